@@ -1,0 +1,1 @@
+"""Reading, writing and drawing: the only place that knows file formats."""
