@@ -1,0 +1,87 @@
+"""How large a job msseg takes on, and how much memory there is for it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+from msseg.errors import InputError
+
+MAX_PIXELS = 250_000_000
+MAX_BANDS = 256
+MAX_BANDWIDTHS = 64
+
+_PROC = Path("/proc")
+_CGROUPS = Path("/sys/fs/cgroup")
+# A cgroup's limit, its usage, and the part of that usage which is cache the kernel can drop.
+_CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}active_file")
+_CGROUP_V2 = ("memory.max", "memory.current", "{}active_file")
+
+
+def check_limits(height: int, width: int, bands: int) -> None:
+    """Raise InputError if a picture of this size is empty or past a fixed limit."""
+    if min(height, width, bands) < 1:
+        raise InputError(f"is empty ({width} x {height} pixels, {bands} bands)")
+    if height * width > MAX_PIXELS:
+        raise InputError(
+            f"{width} x {height} pixels is past the limit of {MAX_PIXELS:,}; "
+            "scale it down or cut it into tiles"
+        )
+    if bands > MAX_BANDS:
+        raise InputError(
+            f"{bands} bands is past the limit of {MAX_BANDS}; "
+            "keep fewer, and in an array put them on the last axis"
+        )
+
+
+def available_memory() -> int | None:
+    """Return how many more bytes this process can use, or None if that is unknown."""
+    bounds = [*_system_room(), *_cgroup_room(), *_address_room()]
+    return max(0, min(bounds)) if bounds else None
+
+
+def _system_room() -> Iterator[int]:
+    with suppress(OSError, KeyError):
+        yield _numbers(_PROC / "meminfo")["MemAvailable"] * 1024
+        return
+    # Free pages would leave out the cache, so all of the memory is the fairer bound.
+    with suppress(AttributeError, OSError, ValueError):
+        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
+            yield pages * os.sysconf("SC_PAGE_SIZE")
+
+
+def _cgroup_room() -> Iterator[int]:
+    for folder, (limit, usage, cache) in _cgroups():
+        # No limit shows as a missing file or as the word "max".
+        with suppress(OSError, ValueError):
+            room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+            stats = _numbers(folder / "memory.stat")
+            yield room + sum(stats.get(cache.format(prefix), 0) for prefix in ("", "in"))
+
+
+def _cgroups() -> Iterator[tuple[Path, tuple[str, str, str]]]:
+    """Yield this process's memory cgroups and their ancestors, any of which may set a limit."""
+    with suppress(OSError, ValueError):
+        for line in (_PROC / "self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            group = PurePosixPath(name.lstrip("/"))
+            for level in (group, *group.parents):
+                if not controllers:
+                    yield _CGROUPS / level, _CGROUP_V2
+                elif "memory" in controllers.split(","):
+                    yield _CGROUPS / "memory" / level, _CGROUP_V1
+
+
+def _address_room() -> Iterator[int]:
+    with suppress(ImportError, OSError, KeyError):
+        import resource
+
+        limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if limit != resource.RLIM_INFINITY:
+            yield limit
+            yield limit - _numbers(_PROC / "self/status")["VmSize"] * 1024
+
+
+def _numbers(path: Path) -> dict[str, int]:
+    rows = (line.split() for line in path.read_text(errors="replace").splitlines())
+    return {row[0].rstrip(":"): int(row[1]) for row in rows if row[1:] and row[1].isdecimal()}
