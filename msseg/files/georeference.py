@@ -1,0 +1,77 @@
+"""Where a GeoTIFF lies on the ground, in a form that can be written back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+_PIXEL_SCALE, _TIE_POINTS, _MATRIX = 33550, 33922, 34264
+_KEYS, _KEY_NUMBERS, _KEY_TEXT, _RPC = 34735, 34736, 34737, 50844
+
+# The tags that make up georeferencing, with their types as tifffile spells them.
+TAG_TYPES = {
+    _PIXEL_SCALE: "d",
+    _TIE_POINTS: "d",
+    _MATRIX: "d",
+    _KEYS: "H",
+    _KEY_NUMBERS: "d",
+    _KEY_TEXT: "s",
+    _RPC: "d",
+}
+
+_MODEL_KEY, _RASTER_KEY, _GEOGRAPHIC_KEY, _PROJECTED_KEY = 1024, 1025, 2048, 3072
+_PROJECTED_MODEL, _PIXEL_IS_POINT, _USER_DEFINED = 1, 2, 32767
+
+Transform = tuple[float, float, float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Georeference:
+    """A GeoTIFF's tags as (code, value) pairs, verbatim so that any coordinate system survives."""
+
+    tags: tuple[tuple[int, tuple[float, ...] | bytes], ...]
+
+    def extratags(self) -> list[tuple[int, str, int, Any, bool]]:
+        """Return `extratags` for tifffile.imwrite, for an output of the input's size."""
+        return [(code, TAG_TYPES[code], len(value), value, True) for code, value in self.tags]
+
+    @property
+    def transform(self) -> Transform | None:
+        """(a, b, c, d, e, f) with X = a·column + b·row + c and Y = d·column + e·row + f.
+
+        Column and row count from the outer corner of the first pixel. None if the file has
+        only control points or RPCs.
+        """
+        stored = self._stored_transform()
+        if stored is None or self._key(_RASTER_KEY) != _PIXEL_IS_POINT:
+            return stored
+        a, b, c, d, e, f = stored
+        return a, b, c - (a + b) / 2, d, e, f - (d + e) / 2
+
+    @property
+    def epsg(self) -> int | None:
+        """The coordinate system's EPSG code, or None if the file names none."""
+        code = self._key(_PROJECTED_KEY)
+        # A custom projection names its geographic base too, which is not the picture's system.
+        if code is None and self._key(_MODEL_KEY) not in (_PROJECTED_MODEL, _USER_DEFINED):
+            code = self._key(_GEOGRAPHIC_KEY)
+        return code if code and code < _USER_DEFINED else None
+
+    def _stored_transform(self) -> Transform | None:
+        scale, tie, matrix = map(self._numbers, (_PIXEL_SCALE, _TIE_POINTS, _MATRIX))
+        if len(scale) >= 2 and scale[0] and scale[1] and len(tie) >= 6:
+            # GDAL takes a negative y scale for a writer's slip, and still puts north up.
+            a, e = scale[0], -abs(scale[1])
+            return a, 0.0, tie[3] - tie[0] * a, 0.0, e, tie[4] - tie[1] * e
+        if len(matrix) == 16:
+            return matrix[0], matrix[1], matrix[3], matrix[4], matrix[5], matrix[7]
+        return None
+
+    def _key(self, wanted: int) -> int | None:
+        directory = self._numbers(_KEYS)
+        for start in range(4, len(directory) - 3, 4):
+            key, elsewhere, _, value = directory[start : start + 4]
+            if key == wanted and not elsewhere:
+                return int(value)
+        return None
+
+    def _numbers(self, code: int) -> tuple[float, ...]:
+        return tuple(dict(self.tags).get(code, ()))
