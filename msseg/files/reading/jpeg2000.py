@@ -24,6 +24,7 @@ def read(file: BinaryIO, request: Request) -> Raster:
     alpha = _alpha(header.get(b"cdef"))
     request.choose_frame(1)
     request.admit(bottom - upper, right - left, 3 if b"pclr" in header else bands - bool(alpha))
+    _check_subsampling(top[b"jp2c"][42 : 42 + 3 * bands])
 
     samples = np.atleast_3d(imagecodecs.jpeg2k_decode(data, planar=False))
     cmyk = b"colr" in header and struct.unpack_from(">B2xI", header[b"colr"]) == _NAMED_CMYK
@@ -35,6 +36,14 @@ def read(file: BinaryIO, request: Request) -> Raster:
     band, kind = alpha
     # The decoder moves the colours to the front.
     return raster.without_alpha(band or -1, premultiplied=kind == _PREMULTIPLIED_ALPHA)
+
+
+def _check_subsampling(components: memoryview) -> None:
+    """Refuse what OpenJPEG would complain of on stderr: anything but 4:4:4, 4:2:2 and 4:2:0."""
+    steps = list(struct.iter_unpack("x2B", components))
+    halved = steps[:3] in ([(1, 1), (2, 1), (2, 1)], [(1, 1), (2, 2), (2, 2)])
+    if len(set(steps)) > 1 and not halved:
+        raise NotImplementedError("JPEG 2000 with unusual subsampling")
 
 
 def _alpha(definitions: memoryview | None) -> tuple[int, int] | None:

@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from tifffile import TiffFile
+from tifffile import PHOTOMETRIC, TiffFile
 
 from msseg.files.reading.raster import DamageError
 
-_SLIDE_EXTRAS = ("Thumbnail", "Label", "Macro", "Overview")
+_SLIDE_EXTRAS = ("thumbnail", "label", "label image", "macro", "macro image", "overview")
 # An unlabelled stack of pages this narrow is taken for a (height, width, bands) array.
 _MOST_BANDS_AS_COLUMNS = 32
 
@@ -63,7 +63,7 @@ def verify_page(page: Any) -> None:
 
 def _series_frames(series: Any) -> Iterator[Frame]:
     page = series.keyframe
-    if is_auxiliary(page) or (series.kind != "ome" and series.name in _SLIDE_EXTRAS):
+    if is_auxiliary(page) or (page.index > 0 and series.name.lower() in _SLIDE_EXTRAS):
         return
     if _has_bands_as_columns(series):
         yield Frame(page, series.shape, partial(_load_whole, series))
@@ -86,6 +86,8 @@ def _page_numbers(series: Any) -> np.ndarray:
     """Return a row of page numbers for each frame, one number a channel."""
     count = series.size // series.keyframe.size
     numbers = np.arange(count)
+    if series.keyframe.photometric == PHOTOMETRIC.RGB:
+        return numbers[:, None]  # tifffile calls a stack of colour pictures channels by default
     for rank in range(series.ndim):
         shape, axes = series.shape[:rank], series.axes[:rank]
         if math.prod(shape) == count and "C" in axes:
