@@ -39,7 +39,7 @@ class Picture:
     georeference: Georeference | None = None
     notices: tuple[str, ...] = ()
 
-    def levels(self, window: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
+    def levels(self, window: tuple[Any, ...] = np.s_[:, :]) -> np.ndarray:
         """Return a window as new C-contiguous float32 (h, w, C) in 0–255, with 0 where masked."""
         samples = self.samples[window]
         if samples.dtype == np.uint8 and self.value_range == (0, 255):

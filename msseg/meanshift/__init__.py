@@ -1,0 +1,1 @@
+"""Points and bandwidths in, modes and clusters out. Knows nothing of images."""

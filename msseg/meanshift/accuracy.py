@@ -1,0 +1,73 @@
+"""How finely the fast engine works at each accuracy. `make accuracy` measures the outcome."""
+
+from typing import NamedTuple
+
+
+class Grain(NamedTuple):
+    """How coarsely points are pooled into cells."""
+
+    side: float  # of a cell, in smallest bandwidths
+    doublings: int = 0  # how often a light cell is pooled again, on a grid of twice the side
+    least: float = 0  # a cell with fewer points is light
+
+
+class Pace(NamedTuple):
+    """How carefully to climb. Lengths are in bandwidths."""
+
+    stride: float  # the longest move on one linear model of the density
+    trail: float  # the side of the cells in which paths merge
+    slow: float  # after a shorter move, the climb turns from the rough sources to the fine ones
+    rest: float  # a shorter move ends the climb
+    # A block of sources is skipped if it weighs less than this share of a mean block in reach.
+    rough_neglect: float
+    fine_neglect: float
+
+
+class Accuracy(NamedTuple):
+    sites: Grain  # where the selection's climbs start
+    starts: Grain  # where the last partition's climbs start
+    rough: Grain  # sources for the steep part of a climb
+    fine: Grain  # sources for its slow part, where a small error could change the mode
+    selection: Pace
+    last: Pace
+    border: Pace  # for single points between two modes
+
+
+# The sites and starts of a flat area do not move, so their cells must stay well under one
+# bandwidth for the area to link into one cluster.
+_GAUSSIAN = {
+    "standard": Accuracy(
+        sites=Grain(0.7, 2, 16),
+        starts=Grain(0.6, 1, 3),
+        rough=Grain(2.1, 1, 16),
+        fine=Grain(0.7, 1, 4),
+        selection=Pace(0.7, 0.25, 0.35, 0.04, 0.1, 0.01),
+        last=Pace(0.5, 0.2, 0.4, 0.025, 0.05, 0.003),
+        border=Pace(0.5, 0.08, 0.4, 0.025, 0.05, 0.003),
+    ),
+    "high": Accuracy(
+        sites=Grain(0.4, 1, 3),
+        starts=Grain(0.3),
+        rough=Grain(1.0, 1, 6),
+        fine=Grain(0.5, 1, 2),
+        selection=Pace(0.35, 0.1, 0.3, 0.015, 0.02, 0.002),
+        last=Pace(0.25, 0.08, 0.22, 0.005, 0.01, 0.0005),
+        border=Pace(0.25, 0.03, 0.22, 0.005, 0.01, 0.0005),
+    ),
+}
+
+
+def _epanechnikov(sites: Grain, side: float, trail: float) -> Accuracy:
+    """This kernel's hard edge allows no long strides and needs fine sources all the way."""
+    pace = Pace(0, trail, 1, 1e-4, 0, 0)
+    sources = Grain(side)
+    return Accuracy(sites, sources, sources, sources, pace, pace, pace._replace(trail=trail / 2))
+
+
+ACCURACIES = {
+    "gaussian": _GAUSSIAN,
+    "epanechnikov": {
+        "standard": _epanechnikov(Grain(0.4, 1, 4), side=0.2, trail=0.1),
+        "high": _epanechnikov(Grain(0.2), side=0.1, trail=0.02),
+    },
+}

@@ -1,0 +1,70 @@
+"""Names of features, and the `--domains` grammar."""
+
+import re
+from collections.abc import Sequence
+
+from msseg.errors import OptionError
+
+X, Y = 0, 1  # the features of a pixel are x, y, then its channels
+
+_NAME = re.compile(r"c[1-9][0-9]{0,3}|[xyrgblac]")
+_COLOUR_LETTERS = {"r": "c1", "g": "c2", "b": "c3", "l": "c1", "a": "c2"}
+
+
+def feature_names(channels: int, color_space: str) -> list[str]:
+    if channels == 3:
+        return ["x", "y", *color_space]
+    return ["x", "y", *(f"c{number}" for number in range(1, channels + 1))]
+
+
+def split_names(text: str) -> list[str] | None:
+    """Turn "xyr" into x, y, c1; None if the text is not a run of feature names."""
+    names = _NAME.findall(text.lower())
+    if not names or "".join(names) != text.lower():
+        return None
+    return [_COLOUR_LETTERS.get(name, name) for name in names]
+
+
+def features_named(names: Sequence[str], channels: int) -> list[int]:
+    """Return the features that names stand for. A grey picture's level is each of its colours."""
+    features = []
+    for name in names:
+        if name == "c":
+            features += range(2, 2 + channels)
+        elif name in ("x", "y"):
+            features.append("xy".index(name))
+        elif int(name[1:]) <= max(channels, 3):
+            features.append(1 + min(int(name[1:]), channels))
+        else:
+            raise OptionError(f"the options name channel {name}, but the picture has {channels}")
+    return features
+
+
+def parse_domains(text: str) -> list[list[str]]:
+    """Return each domain's feature names."""
+    domains = []
+    for part in text.split(","):
+        names = split_names(part.strip())
+        if names is None:
+            raise _wrong(text, f"{part.strip()!r} is not made of x, y, r, g, b, c, c1, c2, ...")
+        domains.append(names)
+    named = [name for names in domains for name in names]
+    channels = [name for name in named if name.startswith("c")]
+    if len(set(named)) < len(named) or ("c" in channels and len(channels) > 1):
+        raise _wrong(text, "a feature is named twice")
+    return domains
+
+
+def group_features(domains: list[list[str]], channels: int) -> list[list[int]]:
+    """Return each domain's features. Features that were not named follow, each alone."""
+    left = list(range(2 + channels))
+    groups = []
+    for names in domains:
+        if group := [k for k in dict.fromkeys(features_named(names, channels)) if k in left]:
+            groups.append(group)
+            left = [k for k in left if k not in group]
+    return groups + [[k] for k in left]
+
+
+def _wrong(text: str, cause: str) -> OptionError:
+    return OptionError(f"domains {text!r}: {cause}; write for example x,y,r,g,b or xy,rgb")

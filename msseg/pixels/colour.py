@@ -1,0 +1,64 @@
+"""CIELAB (D65) from and to sRGB levels.
+
+L, a and b are all multiplied by 2.55, so that L spans 0–255 as levels do and one range of
+bandwidths suits both spaces. A single channel is a grey level, and becomes L alone.
+"""
+
+import numpy as np
+
+from msseg.runtime.jit import compiled, inlined
+
+_RGB_TO_XYZ = np.array(
+    [[0.412453, 0.357580, 0.180423], [0.212671, 0.715160, 0.072169], [0.019334, 0.119193, 0.950227]]
+)
+_RGB_TO_WHITE_XYZ = _RGB_TO_XYZ / _RGB_TO_XYZ.sum(axis=1, keepdims=True)
+_F_TO_LAB = 2.55 * np.array([[0, 116, 0], [500, -500, 0], [0, 200, -200]])
+_F_OF_BLACK, _KNEE = 4 / 29, 6 / 29
+_STEPS = 4096  # both curves are tabulated, since a power per sample is slow on megapixels
+
+
+def _tabulate() -> tuple[np.ndarray, np.ndarray]:
+    x = np.arange(_STEPS + 2) / _STEPS
+    linear = np.where(x <= 0.04045, x / 12.92, ((x + 0.055) / 1.055) ** 2.4)
+    return linear, np.where(x > _KNEE**3, np.cbrt(x) - _F_OF_BLACK, x / (3 * _KNEE**2))
+
+
+_TO_LINEAR, _TO_F = _tabulate()
+
+
+def to_lab(levels: np.ndarray) -> np.ndarray:
+    """Convert float32 levels of shape (…, 1) or (…, 3)."""
+    rows = np.ascontiguousarray(levels).reshape(-1, levels.shape[-1])
+    lab = np.empty_like(rows)
+    _to_lab(rows, lab)
+    return lab.reshape(levels.shape)
+
+
+def from_lab(lab: np.ndarray) -> np.ndarray:
+    """Return the levels of (n, 1) or (n, 3) Lab rows."""
+    channels = lab.shape[1]
+    f = lab @ np.linalg.inv(_F_TO_LAB).T[:channels] + _F_OF_BLACK
+    xyz = np.where(f > _KNEE, f**3, (f - _F_OF_BLACK) * 3 * _KNEE**2)
+    linear = (xyz @ np.linalg.inv(_RGB_TO_WHITE_XYZ).T)[:, :channels]
+    return np.interp(linear, _TO_LINEAR[:-1], np.linspace(0, 255, _STEPS + 1))
+
+
+@compiled
+def _to_lab(levels: np.ndarray, lab: np.ndarray) -> None:
+    channels, m = levels.shape[1], _RGB_TO_WHITE_XYZ
+    for i in range(len(levels)):
+        r = _look_up(_TO_LINEAR, levels[i, 0] / 255)
+        g = _look_up(_TO_LINEAR, levels[i, channels // 2] / 255)
+        b = _look_up(_TO_LINEAR, levels[i, channels - 1] / 255)
+        x = _look_up(_TO_F, m[0, 0] * r + m[0, 1] * g + m[0, 2] * b)
+        y = _look_up(_TO_F, m[1, 0] * r + m[1, 1] * g + m[1, 2] * b)
+        z = _look_up(_TO_F, m[2, 0] * r + m[2, 1] * g + m[2, 2] * b)
+        for k in range(channels):
+            lab[i, k] = _F_TO_LAB[k, 0] * x + _F_TO_LAB[k, 1] * y + _F_TO_LAB[k, 2] * z
+
+
+@inlined
+def _look_up(table: np.ndarray, x: float) -> float:
+    position = min(max(x, 0.0), 1.0) * _STEPS
+    step = np.uint32(position)
+    return table[step] + (position - step) * (table[step + np.uint32(1)] - table[step])

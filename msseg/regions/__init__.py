@@ -1,0 +1,1 @@
+"""From clusters to connected regions: pieces, a merge hierarchy, measures and outlines."""

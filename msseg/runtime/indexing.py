@@ -1,0 +1,94 @@
+"""Numbering, grouping and uniting of integer keys, in linear time."""
+
+import numpy as np
+
+from msseg.runtime.jit import compiled, inlined
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: spreads keys evenly
+
+
+@inlined
+def mix(key: np.uint64, value: int) -> np.uint64:
+    """Fold one more integer into a 64-bit hash. Two tuples collide once in 2**64."""
+    key = (key + np.uint64(value) + np.uint64(1)) * _GOLDEN
+    return (key ^ (key >> np.uint64(32))) * _GOLDEN
+
+
+@inlined
+def home_slot(key: np.uint64, slots: int) -> int:
+    """Return where to start looking for a hash in a table of a power of two of slots."""
+    return np.int64(key >> np.uint64(32)) & (slots - 1)  # type: ignore[return-value]
+
+
+def table_size(entries: int) -> int:
+    """Return a power of two that leaves a hash table at least a third empty."""
+    return 1 << (entries * 3 // 2).bit_length()
+
+
+def number(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct keys from 0 by first appearance.
+
+    Returns each key's number, and each number's first position.
+    """
+    keys = np.ascontiguousarray(keys, np.int64)
+    numbers, firsts = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32)
+    table = np.zeros(table_size(len(keys)), np.int32)
+    count = _number(keys, table, numbers, firsts)
+    return numbers, firsts[:count].copy()
+
+
+@compiled
+def _number(keys: np.ndarray, table: np.ndarray, numbers: np.ndarray, firsts: np.ndarray) -> int:
+    count = 0
+    for i in range(len(keys)):
+        if i and keys[i] == keys[i - 1]:
+            numbers[i] = numbers[i - 1]
+            continue
+        slot = home_slot(mix(np.uint64(0), keys[i]), len(table))
+        while table[slot] and keys[firsts[table[slot] - 1]] != keys[i]:
+            slot = (slot + 1) & (len(table) - 1)
+        if not table[slot]:
+            firsts[count] = i
+            count += 1
+            table[slot] = count
+        numbers[i] = table[slot] - 1
+    return count
+
+
+def number_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `number`, for pairs of non-negative 32-bit integers."""
+    return number(first.astype(np.int64) << 32 | second)
+
+
+def gather(numbers: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Sort positions by number: those of n are `order[starts[n]:starts[n + 1]]`, ascending."""
+    order, starts = np.empty(len(numbers), np.int32), np.zeros(count + 2, np.int32)
+    _gather(np.ascontiguousarray(numbers, np.int32), order, starts)
+    return order, starts[:-1]
+
+
+@compiled
+def _gather(numbers: np.ndarray, order: np.ndarray, starts: np.ndarray) -> None:
+    for i in range(len(numbers)):
+        starts[numbers[i] + 2] += 1
+    for n in range(1, len(starts)):
+        starts[n] += starts[n - 1]
+    for i in range(len(numbers)):
+        order[starts[numbers[i] + 1]] = i
+        starts[numbers[i] + 1] += 1
+
+
+@inlined
+def find_root(parents: np.ndarray, item: int) -> int:
+    """Return the representative of an item's set, shortening the path to it."""
+    while parents[item] != item:
+        parents[item] = parents[parents[item]]
+        item = parents[item]
+    return item
+
+
+@compiled
+def flatten(parents: np.ndarray) -> None:
+    """Make every item of an int32 forest point straight at its root."""
+    for item in range(len(parents)):
+        parents[item] = find_root(parents, item)
