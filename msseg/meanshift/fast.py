@@ -106,9 +106,13 @@ class FastEngine:
         return Voting(self._points.centres, self.site_of, self._sites.cells.centres, width)
 
     def _side(self, grain: Grain) -> np.ndarray:
+        # Cells that hold unequal numbers of lattice rows, or of finer cells, would ripple a flat
+        # density. So each side is a whole multiple of what it pools.
+        fine = self._accuracy.fine
+        if grain is self._accuracy.rough and grain != fine:
+            return self._side(fine) * round(grain.side / fine.side)
         side = grain.side * self._smallest
         if self._lattice:
-            # Cells that hold unequal numbers of lattice rows would ripple a flat density.
             steps = self._lattice.steps
             side[: len(steps)] = np.maximum((side[: len(steps)] + 1e-6) // steps, 1) * steps
         return side
