@@ -1,0 +1,57 @@
+"""Mean shift segmentation that chooses its bandwidth per pixel and per feature.
+
+After Bugeau and Pérez, *Bandwidth selection for kernel estimation in mixed multi-dimensional
+spaces*, INRIA research report 6286, 2007.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from msseg.errors import InputError, MssegError, OptionError, OutputError
+from msseg.version import __version__
+
+if TYPE_CHECKING:
+    from msseg.api.clustering import Clustering, cluster
+    from msseg.api.densities import density
+    from msseg.api.estimator import AdaptiveMeanShift as AdaptiveMeanShift
+    from msseg.api.images import load, segment
+    from msseg.api.result import Result
+    from msseg.method import Progress
+
+# Imported on first use, so that `msseg --help` does not wait for Numba.
+_HOMES = {
+    "AdaptiveMeanShift": "api.estimator",
+    "Clustering": "api.clustering",
+    "Progress": "method",
+    "Result": "api.result",
+    "cluster": "api.clustering",
+    "density": "api.densities",
+    "load": "api.images",
+    "segment": "api.images",
+}
+
+# Without AdaptiveMeanShift, which needs scikit-learn.
+__all__ = [
+    "Clustering",
+    "InputError",
+    "MssegError",
+    "OptionError",
+    "OutputError",
+    "Progress",
+    "Result",
+    "__version__",
+    "cluster",
+    "density",
+    "load",
+    "segment",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'msseg' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"msseg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,5 +1,7 @@
 """The report's method on any points: choose the bandwidths, then partition with them."""
 
+import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,11 +9,13 @@ import numpy as np
 
 from msseg.meanshift.borders import Lattice
 from msseg.meanshift.engine import Bandwidths, Engine, Partition
-from msseg.meanshift.exact import ExactEngine
+from msseg.meanshift.exact import ExactEngine, expected_seconds
 from msseg.meanshift.fast import FastEngine
 from msseg.options.settings import Method
 from msseg.runtime.threads import Threads
 from msseg.selection import Domain, select_bandwidths
+
+_LONG_WAIT = 120  # seconds
 
 
 class Progress(NamedTuple):
@@ -21,6 +25,13 @@ class Progress(NamedTuple):
     total: int
     domain: str  # its features' names; empty for the last partition
     scale: int  # from 1; 0 for the last partition
+
+
+class Listener(NamedTuple):
+    """Who hears of the work as it goes."""
+
+    progress: Callable[[Progress], None] | None = None
+    warn: Callable[[str], None] = functools.partial(warnings.warn, category=RuntimeWarning)
 
 
 class Problem(NamedTuple):
@@ -37,7 +48,7 @@ class Solution(NamedTuple):
     trials: dict[tuple[str, int], Partition]  # by domain and scale, if they were kept
 
 
-def count_partitions(domains: Sequence[Domain]) -> int:
+def _count_partitions(domains: Sequence[Domain]) -> int:
     return 1 + sum(len(domain.scales) for domain in domains if len(domain.scales) > 1)
 
 
@@ -50,17 +61,23 @@ def solve(
     problem: Problem,
     method: Method,
     threads: Threads,
-    progress: Callable[[Progress], None] | None = None,
+    listener: Listener,
     keep_trials: bool = False,
 ) -> Solution:
     points, features, domains, floor, lattice = problem
+    total, trials, done = _count_partitions(domains), {}, 0
+    progress = listener.progress or (lambda _: None)
     engine: Engine
     if method.accuracy == "exact":
+        if (seconds := expected_seconds(len(points), total, threads.jobs)) > _LONG_WAIT:
+            listener.warn(
+                f"exact accuracy will take about {_duration(seconds)} on {len(points):,} points;"
+                " high accuracy takes seconds"
+            )
         engine = ExactEngine(points, method.kernel, threads)
     else:
         smallest = smallest_bandwidths(domains)
         engine = FastEngine(points, smallest, method.kernel, method.accuracy, threads, lattice)
-    total, trials, done = count_partitions(domains), {}, 0
 
     def observe(index: int, scale: int, partition: Partition) -> None:
         nonlocal done
@@ -68,11 +85,16 @@ def solve(
         name = "".join(features[k] for k in domains[index].features)
         if keep_trials:
             trials[name, scale + 1] = partition._replace(ends=engine.spread(partition.ends))
-        if progress:
-            progress(Progress(done, total, name, scale + 1))
+        progress(Progress(done, total, name, scale + 1))
 
     bandwidths = select_bandwidths(engine, points, domains, floor, method.estimator, observe)
     partition = engine.partition(bandwidths, method.final_estimator or method.estimator)
-    if progress:
-        progress(Progress(total, total, "", 0))
+    progress(Progress(total, total, "", 0))
     return Solution(bandwidths, partition, trials)
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("hours", 3600)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds / 60:.0f} minutes"

@@ -13,7 +13,7 @@ TOLERANCE = 1e-5  # a step shorter than this many of the start's bandwidths ends
 MAX_STEPS = 10_000
 
 _PAIRS_PER_CALL = 100_000  # per step: keeps each call short, so that Ctrl-C is seen
-_SECONDS_PER_PAIR = 4e-7  # over a whole climb, on one core, as measured on photographs
+_SECONDS_PER_PAIR = 8e-7  # over a whole climb, on one core, as measured on photographs
 
 
 def expected_seconds(points: int, partitions: int, jobs: int) -> float:

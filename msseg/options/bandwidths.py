@@ -80,7 +80,9 @@ def spell(values: Sequence[float]) -> str:
 
 def _parse_rule(part: str) -> Rule:
     features, named, spec = part.rpartition("=")
-    values, relative = ([], False) if spec == "auto" else _parse_values(spec)
+    values, relative = ([], False) if spec == "auto" else parse_values(spec)
+    if not all(SMALLEST <= value <= LARGEST for value in values):
+        raise ValueError(f"each must be between {SMALLEST:g} and {LARGEST:.0f}")
     names = split_names(features if named else "xy" if relative else "xyc")
     if names is None:
         raise ValueError(f"{features!r} is not made of x, y, r, g, b, c, c1, c2, ...")
@@ -89,7 +91,8 @@ def _parse_rule(part: str) -> Rule:
     return Rule(names, values, relative)
 
 
-def _parse_values(spec: str) -> tuple[list[float], bool]:
+def parse_values(spec: str) -> tuple[list[float], bool]:
+    """Return a range or list's values and whether they are in percent, or raise ValueError."""
     fields, count = spec.split(","), None
     if ":" in spec:
         *fields, last = spec.split(":")
@@ -100,8 +103,6 @@ def _parse_values(spec: str) -> tuple[list[float], bool]:
     for field in fields:
         if not (match := _NUMBER.fullmatch(field)):
             raise ValueError(f"{field!r} is not a positive number")
-        if not SMALLEST <= float(match[1]) <= LARGEST:
-            raise ValueError(f"{field} is not between {SMALLEST:g} and {LARGEST:.0f}")
         values.append(float(match[1]))
         units.add(match[2])
     if len(units) > 1:

@@ -8,7 +8,7 @@ import numpy as np
 
 from msseg.errors import OptionError
 from msseg.options.automatic import colour_factor, size_factor
-from msseg.options.bandwidths import SMALLEST, evenly_spaced, parse_bandwidths, spell
+from msseg.options.bandwidths import LARGEST, SMALLEST, Rule, evenly_spaced, parse_bandwidths, spell
 from msseg.options.features import X, Y, feature_names, features_named, group_features, parse_domains
 from msseg.options.settings import Settings
 from msseg.picture import Picture
@@ -26,8 +26,8 @@ class _Automatic(NamedTuple):
 _REPORT = _Automatic((10, 30), (10, 30), 9)
 # Merging does best from one fine partition (docs/quality.md). Asking for domains asks for
 # selection, which then chooses around the same values.
-_FOR_MERGING = _Automatic((6, 6), (8, 8), 1)
-_FOR_MERGING_SELECTED = _Automatic((4, 8), (5, 11), 5)
+_FOR_MERGING = _Automatic((8, 8), (6, 6), 1)
+_FOR_MERGING_SELECTED = _Automatic((4, 12), (3, 9), 5)
 MERGING_POSITION_BANDWIDTH = _FOR_MERGING.position[0]
 
 
@@ -45,10 +45,7 @@ def make_plan(settings: Settings, picture: Picture) -> Plan:
         raise OptionError(f"color space lab needs a grey or colour picture, not {channels} bands")
     names = feature_names(channels, color_space)
     groups = group_features(parse_domains(settings.domains) if settings.domains else [], channels)
-    automatic = _REPORT
-    if merging:
-        automatic = _FOR_MERGING_SELECTED if settings.domains else _FOR_MERGING
-    lists = _bandwidth_lists(settings.bandwidths, picture, groups, automatic)
+    lists = _bandwidth_lists(settings, picture, groups)
 
     domains = []
     for group in groups:
@@ -69,19 +66,41 @@ def make_plan(settings: Settings, picture: Picture) -> Plan:
     return Plan(settled, names, domains)
 
 
+def smallest_position_bandwidth(settings: Settings, height: int, width: int) -> float:
+    """Return the least bandwidth in x or y, which the picture's size alone settles."""
+    smallest = dict.fromkeys("xy", _automatic(settings).position[0] * size_factor(height, width))
+    automatic = dict(smallest)
+    for rule in parse_bandwidths(settings.bandwidths):
+        for name in smallest.keys() & rule.names:
+            smallest[name] = _in_pixels(rule, height, width)[0] if rule.values else automatic[name]
+    return min(smallest.values())
+
+
+def _automatic(settings: Settings) -> _Automatic:
+    if settings.regions is None:
+        return _REPORT
+    return _FOR_MERGING_SELECTED if settings.domains else _FOR_MERGING
+
+
+def _in_pixels(rule: Rule, height: int, width: int) -> list[float]:
+    if not rule.relative:
+        return rule.values
+    values = [value * max(height, width) / 100 for value in rule.values]
+    if values[0] < SMALLEST or values[-1] > LARGEST:
+        raise OptionError(f"bandwidths in percent come to {values[0]:g} to {values[-1]:g} pixels")
+    return values
+
+
 def _bandwidth_lists(
-    spec: str, picture: Picture, groups: list[list[int]], automatic: _Automatic
+    settings: Settings, picture: Picture, groups: list[list[int]]
 ) -> list[list[float]]:
     height, width, channels = picture.samples.shape
     lists: list[list[float]] = [[] for _ in range(2 + channels)]
-    for names, values, relative in parse_bandwidths(spec):
-        if relative:
-            values = [value * max(height, width) / 100 for value in values]
-            if values[0] < SMALLEST:
-                raise OptionError(f"bandwidths {spec!r} come to under {SMALLEST} pixels")
-        for k in features_named(names, channels):
-            lists[k] = values
+    for rule in parse_bandwidths(settings.bandwidths):
+        for k in features_named(rule.names, channels):
+            lists[k] = _in_pixels(rule, height, width)
 
+    automatic = _automatic(settings)
     measured = functools.cache(lambda: colour_factor(picture))
     for group in groups:
         given = max(len(lists[k]) for k in group)

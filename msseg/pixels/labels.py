@@ -14,6 +14,14 @@ def relabel(index: np.ndarray, table: np.ndarray) -> np.ndarray:
     return labels
 
 
+def look_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Return `table[index]`, without the 64-bit copy of a whole index that NumPy would make."""
+    found = np.empty(index.shape + table.shape[1:], table.dtype)
+    for rows in row_blocks(index):
+        np.take(table, index[rows], axis=0, out=found[rows], mode="clip")
+    return found
+
+
 def level_sums(labels: np.ndarray, picture: Picture) -> np.ndarray:
     """Return a row for each label from 0: its pixel count, then the sum of each channel's levels."""
     sums = np.zeros((int(labels.max()) + 1, 1 + picture.samples.shape[2]))

@@ -9,8 +9,7 @@ import numpy as np
 from msseg.regions.pieces import connected_pieces
 from msseg.runtime.jit import compiled
 
-import os
-_LEAST_CORE = int(os.environ.get("CORE", 6))  # pixels
+LEAST_CORE = 6  # pixels
 _HEIGHTS = 256
 
 
@@ -21,7 +20,7 @@ def grow_leaves(clusters: np.ndarray, relief: np.ndarray) -> np.ndarray:
     for side in (around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]):
         solid &= side == clusters
     cores = connected_pieces(clusters * solid)
-    cores *= (np.bincount(cores.ravel()) >= _LEAST_CORE)[cores]
+    cores *= (np.bincount(cores.ravel()) >= LEAST_CORE)[cores]
 
     # -1 marks what must not be flooded: the mask, and a frame that saves testing for the border.
     labels = np.pad(np.where(clusters > 0, cores, -1), 1, constant_values=-1)

@@ -18,33 +18,43 @@ import numba
 from numba.core import caching
 
 # Called before each compilation that the cache could not spare.
-compile_listeners: list[Callable[[], None]] = []
+on_compile: Callable[[], None] | None = None
 
 # Without reference counting, compiled code cannot allocate, and threads that share an array do
 # not fight over its counter.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_njit: Any = functools.partial(
+    numba.njit, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True
+)
 _config_lock = threading.Lock()
 
 
 def compiled(function: Callable[..., Any], variant: str = "") -> Callable[..., Any]:
     """Compile a function that Python calls. Closures of one function need distinct variants."""
     function.__qualname__ = function.__name__ + variant
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)  # type: ignore[call-overload]
+    dispatcher = _njit()(function)
     with _config_lock:
         dispatcher._cache = _open_cache(function)
     return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only compiled code calls."""
-    options = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(fastmath={"contract"}, **options)(function)  # type: ignore[call-overload]
+    """Compile a function that only compiled code calls, into each of its callers."""
+    return _helper(function, forceinline=True, fastmath={"contract"})
+
+
+def called(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `inlined`, for a function too large to copy. Its sums may be vectorised in any order."""
+    return _helper(function, fastmath={"contract", "reassoc"})
+
+
+def _helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    return _njit(no_cpython_wrapper=True, **options)(function)
 
 
 class _NoCache(caching.NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> None:
-        for listener in compile_listeners:
-            listener()
+        if on_compile:
+            on_compile()
 
 
 class _Cache(caching.FunctionCache):
@@ -62,9 +72,8 @@ class _Cache(caching.FunctionCache):
             found = None
             with contextlib.suppress(OSError):
                 self.flush()
-        if found is None:
-            for listener in compile_listeners:
-                listener()
+        if found is None and on_compile:
+            on_compile()
         return found
 
     def save_overload(self, sig: Any, data: Any) -> None:

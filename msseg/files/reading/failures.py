@@ -20,7 +20,7 @@ def explained(source: Any, role: str = "") -> Iterator[None]:
         path = os.fsdecode(source) if isinstance(source, str | os.PathLike) else ""
         name = " ".join(filter(None, (role, path)))
         line = f"{name}: {_cause(error)}" if name else _cause(error)
-        raise InputError(_printable(line)) from error
+        raise InputError(line) from error
 
 
 def _cause(error: Exception) -> str:
@@ -37,10 +37,3 @@ def _cause(error: Exception) -> str:
     if isinstance(error, NotImplementedError | ImportError):
         return f"is stored in a way that cannot be read ({detail}); save it as PNG or plain TIFF"
     return f"is damaged or cut short ({detail}); copy or export it again"
-
-
-def _printable(line: str) -> str:
-    """Escape line breaks, control codes and undecodable bytes, which file names may hold."""
-    return "".join(
-        ascii(char)[1:-1] if char < " " or "\ud800" <= char <= "\udfff" else char for char in line
-    )

@@ -69,7 +69,7 @@ def _check_readable(page: Any) -> None:
 def _described(frame: Frame) -> Raster:
     page = frame.page
     samples = _load_ycbcr(page) if _stays_ycbcr(page) else frame.load()
-    georeference = _georeference(page)
+    georeference = read_georeference(page)
     orientation = page.tags.valueof(_ORIENTATION, 1)
     unsigned = samples.dtype.kind in "bu" and isinstance(page.bitspersample, int)
     return Raster(
@@ -173,7 +173,7 @@ def _without_no_data(raster: Raster, text: str) -> Raster:
     return raster.keeping(~(missing.all(axis=2) if could_be_real else missing.any(axis=2)))
 
 
-def _georeference(page: Any) -> Georeference | None:
+def read_georeference(page: Any) -> Georeference | None:
     tags = tuple((code, _tag_value(page.tags[code])) for code in TAG_TYPES if code in page.tags)
     return Georeference(tags) if tags else None
 

@@ -1,0 +1,28 @@
+"""Find pictures and their reference segmentations in a copy of BSDS500."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from msseg.files.truth import read_truth
+
+
+class Example(NamedTuple):
+    image: np.ndarray
+    references: list[np.ndarray]
+
+
+def read_split(root: Path, split: str, grey: bool = False) -> list[Example]:
+    """`root` holds images/SPLIT/ID.jpg and groundTruth/SPLIT/ID.mat."""
+    paths = sorted((root / "images" / split).glob("*.jpg"))
+    if not paths:
+        raise SystemExit(f"{root}: no images/{split}/*.jpg here; give BSDS500's data folder")
+    return [
+        Example(
+            np.asarray(Image.open(path).convert("L" if grey else "RGB")),
+            read_truth(root / "groundTruth" / split / f"{path.stem}.mat"),
+        )
+        for path in paths
+    ]

@@ -1,0 +1,1 @@
+"""What `import msseg` offers. Each function checks its arguments, then delegates."""

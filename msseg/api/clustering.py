@@ -1,0 +1,146 @@
+"""`msseg.cluster`: the method on any table of numbers."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msseg.api.arrays import as_points, as_positive
+from msseg.errors import InputError, OptionError
+from msseg.limits import MAX_BANDS
+from msseg.method import Listener, Problem, Progress, smallest_bandwidths, solve
+from msseg.options.bandwidths import check_list, parse_values
+from msseg.options.settings import Method, check_jobs
+from msseg.options.tabular import derive_bandwidths
+from msseg.runtime.indexing import number
+from msseg.runtime.threads import Threads
+from msseg.selection import Domain
+
+# As a share of the smallest bandwidth's square: what 1/12 is to the report's bandwidth of 10.
+_FLOOR = 1 / 1200
+_MAX_SPAN = 1e5  # smallest bandwidths from the median; the fast engine works in float32
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    """What `msseg.cluster` returns; every array has one row a point."""
+
+    labels: np.ndarray  # (n,) 0…K−1, by first appearance
+    modes: np.ndarray  # (n, d) where each point's climb ended
+    bandwidths: np.ndarray  # (n, d) those chosen
+    candidates: list[np.ndarray]  # each domain's list of bandwidths, given or derived
+
+
+def cluster(
+    points: Any,
+    domains: Sequence[Sequence[int]] | None = None,
+    bandwidths: Any = None,
+    *,
+    estimator: str = "balloon",
+    final_estimator: str | None = None,
+    kernel: str = "gaussian",
+    accuracy: str = "standard",
+    floor: Any = None,
+    jobs: int | None = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> Clustering:
+    """Cluster points by mean shift, choosing a bandwidth for each point and domain.
+
+    Args:
+        points: (n, d) finite numbers, one row a point.
+        domains: Lists of column numbers, in the order in which they are chosen. The columns of a
+            domain share a unit. By default each column is a domain.
+        bandwidths: One entry a domain, in that domain's unit: an increasing list, "1:4:7", a
+            one-item list (fixed), or None (derived from the data). A single number, text or list
+            of numbers serves all domains.
+        floor: The variance added to every cluster when scales are compared, as one number or one
+            a column. By default the smallest bandwidth squared, over 1200.
+
+    The other arguments are those of `msseg.segment`.
+    """
+    method = Method(estimator, final_estimator, kernel, accuracy)
+    points = as_points(points, "points")
+    if points.shape[1] > MAX_BANDS:
+        raise InputError(f"points has {points.shape[1]} columns, past the limit of {MAX_BANDS}")
+    groups = _check_domains(domains, points.shape[1])
+    lists = _check_lists(bandwidths, points, groups)
+    given = [Domain(g, np.outer(v, np.ones(len(g)))) for g, v in zip(groups, lists, strict=True)]
+
+    # In units of the smallest bandwidths, a change of a domain's unit leaves no trace.
+    centre, unit = np.median(points, axis=0), smallest_bandwidths(given)
+    scaled = (points - centre) / unit
+    if accuracy != "exact" and np.abs(scaled).max() > _MAX_SPAN:
+        row, column = np.unravel_index(np.abs(scaled).argmax(), scaled.shape)
+        raise InputError(
+            f"row {row}, column {column} lies over {_MAX_SPAN:,.0f} bandwidths from the median;"
+            " drop such rows, widen the bandwidths, or use accuracy='exact'"
+        )
+    problem = Problem(
+        scaled,
+        [f"c{k}" for k in range(len(unit))],
+        [Domain(features, scales / unit[features]) for features, scales in given],
+        np.full(len(unit), _FLOOR) if floor is None else _check_floor(floor, len(unit)) / unit**2,
+    )
+    with Threads(check_jobs(jobs)) as threads:
+        chosen, partition, _ = solve(problem, method, threads, Listener(progress))
+    table = chosen.table * unit
+    for features, scales in given:  # the very numbers given, free of rounding
+        table[:, features] = scales[np.abs(table[:, features[:1]] - scales[:, 0]).argmin(axis=1)]
+    modes = partition.modes[partition.ends] * unit + centre
+    return Clustering(number(partition.labels)[0], modes, table[chosen.groups], lists)
+
+
+def _check_domains(domains: Any, columns: int) -> list[list[int]]:
+    if domains is None:
+        return [[k] for k in range(columns)]
+    try:
+        groups = [np.atleast_1d(group).tolist() for group in domains]
+        named = [k for group in groups for k in group]
+        if all(groups) and {*map(type, named)} == {int} and sorted(named) == list(range(columns)):
+            return groups
+    except (TypeError, ValueError):
+        pass
+    raise OptionError(
+        f"domains must name each of the {columns} columns once, from 0; such as [[0, 1], [2]]"
+    )
+
+
+def _check_lists(bandwidths: Any, points: np.ndarray, groups: list[list[int]]) -> list[np.ndarray]:
+    shared = isinstance(bandwidths, str) or not np.iterable(bandwidths)
+    if shared or all(isinstance(entry, numbers.Real) for entry in bandwidths):
+        bandwidths = [bandwidths] * len(groups)
+    if len(bandwidths) != len(groups):
+        raise OptionError(f"bandwidths has {len(bandwidths)} lists for {len(groups)} domains")
+    lists = [_check_list(entry) for entry in bandwidths]
+    if all(map(len, lists)):
+        return lists
+    pairs = zip(lists, derive_bandwidths(points, groups), strict=True)
+    return [given if len(given) else derived for given, derived in pairs]
+
+
+def _check_list(entry: Any) -> np.ndarray:
+    """Return one domain's bandwidths; none if they are to be derived."""
+    if entry is None or (isinstance(entry, str) and entry == "auto"):
+        return np.empty(0)
+    try:
+        if isinstance(entry, str):
+            entry, relative = parse_values(entry)
+            if relative:
+                raise ValueError("percentages are for pictures")
+        values = np.atleast_1d(as_positive(entry, "they"))
+        if values.ndim > 1:
+            raise ValueError("a domain takes one list")
+        check_list(values.tolist())
+    except ValueError as cause:
+        example = "[[1, 2, 3], [0.5]]"
+        raise OptionError(f"bandwidths: {cause}; for two domains, write for example {example}") from None
+    return values
+
+
+def _check_floor(floor: Any, columns: int) -> np.ndarray:
+    values = as_positive(floor, "floor")
+    if values.shape not in ((), (columns,)):
+        raise OptionError(f"floor must be one number, or {columns}")
+    return values

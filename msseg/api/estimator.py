@@ -1,0 +1,79 @@
+"""`msseg.cluster` as a scikit-learn estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from msseg.api.clustering import cluster
+from msseg.runtime.threads import allowed_cores
+
+try:
+    from sklearn.base import BaseEstimator, ClusterMixin
+    from sklearn.neighbors import KDTree
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("AdaptiveMeanShift needs scikit-learn 1.6 or later: install it") from error
+
+
+class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
+    """Mean shift that chooses a bandwidth for each point and domain.
+
+    The parameters are those of `msseg.cluster`, with two names changed for scikit-learn's sake:
+    `method` and `final_method` are its estimators, and `n_jobs` (None for one, -1 for all cores)
+    is its `jobs`.
+
+    Attributes:
+        labels_: (n,) the cluster of each point, from 0.
+        cluster_centers_: (clusters, d) the mean of each cluster's modes.
+        modes_: (n, d) where each point's climb ended.
+        bandwidths_: (n, d) the bandwidths chosen.
+    """
+
+    def __init__(
+        self,
+        *,
+        domains: Any = None,
+        bandwidths: Any = None,
+        method: str = "balloon",
+        final_method: str | None = None,
+        kernel: str = "gaussian",
+        accuracy: str = "standard",
+        floor: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.domains = domains
+        self.bandwidths = bandwidths
+        self.method = method
+        self.final_method = final_method
+        self.kernel = kernel
+        self.accuracy = accuracy
+        self.floor = floor
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        points = validate_data(self, X, dtype=np.float64)
+        jobs = 1 if self.n_jobs is None else self.n_jobs
+        found = cluster(
+            points,
+            self.domains,
+            self.bandwidths,
+            estimator=self.method,
+            final_estimator=self.final_method,
+            kernel=self.kernel,
+            accuracy=self.accuracy,
+            floor=self.floor,
+            jobs=max(allowed_cores() + 1 + jobs, 1) if jobs < 0 else jobs,
+        )
+        self.labels_, self.modes_, self.bandwidths_ = found.labels, found.modes, found.bandwidths
+        sums = np.column_stack([np.bincount(found.labels, column) for column in found.modes.T])
+        self.cluster_centers_ = sums / np.bincount(found.labels)[:, None]
+        self._unit = np.median(found.bandwidths, axis=0)
+        self._fitted_points = KDTree(points / self._unit)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Give each row the label of the nearest fitted point, measured in median bandwidths."""
+        check_is_fitted(self)
+        points = validate_data(self, X, dtype=np.float64, reset=False)
+        nearest = self._fitted_points.query(points / self._unit, return_distance=False)
+        return self.labels_[nearest[:, 0]]

@@ -1,0 +1,92 @@
+"""`msseg.segment` and `msseg.load`."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from msseg.api.result import Result, Trial
+from msseg.method import Listener, Progress
+from msseg.options.settings import Settings, check_jobs
+from msseg.api.sources import segment_source
+from msseg.runtime.threads import Threads
+from msseg.segmentation import Segmentation
+
+
+def segment(
+    image: Any,
+    *,
+    bandwidths: Any = "auto",
+    domains: str | list[str] | None = None,
+    estimator: str = "balloon",
+    final_estimator: str | None = None,
+    kernel: str = "gaussian",
+    accuracy: str = "standard",
+    color_space: str | None = None,
+    regions: int | str | None = None,
+    min_size: int | None = None,
+    mask: Any = None,
+    range: str | tuple[float, float] | None = None,
+    frame: int | None = None,
+    jobs: int | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    keep_partitions: bool = False,
+) -> Result:
+    """Segment a picture by mean shift, choosing a bandwidth for each pixel and feature.
+
+    Args:
+        image: A path, a Pillow image, or an (H, W) or (H, W, channels) array.
+        bandwidths: The candidates, as standard deviations in pixels and in levels of 0–255:
+            "10:30:9", "xy=2%:6%:9 rgb=10:30:5", a number (fixed), a list, or a dict such as
+            {"xy": [3, 6, 9], "rgb": 20}. Larger ones give fewer clusters.
+        domains: Which features are chosen together, and in what order: "xy,rgb". By default
+            each is alone, x and y first.
+        estimator: "balloon" or "sample-point".
+        final_estimator: The same for the last partition alone; by default `estimator`.
+        kernel: "gaussian" or "epanechnikov".
+        accuracy: "standard", "high", or "exact" (the literal algorithm, for tiny pictures).
+        color_space: "rgb" or "lab".
+        regions: Merge into this many connected regions, or "auto". Options left unset then
+            take the values that merge best.
+        min_size: Make the labels connected regions of at least this many pixels.
+        mask: A path, image or array of the same size that is non-zero on the pixels to use.
+        range: The two values that map to levels 0 and 255.
+        frame: Which frame of a file, from 0.
+        jobs: Threads to use; by default all allowed cores. It never changes the result.
+        progress: Called after each partition.
+        keep_partitions: Keep the selection's partitions in `Result.partitions`.
+
+    Raises:
+        OptionError: An option is wrong.
+        InputError: The picture or the mask cannot be used.
+    """
+    settings = Settings(
+        estimator=estimator,
+        final_estimator=final_estimator,
+        kernel=kernel,
+        accuracy=accuracy,
+        bandwidths=bandwidths,
+        domains=domains,
+        color_space=color_space,
+        regions=regions,
+        min_size=min_size,
+        range=range,
+        frame=frame,
+    )
+    trials = {}
+
+    def keep(domain: str, scale: int, trial: Segmentation) -> None:
+        trials[domain, scale] = Trial(trial.labels, trial.image())
+
+    with Threads(check_jobs(jobs)) as threads:
+        found = segment_source(
+            image, mask, settings, threads, Listener(progress), keep if keep_partitions else None
+        )
+    return Result(found, trials, jobs)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read back a saved result from its NAME.json. Raises InputError if that cannot be done."""
+    from msseg.files.loading import load_segmentation
+
+    return Result(load_segmentation(Path(path)))

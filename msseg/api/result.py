@@ -1,0 +1,116 @@
+"""What `msseg.segment` returns."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msseg.errors import OptionError
+from msseg.options.settings import check_extras, check_jobs, check_regions
+from msseg.pipeline import with_hierarchy
+from msseg.pixels.labels import look_up
+from msseg.runtime.threads import Threads
+from msseg.segmentation import Segmentation
+
+
+class Trial(NamedTuple):
+    """One of the partitions that selection compared."""
+
+    labels: np.ndarray
+    image: np.ndarray
+
+
+class Result:
+    """A segmented picture. Get one from `msseg.segment` or `msseg.load`.
+
+    Attributes:
+        partitions: With `keep_partitions=True`, the `labels` and `image` of each partition that
+            selection compared, by domain name and scale from 1: `partitions["x", 2]`.
+    """
+
+    def __init__(
+        self,
+        found: Segmentation,
+        partitions: dict[tuple[str, int], Trial] | None = None,
+        jobs: int | None = None,
+    ) -> None:
+        self._found = found
+        self._jobs = check_jobs(jobs)
+        self.partitions = partitions or {}
+
+    def __repr__(self) -> str:
+        height, width = self.labels.shape
+        return f"<msseg.Result: {self.clusters} labels on {width} x {height} pixels>"
+
+    @property
+    def labels(self) -> np.ndarray:
+        """(H, W) int32: 1…K by first appearance in reading order, and 0 where masked."""
+        return self._found.labels
+
+    @property
+    def clusters(self) -> int:
+        """K, the number of clusters or regions."""
+        return self._found.count
+
+    @functools.cached_property
+    def modes(self) -> np.ndarray:
+        """(H, W, features) float32: where each pixel's climb ended; NaN where masked."""
+        return look_up(self._found.modemap.modes, self._found.modemap.index)
+
+    @functools.cached_property
+    def bandwidths(self) -> np.ndarray:
+        """(H, W, features) float32: the bandwidths chosen; NaN where masked."""
+        return look_up(self._found.modemap.bandwidths, self._found.modemap.index)
+
+    @functools.cached_property
+    def image(self) -> np.ndarray:
+        """The segmented image, uint8: (H, W) or (H, W, 3), plus alpha if pixels are masked."""
+        return self._found.image()
+
+    @property
+    def features(self) -> list[str]:
+        """The names along the last axis of `modes` and `bandwidths`: x, y, then the channels."""
+        return list(self._found.plan.features)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Keyword arguments of `msseg.segment` that repeat this result, given the same mask."""
+        return dataclasses.asdict(self._found.plan.settings)
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        """What the command would have told its user, such as that a file has more frames."""
+        return self._found.notices
+
+    def cut(self, regions: int | str) -> "Result":
+        """Return this result merged into so many connected regions, or "auto".
+
+        Nothing is segmented again, and fewer regions nest in more.
+        """
+        regions = check_regions(regions)
+        with Threads(self._jobs) as threads:
+            self._found = with_hierarchy(self._found, threads)
+        found = dataclasses.replace(self._found, notices=())
+        return Result(found.cut(regions), self.partitions, self._jobs)
+
+    def save(
+        self, out: str | os.PathLike[str], name: str, save: str | Sequence[str] = ()
+    ) -> Path:
+        """Write the five files of NAME into the folder `out`, and return the path of NAME.json.
+
+        `save` adds any of "table", "polygons", "boundaries" and "hierarchy". An earlier msseg
+        result of that name is replaced; any other file in the way raises OutputError.
+        """
+        from msseg.files.saving import save_segmentation
+        from msseg.files.store import Place
+
+        if not isinstance(name, str) or not name or name != Path(name).name or "\0" in name:
+            raise OptionError(f"name {name!r}: give a file name without a folder, such as 'img'")
+        extras, place = check_extras(save), Place(Path(out), name)
+        with Threads(self._jobs) as threads:
+            save_segmentation(self._found, place, extras, threads, replace="results")
+        return place.record_path

@@ -1,0 +1,1 @@
+"""Many pictures at once: finding them, and running them on processes or a Dask cluster."""

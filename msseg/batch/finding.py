@@ -1,0 +1,108 @@
+"""From the files and folders on the command line to each picture's place in the output."""
+
+import functools
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from msseg.files.store import SUFFIXES, Place
+from msseg.files.suffixes import PICTURE_SUFFIXES
+
+_OWN_ENDINGS = tuple(f".{suffix}" for suffix in SUFFIXES)
+
+
+class Item(NamedTuple):
+    source: Path
+    place: Place
+    problem: str | None = None  # why it cannot be done
+
+
+def find_pictures(inputs: Sequence[Path], out: Path, mask: Path | None) -> list[Item]:
+    """Return the inputs' pictures, once each and in order, with places that do not clash."""
+    shared_stems = functools.cache(_shared_stems)
+    seen: set[Path] = set()
+    found: list[tuple[Path, Item]] = []  # each with the folder that its place mirrors
+    for given in inputs:
+        root = given if os.path.isdir(given) else given.parent
+        for source, problem in _walk(given, out, mask) if root == given else [(given, None)]:
+            if (identity := Path(os.path.realpath(source.parent), source.name)) in seen:
+                continue
+            seen.add(identity)
+            shared = source.stem.casefold() in shared_stems(source.parent)
+            folder = out if source == root else out / source.parent.relative_to(root)
+            place = Place(folder, source.name if shared else source.stem)
+            found.append((Path(os.path.abspath(root)), Item(source, place, problem)))
+    return _guard(_separate_roots(found, out))
+
+
+def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, str | None]]:
+    passed_over = {os.path.realpath(path) for path in (out, mask) if path}
+    visited = {os.path.realpath(folder)}  # links to folders are followed, but not in circles
+    errors: list[OSError] = []
+    empty = True
+    for parent, folders, files in os.walk(folder, onerror=errors.append, followlinks=True):
+        candidates, folders[:] = sorted(name for name in folders if not name.startswith(".")), []
+        for name in candidates:
+            if (real := os.path.realpath(Path(parent, name))) not in visited | passed_over:
+                visited.add(real)
+                folders.append(name)
+        for path in (Path(parent, name) for name in sorted(files) if _is_picture(name)):
+            if os.path.realpath(path) not in passed_over:
+                empty = False
+                yield path, None
+    for error in errors:
+        yield Path(error.filename), str(error.strerror).lower()
+    if empty and not errors:
+        yield folder, "holds no pictures"
+
+
+def _is_picture(name: str) -> bool:
+    known = os.path.splitext(name)[1].lower() in PICTURE_SUFFIXES
+    return known and not name.startswith(".") and not name.endswith(_OWN_ENDINGS)
+
+
+def _shared_stems(folder: Path) -> set[str]:
+    """Judged by the folder, not the command line, so that a shell loop gives the same names."""
+    try:
+        names = [Path(name.casefold()) for name in os.listdir(folder) if _is_picture(name)]
+    except OSError:
+        return set()
+    stems = Counter(name.stem for name in names)
+    shared = {stem for stem, count in stems.items() if count > 1}
+    # a.png.jpg must not take the name that a.png gets for sharing its stem with a.jpg.
+    return shared | {name.name for name in names if name.stem in shared}
+
+
+def _separate_roots(found: list[tuple[Path, Item]], out: Path) -> list[Item]:
+    """If pictures of different input folders would share a place, mirror those folders too."""
+    roots = defaultdict(set)
+    for root, item in found:
+        if not item.problem:
+            roots[item.place].add(root)
+    if all(len(each) == 1 for each in roots.values()):
+        return [item for _, item in found]
+    common = os.path.commonpath([root for root, _ in found])
+    items = []
+    for root, item in found:
+        folder = out / root.relative_to(common) / item.place.folder.relative_to(out)
+        items.append(item._replace(place=item.place._replace(folder=folder)))
+    return items
+
+
+def _guard(items: list[Item]) -> list[Item]:
+    """Mark the items whose files would overwrite an input or another item's files."""
+    inputs = {os.path.realpath(item.source) for item in items}
+    owners: dict[Place, Path] = {}
+    guarded = []
+    for item in items:
+        real = item.place._replace(folder=Path(os.path.realpath(item.place.folder)))
+        if item.problem is None:
+            if hit := inputs.intersection(str(real.path(suffix)) for suffix in SUFFIXES):
+                problem = f"its result would overwrite the input {hit.pop()}; choose another --out"
+                item = item._replace(problem=problem)
+            elif owners.setdefault(real, item.source) != item.source:
+                item = item._replace(problem=f"would get the same name as {owners[real]}; rename one")
+        guarded.append(item)
+    return guarded

@@ -1,0 +1,93 @@
+"""One picture of a batch, from its file to its saved result. Runs wherever it is sent."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from msseg.batch.finding import Item
+from msseg.errors import MssegError
+from msseg.files.record import Record, describe_request
+from msseg.files.store import Replace, check_free, finished_record, suffixes_for, tidy
+from msseg.options.settings import Settings
+
+if TYPE_CHECKING:
+    from msseg.method import Progress
+
+COMPILING = "compiling for this machine; later runs start at once"
+
+
+class Order(NamedTuple):
+    """What is to be done with every picture."""
+
+    settings: Settings
+    mask: Path | None
+    extras: list[str]
+    force: bool
+
+
+class Outcome(NamedTuple):
+    item: Item
+    seconds: float = 0.0
+    record: Record | None = None  # None if the picture failed
+    reused: bool = False
+    error: str = ""  # one line that names the file
+
+
+class Reporter(NamedTuple):
+    """Where a job's news goes while it runs."""
+
+    notice: Callable[[str], None] = lambda line: None
+    progress: Callable[[Progress], None] | None = None
+
+
+def failure(item: Item, cause: str) -> Outcome:
+    named = cause.startswith(f"{item.source}: ")
+    return Outcome(item, error=cause if named else f"{item.source}: {cause}")
+
+
+def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
+    """Never raises: one bad picture must not stop the others."""
+    started = time.perf_counter()
+    try:
+        if item.problem:
+            return failure(item, item.problem)
+        if os.path.exists(item.source) and not os.path.isfile(item.source):
+            return failure(item, "is not a regular file; save the picture to one first")
+        tidy(item.place.folder)
+        request = describe_request(item.source, order.mask, order.settings)
+        suffixes = suffixes_for(order.extras)
+        if not order.force and (record := finished_record(item.place, request, suffixes)):
+            return Outcome(item, time.perf_counter() - started, record, reused=True)
+        replace: Replace = "anything" if order.force else "own"
+        check_free(item.place, request, suffixes, replace)
+        record = _segment(item, order, request, replace, jobs, reporter)
+        return Outcome(item, time.perf_counter() - started, record)
+    except MssegError as error:
+        return failure(item, str(error))
+    except MemoryError:
+        return failure(item, "ran out of memory; scale it down, or use fewer --jobs")
+    except Exception as error:
+        return failure(item, f"a fault in msseg ({type(error).__name__}: {error}); please report it")
+
+
+def _segment(
+    item: Item, order: Order, request: Record, replace: Replace, jobs: int, reporter: Reporter
+) -> Record:
+    # Imported here, so that a finished result is skipped without waiting for Numba.
+    from msseg.api.sources import segment_source
+    from msseg.files.saving import save_segmentation
+    from msseg.method import Listener
+    from msseg.runtime import jit
+    from msseg.runtime.threads import Threads
+
+    jit.on_compile = lambda: reporter.notice(COMPILING)
+    listener = Listener(reporter.progress, lambda line: reporter.notice(f"{item.source}: {line}"))
+    with Threads(jobs) as threads:
+        found = segment_source(item.source, order.mask, order.settings, threads, listener)
+        if found.provenance != request:
+            raise MssegError("changed while it was being read; run the command again")
+        return save_segmentation(found, item.place, order.extras, threads, replace)

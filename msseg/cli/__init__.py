@@ -1,0 +1,28 @@
+"""The `msseg` command: options, messages and exit statuses. No mathematics."""
+
+import click
+
+from msseg.cli.evaluate import evaluate
+from msseg.cli.segment import segment
+from msseg.version import __version__
+
+_EXAMPLES = """\b
+Examples:
+  msseg segment photo.jpg
+  msseg segment photos/ --regions auto --save table,polygons
+  msseg evaluate msseg-out/ truth/
+
+\b
+Shell completion (or zsh_source, fish_source):
+  eval "$(_MSSEG_COMPLETE=bash_source msseg)"
+"""
+
+
+@click.group(epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="msseg %(version)s")
+def main() -> None:
+    """Segment images by mean shift, with bandwidths chosen per pixel and per feature."""
+
+
+main.add_command(segment)
+main.add_command(evaluate)

@@ -1,0 +1,112 @@
+"""`msseg evaluate`."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from msseg.errors import InputError, printable
+from msseg.files.suffixes import PICTURE_SUFFIXES
+
+if TYPE_CHECKING:
+    from msseg.evaluation import Score
+
+_EXAMPLES = """\b
+Examples:
+  msseg evaluate msseg-out/cells.labels.tif cells-truth.png
+  msseg evaluate msseg-out/ BSDS500/groundTruth/val/
+"""
+
+_PATH = click.Path(exists=True, path_type=Path)
+_LABEL_SUFFIXES = PICTURE_SUFFIXES | {".npy"}
+
+
+@click.command(epilog=_EXAMPLES)
+@click.argument("labels", type=_PATH)
+@click.argument("truth", type=_PATH)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON lines; the last is the total.")
+def evaluate(labels: Path, truth: Path, as_json: bool) -> None:
+    """Score label maps against reference segmentations.
+
+    Prints covering and the probabilistic Rand index (higher is better) and the variation of
+    information in bits (lower is better). TRUTH holds label images or BSDS .mat files. In
+    folders, NAME.labels.tif is paired with NAME.mat, NAME.png and the like.
+    """
+    if labels.is_dir() and not truth.is_dir():
+        raise click.UsageError("LABELS is a folder, so TRUTH must be one too")
+    from msseg.evaluation import pool
+
+    scores, failed = [], False
+    try:
+        truths = _by_name(truth, _LABEL_SUFFIXES | {".mat"})
+        maps = _by_name(labels, _LABEL_SUFFIXES)
+        if not maps:
+            click.echo(printable(f"msseg: {labels}: holds no label maps"), err=True)
+        for name, paths in maps.items():
+            for path in paths:
+                try:
+                    scores.append(_score(path, _partners(name, truths) if truth.is_dir() else [truth]))
+                    _print({"labels": str(path)}, str(path), scores[-1], as_json)
+                except InputError as error:
+                    click.echo(f"msseg: {error}", err=True)
+                    failed = True
+    except KeyboardInterrupt:
+        sys.exit(130)
+    if scores and labels.is_dir():
+        _print({"images": len(scores)}, f"{len(scores)} images", pool(scores), as_json)
+    sys.exit(1 if failed or not scores else 0)
+
+
+def _by_name(given: Path, suffixes: frozenset[str]) -> dict[Path, list[Path]]:
+    """Return a file, or those under a folder, by their relative path without endings."""
+    paths, root = [given], given.parent
+    if given.is_dir():
+        root = given
+        paths = [
+            path
+            for path in sorted(given.rglob("*"))
+            if path.suffix.lower() in suffixes
+            and not any(part.startswith(".") for part in path.relative_to(given).parts)
+        ]
+        # Among msseg's outputs, only the label maps count.
+        paths = [path for path in paths if path.stem.endswith(".labels")] or paths
+    named = defaultdict(list)
+    for path in paths:
+        named[path.relative_to(root).parent / path.stem.removesuffix(".labels")].append(path)
+    return named
+
+
+def _partners(name: Path, truths: dict[Path, list[Path]]) -> list[Path]:
+    """Prefer the same relative path; otherwise take the same name anywhere."""
+    alike = (path for other, paths in truths.items() if other.name == name.name for path in paths)
+    return truths.get(name) or list(alike)
+
+
+def _score(path: Path, partners: list[Path]) -> Score:
+    from msseg.evaluation import score
+    from msseg.files.reading import read_labels
+    from msseg.files.truth import read_truth
+
+    partners = [each for each in partners if each.suffix.lower() == ".mat"] or partners
+    if not partners:
+        raise InputError(f"{path}: TRUTH has no file of this name")
+    if len(partners) > 1:
+        raise InputError(f"{path}: both {partners[0]} and {partners[1]} could be its truth")
+    labels, references = read_labels(path), read_truth(partners[0])
+    try:
+        return score(labels, references)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _print(fields: dict, title: str, score: Score, as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(fields | {"covering": score.covering, "pri": score.pri, "vi": score.vi}))
+    else:
+        numbers = f"covering {score.covering:.3f} PRI {score.pri:.3f} VI {score.vi:.3f}"
+        click.echo(f"{printable(title)}: {numbers}")

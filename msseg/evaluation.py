@@ -1,0 +1,55 @@
+"""Score a label map against reference segmentations, as the BSDS benchmark does.
+
+See Arbeláez, Maire, Fowlkes and Malik, *Contour Detection and Hierarchical Image Segmentation*,
+TPAMI 2011. Every value is a label here, 0 included.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.errors import InputError
+
+
+class Score(NamedTuple):
+    covering: float  # of the references by the labels; higher is better
+    pri: float  # probabilistic Rand index; higher is better
+    vi: float  # variation of information, in bits; lower is better
+    pixels: int  # of all the references together: the weight of `covering`
+
+
+def score(labels: np.ndarray, references: Sequence[np.ndarray]) -> Score:
+    ours = _numbered(labels)
+    count = int(ours.max()) + 1
+    scores = []
+    for reference in references:
+        if reference.shape != labels.shape:
+            sizes = ["{1} x {0}".format(*each.shape) for each in (labels, reference)]
+            raise InputError(f"is {sizes[0]} pixels and its truth {sizes[1]}")
+        cells, shared = np.unique(_numbered(reference) * count + ours, return_counts=True)
+        scores.append(score_overlaps(cells // count, cells % count, shared))
+    return pool(scores)
+
+
+def score_overlaps(theirs: np.ndarray, ours: np.ndarray, shared: np.ndarray) -> Score:
+    """Score against one reference, given the pixels shared by each pair of labels that meet."""
+    shared = shared.astype(float)
+    their_areas, our_areas, total = np.bincount(theirs, shared), np.bincount(ours, shared), shared.sum()
+    best = np.zeros(len(their_areas))
+    np.maximum.at(best, theirs, shared / (their_areas[theirs] + our_areas[ours] - shared))
+    split_pairs = (their_areas**2).sum() + (our_areas**2).sum() - 2 * (shared**2).sum()
+    bits = shared * np.log2(their_areas[theirs] * our_areas[ours] / shared**2)
+    rand = 1 - split_pairs / max(total * (total - 1), 1)
+    return Score((their_areas * best).sum() / total, rand, bits.sum() / total, int(total))
+
+
+def pool(scores: Sequence[Score]) -> Score:
+    """Average scores: covering by pixels, the other two evenly."""
+    covering, pri, vi, pixels = np.array(scores).T
+    mean_covering = float(np.average(covering, weights=pixels))
+    return Score(mean_covering, float(pri.mean()), float(vi.mean()), int(pixels.sum()))
+
+
+def _numbered(labels: np.ndarray) -> np.ndarray:
+    return np.unique(labels.ravel(), return_inverse=True)[1]

@@ -1,0 +1,60 @@
+"""Measure each label of a segmentation."""
+
+import numpy as np
+
+from msseg.picture import Picture, row_blocks
+from msseg.pixels.modemap import ModeMap
+from msseg.runtime.indexing import number_pairs
+
+
+def shape_columns(labels: np.ndarray) -> dict[str, np.ndarray]:
+    """Return label, area, inclusive bounding box and centroid, for labels from 1."""
+    size = int(labels.max()) + 1
+    areas = np.zeros(size, np.int64)
+    lows, highs = np.full((2, size), max(labels.shape)), np.zeros((2, size), np.int64)
+    sums = np.zeros((2, size))
+    for rows in row_blocks(labels):
+        block = labels[rows].ravel()
+        areas += np.bincount(block, minlength=size)
+        for axis, places in enumerate(np.mgrid[rows, : labels.shape[1]].reshape(2, -1)):
+            np.minimum.at(lows[axis], block, places)
+            np.maximum.at(highs[axis], block, places)
+            sums[axis] += np.bincount(block, places, size)
+    columns = {"label": np.arange(size), "area": areas}
+    columns |= {"x_min": lows[1], "y_min": lows[0], "x_max": highs[1], "y_max": highs[0]}
+    columns |= dict(zip(["centroid_x", "centroid_y"], sums[::-1] / np.maximum(areas, 1), strict=True))
+    return {name: column[1:] for name, column in columns.items()}
+
+
+def channel_moments(labels: np.ndarray, picture: Picture) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (channels, labels) means and deviations (divisor n), in the input's own units."""
+    size, channels = int(labels.max()) + 1, picture.samples.shape[2]
+    areas = np.maximum(np.bincount(labels.ravel(), minlength=size), 1)
+
+    def mean_power(centres: np.ndarray, power: int) -> np.ndarray:
+        sums = np.zeros((channels, size))
+        for rows in row_blocks(picture.samples):
+            used = labels[rows] > 0
+            block = labels[rows][used]
+            for k, values in enumerate(picture.samples[rows][used].T):
+                sums[k] += np.bincount(block, (values - centres[k, block]) ** power, size)
+        return sums / areas
+
+    means = mean_power(np.zeros((channels, size)), 1)
+    return means[:, 1:], np.sqrt(mean_power(means, 2))[:, 1:]
+
+
+def median_bandwidths(labels: np.ndarray, modemap: ModeMap) -> np.ndarray:
+    """Return the (features, labels) median over each label's pixels."""
+    used = labels > 0
+    labels, rows = labels[used], modemap.index[used]
+    kinds, firsts = number_pairs(labels, rows)
+    counts, labels, rows = np.bincount(kinds), labels[firsts], rows[firsts]
+    areas = np.bincount(labels, counts)[1:]
+    middles = np.cumsum(areas) - areas + [(areas - 1) // 2, areas // 2]
+    medians = []
+    for widths in modemap.bandwidths[rows].T:
+        order = np.lexsort([widths, labels])
+        places = np.searchsorted(np.cumsum(counts[order]), middles, side="right")
+        medians.append(widths[order][places].mean(axis=0))
+    return np.array(medians)
