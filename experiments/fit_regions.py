@@ -31,10 +31,14 @@ from msseg.runtime.threads import Threads, allowed_cores
 ROUNDS = 5
 AREA_POWER = 0.6  # an example weighs the smaller region's area to this power
 RIDGE = 5e-5
-SMALL_FIRST = 0.15  # added cost per unit of log area: small regions merge before their turn
 
 LEVELS = np.arange(-2, 2.01, 0.125)
-FIRST_GUESS = {"smaller area": 0.5, "border share of smaller": -0.5, "colour histograms": 1, "medium edge": 1}
+FIRST_GUESS = {
+    "smaller area": 0.5,
+    "border share of smaller": -0.5,
+    "colour histograms": 1,
+    "medium edge": 1,
+}
 
 
 class Case(NamedTuple):
@@ -86,7 +90,6 @@ def regress(measures: np.ndarray, apart: np.ndarray) -> Weights:
         p = 1 / (1 + np.exp(-design @ fitted))
         hessian = (design.T * (shares * p * (1 - p))) @ design + ridge
         fitted -= np.linalg.solve(hessian, design.T @ (shares * (p - apart)) + ridge @ fitted)
-    fitted[0] += SMALL_FIRST * (high[0] - low[0]) / 2
     return Weights(fitted[-1], np.column_stack([low, high, fitted[:-1].reshape(-1, 3)]))
 
 
@@ -96,7 +99,9 @@ def scores_by_level(case: Case, merges: Merges) -> list[Score]:
         owners = merged(len(case.graph.regions), merges.pairs[heights < level])
         members = np.arange(owners.max() + 1)[:, None] == owners
         tables = [(members @ counts).T for counts in case.overlaps]
-        scores.append(pool([score_overlaps(*table.nonzero(), table[table > 0]) for table in tables]))
+        scores.append(
+            pool([score_overlaps(*table.nonzero(), table[table > 0]) for table in tables])
+        )
     return scores
 
 
@@ -122,7 +127,10 @@ def fit(cases: list[Case]) -> tuple[Weights, Score]:
 
 
 def as_json(name: str, weights: Weights) -> str:
-    rows = [("offset", round(weights.offset, 3)), *zip(MEASURES, (weights.terms.round(3) + 0).tolist(), strict=True)]
+    rows = [
+        ("offset", round(weights.offset, 3)),
+        *zip(MEASURES, (weights.terms.round(3) + 0).tolist(), strict=True),
+    ]
     lines = ",\n".join(f"    {json.dumps(key)}: {json.dumps(value)}" for key, value in rows)
     return f'  "{name}": {{\n{lines}\n  }}'
 
@@ -135,7 +143,9 @@ def main() -> None:
         with ThreadPoolExecutor(allowed_cores()) as threads:
             cases = list(threads.map(prepare, read_split(root, "train", grey=name == "grey")))
         weights, score = fit(cases)
-        print(f"{name}, on train: covering {score.covering:.3f} PRI {score.pri:.3f} VI {score.vi:.3f}")
+        print(
+            f"{name}, on train: covering {score.covering:.3f} PRI {score.pri:.3f} VI {score.vi:.3f}"
+        )
         parts.append(as_json(name, weights))
     columns = '  "columns": ["low", "high", "linear", "curve", "by_size"]'
     WEIGHTS_FILE.write_text("{\n" + ",\n".join([columns, *parts]) + "\n}\n")

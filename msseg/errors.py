@@ -4,7 +4,9 @@
 def printable(line: str) -> str:
     """Escape line breaks, control codes and undecodable bytes, which file names may hold."""
     return "".join(
-        ascii(char)[1:-1] if char < " " or "\x7f" <= char < "\xa0" or "\ud800" <= char <= "\udfff" else char
+        ascii(char)[1:-1]
+        if char < " " or "\x7f" <= char < "\xa0" or "\ud800" <= char <= "\udfff"
+        else char
         for char in line
     )
 

@@ -35,7 +35,11 @@ def score(labels: np.ndarray, references: Sequence[np.ndarray]) -> Score:
 def score_overlaps(theirs: np.ndarray, ours: np.ndarray, shared: np.ndarray) -> Score:
     """Score against one reference, given the pixels shared by each pair of labels that meet."""
     shared = shared.astype(float)
-    their_areas, our_areas, total = np.bincount(theirs, shared), np.bincount(ours, shared), shared.sum()
+    their_areas, our_areas, total = (
+        np.bincount(theirs, shared),
+        np.bincount(ours, shared),
+        shared.sum(),
+    )
     best = np.zeros(len(their_areas))
     np.maximum.at(best, theirs, shared / (their_areas[theirs] + our_areas[ours] - shared))
     split_pairs = (their_areas**2).sum() + (our_areas**2).sum() - 2 * (shared**2).sum()

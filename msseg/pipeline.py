@@ -40,7 +40,7 @@ def segment_picture(
     solution = solve(problem, settings, threads, listener, keep_trials=keep_trial is not None)
 
     def clustered(modemap: ModeMap) -> Segmentation:
-        labels = relabel(modemap.index, modemap.clusters)
+        labels = relabel(modemap.rows, modemap.clusters)
         return Segmentation(plan, modemap, labels, picture, picture.georeference)
 
     if keep_trial:
@@ -68,7 +68,7 @@ def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
     bandwidth = smallest_position_bandwidth(settings, *found.labels.shape)
     clusters = found.labels
     if found.region_sums is not None:
-        clusters = relabel(found.modemap.index, found.modemap.clusters)
+        clusters = relabel(found.modemap.rows, found.modemap.clusters)
     hierarchy = build_hierarchy(clusters, picture, bandwidth, settings.min_size or 1, threads)
     return dataclasses.replace(found, hierarchy=hierarchy)
 

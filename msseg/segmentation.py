@@ -45,7 +45,7 @@ class Segmentation:
     def image(self, window: tuple = np.s_[:, :]) -> np.ndarray:
         """Return uint8 grey (H, W) or colour (H, W, 3), with alpha added if pixels are masked."""
         if self.region_sums is None:
-            index, levels = self.modemap.index, np.nan_to_num(self.modemap.modes[:, 2:])
+            index, levels = self.modemap.rows, np.nan_to_num(self.modemap.modes[:, 2:])
             if self.plan.settings.color_space == "lab":
                 levels = from_lab(levels)
         else:

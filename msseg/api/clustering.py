@@ -135,7 +135,9 @@ def _check_list(entry: Any) -> np.ndarray:
         check_list(values.tolist())
     except ValueError as cause:
         example = "[[1, 2, 3], [0.5]]"
-        raise OptionError(f"bandwidths: {cause}; for two domains, write for example {example}") from None
+        raise OptionError(
+            f"bandwidths: {cause}; for two domains, write for example {example}"
+        ) from None
     return values
 
 

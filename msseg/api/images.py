@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from msseg.api.result import Result, Trial
+from msseg.api.sources import segment_source
 from msseg.method import Listener, Progress
 from msseg.options.settings import Settings, check_jobs
-from msseg.api.sources import segment_source
 from msseg.runtime.threads import Threads
 from msseg.segmentation import Segmentation
 

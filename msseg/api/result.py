@@ -59,12 +59,12 @@ class Result:
     @functools.cached_property
     def modes(self) -> np.ndarray:
         """(H, W, features) float32: where each pixel's climb ended; NaN where masked."""
-        return look_up(self._found.modemap.modes, self._found.modemap.index)
+        return look_up(self._found.modemap.modes, self._found.modemap.rows)
 
     @functools.cached_property
     def bandwidths(self) -> np.ndarray:
         """(H, W, features) float32: the bandwidths chosen; NaN where masked."""
-        return look_up(self._found.modemap.bandwidths, self._found.modemap.index)
+        return look_up(self._found.modemap.bandwidths, self._found.modemap.rows)
 
     @functools.cached_property
     def image(self) -> np.ndarray:
@@ -97,9 +97,7 @@ class Result:
         found = dataclasses.replace(self._found, notices=())
         return Result(found.cut(regions), self.partitions, self._jobs)
 
-    def save(
-        self, out: str | os.PathLike[str], name: str, save: str | Sequence[str] = ()
-    ) -> Path:
+    def save(self, out: str | os.PathLike[str], name: str, save: str | Sequence[str] = ()) -> Path:
         """Write the five files of NAME into the folder `out`, and return the path of NAME.json.
 
         `save` adds any of "table", "polygons", "boundaries" and "hierarchy". An earlier msseg

@@ -26,7 +26,8 @@ def run_on_cluster(
     client = _connect(address)
     if order.mask:
         order = order._replace(mask=order.mask.absolute())
-    waiting, running, counted = iter(items), {}, -float("inf")
+    running: dict[Any, Item] = {}
+    waiting, counted = iter(items), -float("inf")
     try:
         while True:
             if time.monotonic() - counted > _RESIZE_SECONDS:
@@ -43,7 +44,9 @@ def run_on_cluster(
             for future in [future for future in running if future.done()]:
                 yield _outcome(future, running.pop(future))
     except Exception as error:
-        raise MssegError(f"{address}: lost the scheduler ({_brief(error)}); run again to resume") from None
+        raise MssegError(
+            f"{address}: lost the scheduler ({_brief(error)}); run again to resume"
+        ) from None
 
 
 def _connect(address: str) -> Any:

@@ -103,6 +103,8 @@ def _guard(items: list[Item]) -> list[Item]:
                 problem = f"its result would overwrite the input {hit.pop()}; choose another --out"
                 item = item._replace(problem=problem)
             elif owners.setdefault(real, item.source) != item.source:
-                item = item._replace(problem=f"would get the same name as {owners[real]}; rename one")
+                item = item._replace(
+                    problem=f"would get the same name as {owners[real]}; rename one"
+                )
         guarded.append(item)
     return guarded

@@ -71,7 +71,9 @@ def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
     except MemoryError:
         return failure(item, "ran out of memory; scale it down, or use fewer --jobs")
     except Exception as error:
-        return failure(item, f"a fault in msseg ({type(error).__name__}: {error}); please report it")
+        return failure(
+            item, f"a fault in msseg ({type(error).__name__}: {error}); please report it"
+        )
 
 
 def _segment(

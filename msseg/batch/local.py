@@ -73,7 +73,9 @@ class _Worker:
             message = self.connection.recv()
         except (EOFError, OSError):
             self.stop()
-            message = failure(self.item, "its process died, perhaps out of memory; try fewer --jobs")
+            message = failure(
+                self.item, "its process died, perhaps out of memory; try fewer --jobs"
+            )
         if isinstance(message, Outcome):
             self.item = None
         return message

@@ -64,7 +64,11 @@ class Console:
         self.tally[status] += 1
         if self._pictures == 1:
             self.close_bar()
-        fields: dict[str, Any] = {"name": item.place.name, "source": str(item.source), "status": status}
+        fields: dict[str, Any] = {
+            "name": item.place.name,
+            "source": str(item.source),
+            "status": status,
+        }
         if record is None:
             self.error(outcome.error)
             fields["error"] = outcome.error
@@ -81,7 +85,9 @@ class Console:
             self._print(json.dumps(fields))
         elif record is not None:
             took = "already done" if outcome.reused else f"{outcome.seconds:.2f} s"
-            self._print(printable(f"{item.source}: {_count(record)}, {took} -> {item.place.path('*')}"))
+            self._print(
+                printable(f"{item.source}: {_count(record)}, {took} -> {item.place.path('*')}")
+            )
         if self._bar is not None:
             self._bar.update()
 
@@ -90,7 +96,9 @@ class Console:
         if self._pictures > 1:
             done, reused, failed = (self.tally[status] for status in ("done", "reused", "failed"))
             seconds = time.perf_counter() - self._started
-            summary = f"{done} segmented, {reused} already done, {failed} failed, in {seconds:.1f} s"
+            summary = (
+                f"{done} segmented, {reused} already done, {failed} failed, in {seconds:.1f} s"
+            )
             (self.error if failed else self.notice)(summary)
 
     def close_bar(self) -> None:
@@ -115,7 +123,9 @@ class Console:
 
 def _count(record: Record) -> str:
     merged = record["settings"]["regions"] or record["settings"]["min_size"]
-    return f"{record['clusters']} {'region' if merged else 'cluster'}{'s' * (record['clusters'] != 1)}"
+    return (
+        f"{record['clusters']} {'region' if merged else 'cluster'}{'s' * (record['clusters'] != 1)}"
+    )
 
 
 def _choices(record: Record) -> list[str]:

@@ -50,7 +50,9 @@ def evaluate(labels: Path, truth: Path, as_json: bool) -> None:
         for name, paths in maps.items():
             for path in paths:
                 try:
-                    scores.append(_score(path, _partners(name, truths) if truth.is_dir() else [truth]))
+                    scores.append(
+                        _score(path, _partners(name, truths) if truth.is_dir() else [truth])
+                    )
                     _print({"labels": str(path)}, str(path), scores[-1], as_json)
                 except InputError as error:
                     click.echo(f"msseg: {error}", err=True)
@@ -106,7 +108,9 @@ def _score(path: Path, partners: list[Path]) -> Score:
 
 def _print(fields: dict, title: str, score: Score, as_json: bool) -> None:
     if as_json:
-        click.echo(json.dumps(fields | {"covering": score.covering, "pri": score.pri, "vi": score.vi}))
+        click.echo(
+            json.dumps(fields | {"covering": score.covering, "pri": score.pri, "vi": score.vi})
+        )
     else:
         numbers = f"covering {score.covering:.3f} PRI {score.pri:.3f} VI {score.vi:.3f}"
         click.echo(f"{printable(title)}: {numbers}")

@@ -32,8 +32,8 @@ _PATH = click.Path(path_type=Path, readable=False)
     metavar="SPEC",
     multiple=True,
     default=["auto"],
-    help='Candidates: 10:30:9 (from, to, count), 10,15,22,30, 20 (fixed), or per feature: "xy=2%:6%:9'
-    ' rgb=10:30:5". Repeatable.  [default: auto]',
+    help='Candidates: 10:30:9 (from, to, count), 10,15,22,30, 20 (fixed), or per feature:'
+    ' "xy=2%:6%:9 rgb=10:30:5". Repeatable.  [default: auto]',
 )
 @click.option(
     "--domains",
@@ -66,7 +66,9 @@ _PATH = click.Path(path_type=Path, readable=False)
     type=click.Choice(choices.COLOR_SPACES),
     help="[default: rgb; with --regions, lab]",
 )
-@click.option("--regions", metavar="N|auto", help="Merge into N connected regions, or as many as suit.")
+@click.option(
+    "--regions", metavar="N|auto", help="Merge into N connected regions, or as many as suit."
+)
 @click.option("--min-size", metavar="PIXELS", help="Connected regions, none smaller than this.")
 @click.option(
     "--mask",
@@ -83,9 +85,13 @@ _PATH = click.Path(path_type=Path, readable=False)
     show_default=True,
     help="Where results go.",
 )
-@click.option("--save", metavar="LIST", multiple=True, help=f"More outputs: {', '.join(choices.EXTRAS)}.")
+@click.option(
+    "--save", metavar="LIST", multiple=True, help=f"More outputs: {', '.join(choices.EXTRAS)}."
+)
 @click.option("-j", "--jobs", metavar="N", help="Cores to use.  [default: all allowed]")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, with shared storage.")
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, with shared storage."
+)
 @click.option("--force", is_flag=True, help="Redo finished results, and overwrite others.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON line an image.")
 @click.option("-q", "--quiet", is_flag=True, help="No progress or notices.")
@@ -109,7 +115,9 @@ def segment(
     try:
         settings, extras, cores = Settings(**options), check_extras(save), choices.check_jobs(jobs)
         if scheduler is not None and jobs is not None:
-            raise OptionError("--jobs is for this machine; on a cluster, set the workers' --nthreads")
+            raise OptionError(
+                "--jobs is for this machine; on a cluster, set the workers' --nthreads"
+            )
     except OptionError as error:
         raise click.UsageError(str(error)) from None
     # Idle BLAS threads would spin on the cores that the workers need. Set before NumPy loads.

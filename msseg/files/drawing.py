@@ -39,7 +39,7 @@ def boundaries(found: Segmentation) -> np.ndarray:
 
 
 def border_strength(found: Segmentation) -> np.ndarray:
-    """Return the leaves' borders on white, darker the later they vanish; "auto" cuts at mid-grey."""
+    """Return the leaves' borders on white, darker the later they go; "auto" cuts at mid-grey."""
     from msseg.regions.pieces import contacts, number_borders
 
     assert found.hierarchy is not None

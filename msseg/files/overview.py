@@ -40,7 +40,10 @@ def draw_overview(found: Segmentation) -> np.ndarray:
         pen.text((left, _GAP), title, _INK, large)
         page.paste(panel, (left, _GAP + _TITLE))
     for place, domain in enumerate(chosen):
-        left, top = _GAP + place % across * (map_column + _GAP), maps_top + place // across * row_height
+        left, top = (
+            _GAP + place % across * (map_column + _GAP),
+            maps_top + place // across * row_height,
+        )
         names = " ".join(found.plan.features[k] for k in domain.features)
         pen.text((left, top), f"Bandwidth of {names}{_legend_note(found, domain)}", _INK, large)
         page.paste(_bandwidth_map(found, domain, map_size), (left, top + _TITLE))
@@ -112,7 +115,7 @@ def _legend_note(found: Segmentation, domain: Domain) -> str:
 def _bandwidth_map(found: Segmentation, domain: Domain, size: tuple[int, int]) -> Image.Image:
     feature, values, colours = _choosable(domain)
     scales = np.searchsorted((values[1:] + values[:-1]) / 2, found.modemap.bandwidths[:, feature])
-    index = found.modemap.index[_window(found, size)]
+    index = found.modemap.rows[_window(found, size)]
     return _panel(np.take(colours[scales], index, axis=0), index, size)
 
 
@@ -132,4 +135,9 @@ def _draw_legend(
         pen.rectangle((start, top, start + step - 1, top + _SWATCH), tuple(colour))
         if place % every == 0:
             text = f"{value:.3g}" if value < 1000 else f"{value:.0f}"
-            pen.text((start + (step - pen.textlength(text, font)) / 2, top + _SWATCH + 3), text, _INK, font)
+            pen.text(
+                (start + (step - pen.textlength(text, font)) / 2, top + _SWATCH + 3),
+                text,
+                _INK,
+                font,
+            )

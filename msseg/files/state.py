@@ -20,7 +20,7 @@ STATE_TAG = 65_001
 
 def encode_state(found: Segmentation) -> bytes:
     arrays = found.modemap._asdict()
-    arrays["index"] = _narrowed(found.modemap.index, len(found.modemap.modes))
+    arrays["rows"] = _narrowed(found.modemap.rows, len(found.modemap.modes))
     for number, domain in enumerate(found.plan.domains):
         arrays[f"features_{number}"], arrays[f"scales_{number}"] = domain
     if found.region_sums is not None:
@@ -30,14 +30,14 @@ def encode_state(found: Segmentation) -> bytes:
         arrays["leaves"] = _narrowed(found.hierarchy.leaves, len(found.hierarchy.sums))
     archive = io.BytesIO()
     np.savez(archive, **arrays)
-    return bytes(imagecodecs.deflate_encode(archive.getbuffer(), level=1))
+    return bytes(imagecodecs.deflate_encode(archive.getvalue(), level=1))
 
 
 def decode_state(
     data: bytes,
 ) -> tuple[list[Domain], ModeMap, np.ndarray | None, Hierarchy | None]:
     arrays = dict(np.load(io.BytesIO(zlib.decompress(data)), allow_pickle=False))
-    for name in arrays.keys() & {"index", "leaves"}:
+    for name in arrays.keys() & {"rows", "leaves"}:
         arrays[name] = arrays[name].astype(np.int32)
     count = sum(name.startswith("scales_") for name in arrays)
     return (

@@ -71,13 +71,19 @@ def finished_record(place: Place, request: Record, suffixes: list[str]) -> Recor
     return None
 
 
-def check_free(place: Place, request: Record, suffixes: list[str], replace: Replace) -> Record | None:
+def check_free(
+    place: Place, request: Record, suffixes: list[str], replace: Replace
+) -> Record | None:
     """Raise OutputError if writing here would lose something. Return the record to be replaced."""
-    inputs = [each["path"] for each in (request["source"], request["mask"]) if each and each["path"]]
+    inputs = [
+        each["path"] for each in (request["source"], request["mask"]) if each and each["path"]
+    ]
     present = [path for path in map(place.path, ["json", *suffixes]) if os.path.exists(path)]
     for path in present:
         if any(os.path.exists(each) and path.samefile(each) for each in inputs):
-            raise OutputError(f"{path} is an input, and is never overwritten; choose another folder")
+            raise OutputError(
+                f"{path} is an input, and is never overwritten; choose another folder"
+            )
 
     def refuse(path: Path, cause: str) -> None:
         if replace != "anything":
@@ -129,8 +135,14 @@ def tidy(folder: Path) -> None:
 
 def _swap_in(place: Place, files: dict[str, bytes], record: Record, old: Record | None) -> None:
     # Further outputs of the old result stay only if they still describe the new one.
-    leftovers = {s: h for s, h in (old["files"] if old else {}).items() if s in SUFFIXES and s not in files}
-    if old and answers(old, record) and old["files"].get("labels.tif") == record["files"]["labels.tif"]:
+    leftovers = {
+        s: h for s, h in (old["files"] if old else {}).items() if s in SUFFIXES and s not in files
+    }
+    if (
+        old
+        and answers(old, record)
+        and old["files"].get("labels.tif") == record["files"]["labels.tif"]
+    ):
         record, leftovers = {**record, "files": record["files"] | leftovers}, {}
     files = {**files, "json": encode_record(record)}
     partial = {suffix: place.folder / f"{_PARTIAL}{uuid.uuid4().hex}" for suffix in files}

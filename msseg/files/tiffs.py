@@ -37,7 +37,7 @@ def encode_bandwidths(found: Segmentation, threads: Threads) -> bytes:
     columns = np.ascontiguousarray(found.modemap.bandwidths.T)
 
     def strip(band: int, rows: slice) -> np.ndarray:
-        return look_up(columns[band], found.modemap.index[rows])
+        return look_up(columns[band], found.modemap.rows[rows])
 
     state = pending()
     tags.append((STATE_TAG, "B", len(state), state, True))
@@ -58,9 +58,12 @@ def _encode(
 
     def compress(place: tuple[int, int]) -> bytes:
         band, top = place
-        return bytes(imagecodecs.deflate_encode(strip(band, slice(top, top + rows)), level=1))
+        values = strip(band, slice(top, top + rows))
+        return bytes(imagecodecs.deflate_encode(values.tobytes(), level=1))
 
-    strips = threads.map(compress, [(b, top) for b in range(bands) for top in range(0, height, rows)])
+    strips = threads.map(
+        compress, [(b, top) for b in range(bands) for top in range(0, height, rows)]
+    )
     file = io.BytesIO()
     tifffile.imwrite(
         file,

@@ -17,7 +17,9 @@ def encode_table(found: Segmentation) -> bytes:
     picture = found.need_picture("the table")
     columns = shape_columns(found.labels)
     channels = feature_names(picture.samples.shape[2], "rgb")[2:]
-    for name, means, deviations in zip(channels, *channel_moments(found.labels, picture), strict=True):
+    for name, means, deviations in zip(
+        channels, *channel_moments(found.labels, picture), strict=True
+    ):
         columns |= {f"mean_{name}": means, f"std_{name}": deviations}
     medians = median_bandwidths(found.labels, found.modemap)
     for name, values in zip(found.plan.features, medians, strict=True):
@@ -50,7 +52,7 @@ def encode_polygons(found: Segmentation) -> bytes:
     areas, features = np.bincount(found.labels.ravel()), []
     for label, polygons in outlines(found.labels):
         shapes = [[placed(ring) for ring in polygon] for polygon in polygons]
-        geometry = {"type": "MultiPolygon", "coordinates": shapes}
+        geometry: dict[str, Any] = {"type": "MultiPolygon", "coordinates": shapes}
         if len(shapes) == 1:
             geometry = {"type": "Polygon", "coordinates": shapes[0]}
         properties = {"label": label, "area": int(areas[label])}

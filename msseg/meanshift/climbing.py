@@ -93,7 +93,9 @@ def _compile(variant: Variant) -> Callable[..., Any]:
             for _ in range(_MAX_MOVES):
                 key = mix(np.uint64(0), group)
                 for k in range(features):
-                    key = mix(key, np.int64(np.floor(at[k] * work.fine_scales[group, k] * per_cell)))
+                    key = mix(
+                        key, np.int64(np.floor(at[k] * work.fine_scales[group, k] * per_cell))
+                    )
                     scale[k] = work.fine_scales[group, k] if slow else work.rough_scales[group, k]
                 slot = _find_slot(trails.keys, key)
                 if not trails.keys[slot]:

@@ -18,7 +18,7 @@ from msseg.runtime.indexing import gather, number_pairs
 from msseg.runtime.threads import Threads, spans
 
 _CLIMBS_PER_TASK = 4096  # paths merge within a task only, so fewer would repeat more work
-_MIN_CELLS = 4096  # pooling light cells into fewer than about this saves no time worth having
+_MIN_CELLS = 4096  # pooling into fewer than about this saves no time worth having
 _VOTE_WIDTH = 0.9  # of a site's cell: wide enough to round the cells' corners off
 _MAX_BORDER_ROUNDS = 12  # each can move a border by one lattice step
 
@@ -79,7 +79,9 @@ class FastEngine:
         else:
             landscapes = self._sample_point_landscapes(table[None], groups)
 
-        def climb_from(starts: np.ndarray, groups: np.ndarray, pace: Pace) -> tuple[np.ndarray, ...]:
+        def climb_from(
+            starts: np.ndarray, groups: np.ndarray, pace: Pace
+        ) -> tuple[np.ndarray, ...]:
             return next(self._climb(landscapes, estimator, pace, starts, table[None], groups))
 
         modes, ends = climb_from(starts.cells.centres, starts.groups, accuracy.last)
@@ -123,11 +125,15 @@ class FastEngine:
 
     def _pool_sources(self, groups: np.ndarray | None) -> tuple[Pooling, Pooling]:
         fine = self._pool(self._points, self._accuracy.fine, groups)
+        if len(self._points.weights) <= _MIN_CELLS:
+            return fine, fine
         return self._pool(fine.cells, self._accuracy.rough, fine.groups), fine
 
     def _build_balloon_landscape(self) -> Landscape:
         levels = self._pool_sources(None)
-        return Landscape(*(make_sources(each.cells, self._smallest, self._gaussian) for each in levels))
+        return Landscape(
+            *(make_sources(each.cells, self._smallest, self._gaussian) for each in levels)
+        )
 
     def _sample_point_landscapes(self, tables: np.ndarray, groups: np.ndarray) -> list[Landscape]:
         levels = self._pool_sources(groups)

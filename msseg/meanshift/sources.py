@@ -111,7 +111,9 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
                 nearness = mass if gaussian else lanes.splat(0)
                 for k in range(features):
                     row = block * features + k
-                    factor = lanes.load(sources.scales, row) if sample_point else lanes.splat(scale[k])
+                    factor = (
+                        lanes.load(sources.scales, row) if sample_point else lanes.splat(scale[k])
+                    )
                     scaled = (lanes.load(columns, row) - at[k]) * factor
                     nearness = nearness - scaled * scaled
                 lanes.store(batch, i, nearness)
@@ -135,7 +137,9 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
                                 own = lanes.load(sources.scales, block * features + j)
                                 tilt = tilt * own * own
                             entry = k * curved + j
-                            lanes.store(products, entry, lanes.load(products, entry) + pulled * tilt)
+                            lanes.store(
+                                products, entry, lanes.load(products, entry) + pulled * tilt
+                            )
 
         total = lanes.total(weights)
         share = np.float32(1) / total if total > 0 else np.float32(0)

@@ -143,7 +143,7 @@ def _count(electorate: _Electorate, ballot: _Ballot, voters: int, point: int) ->
         value = np.uint32(ballot.values[voter])
         votes = ballot.tally[value] + ballot.weights[voter]
         ballot.tally[value] = votes
-        winner = value if votes > most else winner
+        winner = ballot.values[voter] if votes > most else winner
         most = max(votes, most)
     for voter in range(voters):
         ballot.tally[np.uint32(ballot.values[voter])] = 0

@@ -34,7 +34,7 @@ def as_text(bandwidths: Any) -> str:
     if isinstance(bandwidths, Iterable):
         items = list(bandwidths) if getattr(bandwidths, "ndim", 1) else [float(bandwidths)]  # type: ignore[arg-type]
         if all(isinstance(item, str) for item in items):
-            return " ".join(items)
+            return " ".join(map(str, items))
         if all(isinstance(item, numbers.Real) for item in items):
             return ",".join(map(str, items))
     raise _wrong(" ".join(repr(bandwidths).split()), "not a list of bandwidths")
@@ -45,7 +45,8 @@ def parse_bandwidths(text: str) -> list[Rule]:
     parts = re.sub(r"\s*([=:,])\s*", r"\1", text.lower()).split()
     if not parts:
         raise _wrong(text, "none given")
-    general, named = [], []
+    general: list[Rule] = []
+    named: list[Rule] = []
     for part in parts:
         try:
             (named if "=" in part else general).append(_parse_rule(part))

@@ -27,7 +27,7 @@ def split_names(text: str) -> list[str] | None:
 
 def features_named(names: Sequence[str], channels: int) -> list[int]:
     """Return the features that names stand for. A grey picture's level is each of its colours."""
-    features = []
+    features: list[int] = []
     for name in names:
         if name == "c":
             features += range(2, 2 + channels)

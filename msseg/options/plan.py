@@ -9,7 +9,14 @@ import numpy as np
 from msseg.errors import OptionError
 from msseg.options.automatic import colour_factor, size_factor
 from msseg.options.bandwidths import LARGEST, SMALLEST, Rule, evenly_spaced, parse_bandwidths, spell
-from msseg.options.features import X, Y, feature_names, features_named, group_features, parse_domains
+from msseg.options.features import (
+    X,
+    Y,
+    feature_names,
+    features_named,
+    group_features,
+    parse_domains,
+)
 from msseg.options.settings import Settings
 from msseg.picture import Picture
 from msseg.selection import Domain
@@ -20,14 +27,14 @@ class _Automatic(NamedTuple):
 
     position: tuple[float, float]
     colour: tuple[float, float]
-    count: int
+    scales: int
 
 
 _REPORT = _Automatic((10, 30), (10, 30), 9)
 # Merging does best from one fine partition (docs/quality.md). Asking for domains asks for
 # selection, which then chooses around the same values.
-_FOR_MERGING = _Automatic((8, 8), (6, 6), 1)
-_FOR_MERGING_SELECTED = _Automatic((4, 12), (3, 9), 5)
+_FOR_MERGING = _Automatic((8, 8), (5, 5), 1)
+_FOR_MERGING_SELECTED = _Automatic((4, 12), (2.5, 7.5), 5)
 MERGING_POSITION_BANDWIDTH = _FOR_MERGING.position[0]
 
 
@@ -55,7 +62,9 @@ def make_plan(settings: Settings, picture: Picture) -> Plan:
                 f"domain {''.join(names[k] for k in group)} has lists of {counts[0]} and"
                 f' {counts[1]} bandwidths; give them one length, as in "xy=3:9:5 rgb=10:30:5"'
             )
-        domains.append(Domain(group, np.column_stack(np.broadcast_arrays(*(lists[k] for k in group)))))
+        domains.append(
+            Domain(group, np.column_stack(np.broadcast_arrays(*(lists[k] for k in group))))
+        )
     settled = dataclasses.replace(
         settings,
         bandwidths=_spell_lists(lists, names),
@@ -104,7 +113,7 @@ def _bandwidth_lists(
     measured = functools.cache(lambda: colour_factor(picture))
     for group in groups:
         given = max(len(lists[k]) for k in group)
-        count = given if given > 1 and automatic.count > 1 else automatic.count
+        count = given if given > 1 and automatic.scales > 1 else automatic.scales
         for k in group:
             if not lists[k]:
                 ends = automatic.position if k in (X, Y) else automatic.colour

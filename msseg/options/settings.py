@@ -77,7 +77,9 @@ def check_whole(option: str, value: Any, least: int, example: str) -> int:
     if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 19:
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise OptionError(f"{option} {value!r}: give a whole number from {least}, such as {example}")
+        raise OptionError(
+            f"{option} {value!r}: give a whole number from {least}, such as {example}"
+        )
     return int(value)
 
 

@@ -10,7 +10,12 @@ def relabel(index: np.ndarray, table: np.ndarray) -> np.ndarray:
     """Return `table[index]` numbered from 1 by first appearance in reading order; 0 stays 0."""
     labels = np.empty(index.shape, np.int32)
     numbers = np.zeros(int(table.max()) + 1, np.int32)
-    _relabel(np.ascontiguousarray(index, np.int32).ravel(), table.astype(np.int32), numbers, labels.ravel())
+    _relabel(
+        np.ascontiguousarray(index, np.int32).ravel(),
+        table.astype(np.int32),
+        numbers,
+        labels.ravel(),
+    )
     return labels
 
 
@@ -23,7 +28,7 @@ def look_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 def level_sums(labels: np.ndarray, picture: Picture) -> np.ndarray:
-    """Return a row for each label from 0: its pixel count, then the sum of each channel's levels."""
+    """Return a row for each label from 0: its pixel count, then each channel's sum of levels."""
     sums = np.zeros((int(labels.max()) + 1, 1 + picture.samples.shape[2]))
     for rows in row_blocks(picture.samples):
         _add_levels(labels[rows], picture.levels(np.s_[rows, :]), sums)

@@ -18,7 +18,7 @@ _COLOUR_VOTE = 0.5  # of a typical colour bandwidth
 class ModeMap(NamedTuple):
     """Row 0 of each table is for masked pixels."""
 
-    index: np.ndarray  # (H, W) int32
+    rows: np.ndarray  # (H, W) int32, each pixel's row of the tables
     modes: np.ndarray  # (rows, features) float32
     bandwidths: np.ndarray  # (rows, features) float32
     clusters: np.ndarray  # (rows,) int32

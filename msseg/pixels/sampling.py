@@ -45,7 +45,9 @@ class Sample(NamedTuple):
     def lattice(self) -> Lattice:
         own = self.laid_out(np.arange(np.count_nonzero(self.used), dtype=np.int32), -1)
         around = np.pad(own, 1, constant_values=-1)
-        sides = np.dstack([around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]])
+        sides = np.dstack(
+            [around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]]
+        )
         sides = sides.reshape(-1, 4) if self.used.all() else sides[self.used]
         return Lattice(np.full(2, float(self.stride)), sides)
 

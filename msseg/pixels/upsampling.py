@@ -73,7 +73,9 @@ def _upsample(grid: _Grid, levels: np.ndarray, top: int, ballot: _Ballot, out: n
         for column in range(-1, (width - 1 - half) // stride + 1):
             count = _enrol(grid, row, column, ballot)
             for y in ys:
-                for x in range(max(column * stride + half, 0), min((column + 1) * stride + half, width)):
+                for x in range(
+                    max(column * stride + half, 0), min((column + 1) * stride + half, width)
+                ):
                     colour = levels[y - top, x]
                     value = _vote(grid, ballot, count, x, y, colour) if count else 0
                     if count and not value:

@@ -9,14 +9,15 @@ from msseg.pixels.labels import level_sums, pool_rows, relabel
 from msseg.pixels.sampling import Pixels, average
 from msseg.pixels.upsampling import upsample
 from msseg.regions.cost import fitted_weights
-from msseg.regions.evidence import FINE, gather_evidence
+from msseg.regions.evidence import gather_evidence
 from msseg.regions.graph import Graph, build_graph
 from msseg.regions.hierarchy import Hierarchy, merged
-from msseg.regions.leaves import LEAST_CORE, grow_leaves
+from msseg.regions.leaves import grow_leaves
 from msseg.regions.merging import merge_all
 from msseg.regions.pieces import absorb_small
 from msseg.runtime.threads import Threads
 
+_LEAST_LEAF = 10  # tiles; smaller fragments are absorbed
 _EDGE_COLOUR = 14.0  # levels; how far a pixel's colour may be from a coarse sample that it follows
 
 
@@ -58,8 +59,7 @@ def leaf_graph(
     )
     # A tile whose centre is masked gets a cluster of its own, since it must still have a leaf.
     coarse = np.where(sample.used, clusters[np.ix_(rows, columns)] + 1, 0)
-    leaves = grow_leaves(coarse, evidence.edges[..., FINE])
-    if stride > 1:
-        leaves = upsample(leaves, sample, pixels, np.full(channels, _EDGE_COLOUR), threads)
-        leaves = absorb_small(leaves, picture, LEAST_CORE * stride**2)
+    leaves = grow_leaves(coarse, evidence)
+    leaves = upsample(leaves, sample, pixels, np.full(channels, _EDGE_COLOUR), threads)
+    leaves = absorb_small(leaves, picture, _LEAST_LEAF * stride**2)
     return leaves, build_graph(leaves, evidence), stride

@@ -141,7 +141,7 @@ def _inside(one: np.ndarray, other: np.ndarray, kind: int) -> tuple[float, float
 
 
 @called
-def _chi_squared(graph: Graph, a: int, b: int, histogram: int) -> float:
+def _chi_squared(graph: Graph, a: int, b: int, histogram: int) -> np.floating:
     start, stop = BIN_STARTS[histogram], BIN_STARTS[histogram + 1]
     first, second = graph.histograms[a, start:stop], graph.histograms[b, start:stop]
     per_a, per_b = np.float32(1 / graph.regions[a, AREA]), np.float32(1 / graph.regions[b, AREA])

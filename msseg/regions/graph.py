@@ -41,7 +41,9 @@ def build_graph(leaves: np.ndarray, evidence: Evidence) -> Graph:
     )
     _sum_regions(leaves, evidence, graph)
     _sum_borders(touching, border_of, leaves.shape[1], evidence, graph)
-    graph.regions[:, PERIMETER] = np.bincount(pairs.ravel(), graph.borders[:, LENGTH].repeat(2), count)
+    graph.regions[:, PERIMETER] = np.bincount(
+        pairs.ravel(), graph.borders[:, LENGTH].repeat(2), count
+    )
     return graph
 
 

@@ -22,7 +22,9 @@ def shape_columns(labels: np.ndarray) -> dict[str, np.ndarray]:
             sums[axis] += np.bincount(block, places, size)
     columns = {"label": np.arange(size), "area": areas}
     columns |= {"x_min": lows[1], "y_min": lows[0], "x_max": highs[1], "y_max": highs[0]}
-    columns |= dict(zip(["centroid_x", "centroid_y"], sums[::-1] / np.maximum(areas, 1), strict=True))
+    columns |= dict(
+        zip(["centroid_x", "centroid_y"], sums[::-1] / np.maximum(areas, 1), strict=True)
+    )
     return {name: column[1:] for name, column in columns.items()}
 
 
@@ -47,7 +49,7 @@ def channel_moments(labels: np.ndarray, picture: Picture) -> tuple[np.ndarray, n
 def median_bandwidths(labels: np.ndarray, modemap: ModeMap) -> np.ndarray:
     """Return the (features, labels) median over each label's pixels."""
     used = labels > 0
-    labels, rows = labels[used], modemap.index[used]
+    labels, rows = labels[used], modemap.rows[used]
     kinds, firsts = number_pairs(labels, rows)
     counts, labels, rows = np.bincount(kinds), labels[firsts], rows[firsts]
     areas = np.bincount(labels, counts)[1:]

@@ -47,7 +47,9 @@ def merge_all(graph: Graph, weights: Weights, min_area: float = 0) -> Merges:
         weights,
         float(min_area),
     )
-    merges = Merges(np.empty((regions, 2), np.int32), np.empty(regions), np.empty((regions, len(MEASURES))))
+    merges = Merges(
+        np.empty((regions, 2), np.int32), np.empty(regions), np.empty((regions, len(MEASURES)))
+    )
     count, before = 0, -1
     while count > before:
         before, count = count, _merge_some(graph, state, merges, count)

@@ -23,7 +23,10 @@ def outlines(labels: np.ndarray) -> Iterator[tuple[int, list[Polygon]]]:
     """
     pieces = np.pad(connected_pieces(labels), 1)
     edges = 2 * len(contacts(pieces + 1))
-    corners, rings = np.empty((edges + edges // 4, 2), np.int32), np.empty((edges // 4, 3), np.int32)
+    corners, rings = (
+        np.empty((edges + edges // 4, 2), np.int32),
+        np.empty((edges // 4, 3), np.int32),
+    )
     count = _trace(pieces, np.zeros(pieces.shape, np.bool_), corners, rings)
     by_label: dict[int, dict[int, Polygon]] = {}
     for piece, start, stop in rings[:count].tolist():

@@ -51,7 +51,9 @@ def absorb_small(labels: np.ndarray, picture: Picture, min_size: int) -> np.ndar
         gaps = np.linalg.norm(means[urgent[:, 0]] - means[urgent[:, 1]], axis=1)
         parents = np.arange(len(sums), dtype=np.int32)
         # Sixteen-bit keys get NumPy's linear-time sort.
-        _join_small(urgent[np.argsort((gaps * 16).astype(np.uint16), stable=True)], limit, sizes, parents)
+        _join_small(
+            urgent[np.argsort((gaps * 16).astype(np.uint16), stable=True)], limit, sizes, parents
+        )
         flatten(parents)
         moved = number(parents)[0]
         owners, sums, borders = moved[owners], pool_rows(sums, moved), moved[borders]
@@ -74,7 +76,11 @@ def _join_runs(labels: np.ndarray, runs: np.ndarray, parents: np.ndarray) -> int
                 parents[count] = count
                 count += 1
             runs[y, x] = count - 1
-            if y and labels[y - 1, x] == label and not (continues and labels[y - 1, x - 1] == label):
+            if (
+                y
+                and labels[y - 1, x] == label
+                and not (continues and labels[y - 1, x - 1] == label)
+            ):
                 a, b = find_root(parents, runs[y - 1, x]), find_root(parents, count - 1)
                 parents[max(a, b)] = min(a, b)
     return count

@@ -1,0 +1,50 @@
+"""Drawn pictures whose right segmentation is known, and measures of agreement."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+ROOT = Path(__file__).parent.parent
+SAMPLES = ROOT / "sample_images"
+
+COLOURS = np.array([(70, 130, 220), (30, 120, 30), (200, 40, 40), (250, 240, 120)], np.uint8)
+
+
+def shapes(zoom=1, noise=3):
+    """Return sky, grass, a house and a sun, with their true labels from 0."""
+    truth = Image.new("L", (96 * zoom, 64 * zoom))
+    pen = ImageDraw.Draw(truth)
+    pen.rectangle([zoom * v for v in (0, 44, 96, 64)], 1)
+    pen.rectangle([zoom * v for v in (10, 22, 36, 52)], 2)
+    pen.ellipse([zoom * v for v in (60, 6, 86, 32)], 3)
+    truth = np.asarray(truth)
+    grain = np.random.default_rng(0).integers(-noise, noise + 1, (*truth.shape, 3))
+    return (COLOURS[truth] + grain).clip(0, 255).astype(np.uint8), truth
+
+
+def sample(name, size=None):
+    picture = Image.open(SAMPLES / f"{name}.png")
+    return np.asarray(picture.resize(size, Image.Resampling.LANCZOS) if size else picture)
+
+
+def pixel_points(image):
+    y, x = np.indices(image.shape[:2])
+    return np.dstack([x, y, image]).reshape(x.size, -1).astype(float)
+
+
+def agreement(a, b):
+    from sklearn.metrics import adjusted_rand_score
+
+    return adjusted_rand_score(np.ravel(a), np.ravel(b))
+
+
+def same_partition(a, b):
+    pairs = set(zip(np.ravel(a).tolist(), np.ravel(b).tolist(), strict=True))
+    return len(pairs) == len(np.unique(a)) == len(np.unique(b))
+
+
+def count_pieces(labels):
+    from scipy import ndimage
+
+    return sum(ndimage.label(labels == label)[1] for label in np.unique(labels) if label)

@@ -1,0 +1,228 @@
+"""Folders, and batches that are interrupted, killed, or run side by side."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from PIL import Image
+from scenes import sample, shapes
+
+import msseg
+from msseg.batch.finding import find_pictures
+
+
+def write(*names):
+    for number, name in enumerate(names):
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(np.roll(shapes()[0], number, axis=1)).save(name)
+
+
+def photographs(count):
+    Path("in").mkdir()
+    for number in range(count):
+        Image.fromarray(np.roll(sample("coffee", (200, 130)), 9 * number, axis=1)).save(
+            f"in/{number}.png"
+        )
+
+
+def places(*inputs):
+    items = find_pictures([Path(each) for each in inputs], Path("out"), None)
+    return [item.problem or str(item.place.folder / item.place.name) for item in items]
+
+
+def assert_whole(folder, count):
+    assert len(list(Path(folder).iterdir())) == 5 * count
+    for number in range(count):
+        expected = msseg.segment(f"in/{number}.png").labels
+        assert np.array_equal(msseg.load(f"{folder}/{number}.json").labels, expected)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_names_and_places(workdir):
+    write(
+        "a/x.png",
+        "a/x.jpg",
+        "a/x.png.bmp",
+        "a/deep/y.PNG",
+        "a/.hidden.png",
+        "a/.git/z.png",
+        "a/x.labels.tif",
+    )
+    write("b/z.png", "c/z.png", "out/old.png")
+    Path("a/notes.txt").touch()
+    Path("a/deep/loop").symlink_to("..")
+    assert places("a") == ["out/x.jpg", "out/x.png", "out/x.png.bmp", "out/deep/y"]
+    assert places("a/x.png") == ["out/x.png"]
+    assert places("b", "b/z.png", "scene.png") == ["out/z", "out/scene"]
+    assert places("b", "c") == places("b/z.png", "c/z.png") == ["out/b/z", "out/c/z"]
+    assert "out/out/old" not in places(".")
+
+
+def test_a_bad_picture_does_not_stop_the_rest(run):
+    write("in/a.png", "in/sub/c.png")
+    Path("in/b.jpg").write_text("<html>")
+    Image.open("scene.png").convert("L").save("in/grey.png")
+    words = "segment", "in", "--json", "-b", "xy=9 rgb=10:30:3", "--domains", "xy,rgb"
+    for status in ("done", "reused"):
+        done = run(*words)
+        lines = {
+            line["source"]: line["status"] for line in map(json.loads, done.stdout.splitlines())
+        }
+        assert lines == {
+            "in/a.png": status,
+            "in/b.jpg": "failed",
+            "in/grey.png": status,
+            "in/sub/c.png": status,
+        }
+        assert done.exit_code == 1
+    assert "0 segmented, 3 already done, 1 failed" in done.stderr.splitlines()[-1]
+    assert Path("msseg-out/sub/c.labels.tif").exists()
+
+
+@pytest.mark.parametrize("how", ["Ctrl-C", "kill -9", "kill -9 of the parent"])
+def test_a_stopped_batch_resumes_without_litter(spawn, how):
+    photographs(16)
+    process = spawn("segment", "in", "-j", "2")
+    process.stdout.readline()
+    if how == "kill -9 of the parent":
+        process.kill()
+    else:
+        os.killpg(process.pid, signal.SIGINT if how == "Ctrl-C" else signal.SIGKILL)
+    errors = process.communicate()[1]  # returns once the workers, which share the pipes, are gone
+    assert "Traceback" not in errors
+    finished = list(Path("msseg-out").glob("*.json"))
+    assert 0 < len(finished) < 16
+    if how == "Ctrl-C":
+        assert process.returncode == 130
+        assert not list(Path("msseg-out").glob(".*"))
+    assert spawn("segment", "in").communicate()[0].count("already done") == len(finished)
+    assert_whole("msseg-out", 16)
+
+
+def test_ctrl_c_stops_a_long_job(spawn):
+    Image.fromarray(sample("coffee")).save("big.png")
+    process = spawn("segment", "big.png", "--accuracy", "exact")
+    while "exact accuracy will take about" not in (line := process.stderr.readline()):
+        assert line
+    os.killpg(process.pid, signal.SIGINT)
+    assert "Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == 130
+
+
+@pytest.mark.parametrize("step", ["write_bytes", "replace"])
+def test_death_in_the_middle_of_writing(run, step):
+    code = f"""
+import os, pathlib, msseg
+usual, calls = pathlib.Path.{step}, []
+def dying(*arguments):
+    calls.append(usual(*arguments))
+    if len(calls) == 2:
+        os.kill(os.getpid(), 9)
+result = msseg.segment("scene.png")
+pathlib.Path.{step} = dying
+result.save("msseg-out", "scene")
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == -9
+    assert list(Path("msseg-out").glob(".*"))
+    assert not Path("msseg-out/scene.json").exists()
+    assert run("segment", "scene.png").exit_code == 0
+    assert len(list(Path("msseg-out").iterdir())) == 5
+
+
+def test_a_worker_that_dies_costs_one_picture(spawn):
+    photographs(16)
+    process = spawn("segment", "in", "-j", "2")
+    process.stdout.readline()
+    children = psutil.Process(process.pid).children()
+    next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
+    errors = process.communicate()[1]
+    assert "its process died" in errors
+    assert "15 segmented, 0 already done, 1 failed" in errors
+
+
+def test_processes_share_a_folder_and_a_cold_cache(spawn, workdir):
+    photographs(3)
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(workdir / "cache")}
+    processes = [spawn("segment", "in", "-j", "1", env=cold) for _ in range(2)]
+    errors = [process.communicate()[1] for process in processes]
+    assert [process.returncode for process in processes] == [0, 0]
+    assert [each.count("compiling") for each in errors] == [1, 1]
+    assert_whole("msseg-out", 3)
+    assert "compiling" not in spawn("segment", "in", "--force", env=cold).communicate()[1]
+
+
+def test_it_runs_where_no_cache_can_be_written_or_the_cache_is_damaged(workdir):
+    def density(**places):
+        code = "import msseg, tempfile, os; tempfile.tempdir = os.environ['TMPDIR'];"
+        code += "print(round(msseg.density([0], [0], 1)[0], 4))"
+        names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "TMPDIR")
+        nowhere = dict.fromkeys(names, str(workdir / "scene.png" / "under a file"))
+        return subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | nowhere | places
+        )
+
+    assert density() == density(TMPDIR=str(workdir)) == b"0.3989\n"
+    [machine_code] = workdir.glob("msseg-cache-*/**/*.nbc")
+    machine_code.write_bytes(b"damaged")
+    assert density(TMPDIR=str(workdir)) == b"0.3989\n"
+
+
+@pytest.fixture
+def cluster(workdir):
+    """A real Dask scheduler and two workers on loopback: (address, workers, scheduler)."""
+    dask, quiet = [sys.executable, "-m", "dask"], {"stderr": subprocess.DEVNULL, "cwd": "/"}
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    card = workdir / "scheduler.json"
+    processes = [
+        subprocess.Popen(
+            [*dask, "scheduler", *common, "--port", "0", "--scheduler-file", card], **quiet
+        )
+    ]
+    try:
+        wait_until(lambda: card.exists() and card.read_text().endswith("}"))
+        address = json.loads(card.read_text())["address"]
+        worker = [*dask, "worker", address, *common, "--nthreads", "1", "--no-nanny"]
+        processes += [subprocess.Popen(worker, **quiet) for _ in range(2)]
+        yield address, processes[1:], processes[0]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(spawn, cluster):
+    address, workers, scheduler = cluster
+    photographs(16)
+    Path("in/bad.png").touch()
+    process = spawn("segment", "in", "--scheduler", address)
+    for _ in range(4):
+        process.stdout.readline()
+    workers[0].kill()
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 1
+    assert "in/bad.png: " in errors
+    assert ", 1 failed" in errors
+    assert_whole("msseg-out", 16)
+
+    shutil.rmtree("msseg-out")
+    process = spawn("segment", "in", "--scheduler", address, "-q")
+    process.stdout.readline()
+    scheduler.kill()
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 1
+    assert "lost the scheduler" in errors
+    assert "Traceback" not in errors

@@ -1,0 +1,176 @@
+"""The fast engine against the exact one, against literal climbs, and on drawn scenes."""
+
+import re
+
+import literal
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scenes import agreement, pixel_points, same_partition, sample, shapes
+
+import msseg
+
+SMALL = "xy=3:9:5 rgb=10:30:5"
+
+
+def test_whole_method_agrees_with_exact_and_high_agrees_better():
+    scores = {"standard": [], "high": []}
+    for name, domains in [("coffee", None), ("chelsea", "xyrgb"), ("astronaut", "xy,rgb")]:
+        image = sample(name, (33, 24))
+        exact = msseg.segment(image, bandwidths=SMALL, domains=domains, accuracy="exact")
+        for accuracy, found in scores.items():
+            fast = msseg.segment(image, bandwidths=SMALL, domains=domains, accuracy=accuracy)
+            found.append(agreement(fast.labels, exact.labels))
+    assert np.mean(scores["standard"]) >= 0.9
+    assert np.mean(scores["high"]) >= max(0.97, np.mean(scores["standard"]))
+
+
+@pytest.mark.parametrize(
+    ("options", "least"),
+    [
+        ({"bandwidths": SMALL}, 0.97),
+        ({"bandwidths": SMALL, "estimator": "sample-point"}, 0.97),
+        ({"bandwidths": SMALL, "final_estimator": "sample-point"}, 0.97),
+        ({"bandwidths": "xy=6:18:5 rgb=20:60:5", "kernel": "epanechnikov"}, 0.9),
+        (
+            {
+                "bandwidths": "xy=6:18:5 rgb=20:60:5",
+                "kernel": "epanechnikov",
+                "estimator": "sample-point",
+            },
+            0.9,
+        ),
+    ],
+)
+def test_pixels_end_at_their_true_mode(options, least):
+    image = sample("coffee", (120, 80))
+    result = msseg.segment(image, **options)
+    points, widths = pixel_points(image), result.bandwidths.reshape(-1, 5).astype(float)
+    chosen = np.random.default_rng(0).choice(len(points), 100, replace=False)
+    own = widths if result.settings["final_estimator"] == "sample-point" else None
+    kernel = result.settings["kernel"]
+    true = literal.climb(points, points[chosen], widths[chosen], own, kernel, tolerance=1e-4)
+    gaps = (result.modes.reshape(-1, 5)[chosen] - true) / widths[chosen]
+    assert (np.linalg.norm(gaps, axis=1) <= 1).mean() >= least
+
+
+@pytest.mark.parametrize("bands", [1, 8])
+def test_any_number_of_bands_agrees_with_exact(bands):
+    image = np.tile(sample("astronaut", (40, 30)), 3)[..., :bands]
+    options = {"bandwidths": f"xy=5 c={15 * bands**0.5}"}
+    exact = msseg.segment(image, accuracy="exact", **options)
+    assert exact.clusters > 3
+    assert agreement(msseg.segment(image, **options).labels, exact.labels) >= 0.9
+
+
+def test_a_border_in_a_smooth_ramp_is_placed_pixel_by_pixel():
+    y, x = np.indices((50, 70))
+    ramp = 128 + 60 * np.tanh((x - 35 + (y - 25) / 2) / 14)
+    exact, fast = (msseg.segment(ramp, bandwidths=12, accuracy=a) for a in ("exact", "standard"))
+    assert exact.clusters == fast.clusters == 2
+    assert (exact.labels != fast.labels).sum(axis=1).max() <= 2
+
+
+@settings(max_examples=40)
+@given(st.integers(1, 200), st.integers(1, 800), st.sampled_from(["auto", "10:30:9", 5, 11, 27]))
+def test_a_flat_picture_is_one_cluster(height, width, bandwidths):
+    flat = np.full((height, width, 3), 90, np.uint8)
+    assert msseg.segment(flat, bandwidths=bandwidths).clusters == 1
+
+
+@pytest.mark.parametrize(
+    "options", [{"kernel": "epanechnikov"}, {"estimator": "sample-point"}, {"accuracy": "high"}]
+)
+def test_a_flat_picture_is_one_cluster_with_any_method(options):
+    assert msseg.segment(np.full((130, 210, 3), 90, np.uint8), **options).clusters == 1
+
+
+@pytest.mark.parametrize(("height", "radius"), [(64, 20), (321, 100), (1500, 400)])
+def test_a_disc_is_one_cluster_to_the_pixel(height, radius):
+    y, x = np.indices((height, height * 3 // 2))
+    disc = np.hypot(y - height / 2, x - height * 0.7) <= radius
+    labels = msseg.segment(np.where(disc[..., None], (220, 180, 40), (40, 90, 160))).labels
+    assert np.array_equal(labels == labels[height // 2, int(height * 0.7)], disc)
+
+
+@pytest.mark.parametrize("options", [{}, {"estimator": "sample-point"}, {"regions": "auto"}])
+def test_threads_do_not_change_the_result(options):
+    first, *others = (msseg.segment(sample("chelsea"), jobs=jobs, **options) for jobs in (1, 2, 5))
+    for other in others:
+        assert np.array_equal(first.labels, other.labels)
+        assert np.array_equal(first.modes, other.modes)
+        assert np.array_equal(first.bandwidths, other.bandwidths)
+
+
+def test_a_large_picture_is_segmented_about_as_its_small_copy():
+    small = msseg.segment(sample("coffee")).labels
+    large = msseg.segment(sample("coffee", (481 * 5, 321 * 5))).labels
+    assert agreement(small, large[2::5, 2::5]) >= 0.75
+
+
+def test_borders_and_thin_lines_stay_sharp_on_a_large_picture():
+    image, truth = shapes(zoom=20)
+    image, truth = image.copy(), truth.copy()
+    diagonal = np.arange(100, 400)
+    for offset in (0, 1):
+        image[diagonal, diagonal + offset], truth[diagonal, diagonal + offset] = 0, 4
+    labels = msseg.segment(image).labels
+    wrong = sum(np.sort(np.bincount(truth[labels == k]))[:-1].sum() for k in np.unique(labels))
+    assert wrong <= 0.2 * (truth == 4).sum()
+    assert not set(labels[truth == 3]) & set(labels[truth == 0])
+
+
+def test_masked_pixels_take_no_part():
+    image, _ = shapes()
+    mask = np.ones(image.shape[:2], bool)
+    mask[10:30, 20:50] = False
+    scribbled = np.where(mask[..., None], image, (255, 0, 255)).astype(np.uint8)
+    first, second = (msseg.segment(each, mask=mask) for each in (image, scribbled))
+    assert np.array_equal(first.labels == 0, ~mask)
+    assert np.array_equal(first.modes, second.modes, equal_nan=True)
+    points = pixel_points(image)[mask.ravel()]
+    widths = first.bandwidths[mask][::200].astype(float)
+    gaps = (literal.climb(points, points[::200], widths) - first.modes[mask][::200]) / widths
+    assert np.median(np.linalg.norm(gaps, axis=1)) < 0.05
+
+
+def test_a_thin_mask_on_a_large_picture_keeps_every_pixel():
+    image, _ = shapes(zoom=16)
+    mask = np.zeros(image.shape[:2], bool)
+    mask[:, 700:], mask[333, :], mask[5, 5] = True, True, True
+    for options in ({}, {"regions": "auto"}):
+        assert np.array_equal(msseg.segment(image, mask=mask, **options).labels > 0, mask)
+
+
+def test_the_selections_partitions_can_be_kept():
+    image = sample("coffee", (60, 40))
+    steps = []
+    result = msseg.segment(
+        image, bandwidths=SMALL, domains="xy,rgb", keep_partitions=True, progress=steps.append
+    )
+    assert list(result.partitions) == [(name, b) for name in ("xy", "rgb") for b in range(1, 6)]
+    assert [(s.domain, s.scale) for s in steps] == [*result.partitions, ("", 0)]
+    assert [(s.done, s.total) for s in steps] == [(done, 11) for done in range(1, 12)]
+    mean = np.sqrt(np.mean(np.linspace(10, 30, 5) ** 2))
+    fixed = msseg.segment(image, bandwidths=f"xy=4.5 rgb={mean}", accuracy="exact")
+    assert agreement(result.partitions["xy", 2].labels, fixed.labels) >= 0.9
+    assert same_partition(
+        result.labels, msseg.segment(image, bandwidths=SMALL, domains="xy,rgb").labels
+    )
+
+
+def test_the_inner_loop_is_vectorised():
+    import numba
+
+    from msseg.runtime import lanes
+
+    @numba.njit
+    def weights(powers):
+        lanes.store(powers, 0, lanes.exp2(lanes.load(powers, 0) * 2 - 1))
+
+    powers = np.linspace(-20, 3, lanes.LANES, dtype=np.float32)
+    expected = np.exp2(powers * 2 - 1)
+    weights(powers)
+    np.testing.assert_allclose(powers, expected, rtol=1e-4)
+    assert re.search(r"fmul .*<16 x float>", weights.inspect_llvm(weights.signatures[0]))
