@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from msseg.evaluation import Score
 from msseg.files.truth import read_truth
 
 
@@ -26,3 +27,8 @@ def read_split(root: Path, split: str, grey: bool = False) -> list[Example]:
         )
         for path in paths
     ]
+
+
+def merit(score: Score) -> float:
+    """Weigh the three measures so that their usual spreads count about alike."""
+    return score.covering + score.pri - score.vi / 5

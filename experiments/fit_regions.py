@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import msseg
-from experiments.bsds import Example, read_split
+from experiments.bsds import Example, merit, read_split
 from msseg.evaluation import Score, pool, score_overlaps
 from msseg.options.plan import make_plan, smallest_position_bandwidth
 from msseg.options.settings import Settings
@@ -103,11 +103,6 @@ def scores_by_level(case: Case, merges: Merges) -> list[Score]:
             pool([score_overlaps(*table.nonzero(), table[table > 0]) for table in tables])
         )
     return scores
-
-
-def merit(score: Score) -> float:
-    """Weigh the three measures so that their usual spreads count about alike."""
-    return score.covering + score.pri - score.vi / 5
 
 
 def fit(cases: list[Case]) -> tuple[Weights, Score]:

@@ -1,0 +1,48 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# IMAGES=folder runs an experiment on those pictures; RECORD=1 writes its tables into docs/.
+OPTIONS = $(if $(IMAGES),"$$IMAGES") $(if $(RECORD),--record)
+export IMAGES BSDS
+
+.PHONY: demo test lint figures illustrations bench accuracy quality fit
+
+demo: $(VENV)/.core
+	$(BIN)/msseg segment sample_images/coffee.png --bandwidths 10:30:9
+	@echo "Open msseg-out/coffee.overview.png"
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+figures: $(VENV)/.figures
+	$(BIN)/python -m experiments.figures $(OPTIONS)
+
+illustrations: $(VENV)/.figures
+	$(BIN)/python -m experiments.illustrations
+
+bench accuracy: $(VENV)/.bench
+	$(BIN)/python -m experiments.$@ $(OPTIONS)
+
+quality: $(VENV)/.bench
+	$(BIN)/python -m experiments.quality "$${BSDS:?give BSDS=folder}"
+
+fit: $(VENV)/.bench
+	$(BIN)/python -m experiments.fit_regions "$${BSDS:?give BSDS=folder}"
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.figures $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	@touch $@

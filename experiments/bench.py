@@ -1,0 +1,155 @@
+"""Time msseg beside its peers, and against itself on harder work. Run it on an idle machine."""
+
+import argparse
+import functools
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import msseg
+from experiments import peers
+from experiments.pictures import SAMPLES, agreement, read_folder, resized, with_noise
+from experiments.tables import publish
+from experiments.timing import interleaved, median_costs, python_cost, timed
+
+Rows = Iterator[list[str]]
+
+PEERS = {
+    "OpenCV `pyrMeanShiftFiltering(20, 20)`: one pass, no labels": peers.opencv,
+    "msseg `-b 10:30:9`: 46 partitions": peers.default_job,
+    "msseg `-b 20`: one partition": peers.one_partition,
+    "msseg `--regions auto`": peers.regions,
+    "scikit-image quickshift, defaults": peers.quickshift,
+    "scikit-image Felzenszwalb": peers.felzenszwalb,
+}
+
+
+def against_peers(images: list[np.ndarray], scratch: Path) -> Rows:
+    small = [resized(image, 160, 107) for image in images[:3]]
+    reduced = {
+        "At 160×107: OpenCV": peers.opencv,
+        "At 160×107: msseg `-b 10:30:9`": peers.default_job,
+        "At 160×107: scikit-learn MeanShift, bandwidth 20, bin seeding": peers.scikit_learn,
+    }
+    for calls, inputs in ((PEERS, images), (reduced, small)):
+        seconds = interleaved(list(calls.values()), inputs)
+        np.save(scratch / "image.npy", inputs[0])
+        for (name, call), taken in zip(calls.items(), seconds, strict=True):
+            peak = python_cost("-m", peers.__name__, call.__name__, scratch / "image.npy").mebibytes
+            yield [name, f"{taken:.3f}", f"{taken / seconds[0]:.2f}", f"{peak:.0f}"]
+
+
+def harder_work(images: list[np.ndarray], scratch: Path) -> Rows:
+    def row(work: str, against: str, seconds: float, base: float) -> list[str]:
+        return [work, against, f"{seconds:.2f}", f"{seconds / base:.2f}"]
+
+    job = peers.default_job
+    one, two = interleaved([functools.partial(job, jobs=jobs) for jobs in (1, 2)], images)
+    yield row("The default job on one thread", "two threads", one, two)
+
+    tiles = [resized(images[n % len(images)], 481, 321) for n in range(10)]
+    mosaic = np.vstack([np.hstack(tiles[:5]), np.hstack(tiles[5:])])
+    noise = np.random.default_rng(0).integers(256, size=(321, 481, 3), dtype=np.uint8)
+    calls = [lambda _: [job(tile) for tile in tiles], lambda _: job(mosaic), lambda _: job(noise)]
+    apart, together, noisy = interleaved(calls, range(2))
+    yield row("A mosaic of ten pictures at 10:30:9", "one of them", together, apart / 10)
+    yield row("481×321 of uniform colour noise", "a photograph", noisy, apart / 10)
+
+    others = {
+        "`-b 3:20:9`": {"bandwidths": "3:20:9"},
+        "`--estimator sample-point`": {"estimator": "sample-point"},
+        "`--kernel epanechnikov`": {"kernel": "epanechnikov"},
+    }
+    calls = [functools.partial(job, **options) for options in [{}, *others.values()]]
+    base, *seconds = interleaved(calls, images[:5])
+    for name, taken in zip(others, seconds, strict=True):
+        yield row(name, "the default job", taken, base)
+
+
+def whole_commands(images: list[np.ndarray], scratch: Path) -> Rows:
+    def segment(name: str, image: np.ndarray, *options: str) -> list[object]:
+        Image.fromarray(image).save(scratch / name, quality=92)
+        return ["-m", "msseg", "segment", scratch / name, "-q", "--force", "-o", scratch / "out", *options]
+
+    tiles = [resized(images[n % len(images)], 481, 321) for n in range(80)]
+    detailed = np.vstack([np.hstack(tiles[n : n + 9]) for n in range(0, 72, 8)])[:2828, :4242]
+    mosaic = np.vstack([np.hstack(tiles[:5]), np.hstack(tiles[5:10])])
+    large = with_noise(resized(images[0], 4242, 2828), 3)
+    commands = {
+        "`import numba`": (["-c", "import numba"], 0),
+        "`msseg --help`": (["-m", "msseg", "--help"], 0),
+        "24×16 pixels": (segment("tiny.png", resized(images[0], 24, 16)), 0),
+        "480×320 pixels": (segment("small.jpg", resized(images[0], 480, 320)), 0),
+        "The ten-picture mosaic, `-b 10:30:9`": (segment("mosaic.png", mosaic, "-b", "10:30:9"), 3),
+        "12 megapixels: the 480×320 one enlarged, with grain": (segment("large.jpg", large), 3),
+        "The same, `--regions auto`": (segment("large.jpg", large, "--regions", "auto"), 5),
+        "12 megapixels: a mosaic, detailed to the pixel": (segment("detailed.jpg", detailed), 3),
+        "The mosaic, `--regions auto`": (segment("detailed.jpg", detailed, "--regions", "auto"), 7),
+    }
+    costs = median_costs([words for words, _ in commands.values()], rounds=3)
+    for line, ((name, (_, base)), cost) in enumerate(zip(commands.items(), costs, strict=True), 1):
+        ratio = f"{cost.seconds / costs[base].seconds:.2f} × line {base + 1}"
+        yield [str(line), name, f"{cost.seconds:.2f}", ratio, f"{cost.mebibytes:.0f}"]
+
+    os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cold cache")
+    cost = python_cost(*segment("small.jpg", resized(images[0], 480, 320)))
+    del os.environ["NUMBA_CACHE_DIR"]
+    yield [str(line + 1), "Line 4 on the first run, which compiles", f"{cost.seconds:.2f}", "", f"{cost.mebibytes:.0f}"]
+
+
+def long_batches(images: list[np.ndarray], scratch: Path) -> Rows:
+    (folder := scratch / "many").mkdir()
+    for count in (100, 1000):
+        for n in range(count):
+            image = np.roll(resized(images[n % len(images)], 96, 64), n, axis=1)
+            Image.fromarray(image).save(folder / f"{n}.png")
+        cost = python_cost("-m", "msseg", "segment", folder, "-q", "--force", "-o", scratch / "out")
+        yield [f"{count:,}", f"{cost.seconds:.1f}", f"{cost.mebibytes:.0f}"]
+
+
+def tables_of_points(images: list[np.ndarray], scratch: Path) -> Rows:
+    from sklearn.cluster import MeanShift, estimate_bandwidth
+    from sklearn.datasets import make_blobs
+
+    points, truth = make_blobs(100_000, 7, centers=8, random_state=0)
+    msseg.cluster(points[:100])
+    width = estimate_bandwidth(points, quantile=0.05, n_samples=1000)
+    ours, found = timed(msseg.cluster, points)
+    yield ["`msseg.cluster`: 64 partitions", f"{ours:.2f}", "1", f"{agreement(found.labels, truth):.3f}"]
+    seeded, fitted = timed(MeanShift(bandwidth=width, bin_seeding=True, n_jobs=-1).fit, points)
+    score = f"{agreement(fitted.labels_, truth):.3f}"
+    yield ["MeanShift with bin seeding", f"{seeded:.2f}", f"{seeded / ours:.1f}", score]
+    # Its default climbs from every point, each on its own, so a hundredth takes a hundredth.
+    part = 100 * timed(MeanShift(bandwidth=width, seeds=points[::100], n_jobs=-1).fit, points)[0]
+    yield ["MeanShift from every point (100 × a hundredth of them)", f"{part:.0f}", f"{part / ours:.0f}", ""]
+
+
+SECTIONS = {
+    "peers": (against_peers, ["Method", "Seconds a picture", "× OpenCV", "Peak MiB"]),
+    "harder": (harder_work, ["Work", "Against", "Seconds", "Ratio"]),
+    "commands": (whole_commands, ["Line", "Command or picture", "Seconds", "Ratio", "Peak MiB"]),
+    "batches": (long_batches, ["Pictures of 96×64", "Seconds", "Peak MiB of any process"]),
+    "points": (tables_of_points, ["Method", "Seconds", "× msseg", "Agreement with the truth"]),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=SAMPLES)
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--record", action="store_true", help="rewrite docs/performance.md")
+    options = parser.parse_args()
+    images = list(read_folder(options.folder).values())
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in options.only:
+            measure, header = SECTIONS[name]
+            page = "performance.md" if options.record else None
+            publish(name, header, measure(images, Path(scratch)), page)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""The pictures that experiments run on."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps
+
+ROOT = Path(__file__).parent.parent
+SAMPLES = ROOT / "sample_images"
+_SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp"}
+_LONGEST_SIDE = 512  # the report's bandwidths are in pixels, and suit pictures up to this size
+
+
+def read_folder(folder: Path, count: int = 20) -> dict[str, np.ndarray]:
+    """Return a folder's first pictures by name, as 8-bit colour, reduced if they are large."""
+    pictures = {}
+    for path in sorted(p for p in folder.glob("[!.]*") if p.suffix.lower() in _SUFFIXES)[:count]:
+        try:
+            picture = Image.open(path)
+            if picture.mode.startswith(("I", "F")):  # Pillow would clip these, not scale them
+                raise OSError("needs to be an 8-bit picture")
+            picture = ImageOps.exif_transpose(picture).convert("RGB")
+        except OSError as error:
+            raise SystemExit(f"{path}: {error}") from None
+        picture.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE), Image.Resampling.LANCZOS)
+        pictures[path.name] = np.asarray(picture)
+    if not pictures:
+        raise SystemExit(f"{folder}: holds no pictures")
+    return pictures
+
+
+def resized(image: np.ndarray, width: int, height: int) -> np.ndarray:
+    return np.asarray(Image.fromarray(image).resize((width, height), Image.Resampling.LANCZOS))
+
+
+def with_noise(image: np.ndarray, deviation: float) -> np.ndarray:
+    grain = np.random.default_rng(0).standard_normal(image.shape, np.float32) * deviation
+    return (image + grain).round().clip(0, 255).astype(np.uint8)
+
+
+def nudged(image: np.ndarray) -> np.ndarray:
+    """Move each sample by at most one level: a change that nobody could see."""
+    return (image + np.random.default_rng(0).integers(-1, 2, image.shape)).clip(0, 255).astype(np.uint8)
+
+
+def agreement(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the adjusted Rand index of two label maps."""
+    from sklearn.metrics import adjusted_rand_score
+
+    return adjusted_rand_score(first.ravel(), second.ravel())

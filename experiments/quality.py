@@ -1,0 +1,102 @@
+"""Score msseg and two peers on BSDS500's val split, and rewrite the table in docs/quality.md."""
+
+import argparse
+import functools
+import itertools
+from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from skimage import segmentation
+
+import msseg
+from experiments.bsds import Example, merit, read_split
+from experiments.pictures import resized
+from experiments.tables import publish
+from msseg.evaluation import Score, pool, score
+
+Method = Callable[..., list[np.ndarray]]  # from a picture and options to one or more label maps
+
+TUNING_STEP = 5  # the peers are tuned on every fifth train picture
+FELZENSZWALB_GRID = {"scale": [200, 400, 700], "sigma": [0.5, 0.9], "min_size": [700, 1500, 3000]}
+# Quickshift's window is slow to widen, so it reaches large regions on a reduced picture.
+QUICKSHIFT_GRID = {"reduction": [3, 5], "ratio": [1, 2, 4], "kernel_size": [5, 8], "max_dist": [20, 40]}
+
+FINE = {"bandwidths": "xy=4:12:5 lab=2.5:7.5:5", "color_space": "lab"}
+VARIANTS: dict[str, dict[str, Any]] = {
+    "fixed, `-b 20`": {"bandwidths": 20},
+    "joint selection, `-b 10:30:9`": {"bandwidths": "10:30:9", "domains": "xyrgb"},
+    "iterative selection, `-b 10:30:9`": {"bandwidths": "10:30:9"},
+    'fixed, `-b "xy=8 lab=5"`': {**FINE, "bandwidths": "xy=8 lab=5"},
+    "joint selection around those": {**FINE, "domains": "xylab"},
+    "iterative selection around those": FINE,
+}
+
+
+def felzenszwalb(image: np.ndarray, **options: Any) -> list[np.ndarray]:
+    return [segmentation.felzenszwalb(image, **options)]
+
+
+def quickshift(image: np.ndarray, reduction: int, ratio: float, **options: Any) -> list[np.ndarray]:
+    from skimage.color import rgb2lab
+
+    height, width, _ = image.shape
+    lab = rgb2lab(resized(image, width // reduction, height // reduction))
+    labels = segmentation.quickshift(lab * ratio, convert2lab=False, **options).astype(np.int32)
+    return [np.asarray(Image.fromarray(labels).resize((width, height), Image.Resampling.NEAREST))]
+
+
+def before_and_after(image: np.ndarray, **options: Any) -> list[np.ndarray]:
+    result = msseg.segment(image, jobs=1, **options)
+    return [result.labels, result.cut("auto").labels]
+
+
+def regions(image: np.ndarray, grey: bool = False) -> list[np.ndarray]:
+    picture = Image.fromarray(image).convert("L") if grey else image
+    return [msseg.segment(picture, regions="auto", jobs=1).labels]
+
+
+def score_example(method: Method, options: dict[str, Any], example: Example) -> list[Score]:
+    return [score(labels, example.references) for labels in method(example.image, **options)]
+
+
+def evaluate(workers: Executor, examples: list[Example], method: Method, **options: Any) -> list[Score]:
+    scores = workers.map(functools.partial(score_example, method, options), examples)
+    return [pool(column) for column in zip(*scores, strict=True)]
+
+
+def tuned(workers: Executor, train: list[Example], method: Method, grid: dict) -> dict[str, Any]:
+    choices = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    return max(choices, key=lambda options: merit(evaluate(workers, train, method, **options)[0]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("bsds", type=Path)
+    root = parser.parse_args().bsds
+    train, val, rows = read_split(root, "train")[::TUNING_STEP], read_split(root, "val"), []
+
+    def add(name: str, result: Score) -> None:
+        rows.append([name, *(f"{value:.3f}" for value in result[:3])])
+        print(*rows[-1], flush=True)
+
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as workers:
+        add("**msseg `--regions auto`**", *evaluate(workers, val, regions))
+        add("msseg `--regions auto`, pictures made grey", *evaluate(workers, val, regions, grey=True))
+        for method, grid in ((felzenszwalb, FELZENSZWALB_GRID), (quickshift, QUICKSHIFT_GRID)):
+            options = tuned(workers, train, method, grid)
+            setting = ", ".join(f"{name} {value}" for name, value in options.items())
+            add(f"{method.__name__.title()} ({setting})", *evaluate(workers, val, method, **options))
+        for name, options in VARIANTS.items():
+            before, after = evaluate(workers, val, before_and_after, **options)
+            add(f"msseg {name}: clusters", before)
+            add("… merged", after)
+    publish("quality", ["Method", "Covering ↑", "PRI ↑", "VI ↓"], rows, "quality.md")
+
+
+if __name__ == "__main__":
+    main()
