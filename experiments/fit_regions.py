@@ -29,7 +29,7 @@ from msseg.runtime.threads import Threads, allowed_cores
 
 # Chosen by two-fold cross-validation within train.
 ROUNDS = 5
-AREA_POWER = 0.6  # an example weighs the smaller region's area to this power
+AREA_POWER = 0.7  # an example weighs the smaller region's area to this power
 RIDGE = 5e-5
 
 LEVELS = np.arange(-2, 2.01, 0.125)
@@ -62,8 +62,7 @@ def prepare(example: Example) -> Case:
 
 
 def merge(case: Case, weights: Weights) -> Merges:
-    *arrays, area = case.graph
-    return merge_all(Graph(*(array.copy() for array in arrays), area), weights)
+    return merge_all(Graph(*map(np.copy, case.graph)), weights)
 
 
 def disagreement(case: Case, merges: Merges) -> np.ndarray:

@@ -61,6 +61,8 @@ MEASURES = (
     "busier medium inside",
     "busier broad inside",
     "busier direction inside",
+    "smaller unlike picture",  # in its colour histogram
+    "larger unlike picture",
 )
 
 
@@ -92,12 +94,12 @@ def measure(graph: Graph, index: int, out: np.ndarray) -> None:
     if graph.regions[a, AREA] > graph.regions[b, AREA]:
         a, b = b, a
     small, large, border = graph.regions[a], graph.regions[b], graph.borders[index]
-    length = border[LENGTH]
+    length, whole = border[LENGTH], graph.regions[0]
     extent = border[SQUARES] / length - (border[X] / length) ** 2 - (border[Y] / length) ** 2
     (l1, a1, b1, variance1), (l2, a2, b2, variance2) = _colour(small), _colour(large)
     quantities = (
-        small[AREA] / graph.area,
-        large[AREA] / graph.area,
+        small[AREA] / whole[AREA],
+        large[AREA] / whole[AREA],
         length / small[PERIMETER],
         length / large[PERIMETER],
         (1 + 12 * max(extent, 0.0)) / (1 + length**2),  # 1 for a level straight line
@@ -120,6 +122,8 @@ def measure(graph: Graph, index: int, out: np.ndarray) -> None:
         _inside(small, large, edge.MEDIUM)[1],
         _inside(small, large, edge.BROAD)[1],
         _inside(small, large, edge.DIRECTION)[1],
+        0.02 + _chi_squared(graph, a, np.int32(0), 1),
+        0.02 + _chi_squared(graph, b, np.int32(0), 1),
     )
     for i in range(len(quantities)):
         out[i] = np.log(max(quantities[i], 1e-12))

@@ -19,13 +19,12 @@ EDGE_FLOOR = 0.3  # added to an edge strength before its logarithm is taken
 
 
 class Graph(NamedTuple):
-    """Region 0 stands for the masked pixels, and touches nothing."""
+    """Region 0 touches nothing, and holds the sums of the whole picture."""
 
     regions: np.ndarray  # (regions, INSIDE + EDGES)
     histograms: np.ndarray  # (regions, all bins) float32
     pairs: np.ndarray  # (borders, 2) int32
     borders: np.ndarray  # (borders, ALONG + EDGES)
-    area: float  # of the whole picture
 
 
 def build_graph(leaves: np.ndarray, evidence: Evidence) -> Graph:
@@ -37,13 +36,14 @@ def build_graph(leaves: np.ndarray, evidence: Evidence) -> Graph:
         np.zeros((count, BIN_STARTS[-1]), np.float32),
         pairs,
         np.zeros((len(pairs), ALONG + EDGES)),
-        np.count_nonzero(leaves) / evidence.stride**2,
     )
     _sum_regions(leaves, evidence, graph)
     _sum_borders(touching, border_of, leaves.shape[1], evidence, graph)
     graph.regions[:, PERIMETER] = np.bincount(
         pairs.ravel(), graph.borders[:, LENGTH].repeat(2), count
     )
+    for sums in (graph.regions, graph.histograms):
+        sums[0] = sums[1:].sum(axis=0)
     return graph
 
 
