@@ -9,6 +9,7 @@ class Grain(NamedTuple):
     side: float  # of a cell, in smallest bandwidths
     doublings: int = 0  # how often a light cell is pooled again, on a grid of twice the side
     least: float = 0  # a cell with fewer points is light
+    share: float = 1  # with more cells than this a point, as in noise, there is one more doubling
 
 
 class Pace(NamedTuple):
@@ -37,7 +38,7 @@ class Accuracy(NamedTuple):
 # bandwidth for the area to link into one cluster.
 _GAUSSIAN = {
     "standard": Accuracy(
-        sites=Grain(0.7, 2, 16),
+        sites=Grain(0.7, 2, 16, share=0.25),
         starts=Grain(0.6, 1, 3),
         rough=Grain(2.1, 1, 16),
         fine=Grain(0.7, 1, 4),
@@ -59,7 +60,7 @@ _GAUSSIAN = {
 
 def _epanechnikov(sites: Grain, side: float, trail: float) -> Accuracy:
     """This kernel's hard edge allows no long strides and needs fine sources all the way."""
-    pace = Pace(0, trail, 1, 1e-4, 0, 0)
+    pace = Pace(0, trail, 1, 1e-3, 0, 0)
     sources = Grain(side)
     return Accuracy(sites, sources, sources, sources, pace, pace, pace._replace(trail=trail / 2))
 
@@ -67,7 +68,7 @@ def _epanechnikov(sites: Grain, side: float, trail: float) -> Accuracy:
 ACCURACIES = {
     "gaussian": _GAUSSIAN,
     "epanechnikov": {
-        "standard": _epanechnikov(Grain(0.4, 1, 4), side=0.2, trail=0.1),
+        "standard": _epanechnikov(Grain(0.5, 2, 8), side=0.2, trail=0.15),
         "high": _epanechnikov(Grain(0.2), side=0.1, trail=0.02),
     },
 }

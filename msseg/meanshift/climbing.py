@@ -24,7 +24,7 @@ from msseg.runtime.jit import compiled, inlined
 _ROUGH_DOUBLINGS, _FINE_DOUBLINGS = 3, 6
 _NEGLIGIBLE = np.float32(1e-4)  # a doubling that adds this share of the squared length is the last
 _MAX_MOVES = 1000
-_TRAIL_PER_CLIMB = 6  # room in the table of crossed cells; once it is full, no more are noted
+_TRAIL_PER_CLIMB = 6  # room in the table of crossed cells; once it is full, it starts afresh
 _MISJUDGED = 8  # a weight this many times below the guess means that too much was skipped
 # Features outside the linear model converge step by step, so a short move proves less.
 _UNMODELLED_REST = 1 / 30
@@ -81,7 +81,7 @@ def _compile(variant: Variant) -> Callable[..., Any]:
     ) -> int:
         at, scale, move = lanes.scratch(features), lanes.scratch(features), lanes.scratch(features)
         slope = lanes.scratch(slope_size)
-        count, room = 0, len(trails.keys) * 2 // 3
+        count = noted = 0
         guess = 1.0  # of the mean block's weight, from the last pull
         per_cell = np.float32(1 / pace.trail)
         for start in range(len(work.starts)):
@@ -99,9 +99,10 @@ def _compile(variant: Variant) -> Callable[..., Any]:
                     scale[k] = work.fine_scales[group, k] if slow else work.rough_scales[group, k]
                 slot = _find_slot(trails.keys, key)
                 if not trails.keys[slot]:
-                    if room:
-                        trails.keys[slot], trails.climbs[slot] = key, start
-                        room -= 1
+                    trails.keys[slot], trails.climbs[slot] = key, start
+                    noted += 1
+                    if 3 * noted > 2 * len(trails.keys):
+                        noted = _forget(trails.keys)
                 elif trails.climbs[slot] != start:
                     work.ends[start] = work.ends[trails.climbs[slot]]
                     break
@@ -130,6 +131,13 @@ def _compile(variant: Variant) -> Callable[..., Any]:
         return count
 
     return compiled(climb_all, f"_{features}_{gaussian:d}{sample_point:d}")
+
+
+@inlined
+def _forget(keys: np.ndarray) -> int:
+    for slot in range(len(keys)):
+        keys[slot] = 0
+    return 0
 
 
 @inlined

@@ -121,7 +121,12 @@ class FastEngine:
 
     def _pool(self, cells: Cells, grain: Grain, groups: np.ndarray | None = None) -> Pooling:
         sides = [self._side(grain) * 2**doubling for doubling in range(grain.doublings + 1)]
-        return pool(cells, sides, min(grain.least, len(self._points.weights) / _MIN_CELLS), groups)
+        count = len(self._points.weights)
+        least = min(grain.least, count / _MIN_CELLS)
+        pooled = pool(cells, sides, least, groups)
+        if len(pooled.groups) > max(grain.share * count, 4 * _MIN_CELLS):
+            return pool(cells, [*sides, 2 * sides[-1]], least, groups)
+        return pooled
 
     def _pool_sources(self, groups: np.ndarray | None) -> tuple[Pooling, Pooling]:
         fine = self._pool(self._points, self._accuracy.fine, groups)
