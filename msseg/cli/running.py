@@ -1,6 +1,7 @@
 """Drive a batch to its end or to Ctrl-C, and leave with the right status."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -52,4 +53,5 @@ def run_batch(
         for folder in {item.place.folder for item in items}:
             tidy(folder)
         os._exit(_INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
+    gc.freeze()  # spares the exit a collection of all Numba's objects
     sys.exit(_FAILED if console.tally["failed"] else 0)

@@ -15,6 +15,8 @@ from msseg.runtime.lanes import LANES
 # The first features are the ones that need it: a picture's climbs are slow in x and y.
 _MAX_CURVED = 8
 _BATCH = 64  # blocks weighed at a time; their data stays in the first-level cache
+# More blocks than this count as this many in the mean: the errors of skipping them average out.
+_MANY_BLOCKS = 100
 _ROOT_HALF_LOG2E = float(np.sqrt(np.log2(np.e) / 2))  # exp(−D²/2) = 2 ** −(this × D)²
 
 
@@ -151,6 +153,6 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
                 product = lanes.total(lanes.load(products, entry)) * share * scale[k]
                 product = product / scale[j] if sample_point else product * scale[j]
                 slope[k * curved + j] = bend * (product - shift[k] * shift[j])
-        return total / max(last - first, 1)
+        return total / min(max(last - first, 1), _MANY_BLOCKS)
 
     return pull

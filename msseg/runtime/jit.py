@@ -67,7 +67,9 @@ class _Cache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            found = super().load_overload(sig, target_context)
+            # Numba's own method first imports all that a compilation could need, SciPy included,
+            # which takes as long as importing Numba. Finished machine code needs none of it.
+            found = self._load_overload(sig, target_context)
         except Exception:
             found = None
             with contextlib.suppress(OSError):
