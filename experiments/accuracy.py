@@ -50,7 +50,10 @@ def share_at_true_mode(image: np.ndarray, result: msseg.Result) -> float:
 def compared(results: list[msseg.Result], references: list[msseg.Result]) -> list[str]:
     pairs = list(zip(results, references, strict=True))
     index = np.mean([agreement(a.labels, b.labels) for a, b in pairs])
-    return [f"{index:.3f}", f"{np.mean([(a.bandwidths == b.bandwidths).mean() for a, b in pairs]):.0%}"]
+    return [
+        f"{index:.3f}",
+        f"{np.mean([(a.bandwidths == b.bandwidths).mean() for a, b in pairs]):.0%}",
+    ]
 
 
 def run_all(images: list[np.ndarray], **options: object) -> tuple[str, list[msseg.Result]]:
@@ -69,8 +72,14 @@ def main() -> None:
     tiny, rows = [resized(image, 54, 36) for image in images[:TINY_PICTURES]], []
     for kernel in ("gaussian", "epanechnikov"):
         default_job(tiny[0], kernel=kernel)
-        runs = {a: run_all(tiny, accuracy=a, kernel=kernel, **TINY) for a in ("standard", "high", "exact")}
-        rows += [[kernel, a, took, *compared(found, runs["exact"][1])] for a, (took, found) in runs.items()]
+        runs = {
+            a: run_all(tiny, accuracy=a, kernel=kernel, **TINY)
+            for a in ("standard", "high", "exact")
+        }
+        rows += [
+            [kernel, a, took, *compared(found, runs["exact"][1])]
+            for a, (took, found) in runs.items()
+        ]
     header = ["Kernel", "Accuracy", "Seconds", "Agreement with exact", "Bandwidths equal"]
     publish("tiny", header, rows, page)
 

@@ -73,7 +73,17 @@ def harder_work(images: list[np.ndarray], scratch: Path) -> Rows:
 def whole_commands(images: list[np.ndarray], scratch: Path) -> Rows:
     def segment(name: str, image: np.ndarray, *options: str) -> list[object]:
         Image.fromarray(image).save(scratch / name, quality=92)
-        return ["-m", "msseg", "segment", scratch / name, "-q", "--force", "-o", scratch / "out", *options]
+        return [
+            "-m",
+            "msseg",
+            "segment",
+            scratch / name,
+            "-q",
+            "--force",
+            "-o",
+            scratch / "out",
+            *options,
+        ]
 
     tiles = [resized(images[n % len(images)], 481, 321) for n in range(80)]
     detailed = np.vstack([np.hstack(tiles[n : n + 9]) for n in range(0, 72, 8)])[:2828, :4242]
@@ -98,7 +108,13 @@ def whole_commands(images: list[np.ndarray], scratch: Path) -> Rows:
     os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cold cache")
     cost = python_cost(*segment("small.jpg", resized(images[0], 480, 320)))
     del os.environ["NUMBA_CACHE_DIR"]
-    yield [str(line + 1), "Line 4 on the first run, which compiles", f"{cost.seconds:.2f}", "", f"{cost.mebibytes:.0f}"]
+    yield [
+        str(line + 1),
+        "Line 4 on the first run, which compiles",
+        f"{cost.seconds:.2f}",
+        "",
+        f"{cost.mebibytes:.0f}",
+    ]
 
 
 def long_batches(images: list[np.ndarray], scratch: Path) -> Rows:
@@ -119,13 +135,23 @@ def tables_of_points(images: list[np.ndarray], scratch: Path) -> Rows:
     msseg.cluster(points[:100])
     width = estimate_bandwidth(points, quantile=0.05, n_samples=1000)
     ours, found = timed(msseg.cluster, points)
-    yield ["`msseg.cluster`: 64 partitions", f"{ours:.2f}", "1", f"{agreement(found.labels, truth):.3f}"]
+    yield [
+        "`msseg.cluster`: 64 partitions",
+        f"{ours:.2f}",
+        "1",
+        f"{agreement(found.labels, truth):.3f}",
+    ]
     seeded, fitted = timed(MeanShift(bandwidth=width, bin_seeding=True, n_jobs=-1).fit, points)
     score = f"{agreement(fitted.labels_, truth):.3f}"
     yield ["MeanShift with bin seeding", f"{seeded:.2f}", f"{seeded / ours:.1f}", score]
     # Its default climbs from every point, each on its own, so a hundredth takes a hundredth.
     part = 100 * timed(MeanShift(bandwidth=width, seeds=points[::100], n_jobs=-1).fit, points)[0]
-    yield ["MeanShift from every point (100 × a hundredth of them)", f"{part:.0f}", f"{part / ours:.0f}", ""]
+    yield [
+        "MeanShift from every point (100 × a hundredth of them)",
+        f"{part:.0f}",
+        f"{part / ours:.0f}",
+        "",
+    ]
 
 
 SECTIONS = {

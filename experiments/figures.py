@@ -72,11 +72,27 @@ def draw_scheme(result: msseg.Result) -> None:
         if 1 < scale < 9:
             page.text(x, 0.47, f"JS({scale})", ha="center", va="center", bbox=box)
             for neighbour in (-1, 0, 1):
-                page.annotate("", (x + neighbour * 0.095, 0.61), (x + neighbour * 0.015, 0.51), arrowprops=arrow)
+                page.annotate(
+                    "",
+                    (x + neighbour * 0.095, 0.61),
+                    (x + neighbour * 0.015, 0.51),
+                    arrowprops=arrow,
+                )
             page.annotate("", (x, 0.43), (0.5 + (x - 0.5) / 4, 0.3), arrowprops=arrow)
-    page.text(0.5, 0.9, "Partition at each scale of one domain (here x), with the others held", ha="center")
+    page.text(
+        0.5,
+        0.9,
+        "Partition at each scale of one domain (here x), with the others held",
+        ha="center",
+    )
     page.text(0.012, 0.47, "Compare a\npixel's clusters\nat three scales", va="center", fontsize=9)
-    page.text(0.3, 0.16, "Each pixel keeps the scale with the\nsmallest divergence; then the next domain", ha="right", va="center")
+    page.text(
+        0.3,
+        0.16,
+        "Each pixel keeps the scale with the\nsmallest divergence; then the next domain",
+        ha="right",
+        va="center",
+    )
     axes = figure.add_axes((0.33, 0.03, 0.34, 0.26))
     figure.colorbar(axes.imshow(result.bandwidths[..., 0]), label="bandwidth of x")
     axes.set_axis_off()
@@ -95,15 +111,27 @@ def draw_figures(studies: list[Study]) -> None:
     joint = default_job(first.image, domains="xyrgb", keep_partitions=True)
     draw_scheme(iterative)
     draw(3, "Joint selection: partitions through the scales", scales(joint, "xyrgb"))
-    draw(4, "Iterative selection: partitions through domains and scales", *(scales(iterative, d) for d in "xyrgb"))
+    draw(
+        4,
+        "Iterative selection: partitions through domains and scales",
+        *(scales(iterative, d) for d in "xyrgb"),
+    )
     for one, selection, estimator in [(first, 2, 7), (second, 5, 8), (third, 6, 9)]:
         given = (one.name, one.image)
         panels = [given, counted("joint", one.joint), counted("iterative", one.iterative)]
         draw(selection, "Joint against iterative selection", panels)
-        panels = [given, counted("sample-point", one.sample_point), counted("balloon", one.iterative)]
+        panels = [
+            given,
+            counted("sample-point", one.sample_point),
+            counted("balloon", one.iterative),
+        ]
         draw(estimator, "The last partition by either estimator, with the same bandwidths", panels)
     for one, number in [(first, 10), (fourth, 11)]:
-        panels = [(one.name, one.image), counted("x, y, r, g, b", one.forward), counted("b, g, r, y, x", one.backward)]
+        panels = [
+            (one.name, one.image),
+            counted("x, y, r, g, b", one.forward),
+            counted("b, g, r, y, x", one.backward),
+        ]
         draw(number, f"The order of the domains, with bandwidths {ORDER_BANDWIDTHS}", panels)
 
 
@@ -119,7 +147,9 @@ def measures(one: Study) -> dict[str, float]:
         "Colour error, iterative": error(one.iterative),
         "Colour error, sample-point last": error(one.sample_point),
         "Time, iterative over joint": one.slowdown,
-        "Agreement, balloon with sample-point": agreement(one.iterative.labels, one.sample_point.labels),
+        "Agreement, balloon with sample-point": agreement(
+            one.iterative.labels, one.sample_point.labels
+        ),
         "… balloon with itself, input moved by ±1": one.chance,
         "Agreement, the two orders": agreement(one.forward.labels, one.backward.labels),
         "… one order with itself, input moved by ±1": one.order_chance,

@@ -40,7 +40,11 @@ def with_noise(image: np.ndarray, deviation: float) -> np.ndarray:
 
 def nudged(image: np.ndarray) -> np.ndarray:
     """Move each sample by at most one level: a change that nobody could see."""
-    return (image + np.random.default_rng(0).integers(-1, 2, image.shape)).clip(0, 255).astype(np.uint8)
+    return (
+        (image + np.random.default_rng(0).integers(-1, 2, image.shape))
+        .clip(0, 255)
+        .astype(np.uint8)
+    )
 
 
 def agreement(first: np.ndarray, second: np.ndarray) -> float:

@@ -35,5 +35,7 @@ def save(figure: Figure, path: Path, title: str) -> None:
     canvas.draw()
     path.parent.mkdir(parents=True, exist_ok=True)
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    picture.quantize(256, Image.Quantize.MAXCOVERAGE, 2, dither=Image.Dither.NONE).save(path, optimize=True)
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, 2, dither=Image.Dither.NONE).save(
+        path, optimize=True
+    )
     print("wrote", path, flush=True)

@@ -24,7 +24,12 @@ Method = Callable[..., list[np.ndarray]]  # from a picture and options to one or
 TUNING_STEP = 5  # the peers are tuned on every fifth train picture
 FELZENSZWALB_GRID = {"scale": [200, 400, 700], "sigma": [0.5, 0.9], "min_size": [700, 1500, 3000]}
 # Quickshift's window is slow to widen, so it reaches large regions on a reduced picture.
-QUICKSHIFT_GRID = {"reduction": [3, 5], "ratio": [1, 2, 4], "kernel_size": [5, 8], "max_dist": [20, 40]}
+QUICKSHIFT_GRID = {
+    "reduction": [3, 5],
+    "ratio": [1, 2, 4],
+    "kernel_size": [5, 8],
+    "max_dist": [20, 40],
+}
 
 FINE = {"bandwidths": "xy=4:12:5 lab=2.5:7.5:5", "color_space": "lab"}
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -64,7 +69,9 @@ def score_example(method: Method, options: dict[str, Any], example: Example) -> 
     return [score(labels, example.references) for labels in method(example.image, **options)]
 
 
-def evaluate(workers: Executor, examples: list[Example], method: Method, **options: Any) -> list[Score]:
+def evaluate(
+    workers: Executor, examples: list[Example], method: Method, **options: Any
+) -> list[Score]:
     scores = workers.map(functools.partial(score_example, method, options), examples)
     return [pool(column) for column in zip(*scores, strict=True)]
 
@@ -86,11 +93,16 @@ def main() -> None:
 
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as workers:
         add("**msseg `--regions auto`**", *evaluate(workers, val, regions))
-        add("msseg `--regions auto`, pictures made grey", *evaluate(workers, val, regions, grey=True))
+        add(
+            "msseg `--regions auto`, pictures made grey",
+            *evaluate(workers, val, regions, grey=True),
+        )
         for method, grid in ((felzenszwalb, FELZENSZWALB_GRID), (quickshift, QUICKSHIFT_GRID)):
             options = tuned(workers, train, method, grid)
             setting = ", ".join(f"{name} {value}" for name, value in options.items())
-            add(f"{method.__name__.title()} ({setting})", *evaluate(workers, val, method, **options))
+            add(
+                f"{method.__name__.title()} ({setting})", *evaluate(workers, val, method, **options)
+            )
         for name, options in VARIANTS.items():
             before, after = evaluate(workers, val, before_and_after, **options)
             add(f"msseg {name}: clusters", before)

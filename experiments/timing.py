@@ -30,7 +30,9 @@ def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[fl
 
 def interleaved(calls: Sequence[Callable[[Any], Any]], inputs: Sequence[Any]) -> np.ndarray:
     """Return each call's mean seconds an input. They take turns, after a turn that warms them."""
-    return np.mean([[timed(call, each)[0] for call in calls] for each in [inputs[0], *inputs]][1:], 0)
+    return np.mean(
+        [[timed(call, each)[0] for call in calls] for each in [inputs[0], *inputs]][1:], 0
+    )
 
 
 def python_cost(*words: object) -> Cost:

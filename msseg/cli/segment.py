@@ -32,7 +32,7 @@ _PATH = click.Path(path_type=Path, readable=False)
     metavar="SPEC",
     multiple=True,
     default=["auto"],
-    help='Candidates: 10:30:9 (from, to, count), 10,15,22,30, 20 (fixed), or per feature:'
+    help="Candidates: 10:30:9 (from, to, count), 10,15,22,30, 20 (fixed), or per feature:"
     ' "xy=2%:6%:9 rgb=10:30:5". Repeatable.  [default: auto]',
 )
 @click.option(

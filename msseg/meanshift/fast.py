@@ -2,25 +2,34 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from msseg.meanshift.accuracy import ACCURACIES, Grain, Pace
 from msseg.meanshift.borders import Borders, Lattice
-from msseg.meanshift.cells import Cells, Pooling, as_cells, pool
+from msseg.meanshift.cells import Pooling
 from msseg.meanshift.climbing import Landscape, climb
 from msseg.meanshift.engine import Bandwidths, Partition
+from msseg.meanshift.grids import Grids
 from msseg.meanshift.linking import link
-from msseg.meanshift.sources import Variant, make_sources
+from msseg.meanshift.sources import Sources, Variant, make_sources
+from msseg.meanshift.tree import compact_order
 from msseg.meanshift.voting import Voting
-from msseg.runtime.indexing import gather, number_pairs
+from msseg.runtime.indexing import number_pairs
 from msseg.runtime.threads import Threads, spans
 
 _CLIMBS_PER_TASK = 4096  # paths merge within a task only, so fewer would repeat more work
-_MIN_CELLS = 4096  # pooling into fewer than about this saves no time worth having
+_FEWEST_TASKS, _SMALLEST_TASK = 4, 256  # so that a small round still fills the threads
 _VOTE_WIDTH = 0.9  # of a site's cell: wide enough to round the cells' corners off
 _MAX_BORDER_ROUNDS = 12  # each can move a border by one lattice step
+
+
+class _Sites(NamedTuple):
+    centres: np.ndarray
+    of_points: np.ndarray
+    voting: Callable[[], Voting]  # prepared on the side while selection runs
 
 
 class FastEngine:
@@ -38,7 +47,8 @@ class FastEngine:
         threads: Threads,
         lattice: Lattice | None = None,
     ) -> None:
-        self._points = as_cells(np.ascontiguousarray(points, np.float32))
+        self._points = np.ascontiguousarray(points, np.float32)
+        self._grids = Grids(self._points, smallest, lattice.steps if lattice else np.empty(0))
         self._smallest = smallest
         self._gaussian = kernel == "gaussian"
         self._accuracy = ACCURACIES[kernel][accuracy]
@@ -49,7 +59,7 @@ class FastEngine:
 
     @property
     def site_of(self) -> np.ndarray:
-        return self._sites.places
+        return self._sites.of_points
 
     def partition_sites(
         self, tables: np.ndarray, groups: np.ndarray, estimator: str
@@ -58,7 +68,7 @@ class FastEngine:
             landscapes = [self._balloon_landscape()] * len(tables)
         else:
             landscapes = self._sample_point_landscapes(tables, groups[self.site_of])
-        starts, pace = self._sites.cells.centres, self._accuracy.selection
+        starts, pace = self._sites.centres, self._accuracy.selection
         climbs = self._climb(landscapes, estimator, pace, starts, tables, groups)
         return (
             _cluster(modes, ends, Bandwidths(table, groups))
@@ -66,14 +76,14 @@ class FastEngine:
         )
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        return self._voting.spread(values, self._threads)
+        return self._sites.voting().spread(values, self._threads)
 
     def partition(self, bandwidths: Bandwidths, estimator: str) -> Partition:
         table, groups = bandwidths
-        accuracy, points = self._accuracy, self._points.centres
+        accuracy, points = self._accuracy, self._points
         # Without a lattice no border can be settled afterwards, so the starts must be closer.
         grain = accuracy.starts if self._lattice else Grain(accuracy.starts.side / 2)
-        starts = self._pool(self._points, grain, groups)
+        starts, start_groups, start_of = self._grids.starts(grain, groups, self._threads)
         if estimator == "balloon":
             landscapes = [self._balloon_landscape()]
         else:
@@ -84,8 +94,8 @@ class FastEngine:
         ) -> tuple[np.ndarray, ...]:
             return next(self._climb(landscapes, estimator, pace, starts, table[None], groups))
 
-        modes, ends = climb_from(starts.cells.centres, starts.groups, accuracy.last)
-        ends = ends[starts.places]
+        modes, ends = climb_from(starts, start_groups, accuracy.last)
+        ends = ends[start_of]
         if self._lattice:
             borders = Borders(points, bandwidths, self._lattice)
             disputed = np.arange(len(points), dtype=np.int32)
@@ -99,59 +109,28 @@ class FastEngine:
         return _cluster(modes, ends, bandwidths)
 
     @functools.cached_property
-    def _sites(self) -> Pooling:
-        return self._pool(self._points, self._accuracy.sites)
-
-    @functools.cached_property
-    def _voting(self) -> Voting:
-        width = _VOTE_WIDTH * self._side(self._accuracy.sites)
-        return Voting(self._points.centres, self.site_of, self._sites.cells.centres, width)
-
-    def _side(self, grain: Grain) -> np.ndarray:
-        # Cells that hold unequal numbers of lattice rows, or of finer cells, would ripple a flat
-        # density. So each side is a whole multiple of what it pools.
-        fine = self._accuracy.fine
-        if grain is self._accuracy.rough and grain != fine:
-            return self._side(fine) * round(grain.side / fine.side)
-        side = grain.side * self._smallest
-        if self._lattice:
-            steps = self._lattice.steps
-            side[: len(steps)] = np.maximum((side[: len(steps)] + 1e-6) // steps, 1) * steps
-        return side
-
-    def _pool(self, cells: Cells, grain: Grain, groups: np.ndarray | None = None) -> Pooling:
-        sides = [self._side(grain) * 2**doubling for doubling in range(grain.doublings + 1)]
-        count = len(self._points.weights)
-        least = min(grain.least, count / _MIN_CELLS)
-        pooled = pool(cells, sides, least, groups)
-        if len(pooled.groups) > max(grain.share * count, 4 * _MIN_CELLS):
-            return pool(cells, [*sides, 2 * sides[-1]], least, groups)
-        return pooled
-
-    def _pool_sources(self, groups: np.ndarray | None) -> tuple[Pooling, Pooling]:
-        fine = self._pool(self._points, self._accuracy.fine, groups)
-        if len(self._points.weights) <= _MIN_CELLS:
-            return fine, fine
-        return self._pool(fine.cells, self._accuracy.rough, fine.groups), fine
+    def _sites(self) -> _Sites:
+        sites = self._grids.sites(self._accuracy.sites)
+        width = _VOTE_WIDTH * self._grids.side(self._accuracy.sites)
+        voting = functools.partial(Voting, self._points, sites.places, sites.cells.centres, width)
+        return _Sites(sites.cells.centres, sites.places, self._threads.start(voting))
 
     def _build_balloon_landscape(self) -> Landscape:
-        levels = self._pool_sources(None)
-        return Landscape(
-            *(make_sources(each.cells, self._smallest, self._gaussian) for each in levels)
-        )
+        return self._landscape(self._pool_sources(None), None)
 
     def _sample_point_landscapes(self, tables: np.ndarray, groups: np.ndarray) -> list[Landscape]:
-        levels = self._pool_sources(groups)
-
-        def build(table: np.ndarray) -> Landscape:
-            return Landscape(
-                *(
-                    make_sources(each.cells, self._smallest, self._gaussian, table[each.groups])
-                    for each in levels
-                )
-            )
-
+        build = functools.partial(self._landscape, self._pool_sources(groups))
         return self._threads.map(build, tables)
+
+    def _pool_sources(self, groups: np.ndarray | None) -> list[Pooling]:
+        return self._grids.sources(self._accuracy.rough, self._accuracy.fine, groups)
+
+    def _landscape(self, levels: list[Pooling], table: np.ndarray | None) -> Landscape:
+        def index(level: Pooling) -> Sources:
+            widths = None if table is None else table[level.groups]
+            return make_sources(level.cells, self._smallest, self._gaussian, widths)
+
+        return Landscape(*map(index, levels))
 
     def _climb(
         self,
@@ -166,9 +145,10 @@ class FastEngine:
         variant = Variant(starts.shape[1], self._gaussian, estimator == "sample-point")
         if variant.sample_point:  # such a climb does not depend on its start's bandwidths
             tables, groups = tables.min(axis=1, keepdims=True), np.zeros_like(groups)
-        order = gather(groups, tables.shape[1])[0]
+        share = 1 + len(starts) * len(tables) // _FEWEST_TASKS
+        runs = spans(len(starts), min(max(share, _SMALLEST_TASK), _CLIMBS_PER_TASK))
+        order = compact_order(starts, self._smallest, 1 + runs[0].stop // 2)
         starts, groups = starts[order], groups[order]
-        runs = spans(len(order), _CLIMBS_PER_TASK)
 
         def task(which: tuple[int, slice]) -> tuple[np.ndarray, np.ndarray]:
             scale, run = which

@@ -25,8 +25,7 @@ class Tree(NamedTuple):
 
 def build_tree(points: np.ndarray, unit: np.ndarray, masses: np.ndarray | None = None) -> Tree:
     """Index float32 points; `unit` is a typical bandwidth, which makes features comparable."""
-    order = np.arange(len(points), dtype=np.int32)
-    _sort(points, 1 / unit, order, np.empty(len(points), np.float32), np.empty((64, 2), np.int64))
+    order = compact_order(points, unit, LANES)
     columns = in_blocks(points[order], points[order[-1], :, None])
     counts = [len(columns)]
     while len(counts) == 1 or counts[-1] > 1:
@@ -38,6 +37,13 @@ def build_tree(points: np.ndarray, unit: np.ndarray, masses: np.ndarray | None =
     _fill_boxes(tree, np.zeros(len(points)) if masses is None else masses)
     np.log2(boxes[:, -1], out=boxes[:, -1], where=boxes[:, -1] > 0)
     return tree
+
+
+def compact_order(points: np.ndarray, unit: np.ndarray, run: int) -> np.ndarray:
+    """Order float32 points so that any `run` or more in a row lie close together."""
+    order, keys = np.arange(len(points), dtype=np.int32), np.empty(len(points), np.float32)
+    _sort(points, 1 / unit, run, order, keys, np.empty((64, 2), np.int64))
+    return order
 
 
 def in_blocks(rows: np.ndarray, filler: Any) -> np.ndarray:
@@ -93,7 +99,12 @@ def _aligned(shape: tuple[int, ...]) -> np.ndarray:
 
 @compiled
 def _sort(
-    points: np.ndarray, scale: np.ndarray, order: np.ndarray, keys: np.ndarray, stack: np.ndarray
+    points: np.ndarray,
+    scale: np.ndarray,
+    run: int,
+    order: np.ndarray,
+    keys: np.ndarray,
+    stack: np.ndarray,
 ) -> None:
     """Halve the points again and again across their widest feature, at whole nodes."""
     stack[0, 0], stack[0, 1] = 0, len(order)
@@ -101,7 +112,7 @@ def _sort(
     while depth:
         depth -= 1
         start, stop = stack[depth, 0], stack[depth, 1]
-        if stop - start <= LANES:
+        if stop - start <= max(run, LANES):
             continue
         axis = _widest_feature(points, scale, order, start, stop)
         for i in range(start, stop):
