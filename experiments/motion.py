@@ -1,4 +1,4 @@
-"""Mixed data: position, colour and motion separate a moving disc from a ground of its own colour."""
+"""Mixed data: motion separates a moving disc from a ground of its own colour."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Scene(NamedTuple):
 def draw_scene() -> Scene:
     rng = np.random.default_rng(0)
     y, x = np.indices((HEIGHT, WIDTH))
-    ground, skin = (90, 140, 70) + rng.normal(0, 8, (2, HEIGHT, WIDTH, 1))
+    ground, skin = rng.normal(0, 8, (2, HEIGHT, WIDTH, 1)) + np.array([90, 140, 70])
     ground[:18] += (20, 30, 160)  # a strip of sky
     disc = np.hypot(y - 48, x - 55) < 20
     before = np.where(disc[..., None], skin, ground)

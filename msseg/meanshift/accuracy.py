@@ -28,6 +28,7 @@ class Accuracy(NamedTuple):
     sites: Grain  # where the selection's climbs start
     starts: Grain  # where the last partition's climbs start
     rough: Grain  # sources for the steep part of a climb
+    last_rough: Grain  # the same in the last partition
     fine: Grain  # sources for its slow part, where a small error could change the mode
     selection: Pace
     last: Pace
@@ -41,6 +42,7 @@ _GAUSSIAN = {
         sites=Grain(0.7, 2, 16, share=0.25),
         starts=Grain(0.6, 1, 3),
         rough=Grain(2.1, 1, 16),
+        last_rough=Grain(1.4, 1, 12),
         fine=Grain(0.7, 1, 4),
         selection=Pace(0.7, 0.25, 0.35, 0.04, 0.1, 0.001),
         last=Pace(0.5, 0.2, 0.4, 0.008, 0.05, 0.001),
@@ -50,6 +52,7 @@ _GAUSSIAN = {
         sites=Grain(0.4, 1, 3),
         starts=Grain(0.3),
         rough=Grain(1.0, 1, 6),
+        last_rough=Grain(1.0, 1, 3),
         fine=Grain(0.5, 1, 2),
         selection=Pace(0.35, 0.1, 0.3, 0.015, 0.02, 0.0005),
         last=Pace(0.25, 0.08, 0.22, 0.003, 0.01, 0.0002),
@@ -62,7 +65,9 @@ def _epanechnikov(sites: Grain, side: float, trail: float) -> Accuracy:
     """This kernel's hard edge allows no long strides and needs fine sources all the way."""
     pace = Pace(0, trail, 1, 1e-3, 0, 0)
     sources = Grain(side)
-    return Accuracy(sites, sources, sources, sources, pace, pace, pace._replace(trail=trail / 2))
+    return Accuracy(
+        sites, sources, sources, sources, sources, pace, pace, pace._replace(trail=trail / 2)
+    )
 
 
 ACCURACIES = {

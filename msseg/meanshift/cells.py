@@ -76,15 +76,15 @@ def _merge(cells: Cells, places: np.ndarray, sums: np.ndarray, merged: Cells) ->
     features = cells.centres.shape[1]
     total = 0.0
     for i in range(len(places)):
-        total += cells.weights[i]
-        merged.weights[places[i]] += cells.weights[i]
+        place, weight = np.uint32(places[i]), cells.weights[i]
+        total += weight
+        merged.weights[place] += weight
         for k in range(features):
-            sums[places[i], k] += cells.weights[i] * cells.centres[i, k]
-    for place in range(len(sums)):
+            sums[place, k] += weight * cells.centres[i, k]
+    for cell in range(len(sums)):
         for k in range(features):
-            merged.centres[place, k] = sums[place, k] / merged.weights[place]
-    for k in range(features):
-        scatter = 0.0
-        for i in range(len(places)):
-            scatter += cells.weights[i] * (cells.centres[i, k] - merged.centres[places[i], k]) ** 2
-        merged.spread[k] += scatter / total
+            merged.centres[cell, k] = sums[cell, k] / merged.weights[cell]
+    for i in range(len(places)):
+        place, share = np.uint32(places[i]), cells.weights[i] / total
+        for k in range(features):
+            merged.spread[k] += share * (cells.centres[i, k] - merged.centres[place, k]) ** 2

@@ -14,7 +14,8 @@ import numpy as np
 
 from msseg.meanshift.accuracy import Pace
 from msseg.meanshift.engine import Bandwidths
-from msseg.meanshift.sources import Sources, Variant, compile_pull, kernel_scales
+from msseg.meanshift.landscapes import Landscape
+from msseg.meanshift.sources import Variant, compile_pull, kernel_scales
 from msseg.meanshift.tree import search_space
 from msseg.runtime import lanes
 from msseg.runtime.indexing import home_slot, mix, number, table_size
@@ -28,13 +29,6 @@ _TRAIL_PER_CLIMB = 6  # room in the table of crossed cells; once it is full, it 
 _MISJUDGED = 8  # a weight this many times below the guess means that too much was skipped
 # Features outside the linear model converge step by step, so a short move proves less.
 _UNMODELLED_REST = 1 / 30
-
-
-class Landscape(NamedTuple):
-    """The density, at two levels of detail."""
-
-    rough: Sources
-    fine: Sources
 
 
 class _Work(NamedTuple):

@@ -9,12 +9,12 @@ import numpy as np
 
 from msseg.meanshift.accuracy import ACCURACIES, Grain, Pace
 from msseg.meanshift.borders import Borders, Lattice
-from msseg.meanshift.cells import Pooling
-from msseg.meanshift.climbing import Landscape, climb
+from msseg.meanshift.climbing import climb
 from msseg.meanshift.engine import Bandwidths, Partition
 from msseg.meanshift.grids import Grids
+from msseg.meanshift.landscapes import Landscape, Landscapes
 from msseg.meanshift.linking import link
-from msseg.meanshift.sources import Sources, Variant, make_sources
+from msseg.meanshift.sources import Variant
 from msseg.meanshift.tree import compact_order
 from msseg.meanshift.voting import Voting
 from msseg.runtime.indexing import number_pairs
@@ -54,8 +54,7 @@ class FastEngine:
         self._accuracy = ACCURACIES[kernel][accuracy]
         self._threads = threads
         self._lattice = lattice
-        # Built beside the sites or the starts, which the caller needs first.
-        self._balloon_landscape = threads.start(self._build_balloon_landscape)
+        self._landscapes = Landscapes(self._grids, self._accuracy.fine, self._gaussian, threads)
 
     @property
     def site_of(self) -> np.ndarray:
@@ -64,11 +63,11 @@ class FastEngine:
     def partition_sites(
         self, tables: np.ndarray, groups: np.ndarray, estimator: str
     ) -> Iterable[Partition]:
+        starts, rough, pace = self._sites.centres, self._accuracy.rough, self._accuracy.selection
         if estimator == "balloon":
-            landscapes = [self._balloon_landscape()] * len(tables)
+            landscapes = [self._landscapes.balloon(rough)] * len(tables)
         else:
-            landscapes = self._sample_point_landscapes(tables, groups[self.site_of])
-        starts, pace = self._sites.centres, self._accuracy.selection
+            landscapes = self._landscapes.sample_point(rough, tables, groups[self.site_of])
         climbs = self._climb(landscapes, estimator, pace, starts, tables, groups)
         return (
             _cluster(modes, ends, Bandwidths(table, groups))
@@ -85,9 +84,9 @@ class FastEngine:
         grain = accuracy.starts if self._lattice else Grain(accuracy.starts.side / 2)
         starts, start_groups, start_of = self._grids.starts(grain, groups, self._threads)
         if estimator == "balloon":
-            landscapes = [self._balloon_landscape()]
+            landscapes = [self._landscapes.balloon(accuracy.last_rough)]
         else:
-            landscapes = self._sample_point_landscapes(table[None], groups)
+            landscapes = self._landscapes.sample_point(accuracy.last_rough, table[None], groups)
 
         def climb_from(
             starts: np.ndarray, groups: np.ndarray, pace: Pace
@@ -114,23 +113,6 @@ class FastEngine:
         width = _VOTE_WIDTH * self._grids.side(self._accuracy.sites)
         voting = functools.partial(Voting, self._points, sites.places, sites.cells.centres, width)
         return _Sites(sites.cells.centres, sites.places, self._threads.start(voting))
-
-    def _build_balloon_landscape(self) -> Landscape:
-        return self._landscape(self._pool_sources(None), None)
-
-    def _sample_point_landscapes(self, tables: np.ndarray, groups: np.ndarray) -> list[Landscape]:
-        build = functools.partial(self._landscape, self._pool_sources(groups))
-        return self._threads.map(build, tables)
-
-    def _pool_sources(self, groups: np.ndarray | None) -> list[Pooling]:
-        return self._grids.sources(self._accuracy.rough, self._accuracy.fine, groups)
-
-    def _landscape(self, levels: list[Pooling], table: np.ndarray | None) -> Landscape:
-        def index(level: Pooling) -> Sources:
-            widths = None if table is None else table[level.groups]
-            return make_sources(level.cells, self._smallest, self._gaussian, widths)
-
-        return Landscape(*map(index, levels))
 
     def _climb(
         self,

@@ -14,27 +14,29 @@ class Grids:
     """`smallest` is each feature's smallest bandwidth; `steps` the lattice's spacing, if any."""
 
     def __init__(self, points: np.ndarray, smallest: np.ndarray, steps: np.ndarray) -> None:
-        self._points, self._smallest, self._steps = points, smallest, steps
+        self._points, self.smallest, self._steps = points, smallest, steps
 
     def side(self, grain: Grain) -> np.ndarray:
         # Cells that held unequal numbers of lattice rows would ripple a flat density.
-        side, steps = grain.side * self._smallest, self._steps
+        side, steps = grain.side * self.smallest, self._steps
         side[: len(steps)] = np.maximum((side[: len(steps)] + 1e-6) // steps, 1) * steps
         return side
 
     def sites(self, grain: Grain) -> Pooling:
-        sites = self._pool(as_cells(self._points), self.side(grain), grain, None)
+        sites = self.pooled(grain)
         if len(sites.groups) > max(grain.share * len(self._points), 4 * _FEW):
             return self.sites(grain._replace(doublings=grain.doublings + 1, share=1))
         return sites
 
-    def sources(self, rough: Grain, fine: Grain, groups: np.ndarray | None) -> list[Pooling]:
-        """Return the rough and the fine pooling."""
-        small = self._pool(as_cells(self._points), self.side(fine), fine, groups)
-        if rough == fine or len(self._points) <= _FEW:
-            return [small, small]
-        side = self.side(fine) * round(rough.side / fine.side)  # whole fine cells, against ripple
-        return [self._pool(small.cells, side, rough, small.groups), small]
+    def pooled(self, grain: Grain, groups: np.ndarray | None = None) -> Pooling:
+        return self._pool(as_cells(self._points), self.side(grain), grain, groups)
+
+    def rough(self, grain: Grain, fine_grain: Grain, fine: Pooling) -> Pooling:
+        """Pool fine cells further, unless there is nothing to gain."""
+        if grain == fine_grain or len(self._points) <= _FEW:
+            return fine
+        side = self.side(fine_grain) * round(grain.side / fine_grain.side)  # whole ones: no ripple
+        return self._pool(fine.cells, side, grain, fine.groups)
 
     def starts(
         self, grain: Grain, groups: np.ndarray, threads: Threads
