@@ -21,7 +21,7 @@ ROUNDING_VARIANCE = 1 / 12  # of whole pixels and levels; keeps a flat cluster's
 
 # Peak bytes, as measured: for each pixel and each of its samples, and for each point and feature.
 _PER_PIXEL, _PER_SAMPLE, _PER_REGION_PIXEL = 20, 3, 24
-_PER_POINT, _PER_FEATURE = 100, 24
+_PER_POINT, _PER_FEATURE, _PER_REGION_POINT = 100, 24, 100
 
 
 def segment_picture(
@@ -79,6 +79,8 @@ def check_memory(settings: Settings, height: int, width: int, bands: int) -> Non
     if settings.regions is not None or settings.min_size is not None:
         per_pixel += _PER_REGION_PIXEL
     per_point = _PER_POINT + _PER_FEATURE * (2 + bands)
+    if settings.regions is not None:
+        per_point += _PER_REGION_POINT
     needed = height * width * (per_pixel + per_point / _stride(settings, height, width) ** 2)
     available = available_memory()
     if available is not None and needed > available:

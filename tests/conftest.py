@@ -4,6 +4,7 @@ import sys
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
+from numba.core.dispatcher import Dispatcher
 from PIL import Image
 from scenes import shapes
 
@@ -48,3 +49,13 @@ def spawn(workdir):
     for process in started:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_signature_each():
+    """Processes can share a cold cache only while no compiled function has two signatures."""
+    yield
+    for name, module in list(sys.modules.items()):
+        for value in vars(module).values() if name.startswith("msseg.") else ():
+            if isinstance(value, Dispatcher) and not value.targetoptions.get("no_cpython_wrapper"):
+                assert len(value.signatures) <= 1, value

@@ -215,3 +215,10 @@ def test_help_version_and_completion_need_no_heavy_import(run, spawn):
     assert spawn(env=os.environ | words).communicate()[0] == "plain,epanechnikov\n"
     code = "import sys, msseg.cli.running; assert not {'numpy', 'numba', 'PIL'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_result_cut_in_python_does_not_stand_in_for_the_first(run):
+    msseg.segment("scene.png", regions=4).save("msseg-out", "scene")
+    assert status(run("segment", "scene.png", "--regions", "4", "--json")) == "reused"
+    msseg.load("msseg-out/scene.json").cut(2).save("msseg-out", "scene")
+    assert "4 regions" in run("segment", "scene.png", "--regions", "4").stdout

@@ -94,7 +94,9 @@ class Result:
         regions = check_regions(regions)
         with Threads(self._jobs) as threads:
             self._found = with_hierarchy(self._found, threads)
-        found = dataclasses.replace(self._found, notices=())
+        # The first request no longer describes it, and must not be answered with it.
+        provenance = self._found.provenance | {"requested": self.settings | {"regions": regions}}
+        found = dataclasses.replace(self._found, notices=(), provenance=provenance)
         return Result(found.cut(regions), self.partitions, self._jobs)
 
     def save(self, out: str | os.PathLike[str], name: str, save: str | Sequence[str] = ()) -> Path:

@@ -1,9 +1,12 @@
 """The `msseg` command: options, messages and exit statuses. No mathematics."""
 
+from typing import Any
+
 import click
 
 from msseg.cli.evaluate import evaluate
 from msseg.cli.segment import segment
+from msseg.cli.statuses import INTERRUPTED
 from msseg.version import __version__
 
 _EXAMPLES = """\b
@@ -18,7 +21,15 @@ Shell completion (or zsh_source, fish_source):
 """
 
 
-@click.group(epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:  # click would exit with 1
+            ctx.exit(INTERRUPTED)
+
+
+@click.group(cls=_Group, epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, message="msseg %(version)s")
 def main() -> None:
     """Segment images by mean shift, with bandwidths chosen per pixel and per feature."""

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from msseg.cli.statuses import DONE, FAILED
 from msseg.errors import InputError, printable
 from msseg.files.suffixes import PICTURE_SUFFIXES
 
@@ -41,27 +42,23 @@ def evaluate(labels: Path, truth: Path, as_json: bool) -> None:
         raise click.UsageError("LABELS is a folder, so TRUTH must be one too")
     from msseg.evaluation import pool
 
-    scores, failed = [], False
-    try:
-        truths = _by_name(truth, _LABEL_SUFFIXES | {".mat"})
-        maps = _by_name(labels, _LABEL_SUFFIXES)
-        if not maps:
-            click.echo(printable(f"msseg: {labels}: holds no label maps"), err=True)
-        for name, paths in maps.items():
-            for path in paths:
-                try:
-                    scores.append(
-                        _score(path, _partners(name, truths) if truth.is_dir() else [truth])
-                    )
-                    _print({"labels": str(path)}, str(path), scores[-1], as_json)
-                except InputError as error:
-                    click.echo(f"msseg: {error}", err=True)
-                    failed = True
-    except KeyboardInterrupt:
-        sys.exit(130)
+    truths = _by_name(truth, _LABEL_SUFFIXES | {".mat"})
+    maps = _by_name(labels, _LABEL_SUFFIXES)
+    if not maps:
+        click.echo(printable(f"msseg: {labels}: holds no label maps"), err=True)
+    scores, failed = [], not maps
+    for name, paths in maps.items():
+        partners = _partners(name, truths) if truth.is_dir() else [truth]
+        for path in paths:
+            try:
+                scores.append(_score(path, partners))
+                _print({"labels": str(path)}, str(path), scores[-1], as_json)
+            except InputError as error:
+                click.echo(f"msseg: {error}", err=True)
+                failed = True
     if scores and labels.is_dir():
         _print({"images": len(scores)}, f"{len(scores)} images", pool(scores), as_json)
-    sys.exit(1 if failed or not scores else 0)
+    sys.exit(FAILED if failed else DONE)
 
 
 def _by_name(given: Path, suffixes: frozenset[str]) -> dict[Path, list[Path]]:

@@ -13,11 +13,10 @@ from msseg.batch.finding import Item, find_pictures
 from msseg.batch.job import Order, Reporter
 from msseg.batch.local import run_locally
 from msseg.cli.console import Console
+from msseg.cli.statuses import DONE, FAILED, INTERRUPTED
 from msseg.errors import MssegError
 from msseg.files.store import tidy
 from msseg.runtime.threads import allowed_cores
-
-_FAILED, _INTERRUPTED = 1, 130
 
 
 def run_batch(
@@ -45,13 +44,13 @@ def run_batch(
         console.end()
     except MssegError as error:
         console.error(str(error))
-        sys.exit(_FAILED)
+        sys.exit(FAILED)
     except KeyboardInterrupt:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         console.close_bar()
         console.error("interrupted; run the same command to resume")
         for folder in {item.place.folder for item in items}:
             tidy(folder)
-        os._exit(_INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
+        os._exit(INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
     gc.freeze()  # spares the exit a collection of all Numba's objects
-    sys.exit(_FAILED if console.tally["failed"] else 0)
+    sys.exit(FAILED if console.tally["failed"] else DONE)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from msseg.segmentation import Segmentation
 
 FORMAT_VERSION = 1
+_LONGEST = 1 << 24  # bytes; a longer file is somebody else's
 
 Record = dict[str, Any]
 
@@ -60,7 +61,7 @@ def encode_record(record: Record) -> bytes:
 def read_record(path: Path) -> Record:
     try:
         with path.open("rb") as file:
-            record = json.loads(file.read()) if file.peek(1).lstrip().startswith(b"{") else None
+            record = json.loads(file.read(_LONGEST))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except (ValueError, RecursionError):

@@ -13,7 +13,7 @@ def read(file: BinaryIO, request: Request) -> Raster:
         import pillow_heif
     except ImportError:
         raise InputError(
-            "is a HEIC picture, which needs an extra; run: pip install 'msseg[heic]'"
+            "is a HEIC picture, which needs the extra msseg[heic]; run: pip install pillow-heif"
         ) from None
 
     container = pillow_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=False)
