@@ -20,7 +20,7 @@ from msseg.selection import Domain
 
 # As a share of the smallest bandwidth's square: what 1/12 is to the report's bandwidth of 10.
 _FLOOR = 1 / 1200
-_MAX_SPAN = 1e5  # smallest bandwidths from the median; the fast engine works in float32
+_MAX_SPAN = 1e5  # smallest bandwidths from the median; farther, float32 blurs positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +71,11 @@ def cluster(
     # In units of the smallest bandwidths, a change of a domain's unit leaves no trace.
     centre, unit = np.median(points, axis=0), smallest_bandwidths(given)
     scaled = (points - centre) / unit
-    if accuracy != "exact" and np.abs(scaled).max() > _MAX_SPAN:
+    if np.abs(scaled).max() > _MAX_SPAN:
         row, column = np.unravel_index(np.abs(scaled).argmax(), scaled.shape)
         raise InputError(
             f"row {row}, column {column} lies over {_MAX_SPAN:,.0f} bandwidths from the median;"
-            " drop such rows, widen the bandwidths, or use accuracy='exact'"
+            " drop such rows, or widen the bandwidths"
         )
     problem = Problem(
         scaled,

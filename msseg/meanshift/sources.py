@@ -14,9 +14,9 @@ from msseg.runtime.lanes import LANES
 # The pull's derivative costs the square of the features, so it is taken over at most this many.
 # The first features are the ones that need it: a picture's climbs are slow in x and y.
 _MAX_CURVED = 8
-_BATCH = 64  # blocks weighed at a time; their data stays in the first-level cache
 # More blocks than this count as this many in the mean: the errors of skipping them average out.
 _MANY_BLOCKS = 100
+_LOWEST_LOG_HEIGHT = -40  # of a cell's own kernel, against the tallest: stays a float32
 _ROOT_HALF_LOG2E = float(np.sqrt(np.log2(np.e) / 2))  # exp(−D²/2) = 2 ** −(this × D)²
 
 
@@ -56,7 +56,7 @@ def make_sources(
     loosest = scales.min(axis=0)
     if widths is not None:
         heights = np.log(scales).sum(axis=1, dtype=np.float64)
-        masses = masses * np.exp(np.maximum(heights - heights.max(), -40))
+        masses = masses * np.exp(np.maximum(heights - heights.max(), _LOWEST_LOG_HEIGHT))
     tree = build_tree(cells.centres, unit, masses if gaussian else None)
     masses = masses[tree.order, None]
     return Sources(
@@ -72,9 +72,39 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
     """Return `pull`, with its loops over the features unrolled for one variant."""
     features, gaussian, sample_point = variant
     curved = variant.curved
-    batch_size = _BATCH * LANES
     sums_size, products_size = features * LANES, max(curved * curved, 1) * LANES
     bend = np.float32(2 * np.log(2))  # undoes the scales' factor in a product of two offsets
+
+    @inlined
+    def weigh(sources: Sources, block: int, at: Any, scale: Any) -> Any:
+        mass = lanes.load(sources.masses, block)
+        nearness = mass if gaussian else lanes.splat(0)
+        for k in range(features):
+            row = block * features + k
+            factor = lanes.load(sources.scales, row) if sample_point else lanes.splat(scale[k])
+            scaled = (lanes.load(sources.tree.columns, row) - at[k]) * factor
+            nearness = nearness - scaled * scaled
+        return lanes.exp2(nearness) if gaussian else mass * lanes.one_if_at_most(-1, nearness)
+
+    @inlined
+    def accumulate(
+        sources: Sources, block: int, at: Any, weight: Any, sums: Any, products: Any
+    ) -> None:
+        """Add a block's weighted offsets, and the products of each two of them."""
+        columns, row = sources.tree.columns, block * features
+        for k in range(features):
+            offset = lanes.load(columns, row + k) - at[k]
+            lanes.store(sums, k, lanes.load(sums, k) + weight * offset)
+        for k in range(curved):
+            pulled = weight * (lanes.load(columns, row + k) - at[k])
+            for j in range(curved):
+                if sample_point or j <= k:  # with one bandwidth for all, the slope is symmetric
+                    tilt = lanes.load(columns, row + j) - at[j]
+                    if sample_point:
+                        own = lanes.load(sources.scales, row + j)
+                        tilt = tilt * own * own
+                    entry = k * curved + j
+                    lanes.store(products, entry, lanes.load(products, entry) + pulled * tilt)
 
     @inlined
     def pull(
@@ -91,57 +121,22 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
         `shift` gets the mean shift and `slope` the derivative of the weighted mean, both in
         offsets times `scale`.
         """
-        columns = sources.tree.columns
         reach = lanes.scratch(features)
         for k in range(features):
             reach[k] = sources.loosest[k] if sample_point else scale[k]
         first, last = nearby_blocks(sources.tree, features, at, reach, limit, found)
 
         sums, products = lanes.scratch(sums_size), lanes.scratch(products_size)
-        batch, weights = lanes.scratch(batch_size), lanes.splat(0)
+        weights = lanes.splat(0)
         for k in range(features):
             lanes.store(sums, k, weights)
         for entry in range(curved * curved):
             lanes.store(products, entry, weights)
-        # Two short loops run faster than one long one, whose chain of dependent instructions
-        # would leave the processor waiting.
-        for start in range(first, last, _BATCH):
-            count = min(_BATCH, last - start)
-            for i in range(count):
-                block = found[np.uint64(start + i)]
-                mass = lanes.load(sources.masses, block)
-                nearness = mass if gaussian else lanes.splat(0)
-                for k in range(features):
-                    row = block * features + k
-                    factor = (
-                        lanes.load(sources.scales, row) if sample_point else lanes.splat(scale[k])
-                    )
-                    scaled = (lanes.load(columns, row) - at[k]) * factor
-                    nearness = nearness - scaled * scaled
-                lanes.store(batch, i, nearness)
-            for i in range(count):
-                block = found[np.uint64(start + i)]
-                nearness = lanes.load(batch, i)
-                if gaussian:
-                    weight = lanes.exp2(nearness)
-                else:
-                    weight = lanes.load(sources.masses, block) * lanes.one_if_at_most(-1, nearness)
-                weights = weights + weight
-                for k in range(features):
-                    offset = lanes.load(columns, block * features + k) - at[k]
-                    lanes.store(sums, k, lanes.load(sums, k) + weight * offset)
-                for k in range(curved):
-                    pulled = weight * (lanes.load(columns, block * features + k) - at[k])
-                    for j in range(curved):
-                        if sample_point or j <= k:
-                            tilt = lanes.load(columns, block * features + j) - at[j]
-                            if sample_point:
-                                own = lanes.load(sources.scales, block * features + j)
-                                tilt = tilt * own * own
-                            entry = k * curved + j
-                            lanes.store(
-                                products, entry, lanes.load(products, entry) + pulled * tilt
-                            )
+        for position in range(first, last):
+            block = found[np.uint64(position)]
+            weight = weigh(sources, block, at, scale)
+            weights = weights + weight
+            accumulate(sources, block, at, weight, sums, products)
 
         total = lanes.total(weights)
         share = np.float32(1) / total if total > 0 else np.float32(0)
