@@ -25,10 +25,10 @@ TUNING_STEP = 5  # the peers are tuned on every fifth train picture
 FELZENSZWALB_GRID = {"scale": [200, 400, 700], "sigma": [0.5, 0.9], "min_size": [700, 1500, 3000]}
 # Quickshift's window is slow to widen, so it reaches large regions on a reduced picture.
 QUICKSHIFT_GRID = {
-    "reduction": [3, 5],
-    "ratio": [1, 2, 4],
-    "kernel_size": [5, 8],
-    "max_dist": [20, 40],
+    "reduction": [5, 8],
+    "ratio": [0.25, 0.5, 1],
+    "kernel_size": [3, 5, 8],
+    "max_dist": [10, 20, 40],
 }
 
 FINE = {"bandwidths": "xy=4:12:5 lab=2.5:7.5:5", "color_space": "lab"}

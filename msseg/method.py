@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msseg.errors import OptionError
 from msseg.meanshift.borders import Lattice
 from msseg.meanshift.engine import Bandwidths, Engine, Partition
 from msseg.meanshift.exact import ExactEngine, expected_seconds
@@ -65,6 +66,8 @@ def solve(
     keep_trials: bool = False,
 ) -> Solution:
     points, features, domains, floor, lattice = problem
+    if listener.progress is not None and not callable(listener.progress):
+        raise OptionError("progress must be a function of one argument, such as print")
     total, trials, done = _count_partitions(domains), {}, 0
     progress = listener.progress or (lambda _: None)
     engine: Engine

@@ -21,6 +21,8 @@ _STEPS_PER_LEVEL = 1024
 _ROUNDING_SLACK = 1e-3
 _INTEGER_BITS = (8, 10, 12, 14, 16)
 _BLOCK_SAMPLES = 1 << 18
+_FEW_BANDS = 4  # an array of so few rows and more bands was probably meant bands first
+_NARROW = 0.02  # values that fill less of their range get a notice
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ def picture_from_array(
         used = None
     # Also with a range given, since this is what finds infinities.
     default = _default_range(samples, used)
-    return Picture(samples, default if value_range is None else _checked_range(value_range), used)
+    chosen = default if value_range is None else _checked_range(value_range)
+    return Picture(samples, chosen, used, notices=tuple(_doubts(samples, used, chosen)))
 
 
 def as_bands(array: Any) -> np.ndarray:
@@ -132,6 +135,23 @@ def present_pixels(array: Any, samples: np.ndarray) -> np.ndarray | None:
     if samples.dtype.kind == "f" and np.isnan(samples.min()):
         present = both(present, ~np.asarray(np.isnan(samples).any(axis=2)))
     return present
+
+
+def _doubts(
+    samples: np.ndarray, used: np.ndarray | None, value_range: tuple[float, float]
+) -> Iterator[str]:
+    """Yield notices for what is allowed, but seldom meant."""
+    height, width, bands = samples.shape
+    if height <= _FEW_BANDS < bands and width > height:
+        yield f"is read as {width} x {height} pixels of {bands} bands; bands go on the last axis"
+    if samples.dtype == np.uint8 and value_range == (0, 255):
+        return
+    (low, high), (bottom, top) = _extremes(samples, used), value_range
+    if low < high and min(high, top) - max(low, bottom) < _NARROW * (top - bottom):
+        yield (
+            f"its values, {low:g} to {high:g}, fill almost none of the range {bottom:g}:{top:g};"
+            " choose another with --range"
+        )
 
 
 def _default_range(samples: np.ndarray, used: np.ndarray | None) -> tuple[float, float]:

@@ -49,12 +49,15 @@ def segment_picture(
             keep_trial(domain, scale, clustered(modemap))
     found = clustered(map_modes(solution.partition, solution.bandwidths, sample, pixels, threads))
     if settings.regions is not None:
-        return with_hierarchy(found, threads).cut(settings.regions)
-    if settings.min_size is not None:
+        found = with_hierarchy(found, threads).cut(settings.regions)
+    elif settings.min_size is not None:
         from msseg.regions.pieces import absorb_small
 
         labels = absorb_small(found.labels, picture, settings.min_size)
-        return dataclasses.replace(found, labels=labels, region_sums=level_sums(labels, picture))
+        found = dataclasses.replace(found, labels=labels, region_sums=level_sums(labels, picture))
+    if found.region_sums is not None and found.region_sums[1:, 0].min() < (settings.min_size or 0):
+        notice = f"keeps a region under {settings.min_size} pixels, which touches no other"
+        found = dataclasses.replace(found, notices=(*found.notices, notice))
     return found
 
 

@@ -59,7 +59,7 @@ def test_sample_point_density_integrates_to_one(kernel):
 @pytest.mark.parametrize("count", [200, 30_000])
 def test_blobs_are_found_without_bandwidths(count):
     points, truth = blobs(count)
-    found = msseg.cluster(points * [1e-6, 1, 1e9] + [5, 1e7, 0])
+    found = msseg.cluster(points * [1e-200, 1, 1e200] + [0, 1e7, 0])
     assert agreement(found.labels, truth) > 0.98
     assert found.labels[0] == 0
     assert found.modes.shape == found.bandwidths.shape == points.shape
@@ -116,6 +116,7 @@ def test_degenerate_tables(points, labels):
         (lambda: msseg.cluster(np.eye(3), [[0, 1], [1, 2]]), msseg.OptionError, "each of the 3"),
         (lambda: msseg.cluster(np.eye(3), None, [[1], [1]]), msseg.OptionError, "2 lists for 3"),
         (lambda: msseg.cluster(np.eye(3), None, [1, 2]), msseg.OptionError, "three or more"),
+        (lambda: msseg.cluster(np.eye(3), progress=True), msseg.OptionError, "function"),
         (lambda: msseg.cluster(np.eye(3), None, 0), msseg.OptionError, "positive"),
         (lambda: msseg.density(np.eye(3), np.eye(2), 1), msseg.InputError, "2 features"),
         (lambda: msseg.density(np.eye(3), np.eye(3), np.ones((3, 3))), msseg.OptionError, "fixed"),

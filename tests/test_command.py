@@ -69,6 +69,9 @@ def test_what_was_chosen_can_be_passed_back(run):
         ("--kernel box", "gaussian"),
         ("--mask gone.png", "gone.png"),
         ("-o scene.png", "is a file"),
+        ("--out=", "is empty"),
+        ("-b xy=3:9:5 --domains xy,c9", "channel c9"),
+        ("-b xy=3:9:5 -b rgb=10:30:9 --domains xyrgb", "lists of 5 and 9"),
         ("-j 2 --scheduler tcp://127.0.0.1:1", "--nthreads"),
     ],
 )
@@ -222,3 +225,17 @@ def test_a_result_cut_in_python_does_not_stand_in_for_the_first(run):
     assert status(run("segment", "scene.png", "--regions", "4", "--json")) == "reused"
     msseg.load("msseg-out/scene.json").cut(2).save("msseg-out", "scene")
     assert "4 regions" in run("segment", "scene.png", "--regions", "4").stdout
+
+
+@pytest.mark.parametrize("suffix", ["labels.tif", "table.csv"])
+def test_an_edited_output_needs_force(run, suffix):
+    words, path = ("segment", "scene.png", "--save", "table"), Path(f"msseg-out/scene.{suffix}")
+    run(*words)
+    if suffix == "labels.tif":
+        tifffile.imwrite(path, tifffile.imread(path) + 1)
+    else:
+        path.write_text(path.read_text() + "a note")
+    before = listing()
+    assert "was edited" in run(*words).stderr
+    assert listing() == before
+    assert run(*words, "--force").exit_code == 0

@@ -209,3 +209,17 @@ def test_a_lab_segmentation_is_shown_in_the_pictures_own_colours():
     result = msseg.segment(image, color_space="lab")
     assert result.features == ["x", "y", "l", "a", "b"]
     assert np.abs(result.image.astype(int) - image).max() <= 1
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "notice"),
+    [
+        (lambda image: image / 240, {}, "almost none of the range 0:255"),
+        (lambda image: image, {"range": "300:400"}, "almost none of the range 300:400"),
+        (lambda image: np.moveaxis(image[:, :8], 2, 0), {}, "bands go on the last axis"),
+        (lambda image: image, {"min_size": 9999}, "under 9999 pixels"),
+    ],
+)
+def test_what_is_seldom_meant_gets_a_notice(change, options, notice):
+    [line] = msseg.segment(change(shapes()[0]), bandwidths=20, **options).notices
+    assert notice in line

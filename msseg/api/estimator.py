@@ -12,7 +12,7 @@ try:
     from sklearn.neighbors import KDTree
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError("AdaptiveMeanShift needs scikit-learn 1.6 or later: install it") from error
+    raise ImportError("AdaptiveMeanShift needs scikit-learn; install the sklearn extra") from error
 
 
 class AdaptiveMeanShift(ClusterMixin, BaseEstimator):

@@ -44,7 +44,7 @@ class Result:
 
     def __repr__(self) -> str:
         height, width = self.labels.shape
-        return f"<msseg.Result: {self.clusters} labels on {width} x {height} pixels>"
+        return f"<msseg.Result: {width} x {height} pixels, labels 1 to {self.clusters}>"
 
     @property
     def labels(self) -> np.ndarray:

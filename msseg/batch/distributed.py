@@ -53,7 +53,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise MssegError("--scheduler needs Dask; install msseg's cluster extra") from None
+        raise MssegError("--scheduler needs Dask; install the cluster extra") from None
     # What goes wrong is reported in one line a picture.
     logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
     warnings.filterwarnings("ignore", module="distributed")

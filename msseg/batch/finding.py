@@ -55,7 +55,7 @@ def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, st
     for error in errors:
         yield Path(error.filename), str(error.strerror).lower()
     if empty and not errors:
-        yield folder, "holds no pictures"
+        yield folder, "holds no files with a picture's extension, other than msseg's own"
 
 
 def _is_picture(name: str) -> bool:

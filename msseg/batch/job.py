@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from msseg.batch.finding import Item
-from msseg.errors import MssegError
+from msseg.errors import MssegError, OptionError
 from msseg.files.record import Record, describe_request
 from msseg.files.store import Replace, check_free, finished_record, suffixes_for, tidy
 from msseg.options.settings import Settings
@@ -17,7 +17,7 @@ from msseg.options.settings import Settings
 if TYPE_CHECKING:
     from msseg.method import Progress
 
-COMPILING = "compiling for this machine; later runs start at once"
+COMPILING = "compiling for this machine; the code is kept for later runs"
 
 
 class Order(NamedTuple):
@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     record: Record | None = None  # None if the picture failed
     reused: bool = False
     error: str = ""  # one line that names the file
+    misused: bool = False  # the fault lies in the options
 
 
 class Reporter(NamedTuple):
@@ -67,7 +68,7 @@ def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
         record = _segment(item, order, request, replace, jobs, reporter)
         return Outcome(item, time.perf_counter() - started, record)
     except MssegError as error:
-        return failure(item, str(error))
+        return failure(item, str(error))._replace(misused=isinstance(error, OptionError))
     except MemoryError:
         return failure(item, "ran out of memory; scale it down, or use fewer --jobs")
     except Exception as error:

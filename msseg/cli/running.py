@@ -13,7 +13,7 @@ from msseg.batch.finding import Item, find_pictures
 from msseg.batch.job import Order, Reporter
 from msseg.batch.local import run_locally
 from msseg.cli.console import Console
-from msseg.cli.statuses import DONE, FAILED, INTERRUPTED
+from msseg.cli.statuses import DONE, FAILED, INTERRUPTED, MISUSED
 from msseg.errors import MssegError
 from msseg.files.store import tidy
 from msseg.runtime.threads import allowed_cores
@@ -28,6 +28,7 @@ def run_batch(
     console: Console,
 ) -> NoReturn:
     items: list[Item] = []
+    misused = True  # while the options have suited no picture
     try:
         items = find_pictures(inputs, out, order.mask)
         console.begin(len(items))
@@ -41,6 +42,7 @@ def run_batch(
         with contextlib.closing(outcomes):
             for outcome in outcomes:
                 console.report(outcome)
+                misused &= outcome.misused
         console.end()
     except MssegError as error:
         console.error(str(error))
@@ -53,4 +55,4 @@ def run_batch(
             tidy(folder)
         os._exit(INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
     gc.freeze()  # spares the exit a collection of all Numba's objects
-    sys.exit(FAILED if console.tally["failed"] else DONE)
+    sys.exit(MISUSED if misused else FAILED if console.tally["failed"] else DONE)

@@ -80,7 +80,7 @@ _PATH = click.Path(path_type=Path, readable=False)
 @click.option(
     "-o",
     "--out",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=click.Path(file_okay=False),
     default="msseg-out",
     show_default=True,
     help="Where results go.",
@@ -98,7 +98,7 @@ _PATH = click.Path(path_type=Path, readable=False)
 def segment(
     inputs: tuple[Path, ...],
     mask: Path | None,
-    out: Path,
+    out: str,
     save: tuple[str, ...],
     jobs: str | None,
     scheduler: str | None,
@@ -114,6 +114,8 @@ def segment(
     """
     try:
         settings, extras, cores = Settings(**options), check_extras(save), choices.check_jobs(jobs)
+        if not out:  # as from an unset shell variable
+            raise OptionError("--out is empty; give a folder, such as . or results")
         if scheduler is not None and jobs is not None:
             raise OptionError(
                 "--jobs is for this machine; on a cluster, set the workers' --nthreads"
@@ -129,4 +131,4 @@ def segment(
     from msseg.cli.running import run_batch
 
     order = Order(settings, mask, extras, force)
-    run_batch(inputs, out, order, scheduler, cores, Console(as_json, quiet))
+    run_batch(inputs, Path(out), order, scheduler, cores, Console(as_json, quiet))

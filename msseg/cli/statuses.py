@@ -1,3 +1,3 @@
-"""Exit statuses. Wrong usage is click's own, 2."""
+"""Exit statuses."""
 
-DONE, FAILED, INTERRUPTED = 0, 1, 130
+DONE, FAILED, MISUSED, INTERRUPTED = 0, 1, 2, 130

@@ -35,6 +35,7 @@ SUFFIXES = (*ALWAYS_SAVED, *EXTRA_SUFFIXES.values())
 # One of these stands near the start of every file that msseg writes.
 SIGNATURE, TABLE_START = "written by msseg", "label,area,x_min,y_min,"
 _SIGNATURE_WITHIN = 1 << 20
+_PICTURE_STARTS = (b"\x89PNG", b"II", b"MM")
 
 _LOCK, _PARTIAL = ".msseg-lock", ".msseg-partial-"
 
@@ -105,9 +106,11 @@ def check_free(
         other = old["source"].get("path") or "an array"
         refuse(place.record_path, f"is the result of another input, {other}")
     for path in present:
-        listed = old and path.name.removeprefix(place.name + ".") in old["files"]
-        if not listed and not _is_ours(path):
+        digest = old and old["files"].get(path.name.removeprefix(place.name + "."))
+        if not digest and not _is_ours(path):
             refuse(path, "exists and is not msseg's")
+        if digest and _was_edited(path, digest):
+            refuse(path, "was edited after msseg wrote it")
     return old
 
 
@@ -159,6 +162,16 @@ def _swap_in(place: Place, files: dict[str, bytes], record: Record, old: Record 
     finally:
         for path in partial.values():
             path.unlink(missing_ok=True)
+
+
+def _was_edited(path: Path, digest: str) -> bool:
+    """Tell a user's work from mere damage: changed text, or a picture saved by another program."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        start = file.read(4)
+        if start and file_hash(path) != digest:
+            is_text = path.suffix not in (".png", ".tif")
+            return is_text or (start.startswith(_PICTURE_STARTS) and not _is_ours(path))
+    return False
 
 
 def _is_ours(path: Path) -> bool:

@@ -32,4 +32,6 @@ def derive_bandwidths(points: np.ndarray, domains: list[list[int]]) -> list[np.n
 
 
 def _spread(columns: np.ndarray) -> float:
-    return float(np.sqrt((columns - columns[0]).var(axis=0).mean()))
+    offsets = columns - columns[0]
+    unit = np.abs(offsets).max() or 1  # so that squares neither overflow nor vanish
+    return float(unit * np.sqrt((offsets / unit).var(axis=0).mean()))

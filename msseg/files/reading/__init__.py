@@ -43,7 +43,8 @@ def read_picture(
         if mask is not None:
             used = both(used, as_mask(_read_mask(mask), samples.shape))
         picture = picture_from_array(samples, mask=used, value_range=value_range)
-        return replace(picture, georeference=raster.georeference, notices=tuple(request.notices))
+        notices = (*request.notices, *picture.notices)
+        return replace(picture, georeference=raster.georeference, notices=notices)
 
 
 def read_labels(source: Any) -> np.ndarray:
