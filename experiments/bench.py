@@ -48,14 +48,14 @@ def harder_work(images: list[np.ndarray], scratch: Path) -> Rows:
         return [work, against, f"{seconds:.2f}", f"{seconds / base:.2f}"]
 
     job = peers.default_job
-    one, two = interleaved([functools.partial(job, jobs=jobs) for jobs in (1, 2)], images)
+    one, two = interleaved([functools.partial(job, jobs=jobs) for jobs in (1, 2)], images * 2)
     yield row("The default job on one thread", "two threads", one, two)
 
     tiles = [resized(images[n % len(images)], 481, 321) for n in range(10)]
     mosaic = np.vstack([np.hstack(tiles[:5]), np.hstack(tiles[5:])])
     noise = np.random.default_rng(0).integers(256, size=(321, 481, 3), dtype=np.uint8)
     calls = [lambda _: [job(tile) for tile in tiles], lambda _: job(mosaic), lambda _: job(noise)]
-    apart, together, noisy = interleaved(calls, range(2))
+    apart, together, noisy = interleaved(calls, range(5))
     yield row("A mosaic of ten pictures at 10:30:9", "one of them", together, apart / 10)
     yield row("481×321 of uniform colour noise", "a photograph", noisy, apart / 10)
 

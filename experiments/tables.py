@@ -14,7 +14,7 @@ def publish(name: str, header: Sequence[str], rows: Iterable[Sequence], page: st
     if page:
         path = ROOT / "docs" / page
         place = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        text, found = place.subn(lambda _: table, path.read_text("utf-8"))
+        text, found = place.subn(lambda _: table, path.read_text("utf-8"), count=1)
         if not found:
             raise SystemExit(f"{path}: has no place for the table {name}")
         path.write_text(text, "utf-8")

@@ -20,8 +20,9 @@ from msseg.meanshift.voting import Voting
 from msseg.runtime.indexing import number_pairs
 from msseg.runtime.threads import Threads, spans
 
-_CLIMBS_PER_TASK = 4096  # paths merge within a task only, so fewer would repeat more work
-_FEWEST_TASKS, _SMALLEST_TASK = 4, 256  # so that a small round still fills the threads
+# From the climbs of a round to those of one task. Paths merge within a task only, so small tasks
+# repeat work; large ones leave threads idle.
+_ROUND_SIZES, _TASK_SIZES = (1024, 16_384, 196_608, 786_432), (256, 4096, 4096, 16_384)
 _VOTE_WIDTH = 0.9  # of a site's cell: wide enough to round the cells' corners off
 _MAX_BORDER_ROUNDS = 12  # each can move a border by one lattice step
 
@@ -127,8 +128,8 @@ class FastEngine:
         variant = Variant(starts.shape[1], self._gaussian, estimator == "sample-point")
         if variant.sample_point:  # such a climb does not depend on its start's bandwidths
             tables, groups = tables.min(axis=1, keepdims=True), np.zeros_like(groups)
-        share = 1 + len(starts) * len(tables) // _FEWEST_TASKS
-        runs = spans(len(starts), min(max(share, _SMALLEST_TASK), _CLIMBS_PER_TASK))
+        size = 1 + int(np.interp(len(starts) * len(tables), _ROUND_SIZES, _TASK_SIZES))
+        runs = spans(len(starts), size)
         order = compact_order(starts, self._smallest, 1 + runs[0].stop // 2)
         starts, groups = starts[order], groups[order]
 
