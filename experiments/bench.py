@@ -5,6 +5,7 @@ import functools
 import os
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -48,8 +49,12 @@ def harder_work(images: list[np.ndarray], scratch: Path) -> Rows:
         return [work, against, f"{seconds:.2f}", f"{seconds / base:.2f}"]
 
     job = peers.default_job
-    one, two = interleaved([functools.partial(job, jobs=jobs) for jobs in (1, 2)], images * 2)
+    alone = functools.partial(job, jobs=1)
+    with ThreadPoolExecutor(2) as pair:
+        calls = [alone, functools.partial(job, jobs=2), lambda one: [*pair.map(alone, [one, one])]]
+        one, two, twice = interleaved(calls, images)
     yield row("The default job on one thread", "two threads", one, two)
+    yield row("Two such jobs in turn (the machine's ceiling)", "both at once", 2 * one, twice)
 
     tiles = [resized(images[n % len(images)], 481, 321) for n in range(10)]
     mosaic = np.vstack([np.hstack(tiles[:5]), np.hstack(tiles[5:])])

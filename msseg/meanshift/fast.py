@@ -55,7 +55,7 @@ class FastEngine:
         self._accuracy = ACCURACIES[kernel][accuracy]
         self._threads = threads
         self._lattice = lattice
-        self._landscapes = Landscapes(self._grids, self._accuracy.fine, self._gaussian, threads)
+        self._landscapes = Landscapes(self._grids, self._accuracy, self._gaussian, threads)
 
     @property
     def site_of(self) -> np.ndarray:
