@@ -61,14 +61,7 @@ def run_all(images: list[np.ndarray], **options: object) -> tuple[str, list[msse
     return f"{seconds / len(images):.2f}", results
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, default=SAMPLES)
-    parser.add_argument("--record", action="store_true", help="rewrite docs/performance.md")
-    options = parser.parse_args()
-    images = list(read_folder(options.folder).values())
-    page = "performance.md" if options.record else None
-
+def against_exact(images: list[np.ndarray], page: str | None) -> None:
     tiny, rows = [resized(image, 54, 36) for image in images[:TINY_PICTURES]], []
     for kernel in ("gaussian", "epanechnikov"):
         default_job(tiny[0], kernel=kernel)
@@ -83,6 +76,8 @@ def main() -> None:
     header = ["Kernel", "Accuracy", "Seconds", "Agreement with exact", "Bandwidths equal"]
     publish("tiny", header, rows, page)
 
+
+def at_full_size(images: list[np.ndarray], page: str | None) -> None:
     runs = {accuracy: run_all(images, accuracy=accuracy) for accuracy in ("standard", "high")}
     rows = []
     for accuracy, (took, found) in runs.items():
@@ -92,6 +87,21 @@ def main() -> None:
     rows.append(["high, input moved by ±1 level", "", "", *compared(moved, runs["high"][1])])
     header = ["Accuracy", "Seconds", "At the true mode", "Agreement with high", "Bandwidths equal"]
     publish("full size", header, rows, page)
+
+
+SECTIONS = {"tiny": against_exact, "full": at_full_size}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=SAMPLES)
+    parser.add_argument("--record", action="store_true", help="rewrite docs/performance.md")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    options = parser.parse_args()
+    images = list(read_folder(options.folder).values())
+    page = "performance.md" if options.record else None
+    for name in options.only:
+        SECTIONS[name](images, page)
 
 
 if __name__ == "__main__":

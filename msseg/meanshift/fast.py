@@ -11,7 +11,7 @@ from msseg.meanshift.accuracy import ACCURACIES, Grain, Pace
 from msseg.meanshift.borders import Borders, Lattice
 from msseg.meanshift.climbing import climb
 from msseg.meanshift.engine import Bandwidths, Partition
-from msseg.meanshift.grids import Grids
+from msseg.meanshift.grids import FEW, Grids
 from msseg.meanshift.landscapes import Landscape, Landscapes
 from msseg.meanshift.linking import link
 from msseg.meanshift.sources import Variant
@@ -65,6 +65,8 @@ class FastEngine:
         self, tables: np.ndarray, groups: np.ndarray, estimator: str
     ) -> Iterable[Partition]:
         starts, rough, pace = self._sites.centres, self._accuracy.rough, self._accuracy.selection
+        if len(self._points) <= FEW:  # care costs only milliseconds here
+            pace = self._accuracy.last
         if estimator == "balloon":
             landscapes = [self._landscapes.balloon(rough)] * len(tables)
         else:

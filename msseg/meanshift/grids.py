@@ -6,7 +6,7 @@ from msseg.meanshift.accuracy import Grain
 from msseg.meanshift.cells import Cells, Pooling, as_cells, pool
 from msseg.runtime.threads import Threads, spans
 
-_FEW = 4096  # pooling into fewer cells than about this saves no time worth having
+FEW = 4096  # pooling into fewer cells than about this saves no time worth having
 _BANDS = 4  # pooled side by side, where the points come in the lattice's order
 
 
@@ -24,7 +24,7 @@ class Grids:
 
     def sites(self, grain: Grain) -> Pooling:
         sites = self.pooled(grain)
-        if len(sites.groups) > max(grain.share * len(self._points), 4 * _FEW):
+        if len(sites.groups) > max(grain.share * len(self._points), 4 * FEW):
             return self.sites(grain._replace(doublings=grain.doublings + 1, share=1))
         return sites
 
@@ -33,7 +33,7 @@ class Grids:
 
     def rough(self, grain: Grain, fine_grain: Grain, fine: Pooling) -> Pooling:
         """Pool fine cells further, unless there is nothing to gain."""
-        if grain == fine_grain or len(self._points) <= _FEW:
+        if grain == fine_grain or len(self._points) <= FEW:
             return fine
         side = self.side(fine_grain) * round(grain.side / fine_grain.side)  # whole ones: no ripple
         return self._pool(fine.cells, side, grain, fine.groups)
@@ -43,7 +43,7 @@ class Grids:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the cells' centres, their groups, and each point's cell."""
         count = len(self._points)
-        bands = spans(count, max(-(-count // _BANDS), _FEW) if len(self._steps) else count)
+        bands = spans(count, max(-(-count // _BANDS), FEW) if len(self._steps) else count)
 
         def pool_band(band: slice) -> Pooling:
             return self._pool(as_cells(self._points[band]), self.side(grain), grain, groups[band])
@@ -60,4 +60,4 @@ class Grids:
         self, cells: Cells, side: np.ndarray, grain: Grain, groups: np.ndarray | None
     ) -> Pooling:
         sides = [side * 2**doubling for doubling in range(grain.doublings + 1)]
-        return pool(cells, sides, min(grain.least, len(self._points) / _FEW), groups)
+        return pool(cells, sides, min(grain.least, len(self._points) / FEW), groups)
