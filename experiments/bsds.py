@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from msseg.evaluation import Score
-from msseg.files.truth import read_truth
+from msseg.reading.truth import read_truth
+from msseg.regions.evaluation import Score
 
 
 class Example(NamedTuple):

@@ -1,4 +1,4 @@
-"""Fit the merge cost on BSDS500's train split, and rewrite msseg/regions/weights.json.
+"""Fit the merge cost on BSDS500's train split, and rewrite msseg/regions/photographs/weights.json.
 
 A logistic regression predicts how many of the people who segmented a picture put two neighbours
 in different segments. It learns from the merges that it would itself make: each round merges with
@@ -16,15 +16,15 @@ import numpy as np
 
 import msseg
 from experiments.bsds import Example, merit, read_split
-from msseg.evaluation import Score, pool, score_overlaps
 from msseg.options.plan import make_plan, smallest_position_bandwidth
 from msseg.options.settings import Settings
-from msseg.picture import picture_from_array
-from msseg.regions.building import leaf_graph
-from msseg.regions.cost import MEASURES, WEIGHTS_FILE, Weights
-from msseg.regions.graph import Graph
+from msseg.picture.samples import picture_from_array
+from msseg.regions.evaluation import Score, pool, score_overlaps
 from msseg.regions.hierarchy import merged
-from msseg.regions.merging import Merges, merge_all
+from msseg.regions.photographs.building import leaf_graph
+from msseg.regions.photographs.cost import MEASURES, WEIGHTS_FILE, Weights
+from msseg.regions.photographs.graph import Graph
+from msseg.regions.photographs.merging import Merges, merge_all
 from msseg.runtime.threads import Threads, allowed_cores
 
 # Chosen by two-fold cross-validation within train.

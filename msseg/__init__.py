@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from msseg.api.estimator import AdaptiveMeanShift as AdaptiveMeanShift
     from msseg.api.images import load, segment
     from msseg.api.result import Result
-    from msseg.method import Progress
+    from msseg.method.solving import Progress
 
 # Imported on first use, so that `msseg --help` does not wait for Numba.
 _HOMES = {
     "AdaptiveMeanShift": "api.estimator",
     "Clustering": "api.clustering",
-    "Progress": "method",
+    "Progress": "method.solving",
     "Result": "api.result",
     "cluster": "api.clustering",
     "density": "api.densities",

@@ -10,13 +10,14 @@ import numpy as np
 from msseg.api.arrays import as_points, as_positive
 from msseg.errors import InputError, OptionError
 from msseg.limits import MAX_BANDS
-from msseg.method import Listener, Problem, Progress, smallest_bandwidths, solve
+from msseg.method.selection import Domain
+from msseg.method.solving import Listener, Problem, Progress, smallest_bandwidths, solve
+from msseg.method.variants import Method
 from msseg.options.bandwidths import check_list, parse_values
-from msseg.options.settings import Method, check_jobs
+from msseg.options.settings import check_jobs
 from msseg.options.tabular import derive_bandwidths
 from msseg.runtime.indexing import number
 from msseg.runtime.threads import Threads
-from msseg.selection import Domain
 
 # As a share of the smallest bandwidth's square: what 1/12 is to the report's bandwidth of 10.
 _FLOOR = 1 / 1200

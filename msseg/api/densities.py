@@ -7,7 +7,8 @@ import numpy as np
 from msseg.api.arrays import as_points, as_positive
 from msseg.errors import InputError, OptionError
 from msseg.meanshift.density import estimate_density
-from msseg.options.settings import ESTIMATORS, KERNELS, check_choice, check_jobs
+from msseg.method.variants import ESTIMATORS, KERNELS, check_choice
+from msseg.options.settings import check_jobs
 from msseg.runtime.threads import Threads
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from msseg.api.result import Result, Trial
 from msseg.api.sources import segment_source
-from msseg.method import Listener, Progress
+from msseg.method.solving import Listener, Progress
 from msseg.options.settings import Settings, check_jobs
+from msseg.pipeline.segmentation import Segmentation
 from msseg.runtime.threads import Threads
-from msseg.segmentation import Segmentation
 
 
 def segment(
@@ -87,6 +87,6 @@ def segment(
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read back a saved result from its NAME.json. Raises InputError if that cannot be done."""
-    from msseg.files.loading import load_segmentation
+    from msseg.reading.results import load_segmentation
 
     return Result(load_segmentation(Path(path)))

@@ -11,10 +11,10 @@ import numpy as np
 
 from msseg.errors import OptionError
 from msseg.options.settings import check_extras, check_jobs, check_regions
-from msseg.pipeline import with_hierarchy
-from msseg.pixels.labels import look_up
+from msseg.pipeline.segmentation import Segmentation
+from msseg.pipeline.segmenting import with_hierarchy
+from msseg.regions.labels import look_up
 from msseg.runtime.threads import Threads
-from msseg.segmentation import Segmentation
 
 
 class Trial(NamedTuple):
@@ -105,12 +105,13 @@ class Result:
         `save` adds any of "table", "polygons", "boundaries" and "hierarchy". An earlier msseg
         result of that name is replaced; any other file in the way raises OutputError.
         """
-        from msseg.files.saving import save_segmentation
-        from msseg.files.store import Place
+        from msseg.writing.saving import save_segmentation
+        from msseg.writing.store import Place
 
         if not isinstance(name, str) or not name or name != Path(name).name or "\0" in name:
             raise OptionError(f"name {name!r}: give a file name without a folder, such as 'img'")
         extras, place = check_extras(save), Place(Path(out), name)
         with Threads(self._jobs) as threads:
-            save_segmentation(self._found, place, extras, threads, replace="results")
+            found = with_hierarchy(self._found, threads) if "hierarchy" in extras else self._found
+            save_segmentation(found, place, extras, threads, replace="results")
         return place.record_path

@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from msseg.files.reading import read_picture
-from msseg.files.record import describe_request
-from msseg.method import Listener
+from msseg.method.solving import Listener
 from msseg.options.settings import Settings
-from msseg.pipeline import check_memory, segment_picture
+from msseg.pipeline.segmentation import Segmentation
+from msseg.pipeline.segmenting import check_memory, segment_picture
+from msseg.reading.pictures import read_picture
 from msseg.runtime.threads import Threads
-from msseg.segmentation import Segmentation
+from msseg.writing.record import describe_request
 
 
 def segment_source(

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from msseg.files.store import SUFFIXES, Place
-from msseg.files.suffixes import PICTURE_SUFFIXES
+from msseg.reading.suffixes import PICTURE_SUFFIXES
+from msseg.writing.store import SUFFIXES, Place
 
 _OWN_ENDINGS = tuple(f".{suffix}" for suffix in SUFFIXES)
 

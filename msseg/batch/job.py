@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from msseg.batch.finding import Item
 from msseg.errors import MssegError, OptionError
-from msseg.files.record import Record, describe_request
-from msseg.files.store import Replace, check_free, finished_record, suffixes_for, tidy
 from msseg.options.settings import Settings
+from msseg.writing.record import Record, describe_request
+from msseg.writing.store import Replace, check_free, finished_record, suffixes_for, tidy
 
 if TYPE_CHECKING:
-    from msseg.method import Progress
+    from msseg.method.solving import Progress
 
 COMPILING = "compiling for this machine; the code is kept for later runs"
 
@@ -82,10 +82,11 @@ def _segment(
 ) -> Record:
     # Imported here, so that a finished result is skipped without waiting for Numba.
     from msseg.api.sources import segment_source
-    from msseg.files.saving import save_segmentation
-    from msseg.method import Listener
+    from msseg.method.solving import Listener
+    from msseg.pipeline.segmenting import with_hierarchy
     from msseg.runtime import jit
     from msseg.runtime.threads import Threads
+    from msseg.writing.saving import save_segmentation
 
     jit.on_compile = lambda: reporter.notice(COMPILING)
     listener = Listener(reporter.progress, lambda line: reporter.notice(f"{item.source}: {line}"))
@@ -93,4 +94,6 @@ def _segment(
         found = segment_source(item.source, order.mask, order.settings, threads, listener)
         if found.provenance != request:
             raise MssegError("changed while it was being read; run the command again")
+        if "hierarchy" in order.extras:
+            found = with_hierarchy(found, threads)
         return save_segmentation(found, item.place, order.extras, threads, replace)

@@ -17,8 +17,8 @@ from msseg.errors import printable
 
 if TYPE_CHECKING:
     from msseg.batch.job import Outcome
-    from msseg.files.record import Record
-    from msseg.method import Progress
+    from msseg.method.solving import Progress
+    from msseg.writing.record import Record
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left"
 _REMEMBERED_NOTICES = 100

@@ -12,10 +12,10 @@ import click
 
 from msseg.cli.statuses import DONE, FAILED
 from msseg.errors import InputError, printable
-from msseg.files.suffixes import PICTURE_SUFFIXES
+from msseg.reading.suffixes import PICTURE_SUFFIXES
 
 if TYPE_CHECKING:
-    from msseg.evaluation import Score
+    from msseg.regions.evaluation import Score
 
 _EXAMPLES = """\b
 Examples:
@@ -40,7 +40,7 @@ def evaluate(labels: Path, truth: Path, as_json: bool) -> None:
     """
     if labels.is_dir() and not truth.is_dir():
         raise click.UsageError("LABELS is a folder, so TRUTH must be one too")
-    from msseg.evaluation import pool
+    from msseg.regions.evaluation import pool
 
     truths = _by_name(truth, _LABEL_SUFFIXES | {".mat"})
     maps = _by_name(labels, _LABEL_SUFFIXES)
@@ -87,9 +87,9 @@ def _partners(name: Path, truths: dict[Path, list[Path]]) -> list[Path]:
 
 
 def _score(path: Path, partners: list[Path]) -> Score:
-    from msseg.evaluation import score
-    from msseg.files.reading import read_labels
-    from msseg.files.truth import read_truth
+    from msseg.reading.pictures import read_labels
+    from msseg.reading.truth import read_truth
+    from msseg.regions.evaluation import score
 
     partners = [each for each in partners if each.suffix.lower() == ".mat"] or partners
     if not partners:

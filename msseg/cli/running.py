@@ -15,8 +15,8 @@ from msseg.batch.local import run_locally
 from msseg.cli.console import Console
 from msseg.cli.statuses import DONE, FAILED, INTERRUPTED, MISUSED
 from msseg.errors import MssegError
-from msseg.files.store import tidy
 from msseg.runtime.threads import allowed_cores
+from msseg.writing.store import tidy
 
 
 def run_batch(

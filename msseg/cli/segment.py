@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from msseg.errors import OptionError
+from msseg.method import variants
 from msseg.options import settings as choices
 from msseg.options.settings import Settings, check_extras
 
@@ -43,20 +44,22 @@ _PATH = click.Path(path_type=Path, readable=False)
 )
 @click.option(
     "--estimator",
-    type=click.Choice(choices.ESTIMATORS),
+    type=click.Choice(variants.ESTIMATORS),
     default="balloon",
     show_default=True,
     help="Whose bandwidths a climb uses: its start's, or each pixel's own.",
 )
 @click.option(
     "--final-estimator",
-    type=click.Choice(choices.ESTIMATORS),
+    type=click.Choice(variants.ESTIMATORS),
     help="The same for the last partition alone.",
 )
-@click.option("--kernel", type=click.Choice(choices.KERNELS), default="gaussian", show_default=True)
+@click.option(
+    "--kernel", type=click.Choice(variants.KERNELS), default="gaussian", show_default=True
+)
 @click.option(
     "--accuracy",
-    type=click.Choice(choices.ACCURACIES),
+    type=click.Choice(variants.ACCURACIES),
     default="standard",
     show_default=True,
     help="exact is the literal algorithm, for tiny pictures.",

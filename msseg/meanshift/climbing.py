@@ -15,7 +15,7 @@ import numpy as np
 from msseg.meanshift.accuracy import Pace
 from msseg.meanshift.engine import Bandwidths
 from msseg.meanshift.landscapes import Landscape
-from msseg.meanshift.sources import Variant, compile_pull, kernel_scales
+from msseg.meanshift.pull import Variant, compile_pull, kernel_scales
 from msseg.meanshift.tree import search_space
 from msseg.runtime import lanes
 from msseg.runtime.indexing import home_slot, mix, number, table_size

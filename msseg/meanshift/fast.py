@@ -14,7 +14,7 @@ from msseg.meanshift.engine import Bandwidths, Partition
 from msseg.meanshift.grids import FEW, Grids
 from msseg.meanshift.landscapes import Landscape, Landscapes
 from msseg.meanshift.linking import link
-from msseg.meanshift.sources import Variant
+from msseg.meanshift.pull import Variant
 from msseg.meanshift.tree import compact_order
 from msseg.meanshift.voting import Voting
 from msseg.runtime.indexing import number_pairs

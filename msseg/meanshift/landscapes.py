@@ -8,7 +8,7 @@ import numpy as np
 from msseg.meanshift.accuracy import Accuracy, Grain
 from msseg.meanshift.cells import Pooling
 from msseg.meanshift.grids import Grids
-from msseg.meanshift.sources import Sources, make_sources
+from msseg.meanshift.pull import Sources, make_sources
 from msseg.runtime.threads import Threads
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msseg.picture import Picture
+from msseg.picture.samples import Picture
 
 REPORT_SIDE = 480  # the longer side of the pictures that the report's bandwidths suit
 _ORDINARY_SIDE = 512  # up to here they are left alone

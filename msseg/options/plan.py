@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.errors import OptionError
+from msseg.method.selection import Domain
 from msseg.options.automatic import colour_factor, size_factor
 from msseg.options.bandwidths import LARGEST, SMALLEST, Rule, evenly_spaced, parse_bandwidths, spell
 from msseg.options.features import (
@@ -18,8 +19,7 @@ from msseg.options.features import (
     parse_domains,
 )
 from msseg.options.settings import Settings
-from msseg.picture import Picture
-from msseg.selection import Domain
+from msseg.picture.samples import Picture
 
 
 class _Automatic(NamedTuple):

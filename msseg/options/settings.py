@@ -7,32 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from msseg.errors import OptionError
+from msseg.method.variants import Method, check_choice
 from msseg.options.bandwidths import as_text, parse_bandwidths
 from msseg.options.features import parse_domains
 
-ESTIMATORS = ("balloon", "sample-point")
-KERNELS = ("gaussian", "epanechnikov")
-ACCURACIES = ("standard", "high", "exact")
 COLOR_SPACES = ("rgb", "lab")
 EXTRAS = ("table", "polygons", "boundaries", "hierarchy")
-
-
-@dataclass
-class Method:
-    """The options that pictures and plain points share."""
-
-    estimator: str = "balloon"
-    final_estimator: str | None = None
-    kernel: str = "gaussian"
-    accuracy: str = "standard"
-
-    def __post_init__(self) -> None:
-        if self.final_estimator is None:
-            self.final_estimator = self.estimator
-        check_choice("estimator", self.estimator, ESTIMATORS)
-        check_choice("final estimator", self.final_estimator, ESTIMATORS)
-        check_choice("kernel", self.kernel, KERNELS)
-        check_choice("accuracy", self.accuracy, ACCURACIES)
 
 
 @dataclass
@@ -66,11 +46,6 @@ class Settings(Method):
             self.frame = check_whole("frame", self.frame, 0, "0")
         if self.range is not None:
             self.range = _check_range(self.range)
-
-
-def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise OptionError(f"{option} {value!r}: choose one of {', '.join(choices)}")
 
 
 def check_whole(option: str, value: Any, least: int, example: str) -> int:

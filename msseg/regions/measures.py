@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from msseg.picture import Picture, row_blocks
-from msseg.pixels.modemap import ModeMap
+from msseg.picture.samples import Picture, row_blocks
 from msseg.runtime.indexing import number_pairs
 
 
@@ -46,16 +45,16 @@ def channel_moments(labels: np.ndarray, picture: Picture) -> tuple[np.ndarray, n
     return means[:, 1:], np.sqrt(mean_power(means, 2))[:, 1:]
 
 
-def median_bandwidths(labels: np.ndarray, modemap: ModeMap) -> np.ndarray:
-    """Return the (features, labels) median over each label's pixels."""
+def median_bandwidths(labels: np.ndarray, rows: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Return the (features, labels) median of `table[rows]` over each label's pixels."""
     used = labels > 0
-    labels, rows = labels[used], modemap.rows[used]
+    labels, rows = labels[used], rows[used]
     kinds, firsts = number_pairs(labels, rows)
     counts, labels, rows = np.bincount(kinds), labels[firsts], rows[firsts]
     areas = np.bincount(labels, counts)[1:]
     middles = np.cumsum(areas) - areas + [(areas - 1) // 2, areas // 2]
     medians = []
-    for widths in modemap.bandwidths[rows].T:
+    for widths in table[rows].T:
         order = np.lexsort([widths, labels])
         places = np.searchsorted(np.cumsum(counts[order]), middles, side="right")
         medians.append(widths[order][places].mean(axis=0))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from msseg.picture import Picture
-from msseg.pixels.labels import level_sums, pool_rows, relabel
+from msseg.picture.samples import Picture
+from msseg.regions.labels import level_sums, pool_rows, relabel
 from msseg.runtime.indexing import find_root, flatten, number, number_pairs
 from msseg.runtime.jit import compiled
 

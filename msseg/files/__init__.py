@@ -1,1 +1,0 @@
-"""Reading, writing and drawing: the only place that knows file formats."""

@@ -1,0 +1,1 @@
+"""The report's method on any points: bandwidth selection by stability."""

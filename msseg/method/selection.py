@@ -1,0 +1,65 @@
+"""Iterative bandwidth selection: algorithm 4 of Bugeau and Pérez (2007)."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.meanshift.engine import Bandwidths, Engine, Partition
+from msseg.method.stability import instability, laws_of_points, pooled
+from msseg.runtime.indexing import number_pairs
+
+TIE = 1e-9  # divergences this near the smallest are tied, and the smallest scale wins
+
+
+class Domain(NamedTuple):
+    """Features whose bandwidths are chosen together."""
+
+    features: list[int]
+    scales: np.ndarray  # (scales, features), increasing; a single scale fixes the domain
+
+
+def select_bandwidths(
+    engine: Engine,
+    points: np.ndarray,
+    domains: Sequence[Domain],
+    floor: np.ndarray,
+    estimator: str,
+    observe: Callable[[int, int, Partition], None],
+) -> Bandwidths:
+    """Choose each point's bandwidths, one domain after another.
+
+    `floor` is added to each feature's variance. `observe` is shown the partition of the sites
+    for each domain and scale.
+    """
+    table = np.empty((1, points.shape[1]))
+    for features, scales in domains:
+        table[0, features] = np.sqrt((scales**2).mean(axis=0))
+    if all(len(domain.scales) == 1 for domain in domains):
+        return Bandwidths(table, np.zeros(len(points), np.int32))
+
+    groups = np.zeros(engine.site_of.max() + 1, np.int32)
+    for index, (features, scales) in enumerate(domains):
+        if len(scales) == 1:
+            continue
+        # 1. Partition with each scale in turn given to this domain.
+        tables = np.repeat(table[None], len(scales), axis=0)
+        tables[:, :, features] = scales[:, None]
+        partitions = engine.partition_sites(tables, groups, estimator)
+
+        # 2. Describe each cluster by the law of its points, over this domain's features.
+        sites = laws_of_points(points[:, features], engine.site_of)
+        labels, laws, divergences = [], [], []
+        for scale, partition in enumerate(partitions):
+            observe(index, scale, partition)
+            labels.append(partition.labels)
+            laws.append(pooled(sites, labels[-1]))
+            # 3. Compare the clusters of each site at three neighbouring scales.
+            if scale >= 2:
+                divergences.append(instability(laws[-3:], labels[-3:], floor[features]))
+
+        # 4. Keep the most stable scale.
+        best = 1 + np.argmax(divergences <= np.min(divergences, axis=0) + TIE, axis=0)
+        chosen, firsts = number_pairs(groups, best)
+        table, groups = tables[best[firsts], groups[firsts]], chosen
+    return Bandwidths(table, engine.spread(groups))

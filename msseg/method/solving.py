@@ -1,0 +1,103 @@
+"""The report's method on any points: choose the bandwidths, then partition with them."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.errors import OptionError
+from msseg.meanshift.borders import Lattice
+from msseg.meanshift.engine import Bandwidths, Engine, Partition
+from msseg.meanshift.exact import ExactEngine, expected_seconds
+from msseg.meanshift.fast import FastEngine
+from msseg.method.selection import Domain, select_bandwidths
+from msseg.method.variants import Method
+from msseg.runtime.threads import Threads
+
+_LONG_WAIT = 120  # seconds
+
+
+class Progress(NamedTuple):
+    """Passed to a `progress` callback after each partition."""
+
+    done: int  # partitions so far
+    total: int
+    domain: str  # its features' names; empty for the last partition
+    scale: int  # from 1; 0 for the last partition
+
+
+class Listener(NamedTuple):
+    """Who hears of the work as it goes."""
+
+    progress: Callable[[Progress], None] | None = None
+    warn: Callable[[str], None] = functools.partial(warnings.warn, category=RuntimeWarning)
+
+
+class Problem(NamedTuple):
+    points: np.ndarray  # (points, features)
+    features: list[str]
+    domains: Sequence[Domain]
+    floor: np.ndarray  # (features,) added to each cluster's variances
+    lattice: Lattice | None = None
+
+
+class Solution(NamedTuple):
+    bandwidths: Bandwidths
+    partition: Partition
+    trials: dict[tuple[str, int], Partition]  # by domain and scale, if they were kept
+
+
+def _count_partitions(domains: Sequence[Domain]) -> int:
+    return 1 + sum(len(domain.scales) for domain in domains if len(domain.scales) > 1)
+
+
+def smallest_bandwidths(domains: Sequence[Domain]) -> np.ndarray:
+    features = np.concatenate([domain.features for domain in domains])
+    return np.concatenate([domain.scales[0] for domain in domains])[np.argsort(features)]
+
+
+def solve(
+    problem: Problem,
+    method: Method,
+    threads: Threads,
+    listener: Listener,
+    keep_trials: bool = False,
+) -> Solution:
+    points, features, domains, floor, lattice = problem
+    if listener.progress is not None and not callable(listener.progress):
+        raise OptionError("progress must be a function of one argument, such as print")
+    total, trials, done = _count_partitions(domains), {}, 0
+    progress = listener.progress or (lambda _: None)
+    engine: Engine
+    if method.accuracy == "exact":
+        if (seconds := expected_seconds(len(points), total, threads.jobs)) > _LONG_WAIT:
+            listener.warn(
+                f"exact accuracy will take about {_duration(seconds)} on {len(points):,} points;"
+                " high accuracy takes seconds"
+            )
+        engine = ExactEngine(points, method.kernel, threads)
+    else:
+        smallest = smallest_bandwidths(domains)
+        engine = FastEngine(points, smallest, method.kernel, method.accuracy, threads, lattice)
+
+    def observe(index: int, scale: int, partition: Partition) -> None:
+        nonlocal done
+        done += 1
+        name = "".join(features[k] for k in domains[index].features)
+        if keep_trials:
+            trials[name, scale + 1] = partition._replace(ends=engine.spread(partition.ends))
+        progress(Progress(done, total, name, scale + 1))
+
+    bandwidths = select_bandwidths(engine, points, domains, floor, method.estimator, observe)
+    partition = engine.partition(bandwidths, method.final_estimator or method.estimator)
+    progress(Progress(total, total, "", 0))
+    return Solution(bandwidths, partition, trials)
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("hours", 3600)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds / 60:.0f} minutes"

@@ -1,0 +1,34 @@
+"""The variants of the method that a caller can choose among. Light to import."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from msseg.errors import OptionError
+
+ESTIMATORS = ("balloon", "sample-point")
+KERNELS = ("gaussian", "epanechnikov")
+ACCURACIES = ("standard", "high", "exact")
+
+
+@dataclass
+class Method:
+    """The options that pictures and plain points share."""
+
+    estimator: str = "balloon"
+    final_estimator: str | None = None
+    kernel: str = "gaussian"
+    accuracy: str = "standard"
+
+    def __post_init__(self) -> None:
+        if self.final_estimator is None:
+            self.final_estimator = self.estimator
+        check_choice("estimator", self.estimator, ESTIMATORS)
+        check_choice("final estimator", self.final_estimator, ESTIMATORS)
+        check_choice("kernel", self.kernel, KERNELS)
+        check_choice("accuracy", self.accuracy, ACCURACIES)
+
+
+def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"{option} {value!r}: choose one of {', '.join(choices)}")

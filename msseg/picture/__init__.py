@@ -1,0 +1,1 @@
+"""A picture in memory: its samples, their levels, its place, and pixels as points."""

@@ -1,0 +1,108 @@
+"""Turn pixels into points. A large picture gives one pixel of each square tile."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.meanshift.borders import Lattice
+from msseg.picture.lab import to_lab
+from msseg.picture.samples import Picture
+
+# A picture is thinned only while this many points remain, and this many across a bandwidth.
+_LEAST_POINTS = {"standard": 130_000, "high": 520_000}
+_LEAST_ACROSS = {"standard": 8, "high": 16}
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """A picture seen in one colour space."""
+
+    picture: Picture
+    color_space: str
+
+    def levels(self, window: tuple = np.s_[:, :]) -> np.ndarray:
+        levels = self.picture.levels(window)
+        return to_lab(levels) if self.color_space == "lab" else levels
+
+
+class Sample(NamedTuple):
+    """A picture's levels on a coarser grid: one value for each tile of `stride` pixels a side."""
+
+    stride: int
+    levels: np.ndarray  # (rows, columns, channels) float32
+    used: np.ndarray  # (rows, columns); False for a tile that is masked throughout
+
+    def points(self) -> np.ndarray:
+        """Return (x, y, channels) of each used tile, at its centre, in reading order."""
+        rows, columns, channels = self.levels.shape
+        points = np.empty((rows, columns, 2 + channels), np.float32)
+        centres = np.arange(max(rows, columns)) * self.stride + (self.stride - 1) / 2
+        points[..., 0], points[..., 1] = centres[:columns], centres[:rows, None]
+        points[..., 2:] = self.levels
+        return points.reshape(rows * columns, -1) if self.used.all() else points[self.used]
+
+    def lattice(self) -> Lattice:
+        own = self.laid_out(np.arange(np.count_nonzero(self.used), dtype=np.int32), -1)
+        around = np.pad(own, 1, constant_values=-1)
+        sides = np.dstack(
+            [around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]]
+        )
+        sides = sides.reshape(-1, 4) if self.used.all() else sides[self.used]
+        return Lattice(np.full(2, float(self.stride)), sides)
+
+    def laid_out(self, values: np.ndarray, unused: int = 0) -> np.ndarray:
+        """Put a value for each point back on the grid."""
+        grid = np.full(self.used.shape, unused, np.int32)
+        grid[self.used] = values
+        return grid
+
+
+def choose_stride(pixels: int, smallest_bandwidth: float, accuracy: str) -> int:
+    if accuracy == "exact":
+        return 1
+    by_count = (pixels / _LEAST_POINTS[accuracy]) ** 0.5
+    return max(1, int(min(by_count, smallest_bandwidth / _LEAST_ACROSS[accuracy])))
+
+
+def pick(pixels: Pixels, stride: int) -> Sample:
+    """Take one used pixel of each tile. Unlike an average, that leaves the density as it is."""
+    mask = pixels.picture.mask
+    height, width, _ = pixels.picture.samples.shape
+    if stride == 1:
+        return Sample(1, pixels.levels(), np.ones((height, width), bool) if mask is None else mask)
+    tops, lefts = np.mgrid[:height:stride, :width:stride]
+    # A seeded random place in each tile, lest a regular pattern in the picture beat with the grid.
+    down, across = np.random.RandomState(0).randint(stride, size=(2, *tops.shape))
+    rows, columns = np.minimum(tops + down, height - 1), np.minimum(lefts + across, width - 1)
+    if mask is None:
+        return Sample(stride, pixels.levels((rows, columns)), np.ones(rows.shape, bool))
+    first = _tiles(mask, stride).swapaxes(1, 2).reshape(*rows.shape, -1).argmax(axis=2)
+    kept = mask[rows, columns]
+    rows = np.where(kept, rows, tops + first // stride)
+    columns = np.where(kept, columns, lefts + first % stride)
+    return Sample(stride, pixels.levels((rows, columns)), mask[rows, columns])
+
+
+def average(pixels: Pixels, stride: int) -> Sample:
+    """Take the mean of each tile's used pixels."""
+    if stride == 1:
+        return pick(pixels, 1)
+    picture = pixels.picture
+    height, width, _ = picture.samples.shape
+    lefts = np.arange(0, width, stride)
+    sums, counts = [], []
+    for top in range(0, height, stride):
+        rows = np.s_[top : top + stride, :]
+        levels = picture.levels(rows)
+        used = np.full(width, len(levels)) if picture.mask is None else picture.mask[rows].sum(0)
+        sums.append(np.add.reduceat(levels.sum(axis=0), lefts))
+        counts.append(np.add.reduceat(used, lefts))
+    means = (np.array(sums) / np.maximum(counts, 1)[..., None]).astype(np.float32)
+    means = to_lab(means) if pixels.color_space == "lab" else means
+    return Sample(stride, means, np.array(counts) > 0)
+
+
+def _tiles(mask: np.ndarray, stride: int) -> np.ndarray:
+    padded = np.pad(mask, [(0, -side % stride) for side in mask.shape])
+    return padded.reshape(len(padded) // stride, stride, -1, stride)

@@ -1,0 +1,1 @@
+"""One picture, from its samples to its labels."""

@@ -1,0 +1,44 @@
+"""Each pixel's mode, bandwidths and cluster, held as one index into short tables."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.meanshift.cells import cell_keys
+from msseg.meanshift.engine import Bandwidths, Partition
+from msseg.picture.sampling import Pixels, Sample
+from msseg.picture.upsampling import upsample
+from msseg.runtime.indexing import number, number_pairs
+from msseg.runtime.threads import Threads
+
+_SAME_MODE = 0.25  # bandwidths; nearer modes of one cluster pool their votes for a pixel
+_COLOUR_VOTE = 0.5  # of a typical colour bandwidth
+
+
+class ModeMap(NamedTuple):
+    """Row 0 of each table is for masked pixels."""
+
+    rows: np.ndarray  # (H, W) int32, each pixel's row of the tables
+    modes: np.ndarray  # (rows, features) float32
+    bandwidths: np.ndarray  # (rows, features) float32
+    clusters: np.ndarray  # (rows,) int32
+
+
+def map_modes(
+    partition: Partition, bandwidths: Bandwidths, sample: Sample, pixels: Pixels, threads: Threads
+) -> ModeMap:
+    """Lay a partition of a sample's points out over the whole picture."""
+    typical = np.median(bandwidths.table, axis=0)
+    modes = partition.modes.astype(np.float32)
+    kinds = partition.ends
+    if sample.stride > 1:
+        kinds = number(cell_keys(modes, _SAME_MODE * typical, partition.clusters))[0][kinds]
+    rows, firsts = number_pairs(kinds, bandwidths.groups)
+    index = upsample(sample.laid_out(rows + 1), sample, pixels, _COLOUR_VOTE * typical[2:], threads)
+    ends, masked = partition.ends[firsts], np.full((1, len(typical)), np.nan)
+    return ModeMap(
+        index,
+        np.concatenate([masked, modes[ends]], dtype=np.float32),
+        np.concatenate([masked, bandwidths.table[bandwidths.groups[firsts]]], dtype=np.float32),
+        np.concatenate([[0], partition.clusters[ends] + 1], dtype=np.int32),
+    )

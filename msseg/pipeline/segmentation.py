@@ -1,0 +1,81 @@
+"""All that is known of one segmented picture: what the pipeline makes, and files store."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from msseg.errors import InputError
+from msseg.options.plan import Plan
+from msseg.picture.georeference import Georeference
+from msseg.picture.lab import from_lab
+from msseg.picture.samples import Picture
+from msseg.pipeline.modemap import ModeMap
+from msseg.regions.hierarchy import Hierarchy
+from msseg.regions.labels import look_up, pool_rows, relabel
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    plan: Plan
+    modemap: ModeMap
+    labels: np.ndarray  # (H, W) int32 from 1, and 0 where masked
+    picture: Picture | None = None  # not kept in files
+    georeference: Georeference | None = None
+    region_sums: np.ndarray | None = None  # of levels, by label, once the labels are regions
+    hierarchy: Hierarchy | None = None
+    provenance: dict[str, Any] = field(
+        default_factory=dict
+    )  # see `writing.record.describe_request`
+    seconds: float = 0.0
+    notices: tuple[str, ...] = ()
+
+    @property
+    def count(self) -> int:
+        return int(self.labels.max())
+
+    def need_picture(self, purpose: str) -> Picture:
+        if self.picture is None:
+            raise InputError(f"{purpose} needs the input picture, which a loaded result lacks")
+        return self.picture
+
+    def image(self, window: tuple = np.s_[:, :]) -> np.ndarray:
+        """Return uint8 grey (H, W) or colour (H, W, 3), with alpha added if pixels are masked."""
+        if self.region_sums is None:
+            index, levels = self.modemap.rows, np.nan_to_num(self.modemap.modes[:, 2:])
+            if self.plan.settings.color_space == "lab":
+                levels = from_lab(levels)
+        else:
+            index = self.labels
+            levels = self.region_sums[:, 1:] / np.maximum(self.region_sums[:, :1], 1)
+        palette = displayed(levels)
+        if not self.labels.all():
+            palette = np.column_stack([palette, np.full(len(palette), 255, np.uint8)])
+            palette[0] = 0
+        return look_up(palette[:, 0] if palette.shape[1] == 1 else palette, index[window])
+
+    def cut(self, regions: int | str) -> Segmentation:
+        """Return this segmentation with its hierarchy cut at a number of regions, or "auto"."""
+        assert self.hierarchy is not None
+        owners = self.hierarchy.owners(regions)
+        count, notices = int(owners.max()), self.notices
+        if isinstance(regions, int) and count != regions:
+            cause = "there are no more" if count < regions else "the mask keeps them apart"
+            notices += (f"gives {count} regions, not {regions}: {cause}",)
+        settings = dataclasses.replace(self.plan.settings, regions=regions)
+        return dataclasses.replace(
+            self,
+            plan=self.plan._replace(settings=settings),
+            labels=relabel(self.hierarchy.leaves, owners),
+            region_sums=pool_rows(self.hierarchy.sums, owners),
+            notices=notices,
+        )
+
+
+def displayed(levels: np.ndarray) -> np.ndarray:
+    """Return the uint8 channels that are shown: grey, or the first three bands as r, g, b."""
+    channels = {1: [0], 2: [0, 1, 1]}.get(levels.shape[-1], [0, 1, 2])
+    return np.rint(levels[..., channels].clip(0, 255)).astype(np.uint8)

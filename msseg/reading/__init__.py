@@ -1,0 +1,1 @@
+"""File formats in: pictures, masks, label images and saved results."""

@@ -1,0 +1,55 @@
+"""Tell what kind of source this is, a file by its content, and hand it to the right reader."""
+
+import os
+import re
+import stat
+import sys
+from importlib import import_module
+from typing import Any
+
+from msseg.errors import InputError
+from msseg.reading import ndarrays
+from msseg.reading.raster import Raster, Request
+from msseg.reading.strictness import captured_logs
+
+# How a file starts, and the module that reads it. Modules are imported when first needed.
+_READERS = (
+    (rb"\x89PNG\r\n\x1a\n", "png"),
+    (rb"\xff\xd8\xff", "jpeg"),
+    (rb"II[*+]\0|MM\0[*+]", "tiff"),
+    (rb"P[2356][\s#]", "netpbm"),
+    (rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51", "jpeg2000"),
+    (rb"\0\0\0\x0cJXL |\xff\x0a", "jpegxl"),
+    (rb"....ftyp(....)*?avi[fs]", "avif"),
+    (rb"....ftyp(....)*?(hei[cxms]|hev[cxms]|mif1|msf1)", "heic"),
+    (rb"\x93NUMPY", "ndarrays"),
+)
+
+
+def decode(source: Any, request: Request) -> Raster:
+    """Decode one frame of a path, a Pillow image or an array."""
+    if isinstance(source, str | os.PathLike):
+        return _decode_file(os.fsdecode(source), request)
+    # Whoever holds a Pillow image has imported Pillow.
+    if isinstance(source, getattr(sys.modules.get("PIL.Image"), "Image", ())):
+        return _reader("pillow").from_image(source, request)
+    return ndarrays.from_array(source, request)
+
+
+def _decode_file(path: str, request: Request) -> Raster:
+    if "\0" in path:
+        raise InputError("is not a valid file name")
+    mode = os.stat(path).st_mode
+    if not stat.S_ISREG(mode):  # opening a pipe could wait for ever
+        raise InputError("is a folder" if stat.S_ISDIR(mode) else "is not a regular file")
+    with open(path, "rb") as file, captured_logs():
+        start = file.read(64)
+        if not start:
+            raise InputError("is an empty file")
+        file.seek(0)
+        names = (name for pattern, name in _READERS if re.match(pattern, start, re.DOTALL))
+        return _reader(next(names, "pillow")).read(file, request)
+
+
+def _reader(name: str) -> Any:
+    return import_module(f"{__package__}.{name}")

@@ -1,0 +1,31 @@
+"""HEIC, through the optional pillow-heif. The decoder applies the orientation."""
+
+from typing import BinaryIO
+
+import numpy as np
+
+from msseg.errors import InputError
+from msseg.reading.raster import Raster, Request
+
+
+def read(file: BinaryIO, request: Request) -> Raster:
+    try:
+        import pillow_heif
+    except ImportError:
+        raise InputError(
+            "is a HEIC picture, which needs the extra msseg[heic]; run: pip install pillow-heif"
+        ) from None
+
+    container = pillow_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    images = sorted(container, key=lambda image: not image.info["primary"])
+    image = images[request.choose_frame(len(images))]
+    width, height = image.size
+    request.admit(height, width, 3 if image.mode.startswith("RGB") else 1)
+    # A copy, as the decoder owns the buffer.
+    samples = np.atleast_3d(np.array(image))[:, : image.size[0]]
+    raster = Raster(
+        samples, maximum=2 ** image.info["bit_depth"] - 1, profile=image.info.get("icc_profile")
+    )
+    if image.has_alpha:
+        return raster.without_alpha(premultiplied=image.premultiplied_alpha)
+    return raster

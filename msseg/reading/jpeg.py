@@ -1,0 +1,106 @@
+"""JPEG: Pillow for 8 bits, imagecodecs for more, and checks for ends that libjpeg invents."""
+
+import io
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL.JpegImagePlugin import JpegImageFile, jpeg_factory
+
+from msseg.reading import pillow
+from msseg.reading.raster import DamageError, Raster, Request
+from msseg.reading.strictness import strict_pillow
+
+_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_SEQUENTIAL_MARKERS = (0xC0, 0xC1)
+_SCAN, _END = b"\xff\xda", b"\xff\xd9"
+_MP_ENTRIES = 0xB002
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Where the frame header, the first scan and the end marker start."""
+
+    frame: int
+    scan: int
+    end: int
+
+
+def read(file: BinaryIO, request: Request) -> Raster:
+    data = file.read()
+    with strict_pillow:
+        starts = [0, *_other_views(data)]
+        data = data[starts[request.choose_frame(len(starts))] :]
+        layout = _layout(data)
+        bits = data[layout.frame + 4]
+        if bits != 8:
+            return _read_deep(data, layout, bits, request)
+        image = JpegImageFile(io.BytesIO(data))
+        _admit(image, layout, request)
+        raster = pillow.to_raster(image)
+        # libjpeg paints mid-grey from where a scan runs out.
+        if np.isin(raster.samples[-1, -1], (127, 128)).all():
+            _verify_scan(data, layout)
+        return raster
+
+
+def _admit(image: JpegImageFile, layout: _Layout, request: Request) -> None:
+    request.admit(image.height, image.width, 1 if image.mode == "L" else 3)
+    if layout.end < 0:
+        raise DamageError("its end is missing")
+
+
+def _read_deep(data: bytes, layout: _Layout, bits: int, request: Request) -> Raster:
+    import imagecodecs
+
+    # Pillow parses the header, for size, EXIF and profile, only if it claims 8 bits.
+    header = JpegImageFile(
+        io.BytesIO(data[: layout.frame + 4] + b"\x08" + data[layout.frame + 5 :])
+    )
+    _admit(header, layout, request)
+    if header.mode == "CMYK":
+        raise NotImplementedError(f"{bits}-bit CMYK JPEG")
+    samples = np.atleast_3d(imagecodecs.jpeg8_decode(data))
+    return pillow.with_metadata(Raster(samples, maximum=2**bits - 1), header)
+
+
+def _layout(data: bytes) -> _Layout:
+    frame, position = 0, 2
+    while 0 <= (position := data.find(b"\xff", position)) < len(data) - 4:
+        marker = data[position + 1]
+        if marker == _SCAN[1] and frame:
+            return _Layout(frame, position, data.find(_END, position))
+        if marker in _FRAME_MARKERS:
+            frame = position
+        if marker in (0x00, 0xFF) or 0xD0 <= marker <= 0xD9:  # these have no length
+            position += 1
+        else:
+            position += 2 + int.from_bytes(data[position + 2 : position + 4])
+    raise DamageError("no pixels follow the header")
+
+
+def _verify_scan(data: bytes, layout: _Layout) -> None:
+    """Decode without the end marker, so that a short scan fails in place of being filled."""
+    one_scan = data.find(_SCAN, layout.scan + 2, layout.end) < 0
+    if one_scan and data[layout.frame + 1] in _SEQUENTIAL_MARKERS:
+        # The padding is for the decoder's reading ahead.
+        JpegImageFile(io.BytesIO(data[: layout.end] + bytes(16))).load()
+
+
+def _other_views(data: bytes) -> Iterator[int]:
+    """Yield where a multi-picture file's further views start, but not previews or gain maps."""
+    if b"MPF\0" not in data:
+        return
+    # Editors drop the further pictures and keep their list.
+    with suppress(OSError, SyntaxError, ValueError):
+        image: Any = jpeg_factory(io.BytesIO(data))
+        form = image.size, image.mode
+        for position in range(1, getattr(image, "n_frames", 1)):
+            kind = image.mpinfo[_MP_ENTRIES][position]["Attribute"]["MPType"]
+            image.seek(position)
+            gain_map = b"gainmap" in image.info.get("xmp", b"").lower()
+            alike = kind == "Undefined" and (image.size, image.mode) == form and not gain_map
+            if alike or kind.startswith("Multi-Frame"):
+                yield image.offset

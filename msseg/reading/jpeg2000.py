@@ -1,0 +1,54 @@
+"""JPEG 2000, bare or in a JP2 container. The decoder applies palettes, sYCC and profiles."""
+
+import struct
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+
+from msseg.reading.boxes import boxes
+from msseg.reading.raster import DamageError, Raster, Request
+
+_CODESTREAM = b"\xff\x4f\xff\x51"
+_ALPHA, _PREMULTIPLIED_ALPHA = 1, 2
+_NAMED_CMYK = (1, 12)
+
+
+def read(file: BinaryIO, request: Request) -> Raster:
+    data = file.read()
+    top = {b"jp2c": memoryview(data)} if data.startswith(_CODESTREAM) else dict(boxes(data))
+    if b"jp2c" not in top:
+        raise DamageError("no pixels follow the header")
+    header = dict(boxes(top.get(b"jp2h", b"")))
+    right, bottom, left, upper, bands, depth = struct.unpack_from(">8x4I16xHB", top[b"jp2c"])
+    alpha = _alpha(header.get(b"cdef"))
+    request.choose_frame(1)
+    request.admit(bottom - upper, right - left, 3 if b"pclr" in header else bands - bool(alpha))
+    _check_subsampling(top[b"jp2c"][42 : 42 + 3 * bands])
+
+    samples = np.atleast_3d(imagecodecs.jpeg2k_decode(data, planar=False))
+    cmyk = b"colr" in header and struct.unpack_from(">B2xI", header[b"colr"]) == _NAMED_CMYK
+    # The top bit of the depth marks signed samples.
+    maximum = None if depth & 0x80 or b"pclr" in header else 2 ** (depth + 1) - 1
+    raster = Raster(samples, model="cmyk" if cmyk else "plain", maximum=maximum)
+    if alpha is None:
+        return raster
+    band, kind = alpha
+    # The decoder moves the colours to the front.
+    return raster.without_alpha(band or -1, premultiplied=kind == _PREMULTIPLIED_ALPHA)
+
+
+def _check_subsampling(components: memoryview) -> None:
+    """Refuse what OpenJPEG would complain of on stderr: anything but 4:4:4, 4:2:2 and 4:2:0."""
+    steps = list(struct.iter_unpack("x2B", components))
+    halved = steps[:3] in ([(1, 1), (2, 1), (2, 1)], [(1, 1), (2, 2), (2, 2)])
+    if len(set(steps)) > 1 and not halved:
+        raise NotImplementedError("JPEG 2000 with unusual subsampling")
+
+
+def _alpha(definitions: memoryview | None) -> tuple[int, int] | None:
+    """Return the band that is alpha, and of which kind."""
+    for band, kind, _ in struct.iter_unpack(">3H", definitions[2:] if definitions else b""):
+        if kind in (_ALPHA, _PREMULTIPLIED_ALPHA):
+            return band, kind
+    return None

@@ -1,0 +1,111 @@
+"""Pillow images, and the formats that Pillow reads without losing anything."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import BinaryIO
+
+import numpy as np
+from PIL import Image, UnidentifiedImageError
+
+from msseg.errors import InputError
+from msseg.picture.samples import row_blocks
+from msseg.reading.raster import Model, Raster, Request
+from msseg.reading.strictness import strict_pillow
+
+# Pillow knows more, but cuts bits from some and runs Ghostscript for another.
+_FORMATS = ("BMP", "GIF", "PPM", "WEBP", "QOI", "PCX", "TGA")
+_MODELS: dict[str, Model] = {"CMYK": "cmyk", "LAB": "lab"}
+_READ_AS_RGB = ("YCbCr", "HSV", "RGBX")
+_ORIENTATION = 274
+
+
+def read(file: BinaryIO, request: Request) -> Raster:
+    with strict_pillow:
+        try:
+            image = Image.open(file, formats=_FORMATS)
+        except UnidentifiedImageError:
+            raise InputError(
+                "is not a picture in a known format; save it as PNG, JPEG or TIFF"
+            ) from None
+        select_frame(image, request)
+        return to_raster(image)
+
+
+def from_image(image: Image.Image, request: Request) -> Raster:
+    """Read a caller's image, by default at its current frame, and leave it at that frame."""
+    with strict_pillow:
+        position = image.tell()
+        try:
+            select_frame(image, request)
+            return to_raster(image)
+        finally:
+            if image.tell() != position:
+                image.seek(position)
+
+
+def select_frame(image: Image.Image, request: Request) -> None:
+    """Move to the frame asked for, and have its size admitted."""
+    current = image.tell()
+    count = getattr(image, "n_frames", 1)
+    if image.format == "MPO" and request.frame is None:
+        count = 1  # the others are mostly a phone's previews, which deserve no notice
+    position = request.choose_frame(count, current)
+    grey = image.mode != "P" and Image.getmodebase(image.mode) == "L"
+    # Seeking in an animation decodes the frames on the way, so the size comes first.
+    request.admit(image.height, image.width, 1 if grey else 3)
+    if position != current:
+        image.seek(position)
+
+
+def to_raster(image: Image.Image) -> Raster:
+    """Decode the current frame."""
+    image.load()
+    pixels = _pixels(image.convert("RGB") if image.mode in _READ_AS_RGB else image)
+    model, maximum = _MODELS.get(image.mode, "plain"), 1 if image.mode == "1" else None
+    raster = with_metadata(Raster(pixels, model=model, maximum=maximum), image)
+    if image.mode in ("LA", "La", "PA", "RGBA", "RGBa"):
+        raster = raster.without_alpha(premultiplied=image.mode.endswith("a"))
+    if image.mode in ("P", "PA"):
+        return _with_palette(raster, image)
+    if (key := image.info.get("transparency")) is not None and raster.used is None:
+        raster = raster.without_colour(bool(key) if image.mode == "1" else key)
+    # Pillow expands a GIF's later frames to RGB, even if its palettes are grey.
+    if image.format == "GIF" and not np.ptp(raster.samples, axis=2).any():
+        raster = replace(raster, samples=raster.samples[..., :1])
+    return raster
+
+
+def with_metadata(raster: Raster, image: Image.Image) -> Raster:
+    """Return the raster with the image's colour profile and orientation."""
+    orientation = 1
+    with suppress(Exception):  # broken EXIF is common, and harms no pixel
+        # The base method, since a PNG's own would decode the pixels.
+        orientation = int(Image.Image.getexif(image).get(_ORIENTATION, 1))
+    return replace(raster, profile=image.info.get("icc_profile"), orientation=orientation)
+
+
+def _pixels(image: Image.Image) -> np.ndarray:
+    """Copy by strips: np.asarray of the whole would hold two more copies at its peak."""
+    corner = np.atleast_3d(np.asarray(image.crop((0, 0, 1, 1))))
+    shape = (image.height, image.width, corner.shape[2])
+    pixels = np.empty(shape, corner.dtype.newbyteorder("="))
+    for rows in row_blocks(pixels):
+        strip = np.atleast_3d(np.asarray(image.crop((0, rows.start, image.width, rows.stop))))
+        # Pillow's true is the byte 255, which NumPy would keep.
+        pixels[rows] = strip.view(np.uint8) if image.mode == "1" else strip
+    return pixels
+
+
+def _with_palette(raster: Raster, image: Image.Image) -> Raster:
+    entries = np.array(image.getpalette("RGBA") or [], np.uint8).reshape(-1, 4)
+    # Viewers show indices past a short palette as black.
+    table = np.full((256, 4), (0, 0, 0, 255), np.uint8)
+    table[: len(entries)] = entries
+    transparency = image.info.get("transparency")
+    if isinstance(transparency, bytes):
+        table[: len(transparency), 3] = list(transparency[:256])
+    elif isinstance(transparency, int):
+        table[transparency, 3] = 0
+    if not table[:, 3].all():
+        raster = raster.keeping((table[:, 3] > 0)[raster.samples[..., 0]])
+    return replace(raster, palette=table[:, :3])

@@ -1,0 +1,95 @@
+"""What a format's reader is asked for, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Literal
+
+import numpy as np
+
+from msseg.errors import InputError
+from msseg.limits import check_limits
+from msseg.picture.georeference import Georeference
+from msseg.picture.samples import both
+
+SizeCheck = Callable[[int, int, int], None]
+# "plain" is grey, RGB or any number of measured bands. Lab's a and b are signed in "lab".
+Model = Literal["plain", "white is zero", "cmyk", "lab", "offset lab"]
+
+
+class DamageError(Exception):
+    """A file's data is cut short or contradicts itself. The message says how."""
+
+
+@dataclass
+class Request:
+    """The caller's wishes, and the notices gathered while meeting them."""
+
+    frame: int | None = None
+    check_size: SizeCheck | None = None
+    notices: list[str] = field(default_factory=list)
+
+    def choose_frame(self, count: int, default: int = 0) -> int:
+        """Return which of `count` frames to read."""
+        if self.frame is None:
+            if count > 1:
+                self.notices.append(
+                    f"holds {count} frames; using frame {default} (choose with --frame)"
+                )
+            return default
+        if not isinstance(self.frame, Integral) or not 0 <= int(self.frame) < count:
+            choice = "its only frame is 0" if count == 1 else f"choose from 0 to {count - 1}"
+            raise InputError(f"has no frame {self.frame!r}; {choice}")
+        return int(self.frame)
+
+    def admit(self, height: int, width: int, bands: int) -> None:
+        """Refuse a picture that is too large. Readers call this before they decode."""
+        check_limits(height, width, bands)
+        if self.check_size is not None:
+            self.check_size(height, width, bands)
+
+
+@dataclass(frozen=True)
+class Raster:
+    """One frame's samples as stored, (H, W, C), and what the file says of them."""
+
+    samples: np.ndarray
+    used: np.ndarray | None = None
+    model: Model = "plain"
+    # The value of full intensity, where that is less than the integer type's largest.
+    maximum: int | None = None
+    # One RGB row for each index.
+    palette: np.ndarray | None = None
+    profile: bytes | None = None
+    orientation: int = 1
+    georeference: Georeference | None = None
+
+    @property
+    def full_scale(self) -> float:
+        """The value of full intensity."""
+        if self.samples.dtype.kind in "bf":
+            return 1
+        return self.maximum or np.iinfo(self.samples.dtype).max
+
+    def keeping(self, used: np.ndarray) -> "Raster":
+        """Return this raster with the pixels outside `used` masked as well."""
+        return replace(self, used=both(self.used, used))
+
+    def without_colour(self, key: object) -> "Raster":
+        """Return this raster with the pixels that equal `key` in every band masked."""
+        return self.keeping(np.asarray((self.samples != key).any(axis=2)))
+
+    def without_alpha(self, band: int = -1, *, premultiplied: bool = False) -> "Raster":
+        """Return this raster with one band taken as alpha, which masks where it is 0."""
+        alpha = self.samples[..., band]
+        samples = np.delete(self.samples, band, axis=2)
+        if premultiplied:
+            self._divide_by_alpha(samples, alpha)
+        return replace(self, samples=samples).keeping(alpha > 0)
+
+    def _divide_by_alpha(self, samples: np.ndarray, alpha: np.ndarray) -> None:
+        partly = (alpha > 0) & (alpha < self.full_scale)
+        straight = samples[partly] * (self.full_scale / alpha[partly, None].astype(float))
+        if samples.dtype.kind != "f":
+            straight = np.minimum(np.rint(straight), self.full_scale)
+        samples[partly] = straight

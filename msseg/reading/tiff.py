@@ -1,0 +1,187 @@
+"""TIFF: what a page's tags say of its samples' colours, transparency and place."""
+
+import logging
+from typing import Any, BinaryIO
+
+import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TIFF, TiffFile
+
+from msseg.errors import InputError
+from msseg.picture.georeference import TAG_TYPES, Georeference
+from msseg.reading.orientation import upright
+from msseg.reading.raster import DamageError, Model, Raster, Request
+from msseg.reading.strictness import captured_logs
+from msseg.reading.tiff_frames import Frame, find_frames, is_auxiliary, load_page, verify_page
+
+_ORIENTATION, _INK_SET, _NO_DATA = 274, 332, 42113
+_MODELS: dict[int, Model] = {
+    PHOTOMETRIC.MINISWHITE: "white is zero",
+    PHOTOMETRIC.CIELAB: "lab",
+    PHOTOMETRIC.ICCLAB: "offset lab",
+}
+_UNREADABLE = (
+    PHOTOMETRIC.CFA,
+    PHOTOMETRIC.LINEAR_RAW,
+    PHOTOMETRIC.ITULAB,
+    PHOTOMETRIC.LOGL,
+    PHOTOMETRIC.LOGLUV,
+)
+_ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+_JPEGS = (COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+# Slips that tifffile logs as errors, though no pixel is lost by them.
+_HARMLESS = ("invalid data type", "ByteCounts tag", "circular reference")
+
+
+def read(file: BinaryIO, request: Request) -> Raster:
+    # One file is one input, so the others of an OME set stay closed.
+    with captured_logs() as records, TiffFile(file, _multifile=False) as tiff:
+        frames = find_frames(tiff)
+        _refuse_logged_damage(records)
+        if not frames:
+            raise DamageError("it holds no full-size picture")
+        frame = frames[request.choose_frame(len(frames))]
+        _check_readable(frame.page)
+        height, width, bands = frame.shape
+        request.admit(height, width, 3 if _has_palette(frame) else bands - len(_alphas(frame)))
+        raster = _masked(_described(frame), frame, tiff)
+        _refuse_logged_damage(records)
+        return raster
+
+
+def _refuse_logged_damage(records: list[logging.LogRecord]) -> None:
+    """tifffile logs a broken structure and goes on with the part that it could read."""
+    for record in records:
+        message = record.getMessage()
+        if record.levelno >= logging.ERROR and not any(slip in message for slip in _HARMLESS):
+            raise DamageError("pages or tags are missing")
+
+
+def _check_readable(page: Any) -> None:
+    if page.is_dng or page.photometric in _UNREADABLE:
+        raise InputError("holds camera raw or specially coded colours; export it as RGB")
+    if page.dtype is None:
+        raise NotImplementedError(f"{page.bitspersample}-bit samples")
+    if page.compression not in TIFF.DECOMPRESSORS:
+        name = getattr(page.compression, "name", page.compression)
+        raise NotImplementedError(f"TIFF compression {name}")
+
+
+def _described(frame: Frame) -> Raster:
+    page = frame.page
+    samples = _load_ycbcr(page) if _stays_ycbcr(page) else frame.load()
+    georeference = read_georeference(page)
+    orientation = page.tags.valueof(_ORIENTATION, 1)
+    unsigned = samples.dtype.kind in "bu" and isinstance(page.bitspersample, int)
+    return Raster(
+        samples,
+        model=_model(frame),
+        maximum=2**page.bitspersample - 1 if unsigned else None,
+        palette=_palette(page.colormap) if _has_palette(frame) else None,
+        profile=page.iccprofile if _is_one_page(frame) else None,
+        # GDAL ignores the orientation, so turning would move the picture off its map.
+        orientation=int(orientation) if georeference is None else 1,
+        georeference=georeference,
+    )
+
+
+def _is_one_page(frame: Frame) -> bool:
+    return frame.shape[2] == frame.page.samplesperpixel
+
+
+def _model(frame: Frame) -> Model:
+    page = frame.page
+    if page.photometric == PHOTOMETRIC.SEPARATED:
+        return "cmyk" if frame.shape[2] >= 4 and page.tags.valueof(_INK_SET, 1) == 1 else "plain"
+    model = _MODELS.get(page.photometric, "plain")
+    lightness_only = model.endswith("lab") and frame.shape[2] < 3
+    # tifffile reports an absent tag as 0, which would mean that white is zero.
+    return "plain" if lightness_only or "PhotometricInterpretation" not in page.tags else model
+
+
+def _has_palette(frame: Frame) -> bool:
+    """In a stack of channels, a colour map is only how the first is displayed."""
+    page = frame.page
+    one_band = frame.shape[2] - len(_alphas(frame)) == 1
+    return page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None and one_band
+
+
+def _palette(colormap: np.ndarray) -> np.ndarray:
+    """Return 8-bit colours if that is what they are: writers scale them by 1, 256 or 257."""
+    colours = colormap.T
+    for factor in (257, 256, 1):
+        if not (colours % factor).any() and colours.max() // factor < 256:
+            return (colours // factor).astype(np.uint8)
+    return colours
+
+
+def _stays_ycbcr(page: Any) -> bool:
+    """tifffile turns YCbCr into RGB only where a picture codec does it."""
+    if page.photometric != PHOTOMETRIC.YCBCR or page.samplesperpixel != 3:
+        return False
+    if page.compression in _JPEGS:
+        return page.planarconfig == PLANARCONFIG.SEPARATE
+    return page.compression not in TIFF.IMAGE_COMPRESSIONS
+
+
+def _load_ycbcr(page: Any) -> np.ndarray:
+    import imagecodecs
+
+    if page.bitspersample != 8 or len(page.parent.series[0]) > 1:
+        raise NotImplementedError("deep or many-page YCbCr")
+    verify_page(page)
+    file = page.parent.filehandle
+    file.seek(0)
+    rgb = imagecodecs.tiff_decode(file.read(), index=page.index, asrgb=True)[..., :3]
+    # libtiff applies an orientation's flips but not its turn; a flip undoes itself.
+    return upright(rgb, (page.tags.valueof(_ORIENTATION, 1) - 1) % 4 + 1)
+
+
+def _alphas(frame: Frame) -> list[tuple[int, int]]:
+    """Return each alpha band, counted from the end, with its kind."""
+    extras = frame.page.extrasamples if _is_one_page(frame) else ()
+    return [(band, kind) for band, kind in enumerate(extras, -len(extras)) if kind in _ALPHAS]
+
+
+def _masked(raster: Raster, frame: Frame, tiff: TiffFile) -> Raster:
+    for band, kind in _alphas(frame):
+        raster = raster.without_alpha(band, premultiplied=kind == EXTRASAMPLE.ASSOCALPHA)
+    if (text := frame.page.tags.valueof(_NO_DATA)) is not None:
+        raster = _without_no_data(raster, text)
+    for index in range(frame.page.index + 1, len(tiff.pages)):
+        page = tiff.pages.get(index).aspage()
+        if not is_auxiliary(page):
+            break
+        if page.is_mask and (page.imagelength, page.imagewidth) == frame.shape[:2]:
+            return raster.keeping(load_page(page)[..., 0] != 0)
+    return raster
+
+
+def _without_no_data(raster: Raster, text: str) -> Raster:
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        return raster
+    samples = raster.samples
+    with np.errstate(all="ignore"):
+        if samples.dtype == np.float32 and 3.4028e38 <= abs(value) <= 3.4029e38:
+            # float32's largest value is usually written with too few digits.
+            missing = samples * np.float32(np.sign(value)) >= 3.4028e38
+        else:
+            missing = samples == value
+    # A value such as 0 or 255 is also a real one in a single band, as in pure red.
+    could_be_real = samples.dtype.kind in "bu" or 0 <= value <= 255
+    return raster.keeping(~(missing.all(axis=2) if could_be_real else missing.any(axis=2)))
+
+
+def read_georeference(page: Any) -> Georeference | None:
+    tags = tuple((code, _tag_value(page.tags[code])) for code in TAG_TYPES if code in page.tags)
+    return Georeference(tags) if tags else None
+
+
+def _tag_value(tag: Any) -> tuple[float, ...] | bytes:
+    if TAG_TYPES[tag.code] != "s":
+        return tuple(np.ravel(tag.value).tolist())
+    # The raw bytes: keys point into this text, and tifffile would trim and decode it.
+    file = tag.parent.filehandle
+    file.seek(tag.valueoffset)
+    return file.read(tag.count)

@@ -1,0 +1,126 @@
+"""Find a TIFF's frames and decode their pages. Channels are bands; other axes count frames."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from tifffile import PHOTOMETRIC, TiffFile
+
+from msseg.reading.raster import DamageError
+
+_SLIDE_EXTRAS = ("thumbnail", "label", "label image", "macro", "macro image", "overview")
+# An unlabelled stack of pages this narrow is taken for a (height, width, bands) array.
+_MOST_BANDS_AS_COLUMNS = 32
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A frame not yet decoded: the page with its tags, its shape, and how to get its samples."""
+
+    page: Any
+    shape: tuple[int, int, int]
+    load: Callable[[], np.ndarray]
+
+
+def find_frames(tiff: TiffFile) -> list[Frame]:
+    """Return the frames in order, without thumbnails, overviews and masks."""
+    if tiff.series and tiff.series[0].kind not in ("generic", "uniform"):
+        return [frame for series in tiff.series for frame in _series_frames(series)]
+    # Without metadata, tifffile groups pages by their form and so loses their order.
+    pages = [tiff.pages.get(index).aspage() for index in range(len(tiff.pages))]
+    return [
+        Frame(page, _shape(page, 1), partial(load_page, page, depth))
+        for page in pages
+        if not is_auxiliary(page)
+        for depth in range(page.imagedepth)
+    ]
+
+
+def is_auxiliary(page: Any) -> bool:
+    return bool(page.is_reduced or page.is_mask)
+
+
+def load_page(page: Any, depth: int = 0) -> np.ndarray:
+    """Decode one page, or one slice of a volume page, to (H, W, samples)."""
+    verify_page(page)
+    return _interleaved(page.asarray(squeeze=False, maxworkers=1), depth)
+
+
+def verify_page(page: Any) -> None:
+    """Refuse a page with parts missing, which tifffile or a codec would fill in."""
+    if page is None:
+        raise DamageError("a page is missing")
+    offsets, counts = page.dataoffsets, page.databytecounts
+    if min(len(offsets), len(counts)) < math.prod(page.keyframe.chunked):
+        raise DamageError("strips or tiles are missing")
+    size = page.parent.filehandle.size
+    if any(offset + count > size for offset, count in zip(offsets, counts, strict=False)):
+        raise DamageError("its end is missing")
+
+
+def _series_frames(series: Any) -> Iterator[Frame]:
+    page = series.keyframe
+    if is_auxiliary(page) or (page.index > 0 and series.name.lower() in _SLIDE_EXTRAS):
+        return
+    if _has_bands_as_columns(series):
+        yield Frame(page, series.shape, partial(_load_whole, series))
+        return
+    for numbers in _page_numbers(series).tolist():
+        for depth in range(page.imagedepth):
+            yield Frame(page, _shape(page, len(numbers)), partial(_load, series, numbers, depth))
+
+
+def _has_bands_as_columns(series: Any) -> bool:
+    """tifffile by default writes (H, W, 5) as H pages, and notes the shape alone."""
+    if series.kind != "shaped" or series.ndim != 3 or series.keyframe.shape != series.shape[1:]:
+        return False
+    height, width, bands = series.shape
+    narrow = bands <= _MOST_BANDS_AS_COLUMNS and bands < min(height, width)
+    return series.axes in ("YXC", "YXS") or (series.axes == "QYX" and narrow)
+
+
+def _page_numbers(series: Any) -> np.ndarray:
+    """Return a row of page numbers for each frame, one number a channel."""
+    count = series.size // series.keyframe.size
+    numbers = np.arange(count)
+    if series.keyframe.photometric == PHOTOMETRIC.RGB:
+        return numbers[:, None]  # tifffile calls a stack of colour pictures channels by default
+    for rank in range(series.ndim):
+        shape, axes = series.shape[:rank], series.axes[:rank]
+        if math.prod(shape) == count and "C" in axes:
+            channels = axes.index("C")
+            return np.moveaxis(numbers.reshape(shape), channels, -1).reshape(-1, shape[channels])
+    return numbers[:, None]
+
+
+def _shape(page: Any, channels: int) -> tuple[int, int, int]:
+    return page.imagelength, page.imagewidth, page.samplesperpixel * channels
+
+
+def _load(series: Any, numbers: list[int], depth: int) -> np.ndarray:
+    planes = [_load_plane(series, number, depth) for number in numbers]
+    return planes[0] if len(planes) == 1 else np.concatenate(planes, axis=2)
+
+
+def _load_plane(series: Any, number: int, depth: int) -> np.ndarray:
+    if not series.is_truncated:
+        return load_page(series[number], depth)
+    # Large ImageJ stacks describe their first page only, and the rest follow it.
+    page, file = series.keyframe, series.parent.filehandle
+    file.seek(series.dataoffset + number * page.nbytes)
+    values = file.read_array(series.parent.byteorder + page.dtype.char, page.size)
+    return _interleaved(values.reshape(page.shaped), depth)
+
+
+def _load_whole(series: Any) -> np.ndarray:
+    for page in series:
+        verify_page(page)
+    return series.asarray(maxworkers=1)
+
+
+def _interleaved(stored: np.ndarray, depth: int) -> np.ndarray:
+    """Reduce tifffile's (planes, depth, H, W, samples), where planes or samples is 1."""
+    return stored[0, depth] if len(stored) == 1 else np.moveaxis(stored[:, depth, ..., 0], 0, -1)

@@ -1,0 +1,1 @@
+"""Merge clusters into regions as people see them, by a cost fitted on photographs."""

@@ -1,0 +1,143 @@
+"""NAME.overview.png: the input, the result, and each domain's bandwidths with a legend."""
+
+import colorsys
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from msseg.method.selection import Domain
+from msseg.pipeline.segmentation import Segmentation
+from msseg.writing.drawing import input_colours
+
+_PANEL = 480  # the longer side of a picture in the top row
+_NARROWEST = 300  # a top-row column, so that titles and legends fit beside a tall picture
+_GAP, _TITLE, _LEGEND, _SWATCH = 14, 26, 38, 12
+_MAPS_PER_ROW = 5
+_LEGEND_NUMBER = 34  # pixels that one number needs
+_PAPER, _INK, _MASKED = (255, 255, 255), (35, 35, 40), (232, 232, 232)
+# Dark blue through green to yellow, with lightness rising steadily.
+_RAMP = np.array([(48, 24, 100), (48, 100, 150), (32, 156, 138), (120, 204, 84), (250, 230, 50)])
+_GOLDEN = (5**0.5 - 1) / 2  # steps of this fraction keep successive hues far apart
+
+
+def draw_overview(found: Segmentation) -> np.ndarray:
+    panels = _top_panels(found)
+    column = max(panels[0][1].width, _NARROWEST)
+    inner = len(panels) * (column + _GAP) - _GAP
+    chosen = [domain for domain in found.plan.domains if len(domain.scales) > 1]
+    across = min(max(len(chosen), len(panels)), _MAPS_PER_ROW)
+    map_column = (inner + _GAP) // across - _GAP
+    map_size = _fitted(found.labels.shape, map_column, _PANEL)
+    row_height = _TITLE + map_size[1] + _LEGEND + _GAP // 2
+    maps_top = _GAP + _TITLE + panels[0][1].height + _GAP
+    footer = maps_top + -(-len(chosen) // across) * row_height
+
+    page = Image.new("RGB", (inner + 2 * _GAP, footer + _TITLE), _PAPER)
+    pen = ImageDraw.Draw(page)
+    large, small = ImageFont.load_default(16), ImageFont.load_default(12)
+    for place, (title, panel) in enumerate(panels):
+        left = _GAP + place * (column + _GAP)
+        pen.text((left, _GAP), title, _INK, large)
+        page.paste(panel, (left, _GAP + _TITLE))
+    for place, domain in enumerate(chosen):
+        left, top = (
+            _GAP + place % across * (map_column + _GAP),
+            maps_top + place // across * row_height,
+        )
+        names = " ".join(found.plan.features[k] for k in domain.features)
+        pen.text((left, top), f"Bandwidth of {names}{_legend_note(found, domain)}", _INK, large)
+        page.paste(_bandwidth_map(found, domain, map_size), (left, top + _TITLE))
+        _draw_legend(pen, small, domain, left, top + _TITLE + map_size[1] + 4, map_column)
+    settings = found.plan.settings
+    summary = f"bandwidths {settings.bandwidths}    domains {settings.domains}"
+    pen.text((_GAP, footer), summary, _INK, small)
+    return np.asarray(page)
+
+
+def _top_panels(found: Segmentation) -> list[tuple[str, Image.Image]]:
+    size = _fitted(found.labels.shape, _PANEL, _PANEL)
+    window = _window(found, size)
+    labels = found.labels[window]
+    image = np.atleast_3d(found.image(window))
+    image = image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
+    noun = "cluster" if found.region_sums is None else "region"
+    panels = [
+        ("Segmented", image),
+        (f"{found.count:,} {noun}{'s' * (found.count != 1)}", _label_colours(labels)),
+    ]
+    if found.picture is not None:
+        panels.insert(0, ("Input", input_colours(found.picture, window)))
+    return [(title, _panel(pixels, labels, size)) for title, pixels in panels]
+
+
+def _fitted(shape: tuple[int, ...], width: int, height: int) -> tuple[int, int]:
+    zoom = min(width / shape[1], height / shape[0])
+    if 0.9 < zoom < 1.1 and shape[1] <= width + _GAP // 2:  # too near to be worth resampling
+        zoom = 1
+    return max(1, round(shape[1] * zoom)), max(1, round(shape[0] * zoom))
+
+
+def _window(found: Segmentation, size: tuple[int, int]) -> tuple[slice, slice]:
+    """Thin a large picture to about twice a panel's size, which is enough to smooth it from."""
+    step = max(1, max(found.labels.shape) // (2 * max(size)))
+    return np.s_[::step, ::step]
+
+
+def _panel(pixels: np.ndarray, labels: np.ndarray, size: tuple[int, int]) -> Image.Image:
+    pixels = np.array(pixels, np.uint8, order="C")
+    pixels[labels == 0] = _MASKED
+    return Image.fromarray(pixels).resize(size, Image.Resampling.BOX)
+
+
+def _label_colours(labels: np.ndarray) -> np.ndarray:
+    shades = [(0.62, 0.95), (0.80, 0.70), (0.36, 0.98), (0.85, 0.88), (0.50, 0.56), (0.45, 0.80)]
+    palette = [colorsys.hsv_to_rgb(n * _GOLDEN % 1, *shades[n % len(shades)]) for n in range(251)]
+    return np.take((255 * np.array(palette)).astype(np.uint8), labels, axis=0, mode="wrap")
+
+
+def _choosable(domain: Domain) -> tuple[int, np.ndarray, np.ndarray]:
+    """Return a feature that varies in this domain, the values it can take, and their colours."""
+    column = int(np.argmax(domain.scales[-1] > domain.scales[0]))
+    values = domain.scales[1:-1, column]
+    places, anchors = np.linspace(0, 1, len(values)), np.linspace(0, 1, len(_RAMP))
+    colours = np.column_stack([np.interp(places, anchors, channel) for channel in _RAMP.T])
+    return domain.features[column], values, colours.astype(np.uint8)
+
+
+def _legend_note(found: Segmentation, domain: Domain) -> str:
+    feature, _, _ = _choosable(domain)
+    if (domain.scales != domain.scales[:, :1]).any():
+        return f" (legend: {found.plan.features[feature]})"
+    positions = {k < 2 for k in domain.features}
+    return "" if len(positions) > 1 else ", pixels" if positions.pop() else ", levels"
+
+
+def _bandwidth_map(found: Segmentation, domain: Domain, size: tuple[int, int]) -> Image.Image:
+    feature, values, colours = _choosable(domain)
+    scales = np.searchsorted((values[1:] + values[:-1]) / 2, found.modemap.bandwidths[:, feature])
+    index = found.modemap.rows[_window(found, size)]
+    return _panel(np.take(colours[scales], index, axis=0), index, size)
+
+
+def _draw_legend(
+    pen: ImageDraw.ImageDraw,
+    font: ImageFont.FreeTypeFont | ImageFont.ImageFont,
+    domain: Domain,
+    left: int,
+    top: int,
+    width: int,
+) -> None:
+    _, values, colours = _choosable(domain)
+    step = width / len(values)
+    every = int(np.ceil(_LEGEND_NUMBER / step))
+    for place, (value, colour) in enumerate(zip(values, colours.tolist(), strict=True)):
+        start = left + place * step
+        pen.rectangle((start, top, start + step - 1, top + _SWATCH), tuple(colour))
+        if place % every == 0:
+            text = f"{value:.3g}" if value < 1000 else f"{value:.0f}"
+            pen.text(
+                (start + (step - pen.textlength(text, font)) / 2, top + _SWATCH + 3),
+                text,
+                _INK,
+                font,
+            )

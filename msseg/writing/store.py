@@ -1,0 +1,221 @@
+"""Put a result's files in place, all or nothing, beside other msseg processes.
+
+A writer holds the folder's lock, writes hidden partial files, withdraws the old NAME.json, renames
+the partial files, and NAME.json last. So a result is finished exactly when its NAME.json exists,
+and any partial file found under the lock is the litter of a writer that died.
+"""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from msseg.errors import InputError, OutputError
+from msseg.writing.record import (
+    NewerFormatError,
+    Record,
+    answers,
+    encode_record,
+    file_hash,
+    read_record,
+    same_input,
+)
+
+ALWAYS_SAVED = ("segmented.png", "labels.tif", "bandwidths.tif", "overview.png")
+EXTRA_SUFFIXES = {
+    "table": "table.csv",
+    "polygons": "polygons.geojson",
+    "boundaries": "boundaries.png",
+    "hierarchy": "hierarchy.png",
+}
+SUFFIXES = (*ALWAYS_SAVED, *EXTRA_SUFFIXES.values())
+
+# One of these stands near the start of every file that msseg writes.
+SIGNATURE, TABLE_START = "written by msseg", "label,area,x_min,y_min,"
+_SIGNATURE_WITHIN = 1 << 20
+_PICTURE_STARTS = (b"\x89PNG", b"II", b"MM")
+
+_LOCK, _PARTIAL = ".msseg-lock", ".msseg-partial-"
+
+# What may be replaced: a result of the same input, any result of msseg's, or any file but an input.
+Replace = Literal["own", "results", "anything"]
+
+
+class Place(NamedTuple):
+    """Where one result goes."""
+
+    folder: Path
+    name: str
+
+    def path(self, suffix: str) -> Path:
+        return self.folder / f"{self.name}.{suffix}"
+
+    @property
+    def record_path(self) -> Path:
+        return self.path("json")
+
+
+def suffixes_for(extras: list[str]) -> list[str]:
+    return [*ALWAYS_SAVED, *(EXTRA_SUFFIXES[extra] for extra in extras)]
+
+
+def finished_record(place: Place, request: Record, suffixes: list[str]) -> Record | None:
+    """Return the record of a whole, unaltered result for this very request, if one is there."""
+    with contextlib.suppress(InputError, OSError, KeyError):
+        record = read_record(place.record_path)
+        if answers(record, request) and all(
+            file_hash(place.path(suffix)) == record["files"][suffix] for suffix in suffixes
+        ):
+            return record
+    return None
+
+
+def check_free(
+    place: Place, request: Record, suffixes: list[str], replace: Replace
+) -> Record | None:
+    """Raise OutputError if writing here would lose something. Return the record to be replaced."""
+    inputs = [
+        each["path"] for each in (request["source"], request["mask"]) if each and each["path"]
+    ]
+    present = [path for path in map(place.path, ["json", *suffixes]) if os.path.exists(path)]
+    for path in present:
+        if any(os.path.exists(each) and path.samefile(each) for each in inputs):
+            raise OutputError(
+                f"{path} is an input, and is never overwritten; choose another folder"
+            )
+
+    def refuse(path: Path, cause: str) -> None:
+        if replace != "anything":
+            remedy = "choose another --out, or pass --force" if replace == "own" else "move it"
+            raise OutputError(f"{path} {cause}; {remedy}")
+
+    old = None
+    if place.record_path in present:
+        present.remove(place.record_path)
+        try:
+            old = read_record(place.record_path)
+        except NewerFormatError:
+            refuse(place.record_path, "was written by a newer msseg")
+        except InputError:
+            # A damaged record of ours still has our files beside it.
+            if not _is_ours(place.path("labels.tif")):
+                refuse(place.record_path, "exists and is not msseg's")
+    if old and replace == "own" and not same_input(old, request):
+        other = old["source"].get("path") or "an array"
+        refuse(place.record_path, f"is the result of another input, {other}")
+    for path in present:
+        digest = old and old["files"].get(path.name.removeprefix(place.name + "."))
+        if not digest and not _is_ours(path):
+            refuse(path, "exists and is not msseg's")
+        if digest and _was_edited(path, digest):
+            refuse(path, "was edited after msseg wrote it")
+    return old
+
+
+def commit(place: Place, files: dict[str, bytes], record: Record, replace: Replace) -> None:
+    """Write the files of a result, by suffix, and then its record."""
+    try:
+        place.folder.mkdir(parents=True, exist_ok=True)
+        with _locked(place.folder):
+            old = check_free(place, record, list(files), replace)
+            _swap_in(place, files, record, old)
+    except OutputError:
+        raise
+    except OSError as error:
+        cause = str(error.strerror or error).lower()
+        raise OutputError(f"cannot write to {place.folder}: {cause}") from error
+
+
+def tidy(folder: Path) -> None:
+    """Remove what a writer that died has left in a folder, after waiting for a live one."""
+    with contextlib.suppress(OSError):
+        if (folder / _LOCK).exists():
+            with _locked(folder):
+                pass
+
+
+def _swap_in(place: Place, files: dict[str, bytes], record: Record, old: Record | None) -> None:
+    # Further outputs of the old result stay only if they still describe the new one.
+    leftovers = {
+        s: h for s, h in (old["files"] if old else {}).items() if s in SUFFIXES and s not in files
+    }
+    if (
+        old
+        and answers(old, record)
+        and old["files"].get("labels.tif") == record["files"]["labels.tif"]
+    ):
+        record, leftovers = {**record, "files": record["files"] | leftovers}, {}
+    files = {**files, "json": encode_record(record)}
+    partial = {suffix: place.folder / f"{_PARTIAL}{uuid.uuid4().hex}" for suffix in files}
+    try:
+        for suffix, data in files.items():
+            partial[suffix].write_bytes(data)
+        place.record_path.unlink(missing_ok=True)
+        for suffix, digest in leftovers.items():
+            with contextlib.suppress(FileNotFoundError):
+                if file_hash(place.path(suffix)) == digest:  # one that was edited is the user's
+                    place.path(suffix).unlink()
+        for suffix, path in partial.items():
+            path.replace(place.path(suffix))
+    finally:
+        for path in partial.values():
+            path.unlink(missing_ok=True)
+
+
+def _was_edited(path: Path, digest: str) -> bool:
+    """Tell a user's work from mere damage: changed text, or a picture saved by another program."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        start = file.read(4)
+        if start and file_hash(path) != digest:
+            is_text = path.suffix not in (".png", ".tif")
+            return is_text or (start.startswith(_PICTURE_STARTS) and not _is_ours(path))
+    return False
+
+
+def _is_ours(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        start = file.read(_SIGNATURE_WITHIN)
+        return SIGNATURE.encode() in start or start.startswith(TABLE_START.encode())
+    return False
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Hold the folder's lock, where its file system has locks. The system frees a dead holder's."""
+    path = folder / _LOCK
+    while True:
+        abandoned = path.exists()
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            held = _lock(descriptor)
+            if held and not _still_at(descriptor, path):
+                continue  # the last holder removed the file while we waited for it
+            try:
+                for litter in folder.glob(_PARTIAL + "*") if held and abandoned else ():
+                    litter.unlink(missing_ok=True)
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    path.unlink()
+            return
+        finally:
+            os.close(descriptor)
+
+
+def _lock(descriptor: int) -> bool:
+    try:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    except (ImportError, OSError):
+        return False
+    return True
+
+
+def _still_at(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except FileNotFoundError:
+        return False

@@ -1,0 +1,73 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+from scenes import shapes
+from scipy.io import savemat
+from scipy.stats import entropy
+from sklearn.metrics import mutual_info_score, rand_score
+
+from msseg.regions.evaluation import score
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_scores_match_their_definitions(seed):
+    ours, theirs = np.random.default_rng(seed).integers(4, size=(2, 30))
+    covering = sum(
+        (theirs == t).mean()
+        * max(
+            ((theirs == t) & (ours == o)).sum() / ((theirs == t) | (ours == o)).sum()
+            for o in set(ours)
+        )
+        for t in set(theirs)
+    )
+    nats = (
+        entropy(np.bincount(ours))
+        + entropy(np.bincount(theirs))
+        - 2 * mutual_info_score(ours, theirs)
+    )
+    expected = covering, rand_score(ours, theirs), nats / np.log(2)
+    assert score(ours.reshape(5, 6) * 70_000, [theirs.reshape(5, 6)])[:3] == pytest.approx(expected)
+
+
+def test_a_folder_of_results_against_mat_files_and_label_images(run):
+    truth = shapes()[1]
+    Path("truth").mkdir()
+    people = [{"Segmentation": truth + 1}, {"Segmentation": np.ones_like(truth)}]
+    savemat("truth/scene.mat", {"groundTruth": np.array([people], object)})
+    Path("out").mkdir()
+    Image.fromarray(truth).save("out/scene.labels.tif")
+    Image.fromarray(truth).save("out/scene.overview.png")
+    Image.fromarray(truth).save("out/v1.2.labels.tif")
+    Image.fromarray(truth * 50).save("truth/v1.2.png")
+
+    done = run("evaluate", "out", "truth", "--json")
+    first, second, total = map(json.loads, done.stdout.splitlines())
+    assert done.exit_code == 0
+    assert first["covering"] == pytest.approx((1 + (truth == 0).mean()) / 2)
+    assert (second["covering"], second["pri"], second["vi"]) == (1, 1, 0)
+    assert total["covering"] == pytest.approx((2 * first["covering"] + 1) / 3)
+    assert total["vi"] == pytest.approx(first["vi"] / 2)
+    assert (
+        "covering 1.000 PRI 1.000 VI 0.000"
+        in run("evaluate", "out/v1.2.labels.tif", "truth/v1.2.png").stdout
+    )
+
+
+def test_what_cannot_be_scored_is_named(run):
+    for folder in ("out", "truth"):
+        Path(folder).mkdir()
+    for name in ("lonely", "small", "broken"):
+        Image.new("L", (4, 4)).save(f"out/{name}.png")
+    Image.new("L", (3, 4)).save("truth/small.png")
+    Path("truth/broken.mat").write_text("not a mat file")
+    done = run("evaluate", "out", "truth")
+    assert done.exit_code == 1
+    broken, lonely, small = done.stderr.splitlines()
+    assert "broken.mat: is damaged" in broken
+    assert "lonely.png: TRUTH has no file" in lonely
+    assert "small.png: is 4 x 4 pixels and its truth 3 x 4" in small

@@ -1,0 +1,145 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis.extra import numpy as arrays
+
+from msseg import limits
+from msseg.errors import InputError
+from msseg.picture.samples import picture_from_array
+
+quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
+BYTES = np.arange(256, dtype=np.uint8).reshape(16, 16)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        BYTES.astype(np.uint16) * 257,
+        (BYTES.astype(np.uint16) * 257).astype(">u2"),
+        BYTES.astype(np.float32) / 255,
+        BYTES / 255 - 1e-9,
+        BYTES.astype(np.float16),
+        BYTES.astype(np.longdouble),
+        BYTES.astype(np.int64),
+        np.asfortranarray(BYTES),
+        BYTES[::-1].copy()[::-1],
+        np.broadcast_to(BYTES, (16, 16)),
+        BYTES.tolist(),
+    ],
+)
+def test_every_form_gives_the_same_levels(form):
+    picture = picture_from_array(form)
+    levels = picture.levels()
+    assert levels.tobytes() == BYTES.astype(np.float32).tobytes()
+    assert levels.shape == (16, 16, 1) and levels.flags.c_contiguous
+    assert picture.samples.dtype.isnative and picture.mask is None
+
+
+def test_all_sixteen_bit_values_stay_apart():
+    levels = picture_from_array(np.arange(65536, dtype=np.uint16).reshape(256, 256)).levels()
+    assert (np.diff(levels.ravel()) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "dtype", "expected"),
+    [
+        ([0, 1], "u1", (0, 255)),
+        ([0, 1], "?", (0, 1)),
+        ([3, 255], "u2", (0, 255)),
+        ([3, 256], "u2", (0, 1023)),
+        ([3, 4095], "i2", (0, 4095)),
+        ([3, 4096], "u4", (0, 16383)),
+        ([3, 65536], "u4", (3, 65536)),
+        ([-128, 127], "i1", (-128, 127)),
+        ([-1e-6, 1.000001], "f8", (0, 1)),
+        ([0, 1.5], "f4", (0, 255)),
+        ([-1, 1], "f4", (-1, 1)),
+        ([-7, -7], "i2", (-7, 0)),
+        ([1e30, 1e30], "f8", (0, 1e30)),
+    ],
+)
+def test_default_range(values, dtype, expected):
+    assert picture_from_array(np.array([values], dtype)).value_range == expected
+
+
+def test_masked_pixels_set_no_range_and_have_level_zero():
+    array = np.array([[0.2, np.inf, np.nan, 1.0, 900.0]])
+    picture = picture_from_array(np.ma.masked_equal(array, 900), mask=[[1, 0, 1, 5, 1]])
+    assert picture.mask.tolist() == [[True, False, False, True, False]]
+    assert picture.levels().ravel().tolist() == [51, 0, 0, 255, 0]
+    assert picture.levels(np.s_[:, 2:4]).ravel().tolist() == [0, 255]
+
+
+def test_nan_in_one_band_masks_the_pixel_and_a_fourth_band_is_a_band():
+    array = np.zeros((1, 2, 4))
+    array[0, 1, 2] = np.nan
+    picture = picture_from_array(array)
+    assert picture.samples.shape == (1, 2, 4) and picture.mask.tolist() == [[True, False]]
+
+
+def test_an_explicit_range_clips():
+    picture = picture_from_array(np.array([[0, 10, 15, 20, 99]], np.uint8), value_range=(10, 20))
+    assert picture.levels().ravel().tolist() == [0, 0, 127.5, 255, 255]
+
+
+@pytest.mark.parametrize(
+    ("array", "options", "words"),
+    [
+        (np.zeros((0, 3)), {}, "empty"),
+        (np.zeros(3), {}, "shape"),
+        (np.zeros((2, 2, 2, 2)), {}, "shape"),
+        (np.zeros((2, 2), complex), {}, "complex"),
+        (None, {}, "object"),
+        ([[1, 2], [3]], {}, "not an array"),
+        ([[np.inf, 0]], {}, "infinite"),
+        ([[-np.inf, 0]], {"value_range": (0, 1)}, "infinite"),
+        ([[np.nan]], {}, "no pixel"),
+        (BYTES, {"mask": np.ones((2, 3))}, "same size"),
+        (BYTES, {"value_range": (5, 5)}, "range"),
+        (BYTES, {"value_range": "12"}, "range"),
+        (np.zeros((2, 2, 257)), {}, "257 bands"),
+        (np.broadcast_to(0, (20_000, 20_000)), {}, "limit"),
+    ],
+)
+def test_refusals(array, options, words):
+    with pytest.raises(InputError, match=words):
+        picture_from_array(array, **options)
+
+
+@quick
+@given(
+    arrays.arrays(
+        arrays.integer_dtypes() | arrays.unsigned_integer_dtypes() | arrays.floating_dtypes(),
+        arrays.array_shapes(min_dims=2, max_dims=3, max_side=4),
+    )
+)
+@pytest.mark.filterwarnings("error")
+def test_any_array_gives_ordered_levels_or_a_refusal(array):
+    before = array.tobytes()
+    try:
+        picture = picture_from_array(array)
+    except InputError:
+        assert not np.isfinite(array).all()
+        return
+    used = np.s_[:] if picture.mask is None else picture.mask
+    levels = picture.levels()[used].ravel()[np.argsort(picture.samples[used].ravel())]
+    assert levels[0] >= 0 and levels[-1] <= 255 and (np.diff(levels) >= 0).all()
+    assert array.tobytes() == before
+
+
+def test_available_memory_takes_the_tightest_bound(tmp_path, monkeypatch):
+    files = {
+        "proc/meminfo": "MemTotal: 9000 kB\nMemAvailable: 8000 kB\n",
+        "proc/self/cgroup": "0::/jobs/one\n",
+        "groups/jobs/one/memory.max": "max\n",
+        "groups/jobs/memory.max": "5000\n",
+        "groups/jobs/memory.current": "3000\n",
+        "groups/jobs/memory.stat": "anon 2500\nactive_file 100\ninactive_file 400\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(limits, "_PROC", tmp_path / "proc")
+    assert limits.available_memory() <= 8000 * 1024
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path / "groups")
+    assert limits.available_memory() == 2500

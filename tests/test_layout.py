@@ -1,0 +1,17 @@
+"""Imports point one way, in the order that the manual lists the packages."""
+
+import re
+
+import pytest
+from scenes import ROOT
+
+LISTED = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
+ORDER = [*LISTED, "limits", "errors", "version"]
+PACKAGES = sorted(path.parent.name for path in ROOT.glob("msseg/*/__init__.py"))
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_a_package_imports_only_from_below(package):
+    for path in (ROOT / "msseg" / package).rglob("*.py"):
+        imported = re.findall(r"(?:from|import) msseg(?:\.| import )(\w+)", path.read_text("utf-8"))
+        assert set(imported) <= set(ORDER[ORDER.index(package) :]), path
