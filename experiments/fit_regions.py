@@ -17,14 +17,16 @@ import numpy as np
 import msseg
 from experiments.bsds import Example, merit, read_split
 from msseg.options.plan import make_plan, smallest_position_bandwidth
+from msseg.options.scales import viewing_scale
 from msseg.options.settings import Settings
 from msseg.picture.samples import picture_from_array
 from msseg.regions.evaluation import Score, pool, score_overlaps
 from msseg.regions.hierarchy import merged
 from msseg.regions.photographs.building import leaf_graph
+from msseg.regions.photographs.consensus import merge_by_vote
 from msseg.regions.photographs.cost import MEASURES, WEIGHTS_FILE, Weights
 from msseg.regions.photographs.graph import Graph
-from msseg.regions.photographs.merging import Merges, merge_all
+from msseg.regions.photographs.merging import Merges, merge_cheapest
 from msseg.runtime.threads import Threads, allowed_cores
 
 # Chosen by two-fold cross-validation within train.
@@ -49,9 +51,9 @@ class Case(NamedTuple):
 def prepare(example: Example) -> Case:
     picture = picture_from_array(example.image)
     settings = make_plan(Settings(regions="auto"), picture).settings
-    clusters = msseg.segment(
-        example.image, bandwidths=settings.bandwidths, color_space=settings.color_space, jobs=1
-    ).labels
+    fine = {name: getattr(settings, name) for name in ("bandwidths", "color_space", "stretch")}
+    clusters = msseg.segment(example.image, **fine, jobs=1).labels
+    picture = picture.on(viewing_scale(settings, picture))
     bandwidth = smallest_position_bandwidth(settings, *clusters.shape)
     leaves, graph, _ = leaf_graph(clusters, picture, bandwidth, Threads())
     overlaps = []
@@ -59,10 +61,6 @@ def prepare(example: Example) -> Case:
         overlaps.append(np.zeros((leaves.max() + 1, reference.max() + 1)))
         np.add.at(overlaps[-1], (leaves, reference), 1)
     return Case(graph, overlaps)
-
-
-def merge(case: Case, weights: Weights) -> Merges:
-    return merge_all(Graph(*map(np.copy, case.graph)), weights)
 
 
 def disagreement(case: Case, merges: Merges) -> np.ndarray:
@@ -92,10 +90,10 @@ def regress(measures: np.ndarray, apart: np.ndarray) -> Weights:
     return Weights(fitted[-1], np.column_stack([low, high, fitted[:-1].reshape(-1, 3)]))
 
 
-def scores_by_level(case: Case, merges: Merges) -> list[Score]:
-    heights, scores = np.maximum.accumulate(merges.costs), []
+def scores_by_level(case: Case, weights: Weights) -> list[Score]:
+    (pairs, heights), scores = merge_by_vote(case.graph, weights), []
     for level in LEVELS:
-        owners = merged(len(case.graph.regions), merges.pairs[heights < level])
+        owners = merged(len(case.graph.regions), pairs[heights < level])
         members = np.arange(owners.max() + 1)[:, None] == owners
         tables = [(members @ counts).T for counts in case.overlaps]
         scores.append(
@@ -109,11 +107,11 @@ def fit(cases: list[Case]) -> tuple[Weights, Score]:
     weights, measures, apart = Weights(0.0, np.array(terms, float)), [], []
     for _ in range(ROUNDS):
         for case in cases:
-            merges = merge(case, weights)
+            merges = merge_cheapest(case.graph, weights)
             measures.append(merges.measures)
             apart.append(disagreement(case, merges))
         weights = regress(np.concatenate(measures), np.concatenate(apart))
-    by_case = [scores_by_level(case, merge(case, weights)) for case in cases]
+    by_case = [scores_by_level(case, weights) for case in cases]
     scores = [pool(column) for column in zip(*by_case, strict=True)]
     # Neighbouring levels have their say, so that one lucky level does not win.
     best = 2 + int(np.convolve(list(map(merit, scores)), [1, 2, 3, 2, 1], "valid").argmax())

@@ -48,3 +48,20 @@ def count_pieces(labels):
     from scipy import ndimage
 
     return sum(ndimage.label(labels == label)[1] for label in np.unique(labels) if label)
+
+
+def patches(seed=0, noise=0.01):
+    """Return six plain patches of values within 0–1, with their true labels from 0."""
+    rows, columns = np.indices((90, 120))
+    truth = rows // 45 * 3 + columns // 40
+    grain = np.random.default_rng(seed).normal(0, noise, truth.shape)
+    return np.array([0.2, 0.7, 0.4, 0.95, 0.55, 0.07])[truth] + grain, truth
+
+
+def discs(centres, radius, shape=(150, 200)):
+    """Return true labels: 0 for the ground, and a number for each disc."""
+    rows, columns = np.indices(shape)
+    truth = np.zeros(shape, int)
+    for label, (row, column) in enumerate(centres, 1):
+        truth[np.hypot(rows - row, columns - column) <= radius] = label
+    return truth

@@ -26,7 +26,10 @@ def segment(
     regions: int | str | None = None,
     min_size: int | None = None,
     mask: Any = None,
-    range: str | tuple[float, float] | None = None,
+    bands: Any = None,
+    nodata: float | None = None,
+    range: Any = None,
+    stretch: Any = None,
     frame: int | None = None,
     jobs: int | None = None,
     progress: Callable[[Progress], None] | None = None,
@@ -35,22 +38,29 @@ def segment(
     """Segment a picture by mean shift, choosing a bandwidth for each pixel and feature.
 
     Args:
-        image: A path, a Pillow image, or an (H, W) or (H, W, channels) array.
+        image: A path, a Pillow image, an (H, W) or (H, W, channels) array, or a list of paths
+            that hold the bands of one picture.
         bandwidths: The candidates, as standard deviations in pixels and in levels of 0–255:
             "10:30:9", "xy=2%:6%:9 rgb=10:30:5", a number (fixed), a list, or a dict such as
             {"xy": [3, 6, 9], "rgb": 20}. Larger ones give fewer clusters.
         domains: Which features are chosen together, and in what order: "xy,rgb". By default
-            each is alone, x and y first.
+            each is alone, x and y first, but more than four channels share a domain.
         estimator: "balloon" or "sample-point".
         final_estimator: The same for the last partition alone; by default `estimator`.
         kernel: "gaussian" or "epanechnikov".
         accuracy: "standard", "high", or "exact" (the literal algorithm, for tiny pictures).
-        color_space: "rgb" or "lab".
+        color_space: "rgb" (the bands as they are), "lab", or "pca" (six components).
         regions: Merge into this many connected regions, or "auto". Options left unset then
             take the values that merge best.
         min_size: Make the labels connected regions of at least this many pixels.
         mask: A path, image or array of the same size that is non-zero on the pixels to use.
-        range: The two values that map to levels 0 and 255.
+        bands: Which bands to segment on, in order, by number from 1 or by the file's names:
+            "4,3,2" or ["nir", "red"].
+        nodata: Leave out the pixels where any band in use holds this value.
+        range: The two values that map to levels 0 and 255; a pair a band; or "auto", each band's
+            own range without its outliers. Values outside it are clipped.
+        stretch: As `range`, for the levels that bandwidths and merging work on; values outside
+            it are compressed. By default it is measured, unless colour bandwidths are given.
         frame: Which frame of a file, from 0.
         jobs: Threads to use; by default all allowed cores. It never changes the result.
         progress: Called after each partition.
@@ -72,6 +82,9 @@ def segment(
         min_size=min_size,
         range=range,
         frame=frame,
+        bands=bands,
+        nodata=nodata,
+        stretch=stretch,
     )
     trials = {}
 

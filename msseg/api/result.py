@@ -58,7 +58,7 @@ class Result:
 
     @functools.cached_property
     def modes(self) -> np.ndarray:
-        """(H, W, features) float32: where each pixel's climb ended; NaN where masked."""
+        """(H, W, features) float32: where each climb ended, in pixels and levels of the range."""
         return look_up(self._found.modemap.modes, self._found.modemap.rows)
 
     @functools.cached_property

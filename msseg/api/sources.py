@@ -6,8 +6,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from msseg.method.solving import Listener
+from msseg.options.plan import has_automatic_colours, names_channel
 from msseg.options.settings import Settings
+from msseg.picture.samples import Picture, picture_from_layers
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.segmenting import check_memory, segment_picture
 from msseg.reading.pictures import read_picture
@@ -24,18 +28,41 @@ def segment_source(
     keep_trial: Callable[[str, int, Segmentation], None] | None = None,
 ) -> Segmentation:
     started = time.perf_counter()
-    picture = read_picture(
-        source,
-        mask=mask,
-        value_range=settings.range,
-        frame=settings.frame,
-        check_size=functools.partial(check_memory, settings),
-    )
+    picture, settled = read_source(source, mask, settings)
     provenance = describe_request(source, mask, settings)
-    found = segment_picture(picture, settings, threads, listener, keep_trial)
+    found = segment_picture(picture, settled, threads, listener, keep_trial)
     return dataclasses.replace(
         found,
         provenance=provenance,
         seconds=time.perf_counter() - started,
         notices=picture.notices + found.notices,
     )
+
+
+def read_source(source: Any, mask: Any, settings: Settings) -> tuple[Picture, Settings]:
+    """Return the picture, and the settings with any choice of bands given by number."""
+    picture = read_picture(
+        source,
+        mask=mask,
+        frame=settings.frame,
+        bands=settings.bands,
+        nodata=None if settings.nodata is None else float(settings.nodata),
+        check_size=functools.partial(check_memory, settings),
+    )
+    if _has_idle_alpha(picture, settings):
+        kept = picture_from_layers(picture.layers, picture.chosen[:-1], picture.mask)
+        picture = dataclasses.replace(kept, notices=picture.notices)
+    elif settings.bands is None:
+        return picture, settings
+    numbers = [picture.layers.numbers[k] for k in picture.chosen]
+    return picture, dataclasses.replace(settings, bands=numbers)
+
+
+def _has_idle_alpha(picture: Picture, settings: Settings) -> bool:
+    """An array's opaque band only matters, and is only dropped, where msseg makes choices."""
+    if settings.bands is not None or picture.bands[-1].role != "opaque":
+        return False
+    count = len(picture.bands)
+    by_band = any(np.ndim(ranges) == 2 for ranges in (settings.range, settings.stretch))
+    chooses = settings.regions is not None or has_automatic_colours(settings)
+    return chooses and not by_band and not names_channel(settings, count)

@@ -36,7 +36,8 @@ def run_on_cluster(
                     reporter.notice(f"waiting for workers to join {address}")
             for item in itertools.islice(waiting, max(_AHEAD * max(threads, 1) - len(running), 0)):
                 place = item.place._replace(folder=item.place.folder.absolute())
-                sent = Item(item.source.absolute(), place, item.problem)
+                stack = tuple(path.absolute() for path in item.stack)
+                sent = item._replace(source=item.source.absolute(), place=place, stack=stack)
                 running[client.submit(_run_remotely, sent, order, __version__, pure=False)] = item
             if not running:
                 return
@@ -67,7 +68,9 @@ def _run_remotely(item: Item, order: Order, version: str) -> Outcome:
     if version != __version__:
         return failure(item, f"a worker has msseg {__version__}; install {version} on each")
     # One thread, since the worker runs as many pictures at once as it has cores.
-    return run_job(item, order, 1, Reporter())
+    notices: list[str] = []
+    outcome = run_job(item, order, 1, Reporter(notices.append))
+    return outcome._replace(notices=tuple(notices))
 
 
 def _outcome(future: Any, item: Item) -> Outcome:

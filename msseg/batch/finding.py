@@ -1,12 +1,15 @@
 """From the files and folders on the command line to each picture's place in the output."""
 
 import functools
+import itertools
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from msseg.options.settings import Settings
 from msseg.reading.suffixes import PICTURE_SUFFIXES
 from msseg.writing.store import SUFFIXES, Place
 
@@ -17,6 +20,19 @@ class Item(NamedTuple):
     source: Path
     place: Place
     problem: str | None = None  # why it cannot be done
+    stack: tuple[Path, ...] = ()  # the files of its bands, if there are several; `source` is one
+    frame: int | None = None  # if it is one of all a file's frames
+    settings: Settings | None = None  # in place of the run's, once measured with other pictures
+
+    @property
+    def input(self) -> Path | tuple[Path, ...]:
+        return self.stack or self.source
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        more = f" and {len(self.stack) - 1} more" if self.stack else ""
+        return f"{self.source}{more}" + ("" if self.frame is None else f", frame {self.frame}")
 
 
 def find_pictures(inputs: Sequence[Path], out: Path, mask: Path | None) -> list[Item]:
@@ -34,7 +50,20 @@ def find_pictures(inputs: Sequence[Path], out: Path, mask: Path | None) -> list[
             folder = out if source == root else out / source.parent.relative_to(root)
             place = Place(folder, source.name if shared else source.stem)
             found.append((Path(os.path.abspath(root)), Item(source, place, problem)))
-    return _guard(_separate_roots(found, out))
+    return _separate_roots(found, out)
+
+
+def stacked(items: list[Item], out: Path) -> list[Item]:
+    """Return pictures as the bands of one, named after what their names start with."""
+    if len(items) == 1 or any(item.problem for item in items):
+        return [item for item in items if item.problem] or items
+    stems = [item.source.stem for item in items]
+    words = zip(*(re.findall(r"[-_. ]*[^-_. ]+", stem) for stem in stems), strict=False)
+    shared = "".join(
+        each[0] for each in itertools.takewhile(lambda each: len(set(each)) == 1, words)
+    )
+    name = shared if shared and shared not in stems else f"{stems[0]}.stack"
+    return [Item(items[0].source, Place(out, name), stack=tuple(item.source for item in items))]
 
 
 def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, str | None]]:
@@ -91,9 +120,9 @@ def _separate_roots(found: list[tuple[Path, Item]], out: Path) -> list[Item]:
     return items
 
 
-def _guard(items: list[Item]) -> list[Item]:
+def guard(items: list[Item]) -> list[Item]:
     """Mark the items whose files would overwrite an input or another item's files."""
-    inputs = {os.path.realpath(item.source) for item in items}
+    inputs = {os.path.realpath(path) for item in items for path in item.stack or [item.source]}
     owners: dict[Place, Path] = {}
     guarded = []
     for item in items:

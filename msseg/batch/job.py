@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import time
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from msseg.batch.finding import Item
 from msseg.errors import MssegError, OptionError
 from msseg.options.settings import Settings
-from msseg.writing.record import Record, describe_request
+from msseg.writing.record import Record, describe_request, same_input
 from msseg.writing.store import Replace, check_free, finished_record, suffixes_for, tidy
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     reused: bool = False
     error: str = ""  # one line that names the file
     misused: bool = False  # the fault lies in the options
+    notices: tuple[str, ...] = ()  # that a distant worker could not give as they came
 
 
 class Reporter(NamedTuple):
@@ -46,8 +48,16 @@ class Reporter(NamedTuple):
 
 
 def failure(item: Item, cause: str) -> Outcome:
-    named = cause.startswith(f"{item.source}: ")
-    return Outcome(item, error=cause if named else f"{item.source}: {cause}")
+    for path in item.stack[1:]:
+        if cause.startswith(f"{path}: "):
+            return Outcome(item, error=cause)
+    return Outcome(item, error=f"{item.title}: {cause.removeprefix(f'{item.source}: ')}")
+
+
+def settings_for(item: Item, order: Order) -> Settings:
+    if item.frame is None:
+        return item.settings or order.settings
+    return dataclasses.replace(item.settings or order.settings, frame=item.frame)
 
 
 def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
@@ -56,16 +66,26 @@ def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
     try:
         if item.problem:
             return failure(item, item.problem)
-        if os.path.exists(item.source) and not os.path.isfile(item.source):
-            return failure(item, "is not a regular file; save the picture to one first")
+        for path in item.stack or [item.source]:
+            if os.path.exists(path) and not os.path.isfile(path):
+                return failure(
+                    item, f"{path}: is not a regular file; save the picture to one first"
+                )
         tidy(item.place.folder)
-        request = describe_request(item.source, order.mask, order.settings)
+        order = order._replace(settings=settings_for(item, order))
+        request = describe_request(item.input, order.mask, order.settings)
         suffixes = suffixes_for(order.extras)
         if not order.force and (record := finished_record(item.place, request, suffixes)):
             return Outcome(item, time.perf_counter() - started, record, reused=True)
         replace: Replace = "anything" if order.force else "own"
-        check_free(item.place, request, suffixes, replace)
+        old = check_free(item.place, request, suffixes, replace)
         record = _segment(item, order, request, replace, jobs, reporter)
+        was, now = (each["settings"].get("frame") or 0 for each in (old or record, record))
+        if old and was != now and same_input(old, request):
+            reporter.notice(
+                f"{item.title}: the result of frame {now} replaces that of frame {was};"
+                " --frame all keeps one of each"
+            )
         return Outcome(item, time.perf_counter() - started, record)
     except MssegError as error:
         return failure(item, str(error))._replace(misused=isinstance(error, OptionError))
@@ -89,9 +109,9 @@ def _segment(
     from msseg.writing.saving import save_segmentation
 
     jit.on_compile = lambda: reporter.notice(COMPILING)
-    listener = Listener(reporter.progress, lambda line: reporter.notice(f"{item.source}: {line}"))
+    listener = Listener(reporter.progress, lambda line: reporter.notice(f"{item.title}: {line}"))
     with Threads(jobs) as threads:
-        found = segment_source(item.source, order.mask, order.settings, threads, listener)
+        found = segment_source(item.input, order.mask, order.settings, threads, listener)
         if found.provenance != request:
             raise MssegError("changed while it was being read; run the command again")
         if "hierarchy" in order.extras:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import json
-import shlex
 import sys
 import threading
 import time
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from msseg.errors import printable
+from msseg.options.settings import spell_choices
 
 if TYPE_CHECKING:
     from msseg.batch.job import Outcome
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left"
 _REMEMBERED_NOTICES = 100
+_UNLIKE = 2  # the ratio of two 8-bit pictures' stretches that deserves a word
 
 
 class Console:
@@ -32,6 +33,8 @@ class Console:
         self._bar: Any = None
         self._pictures = 0
         self._said: set[str] = set()
+        self._first_settings: dict[str, Any] = {}
+        self._ranges_differ = False
         self._started = time.perf_counter()
 
     def begin(self, pictures: int) -> None:
@@ -69,12 +72,18 @@ class Console:
             "source": str(item.source),
             "status": status,
         }
+        if item.frame is not None:
+            fields["frame"] = item.frame
+        for line in outcome.notices:
+            self.notice(line)
         if record is None:
             self.error(outcome.error)
             fields["error"] = outcome.error
         else:
-            for line in [*record.get("notices", ()), *_choices(record)]:
-                self.notice(f"{item.source}: {line}")
+            chosen = spell_choices(record["requested"], record["settings"])
+            for line in filter(None, [*record.get("notices", ()), chosen]):
+                self.notice(f"{item.title}: {line}")
+            self._compare_ranges(record["settings"])
             fields |= {
                 "clusters": record["clusters"],
                 "seconds": round(outcome.seconds, 3),
@@ -86,13 +95,18 @@ class Console:
         elif record is not None:
             took = "already done" if outcome.reused else f"{outcome.seconds:.2f} s"
             self._print(
-                printable(f"{item.source}: {_count(record)}, {took} -> {item.place.path('*')}")
+                printable(f"{item.title}: {_count(record)}, {took} -> {item.place.path('*')}")
             )
         if self._bar is not None:
             self._bar.update()
 
-    def end(self) -> None:
+    def end(self, together: bool) -> None:
         self.close_bar()
+        if self._ranges_differ and not together:
+            self.notice(
+                "the pictures got different ranges, so their results are not comparable;"
+                " --together measures them once for all"
+            )
         if self._pictures > 1:
             done, reused, failed = (self.tally[status] for status in ("done", "reused", "failed"))
             seconds = time.perf_counter() - self._started
@@ -106,6 +120,12 @@ class Console:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
+
+    def _compare_ranges(self, settings: dict[str, Any]) -> None:
+        first = self._first_settings = self._first_settings or settings
+        one, other = (each["stretch"] or each["range"] for each in (first, settings))
+        eight_bit = settings["range"] == [0, 255]
+        self._ranges_differ |= first["range"] != settings["range"] or _differ(one, other, eight_bit)
 
     def _open_bar(self, total: int, title: str) -> None:
         if self._shows_bar:
@@ -128,14 +148,10 @@ def _count(record: Record) -> str:
     )
 
 
-def _choices(record: Record) -> list[str]:
-    """Return what msseg chose for itself, as options that can be passed back."""
-    asked, used = record["requested"], record["settings"]
-    options = []
-    if asked["bandwidths"] != used["bandwidths"]:
-        options += ["--bandwidths", used["bandwidths"]]
-    if asked["color_space"] is None and used["color_space"] != "rgb":
-        options += ["--color-space", used["color_space"]]
-    if asked["range"] is None and used["range"] != [0, 255]:
-        options += ["--range", ":".join(repr(end).removesuffix(".0") for end in used["range"])]
-    return [f"chose {shlex.join(options)}"] if options else []
+def _differ(one: list, other: list, eight_bit: bool) -> bool:
+    """No two photographs have quite the same stretch, so theirs must differ widely."""
+    if not eight_bit:
+        return one != other
+    pairs = [ranges if isinstance(ranges[0], list) else [ranges] for ranges in (one, other)]
+    narrow, wide = sorted(max(high - low for low, high in each) for each in pairs)
+    return wide > _UNLIKE * narrow

@@ -5,23 +5,22 @@ import gc
 import os
 import signal
 import sys
-from collections.abc import Sequence
-from pathlib import Path
 from typing import NoReturn
 
-from msseg.batch.finding import Item, find_pictures
+from msseg.batch.finding import Item
 from msseg.batch.job import Order, Reporter
 from msseg.batch.local import run_locally
+from msseg.batch.planning import Inputs, joined_tables, plan_items
 from msseg.cli.console import Console
 from msseg.cli.statuses import DONE, FAILED, INTERRUPTED, MISUSED
 from msseg.errors import MssegError
 from msseg.runtime.threads import allowed_cores
+from msseg.writing.joined_table import write_joined_table
 from msseg.writing.store import tidy
 
 
 def run_batch(
-    inputs: Sequence[Path],
-    out: Path,
+    inputs: Inputs,
     order: Order,
     scheduler: str | None,
     jobs: int | None,
@@ -30,7 +29,7 @@ def run_batch(
     items: list[Item] = []
     misused = True  # while the options have suited no picture
     try:
-        items = find_pictures(inputs, out, order.mask)
+        items = plan_items(inputs, order, jobs or allowed_cores(), console.notice)
         console.begin(len(items))
         reporter = Reporter(console.notice, console.progress)
         if scheduler is None:
@@ -39,11 +38,18 @@ def run_batch(
             from msseg.batch.distributed import run_on_cluster
 
             outcomes = run_on_cluster(items, order, scheduler, reporter)
+        failed = set()
         with contextlib.closing(outcomes):
             for outcome in outcomes:
                 console.report(outcome)
                 misused &= outcome.misused
-        console.end()
+                if outcome.record is None:
+                    failed.add((outcome.item.source, outcome.item.frame))
+        console.end(inputs.together)
+        done = [item for item in items if (item.source, item.frame) not in failed]
+        for path, parts in joined_tables(inputs, order, done):
+            write_joined_table(path, parts, order.force)
+            console.notice(f"joined {len(parts)} table{'s' * (len(parts) != 1)} -> {path}")
     except MssegError as error:
         console.error(str(error))
         sys.exit(FAILED)

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from msseg.cli.headings import HeadedCommand, under
 from msseg.errors import OptionError
 from msseg.method import variants
 from msseg.options import settings as choices
@@ -16,7 +17,8 @@ Examples:
   msseg segment img.png --bandwidths 10:30:9
   msseg segment img.png -b "xy=3:9:5 rgb=10:30:5" --domains xy,rgb
   msseg segment photos/ --regions auto --save boundaries -o regions
-  msseg segment tile.tif --range 0:3000 --min-size 50 --save polygons
+  msseg segment plate/ --bands DAPI --together --regions auto --save table
+  msseg segment B04.tif B03.tif B02.tif --stack --nodata 0 --min-size 50
 
 Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
 """
@@ -24,10 +26,15 @@ Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
 # Unreadable inputs are reported one by one, not as wrong usage.
 _PATH = click.Path(path_type=Path, readable=False)
 
+_grouping = under("What you get")
+_input = under("What is read")
+_method = under("The method")
+_output = under("Where it goes")
 
-@click.command(epilog=_EXAMPLES)
+
+@click.command(cls=HeadedCommand, epilog=_EXAMPLES)
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_PATH)
-@click.option(
+@_grouping(
     "-b",
     "--bandwidths",
     metavar="SPEC",
@@ -36,51 +43,63 @@ _PATH = click.Path(path_type=Path, readable=False)
     help="Candidates: 10:30:9 (from, to, count), 10,15,22,30, 20 (fixed), or per feature:"
     ' "xy=2%:6%:9 rgb=10:30:5". Repeatable.  [default: auto]',
 )
-@click.option(
+@_grouping(
+    "--regions", metavar="N|auto", help="Merge into N connected regions, or as many as suit."
+)
+@_grouping("--min-size", metavar="PIXELS", help="Connected regions, none smaller than this.")
+@_input("--bands", metavar="LIST", help="Segment on these bands, by number from 1 or by name.")
+@_input("--stack", is_flag=True, help="The inputs are the bands of one picture.")
+@_input("--frame", metavar="N|all", help="Which frame of a file, from 0; or a result for each.")
+@_input(
+    "--mask",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Use only the pixels where this picture is not zero.",
+)
+@_input("--nodata", metavar="VALUE", help="Leave out the pixels where a band in use holds this.")
+@_input(
+    "--range",
+    metavar="LO:HI|auto",
+    help="The values that map to levels 0 and 255; one pair, or one a band: 0:4095,100:900."
+    " auto is each band's own.",
+)
+@_input("--together", is_flag=True, help="Measure ranges and automatic settings over all inputs.")
+@_method(
     "--domains",
     metavar="LIST",
     help="Features chosen together, in order: b,g,r,y,x or xy,rgb or xyrgb. c1, c2, ... name"
-    " channels, c all.  [default: each alone]",
+    " channels, c all.  [default: each alone; x,y,c past four bands]",
 )
-@click.option(
+@_method(
     "--estimator",
     type=click.Choice(variants.ESTIMATORS),
     default="balloon",
     show_default=True,
     help="Whose bandwidths a climb uses: its start's, or each pixel's own.",
 )
-@click.option(
+@_method(
     "--final-estimator",
     type=click.Choice(variants.ESTIMATORS),
     help="The same for the last partition alone.",
 )
-@click.option(
-    "--kernel", type=click.Choice(variants.KERNELS), default="gaussian", show_default=True
-)
-@click.option(
+@_method("--kernel", type=click.Choice(variants.KERNELS), default="gaussian", show_default=True)
+@_method(
     "--accuracy",
     type=click.Choice(variants.ACCURACIES),
     default="standard",
     show_default=True,
     help="exact is the literal algorithm, for tiny pictures.",
 )
-@click.option(
+@_method(
     "--color-space",
     type=click.Choice(choices.COLOR_SPACES),
-    help="[default: rgb; with --regions, lab]",
+    help="[default: rgb; lab with --regions; pca past eight bands]",
 )
-@click.option(
-    "--regions", metavar="N|auto", help="Merge into N connected regions, or as many as suit."
+@_method(
+    "--stretch",
+    metavar="LO:HI",
+    help="As --range, but compressing what lies outside. Repeats an automatic choice.",
 )
-@click.option("--min-size", metavar="PIXELS", help="Connected regions, none smaller than this.")
-@click.option(
-    "--mask",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="Use only the pixels where this picture is not zero.",
-)
-@click.option("--range", metavar="LO:HI", help="The values that map to levels 0 and 255.")
-@click.option("--frame", metavar="N", help="Which frame of a file, from 0.")
-@click.option(
+@_output(
     "-o",
     "--out",
     type=click.Path(file_okay=False),
@@ -88,18 +107,19 @@ _PATH = click.Path(path_type=Path, readable=False)
     show_default=True,
     help="Where results go.",
 )
-@click.option(
+@_output(
     "--save", metavar="LIST", multiple=True, help=f"More outputs: {', '.join(choices.EXTRAS)}."
 )
-@click.option("-j", "--jobs", metavar="N", help="Cores to use.  [default: all allowed]")
-@click.option(
-    "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, with shared storage."
-)
-@click.option("--force", is_flag=True, help="Redo finished results, and overwrite others.")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON line an image.")
-@click.option("-q", "--quiet", is_flag=True, help="No progress or notices.")
+@_output("-j", "--jobs", metavar="N", help="Cores to use.  [default: all allowed]")
+@_output("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, with shared storage.")
+@_output("--force", is_flag=True, help="Redo finished results, and overwrite others.")
+@_output("--json", "as_json", is_flag=True, help="Print one JSON line an image.")
+@_output("-q", "--quiet", is_flag=True, help="No progress or notices.")
 def segment(
     inputs: tuple[Path, ...],
+    stack: bool,
+    frame: str | None,
+    together: bool,
     mask: Path | None,
     out: str,
     save: tuple[str, ...],
@@ -116,6 +136,8 @@ def segment(
     NAME.bandwidths.tif and NAME.json. Finished results are skipped, so the same command resumes.
     """
     try:
+        if frame not in (None, "all"):
+            options["frame"] = choices.check_whole("frame", frame, 0, "0, or all")
         settings, extras, cores = Settings(**options), check_extras(save), choices.check_jobs(jobs)
         if not out:  # as from an unset shell variable
             raise OptionError("--out is empty; give a folder, such as . or results")
@@ -130,8 +152,10 @@ def segment(
         os.environ[name] = "1"
 
     from msseg.batch.job import Order
+    from msseg.batch.planning import Inputs
     from msseg.cli.console import Console
     from msseg.cli.running import run_batch
 
     order = Order(settings, mask, extras, force)
-    run_batch(inputs, Path(out), order, scheduler, cores, Console(as_json, quiet))
+    given = Inputs(inputs, Path(out), stack, frame == "all", together)
+    run_batch(given, order, scheduler, cores, Console(as_json, quiet))

@@ -1,21 +1,42 @@
-"""Scale the report's bandwidths to a picture's size, contrast and noise."""
+"""The bandwidths that msseg chooses: the report's, scaled to a picture's size and bands."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from msseg.options.settings import Settings
+from msseg.options.stretch import measure_stretch
 from msseg.picture.samples import Picture
+from msseg.picture.spaces import Pixels
 
 REPORT_SIDE = 480  # the longer side of the pictures that the report's bandwidths suit
 _ORDINARY_SIDE = 512  # up to here they are left alone
+_ORDINARY_CONTRAST = 0.5  # of the range; a band that fills less gets narrower bandwidths
+# Bandwidths between adjacent pixels. A coarser texture would give speckle and no leaves.
+_COARSEST_GRAIN = 2.0
+_SMALLEST_FACTOR = 0.004  # keeps every bandwidth within those allowed
 
-# From contrast (the span of nearly all levels) to a factor. It is proportional for a dim picture,
-# as if that were a full-contrast one turned down, and 1 for any ordinary photograph.
-_CONTRASTS, _CONTRAST_FACTORS = (0, 110, 140), (0, 0.48, 1)
-_SMALLEST_FACTOR = 0.1  # keeps bandwidths at one level or more, so that rounding draws no borders
-_NOISE_KEPT_IN = 4  # low contrast narrows the bandwidths only while noise ≤ this × the factor
-_ORDINARY_NOISE = 12  # standard deviation in levels; more widens the bandwidths
 
-_PATCH, _PATCHES_A_SIDE = 12, 24
-_CONTRAST_SAMPLES = 100_000
+class Automatic(NamedTuple):
+    """The bandwidths for an ordinary photograph."""
+
+    position: tuple[float, float]
+    colour: tuple[float, float]
+    scales: int
+
+
+_REPORT = Automatic((10, 30), (10, 30), 9)
+# Merging does best from one fine partition (docs/quality.md). Asking for domains asks for
+# selection, which then chooses around the same values.
+_FOR_MERGING = Automatic((8, 8), (5, 5), 1)
+_FOR_MERGING_SELECTED = Automatic((4, 12), (2.5, 7.5), 5)
+MERGING_POSITION_BANDWIDTH = _FOR_MERGING.position[0]
+
+
+def automatic_for(settings: Settings) -> Automatic:
+    if settings.regions is None:
+        return _REPORT
+    return _FOR_MERGING_SELECTED if settings.domains else _FOR_MERGING
 
 
 def size_factor(height: int, width: int) -> float:
@@ -23,43 +44,30 @@ def size_factor(height: int, width: int) -> float:
     return 1.0 if longer <= _ORDINARY_SIDE else round(longer / REPORT_SIDE, 2)
 
 
-def colour_factor(picture: Picture) -> float:
-    noise = noise_level(picture)
-    dim = max(np.interp(contrast(picture), _CONTRASTS, _CONTRAST_FACTORS), _SMALLEST_FACTOR)
-    factor = max(min(max(dim, noise / _NOISE_KEPT_IN), 1), noise / _ORDINARY_NOISE)
-    # Every further band adds to the distance between two pixels.
-    return float(f"{factor * max(picture.samples.shape[2] / 3, 1) ** 0.5:.2g}")
+def colour_factors(picture: Picture, color_space: str, merging: bool) -> list[float]:
+    """Return what to multiply each band's bandwidths by, on the picture's scale."""
+    bands = picture.samples.shape[2]
+    factors = np.ones(bands)
+    if not picture.scale.soft:  # a stretch has done this already
+        stretch = measure_stretch(picture.survey(), picture.is_colour)
+        with np.errstate(over="ignore"):
+            filled = stretch.widths() / picture.scale.widths()
+        filled = np.full(bands, filled.max()) if color_space != "rgb" else filled
+        factors = np.where(filled < _ORDINARY_CONTRAST, filled.clip(_SMALLEST_FACTOR), 1)
+    factors *= max(bands / 3, 1) ** 0.5  # every further band adds to the distance between pixels
+    if merging:
+        widths = factors * _FOR_MERGING.colour[0]
+        factors *= max(_grain(picture, widths, color_space == "lab") / _COARSEST_GRAIN, 1)
+    return [float(f"{factor:.2g}") for factor in factors]
 
 
-def contrast(picture: Picture) -> float:
-    """Return the span of the widest channel, without its top and bottom thousandth."""
-    height, width, channels = picture.samples.shape
-    step = 1 + int((height * width / _CONTRAST_SAMPLES) ** 0.5)
-    levels = picture.levels(np.s_[::step, ::step])
-    used = levels if picture.mask is None else levels[picture.mask[::step, ::step]]
-    if not used.size:
-        return 255.0
-    low, high = np.percentile(used.reshape(-1, channels).T, [0.1, 99.9], axis=1)
-    return float((high - low).max())
-
-
-def noise_level(picture: Picture) -> float:
-    """Return the deviation of pixel noise, from the calmest quarter of some scattered patches."""
-    height, width, _ = picture.samples.shape
-    if min(height, width) < 4 * _PATCH:  # too small to tell noise from content
+def _grain(picture: Picture, widths: np.ndarray, lab: bool) -> float:
+    """Return the median distance between adjacent pixels, in these bandwidths."""
+    patches = picture.survey().patches
+    pairs = np.stack([patches[:, :-1:5, ::5], patches[:, 1::5, ::5]]).swapaxes(0, 1)
+    pairs = pairs.reshape(len(patches), 2, -1).T
+    pairs = pairs[np.isfinite(pairs).all(axis=(1, 2))]
+    if not len(pairs):
         return 0.0
-    rows, columns = (
-        np.linspace(0, side - _PATCH, min(_PATCHES_A_SIDE, side // _PATCH), dtype=int)[:, None]
-        + np.arange(_PATCH)
-        for side in (height, width)
-    )
-    window = np.ix_(rows.ravel(), columns.ravel())
-    shape = len(rows), _PATCH, len(columns), _PATCH, -1
-    patches = picture.levels(window).reshape(shape)
-    # A second difference along both axes removes ramps and straight edges, and multiplies white
-    # noise by six.
-    residue = np.diff(np.diff(patches, 2, axis=1), 2, axis=3) / 6
-    deviations = np.sqrt((residue**2).mean(axis=(1, 3, 4)))
-    if picture.mask is not None:
-        deviations = deviations[picture.mask[window].reshape(shape).all(axis=(1, 3, 4))]
-    return float(np.percentile(deviations, 25)) if deviations.size else 0.0
+    levels = Pixels(picture, lab).encoded(picture.scale.levels(pairs))
+    return float(np.median(np.linalg.norm((levels[:, 0] - levels[:, 1]) / widths, axis=1)))

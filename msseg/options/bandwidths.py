@@ -68,7 +68,8 @@ def check_list(values: Sequence[float]) -> None:
 
 
 def evenly_spaced(first: float, last: float, count: int) -> list[float]:
-    return [first + (last - first) * step / (count - 1) for step in range(count)]
+    # The sum could miss the last by a rounding error, which would then be printed.
+    return [*(first + (last - first) * step / (count - 1) for step in range(count - 1)), last]
 
 
 def spell(values: Sequence[float]) -> str:
@@ -111,7 +112,7 @@ def parse_values(spec: str) -> tuple[list[float], bool]:
     if count == 1 and values[0] != values[1]:
         raise ValueError("a range of one bandwidth cannot reach both ends")
     if count is not None:
-        values = values[:1] if count == 1 else evenly_spaced(values[0], values[1], count)
+        values = values[:count] if count < 2 else evenly_spaced(values[0], values[1], count)
     check_list(values)
     return values, units == {"%"}
 

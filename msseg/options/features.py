@@ -11,8 +11,9 @@ _NAME = re.compile(r"c[1-9][0-9]{0,3}|[xyrgblac]")
 _COLOUR_LETTERS = {"r": "c1", "g": "c2", "b": "c3", "l": "c1", "a": "c2"}
 
 
-def feature_names(channels: int, color_space: str) -> list[str]:
-    if channels == 3:
+def feature_names(channels: int, color_space: str | None) -> list[str]:
+    """`color_space` is None for bands that are not colours."""
+    if channels == 3 and color_space in ("rgb", "lab"):
         return ["x", "y", *color_space]
     return ["x", "y", *(f"c{number}" for number in range(1, channels + 1))]
 

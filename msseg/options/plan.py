@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from msseg.errors import OptionError
 from msseg.method.selection import Domain
-from msseg.options.automatic import colour_factor, size_factor
+from msseg.options.automatic import automatic_for, colour_factors, size_factor
 from msseg.options.bandwidths import LARGEST, SMALLEST, Rule, evenly_spaced, parse_bandwidths, spell
 from msseg.options.features import (
     X,
@@ -18,24 +19,12 @@ from msseg.options.features import (
     group_features,
     parse_domains,
 )
+from msseg.options.scales import settle_scales, working_scale
 from msseg.options.settings import Settings
 from msseg.picture.samples import Picture
 
-
-class _Automatic(NamedTuple):
-    """The bandwidths for an ordinary photograph."""
-
-    position: tuple[float, float]
-    colour: tuple[float, float]
-    scales: int
-
-
-_REPORT = _Automatic((10, 30), (10, 30), 9)
-# Merging does best from one fine partition (docs/quality.md). Asking for domains asks for
-# selection, which then chooses around the same values.
-_FOR_MERGING = _Automatic((8, 8), (5, 5), 1)
-_FOR_MERGING_SELECTED = _Automatic((4, 12), (2.5, 7.5), 5)
-MERGING_POSITION_BANDWIDTH = _FOR_MERGING.position[0]
+_MOST_APART = 4  # bands; more share one domain unless the options name them
+_MOST_UNREDUCED = 8  # more bands in one domain are reduced to their principal components
 
 
 class Plan(NamedTuple):
@@ -46,13 +35,15 @@ class Plan(NamedTuple):
 
 def make_plan(settings: Settings, picture: Picture) -> Plan:
     channels = picture.samples.shape[2]
-    merging = settings.regions is not None
-    color_space = settings.color_space or ("lab" if merging and channels in (1, 3) else "rgb")
-    if color_space == "lab" and channels not in (1, 3):
-        raise OptionError(f"color space lab needs a grey or colour picture, not {channels} bands")
-    names = feature_names(channels, color_space)
-    groups = group_features(parse_domains(settings.domains) if settings.domains else [], channels)
-    lists = _bandwidth_lists(settings, picture, groups)
+    lists = _given_lists(settings, picture)
+    groups = _groups(settings, lists)
+    color_space = _color_space(settings, picture, lists, groups)
+    names = feature_names(
+        channels, color_space if picture.is_colour or color_space == "lab" else None
+    )
+    settings = settle_scales(settings, picture, automatic=not any(lists[2:]))
+    working = picture.on(working_scale(settings, channels))
+    _fill_in_automatic(lists, groups, settings, working, color_space)
 
     domains = []
     for group in groups:
@@ -68,16 +59,15 @@ def make_plan(settings: Settings, picture: Picture) -> Plan:
     settled = dataclasses.replace(
         settings,
         bandwidths=_spell_lists(lists, names),
-        domains=",".join("".join(names[k] for k in group) for group in groups),
+        domains=",".join(_spell_domain(group, names) for group in groups),
         color_space=color_space,
-        range=picture.value_range,
     )
     return Plan(settled, names, domains)
 
 
 def smallest_position_bandwidth(settings: Settings, height: int, width: int) -> float:
     """Return the least bandwidth in x or y, which the picture's size alone settles."""
-    smallest = dict.fromkeys("xy", _automatic(settings).position[0] * size_factor(height, width))
+    smallest = dict.fromkeys("xy", automatic_for(settings).position[0] * size_factor(height, width))
     automatic = dict(smallest)
     for rule in parse_bandwidths(settings.bandwidths):
         for name in smallest.keys() & rule.names:
@@ -85,10 +75,22 @@ def smallest_position_bandwidth(settings: Settings, height: int, width: int) -> 
     return min(smallest.values())
 
 
-def _automatic(settings: Settings) -> _Automatic:
-    if settings.regions is None:
-        return _REPORT
-    return _FOR_MERGING_SELECTED if settings.domains else _FOR_MERGING
+def is_reduced(settings: Settings, bands: int) -> bool:
+    """Tell, before a picture is read, whether its bands will probably be reduced."""
+    unasked = settings.color_space is None and settings.accuracy != "exact"
+    return settings.color_space == "pca" or (unasked and bands > _MOST_UNREDUCED)
+
+
+def has_automatic_colours(settings: Settings) -> bool:
+    rules = parse_bandwidths(settings.bandwidths)
+    return not any(rule.values and set(rule.names) - {"x", "y"} for rule in rules)
+
+
+def names_channel(settings: Settings, number: int) -> bool:
+    """Tell whether the bandwidths or domains name this channel on its own."""
+    groups = [rule.names for rule in parse_bandwidths(settings.bandwidths)]
+    groups += parse_domains(settings.domains) if settings.domains else []
+    return any(f"c{number}" in names for names in groups)
 
 
 def _in_pixels(rule: Rule, height: int, width: int) -> list[float]:
@@ -100,27 +102,69 @@ def _in_pixels(rule: Rule, height: int, width: int) -> list[float]:
     return values
 
 
-def _bandwidth_lists(
-    settings: Settings, picture: Picture, groups: list[list[int]]
-) -> list[list[float]]:
+def _given_lists(settings: Settings, picture: Picture) -> list[list[float]]:
+    """Return each feature's bandwidths; none where they are left to msseg."""
     height, width, channels = picture.samples.shape
     lists: list[list[float]] = [[] for _ in range(2 + channels)]
     for rule in parse_bandwidths(settings.bandwidths):
         for k in features_named(rule.names, channels):
             lists[k] = _in_pixels(rule, height, width)
+    return lists
 
-    automatic = _automatic(settings)
-    measured = functools.cache(lambda: colour_factor(picture))
+
+def _groups(settings: Settings, lists: list[list[float]]) -> list[list[int]]:
+    channels = len(lists) - 2
+    domains = parse_domains(settings.domains) if settings.domains else []
+    unnamed = all(name in ("x", "y") for names in domains for name in names)
+    if channels > _MOST_APART and unnamed and _alike(lists):
+        domains += [["x"], ["y"], ["c"]]
+    return group_features(domains, channels)
+
+
+def _alike(lists: list[list[float]]) -> bool:
+    return all(values == lists[2] for values in lists[2:])
+
+
+def _color_space(
+    settings: Settings, picture: Picture, lists: list[list[float]], groups: list[list[int]]
+) -> str:
+    channels = len(lists) - 2
+    as_one = _alike(lists) and (
+        any(set(range(2, len(lists))) <= set(group) for group in groups)
+        or len(lists[2] or range(automatic_for(settings).scales)) == 1
+    )
+    if settings.color_space == "lab" and channels not in (1, 3):
+        raise OptionError(f"color space lab needs a grey or colour picture, not {channels} bands")
+    if settings.color_space == "pca" and not as_one:
+        raise OptionError(
+            "color space pca needs one list of bandwidths and one domain for all the channels,"
+            " as with --domains xy,c"
+        )
+    if as_one and is_reduced(settings, channels):
+        return "pca"
+    for_people = settings.regions is not None and picture.is_for_the_eye
+    return settings.color_space or ("lab" if for_people else "rgb")
+
+
+def _fill_in_automatic(
+    lists: list[list[float]],
+    groups: list[list[int]],
+    settings: Settings,
+    picture: Picture,
+    color_space: str,
+) -> None:
+    height, width, _ = picture.samples.shape
+    automatic = automatic_for(settings)
+    measured = functools.cache(lambda: colour_factors(picture, color_space, bool(settings.regions)))
     for group in groups:
         given = max(len(lists[k]) for k in group)
         count = given if given > 1 and automatic.scales > 1 else automatic.scales
         for k in group:
             if not lists[k]:
                 ends = automatic.position if k in (X, Y) else automatic.colour
-                factor = size_factor(height, width) if k in (X, Y) else measured()
+                factor = size_factor(height, width) if k in (X, Y) else measured()[k - 2]
                 first, last = (round(end * factor, 2) for end in ends)
                 lists[k] = evenly_spaced(first, last, count) if count > 1 else [first]
-    return lists
 
 
 def _spell_lists(lists: list[list[float]], names: list[str]) -> str:
@@ -129,8 +173,15 @@ def _spell_lists(lists: list[list[float]], names: list[str]) -> str:
         sharing[spell(values)] = sharing.get(spell(values), "") + name
     if len(sharing) == 1:
         return next(iter(sharing))
+    return " ".join(f"{_abridged(named, names)}={values}" for values, named in sharing.items())
+
+
+def _spell_domain(group: list[int], names: list[str]) -> str:
+    named = "".join(names[k] for k in group)
+    return _abridged(named, names) if len(names) > 2 + _MOST_APART else named
+
+
+def _abridged(named: str, names: list[str]) -> str:
+    """Write c for a run of all the channels, unless they have letters of their own."""
     channels = "".join(names[2:])
-    return " ".join(
-        f"{named.replace(channels, 'c') if len(names) != 5 else named}={values}"
-        for values, named in sharing.items()
-    )
+    return re.sub(rf"{channels}(?!\d)", "c", named) if channels.startswith("c") else named

@@ -2,7 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+import re
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +13,10 @@ from msseg.method.variants import Method, check_choice
 from msseg.options.bandwidths import as_text, parse_bandwidths
 from msseg.options.features import parse_domains
 
-COLOR_SPACES = ("rgb", "lab")
+COLOR_SPACES = ("rgb", "lab", "pca")
 EXTRAS = ("table", "polygons", "boundaries", "hierarchy")
+
+_LONGEST_RANGES_SPELT = 100  # characters
 
 
 @dataclass
@@ -26,6 +30,9 @@ class Settings(Method):
     min_size: int | None = None
     range: Any = None
     frame: int | None = None
+    bands: Any = None
+    nodata: Any = None
+    stretch: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,10 +49,18 @@ class Settings(Method):
             self.regions = check_regions(self.regions)
         if self.min_size is not None:
             self.min_size = check_whole("min size", self.min_size, 1, "100")
+        if isinstance(self.frame, str) and self.frame == "all":
+            raise OptionError("frame 'all' is for the command; here, give one frame at a time")
         if self.frame is not None:
             self.frame = check_whole("frame", self.frame, 0, "0")
-        if self.range is not None:
-            self.range = _check_range(self.range)
+        if self.range is not None and not (isinstance(self.range, str) and self.range == "auto"):
+            self.range = _check_ranges("range", self.range)
+        if self.stretch is not None:
+            self.stretch = _check_ranges("stretch", self.stretch)
+        if self.bands is not None:
+            self.bands = _check_bands(self.bands)
+        if self.nodata is not None:
+            self.nodata = _check_nodata(self.nodata)
 
 
 def check_whole(option: str, value: Any, least: int, example: str) -> int:
@@ -77,11 +92,72 @@ def check_extras(extras: str | Sequence[str]) -> list[str]:
     return [name for name in EXTRAS if name in names]
 
 
-def _check_range(value: Any) -> list[float]:
+def spell_choices(asked: Mapping[str, Any], used: Mapping[str, Any]) -> str:
+    """Say what msseg chose for itself, as options that can be passed back; or nothing."""
+    options, unspelt = [], []
+    if asked["bandwidths"] != used["bandwidths"]:
+        options += ["--bandwidths", used["bandwidths"]]
+    if asked["color_space"] is None and used["color_space"] != "rgb":
+        options += ["--color-space", used["color_space"]]
+    for name, usual in (("range", [0, 255]), ("stretch", used["range"])):
+        if used[name] in (asked[name], usual):
+            continue
+        if len(spelt := _spell_ranges(used[name])) > _LONGEST_RANGES_SPELT:
+            unspelt.append(f"a {name} for each band (see the record)")
+        else:
+            options += [f"--{name}", spelt]
+    choices = ", and ".join(filter(None, [shlex.join(options), *unspelt]))
+    return choices and f"chose {choices}"
+
+
+def _spell_ranges(ranges: list) -> str:
+    pairs = ranges if isinstance(ranges[0], list) else [ranges]
+    return ",".join(":".join(repr(end).removesuffix(".0") for end in pair) for pair in pairs)
+
+
+def _check_ranges(option: str, value: Any) -> list:
+    """Return [low, high], or a list of those if the bands have their own."""
     try:
-        low, high = map(float, value.split(":") if isinstance(value, str) else value)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not (low < high and math.isfinite(high - low)):
-        raise OptionError(f"range {value!r}: give a low and a higher value, such as 0:4095")
-    return [low, high]
+        parts: list = value.split(",") if isinstance(value, str) else list(value)
+        if not isinstance(value, str) and len(parts) == 2 and all(map(_is_number, parts)):
+            parts = [parts]
+        pairs = [
+            [*map(float, each.split(":") if isinstance(each, str) else each)] for each in parts
+        ]
+        if pairs and all(-math.inf < low < high < math.inf for low, high in pairs):
+            return pairs[0] if len(pairs) == 1 else pairs
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise OptionError(
+        f"{option} {' '.join(repr(value).split())}: give a low and a higher value, such as 0:4095,"
+        f" or one pair a band, such as 0:4095,100:900{', or auto' * (option == 'range')}"
+    )
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, str):
+        return ":" not in value
+    return not getattr(value, "ndim", isinstance(value, Sequence))
+
+
+def _check_bands(value: Any) -> list[int | str]:
+    many = isinstance(value, Iterable) and not isinstance(value, str)
+    bands: list[int | str] = []
+    for band in value if many else str(value).split(","):
+        if isinstance(band, str) and band.strip() and not re.fullmatch(r"[-+\s]*\d+\s*", band):
+            bands.append(band.strip())
+        else:
+            number = band.strip() if isinstance(band, str) else band
+            bands.append(check_whole("bands", number, 1, "4,3,2, or the file's names for them"))
+    if not bands or len(set(bands)) < len(bands):
+        raise OptionError(f"bands {value!r}: name at least one, and each only once")
+    return bands
+
+
+def _check_nodata(value: Any) -> float | str | None:
+    try:
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise OptionError(f"nodata {value!r}: give a number, such as -9999") from None
+    # NaN is always left out, and JSON has no infinity.
+    return None if math.isnan(number) else str(number) if math.isinf(number) else number

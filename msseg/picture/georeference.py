@@ -1,7 +1,11 @@
 """Where a GeoTIFF lies on the ground, in a form that can be written back."""
 
+import math
+import operator
 from dataclasses import dataclass
 from typing import Any
+
+from msseg.picture.calibration import PixelSize, pixel_size
 
 _PIXEL_SCALE, _TIE_POINTS, _MATRIX = 33550, 33922, 34264
 _KEYS, _KEY_NUMBERS, _KEY_TEXT, _RPC = 34735, 34736, 34737, 50844
@@ -18,7 +22,10 @@ TAG_TYPES = {
 }
 
 _MODEL_KEY, _RASTER_KEY, _GEOGRAPHIC_KEY, _PROJECTED_KEY = 1024, 1025, 2048, 3072
-_PROJECTED_MODEL, _PIXEL_IS_POINT, _USER_DEFINED = 1, 2, 32767
+_ANGLE_UNIT_KEY, _LENGTH_UNIT_KEY = 2054, 3076
+_PROJECTED_MODEL, _GEOGRAPHIC_MODEL, _PIXEL_IS_POINT, _USER_DEFINED = 1, 2, 2, 32767
+_DEGREE = 9102
+_UNITS = {9001: "m", 9002: "ft", 9003: "us_ft", 9036: "km", _DEGREE: "deg"}  # by EPSG code
 
 Transform = tuple[float, float, float, float, float, float]
 
@@ -54,6 +61,28 @@ class Georeference:
         if code is None and self._key(_MODEL_KEY) not in (_PROJECTED_MODEL, _USER_DEFINED):
             code = self._key(_GEOGRAPHIC_KEY)
         return code if code and code < _USER_DEFINED else None
+
+    @property
+    def pixel_size(self) -> PixelSize | None:
+        """The sides of a pixel. Their unit is "map" if the file does not name it."""
+        if (transform := self.transform) is None:
+            return None
+        a, b, _, d, e, _ = transform
+        code = self._key(_LENGTH_UNIT_KEY)
+        if self._key(_MODEL_KEY) == _GEOGRAPHIC_MODEL:
+            code = self._key(_ANGLE_UNIT_KEY) or _DEGREE
+        return pixel_size(math.hypot(a, d), math.hypot(b, e), _UNITS.get(code or 0, "map"))
+
+    def coincides(self, other: "Georeference", height: int, width: int) -> bool:
+        """Tell whether two pictures of this size cover the same ground, to half a pixel."""
+        if self.epsg and other.epsg and self.epsg != other.epsg:
+            return False
+        if not (self.transform and other.transform and self.pixel_size):
+            return True
+        a, b, c, d, e, f = map(operator.sub, self.transform, other.transform)
+        corners = [(x, y) for x in (0, width) for y in (0, height)]
+        apart = max(math.hypot(a * x + b * y + c, d * x + e * y + f) for x, y in corners)
+        return apart <= min(self.pixel_size[:2]) / 2
 
     def _stored_transform(self) -> Transform | None:
         scale, tie, matrix = map(self._numbers, (_PIXEL_SCALE, _TIE_POINTS, _MATRIX))

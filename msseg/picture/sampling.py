@@ -1,29 +1,15 @@
 """Turn pixels into points. A large picture gives one pixel of each square tile."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from msseg.meanshift.borders import Lattice
-from msseg.picture.lab import to_lab
-from msseg.picture.samples import Picture
+from msseg.picture.spaces import Pixels
 
 # A picture is thinned only while this many points remain, and this many across a bandwidth.
 _LEAST_POINTS = {"standard": 130_000, "high": 520_000}
 _LEAST_ACROSS = {"standard": 8, "high": 16}
-
-
-@dataclass(frozen=True)
-class Pixels:
-    """A picture seen in one colour space."""
-
-    picture: Picture
-    color_space: str
-
-    def levels(self, window: tuple = np.s_[:, :]) -> np.ndarray:
-        levels = self.picture.levels(window)
-        return to_lab(levels) if self.color_space == "lab" else levels
 
 
 class Sample(NamedTuple):
@@ -99,8 +85,7 @@ def average(pixels: Pixels, stride: int) -> Sample:
         sums.append(np.add.reduceat(levels.sum(axis=0), lefts))
         counts.append(np.add.reduceat(used, lefts))
     means = (np.array(sums) / np.maximum(counts, 1)[..., None]).astype(np.float32)
-    means = to_lab(means) if pixels.color_space == "lab" else means
-    return Sample(stride, means, np.array(counts) > 0)
+    return Sample(stride, pixels.encoded(means), np.array(counts) > 0)
 
 
 def _tiles(mask: np.ndarray, stride: int) -> np.ndarray:

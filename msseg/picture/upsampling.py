@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.picture.sampling import Pixels, Sample
+from msseg.picture.sampling import Sample
+from msseg.picture.spaces import Pixels
 from msseg.runtime import lanes
 from msseg.runtime.jit import compiled, inlined
 from msseg.runtime.lanes import LANES
@@ -45,14 +46,14 @@ def upsample(
     """
     if sample.stride == 1:
         return values
-    height, width, channels = pixels.picture.samples.shape
+    height, width, _ = pixels.picture.samples.shape
     grid = _Grid(values, sample.levels, (1 / colour_width).astype(np.float32), sample.stride)
     full, band = np.empty((height, width), np.int32), _TILE_ROWS_PER_TASK * sample.stride
 
     def fill(top: int) -> None:
         rows = np.s_[top : top + band, :]
         ballot = _Ballot(
-            np.zeros((2 + channels, LANES), np.float32),
+            np.zeros((2 + pixels.channels, LANES), np.float32),
             np.empty(LANES, np.int32),
             np.empty((LANES, LANES), np.float32),
         )

@@ -6,13 +6,17 @@ import numpy as np
 
 from msseg.meanshift.cells import cell_keys
 from msseg.meanshift.engine import Bandwidths, Partition
-from msseg.picture.sampling import Pixels, Sample
+from msseg.picture.lab import to_lab
+from msseg.picture.sampling import Sample
+from msseg.picture.scale import Scale
+from msseg.picture.spaces import Pixels
 from msseg.picture.upsampling import upsample
 from msseg.runtime.indexing import number, number_pairs
 from msseg.runtime.threads import Threads
 
 _SAME_MODE = 0.25  # bandwidths; nearer modes of one cluster pool their votes for a pixel
 _COLOUR_VOTE = 0.5  # of a typical colour bandwidth
+_FARTHEST = 1e30  # levels; a float32 holds this
 
 
 class ModeMap(NamedTuple):
@@ -42,3 +46,16 @@ def map_modes(
         np.concatenate([masked, bandwidths.table[bandwidths.groups[firsts]]], dtype=np.float32),
         np.concatenate([[0], partition.clusters[ends] + 1], dtype=np.int32),
     )
+
+
+def in_range_units(modemap: ModeMap, pixels: Pixels, range_scale: Scale) -> ModeMap:
+    """Restate the modes in levels of the range, and give components back as bands."""
+    if pixels.axes is None and pixels.picture.scale.ranges == range_scale.ranges:
+        return modemap
+    levels = pixels.decoded(modemap.modes[1:, 2:])
+    levels = range_scale.converted(levels, pixels.picture.scale).clip(-_FARTHEST, _FARTHEST)
+    levels = levels.astype(np.float32)
+    modes = np.full((len(modemap.modes), 2 + levels.shape[1]), np.nan, np.float32)
+    modes[1:, :2], modes[1:, 2:] = modemap.modes[1:, :2], to_lab(levels) if pixels.lab else levels
+    features = np.minimum(np.arange(modes.shape[1]), modemap.bandwidths.shape[1] - 1)
+    return modemap._replace(modes=modes, bandwidths=modemap.bandwidths[:, features])

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msseg.errors import InputError
 from msseg.options.plan import Plan
+from msseg.options.scales import range_scale
+from msseg.picture.calibration import PixelSize
+from msseg.picture.display import Display
 from msseg.picture.georeference import Georeference
 from msseg.picture.lab import from_lab
 from msseg.picture.samples import Picture
@@ -18,14 +21,27 @@ from msseg.regions.hierarchy import Hierarchy
 from msseg.regions.labels import look_up, pool_rows, relabel
 
 
+class Facts(NamedTuple):
+    """What outputs repeat of the input picture."""
+
+    band_names: list[str]  # of the bands in use; empty where the file has none
+    pixel_size: PixelSize | None
+    georeference: Georeference | None
+
+
+def facts_of(picture: Picture) -> Facts:
+    return Facts([band.name for band in picture.bands], picture.pixel_size, picture.georeference)
+
+
 @dataclass(frozen=True)
 class Segmentation:
     plan: Plan
     modemap: ModeMap
     labels: np.ndarray  # (H, W) int32 from 1, and 0 where masked
+    display: Display
+    facts: Facts
     picture: Picture | None = None  # not kept in files
-    georeference: Georeference | None = None
-    region_sums: np.ndarray | None = None  # of levels, by label, once the labels are regions
+    region_sums: np.ndarray | None = None  # of displayed levels, once the labels are regions
     hierarchy: Hierarchy | None = None
     provenance: dict[str, Any] = field(
         default_factory=dict
@@ -42,16 +58,18 @@ class Segmentation:
             raise InputError(f"{purpose} needs the input picture, which a loaded result lacks")
         return self.picture
 
-    def image(self, window: tuple = np.s_[:, :]) -> np.ndarray:
+    def image(self, window: tuple = np.s_[:, :], display: Display | None = None) -> np.ndarray:
         """Return uint8 grey (H, W) or colour (H, W, 3), with alpha added if pixels are masked."""
         if self.region_sums is None:
             index, levels = self.modemap.rows, np.nan_to_num(self.modemap.modes[:, 2:])
             if self.plan.settings.color_space == "lab":
                 levels = from_lab(levels)
+            scale = range_scale(self.plan.settings, levels.shape[1])
         else:
-            index = self.labels
+            index, scale = self.labels, self.display.scale
             levels = self.region_sums[:, 1:] / np.maximum(self.region_sums[:, :1], 1)
-        palette = displayed(levels)
+        display = display or self.display
+        palette = display.colours(display.scale.converted(levels, scale))
         if not self.labels.all():
             palette = np.column_stack([palette, np.full(len(palette), 255, np.uint8)])
             palette[0] = 0
@@ -73,9 +91,3 @@ class Segmentation:
             region_sums=pool_rows(self.hierarchy.sums, owners),
             notices=notices,
         )
-
-
-def displayed(levels: np.ndarray) -> np.ndarray:
-    """Return the uint8 channels that are shown: grey, or the first three bands as r, g, b."""
-    channels = {1: [0], 2: [0, 1, 1]}.get(levels.shape[-1], [0, 1, 2])
-    return np.rint(levels[..., channels].clip(0, 255)).astype(np.uint8)

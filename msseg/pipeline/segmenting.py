@@ -7,13 +7,18 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.limits import available_memory
+from msseg.meanshift.engine import Partition
+from msseg.method.selection import Domain
 from msseg.method.solving import Listener, Problem, solve
-from msseg.options.plan import make_plan, smallest_position_bandwidth
+from msseg.options.plan import Plan, is_reduced, make_plan, smallest_position_bandwidth
+from msseg.options.scales import choose_display, range_scale, viewing_scale, working_scale
 from msseg.options.settings import Settings
 from msseg.picture.samples import Picture
-from msseg.picture.sampling import Pixels, choose_stride, pick
-from msseg.pipeline.modemap import ModeMap, map_modes
-from msseg.pipeline.segmentation import Segmentation
+from msseg.picture.sampling import Sample, choose_stride, pick
+from msseg.picture.spaces import COMPONENTS, in_space
+from msseg.pipeline.doubts import doubts_of_input, doubts_of_result
+from msseg.pipeline.modemap import in_range_units, map_modes
+from msseg.pipeline.segmentation import Segmentation, facts_of
 from msseg.regions.labels import level_sums, relabel
 from msseg.runtime.threads import Threads
 
@@ -33,32 +38,46 @@ def segment_picture(
 ) -> Segmentation:
     """Segment; `keep_trial` gets each of the selection's partitions, with its domain and scale."""
     plan = make_plan(settings, picture)
-    pixels = Pixels(picture, str(plan.settings.color_space))
+    picture = picture.on(working_scale(plan.settings, picture.samples.shape[2]))
+    pixels = in_space(picture, str(plan.settings.color_space))
+    display = choose_display(plan.settings, picture, faithful=True)
+    notices = tuple(doubts_of_input(settings, plan, pixels))
     sample = pick(pixels, _stride(settings, *picture.samples.shape[:2]))
-    floor = np.full(len(plan.features), ROUNDING_VARIANCE)
-    problem = Problem(sample.points(), plan.features, plan.domains, floor, sample.lattice())
+    problem = _problem(plan, sample)
     solution = solve(problem, settings, threads, listener, keep_trials=keep_trial is not None)
 
-    def clustered(modemap: ModeMap) -> Segmentation:
+    def clustered(partition: Partition) -> Segmentation:
+        modemap = map_modes(partition, solution.bandwidths, sample, pixels, threads)
+        modemap = in_range_units(modemap, pixels, range_scale(plan.settings, len(picture.bands)))
         labels = relabel(modemap.rows, modemap.clusters)
-        return Segmentation(plan, modemap, labels, picture, picture.georeference)
+        return Segmentation(
+            plan, modemap, labels, display, facts_of(picture), picture, notices=notices
+        )
 
     if keep_trial:
         for (domain, scale), partition in solution.trials.items():
-            modemap = map_modes(partition, solution.bandwidths, sample, pixels, threads)
-            keep_trial(domain, scale, clustered(modemap))
-    found = clustered(map_modes(solution.partition, solution.bandwidths, sample, pixels, threads))
+            keep_trial(domain, scale, clustered(partition))
+    found = clustered(solution.partition)
     if settings.regions is not None:
         found = with_hierarchy(found, threads).cut(settings.regions)
     elif settings.min_size is not None:
         from msseg.regions.pieces import absorb_small
 
         labels = absorb_small(found.labels, picture, settings.min_size)
-        found = dataclasses.replace(found, labels=labels, region_sums=level_sums(labels, picture))
-    if found.region_sums is not None and found.region_sums[1:, 0].min() < (settings.min_size or 0):
-        notice = f"keeps a region under {settings.min_size} pixels, which touches no other"
-        found = dataclasses.replace(found, notices=(*found.notices, notice))
-    return found
+        sums = level_sums(labels, picture.on(display.scale))
+        found = dataclasses.replace(found, labels=labels, region_sums=sums)
+    return dataclasses.replace(found, notices=(*found.notices, *doubts_of_result(found, picture)))
+
+
+def _problem(plan: Plan, sample: Sample) -> Problem:
+    """Components take the places of the first bands, whose bandwidths all the bands share."""
+    count = 2 + sample.levels.shape[2]
+    domains = []
+    for features, scales in plan.domains:
+        if kept := [place for place, k in enumerate(features) if k < count]:
+            domains.append(Domain([features[place] for place in kept], scales[:, kept]))
+    floor = np.full(count, ROUNDING_VARIANCE)
+    return Problem(sample.points(), plan.features[:count], domains, floor, sample.lattice())
 
 
 def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
@@ -74,7 +93,8 @@ def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
     clusters = found.labels
     if found.region_sums is not None:
         clusters = relabel(found.modemap.rows, found.modemap.clusters)
-    hierarchy = build_hierarchy(clusters, picture, bandwidth, settings.min_size or 1, threads)
+    seen, least = picture.on(viewing_scale(settings, picture)), settings.min_size or 1
+    hierarchy = build_hierarchy(clusters, seen, found.display.scale, bandwidth, least, threads)
     return dataclasses.replace(found, hierarchy=hierarchy)
 
 
@@ -83,7 +103,9 @@ def check_memory(settings: Settings, height: int, width: int, bands: int) -> Non
     per_pixel = _PER_PIXEL + _PER_SAMPLE * bands
     if settings.regions is not None or settings.min_size is not None:
         per_pixel += _PER_REGION_PIXEL
-    per_point = _PER_POINT + _PER_FEATURE * (2 + bands)
+    in_use = len(settings.bands or range(bands))
+    channels = min(in_use, COMPONENTS) if is_reduced(settings, in_use) else in_use
+    per_point = _PER_POINT + _PER_FEATURE * (2 + channels)
     if settings.regions is not None:
         per_point += _PER_REGION_POINT
     needed = height * width * (per_pixel + per_point / _stride(settings, height, width) ** 2)

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from msseg.picture.samples import picture_from_array, row_blocks
+from msseg.picture.blocks import row_blocks
+from msseg.picture.samples import both, picture_from_array
 from msseg.reading.raster import DamageError, Raster
 
 _D50 = np.array([0.96422, 1.0, 0.82521])
@@ -39,15 +40,33 @@ def true_samples(raster: Raster, notices: list[str]) -> np.ndarray:
     return raster.samples
 
 
-def _look_up(raster: Raster, palette: np.ndarray, notices: list[str]) -> np.ndarray:
+def true_band_count(raster: Raster) -> int:
+    """Return how many bands `true_samples` gives."""
+    if raster.palette is not None:
+        return 1 if _shows_grey(raster, raster.palette) else 3
+    return raster.samples.shape[2] - (raster.model == "cmyk")
+
+
+def _indices(raster: Raster) -> np.ndarray:
     indices = raster.samples[..., 0]
-    indices = indices.view(np.uint8) if indices.dtype == bool else indices
+    return indices.view(np.uint8) if indices.dtype == bool else indices
+
+
+def _shows_grey(raster: Raster, palette: np.ndarray) -> bool:
+    indices, visible = _indices(raster), raster.used
+    for alpha in raster.alphas:
+        visible = both(visible, alpha.values > 0)
     shown = np.zeros(max(len(palette), int(indices.max()) + 1), bool)
-    shown[indices if raster.used is None else indices[raster.used]] = True
+    shown[indices if visible is None else indices[visible]] = True
     if shown[len(palette) :].any():
         raise DamageError("a pixel's colour is missing from the palette")
+    return not np.ptp(palette[shown[: len(palette)]], axis=1).any()
+
+
+def _look_up(raster: Raster, palette: np.ndarray, notices: list[str]) -> np.ndarray:
+    indices = _indices(raster)
     colours = true_samples(Raster(palette[None], profile=raster.profile), notices)[0]
-    if not np.ptp(palette[shown[: len(palette)]], axis=1).any():
+    if _shows_grey(raster, palette):
         colours = colours[:, 1:2]
     samples = np.empty((*indices.shape, colours.shape[1]), colours.dtype)
     for rows in row_blocks(samples):
@@ -64,7 +83,7 @@ def _stretched(raster: Raster) -> Raster:
 def _inverted(raster: Raster) -> np.ndarray:
     samples = raster.samples
     if samples.dtype.kind == "f":  # floats have no fixed black
-        return sum(picture_from_array(samples, mask=raster.used).value_range) - samples
+        return np.sum(picture_from_array(samples, mask=raster.used).scale.ranges, axis=1) - samples
     return ~samples if samples.dtype.kind == "i" else raster.full_scale - samples
 
 

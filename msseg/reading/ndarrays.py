@@ -1,21 +1,40 @@
-"""Arrays, in memory or in .npy files. Every band is a band: nothing says that one is alpha."""
+"""Arrays, in memory or in .npy files. Nothing there says that a band is alpha."""
 
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from msseg.picture.samples import as_bands, present_pixels
+from msseg.picture.bands import Band, plain_bands
+from msseg.picture.samples import as_bands, unmasked_pixels
 from msseg.reading.raster import Raster, Request
+
+_OPAQUE = (1, 255, 65535)
+_FEW_BANDS = 4  # an array of so few rows and more bands was probably meant bands first
 
 
 def read(file: BinaryIO, request: Request) -> Raster:
     # Mapped, so that the size is checked before anything is read.
-    mapped = np.load(file.name, mmap_mode="r", allow_pickle=False)
-    return Raster(np.array(from_array(mapped, request).samples))
+    raster = from_array(np.load(file.name, mmap_mode="r", allow_pickle=False), request)
+    return replace(raster, samples=np.array(raster.samples))
 
 
 def from_array(array: Any, request: Request) -> Raster:
     samples = as_bands(array)
     request.choose_frame(1)
-    request.admit(*samples.shape)
-    return Raster(samples, present_pixels(array, samples))
+    height, width, bands = samples.shape
+    request.admit(height, width, bands)
+    if bands > _FEW_BANDS and (height < min(width, bands) or height <= _FEW_BANDS < width):
+        request.notices.append(
+            f"is read as {width} x {height} pixels of {bands} bands; bands go on the last axis,"
+            " and the slices of a stack are segmented one at a time"
+        )
+    return Raster(samples, unmasked_pixels(array), bands=_bands(samples))
+
+
+def _bands(samples: np.ndarray) -> tuple[Band, ...]:
+    """A second or fourth band that is full everywhere is what a Pillow image's alpha leaves."""
+    count, last = samples.shape[2], samples[..., -1]
+    if count in (2, 4) and last[0, 0].item() in _OPAQUE and (last == last[0, 0]).all():
+        return (*plain_bands(count - 1), Band(role="opaque"))
+    return plain_bands(count)

@@ -14,6 +14,10 @@ _MOVES = {
 }
 
 
+def swaps_axes(orientation: int) -> bool:
+    return orientation in _MOVES and _MOVES[orientation][0]
+
+
 def upright(stored: np.ndarray, orientation: int) -> np.ndarray:
     """Return an (H, W) or (H, W, C) array as it is meant to be seen."""
     if orientation not in _MOVES:

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from msseg.errors import InputError
-from msseg.picture.samples import row_blocks
+from msseg.picture.blocks import row_blocks
 from msseg.reading.raster import Model, Raster, Request
 from msseg.reading.strictness import strict_pillow
 
@@ -67,7 +67,7 @@ def to_raster(image: Image.Image) -> Raster:
         raster = raster.without_alpha(premultiplied=image.mode.endswith("a"))
     if image.mode in ("P", "PA"):
         return _with_palette(raster, image)
-    if (key := image.info.get("transparency")) is not None and raster.used is None:
+    if (key := image.info.get("transparency")) is not None and not raster.alphas:
         raster = raster.without_colour(bool(key) if image.mode == "1" else key)
     # Pillow expands a GIF's later frames to RGB, even if its palettes are grey.
     if image.format == "GIF" and not np.ptp(raster.samples, axis=2).any():

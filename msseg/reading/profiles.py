@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from PIL import Image, ImageCms
 
-from msseg.picture.samples import row_blocks
+from msseg.picture.blocks import row_blocks
 from msseg.reading.raster import Raster
 
 # By number of bands: the colour space's name in a profile's header, and Pillow's mode.

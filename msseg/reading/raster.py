@@ -1,14 +1,16 @@
 """What a format's reader is asked for, and what it hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from msseg.errors import InputError
 from msseg.limits import check_limits
+from msseg.picture.bands import Band
+from msseg.picture.calibration import PixelSize
 from msseg.picture.georeference import Georeference
 from msseg.picture.samples import both
 
@@ -49,6 +51,14 @@ class Request:
             self.check_size(height, width, bands)
 
 
+class Alpha(NamedTuple):
+    """A band that the file calls alpha. Whether it is one, the user may yet decide."""
+
+    values: np.ndarray  # (H, W)
+    band: int  # counted back from the file's last, which is -1
+    premultiplied: bool
+
+
 @dataclass(frozen=True)
 class Raster:
     """One frame's samples as stored, (H, W, C), and what the file says of them."""
@@ -63,6 +73,11 @@ class Raster:
     profile: bytes | None = None
     orientation: int = 1
     georeference: Georeference | None = None
+    pixel_size: PixelSize | None = None
+    alphas: tuple[Alpha, ...] = ()
+    # Of every stored band, alpha too. None if the format says nothing but "grey" or "colour".
+    bands: tuple[Band, ...] | None = None
+    fill: float | None = None  # leaves a pixel out if any band in use holds it
 
     @property
     def full_scale(self) -> float:
@@ -80,12 +95,23 @@ class Raster:
         return self.keeping(np.asarray((self.samples != key).any(axis=2)))
 
     def without_alpha(self, band: int = -1, *, premultiplied: bool = False) -> "Raster":
-        """Return this raster with one band taken as alpha, which masks where it is 0."""
-        alpha = self.samples[..., band]
+        """Return this raster with one band set aside as alpha."""
+        alpha = Alpha(
+            self.samples[..., band].copy(),
+            band if band < 0 else band - self.samples.shape[2],
+            premultiplied,
+        )
         samples = np.delete(self.samples, band, axis=2)
-        if premultiplied:
-            self._divide_by_alpha(samples, alpha)
-        return replace(self, samples=samples).keeping(alpha > 0)
+        return replace(self, samples=samples, alphas=(*self.alphas, alpha))
+
+    def masked_by(self, alphas: Iterable[Alpha]) -> "Raster":
+        """Return this raster masked where these are 0, with premultiplied colours restored."""
+        raster = self
+        for alpha in alphas:
+            if alpha.premultiplied:
+                self._divide_by_alpha(raster.samples, alpha.values)
+            raster = raster.keeping(alpha.values > 0)
+        return raster
 
     def _divide_by_alpha(self, samples: np.ndarray, alpha: np.ndarray) -> None:
         partly = (alpha > 0) & (alpha < self.full_scale)

@@ -1,17 +1,20 @@
 """TIFF: what a page's tags say of its samples' colours, transparency and place."""
 
 import logging
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TIFF, TiffFile
 
 from msseg.errors import InputError
+from msseg.picture.bands import holds
 from msseg.picture.georeference import TAG_TYPES, Georeference
 from msseg.reading.orientation import upright
 from msseg.reading.raster import DamageError, Model, Raster, Request
 from msseg.reading.strictness import captured_logs
 from msseg.reading.tiff_frames import Frame, find_frames, is_auxiliary, load_page, verify_page
+from msseg.reading.tiff_metadata import describe_bands, read_pixel_size
 
 _ORIENTATION, _INK_SET, _NO_DATA = 274, 332, 42113
 _MODELS: dict[int, Model] = {
@@ -81,6 +84,8 @@ def _described(frame: Frame) -> Raster:
         # GDAL ignores the orientation, so turning would move the picture off its map.
         orientation=int(orientation) if georeference is None else 1,
         georeference=georeference,
+        pixel_size=georeference.pixel_size if georeference else read_pixel_size(frame),
+        bands=describe_bands(frame),
     )
 
 
@@ -161,16 +166,10 @@ def _without_no_data(raster: Raster, text: str) -> Raster:
         value = float(text.replace(",", "."))
     except ValueError:
         return raster
-    samples = raster.samples
-    with np.errstate(all="ignore"):
-        if samples.dtype == np.float32 and 3.4028e38 <= abs(value) <= 3.4029e38:
-            # float32's largest value is usually written with too few digits.
-            missing = samples * np.float32(np.sign(value)) >= 3.4028e38
-        else:
-            missing = samples == value
     # A value such as 0 or 255 is also a real one in a single band, as in pure red.
-    could_be_real = samples.dtype.kind in "bu" or 0 <= value <= 255
-    return raster.keeping(~(missing.all(axis=2) if could_be_real else missing.any(axis=2)))
+    if raster.samples.dtype.kind in "bu" or 0 <= value <= 255 or raster.palette is not None:
+        return raster.keeping(~np.asarray(holds(raster.samples, value).all(axis=2)))
+    return replace(raster, fill=value)
 
 
 def read_georeference(page: Any) -> Georeference | None:

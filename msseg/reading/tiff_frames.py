@@ -23,12 +23,13 @@ class Frame:
     page: Any
     shape: tuple[int, int, int]
     load: Callable[[], np.ndarray]
+    series: int = 0  # which picture of an OME file it belongs to
 
 
 def find_frames(tiff: TiffFile) -> list[Frame]:
     """Return the frames in order, without thumbnails, overviews and masks."""
     if tiff.series and tiff.series[0].kind not in ("generic", "uniform"):
-        return [frame for series in tiff.series for frame in _series_frames(series)]
+        return [frame for each in enumerate(tiff.series) for frame in _series_frames(*each)]
     # Without metadata, tifffile groups pages by their form and so loses their order.
     pages = [tiff.pages.get(index).aspage() for index in range(len(tiff.pages))]
     return [
@@ -61,16 +62,17 @@ def verify_page(page: Any) -> None:
         raise DamageError("its end is missing")
 
 
-def _series_frames(series: Any) -> Iterator[Frame]:
+def _series_frames(index: int, series: Any) -> Iterator[Frame]:
     page = series.keyframe
     if is_auxiliary(page) or (page.index > 0 and series.name.lower() in _SLIDE_EXTRAS):
         return
     if _has_bands_as_columns(series):
-        yield Frame(page, series.shape, partial(_load_whole, series))
+        yield Frame(page, series.shape, partial(_load_whole, series), index)
         return
     for numbers in _page_numbers(series).tolist():
         for depth in range(page.imagedepth):
-            yield Frame(page, _shape(page, len(numbers)), partial(_load, series, numbers, depth))
+            load = partial(_load, series, numbers, depth)
+            yield Frame(page, _shape(page, len(numbers)), load, index)
 
 
 def _has_bands_as_columns(series: Any) -> bool:

@@ -9,7 +9,7 @@ from msseg.runtime.indexing import flatten, number
 
 class Hierarchy(NamedTuple):
     leaves: np.ndarray  # (H, W) int32 connected regions, from 1 in reading order; 0 where masked
-    sums: np.ndarray  # (leaves + 1, 1 + channels) pixel counts, then sums of levels
+    sums: np.ndarray  # (leaves + 1, 1 + channels) pixel counts, then sums of displayed levels
     pairs: np.ndarray  # (merges, 2) int32: the leaf that names a region, and the one it takes in
     heights: np.ndarray  # (merges,) never falling; "auto" makes the merges below 0
 
@@ -19,18 +19,20 @@ class Hierarchy(NamedTuple):
             return merged(len(self.sums), self.pairs[self.heights < 0])
         return merged(len(self.sums), self.pairs[: max(len(self.sums) - 1 - regions, 0)])
 
-    def border_heights(self, sides: np.ndarray) -> np.ndarray:
-        """Return the height at which each pair of leaves comes into one region."""
-        parents, when = np.arange(len(self.sums)), np.full(len(self.sums), len(self.pairs))
-        parents[self.pairs[:, 1]] = self.pairs[:, 0]
-        when[self.pairs[:, 1]] = np.arange(len(self.pairs))
-        sides, last = sides.copy(), np.zeros(len(sides), int)
-        # The side that was taken in first moves up to its taker, until the two sides meet.
-        while len(apart := np.flatnonzero(sides[:, 0] != sides[:, 1])):
-            earlier = when[sides[apart]].argmin(axis=1)
-            last[apart] = when[sides[apart, earlier]]
-            sides[apart, earlier] = parents[sides[apart, earlier]]
-        return self.heights[last]
+
+def border_heights(pairs: np.ndarray, heights: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Return the height at which these merges bring each pair of `sides` into one region."""
+    count = pairs.max(initial=0) + 1
+    parents, when = np.arange(count), np.full(count, len(pairs))
+    parents[pairs[:, 1]] = pairs[:, 0]
+    when[pairs[:, 1]] = np.arange(len(pairs))
+    sides, last = sides.copy(), np.zeros(len(sides), int)
+    # The side that was taken in first moves up to its taker, until the two sides meet.
+    while len(apart := np.flatnonzero(sides[:, 0] != sides[:, 1])):
+        earlier = when[sides[apart]].argmin(axis=1)
+        last[apart] = when[sides[apart, earlier]]
+        sides[apart, earlier] = parents[sides[apart, earlier]]
+    return heights[last]
 
 
 def merged(count: int, pairs: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from msseg.picture.samples import Picture, row_blocks
+from msseg.picture.blocks import row_blocks
+from msseg.picture.samples import Picture
 from msseg.runtime.jit import compiled
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from msseg.picture.samples import Picture, row_blocks
+from msseg.picture.bands import Layers, holds
+from msseg.picture.blocks import row_blocks
 from msseg.runtime.indexing import number_pairs
 
 
@@ -27,21 +28,27 @@ def shape_columns(labels: np.ndarray) -> dict[str, np.ndarray]:
     return {name: column[1:] for name, column in columns.items()}
 
 
-def channel_moments(labels: np.ndarray, picture: Picture) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (channels, labels) means and deviations (divisor n), in the input's own units."""
-    size, channels = int(labels.max()) + 1, picture.samples.shape[2]
-    areas = np.maximum(np.bincount(labels.ravel(), minlength=size), 1)
+def channel_moments(labels: np.ndarray, layers: Layers) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (bands, labels) means and deviations (divisor n), in the input's own units.
+
+    A band that is not in use may lack data within a label. It is measured where it has some.
+    """
+    size, bands = int(labels.max()) + 1, layers.samples.shape[2]
 
     def mean_power(centres: np.ndarray, power: int) -> np.ndarray:
-        sums = np.zeros((channels, size))
-        for rows in row_blocks(picture.samples):
-            used = labels[rows] > 0
-            block = labels[rows][used]
-            for k, values in enumerate(picture.samples[rows][used].T):
-                sums[k] += np.bincount(block, (values - centres[k, block]) ** power, size)
-        return sums / areas
+        sums, counts = np.zeros((2, bands, size))
+        for rows in row_blocks(layers.samples):
+            for k in range(bands):
+                values = layers.samples[rows, :, k]
+                known = (labels[rows] > 0) & np.isfinite(values)
+                for fill in layers.fills:
+                    known &= ~holds(values, fill)
+                block = labels[rows][known]
+                sums[k] += np.bincount(block, (values[known] - centres[k, block]) ** power, size)
+                counts[k] += np.bincount(block, minlength=size)
+        return sums / np.where(counts > 0, counts, np.nan)
 
-    means = mean_power(np.zeros((channels, size)), 1)
+    means = mean_power(np.zeros((bands, size)), 1)
     return means[:, 1:], np.sqrt(mean_power(means, 2))[:, 1:]
 
 

@@ -5,11 +5,17 @@ import io
 import numpy as np
 from PIL import Image, PngImagePlugin
 
-from msseg.picture.samples import Picture, row_blocks
-from msseg.pipeline.segmentation import Segmentation, displayed
+from msseg.options.scales import choose_display
+from msseg.picture.blocks import row_blocks
+from msseg.picture.display import Display
+from msseg.picture.samples import Picture
+from msseg.pipeline.segmentation import Segmentation
+from msseg.regions.hierarchy import border_heights
 from msseg.writing.store import SIGNATURE
 
-_OUTLINE = (255, 240, 0)
+_OUTLINES = np.array([(255, 240, 0), (0, 255, 255), (255, 0, 255)])  # in order of preference
+_NEAR, _CLASHING = 135, 0.02  # a colour is passed over if this share of the picture is this near
+_GLANCE = 64  # pixels a side
 _PIXELS_PER_OUTLINE_WIDTH = 1500  # of the longer side, so that outlines show on a large picture
 _HEIGHT_UNIT = 2.0  # of merge cost; this far above the "auto" level a border is 73% black
 
@@ -21,20 +27,36 @@ def encode_png(pixels: np.ndarray) -> bytes:
     return file.getvalue()
 
 
-def input_colours(picture: Picture, window: tuple) -> np.ndarray:
-    shown = displayed(picture.levels(window))
-    return np.broadcast_to(shown, (*shown.shape[:2], 3))
+def preview_display(found: Segmentation) -> Display:
+    """Return how to show a result to people: as its segmented image is, or brighter."""
+    if found.picture is None:
+        return found.display
+    return choose_display(found.plan.settings, found.picture, faithful=False)
+
+
+def input_colours(picture: Picture, window: tuple, display: Display) -> np.ndarray:
+    part = picture.on(display.scale).part(window)
+    canvas = np.empty((*part.samples.shape[:2], 3), np.uint8)
+    for rows in row_blocks(part.samples):
+        canvas[rows] = display.colours(part.levels(np.s_[rows, :]))
+    return canvas
 
 
 def boundaries(found: Segmentation) -> np.ndarray:
     """Return the input with the labels' outlines drawn over it."""
-    picture, labels = found.need_picture("drawing boundaries"), found.labels
-    canvas = np.empty((*labels.shape, 3), np.uint8)
-    for rows in row_blocks(picture.samples):
-        canvas[rows] = input_colours(picture, np.s_[rows, :])
+    picture = found.need_picture("drawing boundaries")
+    return outlined(input_colours(picture, np.s_[:, :], preview_display(found)), found.labels)
+
+
+def outlined(canvas: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Draw on the canvas, and return it."""
+    step = 1 + max(labels.shape) // _GLANCE
+    glance = canvas[::step, ::step].reshape(-1, 1, 3)
+    clashes = (np.linalg.norm(glance - _OUTLINES, axis=2) < _NEAR).mean(axis=0)
+    colour = _OUTLINES[clashes.clip(_CLASHING).argmin()]
     for gap in range(1, 2 + max(labels.shape) // _PIXELS_PER_OUTLINE_WIDTH):
-        canvas[gap // 2 : -gap + gap // 2][labels[gap:] != labels[:-gap]] = _OUTLINE
-        canvas[:, gap // 2 : -gap + gap // 2][labels[:, gap:] != labels[:, :-gap]] = _OUTLINE
+        canvas[gap // 2 : -gap + gap // 2][labels[gap:] != labels[:-gap]] = colour
+        canvas[:, gap // 2 : -gap + gap // 2][labels[:, gap:] != labels[:, :-gap]] = colour
     return canvas
 
 
@@ -46,7 +68,7 @@ def border_strength(found: Segmentation) -> np.ndarray:
     leaves = found.hierarchy.leaves
     touching = contacts(leaves)
     border_of, pairs = number_borders(leaves.ravel()[touching])
-    heights = found.hierarchy.border_heights(pairs)
+    heights = border_heights(found.hierarchy.pairs, found.hierarchy.heights, pairs)
     greys = np.rint(255 / (1 + np.exp(heights / _HEIGHT_UNIT))).astype(np.uint8)
     canvas = np.full(leaves.size, 255, np.uint8)
     np.minimum.at(canvas, touching[:, 0], greys[border_of])

@@ -6,13 +6,15 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from msseg.method.selection import Domain
+from msseg.picture.display import Display
 from msseg.pipeline.segmentation import Segmentation
-from msseg.writing.drawing import input_colours
+from msseg.writing.drawing import input_colours, outlined, preview_display
 
 _PANEL = 480  # the longer side of a picture in the top row
 _NARROWEST = 300  # a top-row column, so that titles and legends fit beside a tall picture
 _GAP, _TITLE, _LEGEND, _SWATCH = 14, 26, 38, 12
 _MAPS_PER_ROW = 5
+_MOST_NAMED, _MOST_KEYED = 5, 8  # features in a title, and bands in the key
 _LEGEND_NUMBER = 34  # pixels that one number needs
 _PAPER, _INK, _MASKED = (255, 255, 255), (35, 35, 40), (232, 232, 232)
 # Dark blue through green to yellow, with lightness rising steadily.
@@ -21,44 +23,68 @@ _GOLDEN = (5**0.5 - 1) / 2  # steps of this fraction keep successive hues far ap
 
 
 def draw_overview(found: Segmentation) -> np.ndarray:
-    panels = _top_panels(found)
+    display = preview_display(found)
+    panels = _top_panels(found, display)
     column = max(panels[0][1].width, _NARROWEST)
-    inner = len(panels) * (column + _GAP) - _GAP
+    abreast = 2 if len(panels) == 4 else len(panels)
+    panel_height = _TITLE + panels[0][1].height + _GAP
+    inner = abreast * (column + _GAP) - _GAP
     chosen = [domain for domain in found.plan.domains if len(domain.scales) > 1]
-    across = min(max(len(chosen), len(panels)), _MAPS_PER_ROW)
+    across = min(max(len(chosen), abreast), _MAPS_PER_ROW)
     map_column = (inner + _GAP) // across - _GAP
     map_size = _fitted(found.labels.shape, map_column, _PANEL)
     row_height = _TITLE + map_size[1] + _LEGEND + _GAP // 2
-    maps_top = _GAP + _TITLE + panels[0][1].height + _GAP
+    maps_top = _GAP + len(panels) // abreast * panel_height
     footer = maps_top + -(-len(chosen) // across) * row_height
+    key = _band_key(found, display)
 
-    page = Image.new("RGB", (inner + 2 * _GAP, footer + _TITLE), _PAPER)
+    page = Image.new("RGB", (inner + 2 * _GAP, footer + _TITLE * (1 + bool(key))), _PAPER)
     pen = ImageDraw.Draw(page)
     large, small = ImageFont.load_default(16), ImageFont.load_default(12)
     for place, (title, panel) in enumerate(panels):
-        left = _GAP + place * (column + _GAP)
-        pen.text((left, _GAP), title, _INK, large)
-        page.paste(panel, (left, _GAP + _TITLE))
+        left, top = _GAP + place % abreast * (column + _GAP), _GAP + place // abreast * panel_height
+        pen.text((left, top), title, _INK, large)
+        page.paste(panel, (left, top + _TITLE))
     for place, domain in enumerate(chosen):
         left, top = (
             _GAP + place % across * (map_column + _GAP),
             maps_top + place // across * row_height,
         )
         names = " ".join(found.plan.features[k] for k in domain.features)
+        if len(domain.features) > _MOST_NAMED:
+            names = f"{len(domain.features)} features"
         pen.text((left, top), f"Bandwidth of {names}{_legend_note(found, domain)}", _INK, large)
         page.paste(_bandwidth_map(found, domain, map_size), (left, top + _TITLE))
         _draw_legend(pen, small, domain, left, top + _TITLE + map_size[1] + 4, map_column)
     settings = found.plan.settings
     summary = f"bandwidths {settings.bandwidths}    domains {settings.domains}"
     pen.text((_GAP, footer), summary, _INK, small)
+    left = _GAP
+    for name, colour in key:
+        pen.rectangle(
+            (left, footer + _TITLE, left + _SWATCH, footer + _TITLE + _SWATCH), colour, _INK
+        )
+        pen.text((left + _SWATCH + 4, footer + _TITLE), name, _INK, small)
+        left += _SWATCH + int(pen.textlength(name, small)) + _GAP
     return np.asarray(page)
 
 
-def _top_panels(found: Segmentation) -> list[tuple[str, Image.Image]]:
+def _band_key(found: Segmentation, display: Display) -> list[tuple[str, tuple[int, ...]]]:
+    """Return the bands of a composite, or some spread among many, with their colours."""
+    names = found.facts.band_names
+    if len(names) == 1 or found.plan.features[2] != "c1":
+        return []
+    numbers = found.plan.settings.bands or range(1, len(names) + 1)
+    colours = 255 * display.mix / display.mix.max(axis=1, keepdims=True).clip(1e-9)
+    shown = np.linspace(0, len(names) - 1, min(len(names), _MOST_KEYED)).round().astype(int)
+    return [(names[k] or f"band {numbers[k]}", tuple(map(int, colours[k]))) for k in shown]
+
+
+def _top_panels(found: Segmentation, display: Display) -> list[tuple[str, Image.Image]]:
     size = _fitted(found.labels.shape, _PANEL, _PANEL)
     window = _window(found, size)
     labels = found.labels[window]
-    image = np.atleast_3d(found.image(window))
+    image = np.atleast_3d(found.image(window, display))
     image = image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
     noun = "cluster" if found.region_sums is None else "region"
     panels = [
@@ -66,8 +92,16 @@ def _top_panels(found: Segmentation) -> list[tuple[str, Image.Image]]:
         (f"{found.count:,} {noun}{'s' * (found.count != 1)}", _label_colours(labels)),
     ]
     if found.picture is not None:
-        panels.insert(0, ("Input", input_colours(found.picture, window)))
-    return [(title, _panel(pixels, labels, size)) for title, pixels in panels]
+        panels.insert(0, ("Input", input_colours(found.picture, window, display)))
+    drawn = [(title, _panel(pixels, labels, size)) for title, pixels in panels]
+    if found.picture is not None and found.region_sums is not None:
+        # Drawn at the panel's size, so that a line is one pixel wide whatever the zoom.
+        resized = Image.fromarray(np.ascontiguousarray(labels)).resize(
+            size, Image.Resampling.NEAREST
+        )
+        lines = outlined(np.array(drawn[0][1]), np.asarray(resized))
+        drawn.insert(1, ("Outlines", Image.fromarray(lines)))
+    return drawn
 
 
 def _fitted(shape: tuple[int, ...], width: int, height: int) -> tuple[int, int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
 import json
 import os
@@ -16,8 +17,9 @@ from msseg.version import __version__
 if TYPE_CHECKING:
     from msseg.pipeline.segmentation import Segmentation
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LONGEST = 1 << 24  # bytes; a longer file is somebody else's
+_WORTH_REMEMBERING = 1 << 24  # bytes
 
 Record = dict[str, Any]
 
@@ -47,6 +49,8 @@ def make_record(found: Segmentation, files: dict[str, bytes], saving_seconds: fl
         "width": width,
         "height": height,
         "features": found.plan.features,
+        "band_names": found.facts.band_names,
+        "pixel_size": found.facts.pixel_size and found.facts.pixel_size._asdict(),
         "clusters": found.count,
         "notices": found.notices,
         "timing": {"segment": round(found.seconds, 3), "save": round(saving_seconds, 3)},
@@ -91,7 +95,9 @@ def answers(record: Record, request: Record) -> bool:
 
 def same_input(record: Record, request: Record) -> bool:
     """Tell whether a record is of this content, or of an earlier state of this very file."""
-    return any(record["source"].get(key) == request["source"][key] for key in ("sha256", "path"))
+    old, new = record["source"], request["source"]
+    alike = old.get("path") == new["path"] and ("stack" in old) == ("stack" in new)
+    return alike or old.get("sha256") == new["sha256"]
 
 
 def file_hash(path: str | os.PathLike[str]) -> str:
@@ -99,10 +105,42 @@ def file_hash(path: str | os.PathLike[str]) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _identify(source: Any) -> dict[str, str | None]:
+def is_stack(source: Any) -> bool:
+    """Tell whether a source is a list of files, which hold the bands of one picture."""
+    listed = isinstance(source, list | tuple) and len(source) > 0
+    return listed and all(isinstance(each, str | os.PathLike) for each in source)
+
+
+def input_paths(request: Record) -> list[str]:
+    files = [request["source"], *request["source"].get("stack", ()), request["mask"]]
+    return [each["path"] for each in files if each and each["path"]]
+
+
+def _source_hash(path: str | os.PathLike[str]) -> str:
+    """A long series is hashed once, and not again for each of its frames."""
+    status = os.stat(path)
+    if status.st_size < _WORTH_REMEMBERING:
+        return file_hash(path)
+    return _remembered_hash(
+        os.path.realpath(path), status.st_size, status.st_ctime_ns, status.st_mtime_ns
+    )
+
+
+@functools.lru_cache(32)
+def _remembered_hash(path: str, *state: int) -> str:
+    return file_hash(path)
+
+
+def _identify(source: Any) -> dict[str, Any]:
+    if is_stack(source):
+        files = [_identify(each) for each in source]
+        # The names count, since they become those of the bands.
+        content = json.dumps([(Path(each["path"]).stem, each["sha256"]) for each in files])
+        digest = hashlib.sha256(content.encode()).hexdigest()
+        return {"path": files[0]["path"], "sha256": digest, "stack": files}
     if isinstance(source, str | os.PathLike):
         try:
-            return {"path": os.path.realpath(source), "sha256": file_hash(source)}
+            return {"path": os.path.realpath(source), "sha256": _source_hash(source)}
         except OSError as error:
             raise InputError(f"{os.fsdecode(source)}: {str(error.strerror).lower()}") from None
     import numpy as np

@@ -4,13 +4,13 @@ import time
 
 from msseg.pipeline.segmentation import Segmentation
 from msseg.runtime.threads import Threads
-from msseg.writing import drawing, overview, tiffs, vectors
+from msseg.writing import drawing, overview, polygons, tables, tiffs
 from msseg.writing.record import Record, make_record
 from msseg.writing.store import EXTRA_SUFFIXES, Place, Replace, commit
 
 _EXTRAS = {
-    "table": vectors.encode_table,
-    "polygons": vectors.encode_polygons,
+    "table": tables.encode_table,
+    "polygons": polygons.encode_polygons,
     "boundaries": lambda found: drawing.encode_png(drawing.boundaries(found)),
     "hierarchy": lambda found: drawing.encode_png(drawing.border_strength(found)),
 }

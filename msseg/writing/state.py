@@ -1,4 +1,4 @@
-"""What the visible files do not hold: modes, domains, region colours and the hierarchy.
+"""What the visible files do not hold: modes, domains, the display, colours and the hierarchy.
 
 It is a deflated `.npz` archive in a private tag of NAME.bandwidths.tif, so that a result can be
 loaded whole from its five files.
@@ -6,11 +6,14 @@ loaded whole from its five files.
 
 import io
 import zlib
+from typing import NamedTuple
 
 import imagecodecs
 import numpy as np
 
 from msseg.method.selection import Domain
+from msseg.picture.display import Display, first_three
+from msseg.picture.scale import Scale
 from msseg.pipeline.modemap import ModeMap
 from msseg.pipeline.segmentation import Segmentation
 from msseg.regions.hierarchy import Hierarchy
@@ -18,11 +21,20 @@ from msseg.regions.hierarchy import Hierarchy
 STATE_TAG = 65_001
 
 
+class State(NamedTuple):
+    domains: list[Domain]
+    modemap: ModeMap
+    display: Display
+    region_sums: np.ndarray | None
+    hierarchy: Hierarchy | None
+
+
 def encode_state(found: Segmentation) -> bytes:
     arrays = found.modemap._asdict()
     arrays["rows"] = _narrowed(found.modemap.rows, len(found.modemap.modes))
     for number, domain in enumerate(found.plan.domains):
         arrays[f"features_{number}"], arrays[f"scales_{number}"] = domain
+    (arrays["display_ranges"], arrays["display_soft"]), arrays["display_mix"] = found.display
     if found.region_sums is not None:
         arrays["region_sums"] = found.region_sums
     if found.hierarchy is not None:
@@ -33,16 +45,20 @@ def encode_state(found: Segmentation) -> bytes:
     return bytes(imagecodecs.deflate_encode(archive.getvalue(), level=1))
 
 
-def decode_state(
-    data: bytes,
-) -> tuple[list[Domain], ModeMap, np.ndarray | None, Hierarchy | None]:
+def decode_state(data: bytes, range_scale: Scale) -> State:
     arrays = dict(np.load(io.BytesIO(zlib.decompress(data)), allow_pickle=False))
     for name in arrays.keys() & {"rows", "leaves"}:
         arrays[name] = arrays[name].astype(np.int32)
     count = sum(name.startswith("scales_") for name in arrays)
-    return (
+    bands = len(range_scale.ranges)
+    display = Display(range_scale, first_three(bands))  # as every result of format 1 is shown
+    if "display_mix" in arrays:
+        scale = Scale.of(arrays["display_ranges"], bands, bool(arrays["display_soft"]))
+        display = Display(scale, arrays["display_mix"])
+    return State(
         [Domain(arrays[f"features_{n}"].tolist(), arrays[f"scales_{n}"]) for n in range(count)],
         ModeMap(*(arrays[name] for name in ModeMap._fields)),
+        display,
         arrays.get("region_sums"),
         Hierarchy(*(arrays[name] for name in Hierarchy._fields)) if "leaves" in arrays else None,
     )

@@ -19,6 +19,7 @@ from msseg.writing.record import (
     answers,
     encode_record,
     file_hash,
+    input_paths,
     read_record,
     same_input,
 )
@@ -76,9 +77,7 @@ def check_free(
     place: Place, request: Record, suffixes: list[str], replace: Replace
 ) -> Record | None:
     """Raise OutputError if writing here would lose something. Return the record to be replaced."""
-    inputs = [
-        each["path"] for each in (request["source"], request["mask"]) if each and each["path"]
-    ]
+    inputs = input_paths(request)
     present = [path for path in map(place.path, ["json", *suffixes]) if os.path.exists(path)]
     for path in present:
         if any(os.path.exists(each) and path.samefile(each) for each in inputs):
@@ -116,16 +115,33 @@ def check_free(
 
 def commit(place: Place, files: dict[str, bytes], record: Record, replace: Replace) -> None:
     """Write the files of a result, by suffix, and then its record."""
+    with _writing(place.folder):
+        old = check_free(place, record, list(files), replace)
+        _swap_in(place, files, record, old)
+
+
+def commit_file(path: Path, data: bytes) -> None:
+    """Replace one file that belongs to no single result."""
+    with _writing(path.parent):
+        partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}")
+        try:
+            partial.write_bytes(data)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _writing(folder: Path) -> Iterator[None]:
     try:
-        place.folder.mkdir(parents=True, exist_ok=True)
-        with _locked(place.folder):
-            old = check_free(place, record, list(files), replace)
-            _swap_in(place, files, record, old)
+        folder.mkdir(parents=True, exist_ok=True)
+        with _locked(folder):
+            yield
     except OutputError:
         raise
     except OSError as error:
         cause = str(error.strerror or error).lower()
-        raise OutputError(f"cannot write to {place.folder}: {cause}") from error
+        raise OutputError(f"cannot write to {folder}: {cause}") from error
 
 
 def tidy(folder: Path) -> None:

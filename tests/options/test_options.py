@@ -182,7 +182,9 @@ def test_auto_follows_contrast(spoil):
 
 def test_auto_follows_noise():
     noisy = 128 + np.random.default_rng(0).normal(0, 30, (100, 100, 3))
-    assert lists(plan(noisy.clip(0, 255)))[2][0] == pytest.approx(25, abs=3)
+    chosen = plan(noisy.clip(0, 255))
+    low, high = chosen.settings.stretch
+    assert lists(chosen)[2][0] * (high - low) / 255 == pytest.approx(30 * 10 / 8, rel=0.1)
 
 
 @pytest.mark.parametrize("options", [{}, {"regions": 3}, {"bandwidths": "7%:21%:4", "min_size": 9}])
@@ -204,6 +206,11 @@ def test_lab_has_the_published_values_and_comes_back():
     np.testing.assert_allclose(from_lab(to_lab(rgb[:, :1])), rgb[:, :1], atol=0.05)
 
 
+def test_lab_comes_back_from_levels_past_the_ends():
+    levels = np.random.default_rng(0).uniform(-200, 900, (500, 3)).astype(np.float32)
+    np.testing.assert_allclose(from_lab(to_lab(levels)), levels, atol=0.1)
+
+
 def test_a_lab_segmentation_is_shown_in_the_pictures_own_colours():
     image, _ = shapes(noise=0)
     result = msseg.segment(image, color_space="lab")
@@ -214,12 +221,11 @@ def test_a_lab_segmentation_is_shown_in_the_pictures_own_colours():
 @pytest.mark.parametrize(
     ("change", "options", "notice"),
     [
-        (lambda image: image / 240, {}, "almost none of the range 0:255"),
+        (lambda image: image / 240, {"range": "0:255"}, "almost none of the range 0:255"),
         (lambda image: image, {"range": "300:400"}, "almost none of the range 300:400"),
         (lambda image: np.moveaxis(image[:, :8], 2, 0), {}, "bands go on the last axis"),
         (lambda image: image, {"min_size": 9999}, "under 9999 pixels"),
     ],
 )
 def test_what_is_seldom_meant_gets_a_notice(change, options, notice):
-    [line] = msseg.segment(change(shapes()[0]), bandwidths=20, **options).notices
-    assert notice in line
+    assert notice in msseg.segment(change(shapes()[0]), bandwidths=20, **options).notices[0]

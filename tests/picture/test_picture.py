@@ -6,6 +6,7 @@ from hypothesis.extra import numpy as arrays
 from msseg import limits
 from msseg.errors import InputError
 from msseg.picture.samples import picture_from_array
+from msseg.picture.scale import Scale
 
 quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
 BYTES = np.arange(256, dtype=np.uint8).reshape(16, 16)
@@ -59,7 +60,7 @@ def test_all_sixteen_bit_values_stay_apart():
     ],
 )
 def test_default_range(values, dtype, expected):
-    assert picture_from_array(np.array([values], dtype)).value_range == expected
+    assert picture_from_array(np.array([values], dtype)).scale.ranges == (expected,)
 
 
 def test_masked_pixels_set_no_range_and_have_level_zero():
@@ -78,7 +79,9 @@ def test_nan_in_one_band_masks_the_pixel_and_a_fourth_band_is_a_band():
 
 
 def test_an_explicit_range_clips():
-    picture = picture_from_array(np.array([[0, 10, 15, 20, 99]], np.uint8), value_range=(10, 20))
+    picture = picture_from_array(np.array([[0, 10, 15, 20, 99]], np.uint8)).on(
+        Scale.of((10, 20), 1)
+    )
     assert picture.levels().ravel().tolist() == [0, 0, 127.5, 255, 255]
 
 
@@ -92,11 +95,9 @@ def test_an_explicit_range_clips():
         (None, {}, "object"),
         ([[1, 2], [3]], {}, "not an array"),
         ([[np.inf, 0]], {}, "infinite"),
-        ([[-np.inf, 0]], {"value_range": (0, 1)}, "infinite"),
+        ([[-np.inf, 0]], {}, "infinite"),
         ([[np.nan]], {}, "no pixel"),
         (BYTES, {"mask": np.ones((2, 3))}, "same size"),
-        (BYTES, {"value_range": (5, 5)}, "range"),
-        (BYTES, {"value_range": "12"}, "range"),
         (np.zeros((2, 2, 257)), {}, "257 bands"),
         (np.broadcast_to(0, (20_000, 20_000)), {}, "limit"),
     ],

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import msseg
 from msseg.picture.samples import picture_from_array
-from msseg.regions.hierarchy import Hierarchy
+from msseg.regions.hierarchy import border_heights
 from msseg.regions.photographs.filters import blur
 from msseg.regions.pieces import absorb_small, connected_pieces
 
@@ -137,8 +137,8 @@ def test_any_noise_gives_the_regions_asked_for(seed, count):
 
 def test_a_borders_height_is_that_of_the_merge_that_removes_it():
     pairs, heights = np.array([[1, 2], [4, 3], [4, 1]]), np.array([-1.0, 0.5, 2])
-    hierarchy = Hierarchy(np.array([[1, 2, 3, 4]]), np.ones((5, 2)), pairs, heights)
-    assert hierarchy.border_heights(np.array([[1, 2], [2, 3], [3, 4]])).tolist() == [-1, 2, 0.5]
+    sides = np.array([[1, 2], [2, 3], [3, 4]])
+    assert border_heights(pairs, heights, sides).tolist() == [-1, 2, 0.5]
 
 
 @given(seeds, sides, sides, st.sampled_from([0.7, 1.6, 7.0]))

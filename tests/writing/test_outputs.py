@@ -46,7 +46,7 @@ def test_the_five_files(tmp_path):
         assert (bands.dtypes[0], bands.compression.name) == ("float32", "deflate")
         assert np.array_equal(np.moveaxis(bands.read(), 0, 2), result.bandwidths, equal_nan=True)
     record = json.loads((tmp_path / "a.json").read_text())
-    assert (record["format_version"], record["clusters"]) == (1, result.labels.max())
+    assert (record["format_version"], record["clusters"]) == (2, result.labels.max())
     assert record["settings"] == result.settings
 
 
@@ -79,13 +79,25 @@ def test_a_result_saved_in_format_1_still_opens():
     assert loaded.cut(2).clusters == 2
 
 
+def test_a_result_saved_in_format_2_still_opens():
+    """The fixture is `shapes` in four 16-bit channels, saved with regions=4. Never rewrite it."""
+    _, truth = shapes(noise=0)
+    loaded = msseg.load(FORMAT_1.with_name("format-2") / "channels.json")
+    assert np.array_equal(loaded.labels, np.array([1, 4, 3, 2])[truth])
+    assert (loaded.settings["bands"], loaded.features) == ([4, 1], ["x", "y", "c1", "c2"])
+    # Band 4 holds 100, 200, 300 and 400, and band 1 ten times that, in a range of 0:4095.
+    assert loaded.modes[19, 73, 2:] == pytest.approx(np.array([400, 4000]) * 255 / 4095, abs=0.1)
+    assert loaded.image[0, 0].max() == 0 and loaded.image[19, 73].min() > 200
+    assert loaded.cut(2).clusters == 2
+
+
 def test_load_refuses_what_it_cannot_trust(tmp_path):
     path = shutil.copytree(FORMAT_1, tmp_path / "copy") / "shapes.json"
     record = json.loads(path.read_text())
     tifffile.imwrite(path.with_suffix(".labels.tif"), np.ones((64, 96), np.uint16))
     for text, message in [
         (json.dumps(record), "labels.tif: has changed"),
-        (json.dumps({"format_version": 2}), "format version 2.*upgrade msseg"),
+        (json.dumps({"format_version": 3}), "format version 3.*upgrade msseg"),
         (json.dumps(record)[:99], "is not the NAME.json"),
         ("[]", "is not the NAME.json"),
     ]:

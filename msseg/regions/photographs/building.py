@@ -2,41 +2,64 @@
 
 import numpy as np
 
-from msseg.options.automatic import REPORT_SIDE
-from msseg.options.plan import MERGING_POSITION_BANDWIDTH
+from msseg.options.automatic import MERGING_POSITION_BANDWIDTH, REPORT_SIDE
 from msseg.picture.samples import Picture
-from msseg.picture.sampling import Pixels, average
+from msseg.picture.sampling import Sample, average
+from msseg.picture.scale import Scale
+from msseg.picture.spaces import Pixels, components
 from msseg.picture.upsampling import upsample
 from msseg.regions.hierarchy import Hierarchy, merged
 from msseg.regions.labels import level_sums, pool_rows, relabel
+from msseg.regions.photographs.consensus import merge_by_vote
 from msseg.regions.photographs.cost import fitted_weights
 from msseg.regions.photographs.evidence import gather_evidence
 from msseg.regions.photographs.graph import Graph, build_graph
+from msseg.regions.photographs.guards import explained
 from msseg.regions.photographs.leaves import grow_leaves
-from msseg.regions.photographs.merging import merge_all
 from msseg.regions.pieces import absorb_small
 from msseg.runtime.threads import Threads
 
 _LEAST_LEAF = 10  # tiles; smaller fragments are absorbed
 _EDGE_COLOUR = 14.0  # levels; how far a pixel's colour may be from a coarse sample that it follows
+# The share of the leaves' variance that "auto" must keep. Grey pictures are less often photographs.
+_LEAST_OF_GREY, _LEAST_OF_COLOUR = 0.25, 0.005
+_CHROMA = 2.5  # three bands then spread about as far as a and b do
 
 
 def build_hierarchy(
-    clusters: np.ndarray, picture: Picture, bandwidth: float, min_size: int, threads: Threads
+    clusters: np.ndarray,
+    picture: Picture,
+    summed: Scale,
+    bandwidth: float,
+    min_size: int,
+    threads: Threads,
 ) -> Hierarchy:
-    """`bandwidth` is the least in x or y that gave the clusters; no leaf is under `min_size`."""
+    """Judge the picture on its own scale, and sum the leaves' levels on `summed`.
+
+    `bandwidth` is the least in x or y that gave the clusters; no leaf is under `min_size`.
+    """
     leaves, graph, stride = leaf_graph(clusters, picture, bandwidth, threads)
-    sums = threads.start(lambda: level_sums(leaves, picture))
-    weights = fitted_weights(grey=picture.samples.shape[2] == 1)
-    merges = merge_all(graph, weights, (min_size - 0.5) / stride**2)
-    forced = merges.costs == -np.inf
-    owners = merged(len(graph.regions), merges.pairs[forced])
+    sums = threads.start(lambda: level_sums(leaves, picture.on(summed)))
+    pairs, heights = _merges(graph, picture, (min_size - 0.5) / stride**2)
+    forced = heights == -np.inf
+    owners = merged(len(graph.regions), pairs[forced])
     return Hierarchy(
         relabel(leaves, owners) if forced.any() else leaves,
         pool_rows(sums(), owners),
-        owners[merges.pairs[~forced]],
-        np.maximum.accumulate(merges.costs[~forced]),
+        owners[pairs[~forced]],
+        heights[~forced],
     )
+
+
+def _merges(graph: Graph, picture: Picture, min_area: float) -> tuple[np.ndarray, np.ndarray]:
+    """Merge as people would, unless that leaves little of the picture or it is not for the eye."""
+    grey = len(picture.bands) == 1
+    if picture.is_for_the_eye:
+        pairs, heights = merge_by_vote(graph, fitted_weights(grey), min_area)
+        shown = explained(graph.regions, merged(len(graph.regions), pairs[heights < 0]))
+        if shown >= (_LEAST_OF_GREY if grey else _LEAST_OF_COLOUR):
+            return pairs, heights
+    return merge_by_vote(graph, fitted_weights(grey), min_area, by_variance=True)
 
 
 def leaf_graph(
@@ -50,9 +73,10 @@ def leaf_graph(
     height, width, channels = picture.samples.shape
     stride = min(max(height, width) / REPORT_SIDE, bandwidth / MERGING_POSITION_BANDWIDTH)
     stride = max(1, round(stride))
-    pixels = Pixels(picture, "lab" if channels in (1, 3) else "rgb")
+    for_people = picture.is_for_the_eye
+    pixels = Pixels(picture, lab=True) if for_people else components(picture)
     sample = average(pixels, stride)
-    evidence = gather_evidence(sample, threads)
+    evidence = gather_evidence(sample if for_people else _like_lab(sample, channels), threads)
 
     rows, columns = (
         np.minimum(np.arange(0, side, stride) + stride // 2, side - 1) for side in (height, width)
@@ -60,6 +84,14 @@ def leaf_graph(
     # A tile whose centre is masked gets a cluster of its own, since it must still have a leaf.
     coarse = np.where(sample.used, clusters[np.ix_(rows, columns)] + 1, 0)
     leaves = grow_leaves(coarse, evidence)
-    leaves = upsample(leaves, sample, pixels, np.full(channels, _EDGE_COLOUR), threads)
+    widths = np.full(pixels.channels, _EDGE_COLOUR * max(channels / 3, 1) ** 0.5)
+    leaves = upsample(leaves, sample, pixels, widths, threads)
     leaves = absorb_small(leaves, picture, _LEAST_LEAF * stride**2)
     return leaves, build_graph(leaves, evidence), stride
+
+
+def _like_lab(sample: Sample, bands: int) -> Sample:
+    """Take the bands' mean for lightness, and the further components for colour."""
+    gains = np.full(sample.levels.shape[2], _CHROMA)
+    gains[0] = 1
+    return sample._replace(levels=sample.levels * (gains / bands**0.5).astype(np.float32))

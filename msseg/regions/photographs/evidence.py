@@ -24,12 +24,12 @@ _CONTEXT_SIGMA = 5.0  # of the surround that an edge must stand out from
 class Evidence(NamedTuple):
     bins: np.ndarray  # (rows, columns, histograms) uint16
     edges: np.ndarray  # (rows, columns, EDGES) float32
-    lab: np.ndarray  # (rows, columns, 3) float32
+    lab: np.ndarray  # (rows, columns, 3 or more) float32
     stride: int  # pixels of the picture to one of these
 
 
 def gather_evidence(sample: Sample, threads: Threads) -> Evidence:
-    lab = _three_planes(sample)
+    lab = _planes(sample)
     fine = blur(lab, _FINE_SIGMA)
     across, down = (slope[0] for slope in slopes(fine[:1]))
     # Doubling the gradient's angle makes opposite gradients alike.
@@ -43,7 +43,9 @@ def gather_evidence(sample: Sample, threads: Threads) -> Evidence:
             MEDIUM: steepness(medium),
             BROAD: steepness(blur(lab, _BROAD_SIGMA)),
             STANDOUT: 4 * sharp / (1 + blur(sharp[None], _CONTEXT_SIGMA)[0]),
-            HUE: steepness(100 * medium[1:] / (medium[:1] + 40)),  # shading leaves this alone
+            HUE: steepness(
+                100 * medium[1:] / (medium[:1].clip(0) + 40)
+            ),  # shading leaves this alone
         }
 
     pending = threads.start(colour_edges)
@@ -52,7 +54,8 @@ def gather_evidence(sample: Sample, threads: Threads) -> Evidence:
         TEXTURE: 30 * steepness(blur(energy, _BROAD_SIGMA)),
         DIRECTION: 30 * steepness(blur(doubled / (strength**2 + 4), _CONTEXT_SIGMA)),
     }
-    a, b = fine[1:] / np.sqrt(np.abs(fine[1:]) + 12)  # finer bins near grey, where most colours are
+    # Finer bins near grey, where most colours are.
+    a, b = fine[1:3] / np.sqrt(np.abs(fine[1:3]) + 12)
     direction = (doubled[0] > doubled[1]) * np.uint16(2) + (doubled[0] > -doubled[1])
     bins = [
         _binned(lab[0], 0, 256, 24),
@@ -72,24 +75,13 @@ def _binned(values: np.ndarray, low: float, high: float, count: int) -> np.ndarr
     return np.clip((values - low) * (count / (high - low)), 0, count - 1).astype(np.uint16)
 
 
-def _three_planes(sample: Sample) -> np.ndarray:
-    """Return L, a and b, or their like for grey and many-band pictures, with the mask filled in."""
-    levels = sample.levels if sample.levels.shape[2] in (1, 3) else _as_lab(sample)
-    planes = np.zeros((3, *sample.used.shape), np.float32)
-    planes[: levels.shape[2]] = np.moveaxis(levels, 2, 0)
+def _planes(sample: Sample) -> np.ndarray:
+    """Return L, a, b and any further colour planes, with the mask filled in."""
+    channels = sample.levels.shape[2]
+    planes = np.zeros((max(channels, 3), *sample.used.shape), np.float32)
+    planes[:channels] = np.moveaxis(sample.levels, 2, 0)
     if not sample.used.all():  # or the mask's rim would count as an edge
         weights = blur(sample.used[None], _BROAD_SIGMA)
         around = blur(planes * sample.used, _BROAD_SIGMA) / np.maximum(weights, 1e-9)
         planes = np.where(sample.used, planes, around)
     return planes
-
-
-def _as_lab(sample: Sample) -> np.ndarray:
-    """Take the bands' mean for lightness, and the rest's two principal components for colour."""
-    lightness = sample.levels.mean(axis=2, keepdims=True)
-    rest = sample.levels - lightness
-    axes = np.linalg.eigh(np.cov(rest[sample.used].T, bias=True))[1][:, :-3:-1]
-    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), [0, 1]])
-    # Scaled so that three bands would spread about as far as a and b do.
-    colour = (rest - rest[sample.used].mean(axis=0)) @ axes * (2.5 / len(axes) ** 0.5)
-    return np.dstack([lightness, colour])

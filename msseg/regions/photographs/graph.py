@@ -10,7 +10,8 @@ from msseg.runtime.jit import compiled
 
 # Columns of `Graph.regions`. Lengths and areas are in pixels of the evidence's grid.
 AREA, PERIMETER = 0, 1  # the perimeter counts borders with other regions only
-LAB, CHROMA_SQUARES, INSIDE = 2, 5, 6  # sums of L, a and b; of a² + b²; and of each edge map
+CHROMA_SQUARES, ALL_SQUARES, INSIDE = 2, 3, 4  # sums of a² + b², of all planes², of each edge map
+LAB = INSIDE + EDGES  # sums of L, a, b and any further planes
 # Columns of `Graph.borders`.
 LENGTH, X, Y, SQUARES = 0, 1, 2, 3  # the last three are sums of x, y and x² + y²
 LOG_EDGE, ALONG = 4, 5  # sums of the medium edge's logarithm, and of each edge map
@@ -21,7 +22,7 @@ EDGE_FLOOR = 0.3  # added to an edge strength before its logarithm is taken
 class Graph(NamedTuple):
     """Region 0 touches nothing, and holds the sums of the whole picture."""
 
-    regions: np.ndarray  # (regions, INSIDE + EDGES)
+    regions: np.ndarray  # (regions, LAB + planes)
     histograms: np.ndarray  # (regions, all bins) float32
     pairs: np.ndarray  # (borders, 2) int32
     borders: np.ndarray  # (borders, ALONG + EDGES)
@@ -32,7 +33,7 @@ def build_graph(leaves: np.ndarray, evidence: Evidence) -> Graph:
     count, touching = int(leaves.max()) + 1, contacts(leaves)
     border_of, pairs = number_borders(leaves.ravel()[touching])
     graph = Graph(
-        np.zeros((count, INSIDE + EDGES)),
+        np.zeros((count, LAB + evidence.lab.shape[2])),
         np.zeros((count, BIN_STARTS[-1]), np.float32),
         pairs,
         np.zeros((len(pairs), ALONG + EDGES)),
@@ -61,8 +62,9 @@ def _sum_regions(leaves: np.ndarray, evidence: Evidence, graph: Graph) -> None:
                     x += 1
                 area, sums = (x - start) / stride**2, graph.regions[leaf]
                 sums[AREA] += area
-                for k in range(3):
+                for k in range(evidence.lab.shape[2]):
                     sums[LAB + k] += area * evidence.lab[row, column, k]
+                    sums[ALL_SQUARES] += area * evidence.lab[row, column, k] ** 2
                 a, b = evidence.lab[row, column, 1], evidence.lab[row, column, 2]
                 sums[CHROMA_SQUARES] += area * (a * a + b * b)
                 for k in range(EDGES):

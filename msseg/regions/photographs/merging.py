@@ -1,4 +1,4 @@
-"""Merge neighbouring regions, cheapest first, until none are left to merge."""
+"""Merge neighbouring regions, cheapest first."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from msseg.regions.photographs.cost import MEASURES, Weights, cost, measure
 from msseg.regions.photographs.graph import AREA, LENGTH, PERIMETER, Graph
+from msseg.regions.photographs.guards import guarded
 from msseg.runtime.jit import called, compiled, inlined
 
 # A region's borders are priced again once it has grown by this share. Doing so after every merge
@@ -19,6 +20,7 @@ class Merges(NamedTuple):
     pairs: np.ndarray  # (merges, 2) int32: the region that stays, and the one that it takes in
     costs: np.ndarray  # (merges,); -inf where the minimum size forced the merge
     measures: np.ndarray  # (merges, MEASURES), for fitting the cost
+    rest: Graph  # what is left, with the same numbers for its regions
 
 
 class _State(NamedTuple):
@@ -32,10 +34,14 @@ class _State(NamedTuple):
     measures: np.ndarray
     weights: Weights
     min_area: float
+    by_variance: bool
 
 
-def merge_all(graph: Graph, weights: Weights, min_area: float = 0) -> Merges:
-    """Merge, using up the graph. Regions under `min_area` go first."""
+def merge_cheapest(
+    graph: Graph, weights: Weights, min_area: float = 0, by_variance: bool = False, left: int = 1
+) -> Merges:
+    """Merge those under `min_area`, and go on until `left` regions remain or none touch."""
+    graph = Graph(*map(np.copy, graph))
     regions, borders = len(graph.regions), len(graph.pairs)
     state = _State(
         np.full(regions, -1, np.int32),
@@ -46,18 +52,24 @@ def merge_all(graph: Graph, weights: Weights, min_area: float = 0) -> Merges:
         np.empty(len(MEASURES)),
         weights,
         float(min_area),
+        by_variance,
     )
     merges = Merges(
-        np.empty((regions, 2), np.int32), np.empty(regions), np.empty((regions, len(MEASURES)))
+        np.empty((regions, 2), np.int32),
+        np.empty(regions),
+        np.empty((regions, len(MEASURES))),
+        graph,
     )
     count, before = 0, -1
     while count > before:
-        before, count = count, _merge_some(graph, state, merges, count)
-    return Merges(*(column[:count] for column in merges))
+        before, count = count, _merge_some(graph, state, merges, count, regions - 1 - left)
+    live = state.costs[:-1] < np.inf
+    rest = graph._replace(pairs=graph.pairs[live], borders=graph.borders[live])
+    return Merges(merges.pairs[:count], merges.costs[:count], merges.measures[:count], rest)
 
 
 @compiled
-def _merge_some(graph: Graph, state: _State, merges: Merges, done: int) -> int:
+def _merge_some(graph: Graph, state: _State, merges: Merges, done: int, wanted: int) -> int:
     ends = graph.pairs
     for border in range(len(ends) if done == 0 else 0):
         for side in range(2):
@@ -72,6 +84,8 @@ def _merge_some(graph: Graph, state: _State, merges: Merges, done: int) -> int:
         if graph.regions[kept, AREA] < graph.regions[taken, AREA]:
             kept, taken = taken, kept
         forced = graph.regions[taken, AREA] < state.min_area
+        if count >= wanted and not forced:
+            return count
         merges.pairs[count, 0], merges.pairs[count, 1] = kept, taken
         merges.costs[count] = -np.inf if forced else state.costs[border]
         measure(graph, border, merges.measures[count])
@@ -139,7 +153,8 @@ def _price(graph: Graph, state: _State, border: int) -> None:
     measure(graph, border, state.measures)
     a, b = graph.pairs[border, 0], graph.pairs[border, 1]
     small = min(graph.regions[a, AREA], graph.regions[b, AREA]) < state.min_area
-    _set_cost(state, border, cost(state.measures, state.weights) - _TOO_SMALL * small)
+    price = guarded(graph, border, cost(state.measures, state.weights), state.by_variance)
+    _set_cost(state, border, price - _TOO_SMALL * small)
 
 
 @inlined

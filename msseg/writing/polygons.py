@@ -1,43 +1,22 @@
-"""Regions as text: a CSV table and GeoJSON polygons."""
+"""NAME.polygons.geojson."""
 
-import csv
-import io
 import json
 from typing import Any
 
 import numpy as np
 
-from msseg.options.features import feature_names
 from msseg.pipeline.segmentation import Segmentation
-from msseg.regions.measures import channel_moments, median_bandwidths, shape_columns
 from msseg.writing.store import SIGNATURE
-
-
-def encode_table(found: Segmentation) -> bytes:
-    picture = found.need_picture("the table")
-    columns = shape_columns(found.labels)
-    channels = feature_names(picture.samples.shape[2], "rgb")[2:]
-    for name, means, deviations in zip(
-        channels, *channel_moments(found.labels, picture), strict=True
-    ):
-        columns |= {f"mean_{name}": means, f"std_{name}": deviations}
-    medians = median_bandwidths(found.labels, found.modemap.rows, found.modemap.bandwidths)
-    for name, values in zip(found.plan.features, medians, strict=True):
-        columns[f"bandwidth_{name}"] = values.astype(str)  # float32's own shortest digits
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
-    return text.getvalue().encode()
 
 
 def encode_polygons(found: Segmentation) -> bytes:
     """Return one feature a label, in a GeoTIFF's own coordinates or else in pixel corners."""
     from msseg.regions.outlines import outlines
 
-    transform = found.georeference.transform if found.georeference else None
+    place = found.facts.georeference
+    transform = place.transform if place else None
     collection: dict[str, Any] = {"type": "FeatureCollection", "generator": SIGNATURE}
-    if transform and found.georeference and (code := found.georeference.epsg):
+    if transform and place and (code := place.epsg):
         # Longitude comes first in GeoJSON, which is what CRS84 says and EPSG:4326 does not.
         name = "OGC:1.3:CRS84" if code == 4326 else f"EPSG::{code}"
         collection["crs"] = {"type": "name", "properties": {"name": f"urn:ogc:def:crs:{name}"}}

@@ -1,0 +1,93 @@
+"""Pictures that belong together: all the frames of a file, or all the inputs of a run."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from msseg.api.sources import read_source
+from msseg.batch.finding import Item
+from msseg.batch.job import Order, settings_for
+from msseg.errors import MssegError
+from msseg.options.plan import make_plan
+from msseg.options.settings import Settings, spell_choices
+from msseg.picture.ranges import default_range
+from msseg.picture.samples import Picture
+from msseg.picture.survey import joined
+from msseg.reading.pictures import count_frames
+from msseg.runtime.threads import Threads
+
+
+def by_frame(items: Sequence[Item]) -> list[Item]:
+    """Return an item for each frame. A file that cannot be counted stays, to fail in its turn."""
+    frames = []
+    for item in items:
+        try:
+            count = 0 if item.problem else max(map(count_frames, item.stack or [item.source]))
+        except MssegError:
+            count = 0
+        digits = max(3, len(str(count - 1)))
+        for frame in range(count):
+            place = item.place._replace(name=f"{item.place.name}.frame-{frame:0{digits}}")
+            frames.append(item._replace(place=place, frame=frame))
+        frames += [] if count else [item]
+    return frames
+
+
+def measured_together(
+    items: Sequence[Item], order: Order, title: str, threads: Threads, notice: Callable[[str], None]
+) -> list[Item]:
+    """Give the items the settings that one picture holding them all would get.
+
+    One that cannot be read, or that the options do not suit, is left to fail in its turn.
+    """
+
+    def outline(item: Item) -> tuple[Picture, Settings] | None:
+        try:
+            if item.problem is None:
+                picture, settings = read_source(item.input, order.mask, settings_for(item, order))
+                return _outline(picture, len(items)), settings
+        except (MssegError, MemoryError):
+            pass
+        return None
+
+    kinds: dict[tuple, dict[int, tuple[Picture, Settings]]] = defaultdict(dict)
+    for place, found in enumerate(threads.each(outline, items)):
+        if found:
+            samples = found[0].samples
+            kinds[samples.shape[2], found[0].is_colour, samples.dtype][place] = found
+    if len(kinds) > 1:
+        notice(
+            f"{title} differ in their bands or type of sample, so each of the {len(kinds)} kinds"
+            " is measured on its own; --bands can choose like bands"
+        )
+    settled = list(items)
+    for members in kinds.values():
+        try:
+            shared = _shared_settings(*zip(*members.values(), strict=True))
+        except MssegError:
+            continue
+        if chosen := spell_choices(dataclasses.asdict(order.settings), dataclasses.asdict(shared)):
+            notice(f"{title}, measured together: {chosen}")
+        for place, (_, own) in members.items():
+            settings = dataclasses.replace(shared, frame=own.frame, bands=own.bands)
+            settled[place] = items[place]._replace(settings=settings)
+    return settled
+
+
+def _outline(picture: Picture, parts: int) -> Picture:
+    """Keep all that a plan needs, and none of the pixels."""
+    survey = picture.survey().thinned(parts)
+    samples = np.broadcast_to(np.zeros((), picture.samples.dtype), picture.samples.shape)
+    layers = picture.layers._replace(samples=samples)
+    return dataclasses.replace(
+        picture, samples=samples, layers=layers, mask=None, survey=lambda: survey
+    )
+
+
+def _shared_settings(pictures: Sequence[Picture], settings: Sequence[Settings]) -> Settings:
+    survey = joined([picture.survey() for picture in pictures])
+    largest = max(pictures, key=lambda picture: max(picture.samples.shape[:2]))
+    whole = dataclasses.replace(largest, scale=default_range(survey), survey=lambda: survey)
+    return make_plan(settings[0], whole).settings

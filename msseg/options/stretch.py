@@ -1,0 +1,86 @@
+"""The stretch: the scale on which a picture has about a photograph's contrast.
+
+Automatic bandwidths and the merge cost work on stretched levels, so they see the same picture
+whatever its gain, offset and container.
+"""
+
+import numpy as np
+
+from msseg.picture.ranges import widened
+from msseg.picture.scale import Range, Scale
+from msseg.picture.survey import Spread, Survey
+
+_ALIKE = 4  # red, green and blue share a range while it is at most this many times each one's own
+
+# The land under clouds may end at any of these shares of the pixels.
+_LAND_SHARES = np.array([0.9999, 0.999, 0.997, 0.99, 0.97, 0.94, *np.arange(18, 4, -1) / 20])
+_HEADROOM = 1.5  # the land's range is this much wider than the land, as a photograph's is
+_FLATTENED = 2.5  # and is taken only if the whole is this many times wider still
+_CLEAR = 0.12  # of a range: a patch whose quartiles are this far apart has all that it needs
+_RIM_COST = 0.15  # of a patch that the top of the range cuts through
+_CLOUD_COST = 6  # of a clear patch above the range, times the range's share of the whole squared
+_LEAST_DEPTH = 12  # the land spans this many times its noise, and its step between values
+
+
+def measure_stretch(survey: Survey, colour: bool) -> Scale:
+    """`colour` says that the bands are red, green and blue, whose balance is worth keeping."""
+    with np.errstate(over="ignore", invalid="ignore"):  # values may be near a float's limit
+        ends = [_land(spread) for spread in survey.spreads]
+    noises = [spread.noise for spread in survey.spreads]
+    usual = [spread.usual for spread in survey.spreads]
+    # A cloud is bright in every band; what is bright in some only is a colour.
+    clouded = all(land != whole for land, whole in zip(ends, usual, strict=True))
+    for candidate in ([ends] if clouded else [ends, usual]) if colour else []:
+        if shared := _shared(candidate, noises):
+            return shared
+    return Scale(tuple(map(widened, ends, noises)), soft=True)
+
+
+def _shared(ends: list[Range], noises: list[float]) -> Scale | None:
+    """Return one range for all bands, unless that would silence one of them."""
+    lows, highs = zip(*ends, strict=True)
+    own = Scale(tuple(map(widened, ends, noises)))
+    shared = Scale.of(widened((min(lows), max(highs)), max(noises)), len(ends), soft=True)
+    heard = own.widths() >= shared.widths() / _ALIKE
+    return shared if heard[np.less(lows, highs)].all() else None
+
+
+def _land(spread: Spread) -> Range:
+    """Return a band's usual values, less a far brighter part that would flatten the rest.
+
+    Clouds over land and nuclei on a dark ground have like histograms. They differ in what lies
+    below: land has edges of its own, and the ground has only the rims of the nuclei.
+    """
+    low, high = spread.usual
+    ranked = np.sort(spread.medians[::5], axis=None)
+    ranked = ranked[: np.searchsorted(ranked, np.nan)]
+    ends = (_LAND_SHARES * (len(ranked) - 1)).astype(int) if len(ranked) else []
+    depths = {float(ranked[end]) - low for end in ends}
+    depths = {depth for depth in depths if 0 < _FLATTENED * _HEADROOM * depth <= high - low}
+    if not depths:
+        return low, high
+    steps = np.diff(ranked)
+    step = steps[steps > 0].min(initial=high - low) if spread.noise else 0
+    patches = np.sort(spread.medians[::3].T).T
+    patches, roughness = (each[..., ~np.isnan(patches[-1])] for each in (patches, spread.roughness))
+    quarter = len(patches) // 4
+    # Quartiles see an edge or a texture, but not the corner of a bright neighbour's halo.
+    contrasts = (patches[-1 - quarter] - patches[quarter] - roughness).clip(0)
+    before = _clarity(contrasts, high - low)
+    best, most = high, 1.0
+    for depth in sorted(depths, reverse=True):
+        width = _HEADROOM * depth
+        top, land = low + width, patches[-1] <= low + width
+        if not land.any() or depth < _LEAST_DEPTH * max(np.median(roughness[land]), step):
+            break
+        gain = (_clarity(contrasts, width) - before)[land].sum()
+        gain -= _CLOUD_COST * (width / (high - low)) ** 2 * before[~land].sum()
+        gain -= _RIM_COST * ((patches > top) & (patches <= top + width)).any(axis=0).sum()
+        if gain > most:
+            best, most = top, 1.1 * gain
+    return low, best
+
+
+def _clarity(contrasts: np.ndarray, width: float) -> np.ndarray:
+    """From 0 to 1; squared, so that many faint ripples do not add up to an edge."""
+    return np.minimum(contrasts / (_CLEAR * width), 1) ** 2

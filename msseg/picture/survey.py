@@ -1,0 +1,178 @@
+"""Measure a picture's values on a fixed sample of small square patches.
+
+Every measure moves with the values under a change of gain and offset. A pixel is *wild* if it lies
+far beyond all that a 3×3 median keeps, so a hot pixel is wild and a small bright object is not.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.picture.scale import Range
+
+_SIDE = 16  # pixels; patches overlap by two, so that their medians leave no gap
+_SAMPLES = 1 << 21  # of all bands together; a picture with more is not seen whole
+_LEAST_PATCHES = 144
+_LEAST_FOR_NOISE = 9  # whole patches; with fewer, noise cannot be told from content
+_WHISKER = 0.25  # how far the usual values reach past the median's, as a share of its span
+_LEAST_HOLDERS = 12  # pixels at or beyond each end of the usual values
+_FILL_SHARE = 0.002  # of the pixels, at least, hold a fill value
+_STRUCTURE = 8  # noise deviations; the median of mere noise spans less
+
+
+class Spread(NamedTuple):
+    """How one band's values lie. All but `fill` leave that value out."""
+
+    solid: Range  # the extremes of the 3×3 median
+    usual: Range  # those, widened to the ends that some pixels share
+    noise: float  # standard deviation, in the calmest quarter of the patches
+    fill: float | None  # an extreme value that flat areas hold, well apart from the others
+    medians: np.ndarray  # (pixels of a patch, patches), NaN where unknown
+    roughness: np.ndarray  # (patches,) each one's own noise
+
+    @property
+    def has_contrast(self) -> bool:
+        return self.solid[1] / 2 - self.solid[0] / 2 > _STRUCTURE / 2 * self.noise
+
+
+@dataclass(frozen=True)
+class Survey:
+    patches: np.ndarray  # (bands, side, side, patches) floats, NaN where masked
+    extremes: Range  # of all the used samples, in a patch or not
+    dtype: np.dtype  # of the samples
+
+    @functools.cached_property
+    def spreads(self) -> list[Spread]:
+        with np.errstate(over="ignore", invalid="ignore"):  # values may be near a float's limit
+            return [_spread(band) for band in self.patches]
+
+    def thinned(self, parts: int) -> "Survey":
+        """Return this picture's part of a survey of `parts`, with the patches at its extremes."""
+        count = self.patches.shape[-1]
+        kept = np.linspace(0, count - 1, min(_budget(len(self.patches)) // parts + 2, count))
+        ends = [
+            np.nan_to_num(np.fmax.reduce(sign * spread.medians), nan=-np.inf).argmax()
+            for spread in self.spreads
+            for sign in (-1, 1)
+        ]
+        chosen = np.union1d(kept.astype(int), ends)
+        return Survey(self.patches[..., chosen], self.extremes, self.dtype)
+
+
+def take_survey(samples: np.ndarray, used: np.ndarray | None, extremes: Range) -> Survey:
+    """Survey (H, W, bands) samples, of which at least one pixel is used."""
+    if used is not None:  # or a small island might fall between the patches
+        rows, columns = (np.flatnonzero(used.any(axis=axis)) for axis in (1, 0))
+        box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        samples, used = samples[box], used[box]
+    tops, lefts = _corners(samples.shape, used)
+    down, across = (np.arange(min(side, _SIDE)) for side in samples.shape[:2])
+    window = down[:, None, None] + tops, across[:, None] + lefts
+    narrow = np.can_cast(samples.dtype, np.float32) and max(map(abs, extremes)) < 1e30
+    shape = samples.shape[2], _SIDE, _SIDE, len(tops)
+    patches = np.full(shape, np.nan, np.float32 if narrow else np.float64)
+    filled = patches[:, : len(down), : len(across)]
+    with np.errstate(all="ignore"):  # masked pixels may hold anything
+        filled[:] = np.moveaxis(samples[window], -1, 0)
+    if used is not None:
+        filled[:, ~used[window]] = np.nan
+    return Survey(patches, extremes, samples.dtype)
+
+
+def joined(surveys: Sequence[Survey]) -> Survey:
+    """Return one survey of several pictures with the same bands."""
+    lows, highs = zip(*(survey.extremes for survey in surveys), strict=True)
+    patches = np.concatenate([survey.patches for survey in surveys], axis=-1)
+    return Survey(patches, (min(lows), max(highs)), surveys[0].dtype)
+
+
+def extremes_of(values: np.ndarray) -> Range:
+    """Return the least and the greatest, passing over NaN."""
+    return float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
+
+
+def _budget(bands: int) -> int:
+    return max(_SAMPLES // (bands * _SIDE**2), _LEAST_PATCHES)
+
+
+def _corners(shape: tuple[int, ...], used: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the top and left of patches that cover the used pixels, or of a fair share of them."""
+    tops, lefts = (
+        np.minimum(np.arange(0, max(side - 2, 1), _SIDE - 2), max(side - _SIDE, 0))
+        for side in shape[:2]
+    )
+    places = np.arange(len(tops) * len(lefts))
+    if used is not None:
+        rows = np.array([used[top : top + _SIDE].any(axis=0) for top in tops])
+        places = np.flatnonzero(np.logical_or.reduceat(rows, lefts, axis=1))
+    if len(places) > (budget := _budget(shape[2])):
+        # A seeded place in each equal run, lest a regular pattern beat with the sample.
+        jitter = np.random.RandomState(0).random_sample(budget)
+        places = places[((np.arange(budget) + jitter) * (len(places) / budget)).astype(int)]
+    return tops[places // len(lefts)], lefts[places % len(lefts)]
+
+
+def _spread(values: np.ndarray) -> Spread:
+    spread = _measured(values, _medians(values))
+    for end in spread.solid:
+        if np.count_nonzero(spread.medians == end) > _FILL_SHARE * spread.medians.size:
+            rest = _without_fill(values, end)
+            if rest is not None:
+                return rest._replace(fill=end)
+    return spread
+
+
+def _without_fill(values: np.ndarray, candidate: float) -> Spread | None:
+    """Measure the rest if a gap sets it apart from this value, and it is noisy as data is."""
+    rest = np.where(values != candidate, values, np.nan)
+    low, high = extremes_of(rest)
+    apart = max(low - candidate, candidate - high)
+    if not (low < high and apart > 0):
+        return None
+    if apart < _STRUCTURE * np.diff(np.unique(rest[np.isfinite(rest)])).min():
+        return None  # a ground that is merely rounded or clipped
+    spread = _measured(rest, _medians(rest))
+    gap = max(spread.solid[0] - candidate, candidate - spread.solid[1])
+    return spread if 0 < _STRUCTURE / 2 * spread.noise < gap else None
+
+
+def _measured(values: np.ndarray, medians: np.ndarray) -> Spread:
+    low, high = extremes_of(medians)
+    if not low < high:  # too thin for a median, or plain but for specks and lines
+        low, high = extremes_of(values)
+    reach = _WHISKER * (high - low)
+    bottom = -_shared_end(-values[values < low], -low, reach)
+    top = _shared_end(values[values > high], high, reach)
+    roughness = _roughness(values.clip(low - 2 * reach, high + 2 * reach))
+    whole = roughness[np.isfinite(roughness)]
+    noise = float(np.percentile(whole, 25)) if len(whole) >= _LEAST_FOR_NOISE else 0.0
+    flat = medians.reshape(-1, medians.shape[-1])
+    return Spread((low, high), (bottom + 0.0, top), noise, None, flat, roughness)
+
+
+def _roughness(values: np.ndarray) -> np.ndarray:
+    """Return each patch's noise. A second difference removes ramps, and multiplies noise by √6."""
+    down = np.diff(values, 2, 0)
+    deviations = np.abs(np.diff(down, 2, 1)).mean(axis=(0, 1), dtype=np.float64) / 6
+    if np.isnan(deviations).all():  # a sliver, or a mask full of holes
+        sides = np.abs([down, np.diff(values, 2, 1).swapaxes(0, 1)], dtype=np.float64)
+        known = np.isfinite(sides).sum(axis=(0, 1, 2))
+        deviations = np.nansum(sides, axis=(0, 1, 2)) / known / math.sqrt(6)
+    return deviations * math.sqrt(math.pi / 2)
+
+
+def _shared_end(beyond: np.ndarray, end: float, reach: float) -> float:
+    near = np.sort(beyond[beyond <= end + reach])
+    return float(near[-_LEAST_HOLDERS]) if len(near) >= _LEAST_HOLDERS else end
+
+
+def _medians(values: np.ndarray) -> np.ndarray:
+    """Return the median of each 3×3 square's row medians, which is near its true median."""
+    for _ in range(2):
+        a, b, c = values[:-2], values[1:-1], values[2:]
+        values = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).swapaxes(0, 1)
+    return values

@@ -1,0 +1,116 @@
+"""Notices for results that are allowed, but seldom meant. Each names the option that helps."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from msseg.options.plan import Plan
+from msseg.options.scales import range_scale
+from msseg.options.settings import Settings
+from msseg.options.stretch import measure_stretch
+from msseg.picture.bands import holds
+from msseg.picture.samples import Picture
+from msseg.picture.spaces import Pixels
+from msseg.pipeline.segmentation import Segmentation
+
+_NARROW = 0.02  # of a range
+_SEPARABLE = 2.5  # bandwidths; two areas nearer than this in a band have one mode there
+_ENOUGH_VARIANCE = 0.8
+_GLANCE = 48  # pixels a side, looked at before a whole survey is paid for
+_MOST_LISTED = 4
+
+
+def doubts_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str]:
+    yield from _undeclared_fill(pixels.picture)
+    if plan.settings.stretch is None:
+        yield from _faint_bands(asked, plan, pixels.picture)
+    if pixels.kept_variance < _ENOUGH_VARIANCE:
+        yield (
+            f"its {pixels.channels} principal components hold only {pixels.kept_variance:.0%} of"
+            " its variance; choose bands with --bands, or keep all with --color-space rgb"
+        )
+
+
+def doubts_of_result(found: Segmentation, picture: Picture) -> Iterator[str]:
+    settings = found.plan.settings
+    if found.region_sums is not None and found.region_sums[1:, 0].min() < (settings.min_size or 0):
+        yield f"keeps a region under {settings.min_size} pixels, which touches no other"
+    elif found.count == 1 and settings.regions in (None, "auto"):
+        spreads = picture.survey().spreads
+        if any(spread.has_contrast for spread in spreads):
+            remedy = "a number for --regions" if settings.regions else "smaller --bandwidths"
+            if settings.min_size:
+                remedy += ", or a smaller --min-size"
+            yield f"ends as one region, though it has contrast; try {remedy}"
+        elif any(spread.noise for spread in spreads):
+            yield (
+                "ends as one region, and looks like mere noise; if its file holds more, try"
+                " another --frame or other --bands"
+            )
+
+
+def _undeclared_fill(picture: Picture) -> Iterator[str]:
+    photograph = picture.samples.dtype == np.uint8 and picture.is_for_the_eye
+    if photograph and picture.georeference is None:  # its flat areas are backdrops and frames
+        return
+    for k, spread in enumerate(picture.survey().spreads):
+        if spread.fill is not None:
+            band = picture.samples[..., k]
+            rim = np.concatenate([band[0], band[-1], band[:, 0], band[:, -1]])
+            # A flat top away from the rim is more likely a saturated object.
+            if spread.fill < spread.solid[0] or holds(rim, spread.fill).any():
+                value = str(band.dtype.type(spread.fill)).removesuffix(".0")
+                yield f"{value} looks like a fill value; to leave it out, give --nodata {value}"
+                return
+
+
+def _faint_bands(asked: Settings, plan: Plan, picture: Picture) -> Iterator[str]:
+    bands = picture.samples.shape[2]
+    widths = np.empty(2 + bands)
+    for features, scales in plan.domains:
+        widths[features] = scales[min(1, len(scales) - 1)]  # the least that can be chosen
+    needed = _SEPARABLE * (widths[2:] / max(bands / 3, 1) ** 0.5)
+    if plan.settings.color_space == "lab":
+        needed[:] = needed.min()
+    if picture.samples.dtype == np.uint8 and (_glance(picture) >= needed).all():
+        return
+    survey, scale = picture.survey(), range_scale(plan.settings, bands)
+    telling = np.array([spread.has_contrast for spread in survey.spreads])
+    ends = np.array([spread.usual for spread in survey.spreads]).T
+    spans = np.diff(scale.exact_levels(ends), axis=0)[0]
+    if isinstance(asked.range, list) and telling.any() and spans.max() < _NARROW * 255:
+        low, high = scale.ranges[0]
+        yield (
+            f"its values, {ends.min():g} to {ends.max():g}, fill almost none of the range"
+            f" {low:g}:{high:g}; choose another with --range"
+        )
+        return
+    land = np.array(measure_stretch(survey, colour=False).ranges).T
+    spans = np.minimum(spans, np.diff(scale.exact_levels(land), axis=0)[0])
+    if len(faint := np.flatnonzero(telling & (spans < needed))):
+        names = [
+            picture.bands[k].name or str(picture.layers.numbers[picture.chosen[k]]) for k in faint
+        ]
+        listed = ", ".join(names[:_MOST_LISTED]) + (", …" if len(names) > _MOST_LISTED else "")
+        subject = (
+            "it is"
+            if bands == 1
+            else f"band {listed} is"
+            if len(names) == 1
+            else f"bands {listed} are"
+        )
+        yield (
+            f"{subject} too faint to count under these bandwidths, at {spans[faint].max():.2g}"
+            " levels; try --range auto, or smaller --bandwidths"
+        )
+
+
+def _glance(picture: Picture) -> np.ndarray:
+    """Return about the levels that each band spans."""
+    step = 1 + max(picture.samples.shape[:2]) // _GLANCE
+    part = picture.part(np.s_[::step, ::step])
+    levels = part.levels()
+    levels = levels.reshape(-1, levels.shape[2]) if part.mask is None else levels[part.mask]
+    ranked = np.sort(levels, axis=0)
+    skipped = len(ranked) // 50
+    return ranked[-1 - skipped] - ranked[skipped] if len(ranked) else np.zeros(1)

@@ -1,0 +1,116 @@
+"""From the rasters of one or more files to the bands of one picture, and those that are in use."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.picture.bands import COLOURS, Band, Layers, find_bands, holds, plain_bands
+from msseg.picture.samples import both
+from msseg.reading.colour_models import true_band_count, true_samples
+from msseg.reading.orientation import upright
+from msseg.reading.raster import Raster
+
+_PARTLY_CLEAR = 0.5  # true alpha is seldom between clear and opaque at a larger share of pixels
+_SHADES = 4  # nor does it then have this many values
+_THINNED_SIDE = 128
+
+
+class Choice(NamedTuple):
+    layers: Layers
+    chosen: list[int]  # positions among the layers
+    used: np.ndarray | None
+
+
+class Source(NamedTuple):
+    raster: Raster
+    title: str = ""  # names its bands in a stack, unless it has names of its own
+
+
+def choose_layers(
+    sources: Sequence[Source],
+    wanted: Sequence[int | str] | None,
+    nodata: float | None,
+    notices: list[str],
+) -> Choice:
+    """Lay the sources' bands one after another. Alpha masks, unless it is among those `wanted`."""
+    described = [_describe(source) for source in sources]
+    bands = [band for each in described for band in each]
+    data = [k for k, band in enumerate(bands) if band.role != "alpha"]
+    picks = data if wanted is None else find_bands(wanted, bands)
+    kept = sorted({*data, *picks})
+    parts, used, start = [], None, 0
+    for (raster, _), own in zip(sources, described, strict=True):
+        mine = [k - start for k in picks if start <= k < start + len(own)]
+        samples, present = _samples(raster, len(own), mine, nodata, notices)
+        if wanted is None:
+            notices += _alpha_doubts(raster, start + len(own), data)
+        parts.append(samples)
+        used, start = both(used, present) if mine else used, start + len(own)
+    fills = (nodata, *(source.raster.fill for source in sources))
+    layers = Layers(
+        parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2),
+        tuple(bands[k] for k in kept),
+        tuple(k + 1 for k in kept),
+        tuple({fill for fill in fills if fill is not None}),
+    )
+    return Choice(layers, [kept.index(k) for k in picks], used)
+
+
+def _describe(source: Source) -> list[Band]:
+    """Return the bands that a raster has once its colours are true, with alphas in their places."""
+    raster, title = source
+    count = true_band_count(raster)
+    bands = list(plain_bands(count))
+    if raster.model in ("cmyk", "lab", "offset lab"):
+        bands[:3] = COLOURS
+    total = count + len(raster.alphas)
+    alphas = sorted(total + alpha.band for alpha in raster.alphas)
+    for place in alphas:
+        bands.insert(place, Band())
+    if raster.bands and len(raster.bands) == total:
+        bands = list(raster.bands)
+    for place in alphas:
+        bands[place] = bands[place]._replace(role="alpha")
+    for k, band in enumerate(bands if title else ()):
+        if not band.name and k not in alphas:
+            bands[k] = band._replace(name=title if count == 1 else f"{title}_{k + 1}")
+    return bands
+
+
+def _samples(
+    raster: Raster, total: int, picks: list[int], nodata: float | None, notices: list[str]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return a raster's upright bands, but for alphas not picked, and where the picks have data."""
+    masking = [alpha for alpha in raster.alphas if total + alpha.band not in picks]
+    raster = raster.masked_by(masking)
+    samples, used = true_samples(raster, notices), raster.used
+    left_out = {total + alpha.band for alpha in masking}
+    kept = [k for k in range(total) if k not in left_out]
+    for alpha in raster.alphas:
+        if total + alpha.band in picks:
+            samples = np.insert(samples, kept.index(total + alpha.band), alpha.values, axis=2)
+    for fill in (each for each in (nodata, raster.fill) if each is not None):
+        for k in picks:
+            used = both(used, ~holds(samples[..., kept.index(k)], fill))
+    turned = None if used is None else upright(used, raster.orientation)
+    return upright(samples, raster.orientation), turned
+
+
+def _alpha_doubts(raster: Raster, end: int, data: list[int]) -> list[str]:
+    """GDAL tags the fourth of four 8-bit bands as alpha unless it is told otherwise."""
+    doubts = []
+    for alpha in raster.alphas:
+        step = 1 + max(alpha.values.shape) // _THINNED_SIDE
+        values = alpha.values[::step, ::step]
+        partly = values[(values != 0) & (values != raster.full_scale)]
+        if (
+            len(partly) > _PARTLY_CLEAR * np.count_nonzero(values)
+            and len(np.unique(partly)) > _SHADES
+        ):
+            numbers = ",".join(str(k + 1) for k in sorted([*data, end + alpha.band]))
+            doubts.append(
+                f"band {end + alpha.band + 1} is tagged as alpha, but looks like data;"
+                f" to segment on it, give --bands {numbers}"
+            )
+    return doubts

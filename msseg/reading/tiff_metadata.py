@@ -1,0 +1,95 @@
+"""What GDAL, ImageJ and OME add to a TIFF: the bands' names and colours, and a pixel's size."""
+
+import re
+from contextlib import suppress
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+from tifffile import PHOTOMETRIC
+
+from msseg.picture.bands import COLOURS, Band, Tint
+from msseg.picture.calibration import PixelSize, pixel_size
+from msseg.reading.tiff_frames import Frame
+
+_GDAL_METADATA = 42112
+_NO_COLOURS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
+_PRIMARIES = [band.role for band in COLOURS]
+_POSITION_LABEL = re.compile(r"[czt]:\d")  # Bio-Formats labels a plane "c:1/3 z:2/9 - file"
+# Metadata is often broken, and that harms no pixel.
+_BROKEN = (ElementTree.ParseError, ValueError, TypeError, LookupError, ArithmeticError)
+
+
+def describe_bands(frame: Frame) -> tuple[Band, ...]:
+    bands = [Band()] * frame.shape[2]
+    if frame.page.photometric not in _NO_COLOURS and frame.page.samplesperpixel == len(bands) > 2:
+        bands[:3] = COLOURS
+    for describe in (_gdal_bands, _imagej_bands, _ome_bands):
+        with suppress(*_BROKEN):
+            describe(frame, bands)
+    return tuple(bands)
+
+
+def read_pixel_size(frame: Frame) -> PixelSize | None:
+    """A plain TIFF's resolution is for printing, so it does not count."""
+    with suppress(*_BROKEN):
+        if (pixels := _ome_pixels(frame)) is not None:
+            x, unit = pixels.attrib["PhysicalSizeX"], pixels.get("PhysicalSizeXUnit", "um")
+            if pixels.get("PhysicalSizeYUnit", unit) == unit:
+                return pixel_size(float(x), float(pixels.get("PhysicalSizeY", x)), unit)
+        elif (notes := frame.page.parent.imagej_metadata) and "unit" in notes:
+            across, down = (frame.page.tags[f"{axis}Resolution"].value for axis in "XY")
+            if notes.get("yunit", notes["unit"]) == notes["unit"]:
+                return pixel_size(across[1] / across[0], down[1] / down[0], str(notes["unit"]))
+    return None
+
+
+def _gdal_bands(frame: Frame, bands: list[Band]) -> None:
+    text = frame.page.tags.valueof(_GDAL_METADATA)
+    for item in ElementTree.fromstring(text).iterfind("Item[@sample][@role]") if text else ():
+        k, value = int(item.attrib["sample"]), _tidied(_unescaped(item.text or ""))
+        if item.attrib["role"] == "description":
+            bands[k] = bands[k]._replace(name=value)
+        if item.attrib["role"] in ("description", "colorinterp") and value.lower() in _PRIMARIES:
+            bands[k] = bands[k]._replace(role=value.lower())
+
+
+def _unescaped(text: str) -> str:
+    """GDAL escapes its values twice."""
+    for escape, plain in (("&lt;", "<"), ("&gt;", ">"), ("&quot;", '"'), ("&amp;", "&")):
+        text = text.replace(escape, plain)
+    return text
+
+
+def _imagej_bands(frame: Frame, bands: list[Band]) -> None:
+    notes = frame.page.parent.imagej_metadata
+    if not notes or frame.page.samplesperpixel > 1 or len(bands) == 1:
+        return
+    for k, table in enumerate(notes.get("LUTs", ())):
+        bands[k] = bands[k]._replace(tint=_tint(np.max(table, axis=1).tolist()))
+    labels = [_tidied(label.partition("\n")[0]) for label in notes.get("Labels", ())[: len(bands)]]
+    if len(set(labels)) == len(bands) and not any(map(_POSITION_LABEL.match, labels)):
+        bands[:] = [band._replace(name=label) for band, label in zip(bands, labels, strict=True)]
+
+
+def _ome_bands(frame: Frame, bands: list[Band]) -> None:
+    pixels = _ome_pixels(frame)
+    channels = [] if pixels is None else pixels.findall("{*}Channel")
+    for k, channel in enumerate(channels if len(channels) == len(bands) else ()):
+        rgba = int(channel.get("Color", 0)) % 2**32
+        tint = _tint(list(rgba.to_bytes(4)[:3]))
+        bands[k] = bands[k]._replace(name=_tidied(channel.get("Name", "")), tint=tint)
+
+
+def _ome_pixels(frame: Frame) -> Any:
+    text = frame.page.parent.ome_metadata
+    return text and ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")[frame.series]
+
+
+def _tint(colour: list[int]) -> Tint | None:
+    red, green, blue = colour
+    return (red / 255, green / 255, blue / 255) if any(colour) else None
+
+
+def _tidied(name: str) -> str:
+    return " ".join(name.split())

@@ -1,0 +1,56 @@
+"""One table of many results, with `file` and `frame` columns."""
+
+import csv
+import hashlib
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from msseg.errors import OutputError
+from msseg.writing.record import file_hash
+from msseg.writing.store import commit_file
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", " ")
+
+
+class Part(NamedTuple):
+    file: Path
+    frame: int
+    table: Path
+
+
+def write_joined_table(path: Path, parts: Sequence[Part], force: bool) -> None:
+    """Replace only a table that is as msseg left it, which a hidden checksum beside it tells."""
+    checksum = path.with_name(f".{path.name}.sha256")
+    try:
+        data = _join(parts)
+        digest = hashlib.sha256(data).hexdigest()
+        known = checksum.read_text("ascii", "replace").split() if checksum.exists() else []
+        old = file_hash(path) if os.path.exists(path) and os.path.getsize(path) else digest
+    except (OSError, UnicodeError, csv.Error) as error:
+        raise OutputError(f"cannot join the tables into {path}: {error}") from None
+    if not force and old not in (digest, *known):
+        raise OutputError(f"{path} was edited or is not msseg's; move it, or pass --force")
+    # Both, so that the table is known whether or not the next step is reached.
+    commit_file(checksum, f"{digest} {old}\n".encode())
+    commit_file(path, data)
+
+
+def _join(parts: Sequence[Part]) -> bytes:
+    names = dict.fromkeys(["file", "frame"])
+    for part in parts:
+        with part.table.open(newline="", encoding="utf-8") as file:
+            names |= dict.fromkeys(next(csv.reader(file)))
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(names), lineterminator="\n")
+    writer.writeheader()
+    for part in parts:
+        # A spreadsheet would run a name such as =cmd.png; with ./ it is text, and still the path.
+        name = "./" * str(part.file).startswith(_FORMULA_STARTS) + str(part.file)
+        with part.table.open(newline="", encoding="utf-8") as file:
+            writer.writerows(
+                {"file": name, "frame": part.frame} | row for row in csv.DictReader(file)
+            )
+    return text.getvalue().encode(errors="backslashreplace")

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import tifffile
+from scenes import SAMPLES, agreement, patches
+
+import msseg
+
+IMAGE, TRUTH = patches()
+ROWS, COLUMNS = np.indices(TRUTH.shape)
+
+
+def said(image, **options):
+    return " | ".join(msseg.segment(image, **options).notices)
+
+
+def test_one_region_of_a_picture_with_contrast():
+    assert "has contrast; try smaller --bandwidths" in said(IMAGE, bandwidths=900)
+
+
+def test_one_region_of_mere_noise_and_of_a_blank():
+    noise = np.random.default_rng(0).normal(900, 20, (90, 90))
+    assert "mere noise" in said(noise, regions="auto")
+    assert said(np.zeros((90, 90)), regions="auto") == ""
+
+
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", -9999), ("u2", 0), ("u2", 65535), ("i2", -1)])
+def test_an_undeclared_fill(dtype, fill):
+    image = np.where(COLUMNS < ROWS / 4, fill, 900 + 2000 * IMAGE).astype(dtype)
+    assert f"give --nodata {fill}" in said(image, regions="auto")
+    told = msseg.segment(image, regions="auto", nodata=fill)
+    assert not told.notices
+    assert np.array_equal(told.labels == 0, image == fill)
+    assert agreement(told.labels[image != fill], TRUTH[image != fill]) > 0.97
+
+
+def test_a_faint_band_under_given_bandwidths():
+    image = np.dstack([IMAGE * 60_000, IMAGE[::-1] * 500]).astype(np.uint16)
+    assert "band 2 is too faint" in said(image, bandwidths=10)
+    assert "--range auto" in said(image, bandwidths=10)
+    assert said(image, bandwidths=10, range="auto") == ""
+
+
+def test_alpha_that_looks_like_data(tmp_path):
+    def written(fourth):
+        bands = np.dstack([np.where(COLUMNS < 60, 60, 180)] * 3 + [fourth]).astype(np.uint8)
+        tifffile.imwrite(tmp_path / "a.tif", bands, photometric="rgb", extrasamples=["unassalpha"])
+        return tmp_path / "a.tif"
+
+    assert said(written(255 * (ROWS > 9)), regions=2) == ""
+    path = written(np.where(ROWS < 45, 40, 200) + (ROWS + COLUMNS) % 5)
+    assert "give --bands 1,2,3,4" in said(path, regions=2)
+    found = msseg.segment(path, regions=4, bands="1,2,3,4")
+    assert agreement(found.labels, ROWS // 45 * 2 + COLUMNS // 60) > 0.97
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("*.png")), ids=lambda path: path.stem)
+def test_the_samples_get_no_notice(path):
+    assert said(path, bandwidths=20) == ""
