@@ -10,7 +10,7 @@ from scipy import ndimage
 import msseg
 from msseg.picture.samples import picture_from_array
 from msseg.regions.hierarchy import border_heights
-from msseg.regions.photographs.filters import blur
+from msseg.regions.photographs.filters import blur, slopes, steepness
 from msseg.regions.pieces import absorb_small, connected_pieces
 
 seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 24)
@@ -146,3 +146,10 @@ def test_blur_is_scipys(seed, height, width, sigma):
     plane = np.random.default_rng(seed).random((height, width))
     expected = ndimage.gaussian_filter(plane, sigma, radius=int(np.ceil(2.5 * sigma)))
     np.testing.assert_allclose(blur(plane[None], sigma)[0], expected, atol=1e-5)
+
+
+@given(seeds, sides, sides)
+def test_steepness_is_the_length_of_the_slopes(seed, height, width):
+    planes = np.random.default_rng(seed).random((3, height, width), np.float32)
+    expected = np.sqrt(np.square(slopes(planes)).sum(axis=(0, 1)))
+    np.testing.assert_allclose(steepness(planes), expected, atol=1e-6)

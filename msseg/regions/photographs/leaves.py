@@ -18,7 +18,7 @@ _ROUNDINGS = 2
 _RADIUS = 3  # pixels that vote, on each side
 _OFFSETS = np.arange(-_RADIUS, _RADIUS + 1)
 _NEARNESS = np.exp(-(_OFFSETS[:, None] ** 2 + _OFFSETS**2) / 10).astype(np.float32)
-_HALF_VOTE = np.float32(22)  # Lab levels of difference that halve a vote
+_HALF_VOTE_4 = np.float32(22**4)  # a difference of 22 Lab levels halves a vote
 
 
 def grow_leaves(clusters: np.ndarray, evidence: Evidence) -> np.ndarray:
@@ -84,18 +84,21 @@ def _round_off(before: np.ndarray, lab: np.ndarray, tally: np.ndarray, after: np
             ):
                 continue
             columns = range(max(x - _RADIUS, 0), min(x + _RADIUS + 1, width))
+            light, a, b = lab[y, x, 0], lab[y, x, 1], lab[y, x, 2]
             for row in rows:
+                colours, labels, nearness = lab[row], before[row], _NEARNESS[row - y + _RADIUS]
                 for column in columns:
-                    gap = np.float32(0)
-                    for k in range(3):
-                        gap += (lab[row, column, k] - lab[y, x, k]) ** 2
-                    likeness = _HALF_VOTE**4 / (_HALF_VOTE**4 + gap * gap)
-                    nearness = _NEARNESS[row - y + _RADIUS, column - x + _RADIUS]
-                    tally[np.uint32(before[row, column])] += likeness * nearness
+                    at = np.uint32(column)  # unsigned indices need no test for wrapping
+                    gap = (colours[at, 0] - light) ** 2 + (colours[at, 1] - a) ** 2
+                    gap += (colours[at, 2] - b) ** 2
+                    likeness = _HALF_VOTE_4 / (_HALF_VOTE_4 + gap * gap)
+                    vote = likeness * nearness[np.uint32(column - x + _RADIUS)]
+                    tally[np.uint32(labels[at])] += vote
             most = tally[own]
             for row in rows:
+                labels = before[row]
                 for column in columns:
-                    label = np.uint32(before[row, column])
+                    label = np.uint32(labels[np.uint32(column)])
                     if label and tally[label] > most:
                         after[y, x], most = label, tally[label]
                     tally[label] = 0
