@@ -1,4 +1,4 @@
-"""How large a job msseg takes on, and how much memory there is for it."""
+"""How large a job msseg takes on, and how much memory and how many cores there are for it."""
 
 import os
 from collections.abc import Iterator
@@ -51,7 +51,8 @@ def _system_room() -> Iterator[int]:
 
 
 def _cgroup_room() -> Iterator[int]:
-    for folder, (limit, usage, cache) in _cgroups():
+    for folder, unified in _cgroups("memory"):
+        limit, usage, cache = _CGROUP_V2 if unified else _CGROUP_V1
         # No limit shows as a missing file or as the word "max".
         with suppress(OSError, ValueError):
             room = int((folder / limit).read_text()) - int((folder / usage).read_text())
@@ -59,17 +60,28 @@ def _cgroup_room() -> Iterator[int]:
             yield room + sum(stats.get(cache.format(prefix), 0) for prefix in ("", "in"))
 
 
-def _cgroups() -> Iterator[tuple[Path, tuple[str, str, str]]]:
-    """Yield this process's memory cgroups and their ancestors, any of which may set a limit."""
+def core_quotas() -> Iterator[int]:
+    """Yield the cores, rounded up, that each of this process's cgroups allows."""
+    for folder, unified in _cgroups("cpu"):
+        names = ["cpu.max"] if unified else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+            if quota > 0:
+                yield -(-quota // period)
+
+
+def _cgroups(controller: str) -> Iterator[tuple[Path, bool]]:
+    """Yield this process's cgroups and their ancestors, and whether each is of version 2."""
     with suppress(OSError, ValueError):
         for line in (_PROC / "self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             group = PurePosixPath(name.lstrip("/"))
             for level in (group, *group.parents):
                 if not controllers:
-                    yield _CGROUPS / level, _CGROUP_V2
-                elif "memory" in controllers.split(","):
-                    yield _CGROUPS / "memory" / level, _CGROUP_V1
+                    yield _CGROUPS / level, True
+                elif controller in controllers.split(","):
+                    for mount in {controller, controllers}:  # as cpu, or as cpu,cpuacct
+                        yield _CGROUPS / mount / level, False
 
 
 def _address_room() -> Iterator[int]:

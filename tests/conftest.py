@@ -1,10 +1,10 @@
+import signal
 import subprocess
 import sys
 
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
-from numba.core.dispatcher import Dispatcher
 from PIL import Image
 from scenes import shapes
 
@@ -42,20 +42,16 @@ def spawn(workdir):
     def start(*words, **options):
         command = [sys.executable, "-m", "msseg", *map(str, words)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        started.append(subprocess.Popen(command, start_new_session=True, **pipes | options))
+        # A shell's background job ignores Ctrl-C, and a child would inherit that.
+        usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            started.append(subprocess.Popen(command, start_new_session=True, **pipes | options))
+        finally:
+            signal.signal(signal.SIGINT, usual)
         return started[-1]
 
     yield start
     for process in started:
         process.kill()
-        process.communicate()
-
-
-@pytest.fixture(scope="session", autouse=True)
-def one_signature_each():
-    """Processes can share a cold cache only while no compiled function has two signatures."""
-    yield
-    for name, module in list(sys.modules.items()):
-        for value in vars(module).values() if name.startswith("msseg.") else ():
-            if isinstance(value, Dispatcher) and not value.targetoptions.get("no_cpython_wrapper"):
-                assert len(value.signatures) <= 1, value
+        with process:  # closes its pipes, and waits
+            pass

@@ -43,3 +43,9 @@ def test_every_option_is_in_the_manual():
     page = (ROOT / "docs" / "command.md").read_text("utf-8")
     names = [name for option in segment.params for name in option.opts if name.startswith("--")]
     assert [name for name in names if name not in page] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_generated_table_is_empty(page):
+    tables = re.findall(r"<!-- (?!end)[^>]*-->\n(.*?)<!-- end -->", page.read_text("utf-8"), re.S)
+    assert all(table.count("\n") > 2 for table in tables)

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from msseg.api.clustering import cluster
+from msseg.method.variants import ESTIMATORS, check_choice
 from msseg.runtime.threads import allowed_cores
 
 try:
@@ -51,6 +52,10 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        self.__dict__.pop("labels_", None)  # a fit that fails leaves no earlier one half in place
+        check_choice("method", self.method, ESTIMATORS)
+        if self.final_method is not None:
+            check_choice("final_method", self.final_method, ESTIMATORS)
         points = validate_data(self, X, dtype=np.float64)
         jobs = 1 if self.n_jobs is None else self.n_jobs
         found = cluster(
@@ -73,7 +78,7 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """Give each row the label of the nearest fitted point, measured in median bandwidths."""
-        check_is_fitted(self)
+        check_is_fitted(self, "labels_")
         points = validate_data(self, X, dtype=np.float64, reset=False)
         nearest = self._fitted_points.query(points / self._unit, return_distance=False)
         return self.labels_[nearest[:, 0]]

@@ -4,13 +4,15 @@ import functools
 import itertools
 import os
 import re
+import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from msseg.options.settings import Settings
 from msseg.reading.suffixes import PICTURE_SUFFIXES
+from msseg.writing.folder import ignores_case
 from msseg.writing.store import SUFFIXES, Place
 
 _OWN_ENDINGS = tuple(f".{suffix}" for suffix in SUFFIXES)
@@ -58,12 +60,14 @@ def stacked(items: list[Item], out: Path) -> list[Item]:
     if len(items) == 1 or any(item.problem for item in items):
         return [item for item in items if item.problem] or items
     stems = [item.source.stem for item in items]
-    words = zip(*(re.findall(r"[-_. ]*[^-_. ]+", stem) for stem in stems), strict=False)
-    shared = "".join(
-        each[0] for each in itertools.takewhile(lambda each: len(set(each)) == 1, words)
-    )
+    shared = "".join(_common_start(re.findall(r"[-_. ]*[^-_. ]+", stem) for stem in stems))
     name = shared if shared and shared not in stems else f"{stems[0]}.stack"
     return [Item(items[0].source, Place(out, name), stack=tuple(item.source for item in items))]
+
+
+def _common_start(lists: Iterable[list[str]]) -> list[str]:
+    columns = zip(*lists, strict=False)
+    return [each[0] for each in itertools.takewhile(lambda each: len(set(each)) == 1, columns)]
 
 
 def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, str | None]]:
@@ -106,34 +110,56 @@ def _shared_stems(folder: Path) -> set[str]:
 
 def _separate_roots(found: list[tuple[Path, Item]], out: Path) -> list[Item]:
     """If pictures of different input folders would share a place, mirror those folders too."""
-    roots = defaultdict(set)
+    roots, identity = defaultdict(set), _identity_in(out)
     for root, item in found:
         if not item.problem:
-            roots[item.place].add(root)
+            roots[identity(item.place.record_path)].add(root)
     if all(len(each) == 1 for each in roots.values()):
         return [item for _, item in found]
-    common = os.path.commonpath([root for root, _ in found])
+    mirrors = mirrored({root for root, _ in found})
     items = []
     for root, item in found:
-        folder = out / root.relative_to(common) / item.place.folder.relative_to(out)
+        folder = out / mirrors[root] / item.place.folder.relative_to(out)
         items.append(item._replace(place=item.place._replace(folder=folder)))
     return items
 
 
-def guard(items: list[Item]) -> list[Item]:
+def mirrored(folders: Collection[PurePath]) -> dict[PurePath, PurePath]:
+    """Return absolute folders without the start that they share. A drive becomes a folder."""
+    parts = {
+        folder: [*re.findall(r"\w[\w.$-]*", folder.drive), *folder.parts[1:]] for folder in folders
+    }
+    shared = len(_common_start(parts.values()))
+    return {folder: PurePath(*names[shared:]) for folder, names in parts.items()}
+
+
+def guard(items: list[Item], out: Path) -> list[Item]:
     """Mark the items whose files would overwrite an input or another item's files."""
-    inputs = {os.path.realpath(path) for item in items for path in item.stack or [item.source]}
-    owners: dict[Place, Path] = {}
+    identity = _identity_in(out)
+    inputs = {
+        identity(os.path.realpath(path)): path
+        for item in items
+        for path in item.stack or [item.source]
+    }
+    owners: dict[str, Path] = {}
     guarded = []
     for item in items:
         real = item.place._replace(folder=Path(os.path.realpath(item.place.folder)))
         if item.problem is None:
-            if hit := inputs.intersection(str(real.path(suffix)) for suffix in SUFFIXES):
-                problem = f"its result would overwrite the input {hit.pop()}; choose another --out"
+            if hits := inputs.keys() & {identity(real.path(suffix)) for suffix in SUFFIXES}:
+                hit = inputs[hits.pop()]
+                problem = f"its result would overwrite the input {hit}; choose another --out"
                 item = item._replace(problem=problem)
-            elif owners.setdefault(real, item.source) != item.source:
-                item = item._replace(
-                    problem=f"would get the same name as {owners[real]}; rename one"
-                )
+            elif (
+                owner := owners.setdefault(identity(real.record_path), item.source)
+            ) != item.source:
+                item = item._replace(problem=f"would get the same name as {owner}; rename one")
         guarded.append(item)
     return guarded
+
+
+def _identity_in(out: Path) -> Callable[[Path | str], str]:
+    """Return what is equal for two paths that are one file on the output's disk."""
+    if ignores_case(out):
+        return lambda path: unicodedata.normalize("NFC", str(path)).casefold()
+    return str

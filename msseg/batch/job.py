@@ -10,15 +10,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from msseg.batch.finding import Item
-from msseg.errors import MssegError, OptionError
+from msseg.errors import MssegError
 from msseg.options.settings import Settings
+from msseg.writing.folder import check_writable, tidy
 from msseg.writing.record import Record, describe_request, same_input
-from msseg.writing.store import Replace, check_free, finished_record, suffixes_for, tidy
+from msseg.writing.store import Replace, check_free, finished_record, suffixes_for
 
 if TYPE_CHECKING:
     from msseg.method.solving import Progress
-
-COMPILING = "compiling for this machine; the code is kept for later runs"
 
 
 class Order(NamedTuple):
@@ -36,7 +35,7 @@ class Outcome(NamedTuple):
     record: Record | None = None  # None if the picture failed
     reused: bool = False
     error: str = ""  # one line that names the file
-    misused: bool = False  # the fault lies in the options
+    kind: type[MssegError] = MssegError  # of the error
     notices: tuple[str, ...] = ()  # that a distant worker could not give as they came
 
 
@@ -79,6 +78,7 @@ def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
             return Outcome(item, time.perf_counter() - started, record, reused=True)
         replace: Replace = "anything" if order.force else "own"
         old = check_free(item.place, request, suffixes, replace)
+        check_writable(item.place.folder)
         record = _segment(item, order, request, replace, jobs, reporter)
         was, now = (each["settings"].get("frame") or 0 for each in (old or record, record))
         if old and was != now and same_input(old, request):
@@ -88,7 +88,7 @@ def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
             )
         return Outcome(item, time.perf_counter() - started, record)
     except MssegError as error:
-        return failure(item, str(error))._replace(misused=isinstance(error, OptionError))
+        return failure(item, str(error))._replace(kind=type(error))
     except MemoryError:
         return failure(item, "ran out of memory; scale it down, or use fewer --jobs")
     except Exception as error:
@@ -104,11 +104,11 @@ def _segment(
     from msseg.api.sources import segment_source
     from msseg.method.solving import Listener
     from msseg.pipeline.segmenting import with_hierarchy
-    from msseg.runtime import jit
+    from msseg.runtime import cache
     from msseg.runtime.threads import Threads
     from msseg.writing.saving import save_segmentation
 
-    jit.on_compile = lambda: reporter.notice(COMPILING)
+    cache.listener = reporter.notice
     listener = Listener(reporter.progress, lambda line: reporter.notice(f"{item.title}: {line}"))
     with Threads(jobs) as threads:
         found = segment_source(item.input, order.mask, order.settings, threads, listener)

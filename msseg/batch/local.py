@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import queue
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Generator, Sequence
@@ -11,6 +12,8 @@ from multiprocessing.connection import Connection, wait
 
 from msseg.batch.finding import Item
 from msseg.batch.job import Order, Outcome, Reporter, failure, run_job
+
+_MOST_ON_WINDOWS = 60  # it waits on at most 63 handles, and Python keeps some for itself
 
 
 def run_locally(
@@ -20,7 +23,7 @@ def run_locally(
     if len(items) == 1:
         yield _run_beside(items[0], order, jobs, reporter)
         return
-    waiting, count = deque(items), min(jobs, len(items))
+    waiting, count = deque(items), _process_count(jobs, len(items))
     workers = [_Worker(order, jobs // count + (n < jobs % count)) for n in range(count)]
     try:
         for worker in workers:
@@ -38,6 +41,11 @@ def run_locally(
     finally:
         for worker in workers:
             worker.stop()
+
+
+def _process_count(jobs: int, pictures: int) -> int:
+    """Cores beyond the processes become their threads."""
+    return min(jobs, pictures, _MOST_ON_WINDOWS if sys.platform == "win32" else jobs)
 
 
 def _run_beside(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:

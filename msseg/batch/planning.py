@@ -31,10 +31,10 @@ def plan_items(
     if inputs.stack:
         items = stacked(items, inputs.out)
     if not (inputs.all_frames or inputs.together):
-        return guard(items)
+        return guard(items, inputs.out)
     from msseg.batch.series import by_frame, measured_together  # these read pictures
 
-    items = guard(by_frame(items) if inputs.all_frames else items)
+    items = guard(by_frame(items) if inputs.all_frames else items, inputs.out)
     with Threads(jobs) as threads:
         return [
             item

@@ -4,9 +4,10 @@ from typing import Any
 
 import click
 
+from msseg.cli import streams
 from msseg.cli.evaluate import evaluate
 from msseg.cli.segment import segment
-from msseg.cli.statuses import INTERRUPTED
+from msseg.cli.statuses import DONE, FAILED, INTERRUPTED
 from msseg.version import __version__
 
 _EXAMPLES = """\b
@@ -22,6 +23,18 @@ Shell completion (or zsh_source, fish_source):
 
 
 class _Group(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        streams.open_closed_streams()
+        try:
+            return super().main(*arguments, **options)
+        except SystemExit as leaving:
+            raise SystemExit(leaving.code or (FAILED if streams.loss else DONE)) from None
+        except OSError as error:
+            if error.filename is not None:
+                raise
+            streams.give_up(error)  # click prints help and usage itself
+            raise SystemExit(FAILED) from None
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)

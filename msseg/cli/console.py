@@ -10,8 +10,7 @@ import time
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
-import click
-
+from msseg.cli.streams import say
 from msseg.errors import printable
 from msseg.options.settings import spell_choices
 
@@ -135,10 +134,8 @@ class Console:
             self._bar = tqdm(total=total, desc=title, bar_format=_BAR, leave=False)
 
     def _print(self, line: str, err: bool = False) -> None:
-        stream = sys.stderr if err else sys.stdout
-        encoding = stream.encoding or "utf-8"
         with contextlib.nullcontext() if self._bar is None else self._bar.external_write_mode():
-            click.echo(line.encode(encoding, "backslashreplace").decode(encoding), err=err)
+            say(line, err)
 
 
 def _count(record: Record) -> str:

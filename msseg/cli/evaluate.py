@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 from msseg.cli.statuses import DONE, FAILED
+from msseg.cli.streams import say
 from msseg.errors import InputError, printable
 from msseg.reading.suffixes import PICTURE_SUFFIXES
 
@@ -45,7 +46,7 @@ def evaluate(labels: Path, truth: Path, as_json: bool) -> None:
     truths = _by_name(truth, _LABEL_SUFFIXES | {".mat"})
     maps = _by_name(labels, _LABEL_SUFFIXES)
     if not maps:
-        click.echo(printable(f"msseg: {labels}: holds no label maps"), err=True)
+        say(printable(f"msseg: {labels}: holds no label maps"), err=True)
     scores, failed = [], not maps
     for name, paths in maps.items():
         partners = _partners(name, truths) if truth.is_dir() else [truth]
@@ -54,7 +55,7 @@ def evaluate(labels: Path, truth: Path, as_json: bool) -> None:
                 scores.append(_score(path, partners))
                 _print({"labels": str(path)}, str(path), scores[-1], as_json)
             except InputError as error:
-                click.echo(f"msseg: {error}", err=True)
+                say(f"msseg: {error}", err=True)
                 failed = True
     if scores and labels.is_dir():
         _print({"images": len(scores)}, f"{len(scores)} images", pool(scores), as_json)
@@ -105,9 +106,7 @@ def _score(path: Path, partners: list[Path]) -> Score:
 
 def _print(fields: dict, title: str, score: Score, as_json: bool) -> None:
     if as_json:
-        click.echo(
-            json.dumps(fields | {"covering": score.covering, "pri": score.pri, "vi": score.vi})
-        )
+        say(json.dumps(fields | {"covering": score.covering, "pri": score.pri, "vi": score.vi}))
     else:
         numbers = f"covering {score.covering:.3f} PRI {score.pri:.3f} VI {score.vi:.3f}"
-        click.echo(f"{printable(title)}: {numbers}")
+        say(f"{printable(title)}: {numbers}")

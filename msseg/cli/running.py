@@ -13,10 +13,10 @@ from msseg.batch.local import run_locally
 from msseg.batch.planning import Inputs, joined_tables, plan_items
 from msseg.cli.console import Console
 from msseg.cli.statuses import DONE, FAILED, INTERRUPTED, MISUSED
-from msseg.errors import MssegError
+from msseg.errors import MssegError, OptionError
 from msseg.runtime.threads import allowed_cores
+from msseg.writing.folder import DiskFullError, FolderError, check_writable, tidy
 from msseg.writing.joined_table import write_joined_table
-from msseg.writing.store import tidy
 
 
 def run_batch(
@@ -41,8 +41,12 @@ def run_batch(
         failed = set()
         with contextlib.closing(outcomes):
             for outcome in outcomes:
+                if outcome.kind is FolderError and len(items) > 1:
+                    check_writable(inputs.out)  # one line will do, unless only a subfolder fails
                 console.report(outcome)
-                misused &= outcome.misused
+                if outcome.kind is DiskFullError and len(items) > 1:
+                    raise MssegError("stopped; make room, and run the same command to resume")
+                misused &= outcome.kind is OptionError
                 if outcome.record is None:
                     failed.add((outcome.item.source, outcome.item.frame))
         console.end(inputs.together)
@@ -51,14 +55,20 @@ def run_batch(
             write_joined_table(path, parts, order.force)
             console.notice(f"joined {len(parts)} table{'s' * (len(parts) != 1)} -> {path}")
     except MssegError as error:
+        console.close_bar()
         console.error(str(error))
+        _tidy(items)
         sys.exit(FAILED)
     except KeyboardInterrupt:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         console.close_bar()
         console.error("interrupted; run the same command to resume")
-        for folder in {item.place.folder for item in items}:
-            tidy(folder)
+        _tidy(items)
         os._exit(INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
     gc.freeze()  # spares the exit a collection of all Numba's objects
     sys.exit(MISUSED if misused else FAILED if console.tally["failed"] else DONE)
+
+
+def _tidy(items: list[Item]) -> None:
+    for folder in {item.place.folder for item in items}:
+        tidy(folder)

@@ -46,8 +46,13 @@ def from_lab(lab: np.ndarray) -> np.ndarray:
     f = lab @ np.linalg.inv(_F_TO_LAB).T[:channels] + _F_OF_BLACK
     xyz = np.where(f > _KNEE, f**3, (f - _F_OF_BLACK) * 3 * _KNEE**2)
     linear = (xyz @ np.linalg.inv(_RGB_TO_WHITE_XYZ).T)[:, :channels]
+    return 255 * srgb_curve(linear)
+
+
+def srgb_curve(linear: np.ndarray) -> np.ndarray:
+    """Encode linear light, where white is 1."""
     curved = 1.055 * linear.clip(0) ** (1 / 2.4) - 0.055
-    return 255 * np.where(linear <= _linear(0.04045), 12.92 * linear, curved)
+    return np.where(linear <= _linear(0.04045), 12.92 * linear, curved)
 
 
 @compiled

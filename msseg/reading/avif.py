@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 from PIL.AvifImagePlugin import AvifImageFile
 
-from msseg.reading import pillow
+from msseg.reading import heif, pillow
 from msseg.reading.raster import Raster, Request
 from msseg.reading.strictness import strict_pillow
 
@@ -18,6 +18,10 @@ _DEEP, _TWELVE_BITS = 0x40, 0x20
 
 def read(file: BinaryIO, request: Request) -> Raster:
     data = file.read()
+    return heif.cropped(heif.grey_if_coded_so(_decode(data, request), data), data)
+
+
+def _decode(data: bytes, request: Request) -> Raster:
     deep = [flags[0] for flags in _DEPTH_FLAGS.findall(data) if flags[0] & _DEEP]
     with strict_pillow:
         image = AvifImageFile(io.BytesIO(data))

@@ -1,4 +1,4 @@
-"""Walk the boxes that JPEG 2000 and JPEG XL files are made of."""
+"""Walk the boxes that JPEG 2000, JPEG XL, AVIF and HEIC files are made of."""
 
 import struct
 from collections.abc import Iterator

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from msseg.picture.blocks import row_blocks
+from msseg.picture.lab import srgb_curve
 from msseg.picture.samples import both, picture_from_array
 from msseg.reading.raster import DamageError, Raster
 
@@ -117,4 +118,4 @@ def _lab_to_rgb(stored: np.ndarray, signed: bool) -> np.ndarray:
     roots = np.stack([y + lab[..., 1] / 500, y, y - lab[..., 2] / 200], axis=-1)
     xyz = np.where(roots > 6 / 29, roots**3, (roots - 4 / 29) * (108 / 841)) * _D50
     linear = np.einsum("ij,...j->...i", _XYZ_TO_RGB, xyz).clip(0, 1)
-    return np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)
+    return srgb_curve(linear)

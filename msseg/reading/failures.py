@@ -1,6 +1,7 @@
 """Turn whatever goes wrong while reading into an InputError of one line."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +10,9 @@ from msseg.errors import InputError
 from msseg.limits import MAX_PIXELS
 
 _LONGEST_DETAIL = 120
+_UNSUPPORTED = re.compile(
+    r"unsupported(?! marker)|not (yet )?(supported|implemented)", re.IGNORECASE
+)
 
 
 @contextmanager
@@ -34,6 +38,6 @@ def _cause(error: Exception) -> str:
     if type(error).__name__ == "DecompressionBombError":
         return f"is past the limit of {MAX_PIXELS:,} pixels; scale it down or cut it into tiles"
     detail = " ".join(str(error).split())[:_LONGEST_DETAIL] or type(error).__name__
-    if isinstance(error, NotImplementedError | ImportError):
+    if isinstance(error, NotImplementedError | ImportError) or _UNSUPPORTED.search(detail):
         return f"is stored in a way that cannot be read ({detail}); save it as PNG or plain TIFF"
     return f"is damaged or cut short ({detail}); copy or export it again"

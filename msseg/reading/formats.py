@@ -7,8 +7,11 @@ import sys
 from importlib import import_module
 from typing import Any
 
+from msseg.companions import mask_beside
 from msseg.errors import InputError
+from msseg.picture.samples import as_mask
 from msseg.reading import ndarrays
+from msseg.reading.failures import explained
 from msseg.reading.raster import Raster, Request
 from msseg.reading.strictness import captured_logs
 
@@ -29,7 +32,8 @@ _READERS = (
 def decode(source: Any, request: Request) -> Raster:
     """Decode one frame of a path, a Pillow image or an array."""
     if isinstance(source, str | os.PathLike):
-        return _decode_file(os.fsdecode(source), request)
+        raster = _decode_file(path := os.fsdecode(source), request)
+        return _masked(raster, mask) if (mask := mask_beside(path)) else raster
     # Whoever holds a Pillow image has imported Pillow.
     if isinstance(source, getattr(sys.modules.get("PIL.Image"), "Image", ())):
         return _reader("pillow").from_image(source, request)
@@ -49,6 +53,12 @@ def _decode_file(path: str, request: Request) -> Raster:
         file.seek(0)
         names = (name for pattern, name in _READERS if re.match(pattern, start, re.DOTALL))
         return _reader(next(names, "pillow")).read(file, request)
+
+
+def _masked(raster: Raster, path: str) -> Raster:
+    with explained(path, role="its mask"):
+        stored = _decode_file(path, Request(frame=0)).samples
+        return raster.keeping(as_mask(stored.min(axis=2), raster.samples.shape))
 
 
 def _reader(name: str) -> Any:

@@ -1,10 +1,11 @@
-"""HEIC, through the optional pillow-heif. The decoder applies the orientation."""
+"""HEIC, through the optional pillow-heif. The decoder applies the orientation and the crop."""
 
 from typing import BinaryIO
 
 import numpy as np
 
 from msseg.errors import InputError
+from msseg.reading.heif import grey_if_coded_so
 from msseg.reading.raster import Raster, Request
 
 
@@ -16,7 +17,8 @@ def read(file: BinaryIO, request: Request) -> Raster:
             "is a HEIC picture, which needs the extra msseg[heic]; run: pip install pillow-heif"
         ) from None
 
-    container = pillow_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    data = file.read()
+    container = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     images = sorted(container, key=lambda image: not image.info["primary"])
     image = images[request.choose_frame(len(images))]
     width, height = image.size
@@ -27,5 +29,5 @@ def read(file: BinaryIO, request: Request) -> Raster:
         samples, maximum=2 ** image.info["bit_depth"] - 1, profile=image.info.get("icc_profile")
     )
     if image.has_alpha:
-        return raster.without_alpha(premultiplied=image.premultiplied_alpha)
-    return raster
+        raster = raster.without_alpha(premultiplied=image.premultiplied_alpha)
+    return grey_if_coded_so(raster, data)

@@ -5,6 +5,8 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
+from msseg.picture.blocks import row_blocks
+from msseg.picture.lab import srgb_curve
 from msseg.reading.boxes import boxes
 from msseg.reading.jpegxl_header import ALPHA, BLACK, Header, parse_header
 from msseg.reading.raster import Raster, Request
@@ -14,13 +16,16 @@ _LONGEST_HEADER = 1 << 14
 
 def read(file: BinaryIO, request: Request) -> Raster:
     data = file.read()
-    header = parse_header(_codestream_start(data))
+    header = parse_header(_codestream(data, _LONGEST_HEADER))
     kinds = [kind for kind, _ in header.extras]
     if BLACK in kinds:
         raise NotImplementedError("CMYK JPEG XL")
     measured = len(kinds) - kinds.count(ALPHA)
     request.admit(header.height, header.width, max(3, 1 + measured))
-    samples = _frame(imagecodecs.jpegxl_decode(data), header, request)
+    if header.linear:
+        samples = _from_linear_light(data, header, request)
+    else:
+        samples = _frame(imagecodecs.jpegxl_decode(data), header, request)
     raster = Raster(samples, maximum=header.maximum)
     for band, (kind, premultiplied) in enumerate(header.extras, -len(kinds)):
         if kind == ALPHA:
@@ -28,13 +33,32 @@ def read(file: BinaryIO, request: Request) -> Raster:
     return raster
 
 
-def _codestream_start(data: bytes) -> bytes:
+def _codestream(data: bytes, length: int | None = None) -> bytes:
     if data.startswith(b"\xff\x0a"):
-        return data[:_LONGEST_HEADER]
+        return data[:length]
     # A codestream in parts has a counter before each.
     starts = {b"jxlc": 0, b"jxlp": 4}
-    parts = (body[starts[kind] : _LONGEST_HEADER] for kind, body in boxes(data) if kind in starts)
-    return b"".join(parts)[:_LONGEST_HEADER]
+    parts = (body[starts[kind] : length] for kind, body in boxes(data) if kind in starts)
+    return b"".join(parts)[:length]
+
+
+def _from_linear_light(data: bytes, header: Header, request: Request) -> np.ndarray:
+    """Return sRGB samples of the header's depth."""
+    top = header.maximum or 1
+    if top == 255:  # too coarse for linear shadows; a lossy picture's depth is only a request
+        stream = bytearray(_codestream(data))
+        byte, bit = divmod(header.depth_bit + 1, 8)
+        stream[byte] |= 1 << bit
+        data, top = bytes(stream), 4095
+    samples = _frame(imagecodecs.jpegxl_decode(data), header, request)
+    colours = samples.shape[2] - len(header.extras)
+    dtype = np.uint8 if header.maximum == 255 else samples.dtype
+    converted = np.empty(samples.shape, dtype)
+    for rows in row_blocks(samples):
+        shares = samples[rows] / np.float32(top)
+        shares[..., :colours] = srgb_curve(shares[..., :colours])
+        converted[rows] = np.rint(shares.clip(0, 1) * header.maximum) if header.maximum else shares
+    return converted
 
 
 def _frame(decoded: np.ndarray, header: Header, request: Request) -> np.ndarray:

@@ -31,15 +31,20 @@ class Header:
     width: int
     maximum: int | None = None
     extras: tuple[tuple[int, bool], ...] = ()
+    # A lossy picture with an ICC profile is decoded to linear light.
+    linear: bool = False
+    depth_bit: int = 0  # where in the codestream the two bits that choose the depth start
 
 
 class _Bits:
     def __init__(self, data: bytes) -> None:
         self._rest = int.from_bytes(data, "little")
+        self.taken = 0
 
     def take(self, count: int = 1) -> int:
         value = self._rest & ((1 << count) - 1)
         self._rest >>= count
+        self.taken += count
         return value
 
     def field(self, forms: _Forms) -> int:
@@ -56,10 +61,12 @@ def parse_header(codestream: bytes) -> Header:
         if bits.take(3) + 1 > 4:  # an orientation that swaps the sides
             height, width = width, height
         _skip_to_depth(bits)
+    depth_bit = 16 + bits.taken + 1
     maximum = _maximum(bits)
     bits.take()
     extras = tuple(_extra_channel(bits) for _ in range(bits.field(_CHANNEL_COUNT)))
-    return Header(height, width, maximum, extras)
+    linear = bits.take(3) == 0b101  # coded as XYB; not the default colours; a profile
+    return Header(height, width, maximum, extras, linear, depth_bit)
 
 
 def _size(bits: _Bits) -> tuple[int, int]:

@@ -5,18 +5,18 @@ from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, TIFF, TiffFile
+from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile
 
 from msseg.errors import InputError
 from msseg.picture.bands import holds
 from msseg.picture.georeference import TAG_TYPES, Georeference
-from msseg.reading.orientation import upright
 from msseg.reading.raster import DamageError, Model, Raster, Request
 from msseg.reading.strictness import captured_logs
-from msseg.reading.tiff_frames import Frame, find_frames, is_auxiliary, load_page, verify_page
+from msseg.reading.tiff_frames import Frame, find_frames, is_auxiliary
 from msseg.reading.tiff_metadata import describe_bands, read_pixel_size
+from msseg.reading.tiff_pages import ORIENTATION, load_page
 
-_ORIENTATION, _INK_SET, _NO_DATA = 274, 332, 42113
+_INK_SET, _NO_DATA = 332, 42113
 _MODELS: dict[int, Model] = {
     PHOTOMETRIC.MINISWHITE: "white is zero",
     PHOTOMETRIC.CIELAB: "lab",
@@ -30,7 +30,6 @@ _UNREADABLE = (
     PHOTOMETRIC.LOGLUV,
 )
 _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-_JPEGS = (COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
 # Slips that tifffile logs as errors, though no pixel is lost by them.
 _HARMLESS = ("invalid data type", "ByteCounts tag", "circular reference")
 
@@ -71,9 +70,9 @@ def _check_readable(page: Any) -> None:
 
 def _described(frame: Frame) -> Raster:
     page = frame.page
-    samples = _load_ycbcr(page) if _stays_ycbcr(page) else frame.load()
+    samples = frame.load()
     georeference = read_georeference(page)
-    orientation = page.tags.valueof(_ORIENTATION, 1)
+    orientation = page.tags.valueof(ORIENTATION, 1)
     unsigned = samples.dtype.kind in "bu" and isinstance(page.bitspersample, int)
     return Raster(
         samples,
@@ -117,28 +116,6 @@ def _palette(colormap: np.ndarray) -> np.ndarray:
         if not (colours % factor).any() and colours.max() // factor < 256:
             return (colours // factor).astype(np.uint8)
     return colours
-
-
-def _stays_ycbcr(page: Any) -> bool:
-    """tifffile turns YCbCr into RGB only where a picture codec does it."""
-    if page.photometric != PHOTOMETRIC.YCBCR or page.samplesperpixel != 3:
-        return False
-    if page.compression in _JPEGS:
-        return page.planarconfig == PLANARCONFIG.SEPARATE
-    return page.compression not in TIFF.IMAGE_COMPRESSIONS
-
-
-def _load_ycbcr(page: Any) -> np.ndarray:
-    import imagecodecs
-
-    if page.bitspersample != 8 or len(page.parent.series[0]) > 1:
-        raise NotImplementedError("deep or many-page YCbCr")
-    verify_page(page)
-    file = page.parent.filehandle
-    file.seek(0)
-    rgb = imagecodecs.tiff_decode(file.read(), index=page.index, asrgb=True)[..., :3]
-    # libtiff applies an orientation's flips but not its turn; a flip undoes itself.
-    return upright(rgb, (page.tags.valueof(_ORIENTATION, 1) - 1) % 4 + 1)
 
 
 def _alphas(frame: Frame) -> list[tuple[int, int]]:

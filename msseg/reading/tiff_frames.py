@@ -1,4 +1,4 @@
-"""Find a TIFF's frames and decode their pages. Channels are bands; other axes count frames."""
+"""Find a TIFF's frames. Channels are bands; other axes count frames."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
-from msseg.reading.raster import DamageError
+from msseg.reading.tiff_pages import interleaved, load_page, verify_page
 
 _SLIDE_EXTRAS = ("thumbnail", "label", "label image", "macro", "macro image", "overview")
 # An unlabelled stack of pages this narrow is taken for a (height, width, bands) array.
@@ -42,24 +42,6 @@ def find_frames(tiff: TiffFile) -> list[Frame]:
 
 def is_auxiliary(page: Any) -> bool:
     return bool(page.is_reduced or page.is_mask)
-
-
-def load_page(page: Any, depth: int = 0) -> np.ndarray:
-    """Decode one page, or one slice of a volume page, to (H, W, samples)."""
-    verify_page(page)
-    return _interleaved(page.asarray(squeeze=False, maxworkers=1), depth)
-
-
-def verify_page(page: Any) -> None:
-    """Refuse a page with parts missing, which tifffile or a codec would fill in."""
-    if page is None:
-        raise DamageError("a page is missing")
-    offsets, counts = page.dataoffsets, page.databytecounts
-    if min(len(offsets), len(counts)) < math.prod(page.keyframe.chunked):
-        raise DamageError("strips or tiles are missing")
-    size = page.parent.filehandle.size
-    if any(offset + count > size for offset, count in zip(offsets, counts, strict=False)):
-        raise DamageError("its end is missing")
 
 
 def _series_frames(index: int, series: Any) -> Iterator[Frame]:
@@ -114,15 +96,10 @@ def _load_plane(series: Any, number: int, depth: int) -> np.ndarray:
     page, file = series.keyframe, series.parent.filehandle
     file.seek(series.dataoffset + number * page.nbytes)
     values = file.read_array(series.parent.byteorder + page.dtype.char, page.size)
-    return _interleaved(values.reshape(page.shaped), depth)
+    return interleaved(values.reshape(page.shaped), depth)
 
 
 def _load_whole(series: Any) -> np.ndarray:
     for page in series:
         verify_page(page)
     return series.asarray(maxworkers=1)
-
-
-def _interleaved(stored: np.ndarray, depth: int) -> np.ndarray:
-    """Reduce tifffile's (planes, depth, H, W, samples), where planes or samples is 1."""
-    return stored[0, depth] if len(stored) == 1 else np.moveaxis(stored[:, depth, ..., 0], 0, -1)

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self, TypeVar
 
+from msseg.limits import core_quotas
+
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
@@ -18,12 +20,7 @@ def allowed_cores() -> int:
     """Return how many cores this process may use, by its affinity and its container's quota."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    try:
-        with open("/sys/fs/cgroup/cpu.max") as limit:
-            quota, period = map(int, limit.read().split())
-    except (OSError, ValueError):  # no such file, or "max"
-        return cores
-    return min(cores, -(-quota // period))
+    return min([cores, *core_quotas()])
 
 
 def spans(count: int, length: int) -> list[slice]:

@@ -10,6 +10,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from msseg.companions import companions
 from msseg.errors import InputError
 from msseg.options.settings import Settings
 from msseg.version import __version__
@@ -84,13 +85,18 @@ def read_record(path: Path) -> Record:
 
 def answers(record: Record, request: Record) -> bool:
     """Tell whether a record is of the same content and settings, by this version of msseg."""
-    masks = [(each.get("mask") or {}).get("sha256") for each in (record, request)]
     return (
         record["msseg_version"] == __version__
-        and record["source"].get("sha256") == request["source"]["sha256"]
-        and masks[0] == masks[1]
+        and all(
+            _content(record.get(part)) == _content(request[part]) for part in ("source", "mask")
+        )
         and request["requested"] in (record.get("requested"), record["settings"])
     )
+
+
+def _content(source: Record | None) -> list:
+    files = [source, *source.get("stack", ())] if source else []
+    return [(each.get("sha256"), each.get("companions")) for each in files]
 
 
 def same_input(record: Record, request: Record) -> bool:
@@ -140,7 +146,13 @@ def _identify(source: Any) -> dict[str, Any]:
         return {"path": files[0]["path"], "sha256": digest, "stack": files}
     if isinstance(source, str | os.PathLike):
         try:
-            return {"path": os.path.realpath(source), "sha256": _source_hash(source)}
+            found: dict[str, Any] = {
+                "path": os.path.realpath(source),
+                "sha256": _source_hash(source),
+            }
+            if beside := companions(os.fsdecode(source)):
+                found["companions"] = [_source_hash(each) for each in beside]
+            return found
         except OSError as error:
             raise InputError(f"{os.fsdecode(source)}: {str(error.strerror).lower()}") from None
     import numpy as np

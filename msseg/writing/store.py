@@ -7,12 +7,11 @@ and any partial file found under the lock is the litter of a writer that died.
 
 import contextlib
 import os
-import uuid
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from msseg.errors import InputError, OutputError
+from msseg.writing.folder import partial_in, write_durably, writing_to
 from msseg.writing.record import (
     NewerFormatError,
     Record,
@@ -37,8 +36,6 @@ SUFFIXES = (*ALWAYS_SAVED, *EXTRA_SUFFIXES.values())
 SIGNATURE, TABLE_START = "written by msseg", "label,area,x_min,y_min,"
 _SIGNATURE_WITHIN = 1 << 20
 _PICTURE_STARTS = (b"\x89PNG", b"II", b"MM")
-
-_LOCK, _PARTIAL = ".msseg-lock", ".msseg-partial-"
 
 # What may be replaced: a result of the same input, any result of msseg's, or any file but an input.
 Replace = Literal["own", "results", "anything"]
@@ -85,6 +82,8 @@ def check_free(
                 f"{path} is an input, and is never overwritten; choose another folder"
             )
 
+    present = [path for path in present if not _is_blank(path)]
+
     def refuse(path: Path, cause: str) -> None:
         if replace != "anything":
             remedy = "choose another --out, or pass --force" if replace == "own" else "move it"
@@ -115,41 +114,9 @@ def check_free(
 
 def commit(place: Place, files: dict[str, bytes], record: Record, replace: Replace) -> None:
     """Write the files of a result, by suffix, and then its record."""
-    with _writing(place.folder):
+    with writing_to(place.folder):
         old = check_free(place, record, list(files), replace)
         _swap_in(place, files, record, old)
-
-
-def commit_file(path: Path, data: bytes) -> None:
-    """Replace one file that belongs to no single result."""
-    with _writing(path.parent):
-        partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}")
-        try:
-            partial.write_bytes(data)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with _locked(folder):
-            yield
-    except OutputError:
-        raise
-    except OSError as error:
-        cause = str(error.strerror or error).lower()
-        raise OutputError(f"cannot write to {folder}: {cause}") from error
-
-
-def tidy(folder: Path) -> None:
-    """Remove what a writer that died has left in a folder, after waiting for a live one."""
-    with contextlib.suppress(OSError):
-        if (folder / _LOCK).exists():
-            with _locked(folder):
-                pass
 
 
 def _swap_in(place: Place, files: dict[str, bytes], record: Record, old: Record | None) -> None:
@@ -164,10 +131,10 @@ def _swap_in(place: Place, files: dict[str, bytes], record: Record, old: Record 
     ):
         record, leftovers = {**record, "files": record["files"] | leftovers}, {}
     files = {**files, "json": encode_record(record)}
-    partial = {suffix: place.folder / f"{_PARTIAL}{uuid.uuid4().hex}" for suffix in files}
+    partial = {suffix: partial_in(place.folder) for suffix in files}
     try:
         for suffix, data in files.items():
-            partial[suffix].write_bytes(data)
+            write_durably(partial[suffix], data)
         place.record_path.unlink(missing_ok=True)
         for suffix, digest in leftovers.items():
             with contextlib.suppress(FileNotFoundError):
@@ -190,48 +157,15 @@ def _was_edited(path: Path, digest: str) -> bool:
     return False
 
 
+def _is_blank(path: Path) -> bool:
+    """A power cut can leave a file empty or full of zeros, and then nothing in it can be lost."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return not any(block.strip(b"\0") for block in iter(lambda: file.read(1 << 16), b""))
+    return False
+
+
 def _is_ours(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as file:
         start = file.read(_SIGNATURE_WITHIN)
         return SIGNATURE.encode() in start or start.startswith(TABLE_START.encode())
     return False
-
-
-@contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Hold the folder's lock, where its file system has locks. The system frees a dead holder's."""
-    path = folder / _LOCK
-    while True:
-        abandoned = path.exists()
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            held = _lock(descriptor)
-            if held and not _still_at(descriptor, path):
-                continue  # the last holder removed the file while we waited for it
-            try:
-                for litter in folder.glob(_PARTIAL + "*") if held and abandoned else ():
-                    litter.unlink(missing_ok=True)
-                yield
-            finally:
-                with contextlib.suppress(OSError):
-                    path.unlink()
-            return
-        finally:
-            os.close(descriptor)
-
-
-def _lock(descriptor: int) -> bool:
-    try:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-    except (ImportError, OSError):
-        return False
-    return True
-
-
-def _still_at(descriptor: int, path: Path) -> bool:
-    try:
-        return os.path.samestat(os.fstat(descriptor), path.stat())
-    except FileNotFoundError:
-        return False

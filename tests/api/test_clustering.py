@@ -139,3 +139,15 @@ def test_the_estimator_finds_centres_and_predicts():
     assert same_partition(fitted.labels_, truth)
     assert np.array_equal(fitted.predict(points), fitted.labels_)
     np.testing.assert_allclose(fitted.cluster_centers_[fitted.predict(CORNERS)], CORNERS, atol=0.4)
+
+
+@pytest.mark.parametrize("wrong", ["method", "final_method", "bandwidths"])
+def test_a_failed_fit_leaves_the_estimator_unfitted(wrong):
+    from sklearn.exceptions import NotFittedError
+
+    points = np.random.default_rng(0).normal(size=(30, 2))
+    estimator = msseg.AdaptiveMeanShift().fit(points).set_params(**{wrong: "nonsense"})
+    with pytest.raises(ValueError, match=wrong):
+        estimator.fit(points)
+    with pytest.raises(NotFittedError):
+        estimator.predict(points)

@@ -2,21 +2,20 @@
 
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
-import time
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import psutil
 import pytest
+from batches import assert_whole, photographs
 from PIL import Image
 from scenes import sample, shapes
 
-import msseg
-from msseg.batch.finding import find_pictures
+from msseg.batch import finding, local
+from msseg.batch.finding import find_pictures, guard, mirrored
 
 
 def write(*names):
@@ -25,31 +24,10 @@ def write(*names):
         Image.fromarray(np.roll(shapes()[0], number, axis=1)).save(name)
 
 
-def photographs(count):
-    Path("in").mkdir()
-    for number in range(count):
-        Image.fromarray(np.roll(sample("coffee", (200, 130)), 9 * number, axis=1)).save(
-            f"in/{number}.png"
-        )
-
-
 def places(*inputs):
     items = find_pictures([Path(each) for each in inputs], Path("out"), None)
+    items = guard(items, Path("out"))
     return [item.problem or str(item.place.folder / item.place.name) for item in items]
-
-
-def assert_whole(folder, count):
-    assert len(list(Path(folder).iterdir())) == 5 * count
-    for number in range(count):
-        expected = msseg.segment(f"in/{number}.png").labels
-        assert np.array_equal(msseg.load(f"{folder}/{number}.json").labels, expected)
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def test_names_and_places(workdir):
@@ -165,64 +143,27 @@ def test_processes_share_a_folder_and_a_cold_cache(spawn, workdir):
     assert "compiling" not in spawn("segment", "in", "--force", env=cold).communicate()[1]
 
 
-def test_it_runs_where_no_cache_can_be_written_or_the_cache_is_damaged(workdir):
-    def density(**places):
-        code = "import msseg, tempfile, os; tempfile.tempdir = os.environ['TMPDIR'];"
-        code += "print(round(msseg.density([0], [0], 1)[0], 4))"
-        names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "TMPDIR")
-        nowhere = dict.fromkeys(names, str(workdir / "scene.png" / "under a file"))
-        return subprocess.check_output(
-            [sys.executable, "-c", code], env=os.environ | nowhere | places
-        )
-
-    assert density() == density(TMPDIR=str(workdir)) == b"0.3989\n"
-    [machine_code] = workdir.glob("msseg-cache-*/**/*.nbc")
-    machine_code.write_bytes(b"damaged")
-    assert density(TMPDIR=str(workdir)) == b"0.3989\n"
+def test_a_disk_that_ignores_case(workdir, monkeypatch):
+    write("a/IMG.png", "b/img.png", "c/IMG.png", "c/img.png")
+    assert places("a", "b", "c") == ["out/IMG", "out/img", "out/IMG.png", "out/img.png"]
+    monkeypatch.setattr(finding, "ignores_case", lambda folder: True)
+    assert places("a", "b") == ["out/a/IMG", "out/b/img"]
+    assert places("c") == ["out/IMG.png", "would get the same name as c/IMG.png; rename one"]
 
 
-@pytest.fixture
-def cluster(workdir):
-    """A real Dask scheduler and two workers on loopback: (address, workers, scheduler)."""
-    dask, quiet = [sys.executable, "-m", "dask"], {"stderr": subprocess.DEVNULL, "cwd": "/"}
-    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    card = workdir / "scheduler.json"
-    processes = [
-        subprocess.Popen(
-            [*dask, "scheduler", *common, "--port", "0", "--scheduler-file", card], **quiet
-        )
+def test_windows_drives_become_folders():
+    def names(*folders):
+        return [each.parts for each in mirrored(list(map(PureWindowsPath, folders))).values()]
+
+    assert names("C:/data/a", "C:/data/b") == [("a",), ("b",)]
+    assert names("C:/a", "D:/a", "//host/share/a") == [
+        ("C", "a"),
+        ("D", "a"),
+        ("host", "share", "a"),
     ]
-    try:
-        wait_until(lambda: card.exists() and card.read_text().endswith("}"))
-        address = json.loads(card.read_text())["address"]
-        worker = [*dask, "worker", address, *common, "--nthreads", "1", "--no-nanny"]
-        processes += [subprocess.Popen(worker, **quiet) for _ in range(2)]
-        yield address, processes[1:], processes[0]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
 
 
-def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(spawn, cluster):
-    address, workers, scheduler = cluster
-    photographs(16)
-    Path("in/bad.png").touch()
-    process = spawn("segment", "in", "--scheduler", address)
-    for _ in range(4):
-        process.stdout.readline()
-    workers[0].kill()
-    errors = process.communicate(timeout=200)[1]
-    assert process.returncode == 1
-    assert "in/bad.png: " in errors
-    assert ", 1 failed" in errors
-    assert_whole("msseg-out", 16)
-
-    shutil.rmtree("msseg-out")
-    process = spawn("segment", "in", "--scheduler", address, "-q")
-    process.stdout.readline()
-    scheduler.kill()
-    errors = process.communicate(timeout=200)[1]
-    assert process.returncode == 1
-    assert "lost the scheduler" in errors
-    assert "Traceback" not in errors
+def test_windows_gets_no_more_processes_than_it_can_wait_on(monkeypatch):
+    assert local._process_count(128, 500) == 128
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert (local._process_count(128, 500), local._process_count(8, 500)) == (60, 8)

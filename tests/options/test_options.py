@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -229,3 +231,9 @@ def test_a_lab_segmentation_is_shown_in_the_pictures_own_colours():
 )
 def test_what_is_seldom_meant_gets_a_notice(change, options, notice):
     assert notice in msseg.segment(change(shapes()[0]), bandwidths=20, **options).notices[0]
+
+
+@given(st.integers(513, 3000))
+def test_settings_are_spelt_without_rounding_errors(side):
+    spelt = plan(np.zeros((2, side), np.uint8)).settings.bandwidths
+    assert not re.search(r"\.\d{3}", spelt)

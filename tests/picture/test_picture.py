@@ -7,6 +7,7 @@ from msseg import limits
 from msseg.errors import InputError
 from msseg.picture.samples import picture_from_array
 from msseg.picture.scale import Scale
+from msseg.runtime.threads import allowed_cores
 
 quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
 BYTES = np.arange(256, dtype=np.uint8).reshape(16, 16)
@@ -144,3 +145,26 @@ def test_available_memory_takes_the_tightest_bound(tmp_path, monkeypatch):
     assert limits.available_memory() <= 8000 * 1024
     monkeypatch.setattr(limits, "_CGROUPS", tmp_path / "groups")
     assert limits.available_memory() == 2500
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "quotas"),
+    [
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/cpu.max": "250000 100000"}, [3]),
+        ("0::/", {"cpu.max": "50000 100000"}, [1]),
+        (
+            "4:cpu,cpuacct:/a",
+            {"cpu/a/cpu.cfs_quota_us": "200", "cpu/a/cpu.cfs_period_us": "100"},
+            [2],
+        ),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, []),
+    ],
+)
+def test_a_quota_on_any_ancestor_limits_the_cores(groups, files, quotas, tmp_path, monkeypatch):
+    for name, text in (files | {"self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(limits, "_PROC", tmp_path)
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    assert list(limits.core_quotas()) == quotas
+    assert allowed_cores() <= min(quotas, default=9999)

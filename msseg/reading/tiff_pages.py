@@ -1,0 +1,114 @@
+"""Decode one TIFF page: by tifffile, or by libtiff where tifffile is wrong or gives up."""
+
+import math
+import mmap
+import struct
+from typing import Any
+
+import imagecodecs
+import numpy as np
+from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, TIFF
+
+from msseg.reading.orientation import upright
+from msseg.reading.raster import DamageError
+
+ORIENTATION = 274
+# tifffile loses its place after a fax's empty runs, and drops LERC's mask of valid pixels.
+_MISREAD = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4, COMPRESSION.LERC)
+_JPEGS = (COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+
+
+def load_page(page: Any, depth: int = 0) -> np.ndarray:
+    """Decode one page, or one slice of a volume page, to (H, W, samples)."""
+    verify_page(page)
+    tags = page.keyframe
+    if tags.compression == COMPRESSION.OJPEG or _stays_ycbcr(tags):
+        return _as_rgb(page)
+    if tags.compression in _MISREAD and _suits_libtiff(page):
+        return _as_stored(page)
+    try:
+        return interleaved(page.asarray(squeeze=False, maxworkers=1), depth)
+    except (ValueError, RuntimeError, IndexError):
+        checkable = tags.compression not in (COMPRESSION.NONE, *TIFF.IMAGE_COMPRESSIONS)
+        if not (checkable and _suits_libtiff(page)):
+            raise
+    # libtiff stops reading a strip once it has enough, and so would miss a wrong checksum.
+    for data, _ in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
+        if data:
+            TIFF.DECOMPRESSORS[tags.compression](data)
+    return _as_stored(page)
+
+
+def verify_page(page: Any) -> None:
+    """Refuse a page with parts missing, which tifffile or a codec would fill in."""
+    if page is None:
+        raise DamageError("a page is missing")
+    offsets, counts = page.dataoffsets, page.databytecounts
+    old_jpeg = page.keyframe.compression == COMPRESSION.OJPEG  # its strips are often misdeclared
+    if not old_jpeg and min(len(offsets), len(counts)) < math.prod(page.keyframe.chunked):
+        raise DamageError("strips or tiles are missing")
+    size = page.parent.filehandle.size
+    if any(offset + count > size for offset, count in zip(offsets, counts, strict=False)):
+        raise DamageError("its end is missing")
+
+
+def interleaved(stored: np.ndarray, depth: int) -> np.ndarray:
+    """Reduce tifffile's (planes, depth, H, W, samples), where planes or samples is 1."""
+    return stored[0, depth] if len(stored) == 1 else np.moveaxis(stored[:, depth, ..., 0], 0, -1)
+
+
+def _stays_ycbcr(tags: Any) -> bool:
+    """tifffile turns YCbCr into RGB only where a picture codec does it."""
+    if tags.photometric != PHOTOMETRIC.YCBCR or tags.samplesperpixel != 3:
+        return False
+    if tags.compression in _JPEGS:
+        return tags.planarconfig == PLANARCONFIG.SEPARATE
+    return tags.compression not in TIFF.IMAGE_COMPRESSIONS
+
+
+def _suits_libtiff(page: Any) -> bool:
+    """It would turn inks into RGB, and it knows no volumes."""
+    tags = page.keyframe
+    plain = tags.photometric != PHOTOMETRIC.SEPARATED and tags.imagedepth == 1
+    return plain and any(page.databytecounts)
+
+
+def _as_stored(page: Any) -> np.ndarray:
+    tags = page.keyframe
+    stored = _libtiff(page, asrgb=False).reshape(tags.shaped)
+    for index in np.flatnonzero(np.equal(page.databytecounts, 0)).tolist():
+        _, (plane, _, top, left, _), (_, height, width, _) = tags.decode(None, index)
+        stored[plane, 0, top : top + height, left : left + width] = tags.nodata
+    return interleaved(stored, 0)
+
+
+def _as_rgb(page: Any) -> np.ndarray:
+    tags = page.keyframe
+    if tags.bitspersample != 8:
+        raise NotImplementedError(f"{tags.bitspersample}-bit YCbCr")
+    rgb = _libtiff(page, asrgb=True)[..., : min(tags.samplesperpixel, 3)]
+    # libtiff applies an orientation's flips but not its turn; a flip undoes itself.
+    return upright(rgb, (tags.tags.valueof(ORIENTATION, 1) - 1) % 4 + 1)
+
+
+def _libtiff(page: Any, asrgb: bool) -> np.ndarray:
+    """Show libtiff a private view of the file in which this page, wherever it lies, is first."""
+    form = page.parent.tiff
+    with (
+        open(page.parent.filehandle.path, "rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) as view,
+    ):
+        struct.pack_into(form.offsetformat, view, form.offsetsize, page.offset)
+        if not all(page.databytecounts) and not asrgb:
+            _fill_gaps(view, page.aspage())
+        return imagecodecs.tiff_decode(view, index=0, asrgb=asrgb)
+
+
+def _fill_gaps(view: mmap.mmap, page: Any) -> None:
+    """libtiff refuses the tiles that GDAL leaves out as empty, so point them at one that exists."""
+    present = np.flatnonzero(page.databytecounts)[0]
+    for suffix in ("Offsets", "ByteCounts"):
+        tag = page.tags[("Tile" if page.is_tiled else "Strip") + suffix]
+        values = np.where(page.databytecounts, tag.value, tag.value[present]).tolist()
+        form = f"{page.parent.byteorder}{len(values)}{tag.dataformat[-1]}"
+        struct.pack_into(form, view, tag.valueoffset, *values)

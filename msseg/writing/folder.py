@@ -1,0 +1,147 @@
+"""An output folder: whether it can be written, its lock, and its partial files."""
+
+import contextlib
+import errno
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from msseg.errors import OutputError
+
+_LOCK, _PARTIAL = ".msseg-lock", ".msseg-partial-"
+_PROBE_BYTES = 1 << 13  # less than any result, and more than a file system keeps in an inode
+_FULL = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
+
+
+class FolderError(OutputError):
+    """A folder cannot be written to, as against one of its files being in the way."""
+
+
+class DiskFullError(FolderError):
+    """Further results would fail as well."""
+
+
+def check_writable(folder: Path) -> None:
+    """Raise FolderError now if writing here would fail later. Leaves nothing behind."""
+    with _explained(folder), tempfile.TemporaryFile(dir=_nearest(folder), prefix=_PARTIAL) as file:
+        file.write(os.urandom(_PROBE_BYTES))
+
+
+def ignores_case(folder: Path) -> bool:
+    """Tell whether a.png and A.png would be one file here."""
+    with (
+        contextlib.suppress(OSError),
+        tempfile.NamedTemporaryFile(dir=_nearest(folder), prefix=_PARTIAL) as file,
+    ):
+        probe = Path(file.name)
+        return os.path.exists(probe.with_name(probe.name.upper()))
+    return False
+
+
+@contextlib.contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """Make the folder and hold its lock."""
+    with _explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with _locked(folder):
+            yield
+
+
+def partial_in(folder: Path) -> Path:
+    return folder / f"{_PARTIAL}{uuid.uuid4().hex}"
+
+
+def write_durably(path: Path, data: bytes) -> None:
+    """Once the file is renamed, a power cut must not leave it half written."""
+    path.write_bytes(data)
+    with path.open("r+b") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some shares cannot sync
+                raise
+
+
+def commit_file(path: Path, data: bytes) -> None:
+    """Replace one file that belongs to no single result."""
+    with writing_to(path.parent):
+        partial = partial_in(path.parent)
+        try:
+            write_durably(partial, data)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def tidy(folder: Path) -> None:
+    """Remove what a writer that died has left in a folder, after waiting for a live one."""
+    with contextlib.suppress(OSError):
+        if (folder / _LOCK).exists():
+            with _locked(folder):
+                pass
+
+
+def _nearest(folder: Path) -> Path:
+    return next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
+
+
+@contextlib.contextmanager
+def _explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OutputError:
+        raise
+    except OSError as error:
+        kind = DiskFullError if error.errno in _FULL else FolderError
+        raise kind(f"cannot write to {folder}: {str(error.strerror or error).lower()}") from error
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Hold the folder's lock, if one can be had. The system frees a dead holder's."""
+    path = folder / _LOCK
+    abandoned = path.exists()
+    descriptor = _acquire(path)
+    if descriptor is None:
+        yield
+        return
+    try:
+        for litter in folder.glob(_PARTIAL + "*") if abandoned else ():
+            with contextlib.suppress(OSError):
+                litter.unlink()
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            path.unlink()
+        os.close(descriptor)
+
+
+def _acquire(path: Path) -> int | None:
+    try:
+        import fcntl
+    except ImportError:  # Windows
+        return None
+    while (descriptor := _open(path)) is not None:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            # The last holder may have removed the file while we waited for it.
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(os.fstat(descriptor), path.stat()):
+                    return descriptor
+        except OSError:  # a file system without locks
+            os.close(descriptor)
+            with contextlib.suppress(OSError):
+                path.unlink()
+            return None
+        os.close(descriptor)
+    return None
+
+
+def _open(path: Path) -> int | None:
+    """Another user's lock file can be locked for reading, except on NFS."""
+    for flags in (os.O_RDWR | os.O_CREAT, os.O_RDONLY):
+        with contextlib.suppress(PermissionError, FileNotFoundError):
+            return os.open(path, flags, 0o666)
+    return None
