@@ -4,6 +4,8 @@ import argparse
 import functools
 import os
 import tempfile
+import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,7 +15,7 @@ from PIL import Image
 
 import msseg
 from experiments import peers
-from experiments.pictures import SAMPLES, agreement, read_folder, resized, with_noise
+from experiments.pictures import SAMPLES, agreement, read_folder, resized, scene_mosaic, with_noise
 from experiments.tables import publish
 from experiments.timing import interleaved, median_costs, python_cost, timed
 
@@ -42,6 +44,19 @@ def against_peers(images: list[np.ndarray], scratch: Path) -> Rows:
         for (name, call), taken in zip(calls.items(), seconds, strict=True):
             peak = python_cost("-m", peers.__name__, call.__name__, scratch / "image.npy").mebibytes
             yield [name, f"{taken:.3f}", f"{taken / seconds[0]:.2f}", f"{peak:.0f}"]
+
+
+def scenes(images: list[np.ndarray], scratch: Path) -> Rows:
+    from skimage.segmentation import felzenszwalb
+
+    warnings.filterwarnings("ignore", "Got image with third dimension")
+    calls = {
+        "scikit-image Felzenszwalb": lambda scene: felzenszwalb(scene, scale=5, min_size=50),
+        "msseg `--mean-size 200`": lambda scene: msseg.segment(scene, mean_size=200, jobs=1),
+    }
+    seconds = interleaved(list(calls.values()), [scene_mosaic(1000, 1000)] * 5, time.process_time)
+    for name, taken in zip(calls, seconds, strict=True):
+        yield [name, f"{taken:.2f}", f"{taken / seconds[0]:.2f}"]
 
 
 def harder_work(images: list[np.ndarray], scratch: Path) -> Rows:
@@ -161,6 +176,7 @@ def tables_of_points(images: list[np.ndarray], scratch: Path) -> Rows:
 
 SECTIONS = {
     "peers": (against_peers, ["Method", "Seconds a picture", "× OpenCV", "Peak MiB"]),
+    "scenes": (scenes, ["Method", "CPU seconds", "× Felzenszwalb"]),
     "harder": (harder_work, ["Work", "Against", "Seconds", "Ratio"]),
     "commands": (whole_commands, ["Line", "Command or picture", "Seconds", "Ratio", "Peak MiB"]),
     "batches": (long_batches, ["Pictures of 96×64", "Seconds", "Peak MiB of any process"]),

@@ -8,7 +8,7 @@ from PIL import Image
 
 import msseg
 from experiments import motion
-from experiments.pictures import ROOT, SAMPLES, agreement, read_folder, with_noise
+from experiments.pictures import ROOT, SAMPLES, SCENE, agreement, read_folder, with_noise
 from experiments.plates import plate
 
 IMAGES = ROOT / "docs" / "images"
@@ -22,7 +22,7 @@ def automatic_bandwidths(image: np.ndarray) -> None:
         rows.append([(name, picture)])
         for bandwidths in ("10:30:9", "auto"):
             result = msseg.segment(picture, bandwidths=bandwidths)
-            title = "auto: " * (bandwidths == "auto") + result.settings["bandwidths"]
+            title = bandwidths
             facts = f"{result.clusters} clusters, agreement {agreement(result.labels, clean):.2f}"
             rows[-1].append((f"{title}\n{facts}", result.image))
     plate(IMAGES / "auto.png", "The report's bandwidths against auto", rows)
@@ -44,6 +44,9 @@ def main() -> None:
         picture = saved_picture(msseg.segment(pictures[name], regions="auto"), "boundaries")
         outlined.append(np.asarray(picture.resize((picture.width * 321 // picture.height, 321))))
     Image.fromarray(np.hstack(outlined)).save(IMAGES / "regions.jpg", quality=85, subsampling=0)
+    scene = msseg.segment(SCENE, bands="3,2,1", mean_size=200)
+    both = [np.asarray(saved_picture(scene, kind)) for kind in ("boundaries", "segmented")]
+    Image.fromarray(np.hstack(both)).save(IMAGES / "scene.jpg", quality=90, subsampling=0)
     motion.main()
 
 

@@ -3,10 +3,12 @@
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from PIL import Image, ImageOps
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "sample_images"
+SCENE = sorted((SAMPLES / "itaipu").glob("*.tif"))
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp"}
 _LONGEST_SIDE = 512  # the report's bandwidths are in pixels, and suit pictures up to this size
 
@@ -27,6 +29,13 @@ def read_folder(folder: Path, count: int = 20) -> dict[str, np.ndarray]:
     if not pictures:
         raise SystemExit(f"{folder}: holds no pictures")
     return pictures
+
+
+def scene_mosaic(height: int, width: int) -> np.ndarray:
+    """Return the sample scene mirrored out to this size, with a fourth band made of the three."""
+    blue, green, red = (tifffile.imread(path).astype(float) for path in SCENE)
+    scene = np.dstack([blue, green, red, 9000 * green / red]).astype(np.uint16)
+    return np.pad(scene, ((0, height), (0, width), (0, 0)), "symmetric")[:height, :width].copy()
 
 
 def resized(image: np.ndarray, width: int, height: int) -> np.ndarray:

@@ -28,10 +28,20 @@ def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[fl
     return time.perf_counter() - started, answer
 
 
-def interleaved(calls: Sequence[Callable[[Any], Any]], inputs: Sequence[Any]) -> np.ndarray:
+def interleaved(
+    calls: Sequence[Callable[[Any], Any]],
+    inputs: Sequence[Any],
+    clock: Callable[[], float] = time.perf_counter,
+) -> np.ndarray:
     """Return each call's mean seconds an input. They take turns, after a turn that warms them."""
+
+    def seconds(call: Callable[[Any], Any], given: Any) -> float:
+        started = clock()
+        call(given)
+        return clock() - started
+
     return np.mean(
-        [[timed(call, each)[0] for call in calls] for each in [inputs[0], *inputs]][1:], 0
+        [[seconds(call, each) for call in calls] for each in [inputs[0], *inputs]][1:], 0
     )
 
 

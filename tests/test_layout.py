@@ -6,7 +6,7 @@ import pytest
 from scenes import ROOT
 
 LISTED = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
-ORDER = [*LISTED, "companions", "limits", "errors", "version"]
+ORDER = [*LISTED, "extras", "limits", "errors", "version"]
 PACKAGES = sorted(path.parent.name for path in ROOT.glob("msseg/*/__init__.py"))
 
 

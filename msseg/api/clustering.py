@@ -85,7 +85,7 @@ def cluster(
         np.full(len(unit), _FLOOR) if floor is None else _check_floor(floor, len(unit)) / unit**2,
     )
     with Threads(check_jobs(jobs)) as threads:
-        chosen, partition, _ = solve(problem, method, threads, Listener(progress))
+        chosen, partition, _ = solve(problem, method, threads, Listener.of(progress))
     table = chosen.table * unit
     for features, scales in given:  # the very numbers given, free of rounding
         table[:, features] = scales[np.abs(table[:, features[:1]] - scales[:, 0]).argmin(axis=1)]

@@ -24,6 +24,7 @@ def segment(
     accuracy: str = "standard",
     color_space: str | None = None,
     regions: int | str | None = None,
+    mean_size: float | None = None,
     min_size: int | None = None,
     mask: Any = None,
     bands: Any = None,
@@ -52,6 +53,8 @@ def segment(
         color_space: "rgb" (the bands as they are), "lab", or "pca" (six components).
         regions: Merge into this many connected regions, or "auto". Options left unset then
             take the values that merge best.
+        mean_size: Merge into even, connected segments of this mean area in pixels, as scenes
+            need. Not with `regions`.
         min_size: Make the labels connected regions of at least this many pixels.
         mask: A path, image or array of the same size that is non-zero on the pixels to use.
         bands: Which bands to segment on, in order, by number from 1 or by the file's names:
@@ -79,6 +82,7 @@ def segment(
         domains=domains,
         color_space=color_space,
         regions=regions,
+        mean_size=mean_size,
         min_size=min_size,
         range=range,
         frame=frame,
@@ -93,7 +97,7 @@ def segment(
 
     with Threads(check_jobs(jobs)) as threads:
         found = segment_source(
-            image, mask, settings, threads, Listener(progress), keep if keep_partitions else None
+            image, mask, settings, threads, Listener.of(progress), keep if keep_partitions else None
         )
     return Result(found, trials, jobs)
 

@@ -89,21 +89,25 @@ class Result:
     def cut(self, regions: int | str) -> "Result":
         """Return this result merged into so many connected regions, or "auto".
 
-        Nothing is segmented again, and fewer regions nest in more.
+        Nothing is segmented again, and fewer regions nest in more. A result of `mean_size` takes
+        a number, and can only go coarser.
         """
         regions = check_regions(regions)
         with Threads(self._jobs) as threads:
             self._found = with_hierarchy(self._found, threads)
+        found = dataclasses.replace(self._found, notices=()).cut(regions)
         # The first request no longer describes it, and must not be answered with it.
-        provenance = self._found.provenance | {"requested": self.settings | {"regions": regions}}
-        found = dataclasses.replace(self._found, notices=(), provenance=provenance)
-        return Result(found.cut(regions), self.partitions, self._jobs)
+        provenance = found.provenance | {"requested": dataclasses.asdict(found.plan.settings)}
+        return Result(
+            dataclasses.replace(found, provenance=provenance), self.partitions, self._jobs
+        )
 
     def save(self, out: str | os.PathLike[str], name: str, save: str | Sequence[str] = ()) -> Path:
         """Write the five files of NAME into the folder `out`, and return the path of NAME.json.
 
-        `save` adds any of "table", "polygons", "boundaries" and "hierarchy". An earlier msseg
-        result of that name is replaced; any other file in the way raises OutputError.
+        `save` adds any of "table", "polygons", "geopackage", "boundaries" and "hierarchy". An
+        earlier msseg result of that name is replaced; any other file in the way raises OutputError.
+        A doubt about the polygons' place is added to `notices`.
         """
         from msseg.writing.saving import save_segmentation
         from msseg.writing.store import Place
@@ -113,5 +117,6 @@ class Result:
         extras, place = check_extras(save), Place(Path(out), name)
         with Threads(self._jobs) as threads:
             found = with_hierarchy(self._found, threads) if "hierarchy" in extras else self._found
-            save_segmentation(found, place, extras, threads, replace="results")
+            record = save_segmentation(found, place, extras, threads, replace="results")
+        self._found = dataclasses.replace(self._found, notices=tuple(record["notices"]))
         return place.record_path

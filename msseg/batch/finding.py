@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
+from msseg.companions.sidecars import ENVI_SUFFIXES, envi_header
 from msseg.options.settings import Settings
 from msseg.reading.suffixes import PICTURE_SUFFIXES
 from msseg.writing.folder import ignores_case
@@ -74,7 +75,7 @@ def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, st
     passed_over = {os.path.realpath(path) for path in (out, mask) if path}
     visited = {os.path.realpath(folder)}  # links to folders are followed, but not in circles
     errors: list[OSError] = []
-    empty = True
+    empty, others = True, []
     for parent, folders, files in os.walk(folder, onerror=errors.append, followlinks=True):
         candidates, folders[:] = sorted(name for name in folders if not name.startswith(".")), []
         for name in candidates:
@@ -85,6 +86,11 @@ def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, st
             if os.path.realpath(path) not in passed_over:
                 empty = False
                 yield path, None
+        others += [Path(parent, name) for name in sorted(files) if empty and name[0] != "."]
+    # Beside pictures, a VRT is mostly their mosaic.
+    for path in filter(_is_for_gdal, others if empty else ()):
+        empty = False
+        yield path, None
     for error in errors:
         yield Path(error.filename), str(error.strerror).lower()
     if empty and not errors:
@@ -94,6 +100,11 @@ def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, st
 def _is_picture(name: str) -> bool:
     known = os.path.splitext(name)[1].lower() in PICTURE_SUFFIXES
     return known and not name.startswith(".") and not name.endswith(_OWN_ENDINGS)
+
+
+def _is_for_gdal(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    return suffix == ".vrt" or (suffix in ("", *ENVI_SUFFIXES) and bool(envi_header(str(path))))
 
 
 def _shared_stems(folder: Path) -> set[str]:

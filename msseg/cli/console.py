@@ -139,10 +139,10 @@ class Console:
 
 
 def _count(record: Record) -> str:
-    merged = record["settings"]["regions"] or record["settings"]["min_size"]
-    return (
-        f"{record['clusters']} {'region' if merged else 'cluster'}{'s' * (record['clusters'] != 1)}"
-    )
+    settings = record["settings"]
+    noun = "region" if settings["regions"] or settings["min_size"] else "cluster"
+    noun = "segment" if settings["mean_size"] else noun
+    return f"{record['clusters']} {noun}{'s' * (record['clusters'] != 1)}"
 
 
 def _differ(one: list, other: list, eight_bit: bool) -> bool:

@@ -18,7 +18,7 @@ Examples:
   msseg segment img.png -b "xy=3:9:5 rgb=10:30:5" --domains xy,rgb
   msseg segment photos/ --regions auto --save boundaries -o regions
   msseg segment plate/ --bands DAPI --together --regions auto --save table
-  msseg segment B04.tif B03.tif B02.tif --stack --nodata 0 --min-size 50
+  msseg segment B04.tif B03.tif B02.tif --stack --nodata 0 --mean-size 200
 
 Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
 """
@@ -46,6 +46,7 @@ _output = under("Where it goes")
 @_grouping(
     "--regions", metavar="N|auto", help="Merge into N connected regions, or as many as suit."
 )
+@_grouping("--mean-size", metavar="PIXELS", help="Merge into even segments of this mean area.")
 @_grouping("--min-size", metavar="PIXELS", help="Connected regions, none smaller than this.")
 @_input("--bands", metavar="LIST", help="Segment on these bands, by number from 1 or by name.")
 @_input("--stack", is_flag=True, help="The inputs are the bands of one picture.")

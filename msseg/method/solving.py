@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,16 @@ class Listener(NamedTuple):
 
     progress: Callable[[Progress], None] | None = None
     warn: Callable[[str], None] = functools.partial(warnings.warn, category=RuntimeWarning)
+
+    @classmethod
+    def of(cls, progress: Any) -> "Listener":
+        if progress is not None and not callable(progress):
+            raise OptionError("progress must be a function of one argument, such as print")
+        return cls(progress)
+
+    def report(self, progress: Progress) -> None:
+        if self.progress is not None:
+            self.progress(progress)
 
 
 class Problem(NamedTuple):
@@ -66,10 +76,7 @@ def solve(
     keep_trials: bool = False,
 ) -> Solution:
     points, features, domains, floor, lattice = problem
-    if listener.progress is not None and not callable(listener.progress):
-        raise OptionError("progress must be a function of one argument, such as print")
     total, trials, done = _count_partitions(domains), {}, 0
-    progress = listener.progress or (lambda _: None)
     engine: Engine
     if method.accuracy == "exact":
         if (seconds := expected_seconds(len(points), total, threads.jobs)) > _LONG_WAIT:
@@ -88,11 +95,11 @@ def solve(
         name = "".join(features[k] for k in domains[index].features)
         if keep_trials:
             trials[name, scale + 1] = partition._replace(ends=engine.spread(partition.ends))
-        progress(Progress(done, total, name, scale + 1))
+        listener.report(Progress(done, total, name, scale + 1))
 
     bandwidths = select_bandwidths(engine, points, domains, floor, method.estimator, observe)
     partition = engine.partition(bandwidths, method.final_estimator or method.estimator)
-    progress(Progress(total, total, "", 0))
+    listener.report(Progress(total, total, "", 0))
     return Solution(bandwidths, partition, trials)
 
 

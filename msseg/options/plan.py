@@ -67,7 +67,9 @@ def make_plan(settings: Settings, picture: Picture) -> Plan:
 
 def smallest_position_bandwidth(settings: Settings, height: int, width: int) -> float:
     """Return the least bandwidth in x or y, which the picture's size alone settles."""
-    smallest = dict.fromkeys("xy", automatic_for(settings).position[0] * size_factor(height, width))
+    smallest = dict.fromkeys(
+        "xy", automatic_for(settings).position[0] * size_factor(settings, height, width)
+    )
     automatic = dict(smallest)
     for rule in parse_bandwidths(settings.bandwidths):
         for name in smallest.keys() & rule.names:
@@ -155,15 +157,15 @@ def _fill_in_automatic(
 ) -> None:
     height, width, _ = picture.samples.shape
     automatic = automatic_for(settings)
-    measured = functools.cache(lambda: colour_factors(picture, color_space, bool(settings.regions)))
+    measured = functools.cache(lambda: colour_factors(settings, picture, color_space))
     for group in groups:
         given = max(len(lists[k]) for k in group)
         count = given if given > 1 and automatic.scales > 1 else automatic.scales
         for k in group:
             if not lists[k]:
                 ends = automatic.position if k in (X, Y) else automatic.colour
-                factor = size_factor(height, width) if k in (X, Y) else measured()[k - 2]
-                first, last = (round(end * factor, 2) for end in ends)
+                factor = size_factor(settings, height, width) if k in (X, Y) else measured()[k - 2]
+                first, last = (max(round(end * factor, 2), SMALLEST) for end in ends)
                 lists[k] = evenly_spaced(first, last, count) if count > 1 else [first]
 
 

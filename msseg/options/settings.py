@@ -1,5 +1,6 @@
 """Every option that can change a result. Light to import, so that the command starts quickly."""
 
+import contextlib
 import math
 import numbers
 import re
@@ -9,12 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from msseg.errors import OptionError
+from msseg.extras import NEEDS_GEO, installed
 from msseg.method.variants import Method, check_choice
 from msseg.options.bandwidths import as_text, parse_bandwidths
 from msseg.options.features import parse_domains
 
 COLOR_SPACES = ("rgb", "lab", "pca")
-EXTRAS = ("table", "polygons", "boundaries", "hierarchy")
+EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy")
 
 _LONGEST_RANGES_SPELT = 100  # characters
 
@@ -33,6 +35,7 @@ class Settings(Method):
     bands: Any = None
     nodata: Any = None
     stretch: Any = None
+    mean_size: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,6 +52,12 @@ class Settings(Method):
             self.regions = check_regions(self.regions)
         if self.min_size is not None:
             self.min_size = check_whole("min size", self.min_size, 1, "100")
+        if self.mean_size is not None:
+            self.mean_size = _check_mean_size(self.mean_size)
+            if self.regions is not None:
+                raise OptionError("--regions and --mean-size are two ways to merge; choose one")
+            if (self.min_size or 0) > self.mean_size:
+                raise OptionError("--min-size is larger than --mean-size; make it under half")
         if isinstance(self.frame, str) and self.frame == "all":
             raise OptionError("frame 'all' is for the command; here, give one frame at a time")
         if self.frame is not None:
@@ -89,6 +98,8 @@ def check_extras(extras: str | Sequence[str]) -> list[str]:
     names = [name.strip() for name in text.split(",") if name.strip()]
     for name in names:
         check_choice("save", name, EXTRAS)
+    if "geopackage" in names and not (installed("pyogrio") and installed("rasterio")):
+        raise OptionError(f"saving a geopackage {NEEDS_GEO}")
     return [name for name in EXTRAS if name in names]
 
 
@@ -152,6 +163,13 @@ def _check_bands(value: Any) -> list[int | str]:
     if not bands or len(set(bands)) < len(bands):
         raise OptionError(f"bands {value!r}: name at least one, and each only once")
     return bands
+
+
+def _check_mean_size(value: Any) -> float:
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if 1 <= (size := float(value)) < math.inf and not isinstance(value, bool):
+            return int(size) if size.is_integer() else size
+    raise OptionError(f"mean size {value!r}: give a number of pixels from 1, such as 200")
 
 
 def _check_nodata(value: Any) -> float | str | None:

@@ -19,6 +19,9 @@ _FLATTENED = 2.5  # and is taken only if the whole is this many times wider stil
 _CLEAR = 0.12  # of a range: a patch whose quartiles are this far apart has all that it needs
 _RIM_COST = 0.15  # of a patch that the top of the range cuts through
 _CLOUD_COST = 6  # of a clear patch above the range, times the range's share of the whole squared
+# If most of the bright part is this much rougher, and varies by this share of the range within a
+# patch, then it is the land, and the dark part is water.
+_ROUGHER, _VARIED, _LEAST_PATCHES = 4, 0.01, 20
 _LEAST_DEPTH = 12  # the land spans this many times its noise, and its step between values
 
 
@@ -62,7 +65,8 @@ def _land(spread: Spread) -> Range:
     steps = np.diff(ranked)
     step = steps[steps > 0].min(initial=high - low) if spread.noise else 0
     patches = np.sort(spread.medians[::3].T).T
-    patches, roughness = (each[..., ~np.isnan(patches[-1])] for each in (patches, spread.roughness))
+    whole = ~np.isnan(patches[-1] + spread.roughness)
+    patches, roughness = patches[:, whole], spread.roughness[whole]
     quarter = len(patches) // 4
     # Quartiles see an edge or a texture, but not the corner of a bright neighbour's halo.
     contrasts = (patches[-1 - quarter] - patches[quarter] - roughness).clip(0)
@@ -73,6 +77,10 @@ def _land(spread: Spread) -> Range:
         top, land = low + width, patches[-1] <= low + width
         if not land.any() or depth < _LEAST_DEPTH * max(np.median(roughness[land]), step):
             break
+        if (above := patches[len(patches) // 2] > top).sum() >= _LEAST_PATCHES:
+            rough, varied = np.percentile([roughness[above], contrasts[above]], 25, axis=1)
+            if rough > _ROUGHER * np.median(roughness[land]) and varied > _VARIED * (high - low):
+                break
         gain = (_clarity(contrasts, width) - before)[land].sum()
         gain -= _CLOUD_COST * (width / (high - low)) ** 2 * before[~land].sum()
         gain -= _RIM_COST * ((patches > top) & (patches <= top + width)).any(axis=0).sum()

@@ -5,6 +5,8 @@ import operator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from msseg.picture.calibration import PixelSize, pixel_size
 
 _PIXEL_SCALE, _TIE_POINTS, _MATRIX = 33550, 33922, 34264
@@ -24,8 +26,10 @@ TAG_TYPES = {
 _MODEL_KEY, _RASTER_KEY, _GEOGRAPHIC_KEY, _PROJECTED_KEY = 1024, 1025, 2048, 3072
 _ANGLE_UNIT_KEY, _LENGTH_UNIT_KEY = 2054, 3076
 _PROJECTED_MODEL, _GEOGRAPHIC_MODEL, _PIXEL_IS_POINT, _USER_DEFINED = 1, 2, 2, 32767
-_DEGREE = 9102
-_UNITS = {9001: "m", 9002: "ft", 9003: "us_ft", 9036: "km", _DEGREE: "deg"}  # by EPSG code
+_METRE, _DEGREE = 9001, 9102
+# Keys that spell out a datum or a projection, and so can overrule an EPSG code.
+_DEFINING_KEYS = (2050, 2051, 2056, 3074, 3075, *range(3078, 3097))
+_UNITS = {_METRE: "m", 9002: "ft", 9003: "us_ft", 9036: "km", _DEGREE: "deg"}  # by EPSG code
 
 Transform = tuple[float, float, float, float, float, float]
 
@@ -35,6 +39,13 @@ class Georeference:
     """A GeoTIFF's tags as (code, value) pairs, verbatim so that any coordinate system survives."""
 
     tags: tuple[tuple[int, tuple[float, ...] | bytes], ...]
+    wkt: str | None = None  # the coordinate system, if the tags cannot hold it
+
+    @classmethod
+    def of_page(cls, page: Any, wkt: str | None = None) -> "Georeference | None":
+        """Read it from one of tifffile's pages."""
+        tags = tuple((code, _tag_value(page.tags[code])) for code in TAG_TYPES if code in page.tags)
+        return cls(tags, wkt) if tags else None
 
     def extratags(self) -> list[tuple[int, str, int, Any, bool]]:
         """Return `extratags` for tifffile.imwrite, for an output of the input's size."""
@@ -61,6 +72,22 @@ class Georeference:
         if code is None and self._key(_MODEL_KEY) not in (_PROJECTED_MODEL, _USER_DEFINED):
             code = self._key(_GEOGRAPHIC_KEY)
         return code if code and code < _USER_DEFINED else None
+
+    @property
+    def has_system(self) -> bool:
+        keys = (_MODEL_KEY, _GEOGRAPHIC_KEY, _PROJECTED_KEY, _LENGTH_UNIT_KEY)
+        return bool(self.wkt or any(map(self._key, keys)))
+
+    @property
+    def may_differ_from_code(self) -> bool:
+        """Tell whether other keys may overrule the EPSG code. Only GDAL knows if they do."""
+        entries = self._numbers(_KEYS)[4::4]
+        unusual_unit = self._key(_LENGTH_UNIT_KEY) not in (None, _METRE)
+        return unusual_unit or any(key in entries for key in _DEFINING_KEYS)
+
+    @property
+    def has_control_points(self) -> bool:
+        return self.transform is None and len(self._numbers(_TIE_POINTS)) >= 3 * 6
 
     @property
     def pixel_size(self) -> PixelSize | None:
@@ -104,3 +131,12 @@ class Georeference:
 
     def _numbers(self, code: int) -> tuple[float, ...]:
         return tuple(dict(self.tags).get(code, ()))
+
+
+def _tag_value(tag: Any) -> tuple[float, ...] | bytes:
+    if TAG_TYPES[tag.code] != "s":
+        return tuple(np.ravel(tag.value).tolist())
+    # The raw bytes: keys point into this text, and tifffile would trim and decode it.
+    file = tag.parent.filehandle
+    file.seek(tag.valueoffset)
+    return file.read(tag.count)

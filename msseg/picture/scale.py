@@ -78,15 +78,22 @@ class Scale(NamedTuple):
         """Return the float64 values that have these levels."""
         levels = levels.astype(np.float64)
         if self.soft:
-            inside = levels.clip(0, 255)
-            excess = levels - inside
-            levels = inside + np.copysign(_SHOULDER * np.expm1(abs(excess) / _SHOULDER), excess)
+            outside = (levels < 0) | (levels > 255)
+            excess = levels[outside] - levels[outside].clip(0, 255)
+            levels[outside] += (
+                np.copysign(_SHOULDER * np.expm1(abs(excess) / _SHOULDER), excess) - excess
+            )
         with np.errstate(over="ignore"):
             return 2 * (np.array(self.ranges)[:, 0] / 2 + levels / 255 * self.widths())
 
     def converted(self, levels: np.ndarray, other: "Scale") -> np.ndarray:
         """Return levels of another scale as levels of this one, unclipped."""
-        return levels if other == self else self.exact_levels(other.values(levels), clip=False)
+        if other == self:
+            return levels
+        converted = np.empty(levels.shape)
+        for rows in row_blocks(levels):
+            converted[rows] = self.exact_levels(other.values(levels[rows]), clip=False)
+        return converted
 
 
 def _rounded(levels: np.ndarray) -> np.ndarray:

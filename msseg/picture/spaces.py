@@ -9,7 +9,6 @@ from msseg.picture.lab import from_lab, to_lab
 from msseg.picture.samples import Picture
 
 COMPONENTS = 6  # with x and y, as many features as the fast engine's linear model covers
-_BASIS_SAMPLES = 20_000  # pixels
 _STEPS_PER_LEVEL = 1024  # rounding hides the order in which a matrix product was summed
 
 
@@ -56,17 +55,24 @@ def in_space(picture: Picture, name: str) -> Pixels:
     return components(picture) if name == "pca" else Pixels(picture, lab=name == "lab")
 
 
+def grain(pairs: np.ndarray) -> float:
+    """Return the typical distance between the two pixels of (n, 2, channels) pairs.
+
+    It is the median, unless calm water or a flat ground fills so much that the median is theirs.
+    """
+    distances = np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1).astype(np.float64)
+    median, high = np.percentile(distances, [50, 99])
+    return float(max(median, np.sqrt(np.mean(distances.clip(0, high) ** 2)) / 2))
+
+
 def components(picture: Picture) -> Pixels:
     """See a picture by its brightness, and the principal components of what that leaves.
 
     The first component is the bands' mean times the root of their number. Distances are kept, but
     for what the dropped components held.
     """
-    height, width, bands = picture.samples.shape
-    used = np.arange(height * width) if picture.mask is None else np.flatnonzero(picture.mask)
-    if len(used) > _BASIS_SAMPLES:
-        used = used[np.random.RandomState(0).randint(len(used), size=_BASIS_SAMPLES)]
-    levels = picture.scale.levels(picture.samples[np.divmod(used, width)]).astype(np.float64)
+    levels = picture.scale.levels(picture.survey().pixels()).astype(np.float64)
+    bands = levels.shape[1]
     even = np.full((bands, 1), bands**-0.5)
     rest = levels - levels.mean(axis=1, keepdims=True)
     origin = rest.mean(axis=0)

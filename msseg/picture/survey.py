@@ -17,6 +17,7 @@ from msseg.picture.scale import Range
 _SIDE = 16  # pixels; patches overlap by two, so that their medians leave no gap
 _SAMPLES = 1 << 21  # of all bands together; a picture with more is not seen whole
 _LEAST_PATCHES = 144
+_PIXELS = 20_000  # enough for a median or a covariance
 _LEAST_FOR_NOISE = 9  # whole patches; with fewer, noise cannot be told from content
 _WHISKER = 0.25  # how far the usual values reach past the median's, as a share of its span
 _LEAST_HOLDERS = 12  # pixels at or beyond each end of the usual values
@@ -49,6 +50,26 @@ class Survey:
     def spreads(self) -> list[Spread]:
         with np.errstate(over="ignore", invalid="ignore"):  # values may be near a float's limit
             return [_spread(band) for band in self.patches]
+
+    def adjacent(self) -> np.ndarray:
+        """Return (n, 2, bands) values of adjacent pixels; of one pixel twice, if none are."""
+        step = 3 if self.patches.shape[-1] > _LEAST_PATCHES else 1
+        firsts = self.patches[:, :-1:step, :-1:step]
+        seconds = self.patches[:, 1::step, :-1:step], self.patches[:, :-1:step, 1::step]
+        pairs = np.concatenate([[firsts, each] for each in seconds], axis=-1)
+        pairs = pairs.reshape(2, len(self.patches), -1).transpose(2, 0, 1)
+        whole = np.flatnonzero(~np.isnan(pairs[..., 0]).any(axis=1))
+        if not len(whole):
+            return self.pixels()[:, None].repeat(2, axis=1)
+        return pairs[whole[:: 1 + len(whole) // _PIXELS]]
+
+    def pixels(self) -> np.ndarray:
+        """Return the (n, bands) values of some used pixels."""
+        values = self.patches.reshape(len(self.patches), -1)
+        used = np.flatnonzero(~np.isnan(values[0]))
+        if len(used) > _PIXELS:
+            used = used[np.random.RandomState(0).randint(len(used), size=_PIXELS)]
+        return values[:, used].T
 
     def thinned(self, parts: int) -> "Survey":
         """Return this picture's part of a survey of `parts`, with the patches at its extremes."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from msseg.options.automatic import EACH_PIXEL_ALONE
 from msseg.options.plan import Plan
 from msseg.options.scales import range_scale
 from msseg.options.settings import Settings
@@ -11,13 +12,14 @@ from msseg.options.stretch import measure_stretch
 from msseg.picture.bands import holds
 from msseg.picture.samples import Picture
 from msseg.picture.spaces import Pixels
-from msseg.pipeline.segmentation import Segmentation
+from msseg.pipeline.segmentation import Segmentation, count_segments
 
 _NARROW = 0.02  # of a range
 _SEPARABLE = 2.5  # bandwidths; two areas nearer than this in a band have one mode there
 _ENOUGH_VARIANCE = 0.8
 _GLANCE = 48  # pixels a side, looked at before a whole survey is paid for
 _MOST_LISTED = 4
+_COUNT_SLACK = 0.1
 
 
 def doubts_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str]:
@@ -35,6 +37,8 @@ def doubts_of_result(found: Segmentation, picture: Picture) -> Iterator[str]:
     settings = found.plan.settings
     if found.region_sums is not None and found.region_sums[1:, 0].min() < (settings.min_size or 0):
         yield f"keeps a region under {settings.min_size} pixels, which touches no other"
+    elif settings.mean_size:
+        yield from _missed_count(found)
     elif found.count == 1 and settings.regions in (None, "auto"):
         spreads = picture.survey().spreads
         if any(spread.has_contrast for spread in spreads):
@@ -47,6 +51,20 @@ def doubts_of_result(found: Segmentation, picture: Picture) -> Iterator[str]:
                 "ends as one region, and looks like mere noise; if its file holds more, try"
                 " another --frame or other --bands"
             )
+
+
+def _missed_count(found: Segmentation) -> Iterator[str]:
+    settings = found.plan.settings
+    wanted = count_segments(int(np.count_nonzero(found.labels)), settings.mean_size)
+    if abs(found.count - wanted) > _COUNT_SLACK * wanted:
+        cause = "the mask keeps them apart"
+        if found.count < wanted:
+            cause = "no more differ"
+            if settings.min_size:
+                cause += "; try a smaller --min-size"
+            elif not settings.bandwidths.startswith(EACH_PIXEL_ALONE):
+                cause += "; try smaller --bandwidths"
+        yield f"gives {found.count} segment{'s' * (found.count != 1)}, not {wanted}: {cause}"
 
 
 def _undeclared_fill(picture: Picture) -> Iterator[str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from msseg.meanshift.cells import cell_keys
 from msseg.meanshift.engine import Bandwidths, Partition
+from msseg.meanshift.narrow import partition_pixels
 from msseg.picture.lab import to_lab
 from msseg.picture.sampling import Sample
 from msseg.picture.scale import Scale
@@ -29,7 +30,7 @@ class ModeMap(NamedTuple):
 
 
 def map_modes(
-    partition: Partition, bandwidths: Bandwidths, sample: Sample, pixels: Pixels, threads: Threads
+    bandwidths: Bandwidths, sample: Sample, pixels: Pixels, threads: Threads, partition: Partition
 ) -> ModeMap:
     """Lay a partition of a sample's points out over the whole picture."""
     typical = np.median(bandwidths.table, axis=0)
@@ -46,6 +47,14 @@ def map_modes(
         np.concatenate([masked, bandwidths.table[bandwidths.groups[firsts]]], dtype=np.float32),
         np.concatenate([[0], partition.clusters[ends] + 1], dtype=np.int32),
     )
+
+
+def map_narrow_modes(sample: Sample, widths: np.ndarray, threads: Threads) -> ModeMap:
+    """Climb from every pixel with the narrow engine."""
+    rows, modes, clusters = partition_pixels(sample.levels, sample.used, widths, threads)
+    bandwidths = np.tile(widths.astype(np.float32), (len(modes), 1))
+    modes[0] = bandwidths[0] = np.nan
+    return ModeMap(rows, modes, bandwidths, clusters)
 
 
 def in_range_units(modemap: ModeMap, pixels: Pixels, range_scale: Scale) -> ModeMap:

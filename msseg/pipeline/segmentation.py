@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.errors import InputError
+from msseg.errors import InputError, OptionError
 from msseg.options.plan import Plan
 from msseg.options.scales import range_scale
 from msseg.picture.calibration import PixelSize
@@ -78,12 +78,22 @@ class Segmentation:
     def cut(self, regions: int | str) -> Segmentation:
         """Return this segmentation with its hierarchy cut at a number of regions, or "auto"."""
         assert self.hierarchy is not None
+        settings, pixels = self.plan.settings, self.hierarchy.sums[1:, 0].sum()
+        if settings.mean_size and isinstance(regions, str):
+            raise OptionError("segments have no automatic cut; give a number of them")
         owners = self.hierarchy.owners(regions)
         count, notices = int(owners.max()), self.notices
         if isinstance(regions, int) and count != regions:
-            cause = "there are no more" if count < regions else "the mask keeps them apart"
+            cause = "the mask keeps them apart"
+            if count < regions:
+                size = _mean_size(pixels, min(regions, int(pixels)))
+                cause = f"there are no more; for that many, use --mean-size {size}"
             notices += (f"gives {count} regions, not {regions}: {cause}",)
-        settings = dataclasses.replace(self.plan.settings, regions=regions)
+        if not settings.mean_size:
+            settings = dataclasses.replace(settings, regions=regions)
+        else:
+            size = max(_mean_size(pixels, count), settings.min_size or 1)
+            settings = dataclasses.replace(settings, mean_size=size)
         return dataclasses.replace(
             self,
             plan=self.plan._replace(settings=settings),
@@ -91,3 +101,13 @@ class Segmentation:
             region_sums=pool_rows(self.hierarchy.sums, owners),
             notices=notices,
         )
+
+
+def count_segments(pixels: float, mean_size: float) -> int:
+    return max(round(pixels / mean_size), 1)
+
+
+def _mean_size(pixels: float, count: int) -> float:
+    """Return the roundest mean size that gives this many segments."""
+    sizes = (round(float(pixels / count), digits or None) for digits in range(17))
+    return next(size for size in sizes if count_segments(pixels, size) == count)

@@ -1,28 +1,37 @@
 """picture → points → bandwidths and modes → regions."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from msseg.errors import InputError
 from msseg.limits import available_memory
-from msseg.meanshift.engine import Partition
+from msseg.meanshift import narrow
 from msseg.method.selection import Domain
-from msseg.method.solving import Listener, Problem, solve
+from msseg.method.solving import Listener, Problem, Progress, smallest_bandwidths, solve
+from msseg.options.automatic import EACH_PIXEL_ALONE
 from msseg.options.plan import Plan, is_reduced, make_plan, smallest_position_bandwidth
-from msseg.options.scales import choose_display, range_scale, viewing_scale, working_scale
+from msseg.options.scales import (
+    choose_display,
+    range_scale,
+    viewing_scale,
+    working_scale,
+)
 from msseg.options.settings import Settings
 from msseg.picture.samples import Picture
 from msseg.picture.sampling import Sample, choose_stride, pick
 from msseg.picture.spaces import COMPONENTS, in_space
 from msseg.pipeline.doubts import doubts_of_input, doubts_of_result
-from msseg.pipeline.modemap import in_range_units, map_modes
-from msseg.pipeline.segmentation import Segmentation, facts_of
+from msseg.pipeline.modemap import ModeMap, in_range_units, map_modes, map_narrow_modes
+from msseg.pipeline.segmentation import Segmentation, count_segments, facts_of
 from msseg.regions.labels import level_sums, relabel
 from msseg.runtime.threads import Threads
 
 ROUNDING_VARIANCE = 1 / 12  # of whole pixels and levels; keeps a flat cluster's law finite
+
+_ENOUGH = 0.95  # of the segments wanted
 
 # Peak bytes, as measured: for each pixel and each of its samples, and for each point and feature.
 _PER_PIXEL, _PER_SAMPLE, _PER_REGION_PIXEL = 20, 3, 24
@@ -37,29 +46,37 @@ def segment_picture(
     keep_trial: Callable[[str, int, Segmentation], None] | None = None,
 ) -> Segmentation:
     """Segment; `keep_trial` gets each of the selection's partitions, with its domain and scale."""
-    plan = make_plan(settings, picture)
+    plan, given = make_plan(settings, picture), picture
     picture = picture.on(working_scale(plan.settings, picture.samples.shape[2]))
     pixels = in_space(picture, str(plan.settings.color_space))
     display = choose_display(plan.settings, picture, faithful=True)
     notices = tuple(doubts_of_input(settings, plan, pixels))
     sample = pick(pixels, _stride(settings, *picture.samples.shape[:2]))
-    problem = _problem(plan, sample)
-    solution = solve(problem, settings, threads, listener, keep_trials=keep_trial is not None)
 
-    def clustered(partition: Partition) -> Segmentation:
-        modemap = map_modes(partition, solution.bandwidths, sample, pixels, threads)
+    def clustered(modemap: ModeMap) -> Segmentation:
         modemap = in_range_units(modemap, pixels, range_scale(plan.settings, len(picture.bands)))
         labels = relabel(modemap.rows, modemap.clusters)
         return Segmentation(
             plan, modemap, labels, display, facts_of(picture), picture, notices=notices
         )
 
-    if keep_trial:
+    if (widths := _narrow_widths(plan, pixels.channels)) is not None:
+        found = clustered(map_narrow_modes(sample, widths, threads))
+        listener.report(Progress(1, 1, "", 0))
+    else:
+        solution = solve(_problem(plan, sample), settings, threads, listener, bool(keep_trial))
+        mapped = functools.partial(map_modes, solution.bandwidths, sample, pixels, threads)
         for (domain, scale), partition in solution.trials.items():
-            keep_trial(domain, scale, clustered(partition))
-    found = clustered(solution.partition)
+            assert keep_trial
+            keep_trial(domain, scale, clustered(mapped(partition)))
+        found = clustered(mapped(solution.partition))
     if settings.regions is not None:
         found = with_hierarchy(found, threads).cut(settings.regions)
+    elif settings.mean_size is not None:
+        if _too_few_clusters(found, settings):
+            finer = dataclasses.replace(settings, bandwidths=EACH_PIXEL_ALONE)
+            return segment_picture(given, finer, threads, Listener())
+        found = _in_segments(found, picture, threads)
     elif settings.min_size is not None:
         from msseg.regions.pieces import absorb_small
 
@@ -67,6 +84,35 @@ def segment_picture(
         sums = level_sums(labels, picture.on(display.scale))
         found = dataclasses.replace(found, labels=labels, region_sums=sums)
     return dataclasses.replace(found, notices=(*found.notices, *doubts_of_result(found, picture)))
+
+
+def _narrow_widths(plan: Plan, channels: int) -> np.ndarray | None:
+    """Return the one set of bandwidths, if segments are wanted and it suits the narrow engine."""
+    settings = plan.settings
+    usual = (settings.kernel, settings.accuracy) == ("gaussian", "standard")
+    if not (settings.mean_size and usual) or any(len(each.scales) > 1 for each in plan.domains):
+        return None
+    widths = smallest_bandwidths(plan.domains)[: 2 + channels]
+    return widths if widths[:2].max() <= narrow.WIDEST else None
+
+
+def _too_few_clusters(found: Segmentation, asked: Settings) -> bool:
+    """Tell whether msseg's own bandwidths fell short of the segments wanted, as on plain fields."""
+    wanted = count_segments(int(np.count_nonzero(found.labels)), asked.mean_size)
+    return asked.bandwidths == "auto" and not asked.domains and found.count < _ENOUGH * wanted
+
+
+def _in_segments(found: Segmentation, picture: Picture, threads: Threads) -> Segmentation:
+    from msseg.regions.pieces import connected_pieces
+    from msseg.regions.segments.building import build_segments
+
+    settings, pieces = found.plan.settings, connected_pieces(found.labels)
+    seen = picture.on(viewing_scale(settings, picture))
+    wanted = count_segments(int(np.count_nonzero(pieces)), settings.mean_size)
+    tree = build_segments(
+        pieces, seen, found.display.scale, wanted, settings.min_size or 1, threads
+    )
+    return dataclasses.replace(found, labels=tree.leaves, region_sums=tree.sums, hierarchy=tree)
 
 
 def _problem(plan: Plan, sample: Sample) -> Problem:
@@ -101,7 +147,7 @@ def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
 def check_memory(settings: Settings, height: int, width: int, bands: int) -> None:
     """Refuse a picture that cannot fit, before its pixels are read."""
     per_pixel = _PER_PIXEL + _PER_SAMPLE * bands
-    if settings.regions is not None or settings.min_size is not None:
+    if settings.regions or settings.mean_size or settings.min_size:
         per_pixel += _PER_REGION_PIXEL
     in_use = len(settings.bands or range(bands))
     channels = min(in_use, COMPONENTS) if is_reduced(settings, in_use) else in_use

@@ -7,13 +7,15 @@ import sys
 from importlib import import_module
 from typing import Any
 
-from msseg.companions import mask_beside
+from msseg.companions.sidecars import envi_data, mask_beside
+from msseg.companions.vrt import is_vrt
 from msseg.errors import InputError
 from msseg.picture.samples import as_mask
-from msseg.reading import ndarrays
+from msseg.reading import gdal, ndarrays
 from msseg.reading.failures import explained
 from msseg.reading.raster import Raster, Request
 from msseg.reading.strictness import captured_logs
+from msseg.reading.suffixes import PICTURE_SUFFIXES
 
 # How a file starts, and the module that reads it. Modules are imported when first needed.
 _READERS = (
@@ -47,17 +49,25 @@ def _decode_file(path: str, request: Request) -> Raster:
     if not stat.S_ISREG(mode):  # opening a pipe could wait for ever
         raise InputError("is a folder" if stat.S_ISDIR(mode) else "is not a regular file")
     with open(path, "rb") as file, captured_logs():
-        start = file.read(64)
+        start = file.read(1024)
         if not start:
             raise InputError("is an empty file")
         file.seek(0)
-        names = (name for pattern, name in _READERS if re.match(pattern, start, re.DOTALL))
-        return _reader(next(names, "pillow")).read(file, request)
+        names = (name for pattern, name in _READERS if re.match(pattern, start[:64], re.DOTALL))
+        name = next(names, None)
+        if name is None and is_vrt(start):
+            return gdal.read(path, "VRT", request)
+        # Raw samples can start like anything, but a preview often shares their header's stem.
+        if not path.lower().endswith((".npy", *PICTURE_SUFFIXES)) and (data := envi_data(path)):
+            return gdal.read(data, "ENVI", request)
+        raster = _reader(name or "pillow").read(file, request)
+    return gdal.completed(raster, path, request)
 
 
 def _masked(raster: Raster, path: str) -> Raster:
     with explained(path, role="its mask"):
-        stored = _decode_file(path, Request(frame=0)).samples
+        with open(path, "rb") as file:
+            stored = _reader("tiff").read(file, Request(frame=0)).samples
         return raster.keeping(as_mask(stored.min(axis=2), raster.samples.shape))
 
 

@@ -1,5 +1,6 @@
 """JPEG 2000, bare or in a JP2 container. The decoder applies palettes, sYCC and profiles."""
 
+import re
 import struct
 from typing import BinaryIO
 
@@ -12,6 +13,7 @@ from msseg.reading.raster import DamageError, Raster, Request
 _CODESTREAM = b"\xff\x4f\xff\x51"
 _ALPHA, _PREMULTIPLIED_ALPHA = 1, 2
 _NAMED_CMYK = (1, 12)
+_PLACES = re.compile(rb"^\xb1\x4b\xf8\xbd|^\x96\xa9\xf1\xf1|gml\.data")  # GeoJP2, MSIG and GMLJP2
 
 
 def read(file: BinaryIO, request: Request) -> Raster:
@@ -30,7 +32,10 @@ def read(file: BinaryIO, request: Request) -> Raster:
     cmyk = b"colr" in header and struct.unpack_from(">B2xI", header[b"colr"]) == _NAMED_CMYK
     # The top bit of the depth marks signed samples.
     maximum = None if depth & 0x80 or b"pclr" in header else 2 ** (depth + 1) - 1
-    raster = Raster(samples, model="cmyk" if cmyk else "plain", maximum=maximum)
+    placed = b"jp2h" in top and any(
+        _PLACES.search(body[:200]) for kind, body in boxes(data) if kind in (b"uuid", b"asoc")
+    )
+    raster = Raster(samples, None, "cmyk" if cmyk else "plain", maximum, placed_inside=placed)
     if alpha is None:
         return raster
     band, kind = alpha

@@ -9,7 +9,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.limits import check_limits
-from msseg.picture.bands import Band
+from msseg.picture.bands import Band, holds
 from msseg.picture.calibration import PixelSize
 from msseg.picture.georeference import Georeference
 from msseg.picture.samples import both
@@ -77,6 +77,7 @@ class Raster:
     alphas: tuple[Alpha, ...] = ()
     # Of every stored band, alpha too. None if the format says nothing but "grey" or "colour".
     bands: tuple[Band, ...] | None = None
+    placed_inside: bool = False  # the file holds georeferencing that only GDAL reads
     fill: float | None = None  # leaves a pixel out if any band in use holds it
 
     @property
@@ -93,6 +94,13 @@ class Raster:
     def without_colour(self, key: object) -> "Raster":
         """Return this raster with the pixels that equal `key` in every band masked."""
         return self.keeping(np.asarray((self.samples != key).any(axis=2)))
+
+    def without_no_data(self, value: float) -> "Raster":
+        """Return this raster with GDAL's no-data value left out."""
+        # A value such as 0 or 255 is also a real one in a single band, as in pure red.
+        if self.samples.dtype.kind in "bu" or 0 <= value <= 255 or self.palette is not None:
+            return self.keeping(~np.asarray(holds(self.samples, value).all(axis=2)))
+        return replace(self, fill=value)
 
     def without_alpha(self, band: int = -1, *, premultiplied: bool = False) -> "Raster":
         """Return this raster with one band set aside as alpha."""

@@ -13,7 +13,6 @@ from msseg.picture.calibration import PixelSize
 from msseg.picture.georeference import Georeference
 from msseg.pipeline.segmentation import Facts, Segmentation
 from msseg.reading.failures import explained
-from msseg.reading.tiff import read_georeference
 from msseg.writing.record import Record, file_hash, read_record
 from msseg.writing.state import STATE_TAG, decode_state
 from msseg.writing.store import Place
@@ -34,7 +33,7 @@ def load_segmentation(path: Path) -> Segmentation:
             state.modemap,
             tifffile.imread(place.path("labels.tif"), maxworkers=1).astype(np.int32),
             state.display,
-            _facts(record, read_georeference(page)),
+            _facts(record, Georeference.of_page(page, record.get("crs"))),
             region_sums=state.region_sums,
             hierarchy=state.hierarchy,
             provenance={key: record[key] for key in ("source", "mask", "requested")},

@@ -1,15 +1,13 @@
 """TIFF: what a page's tags say of its samples' colours, transparency and place."""
 
 import logging
-from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile
 
 from msseg.errors import InputError
-from msseg.picture.bands import holds
-from msseg.picture.georeference import TAG_TYPES, Georeference
+from msseg.picture.georeference import Georeference
 from msseg.reading.raster import DamageError, Model, Raster, Request
 from msseg.reading.strictness import captured_logs
 from msseg.reading.tiff_frames import Frame, find_frames, is_auxiliary
@@ -71,7 +69,7 @@ def _check_readable(page: Any) -> None:
 def _described(frame: Frame) -> Raster:
     page = frame.page
     samples = frame.load()
-    georeference = read_georeference(page)
+    georeference = Georeference.of_page(page)
     orientation = page.tags.valueof(ORIENTATION, 1)
     unsigned = samples.dtype.kind in "bu" and isinstance(page.bitspersample, int)
     return Raster(
@@ -143,21 +141,4 @@ def _without_no_data(raster: Raster, text: str) -> Raster:
         value = float(text.replace(",", "."))
     except ValueError:
         return raster
-    # A value such as 0 or 255 is also a real one in a single band, as in pure red.
-    if raster.samples.dtype.kind in "bu" or 0 <= value <= 255 or raster.palette is not None:
-        return raster.keeping(~np.asarray(holds(raster.samples, value).all(axis=2)))
-    return replace(raster, fill=value)
-
-
-def read_georeference(page: Any) -> Georeference | None:
-    tags = tuple((code, _tag_value(page.tags[code])) for code in TAG_TYPES if code in page.tags)
-    return Georeference(tags) if tags else None
-
-
-def _tag_value(tag: Any) -> tuple[float, ...] | bytes:
-    if TAG_TYPES[tag.code] != "s":
-        return tuple(np.ravel(tag.value).tolist())
-    # The raw bytes: keys point into this text, and tifffile would trim and decode it.
-    file = tag.parent.filehandle
-    file.seek(tag.valueoffset)
-    return file.read(tag.count)
+    return raster.without_no_data(value)

@@ -54,6 +54,8 @@ def channel_moments(labels: np.ndarray, layers: Layers) -> tuple[np.ndarray, np.
 
 def median_bandwidths(labels: np.ndarray, rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     """Return the (features, labels) median of `table[rows]` over each label's pixels."""
+    if (table[1:] == table[1]).all():
+        return table[1, :, None].repeat(labels.max(), axis=1)
     used = labels > 0
     labels, rows = labels[used], rows[used]
     kinds, firsts = number_pairs(labels, rows)

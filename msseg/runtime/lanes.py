@@ -127,12 +127,15 @@ at_most = _binary(_emit_at_most, types.int64)  # bit i is set where a[i] <= b[i]
 one_if_at_most = _binary(_emit_step)
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _row_pointer(
+    context: Any, builder: Any, signature: Any, values: Any, step: Any = _FLOATS
+) -> Any:
     kind, start = signature.args[0], values[0]
     if isinstance(kind, types.Array):
         start = context.make_array(kind)(context, builder, start).data
     row = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(start, _FLOATS.as_pointer()), [row])
+    place = builder.gep(builder.bitcast(start, step.as_pointer()), [row])
+    return builder.bitcast(place, _FLOATS.as_pointer())
 
 
 @intrinsic
@@ -143,6 +146,18 @@ def load(typing: Any, memory: Any, row: Any) -> Any:
         return builder.load(_row_pointer(context, builder, signature, values), align=4)
 
     return _lanes(memory, row), generate
+
+
+@intrinsic
+def load_from(typing: Any, memory: Any, start: Any) -> Any:
+    """Return the sixteen values from any position on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(
+            _row_pointer(context, builder, signature, values, ir.FloatType()), align=4
+        )
+
+    return _lanes(memory, start), generate
 
 
 @intrinsic

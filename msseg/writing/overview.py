@@ -87,6 +87,7 @@ def _top_panels(found: Segmentation, display: Display) -> list[tuple[str, Image.
     image = np.atleast_3d(found.image(window, display))
     image = image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
     noun = "cluster" if found.region_sums is None else "region"
+    noun = "segment" if found.plan.settings.mean_size else noun
     panels = [
         ("Segmented", image),
         (f"{found.count:,} {noun}{'s' * (found.count != 1)}", _label_colours(labels)),

@@ -10,7 +10,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from msseg.companions import companions
+from msseg.companions.sidecars import sidecars
+from msseg.companions.vrt import named_files
 from msseg.errors import InputError
 from msseg.options.settings import Settings
 from msseg.version import __version__
@@ -52,6 +53,7 @@ def make_record(found: Segmentation, files: dict[str, bytes], saving_seconds: fl
         "features": found.plan.features,
         "band_names": found.facts.band_names,
         "pixel_size": found.facts.pixel_size and found.facts.pixel_size._asdict(),
+        "crs": found.facts.georeference and found.facts.georeference.wkt,
         "clusters": found.count,
         "notices": found.notices,
         "timing": {"segment": round(found.seconds, 3), "save": round(saving_seconds, 3)},
@@ -122,6 +124,13 @@ def input_paths(request: Record) -> list[str]:
     return [each["path"] for each in files if each and each["path"]]
 
 
+def _companions(path: str) -> list[str]:
+    try:
+        return sidecars(path) + named_files(path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 def _source_hash(path: str | os.PathLike[str]) -> str:
     """A long series is hashed once, and not again for each of its frames."""
     status = os.stat(path)
@@ -150,7 +159,7 @@ def _identify(source: Any) -> dict[str, Any]:
                 "path": os.path.realpath(source),
                 "sha256": _source_hash(source),
             }
-            if beside := companions(os.fsdecode(source)):
+            if beside := _companions(os.fsdecode(source)):
                 found["companions"] = [_source_hash(each) for each in beside]
             return found
         except OSError as error:

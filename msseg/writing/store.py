@@ -27,6 +27,7 @@ ALWAYS_SAVED = ("segmented.png", "labels.tif", "bandwidths.tif", "overview.png")
 EXTRA_SUFFIXES = {
     "table": "table.csv",
     "polygons": "polygons.geojson",
+    "geopackage": "polygons.gpkg",
     "boundaries": "boundaries.png",
     "hierarchy": "hierarchy.png",
 }

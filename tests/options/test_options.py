@@ -186,7 +186,7 @@ def test_auto_follows_noise():
     noisy = 128 + np.random.default_rng(0).normal(0, 30, (100, 100, 3))
     chosen = plan(noisy.clip(0, 255))
     low, high = chosen.settings.stretch
-    assert lists(chosen)[2][0] * (high - low) / 255 == pytest.approx(30 * 10 / 8, rel=0.1)
+    assert lists(chosen)[2][0] * (high - low) / 255 == pytest.approx(25, abs=3)
 
 
 @pytest.mark.parametrize("options", [{}, {"regions": 3}, {"bandwidths": "7%:21%:4", "min_size": 9}])

@@ -57,7 +57,8 @@ def test_clouds_do_not_flatten_the_land(seed, brightness, radius, bands):
     cloud = discs([(45, 40)], radius, land.shape) > 0
     image = np.where(cloud, brightness * (1 + 0.01 * noise(land.shape, seed)), land)
     image = (image[..., None] * 1500 + 5 * noise((*land.shape, bands), seed)).astype(np.uint16)
-    assert agreement(regions(image), np.where(cloud, 6, truth)) > 0.95
+    used = np.add(*np.indices(land.shape)) > seed % 30  # a scene's slanting edge
+    assert agreement(regions(image, mask=used)[used], np.where(cloud, 6, truth)[used]) > 0.95
 
 
 @few

@@ -22,7 +22,7 @@ from msseg.regions.photographs.graph import (
 from msseg.runtime.jit import inlined
 
 # Chosen on BSDS500's train split and on drawn scenes. Variances are in squared levels.
-_NOISE = 6.0  # added to each variance, so that flat areas are not infinitely distinct
+_NOISE = 2.0  # added to each variance, so that flat areas are not infinitely distinct
 _PICTURE_VARIANCE = 100.0, 5000.0  # is taken to be within these, lest a cloud dwarf the land
 _SHARP = 0.06  # of the gap between two means: a sharp edge is this much stronger than the inside
 _SHORT = 8  # pixels; a shorter border may be sharp by chance

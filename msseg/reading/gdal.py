@@ -1,0 +1,155 @@
+"""What only GDAL reads: VRT and ENVI, and the place and notes kept beside or inside other files."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from msseg.companions.sidecars import notes_beside, world_file
+from msseg.companions.vrt import named_files
+from msseg.errors import InputError
+from msseg.extras import NEEDS_GEO, installed
+from msseg.picture.bands import Band, holds
+from msseg.picture.calibration import PixelSize, pixel_size
+from msseg.picture.georeference import Georeference
+from msseg.reading.raster import DamageError, Raster, Request
+
+_ROLES = ("red", "green", "blue")
+_UNITS = {1: "m", 0.3048: "ft", 0.30480061: "us_ft", 1000: "km"}  # by their metres
+
+
+def read(path: str, driver: str, request: Request) -> Raster:
+    named_files(path)
+    if not installed("rasterio"):
+        raise InputError(f"is in the {driver} format, which {NEEDS_GEO}")
+    from rasterio.errors import RasterioIOError
+
+    from msseg.picture.gdal import opened
+
+    try:
+        with opened(os.path.abspath(path), driver) as dataset:
+            request.choose_frame(1)
+            request.admit(dataset.height, dataset.width, dataset.count)
+            if driver == "ENVI":
+                _check_length(path, dataset)
+            return _placed(_pixels(dataset), dataset, request)
+    except RasterioIOError as error:
+        raise DamageError(error.__cause__ or error) from None
+
+
+def completed(raster: Raster, path: str, request: Request) -> Raster:
+    """Add what a world file, an .aux.xml or a JPEG 2000's own boxes say, as GDAL would."""
+    notes = notes_beside(path)
+    holder = notes or (None if raster.georeference else world_file(path))
+    if not (holder or raster.placed_inside):
+        return _with_unit(raster)
+    if not installed("rasterio"):
+        what = os.path.basename(holder) if holder else "its georeferencing"
+        request.notices.append(f"{what} is ignored: reading it {NEEDS_GEO}")
+        return raster
+    from rasterio.errors import RasterioIOError
+
+    from msseg.picture.gdal import opened
+
+    try:
+        with opened(os.path.abspath(path), None) as dataset:
+            if dataset.shape == raster.samples.shape[:2]:
+                raster = _placed(_noted(raster, dataset) if notes else raster, dataset, request)
+                if raster.georeference or notes:
+                    return raster
+    except RasterioIOError:
+        pass
+    what = os.path.basename(holder) if holder else "its georeferencing"
+    request.notices.append(f"{what} is ignored: GDAL cannot read it, or not with this format")
+    return raster
+
+
+def _pixels(dataset: Any) -> Raster:
+    if any("complex" in kind for kind in dataset.dtypes):
+        raise InputError("holds complex values; real numbers are needed")
+    samples = np.empty((*dataset.shape, dataset.count), np.result_type(*dataset.dtypes))
+    if len(set(dataset.dtypes)) == 1:
+        dataset.read(out=np.moveaxis(samples, 2, 0))
+    else:
+        for k in range(dataset.count):
+            samples[..., k] = dataset.read(k + 1)
+    kinds = [kind.name for kind in dataset.colorinterp]
+    raster = Raster(samples, bands=_bands(dataset, [Band()] * dataset.count))
+    if kinds == ["palette"]:
+        table = np.array(list(dataset.colormap(1).values()), np.uint8)
+        raster = replace(raster, palette=table[:, :3]).keeping(table[samples[..., 0], 3] > 0)
+    if [flag.name for flag in dataset.mask_flag_enums[0]] == ["per_dataset"]:
+        raster = raster.keeping(dataset.read_masks(1) > 0)
+    if len(kinds) > 1 and kinds[-1] == "alpha":
+        raster = raster.without_alpha()
+    return _without_no_data(raster, dataset)
+
+
+def _bands(dataset: Any, known: Any) -> tuple[Band, ...]:
+    bands = []
+    for band, name, kind in zip(known, dataset.descriptions, dataset.colorinterp, strict=True):
+        name = " ".join((name or band.name).split())
+        role = next((each for each in (kind.name, name.lower()) if each in _ROLES), band.role)
+        bands.append(band._replace(name=name, role=role))
+    return tuple(bands)
+
+
+def _noted(raster: Raster, dataset: Any) -> Raster:
+    if dataset.count != raster.samples.shape[2] + len(raster.alphas):
+        return raster
+    known = raster.bands or [Band()] * dataset.count
+    return _without_no_data(replace(raster, bands=_bands(dataset, known)), dataset)
+
+
+def _without_no_data(raster: Raster, dataset: Any) -> Raster:
+    values = dataset.nodatavals[: raster.samples.shape[2]]
+    if None not in values and len(set(map(str, values))) == 1:
+        return raster.without_no_data(values[0])
+    for k, value in enumerate(values):
+        if value is not None:
+            raster = raster.keeping(~holds(raster.samples[..., k], value))
+    return raster
+
+
+def _placed(raster: Raster, dataset: Any, request: Request) -> Raster:
+    from msseg.picture.gdal import georeference_of
+
+    if (place := georeference_of(dataset)) is None:
+        return raster
+    if place.wkt:
+        request.notices.append(
+            "a GeoTIFF cannot hold its coordinate system, so of the outputs only polygons name it"
+        )
+    # GDAL ignores the orientation, so turning would move the picture off its map.
+    size = _size(place, dataset.crs)
+    return replace(raster, georeference=place, pixel_size=size, orientation=1)
+
+
+def _with_unit(raster: Raster) -> Raster:
+    """A GeoTIFF may leave its unit to be looked up."""
+    place, size = raster.georeference, raster.pixel_size
+    if not (place and size and size.unit == "map" and place.has_system and installed("rasterio")):
+        return raster
+    from msseg.picture.gdal import system_and_points
+
+    return replace(raster, pixel_size=_size(place, system_and_points(place)[0]))
+
+
+def _size(place: Georeference, crs: Any) -> PixelSize | None:
+    size = place.pixel_size
+    if size and size.unit == "map" and crs:
+        name, factor = crs.units_factor
+        unit = "deg" if crs.is_geographic and name.lower() == "degree" else None
+        if name != "unknown":
+            return pixel_size(size.x, size.y, unit or _UNITS.get(round(factor, 8), name))
+    return size
+
+
+def _check_length(path: str, dataset: Any) -> None:
+    """GDAL would fill what is missing with zeros."""
+    header = dataset.tags(ns="ENVI")
+    samples = dataset.count * dataset.height * dataset.width
+    length = int(header.get("header_offset", 0)) + samples * np.dtype(dataset.dtypes[0]).itemsize
+    if header.get("file_compression", "0") == "0" and os.path.getsize(path) < length:
+        raise DamageError("its end is missing")
