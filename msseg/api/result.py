@@ -11,8 +11,8 @@ import numpy as np
 
 from msseg.errors import OptionError
 from msseg.options.settings import check_extras, check_jobs, check_regions
+from msseg.pipeline.grouping import with_hierarchy
 from msseg.pipeline.segmentation import Segmentation
-from msseg.pipeline.segmenting import with_hierarchy
 from msseg.regions.labels import look_up
 from msseg.runtime.threads import Threads
 

@@ -12,8 +12,9 @@ from msseg.method.solving import Listener
 from msseg.options.plan import has_automatic_colours, names_channel
 from msseg.options.settings import Settings
 from msseg.picture.samples import Picture, picture_from_layers
+from msseg.pipeline.memory import check_memory
 from msseg.pipeline.segmentation import Segmentation
-from msseg.pipeline.segmenting import check_memory, segment_picture
+from msseg.pipeline.segmenting import segment_picture
 from msseg.reading.pictures import read_picture
 from msseg.runtime.threads import Threads
 from msseg.writing.record import describe_request

@@ -103,7 +103,7 @@ def _segment(
     # Imported here, so that a finished result is skipped without waiting for Numba.
     from msseg.api.sources import segment_source
     from msseg.method.solving import Listener
-    from msseg.pipeline.segmenting import with_hierarchy
+    from msseg.pipeline.grouping import with_hierarchy
     from msseg.runtime import cache
     from msseg.runtime.threads import Threads
     from msseg.writing.saving import save_segmentation

@@ -133,6 +133,11 @@ def segment(
 ) -> None:
     """Segment pictures, or folders of them.
 
+    \b
+    Any picture, by the report   --bandwidths 10:30:9   clusters, bandwidth maps
+    A photograph or micrograph   --regions auto         regions as people see them
+    A satellite or aerial scene  --mean-size 200        even segments
+
     Each NAME.ext gives NAME.overview.png to look at, NAME.segmented.png, NAME.labels.tif,
     NAME.bandwidths.tif and NAME.json. Finished results are skipped, so the same command resumes.
     """

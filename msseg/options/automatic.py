@@ -39,6 +39,7 @@ EACH_PIXEL_ALONE = "xy=0.2"
 _SMALL_SEGMENT = 50  # pixels; a smaller mean size needs a finer partition
 _LEAST_GRAIN = 1.0  # levels
 MERGING_POSITION_BANDWIDTH = _FOR_MERGING.position[0]
+SEGMENT_POSITION_BANDWIDTH = _FOR_SEGMENTS.position[0]
 
 
 def automatic_for(settings: Settings) -> Automatic:

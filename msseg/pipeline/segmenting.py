@@ -6,36 +6,31 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msseg.errors import InputError
-from msseg.limits import available_memory
 from msseg.meanshift import narrow
 from msseg.method.selection import Domain
 from msseg.method.solving import Listener, Problem, Progress, smallest_bandwidths, solve
-from msseg.options.automatic import EACH_PIXEL_ALONE
-from msseg.options.plan import Plan, is_reduced, make_plan, smallest_position_bandwidth
+from msseg.options.automatic import EACH_PIXEL_ALONE, SEGMENT_POSITION_BANDWIDTH
+from msseg.options.plan import Plan, make_plan
 from msseg.options.scales import (
     choose_display,
     range_scale,
-    viewing_scale,
     working_scale,
 )
 from msseg.options.settings import Settings
 from msseg.picture.samples import Picture
-from msseg.picture.sampling import Sample, choose_stride, pick
-from msseg.picture.spaces import COMPONENTS, in_space
+from msseg.picture.sampling import Sample, pick
+from msseg.picture.spaces import in_space
 from msseg.pipeline.doubts import doubts_of_input, doubts_of_result
+from msseg.pipeline.grouping import grouped
+from msseg.pipeline.memory import stride_for
 from msseg.pipeline.modemap import ModeMap, in_range_units, map_modes, map_narrow_modes
 from msseg.pipeline.segmentation import Segmentation, count_segments, facts_of
-from msseg.regions.labels import level_sums, relabel
+from msseg.regions.labels import relabel
 from msseg.runtime.threads import Threads
 
 ROUNDING_VARIANCE = 1 / 12  # of whole pixels and levels; keeps a flat cluster's law finite
 
 _ENOUGH = 0.95  # of the segments wanted
-
-# Peak bytes, as measured: for each pixel and each of its samples, and for each point and feature.
-_PER_PIXEL, _PER_SAMPLE, _PER_REGION_PIXEL = 20, 3, 24
-_PER_POINT, _PER_FEATURE, _PER_REGION_POINT = 100, 24, 100
 
 
 def segment_picture(
@@ -51,7 +46,7 @@ def segment_picture(
     pixels = in_space(picture, str(plan.settings.color_space))
     display = choose_display(plan.settings, picture, faithful=True)
     notices = tuple(doubts_of_input(settings, plan, pixels))
-    sample = pick(pixels, _stride(settings, *picture.samples.shape[:2]))
+    sample = pick(pixels, stride_for(settings, *picture.samples.shape[:2]))
 
     def clustered(modemap: ModeMap) -> Segmentation:
         modemap = in_range_units(modemap, pixels, range_scale(plan.settings, len(picture.bands)))
@@ -62,6 +57,10 @@ def segment_picture(
 
     if (widths := _narrow_widths(plan, pixels.channels)) is not None:
         found = clustered(map_narrow_modes(sample, widths, threads))
+        if _too_few_clusters(found, widths):
+            finer = f"{plan.settings.bandwidths} {EACH_PIXEL_ALONE}"
+            again = dataclasses.replace(plan.settings, bandwidths=finer)
+            return segment_picture(given, again, threads, listener)
         listener.report(Progress(1, 1, "", 0))
     else:
         solution = solve(_problem(plan, sample), settings, threads, listener, bool(keep_trial))
@@ -70,19 +69,7 @@ def segment_picture(
             assert keep_trial
             keep_trial(domain, scale, clustered(mapped(partition)))
         found = clustered(mapped(solution.partition))
-    if settings.regions is not None:
-        found = with_hierarchy(found, threads).cut(settings.regions)
-    elif settings.mean_size is not None:
-        if _too_few_clusters(found, settings):
-            finer = dataclasses.replace(settings, bandwidths=EACH_PIXEL_ALONE)
-            return segment_picture(given, finer, threads, Listener())
-        found = _in_segments(found, picture, threads)
-    elif settings.min_size is not None:
-        from msseg.regions.pieces import absorb_small
-
-        labels = absorb_small(found.labels, picture, settings.min_size)
-        sums = level_sums(labels, picture.on(display.scale))
-        found = dataclasses.replace(found, labels=labels, region_sums=sums)
+    found = grouped(found, picture, threads)
     return dataclasses.replace(found, notices=(*found.notices, *doubts_of_result(found, picture)))
 
 
@@ -96,23 +83,10 @@ def _narrow_widths(plan: Plan, channels: int) -> np.ndarray | None:
     return widths if widths[:2].max() <= narrow.WIDEST else None
 
 
-def _too_few_clusters(found: Segmentation, asked: Settings) -> bool:
+def _too_few_clusters(found: Segmentation, widths: np.ndarray) -> bool:
     """Tell whether msseg's own bandwidths fell short of the segments wanted, as on plain fields."""
-    wanted = count_segments(int(np.count_nonzero(found.labels)), asked.mean_size)
-    return asked.bandwidths == "auto" and not asked.domains and found.count < _ENOUGH * wanted
-
-
-def _in_segments(found: Segmentation, picture: Picture, threads: Threads) -> Segmentation:
-    from msseg.regions.pieces import connected_pieces
-    from msseg.regions.segments.building import build_segments
-
-    settings, pieces = found.plan.settings, connected_pieces(found.labels)
-    seen = picture.on(viewing_scale(settings, picture))
-    wanted = count_segments(int(np.count_nonzero(pieces)), settings.mean_size)
-    tree = build_segments(
-        pieces, seen, found.display.scale, wanted, settings.min_size or 1, threads
-    )
-    return dataclasses.replace(found, labels=tree.leaves, region_sums=tree.sums, hierarchy=tree)
+    wanted = count_segments(int(np.count_nonzero(found.labels)), found.plan.settings.mean_size)
+    return set(widths[:2]) == {SEGMENT_POSITION_BANDWIDTH} and found.count < _ENOUGH * wanted
 
 
 def _problem(plan: Plan, sample: Sample) -> Problem:
@@ -124,46 +98,3 @@ def _problem(plan: Plan, sample: Sample) -> Problem:
             domains.append(Domain([features[place] for place in kept], scales[:, kept]))
     floor = np.full(count, ROUNDING_VARIANCE)
     return Problem(sample.points(), plan.features[:count], domains, floor, sample.lattice())
-
-
-def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
-    """Add the merge hierarchy over the clusters, if it is not there yet."""
-    if found.hierarchy is not None:
-        return found
-    from msseg.regions.photographs.building import (
-        build_hierarchy,
-    )  # most runs are spared this import
-
-    picture, settings = found.need_picture("merging"), found.plan.settings
-    bandwidth = smallest_position_bandwidth(settings, *found.labels.shape)
-    clusters = found.labels
-    if found.region_sums is not None:
-        clusters = relabel(found.modemap.rows, found.modemap.clusters)
-    seen, least = picture.on(viewing_scale(settings, picture)), settings.min_size or 1
-    hierarchy = build_hierarchy(clusters, seen, found.display.scale, bandwidth, least, threads)
-    return dataclasses.replace(found, hierarchy=hierarchy)
-
-
-def check_memory(settings: Settings, height: int, width: int, bands: int) -> None:
-    """Refuse a picture that cannot fit, before its pixels are read."""
-    per_pixel = _PER_PIXEL + _PER_SAMPLE * bands
-    if settings.regions or settings.mean_size or settings.min_size:
-        per_pixel += _PER_REGION_PIXEL
-    in_use = len(settings.bands or range(bands))
-    channels = min(in_use, COMPONENTS) if is_reduced(settings, in_use) else in_use
-    per_point = _PER_POINT + _PER_FEATURE * (2 + channels)
-    if settings.regions is not None:
-        per_point += _PER_REGION_POINT
-    needed = height * width * (per_pixel + per_point / _stride(settings, height, width) ** 2)
-    available = available_memory()
-    if available is not None and needed > available:
-        raise InputError(
-            f"{width} x {height} pixels need about {needed / 2**30:.1f} GiB of memory and"
-            f" {available / 2**30:.1f} GiB is free; scale it down, cut it into tiles, or use"
-            " larger bandwidths in x and y"
-        )
-
-
-def _stride(settings: Settings, height: int, width: int) -> int:
-    bandwidth = smallest_position_bandwidth(settings, height, width)
-    return choose_stride(height * width, bandwidth, settings.accuracy)

@@ -17,7 +17,7 @@ from PIL import Image
 from scenes import shapes
 
 import msseg
-from msseg.pipeline import segmenting
+from msseg.pipeline import memory
 from msseg.writing import record
 
 
@@ -116,7 +116,7 @@ def test_frames_get_a_notice_unless_quiet(run):
 
 
 def test_too_little_memory_is_seen_from_the_header(run, monkeypatch):
-    monkeypatch.setattr(segmenting, "available_memory", lambda: 100_000)
+    monkeypatch.setattr(memory, "available_memory", lambda: 100_000)
     done = run("segment", "scene.png")
     assert done.exit_code == 1
     assert "scene.png: 96 x 64 pixels need about" in done.stderr

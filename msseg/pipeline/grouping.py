@@ -1,0 +1,60 @@
+"""From clusters to connected labels: regions, segments, or pieces of a minimum size.
+
+Each way is imported when it is used, so that most runs are spared it.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from msseg.options.plan import smallest_position_bandwidth
+from msseg.options.scales import viewing_scale
+from msseg.picture.samples import Picture
+from msseg.pipeline.segmentation import Segmentation, count_segments
+from msseg.regions.labels import level_sums, relabel
+from msseg.runtime.threads import Threads
+
+
+def grouped(found: Segmentation, picture: Picture, threads: Threads) -> Segmentation:
+    """Return the clusters grouped as their settings ask."""
+    settings = found.plan.settings
+    if settings.regions is not None:
+        return with_hierarchy(found, threads).cut(settings.regions)
+    if settings.mean_size is not None:
+        return _in_segments(found, picture, threads)
+    if settings.min_size is None:
+        return found
+    from msseg.regions.pieces import absorb_small
+
+    labels = absorb_small(found.labels, picture, settings.min_size)
+    sums = level_sums(labels, picture.on(found.display.scale))
+    return dataclasses.replace(found, labels=labels, region_sums=sums)
+
+
+def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
+    """Add the merge hierarchy over the clusters, if it is not there yet."""
+    if found.hierarchy is not None:
+        return found
+    from msseg.regions.photographs.building import build_hierarchy
+
+    picture, settings = found.need_picture("merging"), found.plan.settings
+    bandwidth = smallest_position_bandwidth(settings, *found.labels.shape)
+    clusters = found.labels
+    if found.region_sums is not None:
+        clusters = relabel(found.modemap.rows, found.modemap.clusters)
+    seen, least = picture.on(viewing_scale(settings, picture)), settings.min_size or 1
+    hierarchy = build_hierarchy(clusters, seen, found.display.scale, bandwidth, least, threads)
+    return dataclasses.replace(found, hierarchy=hierarchy)
+
+
+def _in_segments(found: Segmentation, picture: Picture, threads: Threads) -> Segmentation:
+    from msseg.regions.pieces import connected_pieces
+    from msseg.regions.segments.building import build_segments
+
+    settings, pieces = found.plan.settings, connected_pieces(found.labels)
+    seen = picture.on(viewing_scale(settings, picture))
+    wanted = count_segments(int(np.count_nonzero(pieces)), settings.mean_size)
+    tree = build_segments(
+        pieces, seen, found.display.scale, wanted, settings.min_size or 1, threads
+    )
+    return dataclasses.replace(found, labels=tree.leaves, region_sums=tree.sums, hierarchy=tree)
