@@ -22,11 +22,21 @@ def notes_beside(path: str) -> str | None:
     return found if found and _TELLING.search(start_of(found, _LONGEST_NOTES)) else None
 
 
+def has_no_data_beside(path: str) -> bool:
+    notes = notes_beside(path)
+    return bool(notes) and b"<NoDataValue" in start_of(str(notes), _LONGEST_NOTES)
+
+
 def world_file(path: str) -> str | None:
-    """Return a file that places the picture, such as a.pgw, a.pngw or a.wld for a.png."""
+    """Return a file that places the picture, such as a.pgw, a.pngw, a.wld or a.tab for a.png."""
     stem, suffix = os.path.splitext(path)
     own = [f"{suffix[:2]}{suffix[-1]}w", f"{suffix}w"] if len(suffix) > 2 else []
-    return _first(stem, [*own, ".wld"])
+    return _first(stem, [*own, *[".jpw"] * suffix.lower().startswith(".jp"), ".wld", ".tab"])
+
+
+def camera_model(path: str) -> str | None:
+    """Return a satellite's RPCs."""
+    return _first(os.path.splitext(path)[0], [".rpb", "_rpc.txt"])
 
 
 def envi_header(path: str) -> str | None:
@@ -44,7 +54,7 @@ def envi_data(path: str) -> str | None:
 
 def sidecars(path: str) -> list[str]:
     """Return all that can change what is read from a file."""
-    finders = mask_beside, notes_beside, world_file, envi_header, envi_data
+    finders = mask_beside, notes_beside, world_file, camera_model, envi_header, envi_data
     return [found for find in finders if (found := find(path)) and found != path]
 
 

@@ -24,7 +24,7 @@ TAG_TYPES = {
 }
 
 _MODEL_KEY, _RASTER_KEY, _GEOGRAPHIC_KEY, _PROJECTED_KEY = 1024, 1025, 2048, 3072
-_ANGLE_UNIT_KEY, _LENGTH_UNIT_KEY = 2054, 3076
+_ANGLE_UNIT_KEY, _METHOD_KEY, _LENGTH_UNIT_KEY = 2054, 3075, 3076
 _PROJECTED_MODEL, _GEOGRAPHIC_MODEL, _PIXEL_IS_POINT, _USER_DEFINED = 1, 2, 2, 32767
 _METRE, _DEGREE = 9001, 9102
 # Keys that spell out a datum or a projection, and so can overrule an EPSG code.
@@ -102,8 +102,14 @@ class Georeference:
 
     def coincides(self, other: "Georeference", height: int, width: int) -> bool:
         """Tell whether two pictures of this size cover the same ground, to half a pixel."""
-        if self.epsg and other.epsg and self.epsg != other.epsg:
-            return False
+        for ours, theirs in (
+            (self.epsg, other.epsg),
+            (self._key(_METHOD_KEY), other._key(_METHOD_KEY)),
+        ):
+            if ours and theirs and ours != theirs:
+                return False
+        if self.has_control_points and other.has_control_points:
+            return self._numbers(_TIE_POINTS) == other._numbers(_TIE_POINTS)
         if not (self.transform and other.transform and self.pixel_size):
             return True
         a, b, c, d, e, f = map(operator.sub, self.transform, other.transform)

@@ -12,7 +12,8 @@ from msseg.options.stretch import measure_stretch
 from msseg.picture.bands import holds
 from msseg.picture.samples import Picture
 from msseg.picture.spaces import Pixels
-from msseg.pipeline.segmentation import Segmentation, count_segments
+from msseg.pipeline.segmentation import Segmentation
+from msseg.regions.segments.counting import count_segments
 
 _NARROW = 0.02  # of a range
 _SEPARABLE = 2.5  # bandwidths; two areas nearer than this in a band have one mode there
@@ -35,8 +36,10 @@ def doubts_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str
 
 def doubts_of_result(found: Segmentation, picture: Picture) -> Iterator[str]:
     settings = found.plan.settings
-    if found.region_sums is not None and found.region_sums[1:, 0].min() < (settings.min_size or 0):
-        yield f"keeps a region under {settings.min_size} pixels, which touches no other"
+    areas = np.empty(0) if found.region_sums is None else found.region_sums[1:, 0]
+    if small := np.count_nonzero(areas < (settings.min_size or 0)):
+        which = "a region" if small == 1 else f"{small} regions"
+        yield f"keeps {which} under {settings.min_size} pixels, with no neighbour to join"
     elif settings.mean_size:
         yield from _missed_count(found)
     elif found.count == 1 and settings.regions in (None, "auto"):
@@ -57,7 +60,7 @@ def _missed_count(found: Segmentation) -> Iterator[str]:
     settings = found.plan.settings
     wanted = count_segments(int(np.count_nonzero(found.labels)), settings.mean_size)
     if abs(found.count - wanted) > _COUNT_SLACK * wanted:
-        cause = "the mask keeps them apart"
+        cause = "each island that the mask cuts off is one more"
         if found.count < wanted:
             cause = "no more differ"
             if settings.min_size:

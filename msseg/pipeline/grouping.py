@@ -5,12 +5,10 @@ Each way is imported when it is used, so that most runs are spared it.
 
 import dataclasses
 
-import numpy as np
-
 from msseg.options.plan import smallest_position_bandwidth
 from msseg.options.scales import viewing_scale
 from msseg.picture.samples import Picture
-from msseg.pipeline.segmentation import Segmentation, count_segments
+from msseg.pipeline.segmentation import Segmentation
 from msseg.regions.labels import level_sums, relabel
 from msseg.runtime.threads import Threads
 
@@ -53,8 +51,7 @@ def _in_segments(found: Segmentation, picture: Picture, threads: Threads) -> Seg
 
     settings, pieces = found.plan.settings, connected_pieces(found.labels)
     seen = picture.on(viewing_scale(settings, picture))
-    wanted = count_segments(int(np.count_nonzero(pieces)), settings.mean_size)
     tree = build_segments(
-        pieces, seen, found.display.scale, wanted, settings.min_size or 1, threads
+        pieces, seen, found.display.scale, settings.mean_size, settings.min_size or 1, threads
     )
     return dataclasses.replace(found, labels=tree.leaves, region_sums=tree.sums, hierarchy=tree)

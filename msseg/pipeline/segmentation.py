@@ -19,6 +19,7 @@ from msseg.picture.samples import Picture
 from msseg.pipeline.modemap import ModeMap
 from msseg.regions.hierarchy import Hierarchy
 from msseg.regions.labels import look_up, pool_rows, relabel
+from msseg.regions.segments.counting import island_areas, mean_size_for
 
 
 class Facts(NamedTuple):
@@ -78,7 +79,10 @@ class Segmentation:
     def cut(self, regions: int | str) -> Segmentation:
         """Return this segmentation with its hierarchy cut at a number of regions, or "auto"."""
         assert self.hierarchy is not None
-        settings, pixels = self.plan.settings, self.hierarchy.sums[1:, 0].sum()
+        settings, islands = (
+            self.plan.settings,
+            island_areas(self.hierarchy.sums[:, 0], self.hierarchy.pairs),
+        )
         if settings.mean_size and isinstance(regions, str):
             raise OptionError("segments have no automatic cut; give a number of them")
         owners = self.hierarchy.owners(regions)
@@ -86,13 +90,13 @@ class Segmentation:
         if isinstance(regions, int) and count != regions:
             cause = "the mask keeps them apart"
             if count < regions:
-                size = _mean_size(pixels, min(regions, int(pixels)))
+                size = mean_size_for(islands, regions)
                 cause = f"there are no more; for that many, use --mean-size {size}"
             notices += (f"gives {count} regions, not {regions}: {cause}",)
         if not settings.mean_size:
             settings = dataclasses.replace(settings, regions=regions)
         else:
-            size = max(_mean_size(pixels, count), settings.min_size or 1)
+            size = max(mean_size_for(islands, count), settings.min_size or 1)
             settings = dataclasses.replace(settings, mean_size=size)
         return dataclasses.replace(
             self,
@@ -101,13 +105,3 @@ class Segmentation:
             region_sums=pool_rows(self.hierarchy.sums, owners),
             notices=notices,
         )
-
-
-def count_segments(pixels: float, mean_size: float) -> int:
-    return max(round(pixels / mean_size), 1)
-
-
-def _mean_size(pixels: float, count: int) -> float:
-    """Return the roundest mean size that gives this many segments."""
-    sizes = (round(float(pixels / count), digits or None) for digits in range(17))
-    return next(size for size in sizes if count_segments(pixels, size) == count)

@@ -24,8 +24,9 @@ from msseg.pipeline.doubts import doubts_of_input, doubts_of_result
 from msseg.pipeline.grouping import grouped
 from msseg.pipeline.memory import stride_for
 from msseg.pipeline.modemap import ModeMap, in_range_units, map_modes, map_narrow_modes
-from msseg.pipeline.segmentation import Segmentation, count_segments, facts_of
+from msseg.pipeline.segmentation import Segmentation, facts_of
 from msseg.regions.labels import relabel
+from msseg.regions.segments.counting import count_segments
 from msseg.runtime.threads import Threads
 
 ROUNDING_VARIANCE = 1 / 12  # of whole pixels and levels; keeps a flat cluster's law finite

@@ -7,9 +7,10 @@ import sys
 from importlib import import_module
 from typing import Any
 
-from msseg.companions.sidecars import envi_data, mask_beside
+from msseg.companions.sidecars import envi_data, has_no_data_beside, mask_beside
 from msseg.companions.vrt import is_vrt
 from msseg.errors import InputError
+from msseg.extras import installed
 from msseg.picture.samples import as_mask
 from msseg.reading import gdal, ndarrays
 from msseg.reading.failures import explained
@@ -60,6 +61,7 @@ def _decode_file(path: str, request: Request) -> Raster:
         # Raw samples can start like anything, but a preview often shares their header's stem.
         if not path.lower().endswith((".npy", *PICTURE_SUFFIXES)) and (data := envi_data(path)):
             return gdal.read(data, "ENVI", request)
+        request.no_data_overruled = has_no_data_beside(path) and installed("rasterio")
         raster = _reader(name or "pillow").read(file, request)
     return gdal.completed(raster, path, request)
 

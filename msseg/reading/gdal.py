@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msseg.companions.sidecars import notes_beside, world_file
+from msseg.companions.sidecars import camera_model, notes_beside, world_file
 from msseg.companions.vrt import named_files
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
@@ -41,11 +41,12 @@ def read(path: str, driver: str, request: Request) -> Raster:
 def completed(raster: Raster, path: str, request: Request) -> Raster:
     """Add what a world file, an .aux.xml or a JPEG 2000's own boxes say, as GDAL would."""
     notes = notes_beside(path)
-    holder = notes or (None if raster.georeference else world_file(path))
+    placed = raster.georeference and raster.georeference.transform
+    holder = notes or (None if placed else world_file(path) or camera_model(path))
     if not (holder or raster.placed_inside):
         return _with_unit(raster)
+    what = os.path.basename(holder) if holder else "its georeferencing"
     if not installed("rasterio"):
-        what = os.path.basename(holder) if holder else "its georeferencing"
         request.notices.append(f"{what} is ignored: reading it {NEEDS_GEO}")
         return raster
     from rasterio.errors import RasterioIOError
@@ -60,7 +61,6 @@ def completed(raster: Raster, path: str, request: Request) -> Raster:
                     return raster
     except RasterioIOError:
         pass
-    what = os.path.basename(holder) if holder else "its georeferencing"
     request.notices.append(f"{what} is ignored: GDAL cannot read it, or not with this format")
     return raster
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from msseg.errors import InputError
+from msseg.picture.georeference import Georeference
 from msseg.picture.samples import Picture, as_mask, both, picture_from_layers
 from msseg.reading.failures import explained
 from msseg.reading.formats import decode
@@ -45,13 +46,21 @@ def read_picture(
     else:
         with explained(source):
             sources = [Source(decode(source, request))]
+    first = max((each.raster for each in sources), key=_knows_its_place)
     with explained(source):
         layers, chosen, used = choose_layers(sources, bands, nodata, request.notices)
         if mask is not None:
-            used = both(used, as_mask(_read_mask(mask), layers.samples.shape))
+            kept, place = _read_mask(mask)
+            used = both(used, as_mask(kept, layers.samples.shape))
+            if (
+                place
+                and first.georeference
+                and not place.coincides(first.georeference, *kept.shape)
+            ):
+                request.notices.append(
+                    "its mask lies elsewhere on the map, and is applied pixel for pixel"
+                )
         picture = picture_from_layers(layers, chosen, used)
-    rasters = [each.raster for each in sources]
-    first = next((each for each in rasters if each.georeference or each.pixel_size), rasters[0])
     size = first.pixel_size
     if size and swaps_axes(first.orientation):
         size = size._replace(x=size.y, y=size.x)
@@ -102,6 +111,11 @@ def _read_stack(paths: Sequence[Any], request: Request) -> list[Source]:
     return sources
 
 
+def _knows_its_place(raster: Raster) -> tuple[bool, bool]:
+    place = raster.georeference
+    return bool(place or raster.pixel_size), bool(place and place.has_system)
+
+
 def _size(raster: Raster) -> tuple[int, ...]:
     return raster.samples.shape[:2][:: -1 if swaps_axes(raster.orientation) else 1]
 
@@ -117,10 +131,10 @@ def _check_alike(raster: Raster, other: Raster, name: str) -> None:
         raise InputError(f"lies elsewhere on the map than {name}, so they are not one picture")
 
 
-def _read_mask(mask: Any) -> np.ndarray:
+def _read_mask(mask: Any) -> tuple[np.ndarray, Georeference | None]:
     with explained(mask, role="the mask"):
         # A colour profile could move a zero.
         raster = replace(decode(mask, Request()), profile=None)
         layers, _, used = choose_layers([Source(raster)], None, None, [])
         nonzero = as_mask(layers.samples, layers.samples.shape)
-        return nonzero if used is None else nonzero & used
+        return nonzero if used is None else nonzero & used, raster.georeference

@@ -25,7 +25,7 @@ def read(file: BinaryIO, request: Request) -> Raster:
             image = Image.open(file, formats=_FORMATS)
         except UnidentifiedImageError:
             raise InputError(
-                "is not a picture in a known format; save it as PNG, JPEG or TIFF"
+                "is not a picture in a known format; save it as PNG, JPEG, TIFF or GeoTIFF"
             ) from None
         select_frame(image, request)
         return to_raster(image)

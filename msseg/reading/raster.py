@@ -30,6 +30,7 @@ class Request:
     frame: int | None = None
     check_size: SizeCheck | None = None
     notices: list[str] = field(default_factory=list)
+    no_data_overruled: bool = False  # by the notes beside the file being read
 
     def choose_frame(self, count: int, default: int = 0) -> int:
         """Return which of `count` frames to read."""

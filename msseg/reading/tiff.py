@@ -43,7 +43,7 @@ def read(file: BinaryIO, request: Request) -> Raster:
         _check_readable(frame.page)
         height, width, bands = frame.shape
         request.admit(height, width, 3 if _has_palette(frame) else bands - len(_alphas(frame)))
-        raster = _masked(_described(frame), frame, tiff)
+        raster = _masked(_described(frame), frame, tiff, request)
         _refuse_logged_damage(records)
         return raster
 
@@ -122,10 +122,10 @@ def _alphas(frame: Frame) -> list[tuple[int, int]]:
     return [(band, kind) for band, kind in enumerate(extras, -len(extras)) if kind in _ALPHAS]
 
 
-def _masked(raster: Raster, frame: Frame, tiff: TiffFile) -> Raster:
+def _masked(raster: Raster, frame: Frame, tiff: TiffFile, request: Request) -> Raster:
     for band, kind in _alphas(frame):
         raster = raster.without_alpha(band, premultiplied=kind == EXTRASAMPLE.ASSOCALPHA)
-    if (text := frame.page.tags.valueof(_NO_DATA)) is not None:
+    if (text := frame.page.tags.valueof(_NO_DATA)) is not None and not request.no_data_overruled:
         raster = _without_no_data(raster, text)
     for index in range(frame.page.index + 1, len(tiff.pages)):
         page = tiff.pages.get(index).aspage()

@@ -40,13 +40,13 @@ def place_polygons(place: Georeference | None) -> Placing:
     if place is None:
         return Placing()
     if place.transform is None and not (place.has_control_points and installed("rasterio")):
-        cause = "it has no geotransform; orthorectify it first"
+        cause = "it has neither a geotransform nor three control points; rectify it first"
         if place.has_control_points:
             cause = f"using its control points {NEEDS_GEO}"
         return Placing(None, UNKNOWN_SYSTEM, (f"its polygons are in pixels: {cause}",))
     placing = _by_gdal(place) if installed("rasterio") else _by_code(place)
     if placing.system is None:
-        cause = "it has none"
+        cause = "GDAL finds none for it, and reads no .prj; assign one in your GIS"
         if place.has_system and not installed("rasterio"):
             cause = f"one without an EPSG code {NEEDS_GEO}"
         notice = f"its polygons name no coordinate system: {cause}"

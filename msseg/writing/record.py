@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from msseg.companions.sidecars import sidecars
 from msseg.companions.vrt import named_files
 from msseg.errors import InputError
+from msseg.extras import NEEDS_GEO, installed
 from msseg.options.settings import Settings
 from msseg.version import __version__
 
@@ -92,6 +93,7 @@ def answers(record: Record, request: Record) -> bool:
         and all(
             _content(record.get(part)) == _content(request[part]) for part in ("source", "mask")
         )
+        and not (NEEDS_GEO in str(record.get("notices")) and installed("rasterio"))
         and request["requested"] in (record.get("requested"), record["settings"])
     )
 

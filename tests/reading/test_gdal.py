@@ -96,7 +96,7 @@ def test_a_folder_without_pictures_gives_its_envi_files(run):
 
 
 def test_no_data_in_the_notes_beside_a_file(workdir):
-    tifffile.imwrite("a.tif", BANDS[0] % 9)
+    tifffile.imwrite("a.tif", BANDS[0] % 9, extratags=[(42113, "s", 0, "2")])  # overruled
     notes = '<PAMRasterBand band="1"><NoDataValue>4</NoDataValue></PAMRasterBand>'
     Path("a.tif.aux.xml").write_text(f"<PAMDataset>{notes}</PAMDataset>")
     assert np.array_equal(read_picture("a.tif").mask, BANDS[0] % 9 != 4)

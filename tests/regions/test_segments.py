@@ -60,6 +60,17 @@ def test_a_lake_stays_whole_and_a_boat_survives(seed, radius, ripple, size):
     assert np.bincount(labels[lake]).max() > 0.98 * lake.sum()
 
 
+def test_islands_take_no_segments_from_the_mainland():
+    image, _ = fields(0)
+    rows, columns = np.indices(image.shape[:2])
+    mask = (columns < 100) | ((rows % 2 == 0) & (columns % 2 == 1))
+    found = msseg.segment(image, mean_size=100, mask=mask)
+    assert len(np.unique(found.labels[:, :100])) == 120
+    assert "each island" in found.notices[0]
+    coarse = found.cut(1500 + 30)
+    assert np.array_equal(msseg.segment(image, mask=mask, **coarse.settings).labels, coarse.labels)
+
+
 def test_the_real_lake_stays_whole():
     labels = msseg.segment(SCENE, mean_size=200).labels
     assert labels[100, 100] == labels[120, 200] == labels[120, 330] == labels[280, 350]
@@ -139,7 +150,7 @@ def test_the_narrow_engine_ends_where_literal_mean_shift_does():
 
 def test_the_cheapest_border_goes_first():
     """Four pixels in a row, of values 0, 9, 10 and 30."""
-    sums = np.array([[0, 0, 0], *([1, value**2, value] for value in (0, 9, 10, 30))], float)
+    sums = np.array([[0, 0, 0, 0], *([1, value**2, 0, value] for value in (0, 9, 10, 30))], float)
     merges = merge_segments(sums, np.array([[1, 2], [2, 3], [3, 4]], np.int32), 1)
     assert merges.pairs.tolist() == [[2, 3], [2, 1], [2, 4]]
     # Ward's cost, with unevenness 4 × (0.25 − 0.05), lies within the first round's limit.

@@ -198,3 +198,25 @@ def test_a_plain_geotiff_needs_no_extra(run, monkeypatch):
     assert named["properties"]["name"].endswith("EPSG::32631")
     refused = run("segment", name, "--save", "geopackage")
     assert refused.exit_code == 2 and "msseg[geo]" in refused.stderr
+
+
+def test_a_result_that_lacked_the_extra_is_redone_with_it(run, monkeypatch):
+    command = "segment", with_world_file(), "-b", 20
+    with monkeypatch.context() as without:
+        without.setitem(sys.modules, "rasterio", None)
+        run(*command)
+        assert "already done" in run(*command).stdout
+    assert "already done" not in run(*command).stdout
+
+
+def test_a_world_file_completes_a_tiff_that_names_only_its_system(workdir):
+    write("a.tif", transform=None)
+    Path(with_world_file()).with_suffix(".pgw").rename("a.tfw")
+    assert_placed("a.tif")
+
+
+def test_a_mask_from_elsewhere_gets_a_notice(workdir):
+    elsewhere = write("mask.tif", transform=TURNED)
+    assert (
+        "lies elsewhere" in msseg.segment(write("a.tif"), mask=elsewhere, bandwidths=20).notices[0]
+    )

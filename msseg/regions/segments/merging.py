@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.regions.segments.spectra import AREA, SPECTRUM, SPREAD
+from msseg.regions.segments.spectra import AREA, NOISE, SPECTRUM, SQUARES
 from msseg.runtime.indexing import find_root
 from msseg.runtime.jit import compiled, inlined
 
 _UNEVENNESS, _MOST_UNEVENNESS = 4.0, 8.0  # its factor, and its limit in squared grains
 _EVEN = 0.05  # squared grains of variance that count for nothing
 # A squared gap of more than this times the variance marks an object, whose cost rises in step.
-_DISTINCT, _MOST_DISTINCT, _LEAST_OBJECT = 15.0, 8.0, 4
+_DISTINCT, _MOST_DISTINCT, _LEAST_OBJECT = 15.0, 20.0, 4
 _FIRST_LIMIT, _STEP = 0.25, 1.3
 
 
@@ -95,12 +95,13 @@ def _cost(sums: np.ndarray, a: int, b: int, length: float, under: float) -> np.f
         gap += (sums[a, k] * second - sums[b, k] * first) ** 2
         square += (sums[a, k] + sums[b, k]) ** 2
     share, product = 1 / (first + second), first * second
-    variance = (sums[a, SPREAD] + sums[b, SPREAD] - square * share) * share
-    unevenness = min(_UNEVENNESS * max(variance - _EVEN, 0.0), _MOST_UNEVENNESS)
+    variance = (sums[a, SQUARES] + sums[b, SQUARES] - square * share) * share
+    texture = variance - (sums[a, NOISE] + sums[b, NOISE]) * share
+    unevenness = min(_UNEVENNESS * max(texture - _EVEN, 0.0), _MOST_UNEVENNESS)
     gap /= product * product
-    if gap > _DISTINCT / 4 and min(first, second) >= _LEAST_OBJECT:
-        within = max(variance - gap * product * share * share, 0.0) + 0.25
-        gap *= min(max(gap / (_DISTINCT * within), 1.0), _MOST_DISTINCT)
+    within = max(variance - gap * product * share * share, 0.0) + _EVEN
+    if gap > _DISTINCT * within and min(first, second) >= _LEAST_OBJECT:
+        gap *= min(gap / (_DISTINCT * within), _MOST_DISTINCT)
     root = np.sqrt(np.float32(length))
     return np.float32(share * product * (gap + unevenness)) / (root * np.sqrt(root))
 

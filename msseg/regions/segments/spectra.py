@@ -20,8 +20,8 @@ _OFFSETS = 40.0, 4000.0
 _LEAST_DEVIATION = 12.0  # levels; a band that varies less holds little but noise
 _LEAST_GRAIN = 0.02  # deviations
 
-# Columns of a segment's sums. SPREAD sums ‖spectrum‖², less the share that is pixel noise.
-AREA, SPREAD, SPECTRUM = 0, 1, 2
+# Columns of a segment's sums. NOISE is the part of SQUARES, ‖spectrum‖², that is pixel noise.
+AREA, SQUARES, NOISE, SPECTRUM = range(4)
 
 
 class Spectra(NamedTuple):
@@ -83,14 +83,16 @@ def _add(labels: np.ndarray, values: np.ndarray, top: int, bottom: int, sums: np
             down = np.uint32(y + (y + 1 < height and labels[y + 1, x] > 0))
             left = np.uint32(x - (x > 0 and labels[y, x - 1] > 0))
             right = np.uint32(x + (x + 1 < width and labels[y, x + 1] > 0))
-            row, spread = sums[np.uint32(labels[y, x])], 0.0
+            row, squares, noise = sums[np.uint32(labels[y, x])], 0.0, 0.0
             for k in range(components):
                 value = np.float64(values[y, x, k])
                 around = (
                     values[up, x, k] + values[down, x, k] + values[y, left, k] + values[y, right, k]
                 )
                 # White noise gives this difference 1.25 times its own variance.
-                spread += value * value - 0.8 * (value - 0.25 * around) ** 2
+                noise += 0.8 * (value - 0.25 * around) ** 2
+                squares += value * value
                 row[SPECTRUM + k] += value
             row[AREA] += 1
-            row[SPREAD] += spread
+            row[SQUARES] += squares
+            row[NOISE] += noise
