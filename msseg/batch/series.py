@@ -62,6 +62,13 @@ def measured_together(
             f"{title} differ in their bands or type of sample, so each of the {len(kinds)} kinds"
             " is measured on its own; --bands can choose like bands"
         )
+    orders = {
+        tuple(band.name for band in picture.bands)
+        for members in kinds.values()
+        for picture, _ in members.values()
+    }
+    if len(set(map(frozenset, orders))) < len(orders):
+        notice(f"{title} hold the same bands in different orders; give --bands their names")
     settled = list(items)
     for members in kinds.values():
         try:

@@ -90,9 +90,13 @@ def has_automatic_colours(settings: Settings) -> bool:
 
 def names_channel(settings: Settings, number: int) -> bool:
     """Tell whether the bandwidths or domains name this channel on its own."""
+    return _names_any(settings, f"c{number}")
+
+
+def _names_any(settings: Settings, *wanted: str) -> bool:
     groups = [rule.names for rule in parse_bandwidths(settings.bandwidths)]
     groups += parse_domains(settings.domains) if settings.domains else []
-    return any(f"c{number}" in names for names in groups)
+    return any(name in names for names in groups for name in wanted)
 
 
 def _in_pixels(rule: Rule, height: int, width: int) -> list[float]:
@@ -144,7 +148,8 @@ def _color_space(
         )
     if as_one and is_reduced(settings, channels):
         return "pca"
-    for_people = settings.regions is not None and picture.is_for_the_eye
+    in_lab = picture.is_for_the_eye or (channels == 3 and _names_any(settings, "l", "a"))
+    for_people = settings.regions is not None and in_lab
     return settings.color_space or ("lab" if for_people else "rgb")
 
 

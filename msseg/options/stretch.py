@@ -22,6 +22,7 @@ _CLOUD_COST = 6  # of a clear patch above the range, times the range's share of 
 # If most of the bright part is this much rougher, and varies by this share of the range within a
 # patch, then it is the land, and the dark part is water.
 _ROUGHER, _VARIED, _LEAST_PATCHES = 4, 0.01, 20
+_LARGEST_PIT = 0.3  # of the pixels
 _LEAST_DEPTH = 12  # the land spans this many times its noise, and its step between values
 
 
@@ -30,9 +31,9 @@ def measure_stretch(survey: Survey, colour: bool) -> Scale:
     with np.errstate(over="ignore", invalid="ignore"):  # values may be near a float's limit
         ends = [_land(spread) for spread in survey.spreads]
     noises = [spread.noise for spread in survey.spreads]
-    usual = [spread.usual for spread in survey.spreads]
+    usual = [(land[0], spread.usual[1]) for land, spread in zip(ends, survey.spreads, strict=True)]
     # A cloud is bright in every band; what is bright in some only is a colour.
-    clouded = all(land != whole for land, whole in zip(ends, usual, strict=True))
+    clouded = all(land[1] != whole[1] for land, whole in zip(ends, usual, strict=True))
     for candidate in ([ends] if clouded else [ends, usual]) if colour else []:
         if shared := _shared(candidate, noises):
             return shared
@@ -54,9 +55,11 @@ def _land(spread: Spread) -> Range:
     Clouds over land and nuclei on a dark ground have like histograms. They differ in what lies
     below: land has edges of its own, and the ground has only the rims of the nuclei.
     """
-    low, high = spread.usual
+    high = spread.usual[1]
     ranked = np.sort(spread.medians[::5], axis=None)
     ranked = ranked[: np.searchsorted(ranked, np.nan)]
+    low = _above_pit(spread, ranked)
+    ranked = ranked[np.searchsorted(ranked, low) :] if low > spread.usual[0] else ranked
     ends = (_LAND_SHARES * (len(ranked) - 1)).astype(int) if len(ranked) else []
     depths = {float(ranked[end]) - low for end in ends}
     depths = {depth for depth in depths if 0 < _FLATTENED * _HEADROOM * depth <= high - low}
@@ -87,6 +90,21 @@ def _land(spread: Spread) -> Range:
         if gain > most:
             best, most = top, 1.1 * gain
     return low, best
+
+
+def _above_pit(spread: Spread, ranked: np.ndarray) -> float:
+    """Return the lowest usual value, less a small part far below the rest, such as dead pixels."""
+    low, high = spread.usual
+    steps = np.diff(ranked[: int(_LARGEST_PIT * len(ranked))], prepend=low)
+    if not len(steps):
+        return low
+    brink = float(ranked[steps.argmax()])
+    if steps.max() < _FLATTENED * (high - brink) or high - brink <= _LEAST_DEPTH * spread.noise:
+        return low
+    # A plain or shaded ground under dark objects has no edges of its own.
+    patches = spread.medians[:, spread.medians.min(axis=0) >= brink]
+    edged = np.ptp(patches, axis=0) > (high - brink) / 3
+    return brink if edged.any() else low
 
 
 def _clarity(contrasts: np.ndarray, width: float) -> np.ndarray:

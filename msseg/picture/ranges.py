@@ -52,6 +52,8 @@ def eight_bit_top(survey: Survey) -> float | None:
     low, high = survey.extremes
     for top in {"f": (1.0, 255.0), "b": (1.0,)}.get(survey.dtype.kind, (255.0, 65535.0)):
         if low >= -_ROUNDING_SLACK * top and high <= (1 + _ROUNDING_SLACK) * top:
+            if low < high < top / 510:  # so small that all would round to 0
+                return None
             levels = survey.patches[:, ::2, ::2] * np.float64(255 / top)
             return None if (abs(levels - np.rint(levels)) > 1e-3).any() else top
     return None

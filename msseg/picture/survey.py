@@ -192,8 +192,21 @@ def _shared_end(beyond: np.ndarray, end: float, reach: float) -> float:
 
 
 def _medians(values: np.ndarray) -> np.ndarray:
-    """Return the median of each 3×3 square's row medians, which is near its true median."""
-    for _ in range(2):
-        a, b, c = values[:-2], values[1:-1], values[2:]
-        values = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)).swapaxes(0, 1)
-    return values
+    """Return each 3×3 square's median, from its columns' lowest, middle and highest values."""
+    a, b, c = values[:-2], values[1:-1], values[2:]
+    lower, upper = np.minimum(a, b), np.maximum(a, b)
+    lows, middles, highs = (
+        (each[:, :-2], each[:, 1:-1], each[:, 2:])
+        for each in (
+            np.minimum(lower, c),
+            np.maximum(lower, np.minimum(upper, c)),
+            np.maximum(upper, c),
+        )
+    )
+    return _middle(
+        functools.reduce(np.maximum, lows), _middle(*middles), functools.reduce(np.minimum, highs)
+    )
+
+
+def _middle(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))

@@ -12,6 +12,7 @@ from msseg.options.stretch import measure_stretch
 from msseg.picture.bands import holds
 from msseg.picture.samples import Picture
 from msseg.picture.spaces import Pixels
+from msseg.picture.survey import extremes_of
 from msseg.pipeline.segmentation import Segmentation
 from msseg.regions.segments.counting import count_segments
 
@@ -20,6 +21,8 @@ _SEPARABLE = 2.5  # bandwidths; two areas nearer than this in a band have one mo
 _ENOUGH_VARIANCE = 0.8
 _GLANCE = 48  # pixels a side, looked at before a whole survey is paid for
 _MOST_LISTED = 4
+_SPECKS = 10  # times the span of the usual values
+_FAINT = 99  # levels; a band that spans more is not faint, however wide the bandwidths
 _COUNT_SLACK = 0.1
 
 
@@ -49,11 +52,24 @@ def doubts_of_result(found: Segmentation, picture: Picture) -> Iterator[str]:
             if settings.min_size:
                 remedy += ", or a smaller --min-size"
             yield f"ends as one region, though it has contrast; try {remedy}"
+        elif _has_specks(picture):
+            yield (
+                "ends as one region: its contrast lies in specks or lines too thin to count;"
+                " to keep them, give small --bandwidths without --regions"
+            )
         elif any(spread.noise for spread in spreads):
             yield (
                 "ends as one region, and looks like mere noise; if its file holds more, try"
                 " another --frame or other --bands"
             )
+
+
+def _has_specks(picture: Picture) -> bool:
+    """Tell whether some values lie far beyond all that noise explains."""
+    survey = picture.survey()
+    ends = [end for spread in survey.spreads for end in spread.usual]
+    low, high = extremes_of(survey.patches) if survey.dtype == np.uint8 else survey.extremes
+    return high / 2 - low / 2 > _SPECKS * (max(ends) / 2 - min(ends) / 2)
 
 
 def _missed_count(found: Segmentation) -> Iterator[str]:
@@ -108,7 +124,7 @@ def _faint_bands(asked: Settings, plan: Plan, picture: Picture) -> Iterator[str]
         return
     land = np.array(measure_stretch(survey, colour=False).ranges).T
     spans = np.minimum(spans, np.diff(scale.exact_levels(land), axis=0)[0])
-    if len(faint := np.flatnonzero(telling & (spans < needed))):
+    if len(faint := np.flatnonzero(telling & (spans < needed.clip(0, _FAINT)))):
         names = [
             picture.bands[k].name or str(picture.layers.numbers[picture.chosen[k]]) for k in faint
         ]

@@ -33,7 +33,12 @@ def measure_labels(found: Segmentation) -> Columns:
         for name in others:
             further |= {f"mean_{name}": means, f"std_{name}": deviations}
     medians = median_bandwidths(found.labels, found.modemap.rows, found.modemap.bandwidths)
-    fixed_names = feature_names(len(medians) - 2, found.plan.settings.color_space)
+    asked = found.provenance["requested"]
+    # Programs expect l, a and b of any three bands under --regions, as of a photograph.
+    as_lab = asked["regions"] and not asked["color_space"] and len(medians) == 5
+    fixed_names = feature_names(
+        len(medians) - 2, "lab" if as_lab else found.plan.settings.color_space
+    )
     for fixed, name, values in zip(fixed_names, found.plan.features, medians, strict=True):
         # Text has float32's own shortest digits.
         columns[f"bandwidth_{fixed}"] = further[f"bandwidth_{name}"] = values.astype(str)

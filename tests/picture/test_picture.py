@@ -168,3 +168,11 @@ def test_a_quota_on_any_ancestor_limits_the_cores(groups, files, quotas, tmp_pat
     monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
     assert list(limits.core_quotas()) == quotas
     assert allowed_cores() <= min(quotas, default=9999)
+
+
+def test_the_surveys_medians_are_true_medians():
+    from scipy import ndimage
+
+    patch = np.random.default_rng(0).random((16, 16))
+    medians = picture_from_array(patch).survey().spreads[0].medians
+    assert np.array_equal(medians[:, 0], ndimage.median_filter(patch, 3)[1:-1, 1:-1].ravel())

@@ -56,3 +56,9 @@ def test_alpha_that_looks_like_data(tmp_path):
 @pytest.mark.parametrize("path", sorted(SAMPLES.glob("*.png")), ids=lambda path: path.stem)
 def test_the_samples_get_no_notice(path):
     assert said(path, bandwidths=20) == ""
+
+
+def test_specks_are_not_called_noise():
+    image = np.random.default_rng(0).normal(200, 5, (90, 90))
+    image[::17, ::17] = 3000
+    assert "specks or lines" in said(image, regions="auto")

@@ -38,7 +38,31 @@ def test_any_exposure_offset_and_container_with_wild_pixels(seed, gain, offset, 
     image = (image * gain + offset).astype(dtype)
     places = np.random.default_rng(seed).choice(image.size, 6, replace=False)
     image.flat[places] = [65_535, 65_535, 65_535, 64_000, 0, 0]
+    image[20:22, 60:62] = 65_535
     assert agreement(regions(image), truth) > 0.97
+
+
+@pytest.mark.parametrize("block", [np.s_[5:7, 5:7], np.s_[5:9, 5:9], np.s_[:, :15]])
+def test_a_dead_block_does_not_flatten_the_rest(block):
+    image, truth = patches()
+    image = (33_000 + 3000 * image).astype(np.uint16)
+    image[block] = 500 + 5 * noise(image[block].shape, 0)
+    alive = image > 1000
+    assert agreement(regions(image)[alive], truth[alive]) > 0.97
+
+
+@pytest.mark.parametrize("sigma", [1.5, 2, 3, 5])
+def test_soft_spots_are_found(sigma):
+    centres, (rows, columns) = [(20, 25), (60, 60), (75, 100)], np.indices((96, 120))
+    spots = sum(np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 2 / sigma**2) for y, x in centres)
+    labels = regions((200 + 3000 * spots + 5 * noise(spots.shape, 0)).astype(np.uint16))
+    assert len({labels[0, 0], *(labels[centre] for centre in centres)}) == 4
+    assert labels.max() < 8
+
+
+def test_tiny_floats_are_not_taken_for_black():
+    image, truth = patches()
+    assert agreement(msseg.segment(image * 1e-7, bandwidths="xy=30 c=8").labels, truth) > 0.97
 
 
 @few

@@ -1,5 +1,7 @@
 """Build the merge hierarchy over a picture's clusters."""
 
+import dataclasses
+
 import numpy as np
 
 from msseg.options.automatic import MERGING_POSITION_BANDWIDTH, REPORT_SIDE
@@ -21,8 +23,9 @@ from msseg.runtime.threads import Threads
 
 _LEAST_LEAF = 10  # tiles; smaller fragments are absorbed
 _EDGE_COLOUR = 14.0  # levels; how far a pixel's colour may be from a coarse sample that it follows
-# The share of the leaves' variance that "auto" must keep. Grey pictures are less often photographs.
-_LEAST_OF_GREY, _LEAST_OF_COLOUR = 0.25, 0.005
+# The share of the leaves' variance that "auto" must keep: more, the less likely a photograph.
+_LEAST_OF_SCENE, _LEAST_OF_GREY, _LEAST_OF_COLOUR = 0.3, 0.1, 0.005
+_WILD = 0.25  # of the range; a pixel counts as lying at most this far beyond the usual values
 _CHROMA = 2.5  # three bands then spread about as far as a and b do
 
 
@@ -57,7 +60,8 @@ def _merges(graph: Graph, picture: Picture, min_area: float) -> tuple[np.ndarray
     if picture.is_for_the_eye:
         pairs, heights = merge_by_vote(graph, fitted_weights(grey), min_area)
         shown = explained(graph.regions, merged(len(graph.regions), pairs[heights < 0]))
-        if shown >= (_LEAST_OF_GREY if grey else _LEAST_OF_COLOUR):
+        least = _LEAST_OF_GREY if grey else _LEAST_OF_COLOUR
+        if shown >= (_LEAST_OF_SCENE if picture.georeference else least):
             return pairs, heights
     return merge_by_vote(graph, fitted_weights(grey), min_area, by_variance=True)
 
@@ -70,6 +74,7 @@ def leaf_graph(
     The cost was fitted on small photographs, so a large one is looked at reduced to their size,
     unless a small bandwidth shows that finer detail is wanted.
     """
+    picture = _tamed(picture)
     height, width, channels = picture.samples.shape
     stride = min(max(height, width) / REPORT_SIDE, bandwidth / MERGING_POSITION_BANDWIDTH)
     stride = max(1, round(stride))
@@ -88,6 +93,22 @@ def leaf_graph(
     leaves = upsample(leaves, sample, pixels, widths, threads)
     leaves = absorb_small(leaves, picture, _LEAST_LEAF * stride**2)
     return leaves, build_graph(leaves, evidence), stride
+
+
+def _tamed(picture: Picture) -> Picture:
+    """Clip wild pixels, or a few of them would make an even region look varied."""
+    survey, ranges = picture.survey(), np.array(picture.scale.ranges)
+    usual, reach = (
+        np.array([each.usual for each in survey.spreads]),
+        2 * _WILD * picture.scale.widths(),
+    )
+    with np.errstate(over="ignore"):
+        lows = (np.minimum(usual, ranges)[:, 0] - reach).clip(survey.extremes[0])
+        highs = (np.maximum(usual, ranges)[:, 1] + reach).clip(None, survey.extremes[1])
+    if (lows.max(), highs.min()) == survey.extremes:
+        return picture
+    samples = picture.samples.clip(*np.array([lows, highs]).astype(picture.samples.dtype))
+    return dataclasses.replace(picture, samples=samples)
 
 
 def _like_lab(sample: Sample, bands: int) -> Sample:

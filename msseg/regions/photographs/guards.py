@@ -48,7 +48,7 @@ def guarded(graph: Graph, index: int, fitted: float, by_variance: bool) -> float
     for k in range(LAB, len(small)):
         gap += (small[k] / small[AREA] - large[k] / large[AREA]) ** 2
     # A small region is mostly rim, so its own variance says less.
-    apart = gap / (_variance(large) + _variance(small) / 4 + _NOISE)
+    apart = gap / (_variance(large) + _variance(small) / 12 + _NOISE)
     if apart < 1 and small[AREA] < _SPECK:
         return min(fitted, -1.0)
     if apart <= _DISTINCT and not by_variance:

@@ -8,11 +8,13 @@ the borders that follow no edge, and leaves sharp corners as they are.
 import numpy as np
 
 from msseg.regions.photographs.evidence import FINE, Evidence
-from msseg.regions.pieces import connected_pieces
+from msseg.regions.pieces import connected_pieces, contacts
 from msseg.runtime.jit import compiled
 
 _LEAST_CORE = 2  # pixels whose four neighbours are in their cluster
 _HEIGHTS = 256
+
+_STRAY_GAP, _STRAY_RATIO = 30, 5  # Lab levels from the mean, and times the mean such gap
 
 _ROUNDINGS = 2
 _RADIUS = 3  # pixels that vote, on each side
@@ -42,7 +44,48 @@ def grow_leaves(clusters: np.ndarray, evidence: Evidence) -> np.ndarray:
     tally = np.zeros(leaves.max() + 1, np.float32)
     for _ in range(_ROUNDINGS):
         _round_off(leaves.copy(), evidence.lab, tally, leaves)
-    return leaves
+    strays = _strays(leaves, evidence.lab)
+    return np.where(strays > 0, strays + np.int32(len(tally)), leaves)
+
+
+def _strays(leaves: np.ndarray, lab: np.ndarray) -> np.ndarray:
+    """Label the pixels that are far from their even leaf: a spot too steep to have had a core."""
+    sums, far = np.zeros((leaves.max() + 1, 2 + lab.shape[2])), np.zeros(leaves.shape, np.int32)
+    _mark_strays(leaves, lab, sums, np.empty(leaves.shape, np.float32), far)
+    spots, touching = connected_pieces(far), contacts(leaves)
+    touching = touching[spots.ravel()[touching].any(axis=1)]
+    means = sums[:, 2:] / np.maximum(sums[:, :1], 1)
+    one, other = means[leaves.ravel()[touching.T]]
+    alone = np.ones(spots.max() + 1, bool)
+    # What lies along an edge between two leaves is the rim of one of them.
+    alone[spots.ravel()[touching[np.linalg.norm(one - other, axis=1) > 2 * _STRAY_GAP]]] = False
+    return spots * alone[spots]
+
+
+@compiled
+def _mark_strays(
+    leaves: np.ndarray, lab: np.ndarray, sums: np.ndarray, gaps: np.ndarray, far: np.ndarray
+) -> None:
+    """A row of `sums` gets a leaf's area, and its sums of gaps and of colours."""
+    height, width, planes = lab.shape
+    for y in range(height):
+        for x in range(width):
+            row = sums[np.uint32(leaves[y, x])]
+            row[0] += 1
+            for k in range(planes):
+                row[2 + k] += lab[y, x, k]
+    for y in range(height):
+        for x in range(width):
+            row, square = sums[np.uint32(leaves[y, x])], 0.0
+            for k in range(planes):
+                square += (lab[y, x, k] * row[0] - row[2 + k]) ** 2
+            gaps[y, x] = np.sqrt(square) / row[0]
+            row[1] += gaps[y, x]
+    for y in range(height):
+        for x in range(width):
+            row = sums[np.uint32(leaves[y, x])]
+            if leaves[y, x] and gaps[y, x] > max(_STRAY_GAP, _STRAY_RATIO * row[1] / row[0]):
+                far[y, x] = leaves[y, x]
 
 
 @compiled
