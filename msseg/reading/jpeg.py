@@ -1,6 +1,7 @@
 """JPEG: Pillow for 8 bits, imagecodecs for more, and checks for ends that libjpeg invents."""
 
 import io
+import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -43,7 +44,22 @@ def read(file: BinaryIO, request: Request) -> Raster:
         # libjpeg paints mid-grey from where a scan runs out.
         if np.isin(raster.samples[-1, -1], (127, 128)).all():
             _verify_scan(data, layout)
-        return raster
+        return _masked(raster, data)
+
+
+def _masked(raster: Raster, data: bytes) -> Raster:
+    """GDAL appends a mask as deflated bits, and then the length of the picture before it."""
+    length, shape = int.from_bytes(data[-4:], "little"), raster.samples.shape[:2]
+    if data[length - 2 : length] == _END and length < len(data):
+        count = shape[0] * shape[1]
+        with suppress(zlib.error):
+            packed = zlib.decompressobj().decompress(data[length:-4], count // 8 + 2)
+            if len(packed) == -(-count // 8):
+                bits = np.unpackbits(
+                    np.frombuffer(packed, np.uint8), count=count, bitorder="little"
+                )
+                return raster.keeping(bits.reshape(shape).view(bool))
+    return raster
 
 
 def _admit(image: JpegImageFile, layout: _Layout, request: Request) -> None:

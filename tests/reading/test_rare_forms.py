@@ -10,6 +10,7 @@ import numpy as np
 import pillow_heif
 import pytest
 import rasterio
+import rasterio.shutil
 import tifffile
 from PIL import Image, ImageCms
 
@@ -145,6 +146,14 @@ def test_a_mask_beside_the_file_is_applied_and_watched(run, workdir):
     assert np.array_equal(msseg.load("msseg-out/a.json").labels > 0, USED)
     tifffile.imwrite("a.tif.msk", np.ones((5, 5), np.uint8))
     assert "a.tif: its mask a.tif.msk: " in run("segment", "a.tif").stderr
+
+
+def test_gdals_mask_in_a_jpeg(workdir):
+    gdal("a.tif", np.moveaxis(SMOOTH, 2, 0))
+    with rasterio.open("a.tif", "r+") as file:
+        file.write_mask(USED & (COLUMNS != 43))
+    rasterio.shutil.copy("a.tif", "a.jpg", driver="JPEG")
+    assert np.array_equal(read_picture("a.jpg").mask, USED & (COLUMNS != 43))
 
 
 def test_lossy_jpeg_xl_with_a_profile_is_not_left_in_linear_light(path):
