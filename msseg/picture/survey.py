@@ -91,16 +91,20 @@ def take_survey(samples: np.ndarray, used: np.ndarray | None, extremes: Range) -
         box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         samples, used = samples[box], used[box]
     tops, lefts = _corners(samples.shape, used)
-    down, across = (np.arange(min(side, _SIDE)) for side in samples.shape[:2])
-    window = down[:, None, None] + tops, across[:, None] + lefts
+    height, width = (min(side, _SIDE) for side in samples.shape[:2])
+
+    def cut_out(array: np.ndarray) -> np.ndarray:
+        windows = np.lib.stride_tricks.sliding_window_view(array, (height, width), axis=(0, 1))
+        return np.moveaxis(windows[tops, lefts], 0, -1)
+
     narrow = np.can_cast(samples.dtype, np.float32) and max(map(abs, extremes)) < 1e30
     shape = samples.shape[2], _SIDE, _SIDE, len(tops)
     patches = np.full(shape, np.nan, np.float32 if narrow else np.float64)
-    filled = patches[:, : len(down), : len(across)]
+    filled = patches[:, :height, :width]
     with np.errstate(all="ignore"):  # masked pixels may hold anything
-        filled[:] = np.moveaxis(samples[window], -1, 0)
+        filled[:] = cut_out(samples)
     if used is not None:
-        filled[:, ~used[window]] = np.nan
+        filled[:, ~cut_out(used)] = np.nan
     return Survey(patches, extremes, samples.dtype)
 
 
