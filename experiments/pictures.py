@@ -32,7 +32,7 @@ def read_folder(folder: Path, count: int = 20) -> dict[str, np.ndarray]:
 
 
 def scene_mosaic(height: int, width: int) -> np.ndarray:
-    """Return the sample scene mirrored out to this size, with a fourth band made of the three."""
+    """Return the sample scene mirrored out to this size, with a fourth band made of two others."""
     blue, green, red = (tifffile.imread(path).astype(float) for path in SCENE)
     scene = np.dstack([blue, green, red, 9000 * green / red]).astype(np.uint16)
     return np.pad(scene, ((0, height), (0, width), (0, 0)), "symmetric")[:height, :width].copy()
