@@ -19,7 +19,8 @@ class Band(NamedTuple):
     tint: Tint | None = None  # the colour that the file shows it in, from 0 to 1
 
 
-COLOURS = (Band(role="red"), Band(role="green"), Band(role="blue"))
+PRIMARIES = ("red", "green", "blue")
+COLOURS = tuple(Band(role=role) for role in PRIMARIES)
 
 
 class Layers(NamedTuple):
@@ -37,7 +38,7 @@ def plain_bands(count: int) -> tuple[Band, ...]:
 
 
 def are_colours(bands: Sequence[Band]) -> bool:
-    return [band.role for band in bands] == [band.role for band in COLOURS]
+    return tuple(band.role for band in bands) == PRIMARIES
 
 
 def find_bands(wanted: Sequence[int | str], bands: Sequence[Band]) -> list[int]:

@@ -79,10 +79,7 @@ class Segmentation:
     def cut(self, regions: int | str) -> Segmentation:
         """Return this segmentation with its hierarchy cut at a number of regions, or "auto"."""
         assert self.hierarchy is not None
-        settings, islands = (
-            self.plan.settings,
-            island_areas(self.hierarchy.sums[:, 0], self.hierarchy.pairs),
-        )
+        settings = self.plan.settings
         if settings.mean_size and isinstance(regions, str):
             raise OptionError("segments have no automatic cut; give a number of them")
         owners = self.hierarchy.owners(regions)
@@ -90,13 +87,13 @@ class Segmentation:
         if isinstance(regions, int) and count != regions:
             cause = "the mask keeps them apart"
             if count < regions:
-                size = mean_size_for(islands, regions)
+                size = self._mean_size_for(regions)
                 cause = f"there are no more; for that many, use --mean-size {size}"
             notices += (f"gives {count} regions, not {regions}: {cause}",)
         if not settings.mean_size:
             settings = dataclasses.replace(settings, regions=regions)
         else:
-            size = max(mean_size_for(islands, count), settings.min_size or 1)
+            size = max(self._mean_size_for(count), settings.min_size or 1)
             settings = dataclasses.replace(settings, mean_size=size)
         return dataclasses.replace(
             self,
@@ -105,3 +102,7 @@ class Segmentation:
             region_sums=pool_rows(self.hierarchy.sums, owners),
             notices=notices,
         )
+
+    def _mean_size_for(self, count: int) -> float:
+        assert self.hierarchy is not None
+        return mean_size_for(island_areas(self.hierarchy.sums[:, 0], self.hierarchy.pairs), count)

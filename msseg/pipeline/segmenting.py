@@ -42,7 +42,7 @@ def segment_picture(
     keep_trial: Callable[[str, int, Segmentation], None] | None = None,
 ) -> Segmentation:
     """Segment; `keep_trial` gets each of the selection's partitions, with its domain and scale."""
-    plan, given = make_plan(settings, picture), picture
+    plan = make_plan(settings, picture)
     picture = picture.on(working_scale(plan.settings, picture.samples.shape[2]))
     pixels = in_space(picture, str(plan.settings.color_space))
     display = choose_display(plan.settings, picture, faithful=True)
@@ -61,7 +61,7 @@ def segment_picture(
         if _too_few_clusters(found, widths):
             finer = f"{plan.settings.bandwidths} {EACH_PIXEL_ALONE}"
             again = dataclasses.replace(plan.settings, bandwidths=finer)
-            return segment_picture(given, again, threads, listener)
+            return segment_picture(picture, again, threads, listener)
         listener.report(Progress(1, 1, "", 0))
     else:
         solution = solve(_problem(plan, sample), settings, threads, listener, bool(keep_trial))

@@ -10,12 +10,11 @@ from msseg.companions.sidecars import camera_model, notes_beside, world_file
 from msseg.companions.vrt import named_files
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
-from msseg.picture.bands import Band, holds
+from msseg.picture.bands import PRIMARIES, Band, holds
 from msseg.picture.calibration import PixelSize, pixel_size
 from msseg.picture.georeference import Georeference
 from msseg.reading.raster import DamageError, Raster, Request
 
-_ROLES = ("red", "green", "blue")
 _UNITS = {1: "m", 0.3048: "ft", 0.30480061: "us_ft", 1000: "km"}  # by their metres
 
 
@@ -90,7 +89,7 @@ def _bands(dataset: Any, known: Any) -> tuple[Band, ...]:
     bands = []
     for band, name, kind in zip(known, dataset.descriptions, dataset.colorinterp, strict=True):
         name = " ".join((name or band.name).split())
-        role = next((each for each in (kind.name, name.lower()) if each in _ROLES), band.role)
+        role = next((each for each in (kind.name, name.lower()) if each in PRIMARIES), band.role)
         bands.append(band._replace(name=name, role=role))
     return tuple(bands)
 

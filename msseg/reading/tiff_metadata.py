@@ -8,13 +8,12 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import PHOTOMETRIC
 
-from msseg.picture.bands import COLOURS, Band, Tint
+from msseg.picture.bands import COLOURS, PRIMARIES, Band, Tint
 from msseg.picture.calibration import PixelSize, pixel_size
 from msseg.reading.tiff_frames import Frame
 
 _GDAL_METADATA = 42112
 _NO_COLOURS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
-_PRIMARIES = [band.role for band in COLOURS]
 _POSITION_LABEL = re.compile(r"[czt]:\d")  # Bio-Formats labels a plane "c:1/3 z:2/9 - file"
 # Metadata is often broken, and that harms no pixel.
 _BROKEN = (ElementTree.ParseError, ValueError, TypeError, LookupError, ArithmeticError)
@@ -50,7 +49,7 @@ def _gdal_bands(frame: Frame, bands: list[Band]) -> None:
         k, value = int(item.attrib["sample"]), _tidied(_unescaped(item.text or ""))
         if item.attrib["role"] == "description":
             bands[k] = bands[k]._replace(name=value)
-        if item.attrib["role"] in ("description", "colorinterp") and value.lower() in _PRIMARIES:
+        if item.attrib["role"] in ("description", "colorinterp") and value.lower() in PRIMARIES:
             bands[k] = bands[k]._replace(role=value.lower())
 
 

@@ -6,6 +6,7 @@ import io
 import numpy as np
 
 from msseg.options.features import feature_names
+from msseg.picture.bands import PRIMARIES
 from msseg.picture.samples import Picture
 from msseg.pipeline.segmentation import Facts, Segmentation
 from msseg.regions.measures import channel_moments, median_bandwidths, shape_columns
@@ -52,7 +53,7 @@ def _band_names(picture: Picture) -> list[list[str]]:
     fixed, numbered = (feature_names(len(bands), space)[2:] for space in ("rgb", None))
     taken, names = {*fixed, *numbered}, []
     for band, first, second in zip(bands, fixed, numbered, strict=True):
-        names.append([first] if band.role in ("red", "green", "blue") else [first, second])
+        names.append([first] if band.role in PRIMARIES else [first, second])
         if band.name and band.name not in names[-1]:
             own = band.name if band.name not in taken else f"{band.name}_{second}"
             names[-1].append(own)
