@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from msseg.api.clustering import Clustering, cluster
     from msseg.api.densities import density
     from msseg.api.estimator import AdaptiveMeanShift as AdaptiveMeanShift
+    from msseg.api.files import segment_file
     from msseg.api.images import load, segment
     from msseg.api.result import Result
     from msseg.method.solving import Progress
@@ -28,6 +29,7 @@ _HOMES = {
     "density": "api.densities",
     "load": "api.images",
     "segment": "api.images",
+    "segment_file": "api.files",
 }
 
 # Without AdaptiveMeanShift, which needs scikit-learn.
@@ -44,6 +46,7 @@ __all__ = [
     "density",
     "load",
     "segment",
+    "segment_file",
 ]
 
 

@@ -7,9 +7,16 @@ from pathlib import Path, PurePosixPath
 
 from msseg.errors import InputError
 
-MAX_PIXELS = 250_000_000
+MAX_PIXELS = 250_000_000  # of a picture that is held whole
+MAX_STREAMED_PIXELS = 20_000_000_000
+WIDEST_TILED_BANDWIDTH = 50  # pixels
 MAX_BANDS = 256
 MAX_BANDWIDTHS = 64
+
+TO_STREAM = (
+    "scale it down; or, as a TIFF, it is done in tiles with --mean-size, or with bandwidths in"
+    f" x and y of up to {WIDEST_TILED_BANDWIDTH} pixels"
+)
 
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -18,15 +25,13 @@ _CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}active_
 _CGROUP_V2 = ("memory.max", "memory.current", "{}active_file")
 
 
-def check_limits(height: int, width: int, bands: int) -> None:
+def check_limits(height: int, width: int, bands: int, streamed: bool = False) -> None:
     """Raise InputError if a picture of this size is empty or past a fixed limit."""
     if min(height, width, bands) < 1:
         raise InputError(f"is empty ({width} x {height} pixels, {bands} bands)")
-    if height * width > MAX_PIXELS:
-        raise InputError(
-            f"{width} x {height} pixels is past the limit of {MAX_PIXELS:,}; "
-            "scale it down or cut it into tiles"
-        )
+    if height * width > (most := MAX_STREAMED_PIXELS if streamed else MAX_PIXELS):
+        remedy = "cut it into parts" if streamed else TO_STREAM
+        raise InputError(f"{width} x {height} pixels is past the limit of {most:,}; {remedy}")
     if bands > MAX_BANDS:
         raise InputError(
             f"{bands} bands is past the limit of {MAX_BANDS}; "
@@ -38,6 +43,12 @@ def available_memory() -> int | None:
     """Return how many more bytes this process can use, or None if that is unknown."""
     bounds = [*_system_room(), *_cgroup_room(), *_address_room()]
     return max(0, min(bounds)) if bounds else None
+
+
+def affordable(jobs: int, memory: int) -> int:
+    """Return how many tasks to run at once, if each takes so many bytes."""
+    available = available_memory()
+    return jobs if available is None else max(min(jobs, available // memory), 1)
 
 
 def _system_room() -> Iterator[int]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from msseg.api.result import Result, Trial
 from msseg.api.sources import segment_source
+from msseg.errors import OptionError
 from msseg.method.solving import Listener, Progress
 from msseg.options.settings import Settings, check_jobs
 from msseg.pipeline.segmentation import Segmentation
@@ -66,8 +67,9 @@ def segment(
             it are compressed. By default it is measured, unless colour bandwidths are given.
         frame: Which frame of a file, from 0.
         jobs: Threads to use; by default all allowed cores. It never changes the result.
-        progress: Called after each partition.
-        keep_partitions: Keep the selection's partitions in `Result.partitions`.
+        progress: Called after each partition, or each step of each tile of a large picture.
+        keep_partitions: Keep the selection's partitions in `Result.partitions`. A large picture
+            is then not done in tiles.
 
     Raises:
         OptionError: An option is wrong.
@@ -102,8 +104,22 @@ def segment(
     return Result(found, trials, jobs)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read back a saved result from its NAME.json. Raises InputError if that cannot be done."""
+def load(path: str | os.PathLike[str], window: tuple[slice, slice] | None = None) -> Result:
+    """Read back a saved result from its NAME.json. Raises InputError if that cannot be done.
+
+    `window` takes some rows and columns, as in `np.s_[:1000, 500:1500]`, and a step thins them.
+    Of a tiled result, only the tiles in it are read. Labels and modes are as in the whole.
+    """
     from msseg.reading.results import load_segmentation
 
-    return Result(load_segmentation(Path(path)))
+    if window is not None and not _is_window(window):
+        raise OptionError(f"window {window!r}: give two slices, such as np.s_[:1000, 500:1500]")
+    return Result(load_segmentation(Path(path), window))
+
+
+def _is_window(window: Any) -> bool:
+    try:
+        rows, columns = window
+        return all(part.indices(1)[2] > 0 for part in (rows, columns))
+    except (TypeError, ValueError, AttributeError):
+        return False

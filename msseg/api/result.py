@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.errors import OptionError
+from msseg.errors import InputError, OptionError
 from msseg.options.settings import check_extras, check_jobs, check_regions
 from msseg.pipeline.grouping import with_hierarchy
 from msseg.pipeline.segmentation import Segmentation
 from msseg.regions.labels import look_up
 from msseg.runtime.threads import Threads
+from msseg.writing.store import Place
 
 
 class Trial(NamedTuple):
@@ -46,10 +47,10 @@ class Result:
         height, width = self.labels.shape
         return f"<msseg.Result: {width} x {height} pixels, labels 1 to {self.clusters}>"
 
-    @property
+    @functools.cached_property
     def labels(self) -> np.ndarray:
         """(H, W) int32: 1…K by first appearance in reading order, and 0 where masked."""
-        return self._found.labels
+        return self._found.whole_labels()
 
     @property
     def clusters(self) -> int:
@@ -59,6 +60,8 @@ class Result:
     @functools.cached_property
     def modes(self) -> np.ndarray:
         """(H, W, features) float32: where each climb ended, in pixels and levels of the range."""
+        if not self._found.modemap.modes.shape[1]:
+            raise InputError("the segments of a picture that was done in tiles keep no modes")
         return look_up(self._found.modemap.modes, self._found.modemap.rows)
 
     @functools.cached_property
@@ -93,6 +96,7 @@ class Result:
         a number, and can only go coarser.
         """
         regions = check_regions(regions)
+        self._need_whole("cut")
         with Threads(self._jobs) as threads:
             self._found = with_hierarchy(self._found, threads)
         found = dataclasses.replace(self._found, notices=()).cut(regions)
@@ -110,13 +114,21 @@ class Result:
         A doubt about the polygons' place is added to `notices`.
         """
         from msseg.writing.saving import save_segmentation
-        from msseg.writing.store import Place
 
-        if not isinstance(name, str) or not name or name != Path(name).name or "\0" in name:
-            raise OptionError(f"name {name!r}: give a file name without a folder, such as 'img'")
-        extras, place = check_extras(save), Place(Path(out), name)
+        self._need_whole("saved")
+        extras, place = check_extras(save), check_place(out, name)
         with Threads(self._jobs) as threads:
             found = with_hierarchy(self._found, threads) if "hierarchy" in extras else self._found
             record = save_segmentation(found, place, extras, threads, replace="results")
         self._found = dataclasses.replace(self._found, notices=tuple(record["notices"]))
         return place.record_path
+
+    def _need_whole(self, done: str) -> None:
+        if self._found.part_of:
+            raise InputError(f"a window of a result cannot be {done}; load it whole")
+
+
+def check_place(out: str | os.PathLike[str], name: Any) -> Place:
+    if not isinstance(name, str) or not name or name != Path(name).name or "\0" in name:
+        raise OptionError(f"name {name!r}: give a file name without a folder, such as 'img'")
+    return Place(Path(out), name)

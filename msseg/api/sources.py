@@ -15,7 +15,8 @@ from msseg.picture.samples import Picture, picture_from_layers
 from msseg.pipeline.memory import check_memory
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.segmenting import segment_picture
-from msseg.reading.pictures import read_picture
+from msseg.reading.pictures import Wishes, read_picture
+from msseg.reading.raster import SizeCheck
 from msseg.runtime.threads import Threads
 from msseg.writing.record import describe_request
 
@@ -27,9 +28,10 @@ def segment_source(
     threads: Threads,
     listener: Listener,
     keep_trial: Callable[[str, int, Segmentation], None] | None = None,
+    divert: SizeCheck | None = None,
 ) -> Segmentation:
     started = time.perf_counter()
-    picture, settled = read_source(source, mask, settings)
+    picture, settled = read_source(source, mask, settings, divert)
     provenance = describe_request(source, mask, settings)
     found = segment_picture(picture, settled, threads, listener, keep_trial)
     return dataclasses.replace(
@@ -40,16 +42,26 @@ def segment_source(
     )
 
 
-def read_source(source: Any, mask: Any, settings: Settings) -> tuple[Picture, Settings]:
+def read_source(
+    source: Any,
+    mask: Any,
+    settings: Settings,
+    divert: SizeCheck | None = None,
+    check_size: SizeCheck | None = None,
+) -> tuple[Picture, Settings]:
+    check_size = check_size or functools.partial(check_memory, settings)
+    wishes = wishes_of(settings)._asdict()
+    picture = read_picture(source, mask=mask, **wishes, check_size=check_size, divert=divert)
+    return with_bands_settled(picture, settings)
+
+
+def wishes_of(settings: Settings) -> Wishes:
+    nodata = None if settings.nodata is None else float(settings.nodata)
+    return Wishes(settings.frame, settings.bands, nodata)
+
+
+def with_bands_settled(picture: Picture, settings: Settings) -> tuple[Picture, Settings]:
     """Return the picture, and the settings with any choice of bands given by number."""
-    picture = read_picture(
-        source,
-        mask=mask,
-        frame=settings.frame,
-        bands=settings.bands,
-        nodata=None if settings.nodata is None else float(settings.nodata),
-        check_size=functools.partial(check_memory, settings),
-    )
     if _has_idle_alpha(picture, settings):
         kept = picture_from_layers(picture.layers, picture.chosen[:-1], picture.mask)
         picture = dataclasses.replace(kept, notices=picture.notices)

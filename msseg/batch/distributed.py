@@ -10,47 +10,97 @@ import pickle
 import time
 import uuid
 import warnings
-from collections.abc import Generator, Sequence
-from typing import Any
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import Any, NamedTuple
 
 from msseg.batch import remote
 from msseg.batch.finding import Item
-from msseg.batch.job import Order, Outcome, Reporter, failure
+from msseg.batch.job import Order, Outcome, Reporter, failure, run_job, run_picture, run_task
+from msseg.batch.processes import Call, Notify
 from msseg.errors import InputError, MssegError
+from msseg.runtime.threads import allowed_cores
 from msseg.version import __version__
 from msseg.writing.record import Record, read_record
 
 _CONNECT_SECONDS = 15
 _ARRIVAL_SECONDS = 6  # for a shared disk to show what a worker wrote
 _POLL_SECONDS = 0.02
-# Pictures sent ahead for each worker thread: enough to keep it busy, few enough for flat memory.
+# Calls sent ahead for each worker thread: enough to keep it busy, few enough for flat memory.
 _AHEAD = 3
 _RESIZE_SECONDS = 5  # how often to count the workers again
+
+
+class _Answer(NamedTuple):
+    position: int  # of the call
+    value: Any  # or without a worker, why none could give one
+    worker: str = ""
 
 
 def run_on_cluster(
     items: Sequence[Item], order: Order, address: str, reporter: Reporter
 ) -> Generator[Outcome]:
-    """Yield each item's outcome as it comes. Dask itself reruns the task of a worker that dies."""
-    client = _connect(address)
+    """Yield each item's outcome as it comes. Large pictures come last, each on all the workers."""
+    share_out = functools.partial(_share_out, _connect(address), address, reporter.notice)
     if order.mask:
         order = order._replace(mask=order.mask.absolute())
-    running: dict[Any, Item] = {}
-    waiting, counted = iter(items), -float("inf")
+    large = []
+    calls = (functools.partial(run_picture, _absolute(item), order) for item in items)
+    with contextlib.closing(share_out(calls)) as answers:
+        for position, outcome, worker in answers:
+            item = items[position]
+            if not worker:
+                yield failure(item, outcome)
+            elif outcome.tile_memory:
+                large.append(item)
+            elif outcome.record and not _arrived(item, outcome.record):
+                raise MssegError(
+                    f"{item.place.record_path.absolute()}: {worker} wrote this, but it is not here;"
+                    " give an --out that the workers share"
+                )
+            else:
+                yield outcome._replace(item=item)
+    crew = functools.partial(_run_tasks, share_out)
+    for item in large:
+        yield run_job(_absolute(item), order, allowed_cores(), reporter, crew)._replace(item=item)
+
+
+def _run_tasks(
+    share_out: Callable[[Iterable[Call]], Generator[_Answer]], tasks: Sequence[Callable[[], None]]
+) -> Generator[int]:
+    with contextlib.closing(share_out(functools.partial(run_task, t) for t in tasks)) as answers:
+        for position, error, worker in answers:
+            if not worker:
+                raise MssegError(f"a tile {error}; run again to resume")
+            if isinstance(error, FileNotFoundError):
+                raise MssegError(
+                    f"{worker} does not find {error.filename}; give an --out that the workers share"
+                )
+            if error is not None:
+                raise error
+            yield position
+
+
+def _share_out(
+    client: Any, address: str, notify: Notify, calls: Iterable[Call]
+) -> Generator[_Answer]:
+    """Dask itself reruns the call of a worker that dies."""
+    running: dict[Any, int] = {}
+    waiting, counted = enumerate(calls), -float("inf")
     try:
         while True:
             if time.monotonic() - counted > _RESIZE_SECONDS:
                 threads, counted = sum(client.nthreads().values()), time.monotonic()
                 if not threads:
-                    reporter.notice(f"waiting for workers to join {address}")
-            for item in itertools.islice(waiting, max(_AHEAD * max(threads, 1) - len(running), 0)):
-                running[_submit(client, item, order)] = item
+                    notify(f"waiting for workers to join {address}")
+            room = max(_AHEAD * max(threads, 1) - len(running), 0)
+            for position, call in itertools.islice(waiting, room):
+                running[_submit(client, call)] = position
             if not running:
                 return
             time.sleep(_POLL_SECONDS)
             for future in [future for future in running if future.done()]:
-                yield _outcome(future, running.pop(future))
-    except MssegError:
+                yield _answer(future, running.pop(future), notify)
+    except (MssegError, GeneratorExit):
         with contextlib.suppress(Exception):
             client.cancel(list(running))
         raise
@@ -74,30 +124,30 @@ def _connect(address: str) -> Any:
         raise MssegError(f"{address}: no Dask scheduler answers ({_brief(error)})") from None
 
 
-def _submit(client: Any, item: Item, order: Order) -> Any:
-    """Send only builtins and bytes, which any worker and scheduler can unpickle."""
+def _absolute(item: Item) -> Item:
     place = item.place._replace(folder=item.place.folder.absolute())
     stack = tuple(path.absolute() for path in item.stack)
-    sent = item._replace(source=item.source.absolute(), place=place, stack=stack)
-    call = f"exec({inspect.getsource(remote)!r}, names := {{}}) or names['run'](*arguments)"
-    names = {"arguments": [__version__, pickle.dumps((sent, order))]}
-    return client.submit(functools.partial(eval, call, names), key=f"msseg-{uuid.uuid4().hex}")
+    return item._replace(source=item.source.absolute(), place=place, stack=stack)
 
 
-def _outcome(future: Any, item: Item) -> Outcome:
+def _submit(client: Any, call: Call) -> Any:
+    """Send only builtins and bytes, which any worker and scheduler can unpickle."""
+    text = f"exec({inspect.getsource(remote)!r}, names := {{}}) or names['run'](*arguments)"
+    names = {"arguments": [__version__, pickle.dumps(call)]}
+    return client.submit(functools.partial(eval, text, names), key=f"msseg-{uuid.uuid4().hex}")
+
+
+def _answer(future: Any, position: int, notify: Notify) -> _Answer:
     if future.cancelled():
         raise ConnectionError("its tasks were cancelled")
     if future.status == "error":
-        return failure(item, f"failed on the cluster ({_brief(future.exception())})")
+        return _Answer(position, f"failed on the cluster ({_brief(future.exception())})")
     if isinstance(answer := future.result(), str):
         raise MssegError(f"{answer}; install msseg {__version__} there, and run again to resume")
-    outcome, worker = pickle.loads(answer)
-    if outcome.record and not _arrived(item, outcome.record):
-        raise MssegError(
-            f"{item.place.record_path.absolute()}: {worker} wrote this, but it is not here;"
-            " give an --out that the workers share"
-        )
-    return outcome._replace(item=item)
+    value, notices, worker = pickle.loads(answer)
+    for line in notices:
+        notify(line)
+    return _Answer(position, value, worker)
 
 
 def _arrived(item: Item, record: Record) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 import time
 from collections.abc import Callable
@@ -15,9 +16,11 @@ from msseg.options.settings import Settings
 from msseg.writing.folder import check_writable, tidy
 from msseg.writing.record import Record, describe_request, same_input
 from msseg.writing.store import Replace, check_free, finished_record, suffixes_for
+from msseg.writing.tiled.workplace import clear_workplace
 
 if TYPE_CHECKING:
     from msseg.method.solving import Progress
+    from msseg.runtime.workshop import Crew
 
 
 class Order(NamedTuple):
@@ -36,7 +39,7 @@ class Outcome(NamedTuple):
     reused: bool = False
     error: str = ""  # one line that names the file
     kind: type[MssegError] = MssegError  # of the error
-    notices: tuple[str, ...] = ()  # that a distant worker could not give as they came
+    tile_memory: int = 0  # set if nothing was done, since the picture wants a crew for its tiles
 
 
 class Reporter(NamedTuple):
@@ -44,6 +47,7 @@ class Reporter(NamedTuple):
 
     notice: Callable[[str], None] = lambda line: None
     progress: Callable[[Progress], None] | None = None
+    tiles: Callable[[str, int, int], None] = lambda title, done, total: None
 
 
 def failure(item: Item, cause: str) -> Outcome:
@@ -59,7 +63,9 @@ def settings_for(item: Item, order: Order) -> Settings:
     return dataclasses.replace(item.settings or order.settings, frame=item.frame)
 
 
-def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
+def run_job(
+    item: Item, order: Order, jobs: int, reporter: Reporter, crew: Crew | None = None
+) -> Outcome:
     """Never raises: one bad picture must not stop the others."""
     started = time.perf_counter()
     try:
@@ -75,11 +81,16 @@ def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
         request = describe_request(item.input, order.mask, order.settings)
         suffixes = suffixes_for(order.extras)
         if not order.force and (record := finished_record(item.place, request, suffixes)):
+            clear_workplace(item.place)
             return Outcome(item, time.perf_counter() - started, record, reused=True)
         replace: Replace = "anything" if order.force else "own"
         old = check_free(item.place, request, suffixes, replace)
         check_writable(item.place.folder)
-        record = _segment(item, order, request, replace, jobs, reporter)
+        done = _segment(item, order, request, replace, jobs, reporter, crew)
+        if isinstance(done, Outcome):
+            return done
+        record = done
+        clear_workplace(item.place)
         was, now = (each["settings"].get("frame") or 0 for each in (old or record, record))
         if old and was != now and same_input(old, request):
             reporter.notice(
@@ -97,23 +108,53 @@ def run_job(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outcome:
         )
 
 
+def run_picture(item: Item, order: Order, jobs: int, notice: Callable[[str], None]) -> Outcome:
+    """What a worker is sent for a picture."""
+    return run_job(item, order, jobs, Reporter(notice))
+
+
+def run_task(
+    task: Callable[[], None], jobs: int, notice: Callable[[str], None]
+) -> Exception | None:
+    """What a worker is sent for a step of a tile. It returns what went wrong."""
+    from msseg.runtime import cache
+
+    cache.listener = notice
+    try:
+        task()
+    except (MssegError, OSError, MemoryError) as error:
+        return error
+    except Exception as error:  # which might not survive pickling
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return None
+
+
 def _segment(
-    item: Item, order: Order, request: Record, replace: Replace, jobs: int, reporter: Reporter
-) -> Record:
+    item: Item,
+    order: Order,
+    request: Record,
+    replace: Replace,
+    jobs: int,
+    reporter: Reporter,
+    crew: Crew | None,
+) -> Record | Outcome:
     # Imported here, so that a finished result is skipped without waiting for Numba.
-    from msseg.api.sources import segment_source
+    from msseg.api.commission import Commission, Large
     from msseg.method.solving import Listener
-    from msseg.pipeline.grouping import with_hierarchy
     from msseg.runtime import cache
     from msseg.runtime.threads import Threads
-    from msseg.writing.saving import save_segmentation
 
     cache.listener = reporter.notice
     listener = Listener(reporter.progress, lambda line: reporter.notice(f"{item.title}: {line}"))
+    commission = Commission(
+        item.input, order.mask, order.settings, item.place, order.extras, request, replace
+    )
     with Threads(jobs) as threads:
-        found = segment_source(item.input, order.mask, order.settings, threads, listener)
-        if found.provenance != request:
-            raise MssegError("changed while it was being read; run the command again")
-        if "hierarchy" in order.extras:
-            found = with_hierarchy(found, threads)
-        return save_segmentation(found, item.place, order.extras, threads, replace)
+        try:
+            return commission.in_memory(threads, listener)
+        except Large as error:
+            large = error
+        if crew is None:
+            return Outcome(item, tile_memory=large.tile_memory)
+        report = functools.partial(reporter.tiles, item.title)
+        return commission.streamed(large, crew, threads, report)

@@ -1,17 +1,17 @@
-"""Run jobs on this machine: one picture on threads, several on a process each."""
+"""Run jobs on this machine: one picture on threads; several, or tiles, on a process each."""
 
-import multiprocessing
-import os
+import contextlib
+import functools
 import queue
-import signal
 import sys
 import threading
-from collections import deque
-from collections.abc import Generator, Sequence
-from multiprocessing.connection import Connection, wait
+from collections.abc import Callable, Generator, Iterator, Sequence
 
 from msseg.batch.finding import Item
-from msseg.batch.job import Order, Outcome, Reporter, failure, run_job
+from msseg.batch.job import Order, Outcome, Reporter, failure, run_job, run_picture, run_task
+from msseg.batch.processes import DIED, Notify, Worker, share_out
+from msseg.errors import MssegError
+from msseg.limits import affordable
 
 _MOST_ON_WINDOWS = 60  # it waits on at most 63 handles, and Python keeps some for itself
 
@@ -19,25 +19,63 @@ _MOST_ON_WINDOWS = 60  # it waits on at most 63 handles, and Python keeps some f
 def run_locally(
     items: Sequence[Item], order: Order, jobs: int, reporter: Reporter
 ) -> Generator[Outcome]:
-    """Yield each item's outcome as it comes. Closing the generator stops the workers."""
+    """Yield each item's outcome as it comes. Closing the generator stops the workers.
+
+    Large pictures come last, each on all the cores.
+    """
+    large = []
+    with contextlib.closing(_run_apart(items, order, jobs, reporter)) as outcomes:
+        for outcome in outcomes:
+            if outcome.tile_memory:
+                large.append(outcome)
+            else:
+                yield outcome
+    if large:
+        count = affordable(_process_count(jobs, jobs), max(each.tile_memory for each in large))
+        with _hired([1] * count) as workers:
+            crew = functools.partial(_run_tasks, workers, reporter.notice)
+            for outcome in large:
+                yield run_job(outcome.item, order, jobs, reporter, crew)
+
+
+def _run_apart(
+    items: Sequence[Item], order: Order, jobs: int, reporter: Reporter
+) -> Generator[Outcome]:
     if len(items) == 1:
         yield _run_beside(items[0], order, jobs, reporter)
         return
-    waiting, count = deque(items), _process_count(jobs, len(items))
-    workers = [_Worker(order, jobs // count + (n < jobs % count)) for n in range(count)]
+    count = _process_count(jobs, len(items))
+    calls = (functools.partial(run_picture, item, order) for item in items)
+    with _hired([jobs // count + (n < jobs % count) for n in range(count)]) as workers:
+        for position, outcome, died in share_out(workers, calls, reporter.notice):
+            yield failure(items[position], DIED) if died else outcome
+
+
+def _run_tasks(
+    workers: Sequence[Worker], notify: Notify, tasks: Sequence[Callable[[], None]]
+) -> Generator[int]:
+    """The task of a process that dies is tried once more, at the end and alone."""
+    left = list(range(len(tasks)))
+    for hands in (workers, workers[:1]):
+        calls, again = [functools.partial(run_task, tasks[n]) for n in left], []
+        with contextlib.closing(share_out(hands, calls, notify)) as answers:
+            for position, error, died in answers:
+                if error is not None:
+                    raise error
+                if died:
+                    again.append(left[position])
+                else:
+                    yield left[position]
+        left = again
+    if left:
+        raise MssegError(DIED)
+
+
+@contextlib.contextmanager
+def _hired(threads: list[int]) -> Iterator[list[Worker]]:
+    workers = list(map(Worker, threads))
     try:
-        for worker in workers:
-            worker.take(waiting.popleft())
-        while busy := {worker.connection: worker for worker in workers if worker.item}:
-            for connection in wait(list(busy)):
-                worker = busy[connection]  # type: ignore[index]
-                message = worker.receive()
-                if isinstance(message, str):
-                    reporter.notice(message)
-                    continue
-                if waiting:
-                    worker.take(waiting.popleft())
-                yield message
+        yield workers
     finally:
         for worker in workers:
             worker.stop()
@@ -58,73 +96,3 @@ def _run_beside(item: Item, order: Order, jobs: int, reporter: Reporter) -> Outc
     while work.is_alive() and outcomes.empty():
         work.join(0.1)  # a signal that lands on another thread does not end a wait
     return outcomes.get_nowait()
-
-
-class _Worker:
-    """A process that segments one picture after another, and is replaced if it dies."""
-
-    def __init__(self, order: Order, jobs: int) -> None:
-        self.item: Item | None = None
-        self._arguments = order, jobs
-        self._process: multiprocessing.process.BaseProcess | None = None
-
-    def take(self, item: Item) -> None:
-        self.item = item
-        if self._process is None or not self._process.is_alive():
-            self._start()
-        self.connection.send(item)
-
-    def receive(self) -> Outcome | str:
-        """Return a notice, or the outcome of the item taken."""
-        assert self.item is not None
-        try:
-            message = self.connection.recv()
-        except (EOFError, OSError):
-            self.stop()
-            message = failure(
-                self.item, "its process died, perhaps out of memory; try fewer --jobs"
-            )
-        if isinstance(message, Outcome):
-            self.item = None
-        return message
-
-    def stop(self) -> None:
-        if self._process is not None:
-            self._process.kill()
-            self._process.join()
-            self._process = None
-
-    def _start(self) -> None:
-        context = multiprocessing.get_context("spawn")
-        self.connection, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(theirs, *self._arguments), daemon=True)
-        # The child inherits the ignoring, so Ctrl-C cannot make it print a traceback as it starts.
-        usual = signal.signal(signal.SIGINT, signal.SIG_IGN)
-        try:
-            process.start()
-            self._process = process
-        finally:
-            signal.signal(signal.SIGINT, usual)
-        theirs.close()
-
-
-def _serve(connection: Connection, order: Order, jobs: int) -> None:
-    threading.Thread(target=_die_with_parent, daemon=True).start()
-    sending = threading.Lock()
-
-    def send(message: Outcome | str) -> None:
-        with sending:
-            connection.send(message)
-
-    try:
-        while True:
-            send(run_job(connection.recv(), order, jobs, Reporter(send)))
-    except (EOFError, OSError):  # the parent is gone
-        return
-
-
-def _die_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-    parent.join()
-    os._exit(1)

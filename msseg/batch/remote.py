@@ -9,19 +9,17 @@ from importlib import import_module
 
 
 def run(version: str, job: bytes) -> bytes | str:
-    """Return the pickled outcome and the worker's name, or why this worker cannot run msseg."""
+    """Return the pickled answer, notices and worker's name, or why it cannot run msseg."""
     try:
         if (found := import_module("msseg.version").__version__) != version:
             return f"{_name()} has msseg {found}"
-        jobs = import_module("msseg.batch.job")
-        import_module("msseg.writing.saving")  # and with it the libraries that msseg needs
-        item, order = pickle.loads(job)
+        import_module("msseg.api.commission")  # and with it the libraries that msseg needs
+        call = pickle.loads(job)
     except Exception as error:
         return f"{_name()} cannot import msseg ({error})"
-    # One thread, since the worker runs as many pictures at once as it has cores.
+    # One thread, since the worker runs as many calls at once as it has cores.
     notices: list[str] = []
-    outcome = jobs.run_job(item, order, 1, jobs.Reporter(notices.append))
-    return pickle.dumps((outcome._replace(notices=tuple(notices)), _name()))
+    return pickle.dumps((call(1, notices.append), notices, _name()))
 
 
 def _name() -> str:

@@ -1,11 +1,14 @@
 """Pictures that belong together: all the frames of a file, or all the inputs of a run."""
 
 import dataclasses
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import numpy as np
 
+from msseg.api.commission import Commission, Large, divert_large
 from msseg.api.sources import read_source
 from msseg.batch.finding import Item
 from msseg.batch.job import Order, settings_for
@@ -17,6 +20,7 @@ from msseg.picture.samples import Picture
 from msseg.picture.survey import joined
 from msseg.reading.pictures import count_frames
 from msseg.runtime.threads import Threads
+from msseg.writing.record import describe_request
 
 
 def by_frame(items: Sequence[Item]) -> list[Item]:
@@ -46,8 +50,8 @@ def measured_together(
     def outline(item: Item) -> tuple[Picture, Settings] | None:
         try:
             if item.problem is None:
-                picture, settings = read_source(item.input, order.mask, settings_for(item, order))
-                return _outline(picture, len(items)), settings
+                with _read(item, order) as (picture, settings):
+                    return _outline(picture, len(items)), settings
         except (MssegError, MemoryError):
             pass
         return None
@@ -81,6 +85,15 @@ def measured_together(
             settings = dataclasses.replace(shared, frame=own.frame, bands=own.bands)
             settled[place] = items[place]._replace(settings=settings)
     return settled
+
+
+def _read(item: Item, order: Order) -> AbstractContextManager[tuple[Picture, Settings]]:
+    source, settings = item.input, settings_for(item, order)
+    with suppress(Large):
+        divert = functools.partial(divert_large, settings)
+        return nullcontext(read_source(source, order.mask, settings, divert))
+    request = describe_request(source, order.mask, settings)
+    return Commission(source, order.mask, settings, item.place, [], request, "own").read_only()
 
 
 def _outline(picture: Picture, parts: int) -> Picture:

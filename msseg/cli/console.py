@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from msseg.writing.record import Record
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left"
+_TILES_BAR = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
 _REMEMBERED_NOTICES = 100
 _UNLIKE = 2  # the ratio of two 8-bit pictures' stretches that deserves a word
 
@@ -31,6 +32,7 @@ class Console:
         self._shows_bar = not quiet and sys.stderr.isatty()
         self._bar: Any = None
         self._pictures = 0
+        self._tiled = ""  # the last picture that was done in tiles
         self._said: set[str] = set()
         self._first_settings: dict[str, Any] = {}
         self._ranges_differ = False
@@ -50,6 +52,16 @@ class Console:
             self._bar.set_description_str(stage if progress.domain else "finishing", refresh=False)
             self._bar.update()
 
+    def tiles(self, title: str, done: int, total: int) -> None:
+        """Show how far a large picture is. Its bar takes the place of any other."""
+        if title != self._tiled:
+            self._tiled = title
+            self._remove_bar()
+            self._open_bar(total, printable(title), _TILES_BAR)
+        if self._bar is not None:
+            self._bar.total = total
+            self._bar.update(done - self._bar.n)
+
     def notice(self, line: str) -> None:
         """Say something once, however many workers or loops bring it up."""
         if not self._quiet and line not in self._said:
@@ -66,6 +78,8 @@ class Console:
         self.tally[status] += 1
         if self._pictures == 1:
             self.close_bar()
+        elif self._tiled:
+            self._remove_bar()
         fields: dict[str, Any] = {
             "name": item.place.name,
             "source": str(item.source),
@@ -73,8 +87,6 @@ class Console:
         }
         if item.frame is not None:
             fields["frame"] = item.frame
-        for line in outcome.notices:
-            self.notice(line)
         if record is None:
             self.error(outcome.error)
             fields["error"] = outcome.error
@@ -116,6 +128,9 @@ class Console:
 
     def close_bar(self) -> None:
         self._shows_bar = False
+        self._remove_bar()
+
+    def _remove_bar(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
@@ -126,12 +141,15 @@ class Console:
         eight_bit = settings["range"] == [0, 255]
         self._ranges_differ |= first["range"] != settings["range"] or _differ(one, other, eight_bit)
 
-    def _open_bar(self, total: int, title: str) -> None:
+    def _open_bar(self, total: int, title: str, form: str = _BAR) -> None:
         if self._shows_bar:
             from tqdm import tqdm
 
             tqdm.set_lock(threading.RLock())  # its own is a semaphore, which Ctrl-C would leak
-            self._bar = tqdm(total=total, desc=title, bar_format=_BAR, leave=False)
+            smoothing = 0 if self._tiled else 0.3  # the steps of tiles differ too much in pace
+            self._bar = tqdm(
+                total=total, desc=title, bar_format=form, leave=False, smoothing=smoothing
+            )
 
     def _print(self, line: str, err: bool = False) -> None:
         with contextlib.nullcontext() if self._bar is None else self._bar.external_write_mode():

@@ -31,7 +31,7 @@ def run_batch(
     try:
         items = plan_items(inputs, order, jobs or allowed_cores(), console.notice)
         console.begin(len(items))
-        reporter = Reporter(console.notice, console.progress)
+        reporter = Reporter(console.notice, console.progress, console.tiles)
         if scheduler is None:
             outcomes = run_locally(items, order, jobs or allowed_cores(), reporter)
         else:

@@ -20,7 +20,10 @@ _LONG_WAIT = 120  # seconds
 
 
 class Progress(NamedTuple):
-    """Passed to a `progress` callback after each partition."""
+    """Passed to a `progress` callback after each partition.
+
+    For a picture in tiles, `done` over `total` is the share of the work, and the rest is empty.
+    """
 
     done: int  # partitions so far
     total: int
@@ -43,6 +46,9 @@ class Listener(NamedTuple):
     def report(self, progress: Progress) -> None:
         if self.progress is not None:
             self.progress(progress)
+
+    def report_share(self, done: int, total: int) -> None:
+        self.report(Progress(done, total, "", 0))
 
 
 class Problem(NamedTuple):

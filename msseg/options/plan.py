@@ -32,6 +32,16 @@ class Plan(NamedTuple):
     features: list[str]
     domains: list[Domain]
 
+    def twins(self) -> list[int]:
+        """Return for each feature the first whose bandwidths are the same at every pixel."""
+        kinds = {
+            feature: (number if len(scales) > 1 else None, *column)
+            for number, (features, scales) in enumerate(self.domains)
+            for feature, column in zip(features, scales.T.tolist(), strict=True)
+        }
+        firsts: dict[tuple, int] = {}
+        return [firsts.setdefault(kinds[feature], feature) for feature in sorted(kinds)]
+
 
 def make_plan(settings: Settings, picture: Picture) -> Plan:
     channels = picture.samples.shape[2]
@@ -65,16 +75,15 @@ def make_plan(settings: Settings, picture: Picture) -> Plan:
     return Plan(settled, names, domains)
 
 
-def smallest_position_bandwidth(settings: Settings, height: int, width: int) -> float:
-    """Return the least bandwidth in x or y, which the picture's size alone settles."""
-    smallest = dict.fromkeys(
-        "xy", automatic_for(settings).position[0] * size_factor(settings, height, width)
-    )
-    automatic = dict(smallest)
+def position_bandwidths(settings: Settings, height: int, width: int) -> list[float]:
+    """Return the bandwidths in x and y, ascending, which the picture's size alone settles."""
+    factor = size_factor(settings, height, width)
+    automatic = [end * factor for end in automatic_for(settings).position]
+    lists = dict.fromkeys("xy", automatic)
     for rule in parse_bandwidths(settings.bandwidths):
-        for name in smallest.keys() & rule.names:
-            smallest[name] = _in_pixels(rule, height, width)[0] if rule.values else automatic[name]
-    return min(smallest.values())
+        for name in lists.keys() & rule.names:
+            lists[name] = _in_pixels(rule, height, width) or automatic
+    return sorted(lists["x"] + lists["y"])
 
 
 def is_reduced(settings: Settings, bands: int) -> bool:

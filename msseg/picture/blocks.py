@@ -8,8 +8,8 @@ import numpy as np
 _BLOCK_SAMPLES = 1 << 18
 
 
-def row_blocks(samples: np.ndarray) -> Iterator[slice]:
+def row_blocks(samples: np.ndarray, most: int = _BLOCK_SAMPLES) -> Iterator[slice]:
     """Cut an array into runs of rows small enough for their temporaries to stay in cache."""
-    step = max(1, _BLOCK_SAMPLES // max(1, math.prod(samples.shape[1:])))
+    step = max(1, most // max(1, math.prod(samples.shape[1:])))
     for top in range(0, len(samples), step):
         yield slice(top, min(top + step, len(samples)))

@@ -21,7 +21,10 @@ from msseg.picture.survey import Survey, take_survey
 
 @dataclass(frozen=True)
 class Picture:
-    """An upright picture. Its samples may share memory with the caller's array."""
+    """An upright picture. Its samples may share memory with the caller's array.
+
+    The arrays of one that is streamed are Mosaics, which give only windows.
+    """
 
     samples: np.ndarray  # (H, W, C) the bands in use, in the input's own type and units
     scale: Scale
@@ -55,6 +58,11 @@ class Picture:
         mask = None if self.mask is None else self.mask[window]
         return replace(self, samples=self.samples[window], mask=mask)
 
+    def crop(self, window: tuple[Any, ...]) -> "Picture":
+        """Return a window with all its layers."""
+        layers = self.layers._replace(samples=self.layers.samples[window])
+        return replace(self.part(window), layers=layers)
+
     def levels(self, window: tuple[Any, ...] = np.s_[:, :]) -> np.ndarray:
         """Return a window as new C-contiguous float32 (h, w, C), with 0 where masked."""
         levels = self.scale.levels(self.samples[window])
@@ -78,19 +86,36 @@ def picture_from_array(array: Any, *, mask: Any = None) -> Picture:
 
 def picture_from_layers(layers: Layers, chosen: Sequence[int], used: np.ndarray | None) -> Picture:
     """Make a Picture of some bands, on their default range, without the pixels that are NaN."""
+    samples, used, extremes = in_use(layers, chosen, used)
+    if list(chosen) == list(range(len(layers.bands))):
+        layers = layers._replace(samples=samples)
+    return surveyed(samples, used, extremes, layers, chosen)
+
+
+def in_use(
+    layers: Layers, chosen: Sequence[int], used: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None, Range | None]:
+    """Return the chosen bands, the pixels that count, and their extremes if any do."""
     everything = list(chosen) == list(range(len(layers.bands)))
     samples = layers.samples if everything else layers.samples.take(chosen, axis=2)
     samples = np.ascontiguousarray(samples, samples.dtype.newbyteorder("="))
     used = both(used, _without_nan(samples))
     if used is not None and not used.any():
-        raise InputError("has no pixel to segment: all are transparent, no-data or masked")
+        return samples, used, None
     if used is not None and used.all():
         used = None
-    extremes = _finite_extremes(samples, used)
+    return samples, used, _finite_extremes(samples, used)
+
+
+def surveyed(
+    samples: Any, used: Any, extremes: Range | None, layers: Layers, chosen: Sequence[int]
+) -> Picture:
+    """Make a Picture of what `in_use` gives, or of Mosaics of it."""
+    if extremes is None:
+        raise InputError("has no pixel to segment: all are transparent, no-data or masked")
     survey = _Later(functools.partial(take_survey, samples, used, extremes))
     is_bytes = samples.dtype == np.uint8
     scale = Scale.of(extremes, len(chosen)) if is_bytes else default_range(survey())
-    layers = layers._replace(samples=samples) if everything else layers
     return Picture(samples, scale, used, layers, tuple(chosen), survey)
 
 
@@ -108,6 +133,13 @@ class _Later:
 
 def as_bands(array: Any) -> np.ndarray:
     """Return an (H, W, C) view of an array, or raise InputError if it cannot be a picture."""
+    samples = with_band_axis(array)
+    check_limits(*samples.shape)
+    return samples
+
+
+def with_band_axis(array: Any) -> np.ndarray:
+    """As `as_bands`, whatever the size."""
     try:
         samples = np.asarray(array)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -118,9 +150,7 @@ def as_bands(array: Any) -> np.ndarray:
         raise InputError(
             f"has shape {samples.shape}; (height, width) or (height, width, bands) is needed"
         )
-    samples = np.atleast_3d(samples)
-    check_limits(*samples.shape)
-    return samples
+    return np.atleast_3d(samples)
 
 
 def as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -129,14 +159,18 @@ def as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         values = as_bands(mask)
     except InputError as error:
         raise InputError(f"the mask: {error}") from error
-    if values.shape[:2] != shape[:2]:
-        raise InputError(
-            f"the mask is {values.shape[1]} x {values.shape[0]} pixels and the picture "
-            f"{shape[1]} x {shape[0]}; they must be the same size"
-        )
+    check_mask_fits(values.shape, shape)
     nonzero = np.asarray(values.any(axis=2))
     present = both(unmasked_pixels(mask), _without_nan(values))
     return nonzero if present is None else nonzero & present
+
+
+def check_mask_fits(mask: tuple[int, ...], picture: tuple[int, ...]) -> None:
+    if mask[:2] != picture[:2]:
+        raise InputError(
+            f"the mask is {mask[1]} x {mask[0]} pixels and the picture "
+            f"{picture[1]} x {picture[0]}; they must be the same size"
+        )
 
 
 def both(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:

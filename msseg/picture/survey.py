@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msseg.picture.blocks import row_blocks
 from msseg.picture.scale import Range
 
 _SIDE = 16  # pixels; patches overlap by two, so that their medians leave no gap
@@ -85,15 +86,17 @@ class Survey:
 
 
 def take_survey(samples: np.ndarray, used: np.ndarray | None, extremes: Range) -> Survey:
-    """Survey (H, W, bands) samples, of which at least one pixel is used."""
-    if used is not None:  # or a small island might fall between the patches
-        rows, columns = (np.flatnonzero(used.any(axis=axis)) for axis in (1, 0))
-        box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        samples, used = samples[box], used[box]
-    tops, lefts = _corners(samples.shape, used)
-    height, width = (min(side, _SIDE) for side in samples.shape[:2])
+    """Survey (H, W, bands) samples, of which at least one pixel is used. Both may be Mosaics."""
+    # Within the used pixels' box, or a small island might fall between the patches.
+    rows, columns = map(range, samples.shape[:2]) if used is None else _box(used)
+    tops, lefts = _corners(rows, columns, samples.shape[2], used)
+    height, width = min(len(rows), _SIDE), min(len(columns), _SIDE)
 
     def cut_out(array: np.ndarray) -> np.ndarray:
+        if not isinstance(array, np.ndarray):
+            corners = zip(tops, lefts, strict=True)
+            patches = np.array([array[y : y + height, x : x + width] for y, x in corners])
+            return np.moveaxis(patches if patches.ndim == 3 else np.moveaxis(patches, 3, 1), 0, -1)
         windows = np.lib.stride_tricks.sliding_window_view(array, (height, width), axis=(0, 1))
         return np.moveaxis(windows[tops, lefts], 0, -1)
 
@@ -124,21 +127,37 @@ def _budget(bands: int) -> int:
     return max(_SAMPLES // (bands * _SIDE**2), _LEAST_PATCHES)
 
 
-def _corners(shape: tuple[int, ...], used: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _box(used: np.ndarray) -> tuple[range, range]:
+    rows, columns = (np.zeros(side, bool) for side in used.shape)
+    for block in row_blocks(used, _SAMPLES * 8):
+        part = used[block]
+        rows[block] = part.any(axis=1)
+        columns |= part.any(axis=0)
+    down, across = np.flatnonzero(rows), np.flatnonzero(columns)
+    return range(down[0], down[-1] + 1), range(across[0], across[-1] + 1)
+
+
+def _corners(
+    rows: range, columns: range, bands: int, used: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the top and left of patches that cover the used pixels, or of a fair share of them."""
     tops, lefts = (
-        np.minimum(np.arange(0, max(side - 2, 1), _SIDE - 2), max(side - _SIDE, 0))
-        for side in shape[:2]
+        np.minimum(np.arange(0, max(len(side) - 2, 1), _SIDE - 2), max(len(side) - _SIDE, 0))
+        + side.start
+        for side in (rows, columns)
     )
-    places = np.arange(len(tops) * len(lefts))
+    count, places = len(tops) * len(lefts), None
     if used is not None:
-        rows = np.array([used[top : top + _SIDE].any(axis=0) for top in tops])
-        places = np.flatnonzero(np.logical_or.reduceat(rows, lefts, axis=1))
-    if len(places) > (budget := _budget(shape[2])):
+        lines = (used[top : top + _SIDE].any(axis=0) for top in tops)
+        places = np.flatnonzero([np.logical_or.reduceat(line, lefts) for line in lines])
+        count = len(places)
+    picks = np.arange(min(count, _budget(bands)))
+    if count > len(picks):
         # A seeded place in each equal run, lest a regular pattern beat with the sample.
-        jitter = np.random.RandomState(0).random_sample(budget)
-        places = places[((np.arange(budget) + jitter) * (len(places) / budget)).astype(int)]
-    return tops[places // len(lefts)], lefts[places % len(lefts)]
+        jitter = np.random.RandomState(0).random_sample(len(picks))
+        picks = ((picks + jitter) * (count / len(picks))).astype(int)
+    picks = picks if places is None else places[picks]
+    return tops[picks // len(lefts)], lefts[picks % len(lefts)]
 
 
 def _spread(values: np.ndarray) -> Spread:

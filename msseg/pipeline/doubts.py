@@ -1,6 +1,7 @@
 """Notices for results that are allowed, but seldom meant. Each names the option that helps."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,15 +38,25 @@ def doubts_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str
         )
 
 
-def doubts_of_result(found: Segmentation, picture: Picture) -> Iterator[str]:
-    settings = found.plan.settings
+class Tally(NamedTuple):
+    labels: int
+    pixels: int  # that are used
+    small: int  # regions under the minimum size
+
+
+def tally_of(found: Segmentation) -> Tally:
     areas = np.empty(0) if found.region_sums is None else found.region_sums[1:, 0]
-    if small := np.count_nonzero(areas < (settings.min_size or 0)):
+    small = np.count_nonzero(areas < (found.plan.settings.min_size or 0))
+    return Tally(found.count, int(np.count_nonzero(found.labels)), int(small))
+
+
+def doubts_of_result(settings: Settings, tally: Tally, picture: Picture) -> Iterator[str]:
+    if small := tally.small:
         which = "a region" if small == 1 else f"{small} regions"
         yield f"keeps {which} under {settings.min_size} pixels, with no neighbour to join"
     elif settings.mean_size:
-        yield from _missed_count(found)
-    elif found.count == 1 and settings.regions in (None, "auto"):
+        yield from _missed_count(settings, tally)
+    elif tally.labels == 1 and settings.regions in (None, "auto"):
         spreads = picture.survey().spreads
         if any(spread.has_contrast for spread in spreads):
             remedy = "a number for --regions" if settings.regions else "smaller --bandwidths"
@@ -72,18 +83,17 @@ def _has_specks(picture: Picture) -> bool:
     return high / 2 - low / 2 > _SPECKS * (max(ends) / 2 - min(ends) / 2)
 
 
-def _missed_count(found: Segmentation) -> Iterator[str]:
-    settings = found.plan.settings
-    wanted = count_segments(int(np.count_nonzero(found.labels)), settings.mean_size)
-    if abs(found.count - wanted) > _COUNT_SLACK * wanted:
+def _missed_count(settings: Settings, tally: Tally) -> Iterator[str]:
+    wanted = count_segments(tally.pixels, settings.mean_size)
+    if abs(tally.labels - wanted) > _COUNT_SLACK * wanted:
         cause = "each island that the mask cuts off is one more"
-        if found.count < wanted:
+        if tally.labels < wanted:
             cause = "no more differ"
             if settings.min_size:
                 cause += "; try a smaller --min-size"
             elif not settings.bandwidths.startswith(EACH_PIXEL_ALONE):
                 cause += "; try smaller --bandwidths"
-        yield f"gives {found.count} segment{'s' * (found.count != 1)}, not {wanted}: {cause}"
+        yield f"gives {tally.labels} segment{'s' * (tally.labels != 1)}, not {wanted}: {cause}"
 
 
 def _undeclared_fill(picture: Picture) -> Iterator[str]:
@@ -92,11 +102,12 @@ def _undeclared_fill(picture: Picture) -> Iterator[str]:
         return
     for k, spread in enumerate(picture.survey().spreads):
         if spread.fill is not None:
-            band = picture.samples[..., k]
-            rim = np.concatenate([band[0], band[-1], band[:, 0], band[:, -1]])
+            ends, whole = (np.s_[:1], np.s_[-1:]), np.s_[:]
+            sides = [side for end in ends for side in ((end, whole), (whole, end))]
+            rim = np.concatenate([picture.samples[side][..., k].ravel() for side in sides])
             # A flat top away from the rim is more likely a saturated object.
             if spread.fill < spread.solid[0] or holds(rim, spread.fill).any():
-                value = str(band.dtype.type(spread.fill)).removesuffix(".0")
+                value = str(rim.dtype.type(spread.fill)).removesuffix(".0")
                 yield f"{value} looks like a fill value; to leave it out, give --nodata {value}"
                 return
 

@@ -21,7 +21,11 @@ _FARTHEST = 1e30  # levels; a float32 holds this
 
 
 class ModeMap(NamedTuple):
-    """Row 0 of each table is for masked pixels."""
+    """Row 0 of each table is for masked pixels.
+
+    A result of several tiles keeps no clusters, so all are 0. Its segments keep no modes either,
+    so that table has no columns.
+    """
 
     rows: np.ndarray  # (H, W) int32, each pixel's row of the tables
     modes: np.ndarray  # (rows, features) float32

@@ -34,6 +34,19 @@ def facts_of(picture: Picture) -> Facts:
     return Facts([band.name for band in picture.bands], picture.pixel_size, picture.georeference)
 
 
+class Whole(NamedTuple):
+    """What a window of a result knows of the rest."""
+
+    shape: tuple[int, ...]
+    labels: int
+    masked: bool  # somewhere
+
+    @property
+    def typical_side(self) -> float:
+        """That of a square of a label's mean area, were no pixel masked."""
+        return (self.shape[0] * self.shape[1] / self.labels) ** 0.5
+
+
 @dataclass(frozen=True)
 class Segmentation:
     plan: Plan
@@ -49,10 +62,25 @@ class Segmentation:
     )  # see `writing.record.describe_request`
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
+    # A window has labels of its own, and `numbers` gives what each is in the whole, ascending.
+    numbers: np.ndarray | None = None
+    part_of: Whole | None = None
 
     @property
     def count(self) -> int:
-        return int(self.labels.max())
+        return self.part_of.labels if self.part_of else int(self.labels.max())
+
+    @property
+    def whole(self) -> Whole:
+        return self.part_of or Whole(self.labels.shape, self.count, not self.labels.all())
+
+    def whole_numbers(self) -> np.ndarray:
+        return np.arange(self.count + 1) if self.numbers is None else self.numbers
+
+    def whole_labels(self) -> np.ndarray:
+        if self.numbers is None:
+            return self.labels
+        return look_up(self.numbers.astype("i4" if self.count < 2**31 else "i8"), self.labels)
 
     def need_picture(self, purpose: str) -> Picture:
         if self.picture is None:
@@ -71,7 +99,7 @@ class Segmentation:
             levels = self.region_sums[:, 1:] / np.maximum(self.region_sums[:, :1], 1)
         display = display or self.display
         palette = display.colours(display.scale.converted(levels, scale))
-        if not self.labels.all():
+        if self.whole.masked:
             palette = np.column_stack([palette, np.full(len(palette), 255, np.uint8)])
             palette[0] = 0
         return look_up(palette[:, 0] if palette.shape[1] == 1 else palette, index[window])

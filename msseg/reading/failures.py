@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from msseg.errors import InputError
-from msseg.limits import MAX_PIXELS
+from msseg.limits import MAX_PIXELS, TO_STREAM
 
 _LONGEST_DETAIL = 120
 _UNSUPPORTED = re.compile(
@@ -15,11 +15,17 @@ _UNSUPPORTED = re.compile(
 )
 
 
+class Detour(Exception):
+    """No failure: the file is to be read in another way."""
+
+
 @contextmanager
 def explained(source: Any, role: str = "") -> Iterator[None]:
     """Raise every failure within as "<role> <path>: <cause>", with those parts that exist."""
     try:
         yield
+    except Detour:
+        raise
     except Exception as error:  # decoders raise every type there is on bad data
         path = os.fsdecode(source) if isinstance(source, str | os.PathLike) else ""
         name = " ".join(filter(None, (role, path)))
@@ -31,12 +37,12 @@ def _cause(error: Exception) -> str:
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, MemoryError):
-        return "there is not enough memory to read it; scale it down or cut it into tiles"
+        return f"there is not enough memory to read it; {TO_STREAM}"
     if isinstance(error, OSError) and error.filename is not None and error.strerror:
         return error.strerror.lower()
     # By name, so that arrays and TIFFs need not import Pillow.
     if type(error).__name__ == "DecompressionBombError":
-        return f"is past the limit of {MAX_PIXELS:,} pixels; scale it down or cut it into tiles"
+        return f"is past the limit of {MAX_PIXELS:,} pixels; {TO_STREAM}"
     detail = " ".join(str(error).split())[:_LONGEST_DETAIL] or type(error).__name__
     if isinstance(error, NotImplementedError | ImportError) or _UNSUPPORTED.search(detail):
         return f"is stored in a way that cannot be read ({detail}); save it as PNG or plain TIFF"

@@ -11,7 +11,7 @@ from msseg.companions.sidecars import envi_data, has_no_data_beside, mask_beside
 from msseg.companions.vrt import is_vrt
 from msseg.errors import InputError
 from msseg.extras import installed
-from msseg.picture.samples import as_mask
+from msseg.picture.samples import as_mask, check_mask_fits
 from msseg.reading import gdal, ndarrays
 from msseg.reading.failures import explained
 from msseg.reading.raster import Raster, Request
@@ -36,7 +36,7 @@ def decode(source: Any, request: Request) -> Raster:
     """Decode one frame of a path, a Pillow image or an array."""
     if isinstance(source, str | os.PathLike):
         raster = _decode_file(path := os.fsdecode(source), request)
-        return _masked(raster, mask) if (mask := mask_beside(path)) else raster
+        return _masked(raster, mask, request) if (mask := mask_beside(path)) else raster
     # Whoever holds a Pillow image has imported Pillow.
     if isinstance(source, getattr(sys.modules.get("PIL.Image"), "Image", ())):
         return _reader("pillow").from_image(source, request)
@@ -61,16 +61,20 @@ def _decode_file(path: str, request: Request) -> Raster:
         # Raw samples can start like anything, but a preview often shares their header's stem.
         if not path.lower().endswith((".npy", *PICTURE_SUFFIXES)) and (data := envi_data(path)):
             return gdal.read(data, "ENVI", request)
+        by_gdal = name == "jpeg2000" and request.window and installed("rasterio")
+        if by_gdal and _reader("jpeg2000").is_plain(start):
+            return gdal.read(path, "JP2OpenJPEG", request)
         request.no_data_overruled = has_no_data_beside(path) and installed("rasterio")
         raster = _reader(name or "pillow").read(file, request)
     return gdal.completed(raster, path, request)
 
 
-def _masked(raster: Raster, path: str) -> Raster:
+def _masked(raster: Raster, path: str, request: Request) -> Raster:
     with explained(path, role="its mask"):
         with open(path, "rb") as file:
-            stored = _reader("tiff").read(file, Request(frame=0)).samples
-        return raster.keeping(as_mask(stored.min(axis=2), raster.samples.shape))
+            mask = _reader("tiff").read(file, Request(frame=0, window=request.window))
+        check_mask_fits(mask.extent, raster.extent)
+        return raster.keeping(as_mask(mask.samples.min(axis=2), raster.samples.shape))
 
 
 def _reader(name: str) -> Any:

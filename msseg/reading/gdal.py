@@ -13,9 +13,11 @@ from msseg.extras import NEEDS_GEO, installed
 from msseg.picture.bands import PRIMARIES, Band, holds
 from msseg.picture.calibration import PixelSize, pixel_size
 from msseg.picture.georeference import Georeference
+from msseg.picture.windows import Shape, Window
 from msseg.reading.raster import DamageError, Raster, Request
 
 _UNITS = {1: "m", 0.3048: "ft", 0.30480061: "us_ft", 1000: "km"}  # by their metres
+_VRT_BLOCK = 1024, 4096  # its own says nothing of the files behind it
 
 
 def read(path: str, driver: str, request: Request) -> Raster:
@@ -29,10 +31,11 @@ def read(path: str, driver: str, request: Request) -> Raster:
     try:
         with opened(os.path.abspath(path), driver) as dataset:
             request.choose_frame(1)
-            request.admit(dataset.height, dataset.width, dataset.count)
+            blocks = request.admit(dataset.height, dataset.width, dataset.count, _block(dataset))
             if driver == "ENVI":
                 _check_length(path, dataset)
-            return _placed(_pixels(dataset), dataset, request)
+            raster = _pixels(dataset, request.window or Window.of(dataset.shape))
+            return _placed(replace(raster, blocks=blocks), dataset, request)
     except RasterioIOError as error:
         raise DamageError(error.__cause__ or error) from None
 
@@ -54,7 +57,7 @@ def completed(raster: Raster, path: str, request: Request) -> Raster:
 
     try:
         with opened(os.path.abspath(path), None) as dataset:
-            if dataset.shape == raster.samples.shape[:2]:
+            if dataset.shape == raster.extent:
                 raster = _placed(_noted(raster, dataset) if notes else raster, dataset, request)
                 if raster.georeference or notes:
                     return raster
@@ -64,22 +67,29 @@ def completed(raster: Raster, path: str, request: Request) -> Raster:
     return raster
 
 
-def _pixels(dataset: Any) -> Raster:
+def _block(dataset: Any) -> Shape | None:
+    if dataset.colorinterp[0].name == "palette":  # grey or not by the colours that all of it shows
+        return None
+    return _VRT_BLOCK if dataset.driver == "VRT" else dataset.block_shapes[0]
+
+
+def _pixels(dataset: Any, window: Window) -> Raster:
     if any("complex" in kind for kind in dataset.dtypes):
         raise InputError("holds complex values; real numbers are needed")
-    samples = np.empty((*dataset.shape, dataset.count), np.result_type(*dataset.dtypes))
+    ends = tuple((part.start, part.stop) for part in window)
+    samples = np.empty((*window.shape, dataset.count), np.result_type(*dataset.dtypes))
     if len(set(dataset.dtypes)) == 1:
-        dataset.read(out=np.moveaxis(samples, 2, 0))
+        dataset.read(out=np.moveaxis(samples, 2, 0), window=ends)
     else:
         for k in range(dataset.count):
-            samples[..., k] = dataset.read(k + 1)
+            samples[..., k] = dataset.read(k + 1, window=ends)
     kinds = [kind.name for kind in dataset.colorinterp]
     raster = Raster(samples, bands=_bands(dataset, [Band()] * dataset.count))
     if kinds == ["palette"]:
         table = np.array(list(dataset.colormap(1).values()), np.uint8)
         raster = replace(raster, palette=table[:, :3]).keeping(table[samples[..., 0], 3] > 0)
     if [flag.name for flag in dataset.mask_flag_enums[0]] == ["per_dataset"]:
-        raster = raster.keeping(dataset.read_masks(1) > 0)
+        raster = raster.keeping(dataset.read_masks(1, window=ends) > 0)
     if len(kinds) > 1 and kinds[-1] == "alpha":
         raster = raster.without_alpha()
     return _without_no_data(raster, dataset)

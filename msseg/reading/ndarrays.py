@@ -6,10 +6,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from msseg.picture.bands import Band, plain_bands
-from msseg.picture.samples import as_bands, unmasked_pixels
-from msseg.reading.raster import Raster, Request
+from msseg.picture.samples import unmasked_pixels, with_band_axis
+from msseg.reading.raster import Raster, Request, WholeOnly
 
 _OPAQUE = (1, 255, 65535)
+_GLANCE = 16  # pixels a side
 _FEW_BANDS = 4  # an array of so few rows and more bands was probably meant bands first
 
 
@@ -20,21 +21,30 @@ def read(file: BinaryIO, request: Request) -> Raster:
 
 
 def from_array(array: Any, request: Request) -> Raster:
-    samples = as_bands(array)
+    samples = with_band_axis(array)
     request.choose_frame(1)
     height, width, bands = samples.shape
-    request.admit(height, width, bands)
+    blocks = request.admit(height, width, bands, (1, width))
     if bands > _FEW_BANDS and (height < min(width, bands) or height <= _FEW_BANDS < width):
         request.notices.append(
             f"is read as {width} x {height} pixels of {bands} bands; bands go on the last axis,"
             " and the slices of a stack are segmented one at a time"
         )
+    if request.window is not None:
+        if _may_be_opaque(samples):
+            raise WholeOnly
+        return Raster(samples[request.window], bands=plain_bands(bands), blocks=blocks)
     return Raster(samples, unmasked_pixels(array), bands=_bands(samples))
 
 
 def _bands(samples: np.ndarray) -> tuple[Band, ...]:
     """A second or fourth band that is full everywhere is what a Pillow image's alpha leaves."""
     count, last = samples.shape[2], samples[..., -1]
-    if count in (2, 4) and last[0, 0].item() in _OPAQUE and (last == last[0, 0]).all():
+    if _may_be_opaque(samples) and (last == last[0, 0]).all():
         return (*plain_bands(count - 1), Band(role="opaque"))
     return plain_bands(count)
+
+
+def _may_be_opaque(samples: np.ndarray) -> bool:
+    glance = samples[:: 1 + len(samples) // _GLANCE, :: 1 + samples.shape[1] // _GLANCE, -1]
+    return samples.shape[2] in (2, 4) and any((glance == full).all() for full in _OPAQUE)

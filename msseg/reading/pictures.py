@@ -8,20 +8,27 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msseg.errors import InputError
 from msseg.picture.georeference import Georeference
 from msseg.picture.samples import Picture, as_mask, both, picture_from_layers
+from msseg.picture.windows import Window
 from msseg.reading.failures import explained
 from msseg.reading.formats import decode
 from msseg.reading.label_images import to_labels
-from msseg.reading.layering import Source, choose_layers
+from msseg.reading.layering import Choice, Source, choose_layers
 from msseg.reading.orientation import swaps_axes, upright
 from msseg.reading.raster import Raster, Request, SizeCheck
 from msseg.writing.record import is_stack
+
+
+class Wishes(NamedTuple):
+    frame: int | None
+    bands: Sequence[int | str] | None
+    nodata: float | None
 
 
 def read_picture(
@@ -32,40 +39,66 @@ def read_picture(
     bands: Sequence[int | str] | None = None,
     nodata: float | None = None,
     check_size: SizeCheck | None = None,
+    divert: SizeCheck | None = None,
 ) -> Picture:
     """Read a path, a list of paths, a Pillow image or an array. Failures are one-line InputErrors.
 
     The files of a list are the bands of one picture. `mask` is a path, an image or an array;
     pixels where it is zero or transparent are left out. `frame` counts from 0, and `bands` from 1.
     `check_size(height, width, bands)` is called before any pixel is decoded and may raise
-    InputError. It gets the size before any turn, and three bands for a palette.
+    InputError. It gets the size before any turn, and three bands for a palette. `divert` is
+    called likewise, before any limit applies, and may raise a Detour.
     """
-    request = Request(frame, check_size)
+    request = Request(frame, check_size, divert=divert)
+    (layers, chosen, used), rasters = read_layers(source, request, bands, nodata)
+    with explained(first_file(source)):
+        place = None
+        if mask is not None:
+            kept, raster = read_mask(mask)
+            used, place = both(used, as_mask(kept, layers.samples.shape)), raster.georeference
+        return placed(picture_from_layers(layers, chosen, used), rasters, place, request.notices)
+
+
+def first_file(source: Any) -> Any:
+    """Return what names a picture in a message."""
+    return source[0] if is_stack(source) else source
+
+
+def read_layers(
+    source: Any, request: Request, bands: Sequence[int | str] | None, nodata: float | None
+) -> tuple[Choice, list[Raster]]:
+    """Return a picture's bands, and what each of its files says."""
     if is_stack(source):
-        sources, source = _read_stack(source, request), source[0]
+        sources = _read_stack(source, request)
     else:
         with explained(source):
             sources = [Source(decode(source, request))]
-    first = max((each.raster for each in sources), key=_knows_its_place)
-    with explained(source):
-        layers, chosen, used = choose_layers(sources, bands, nodata, request.notices)
-        if mask is not None:
-            kept, place = _read_mask(mask)
-            used = both(used, as_mask(kept, layers.samples.shape))
-            if (
-                place
-                and first.georeference
-                and not place.coincides(first.georeference, *kept.shape)
-            ):
-                request.notices.append(
-                    "its mask lies elsewhere on the map, and is applied pixel for pixel"
-                )
-        picture = picture_from_layers(layers, chosen, used)
-    size = first.pixel_size
+    with explained(first_file(source)):
+        choice = choose_layers(sources, bands, nodata, request.notices)
+    return choice, [each.raster for each in sources]
+
+
+def read_mask(mask: Any, window: Window | None = None) -> tuple[np.ndarray, Raster]:
+    with explained(mask, role="the mask"):
+        # A colour profile could move a zero.
+        raster = replace(decode(mask, Request(window=window)), profile=None)
+        layers, _, used = choose_layers([Source(raster)], None, None, [])
+        nonzero = as_mask(layers.samples, layers.samples.shape)
+        return nonzero if used is None else nonzero & used, raster
+
+
+def placed(
+    picture: Picture, rasters: list[Raster], of_mask: Georeference | None, notices: list[str]
+) -> Picture:
+    """Give a picture its files' place, and the notices of reading it."""
+    first = max(rasters, key=_knows_its_place)
+    place, size = first.georeference, first.pixel_size
+    if of_mask and place and not of_mask.coincides(place, *picture.samples.shape[:2]):
+        notices = [*notices, "its mask lies elsewhere on the map, and is applied pixel for pixel"]
     if size and swaps_axes(first.orientation):
         size = size._replace(x=size.y, y=size.x)
-    notices = tuple(dict.fromkeys(request.notices))
-    return replace(picture, georeference=first.georeference, pixel_size=size, notices=notices)
+    notices = list(dict.fromkeys(notices))
+    return replace(picture, georeference=place, pixel_size=size, notices=tuple(notices))
 
 
 def count_frames(path: Path) -> int:
@@ -105,7 +138,8 @@ def _read_stack(paths: Sequence[Any], request: Request) -> list[Source]:
             raster = decode(path, request)
             sources.append(Source(raster, Path(path).stem))
             height, width = _size(raster)
-            request.admit(height, width, sum(each.raster.samples.shape[2] for each in sources))
+            bands = sum(each.raster.samples.shape[2] for each in sources)
+            request.admit(height, width, bands, raster.blocks.cell if raster.blocks else None)
             for other, earlier in zip(paths, sources[:-1], strict=False):
                 _check_alike(raster, earlier.raster, os.fsdecode(other))
     return sources
@@ -117,7 +151,7 @@ def _knows_its_place(raster: Raster) -> tuple[bool, bool]:
 
 
 def _size(raster: Raster) -> tuple[int, ...]:
-    return raster.samples.shape[:2][:: -1 if swaps_axes(raster.orientation) else 1]
+    return raster.extent[:: -1 if swaps_axes(raster.orientation) else 1]
 
 
 def _check_alike(raster: Raster, other: Raster, name: str) -> None:
@@ -129,12 +163,3 @@ def _check_alike(raster: Raster, other: Raster, name: str) -> None:
     here, there = raster.georeference, other.georeference
     if here and there and not here.coincides(there, *_size(raster)):
         raise InputError(f"lies elsewhere on the map than {name}, so they are not one picture")
-
-
-def _read_mask(mask: Any) -> tuple[np.ndarray, Georeference | None]:
-    with explained(mask, role="the mask"):
-        # A colour profile could move a zero.
-        raster = replace(decode(mask, Request()), profile=None)
-        layers, _, used = choose_layers([Source(raster)], None, None, [])
-        nonzero = as_mask(layers.samples, layers.samples.shape)
-        return nonzero if used is None else nonzero & used, raster.georeference

@@ -13,14 +13,22 @@ from msseg.picture.bands import Band, holds
 from msseg.picture.calibration import PixelSize
 from msseg.picture.georeference import Georeference
 from msseg.picture.samples import both
+from msseg.picture.windows import Grid, Shape, Window
+from msseg.reading.failures import Detour
 
 SizeCheck = Callable[[int, int, int], None]
 # "plain" is grey, RGB or any number of measured bands. Lab's a and b are signed in "lab".
 Model = Literal["plain", "white is zero", "cmyk", "lab", "offset lab"]
 
+_LARGEST_BLOCK = 1 << 26  # pixels
+
 
 class DamageError(Exception):
     """A file's data is cut short or contradicts itself. The message says how."""
+
+
+class WholeOnly(Detour):
+    """A window was asked of a file that can only be decoded whole."""
 
 
 @dataclass
@@ -31,6 +39,8 @@ class Request:
     check_size: SizeCheck | None = None
     notices: list[str] = field(default_factory=list)
     no_data_overruled: bool = False  # by the notes beside the file being read
+    window: Window | None = None  # as stored, without steps; None for the whole
+    divert: SizeCheck | None = None  # may raise a Detour from reading the whole
 
     def choose_frame(self, count: int, default: int = 0) -> int:
         """Return which of `count` frames to read."""
@@ -45,11 +55,23 @@ class Request:
             raise InputError(f"has no frame {self.frame!r}; {choice}")
         return int(self.frame)
 
-    def admit(self, height: int, width: int, bands: int) -> None:
-        """Refuse a picture that is too large. Readers call this before they decode."""
+    def admit(self, height: int, width: int, bands: int, block: Shape | None = None) -> Grid | None:
+        """Refuse a picture that is too large. Readers call this before they decode.
+
+        One that can give a window names the `block` of pixels that it decodes at once. If a window
+        is wanted, it gets the raster's `blocks` back.
+        """
+        if self.window is not None:
+            check_limits(height, width, bands, streamed=True)
+            if block is None or min(block[0], height) * min(block[1], width) > _LARGEST_BLOCK:
+                raise WholeOnly
+            return Grid((height, width), block)
+        if self.divert is not None:
+            self.divert(height, width, bands)
         check_limits(height, width, bands)
         if self.check_size is not None:
             self.check_size(height, width, bands)
+        return None
 
 
 class Alpha(NamedTuple):
@@ -80,6 +102,12 @@ class Raster:
     bands: tuple[Band, ...] | None = None
     placed_inside: bool = False  # the file holds georeferencing that only GDAL reads
     fill: float | None = None  # leaves a pixel out if any band in use holds it
+    blocks: Grid | None = None  # how the whole is stored, if these samples are a window of it
+
+    @property
+    def extent(self) -> tuple[int, ...]:
+        """The height and width of the whole."""
+        return self.samples.shape[:2] if self.blocks is None else self.blocks.shape
 
     @property
     def full_scale(self) -> float:

@@ -1,37 +1,77 @@
 """Read a saved result back."""
 
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
-from msseg.errors import InputError
+from msseg.errors import InputError, OptionError
+from msseg.limits import MAX_PIXELS, available_memory
 from msseg.options.plan import Plan
 from msseg.options.scales import range_scale
 from msseg.options.settings import Settings
 from msseg.picture.calibration import PixelSize
 from msseg.picture.georeference import Georeference
-from msseg.pipeline.segmentation import Facts, Segmentation
+from msseg.picture.windows import Grid, Window
+from msseg.pipeline.parts import assemble, from_arrays, window_of
+from msseg.pipeline.segmentation import Facts, Segmentation, Whole
 from msseg.reading.failures import explained
 from msseg.writing.record import Record, file_hash, read_record
-from msseg.writing.state import STATE_TAG, decode_state
+from msseg.writing.state import STATE_TAG, decode_state, unpack
 from msseg.writing.store import Place
+from msseg.writing.tiffs import GDAL_NODATA
+
+_PER_PIXEL = 16  # bytes, at the least, to put tiles together
 
 
-def load_segmentation(path: Path) -> Segmentation:
+def load_segmentation(path: Path, index: tuple[slice, slice] | None = None) -> Segmentation:
+    """Return a result, or the rows and columns of it that `index` takes."""
     record, place = read_record(path), Place(path.parent, path.stem)
-    for suffix in ("labels.tif", "bandwidths.tif"):
+    with explained(path):
+        shape, side = (int(record["height"]), int(record["width"])), record.get("tile_side")
+    window = Window.of(shape) if index is None else Window.of(shape, index)
+    if not window.size:
+        raise OptionError(f"{path}: has {shape[1]} x {shape[0]} pixels, and none in this window")
+    if side and (
+        window.size > MAX_PIXELS or window.size * _PER_PIXEL > (available_memory() or np.inf)
+    ):
+        raise InputError(f"{path}: {window.size:,} pixels are too many to hold; load a window")
+    # A window must not cost a pass over the whole. Its tiles have checksums of their own.
+    for suffix in ("labels.tif", "bandwidths.tif") if index is None or not side else ():
         with explained(place.path(suffix)):
             if file_hash(place.path(suffix)) != record["files"].get(suffix):
                 raise InputError(f"has changed since {path.name} was written; segment again")
-    with explained(path), tifffile.TiffFile(place.path("bandwidths.tif")) as tiff:
+    with explained(place.path("bandwidths.tif")):
+        found = _from_state(record, place)
+        if not side:
+            return found if window.shape == shape else window_of(found, window)
+        grid = Grid(shape, (side, side))
+        with zipfile.ZipFile(place.path("bandwidths.tif")) as archive:
+            tiles = (
+                (grid.window(n), from_arrays(unpack(archive.read(str(n))), found))
+                for n in grid.touching(window)
+            )
+            return assemble(window, tiles)
+
+
+def _from_state(record: Record, place: Place) -> Segmentation:
+    """Of a tiled result, this gives only what its tiles have in common."""
+    with tifffile.TiffFile(place.path("bandwidths.tif")) as tiff:
         page = tiff.pages.first
         settings, bands = Settings(**record["settings"]), len(record["features"]) - 2
         state = decode_state(page.tags[STATE_TAG].value, range_scale(settings, bands))
+        whole = None
+        if record.get("tile_side"):
+            shape = record["height"], record["width"]
+            whole = Whole(shape, record["clusters"], GDAL_NODATA in page.tags)
+        labels = (
+            np.zeros((0, 0)) if whole else tifffile.imread(place.path("labels.tif"), maxworkers=1)
+        )
         return Segmentation(
             Plan(settings, record["features"], state.domains),
             state.modemap,
-            tifffile.imread(place.path("labels.tif"), maxworkers=1).astype(np.int32),
+            labels.astype(np.int32),
             state.display,
             _facts(record, Georeference.of_page(page, record.get("crs"))),
             region_sums=state.region_sums,
@@ -39,6 +79,7 @@ def load_segmentation(path: Path) -> Segmentation:
             provenance={key: record[key] for key in ("source", "mask", "requested")},
             seconds=record["timing"]["segment"],
             notices=tuple(record["notices"]),
+            part_of=whole,
         )
 
 

@@ -1,6 +1,7 @@
 """TIFF: what a page's tags say of its samples' colours, transparency and place."""
 
 import logging
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -8,11 +9,13 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile
 
 from msseg.errors import InputError
 from msseg.picture.georeference import Georeference
-from msseg.reading.raster import DamageError, Model, Raster, Request
+from msseg.picture.windows import Window
+from msseg.reading.raster import DamageError, Model, Raster, Request, WholeOnly
 from msseg.reading.strictness import captured_logs
-from msseg.reading.tiff_frames import Frame, find_frames, is_auxiliary
+from msseg.reading.tiff_frames import Frame, find_frames, is_auxiliary, load_part
 from msseg.reading.tiff_metadata import describe_bands, read_pixel_size
-from msseg.reading.tiff_pages import ORIENTATION, load_page
+from msseg.reading.tiff_pages import ORIENTATION
+from msseg.reading.tiff_windows import block_of
 
 _INK_SET, _NO_DATA = 332, 42113
 _MODELS: dict[int, Model] = {
@@ -42,8 +45,10 @@ def read(file: BinaryIO, request: Request) -> Raster:
         frame = frames[request.choose_frame(len(frames))]
         _check_readable(frame.page)
         height, width, bands = frame.shape
-        request.admit(height, width, 3 if _has_palette(frame) else bands - len(_alphas(frame)))
-        raster = _masked(_described(frame), frame, tiff, request)
+        bands = 3 if _has_palette(frame) else bands - len(_alphas(frame))
+        blocks = request.admit(height, width, bands, frame.block if _is_local(frame) else None)
+        raster = replace(_described(frame, request.window), blocks=blocks)
+        raster = _masked(raster, frame, tiff, request)
         _refuse_logged_damage(records)
         return raster
 
@@ -66,9 +71,17 @@ def _check_readable(page: Any) -> None:
         raise NotImplementedError(f"TIFF compression {name}")
 
 
-def _described(frame: Frame) -> Raster:
+def _is_local(frame: Frame) -> bool:
+    """Tell whether a window means the same without the rest of the picture."""
     page = frame.page
-    samples = frame.load()
+    upright = page.tags.valueof(ORIENTATION, 1) == 1 or Georeference.of_page(page) is not None
+    by_its_range = page.dtype.kind == "f" and (_model(frame) == "white is zero" or page.iccprofile)
+    return upright and not (_has_palette(frame) or by_its_range)
+
+
+def _described(frame: Frame, window: Window | None) -> Raster:
+    page = frame.page
+    samples = frame.load(window)
     georeference = Georeference.of_page(page)
     orientation = page.tags.valueof(ORIENTATION, 1)
     unsigned = samples.dtype.kind in "bu" and isinstance(page.bitspersample, int)
@@ -132,7 +145,9 @@ def _masked(raster: Raster, frame: Frame, tiff: TiffFile, request: Request) -> R
         if not is_auxiliary(page):
             break
         if page.is_mask and (page.imagelength, page.imagewidth) == frame.shape[:2]:
-            return raster.keeping(load_page(page)[..., 0] != 0)
+            if request.window and block_of(page) is None:
+                raise WholeOnly
+            return raster.keeping(load_part(page, 0, request.window)[..., 0] != 0)
     return raster
 
 

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
+from msseg.picture.windows import Shape, Window
 from msseg.reading.tiff_pages import interleaved, load_page, verify_page
+from msseg.reading.tiff_windows import block_of, load_window, mapped
 
 _SLIDE_EXTRAS = ("thumbnail", "label", "label image", "macro", "macro image", "overview")
 # An unlabelled stack of pages this narrow is taken for a (height, width, bands) array.
@@ -22,7 +24,8 @@ class Frame:
 
     page: Any
     shape: tuple[int, int, int]
-    load: Callable[[], np.ndarray]
+    load: Callable[[Window | None], np.ndarray]
+    block: Shape | None  # of pixels decoded at once; None if no window can be had
     series: int = 0  # which picture of an OME file it belongs to
 
 
@@ -33,7 +36,7 @@ def find_frames(tiff: TiffFile) -> list[Frame]:
     # Without metadata, tifffile groups pages by their form and so loses their order.
     pages = [tiff.pages.get(index).aspage() for index in range(len(tiff.pages))]
     return [
-        Frame(page, _shape(page, 1), partial(load_page, page, depth))
+        Frame(page, _shape(page, 1), partial(load_part, page, depth), block_of(page))
         for page in pages
         if not is_auxiliary(page)
         for depth in range(page.imagedepth)
@@ -44,17 +47,22 @@ def is_auxiliary(page: Any) -> bool:
     return bool(page.is_reduced or page.is_mask)
 
 
+def load_part(page: Any, depth: int, window: Window | None) -> np.ndarray:
+    return load_page(page, depth) if window is None else load_window(page, depth, window)
+
+
 def _series_frames(index: int, series: Any) -> Iterator[Frame]:
     page = series.keyframe
     if is_auxiliary(page) or (page.index > 0 and series.name.lower() in _SLIDE_EXTRAS):
         return
     if _has_bands_as_columns(series):
-        yield Frame(page, series.shape, partial(_load_whole, series), index)
+        row = None if series.dataoffset is None else (1, series.shape[1])
+        yield Frame(page, series.shape, partial(_load_columns, series), row, index)
         return
     for numbers in _page_numbers(series).tolist():
         for depth in range(page.imagedepth):
             load = partial(_load, series, numbers, depth)
-            yield Frame(page, _shape(page, len(numbers)), load, index)
+            yield Frame(page, _shape(page, len(numbers)), load, block_of(page), index)
 
 
 def _has_bands_as_columns(series: Any) -> bool:
@@ -84,22 +92,23 @@ def _shape(page: Any, channels: int) -> tuple[int, int, int]:
     return page.imagelength, page.imagewidth, page.samplesperpixel * channels
 
 
-def _load(series: Any, numbers: list[int], depth: int) -> np.ndarray:
-    planes = [_load_plane(series, number, depth) for number in numbers]
+def _load(series: Any, numbers: list[int], depth: int, window: Window | None) -> np.ndarray:
+    planes = [_load_plane(series, number, depth, window) for number in numbers]
     return planes[0] if len(planes) == 1 else np.concatenate(planes, axis=2)
 
 
-def _load_plane(series: Any, number: int, depth: int) -> np.ndarray:
+def _load_plane(series: Any, number: int, depth: int, window: Window | None) -> np.ndarray:
     if not series.is_truncated:
-        return load_page(series[number], depth)
+        return load_part(series[number], depth, window)
     # Large ImageJ stacks describe their first page only, and the rest follow it.
-    page, file = series.keyframe, series.parent.filehandle
-    file.seek(series.dataoffset + number * page.nbytes)
-    values = file.read_array(series.parent.byteorder + page.dtype.char, page.size)
-    return interleaved(values.reshape(page.shaped), depth)
+    page = series.keyframe
+    stored = mapped(page, series.dataoffset + number * page.nbytes, page.shaped)
+    return interleaved(stored, depth)[window or ...].astype(page.dtype)
 
 
-def _load_whole(series: Any) -> np.ndarray:
+def _load_columns(series: Any, window: Window | None) -> np.ndarray:
+    if window is not None:
+        return mapped(series.keyframe, series.dataoffset, series.shape)[window].astype(series.dtype)
     for page in series:
         verify_page(page)
     return series.asarray(maxworkers=1)

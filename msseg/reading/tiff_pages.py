@@ -39,6 +39,10 @@ def load_page(page: Any, depth: int = 0) -> np.ndarray:
     return _as_stored(page)
 
 
+def needs_libtiff(tags: Any) -> bool:
+    return tags.compression in (COMPRESSION.OJPEG, *_MISREAD) or _stays_ycbcr(tags)
+
+
 def verify_page(page: Any) -> None:
     """Refuse a page with parts missing, which tifffile or a codec would fill in."""
     if page is None:

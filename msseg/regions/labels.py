@@ -20,6 +20,13 @@ def relabel(index: np.ndarray, table: np.ndarray) -> np.ndarray:
     return labels
 
 
+def first_places(labels: np.ndarray) -> np.ndarray:
+    """Return the flat position where each label from 1 appears, if they are in reading order."""
+    places = np.empty(int(labels.max(initial=0)), np.int64)
+    _first_places(np.ascontiguousarray(labels, np.int32).ravel(), places)
+    return places
+
+
 def look_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:
     """Return `table[index]`, without the 64-bit copy of a whole index that NumPy would make."""
     found = np.empty(index.shape + table.shape[1:], table.dtype)
@@ -50,6 +57,15 @@ def _relabel(index: np.ndarray, table: np.ndarray, numbers: np.ndarray, labels: 
             count += 1
             numbers[value] = count
         labels[i] = numbers[np.uint32(value)]
+
+
+@compiled
+def _first_places(labels: np.ndarray, places: np.ndarray) -> None:
+    count = 0
+    for i in range(len(labels)):
+        if labels[i] > count:
+            places[count] = i
+            count += 1
 
 
 @compiled

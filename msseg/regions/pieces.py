@@ -39,8 +39,12 @@ def absorb_small(labels: np.ndarray, picture: Picture, min_size: int) -> np.ndar
     Only an island cut off by the mask can stay under `min_size` pixels.
     """
     pieces = connected_pieces(labels)
-    sums = level_sums(pieces, picture)
     borders = number_borders(pieces.ravel()[contacts(pieces)])[1]
+    return relabel(pieces, absorb(level_sums(pieces, picture), borders, min_size))
+
+
+def absorb(sums: np.ndarray, borders: np.ndarray, min_size: int) -> np.ndarray:
+    """Return the region of each piece, given their sums of levels and the pairs that touch."""
     owners = np.arange(len(sums), dtype=np.int32)
     limit = 1
     while limit < min_size and len(borders):
@@ -58,7 +62,7 @@ def absorb_small(labels: np.ndarray, picture: Picture, min_size: int) -> np.ndar
         moved = number(parents)[0]
         owners, sums, borders = moved[owners], pool_rows(sums, moved), moved[borders]
         borders = number_borders(borders[borders[:, 0] != borders[:, 1]])[1]
-    return relabel(pieces, owners)
+    return owners
 
 
 @compiled

@@ -92,3 +92,31 @@ def flatten(parents: np.ndarray) -> None:
     """Make every item of an int32 forest point straight at its root."""
     for item in range(len(parents)):
         parents[item] = find_root(parents, item)
+
+
+def unite(count: int, pairs: np.ndarray) -> np.ndarray:
+    """Return the lowest item that each of `count` items is joined to by these pairs."""
+    parents = np.arange(count, dtype=np.int32)
+    _unite(parents, np.ascontiguousarray(pairs, np.int32))
+    flatten(parents)
+    return parents
+
+
+@compiled
+def _unite(parents: np.ndarray, pairs: np.ndarray) -> None:
+    for i in range(len(pairs)):
+        a, b = find_root(parents, pairs[i, 0]), find_root(parents, pairs[i, 1])
+        parents[max(a, b)] = min(a, b)
+
+
+def count_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct (n, 2) pairs that two label maps hold, without 0, and their counts."""
+    both = (first > 0) & (second > 0)
+    first, second = first[both], second[both]
+    numbers, firsts = number_pairs(first, second)
+    return np.column_stack([first[firsts], second[firsts]]).astype(np.int64), np.bincount(numbers)
+
+
+def narrowed(index: np.ndarray, rows: int) -> np.ndarray:
+    """Return an index into so many rows, in a type that takes less room if there is one."""
+    return index.astype(np.uint16) if rows <= 2**16 else index

@@ -1,6 +1,7 @@
 """Full-size pictures of a result, and PNG encoding."""
 
 import io
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, PngImagePlugin
@@ -9,7 +10,7 @@ from msseg.options.scales import choose_display
 from msseg.picture.blocks import row_blocks
 from msseg.picture.display import Display
 from msseg.picture.samples import Picture
-from msseg.pipeline.segmentation import Segmentation
+from msseg.pipeline.segmentation import Segmentation, Whole
 from msseg.regions.hierarchy import border_heights
 from msseg.writing.store import SIGNATURE
 
@@ -17,6 +18,7 @@ _OUTLINES = np.array([(255, 240, 0), (0, 255, 255), (255, 0, 255)])  # in order 
 _NEAR, _CLASHING = 135, 0.02  # a colour is passed over if this share of the picture is this near
 _GLANCE = 64  # pixels a side
 _PIXELS_PER_OUTLINE_WIDTH = 1500  # of the longer side, so that outlines show on a large picture
+_SIDE_PER_OUTLINE_WIDTH = 40  # of a typical label, so that they do not bury small ones
 _HEIGHT_UNIT = 2.0  # of merge cost; this far above the "auto" level a border is 73% black
 
 
@@ -42,22 +44,35 @@ def input_colours(picture: Picture, window: tuple, display: Display) -> np.ndarr
     return canvas
 
 
-def boundaries(found: Segmentation) -> np.ndarray:
-    """Return the input with the labels' outlines drawn over it."""
-    picture = found.need_picture("drawing boundaries")
-    return outlined(input_colours(picture, np.s_[:, :], preview_display(found)), found.labels)
+class Pen(NamedTuple):
+    colour: np.ndarray
+    width: int
+
+    def outline(self, canvas: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Draw on the canvas, and return it."""
+        for gap in range(1, 1 + self.width):
+            canvas[gap // 2 : -gap + gap // 2][labels[gap:] != labels[:-gap]] = self.colour
+            canvas[:, gap // 2 : -gap + gap // 2][labels[:, gap:] != labels[:, :-gap]] = self.colour
+        return canvas
 
 
-def outlined(canvas: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Draw on the canvas, and return it."""
-    step = 1 + max(labels.shape) // _GLANCE
+def choose_pen(canvas: np.ndarray, whole: Whole | None = None) -> Pen:
+    """Return a colour that shows on the canvas, and a width that suits a result at full size."""
+    step = 1 + max(canvas.shape[:2]) // _GLANCE
     glance = canvas[::step, ::step].reshape(-1, 1, 3)
     clashes = (np.linalg.norm(glance - _OUTLINES, axis=2) < _NEAR).mean(axis=0)
     colour = _OUTLINES[clashes.clip(_CLASHING).argmin()]
-    for gap in range(1, 2 + max(labels.shape) // _PIXELS_PER_OUTLINE_WIDTH):
-        canvas[gap // 2 : -gap + gap // 2][labels[gap:] != labels[:-gap]] = colour
-        canvas[:, gap // 2 : -gap + gap // 2][labels[:, gap:] != labels[:, :-gap]] = colour
-    return canvas
+    if whole is None:
+        return Pen(colour, 1)
+    visible = max(whole.shape) // _PIXELS_PER_OUTLINE_WIDTH
+    return Pen(colour, 1 + min(visible, int(whole.typical_side // _SIDE_PER_OUTLINE_WIDTH)))
+
+
+def boundaries(found: Segmentation) -> np.ndarray:
+    """Return the input with the labels' outlines drawn over it."""
+    picture = found.need_picture("drawing boundaries")
+    canvas = input_colours(picture, np.s_[:, :], preview_display(found))
+    return choose_pen(canvas, found.whole).outline(canvas, found.labels)
 
 
 def border_strength(found: Segmentation) -> np.ndarray:

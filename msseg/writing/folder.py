@@ -7,6 +7,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from msseg.errors import OutputError
 
@@ -25,7 +26,10 @@ class DiskFullError(FolderError):
 
 def check_writable(folder: Path) -> None:
     """Raise FolderError now if writing here would fail later. Leaves nothing behind."""
-    with _explained(folder), tempfile.TemporaryFile(dir=_nearest(folder), prefix=_PARTIAL) as file:
+    with (
+        explained_writing(folder),
+        tempfile.TemporaryFile(dir=_nearest(folder), prefix=_PARTIAL) as file,
+    ):
         file.write(os.urandom(_PROBE_BYTES))
 
 
@@ -43,10 +47,14 @@ def ignores_case(folder: Path) -> bool:
 @contextlib.contextmanager
 def writing_to(folder: Path) -> Iterator[None]:
     """Make the folder and hold its lock."""
-    with _explained(folder):
+    with explained_writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with _locked(folder):
+        with locked(folder):
             yield
+
+
+def opened(target: Path | BinaryIO) -> contextlib.AbstractContextManager[BinaryIO]:
+    return target.open("wb") if isinstance(target, Path) else contextlib.nullcontext(target)
 
 
 def partial_in(folder: Path) -> Path:
@@ -56,6 +64,10 @@ def partial_in(folder: Path) -> Path:
 def write_durably(path: Path, data: bytes) -> None:
     """Once the file is renamed, a power cut must not leave it half written."""
     path.write_bytes(data)
+    sync(path)
+
+
+def sync(path: Path) -> None:
     with path.open("r+b") as file:
         try:
             os.fsync(file.fileno())
@@ -79,7 +91,7 @@ def tidy(folder: Path) -> None:
     """Remove what a writer that died has left in a folder, after waiting for a live one."""
     with contextlib.suppress(OSError):
         if (folder / _LOCK).exists():
-            with _locked(folder):
+            with locked(folder):
                 pass
 
 
@@ -88,7 +100,7 @@ def _nearest(folder: Path) -> Path:
 
 
 @contextlib.contextmanager
-def _explained(folder: Path) -> Iterator[None]:
+def explained_writing(folder: Path) -> Iterator[None]:
     try:
         yield
     except OutputError:
@@ -99,7 +111,7 @@ def _explained(folder: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
     """Hold the folder's lock, if one can be had. The system frees a dead holder's."""
     path = folder / _LOCK
     abandoned = path.exists()

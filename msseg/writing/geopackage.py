@@ -1,45 +1,72 @@
 """NAME.polygons.gpkg, through the optional pyogrio."""
 
 import io
+import itertools
 import struct
+from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
 from msseg.picture.gdal import quietly
-from msseg.pipeline.segmentation import Segmentation
-from msseg.writing.placing import UNKNOWN_SYSTEM, Placing, Polygon, signed_area
+from msseg.regions.outlines import Outlines, Polygon
+from msseg.runtime.shelf import Arrays
+from msseg.writing.placing import UNKNOWN_SYSTEM, Placing, signed_area
 from msseg.writing.store import SIGNATURE
-from msseg.writing.tables import Columns, measure_labels
+from msseg.writing.tables import Columns
 
 _POLYGON, _MULTIPOLYGON = 3, 6  # in well-known binary
+_START = struct.Struct("<BII")  # the byte order, the kind, and the number of parts
 
 
-def encode_geopackage(found: Segmentation, placing: Placing) -> bytes:
-    """Return one layer, with a feature for each row of the table."""
-    from pyogrio import raw
-
-    columns = measure_labels(found)
-    shapes = [polygons for _, polygons in placing.polygons(found.labels)]
-    if placing.move and found.facts.pixel_size is None:  # control points give no one pixel size
+def encode_shapes(outlines: Outlines, placing: Placing, with_areas: bool) -> dict[str, np.ndarray]:
+    """Return the labels' polygons in well-known binary, where each label's end, and how many."""
+    shapes = [polygons for _, polygons in placing.polygons(outlines)]
+    binaries = list(map(_binary, shapes))
+    arrays = {
+        "shapes": np.frombuffer(b"".join(binaries), np.uint8),
+        "ends": np.cumsum([0, *map(len, binaries)]),
+        "pieces": np.array(list(map(len, shapes))),
+    }
+    if with_areas:
         areas = [sum(signed_area(ring) for rings in each for ring in rings) for each in shapes]
-        columns["area_map2"] = np.array(areas)
-    columns = _storable(columns)
-    several = any(len(polygons) > 1 for polygons in shapes)
-    file = io.BytesIO()
-    with quietly():
-        raw.write(
-            file,
-            np.array([_binary(polygons, several) for polygons in shapes], object),
-            list(columns.values()),
-            list(columns),
-            layer="segments",
-            driver="GPKG",
-            geometry_type="MultiPolygon" if several else "Polygon",
-            crs=None if placing.system == UNKNOWN_SYSTEM else placing.system,
-            layer_options={"DESCRIPTION": SIGNATURE},
-            dataset_options={"VERSION": "1.2"},  # older GIS programs warn of later ones
-        )
-    return file.getvalue()
+        arrays["areas"] = np.array(areas)
+    return arrays
+
+
+def write_layer(
+    target: Path | io.BytesIO,
+    parts: Iterable[tuple[Arrays, Columns]],
+    several: bool,
+    placing: Placing,
+) -> None:
+    """Write a feature for each row of the table. `several` says that some label is in pieces."""
+    from pyogrio import errors, raw
+
+    for place, (arrays, columns) in enumerate(parts):
+        data, ends = arrays["shapes"].tobytes(), itertools.pairwise(arrays["ends"].tolist())
+        shapes = [
+            _START.pack(1, _MULTIPOLYGON, pieces) * several + data[start:stop]
+            for pieces, (start, stop) in zip(arrays["pieces"].tolist(), ends, strict=True)
+        ]
+        columns = _storable(columns | ({"area_map2": arrays["areas"]} if "areas" in arrays else {}))
+        try:
+            with quietly():
+                raw.write(
+                    str(target) if isinstance(target, Path) else target,
+                    np.array(shapes, object),
+                    list(map(np.ascontiguousarray, columns.values())),
+                    list(columns),
+                    layer="segments",
+                    driver="GPKG",
+                    geometry_type="MultiPolygon" if several else "Polygon",
+                    crs=None if placing.system == UNKNOWN_SYSTEM else placing.system,
+                    append=place > 0,
+                    layer_options={"DESCRIPTION": SIGNATURE},
+                    dataset_options={"VERSION": "1.2"},  # older GIS programs warn of later ones
+                )
+        except (errors.DataSourceError, errors.DataLayerError) as error:  # as on a full disk
+            raise OSError(" ".join(str(error).split())) from None
 
 
 def _storable(columns: Columns) -> Columns:
@@ -53,10 +80,10 @@ def _storable(columns: Columns) -> Columns:
     return dict(kept.values())
 
 
-def _binary(polygons: list[Polygon], several: bool) -> bytes:
-    parts = [struct.pack("<BII", 1, _MULTIPOLYGON, len(polygons))] if several else []
+def _binary(polygons: list[Polygon]) -> bytes:
+    parts = []
     for rings in polygons:
-        parts.append(struct.pack("<BII", 1, _POLYGON, len(rings)))
+        parts.append(_START.pack(1, _POLYGON, len(rings)))
         for ring in rings:
             parts += struct.pack("<I", len(ring)), ring.astype("<f8").tobytes()
     return b"".join(parts)

@@ -1,6 +1,7 @@
 """NAME.overview.png: the input, the result, and each domain's bandwidths with a legend."""
 
 import colorsys
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -8,11 +9,12 @@ from PIL import Image, ImageDraw, ImageFont
 from msseg.method.selection import Domain
 from msseg.picture.display import Display
 from msseg.pipeline.segmentation import Segmentation
-from msseg.writing.drawing import input_colours, outlined, preview_display
+from msseg.writing.drawing import choose_pen, input_colours, preview_display
 
 _PANEL = 480  # the longer side of a picture in the top row
 _NARROWEST = 300  # a top-row column, so that titles and legends fit beside a tall picture
 _GAP, _TITLE, _LEGEND, _SWATCH = 14, 26, 38, 12
+_LEGIBLE = 6  # pixels of a panel across a typical label
 _MAPS_PER_ROW = 5
 _MOST_NAMED, _MOST_KEYED = 5, 8  # features in a title, and bands in the key
 _LEGEND_NUMBER = 34  # pixels that one number needs
@@ -22,9 +24,17 @@ _RAMP = np.array([(48, 24, 100), (48, 100, 150), (32, 156, 138), (120, 204, 84),
 _GOLDEN = (5**0.5 - 1) / 2  # steps of this fraction keep successive hues far apart
 
 
-def draw_overview(found: Segmentation) -> np.ndarray:
+def glance_step(shape: Sequence[int]) -> int:
+    """Thin a large picture to about twice a panel's size, which is enough to smooth it from."""
+    return max(1, max(shape) // (2 * _PANEL))
+
+
+def draw_overview(
+    found: Segmentation, close_up: Callable[[tuple[int, int]], Segmentation]
+) -> np.ndarray:
+    """`found` may be thinned. `close_up` gives a window of some rows and columns at full size."""
     display = preview_display(found)
-    panels = _top_panels(found, display)
+    panels = _top_panels(found, display, close_up)
     column = max(panels[0][1].width, _NARROWEST)
     abreast = 2 if len(panels) == 4 else len(panels)
     panel_height = _TITLE + panels[0][1].height + _GAP
@@ -80,29 +90,41 @@ def _band_key(found: Segmentation, display: Display) -> list[tuple[str, tuple[in
     return [(names[k] or f"band {numbers[k]}", tuple(map(int, colours[k]))) for k in shown]
 
 
-def _top_panels(found: Segmentation, display: Display) -> list[tuple[str, Image.Image]]:
+def _top_panels(
+    found: Segmentation, display: Display, close_up: Callable[[tuple[int, int]], Segmentation]
+) -> list[tuple[str, Image.Image]]:
     size = _fitted(found.labels.shape, _PANEL, _PANEL)
-    window = _window(found, size)
-    labels = found.labels[window]
+    window, whole = _window(found, size), found.whole
+    zoom, near, near_window, note = max(size) / max(whole.shape), found, window, ""
+    if zoom < 0.5 and zoom * whole.typical_side < _LEGIBLE:
+        near, near_window, note = close_up(size[::-1]), np.s_[:, :], ": a detail at full size"
+    labels, near_labels = found.labels[window], near.labels[near_window]
     image = np.atleast_3d(found.image(window, display))
     image = image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
     noun = "cluster" if found.region_sums is None else "region"
     noun = "segment" if found.plan.settings.mean_size else noun
+    counted = f"{found.count:,} {noun}{'s' * (found.count != 1)}{note}"
     panels = [
-        ("Segmented", image),
-        (f"{found.count:,} {noun}{'s' * (found.count != 1)}", _label_colours(labels)),
+        ("Segmented", _panel(image, labels, size)),
+        (counted, _panel(_label_colours(near_labels), near_labels, size)),
     ]
-    if found.picture is not None:
-        panels.insert(0, ("Input", input_colours(found.picture, window, display)))
-    drawn = [(title, _panel(pixels, labels, size)) for title, pixels in panels]
-    if found.picture is not None and found.region_sums is not None:
-        # Drawn at the panel's size, so that a line is one pixel wide whatever the zoom.
-        resized = Image.fromarray(np.ascontiguousarray(labels)).resize(
-            size, Image.Resampling.NEAREST
-        )
-        lines = outlined(np.array(drawn[0][1]), np.asarray(resized))
-        drawn.insert(1, ("Outlines", Image.fromarray(lines)))
-    return drawn
+    if found.picture is None or near.picture is None:
+        return panels
+    shown = _panel(input_colours(found.picture, window, display), labels, size)
+    if found.region_sums is None:
+        return [("Input", shown), *panels]
+    # Drawn at the panel's size, so that a line is one pixel wide whatever the zoom.
+    resized = Image.fromarray(np.ascontiguousarray(near_labels)).resize(
+        size, Image.Resampling.NEAREST
+    )
+    under = (
+        _panel(input_colours(near.picture, near_window, display), near_labels, size)
+        if note
+        else shown
+    )
+    canvas = np.array(under)
+    lines = Image.fromarray(choose_pen(canvas).outline(canvas, np.asarray(resized)))
+    return [("Input", shown), (f"Outlines{note}", lines), *panels]
 
 
 def _fitted(shape: tuple[int, ...], width: int, height: int) -> tuple[int, int]:
@@ -113,7 +135,6 @@ def _fitted(shape: tuple[int, ...], width: int, height: int) -> tuple[int, int]:
 
 
 def _window(found: Segmentation, size: tuple[int, int]) -> tuple[slice, slice]:
-    """Thin a large picture to about twice a panel's size, which is enough to smooth it from."""
     step = max(1, max(found.labels.shape) // (2 * max(size)))
     return np.s_[::step, ::step]
 

@@ -8,11 +8,10 @@ import numpy as np
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
 from msseg.picture.georeference import Georeference
+from msseg.regions.outlines import Outlines, Polygon
 
 # GeoJSON that names no system is taken to be in degrees.
 UNKNOWN_SYSTEM = 'LOCAL_CS["unknown",UNIT["unknown",1]]'
-
-Polygon = list[np.ndarray]
 
 
 class Placing(NamedTuple):
@@ -20,15 +19,13 @@ class Placing(NamedTuple):
     system: str | None = None  # "EPSG:n", or well-known text
     notices: tuple[str, ...] = ()
 
-    def polygons(self, labels: np.ndarray) -> Iterator[tuple[int, list[Polygon]]]:
+    def polygons(self, outlines: Outlines) -> Iterator[tuple[int, list[Polygon]]]:
         """Yield each label's polygons on the map, with outer rings anticlockwise."""
-        from msseg.regions.outlines import outlines
-
-        move = self.move or np.asarray
-        height, width = labels.shape
-        mirrors = signed_area(move(np.array([[0, 0], [width, 0], [0, height], [0, 0]]))) < 0
-        for label, polygons in outlines(labels):
-            yield label, [[move(r[::-1] if mirrors else r) for r in rings] for rings in polygons]
+        if self.move is None:
+            return outlines.polygons()
+        width, height = outlines.corners.max(axis=0)
+        mirrors = signed_area(self.move(np.array([[0, 0], [width, 0], [0, height], [0, 0]]))) < 0
+        return outlines._replace(corners=self.move(outlines.corners)).polygons(mirrors)
 
 
 def signed_area(ring: np.ndarray) -> float:

@@ -42,8 +42,8 @@ def describe_request(source: Any, mask: Any, settings: Settings) -> Record:
     }
 
 
-def make_record(found: Segmentation, files: dict[str, bytes], saving_seconds: float) -> Record:
-    height, width = found.labels.shape
+def make_record(found: Segmentation, digests: dict[str, str], saving_seconds: float) -> Record:
+    height, width = found.whole.shape
     return {
         "format_version": FORMAT_VERSION,
         "msseg_version": __version__,
@@ -58,7 +58,7 @@ def make_record(found: Segmentation, files: dict[str, bytes], saving_seconds: fl
         "clusters": found.count,
         "notices": found.notices,
         "timing": {"segment": round(found.seconds, 3), "save": round(saving_seconds, 3)},
-        "files": {suffix: hashlib.sha256(data).hexdigest() for suffix, data in files.items()},
+        "files": digests,
     }
 
 
@@ -96,6 +96,13 @@ def answers(record: Record, request: Record) -> bool:
         and not (NEEDS_GEO in str(record.get("notices")) and installed("rasterio"))
         and request["requested"] in (record.get("requested"), record["settings"])
     )
+
+
+def request_key(request: Record) -> str:
+    """Return a name that two requests share if work done for one serves the other."""
+    contents = [_content(request[part]) for part in ("source", "mask")]
+    text = json.dumps([__version__, installed("rasterio"), contents, request["requested"]])
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def _content(source: Record | None) -> list:

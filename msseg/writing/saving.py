@@ -1,41 +1,56 @@
-"""Encode a result's files, and hand them to the store."""
+"""Encode the files of a result that is in memory, and hand them to the store."""
 
 import dataclasses
+import hashlib
+import io
 import time
 
+import numpy as np
+
+from msseg.picture.windows import Window
+from msseg.pipeline.parts import window_of
 from msseg.pipeline.segmentation import Segmentation
 from msseg.runtime.threads import Threads
-from msseg.writing import drawing, geopackage, overview, polygons, tables, tiffs
-from msseg.writing.placing import place_polygons
+from msseg.writing import drawing, listings, overview, tiffs
 from msseg.writing.record import Record, make_record
+from msseg.writing.state import encode_state
 from msseg.writing.store import EXTRA_SUFFIXES, Place, Replace, commit
 
-_EXTRAS = {
-    "table": tables.encode_table,
-    "boundaries": lambda found: drawing.encode_png(drawing.boundaries(found)),
-    "hierarchy": lambda found: drawing.encode_png(drawing.border_strength(found)),
-}
-_PLACED = {"polygons": polygons.encode_polygons, "geopackage": geopackage.encode_geopackage}
+_DRAWINGS = {"boundaries": drawing.boundaries, "hierarchy": drawing.border_strength}
 
 
 def save_segmentation(
     found: Segmentation, place: Place, extras: list[str], threads: Threads, replace: Replace
 ) -> Record:
-    started = time.perf_counter()
+    started, whole = time.perf_counter(), Window.of(found.labels.shape)
     segmented = threads.start(lambda: drawing.encode_png(found.image()))
+    state = threads.start(lambda: encode_state(found))
+    page = overview.draw_overview(
+        found, lambda size: window_of(found, whole.centred(size, whole.shape))
+    )
     files = {
-        "overview.png": drawing.encode_png(overview.draw_overview(found)),
-        "labels.tif": tiffs.encode_labels(found, threads),
-        "bandwidths.tif": tiffs.encode_bandwidths(found, threads),
+        "overview.png": drawing.encode_png(page),
+        "labels.tif": tiffs.encode_striped(tiffs.label_map(found), found.facts, threads),
+        "bandwidths.tif": tiffs.encode_striped(
+            tiffs.bandwidth_map(found).with_state(state()), found.facts, threads
+        ),
         "segmented.png": segmented(),
     }
-    files |= {EXTRA_SUFFIXES[extra]: _EXTRAS[extra](found) for extra in extras if extra in _EXTRAS}
-    if placed := [extra for extra in extras if extra in _PLACED]:
-        placing = place_polygons(found.facts.georeference)
-        files |= {EXTRA_SUFFIXES[extra]: _PLACED[extra](found, placing) for extra in placed}
-        found = dataclasses.replace(
-            found, notices=tuple(dict.fromkeys(found.notices + placing.notices))
-        )
-    record = make_record(found, files, time.perf_counter() - started)
+    traces = listings.trace(found, whole, lambda: np.pad(found.labels, 1), extras)
+    listed, placing = (
+        listings.list_labels(found, traces, extras),
+        listings.placing_for(found, extras),
+    )
+    for extra in extras:
+        if extra in _DRAWINGS:
+            files[EXTRA_SUFFIXES[extra]] = drawing.encode_png(_DRAWINGS[extra](found))
+        else:
+            listings.write_listing(extra, file := io.BytesIO(), found, [listed], placing)
+            files[EXTRA_SUFFIXES[extra]] = file.getvalue()
+    found = dataclasses.replace(
+        found, notices=tuple(dict.fromkeys(found.notices + placing.notices))
+    )
+    digests = {suffix: hashlib.sha256(data).hexdigest() for suffix, data in files.items()}
+    record = make_record(found, digests, time.perf_counter() - started)
     commit(place, files, record, replace)
     return record

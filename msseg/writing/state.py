@@ -1,12 +1,14 @@
 """What the visible files do not hold: modes, domains, the display, colours and the hierarchy.
 
 It is a deflated `.npz` archive in a private tag of NAME.bandwidths.tif, so that a result can be
-loaded whole from its five files.
+loaded whole from its five files. In a tiled result it holds only the first pixel, and each tile
+has a like archive in a ZIP at the end of the file.
 """
 
 import io
 import zlib
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -17,6 +19,7 @@ from msseg.picture.scale import Scale
 from msseg.pipeline.modemap import ModeMap
 from msseg.pipeline.segmentation import Segmentation
 from msseg.regions.hierarchy import Hierarchy
+from msseg.runtime.indexing import narrowed
 
 STATE_TAG = 65_001
 
@@ -31,7 +34,7 @@ class State(NamedTuple):
 
 def encode_state(found: Segmentation) -> bytes:
     arrays = found.modemap._asdict()
-    arrays["rows"] = _narrowed(found.modemap.rows, len(found.modemap.modes))
+    arrays["rows"] = narrowed(found.modemap.rows, len(found.modemap.modes))
     for number, domain in enumerate(found.plan.domains):
         arrays[f"features_{number}"], arrays[f"scales_{number}"] = domain
     (arrays["display_ranges"], arrays["display_soft"]), arrays["display_mix"] = found.display
@@ -39,21 +42,29 @@ def encode_state(found: Segmentation) -> bytes:
         arrays["region_sums"] = found.region_sums
     if found.hierarchy is not None:
         arrays |= found.hierarchy._asdict()
-        arrays["leaves"] = _narrowed(found.hierarchy.leaves, len(found.hierarchy.sums))
+        arrays["leaves"] = narrowed(found.hierarchy.leaves, len(found.hierarchy.sums))
+    return pack(arrays)
+
+
+def pack(arrays: Mapping[str, Any]) -> bytes:
     archive = io.BytesIO()
     np.savez(archive, **arrays)
     return bytes(imagecodecs.deflate_encode(archive.getvalue(), level=1))
 
 
+def unpack(data: bytes) -> dict[str, np.ndarray]:
+    return dict(np.load(io.BytesIO(zlib.decompress(data)), allow_pickle=False))
+
+
 def decode_state(data: bytes, range_scale: Scale) -> State:
-    arrays = dict(np.load(io.BytesIO(zlib.decompress(data)), allow_pickle=False))
+    arrays = unpack(data)
     for name in arrays.keys() & {"rows", "leaves"}:
         arrays[name] = arrays[name].astype(np.int32)
     count = sum(name.startswith("scales_") for name in arrays)
     bands = len(range_scale.ranges)
     display = Display(range_scale, first_three(bands))  # as every result of format 1 is shown
     if "display_mix" in arrays:
-        scale = Scale.of(arrays["display_ranges"], bands, bool(arrays["display_soft"]))
+        scale = Scale.of(arrays["display_ranges"].tolist(), bands, bool(arrays["display_soft"]))
         display = Display(scale, arrays["display_mix"])
     return State(
         [Domain(arrays[f"features_{n}"].tolist(), arrays[f"scales_{n}"]) for n in range(count)],
@@ -62,7 +73,3 @@ def decode_state(data: bytes, range_scale: Scale) -> State:
         arrays.get("region_sums"),
         Hierarchy(*(arrays[name] for name in Hierarchy._fields)) if "leaves" in arrays else None,
     )
-
-
-def _narrowed(index: np.ndarray, rows: int) -> np.ndarray:
-    return index.astype(np.uint16) if rows <= 2**16 else index

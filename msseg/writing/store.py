@@ -7,6 +7,7 @@ and any partial file found under the lock is the litter of a writer that died.
 
 import contextlib
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -40,6 +41,8 @@ _PICTURE_STARTS = (b"\x89PNG", b"II", b"MM")
 
 # What may be replaced: a result of the same input, any result of msseg's, or any file but an input.
 Replace = Literal["own", "results", "anything"]
+# By suffix: the content, or a synced file on the same disk, which is moved.
+Files = Mapping[str, bytes | Path]
 
 
 class Place(NamedTuple):
@@ -113,14 +116,14 @@ def check_free(
     return old
 
 
-def commit(place: Place, files: dict[str, bytes], record: Record, replace: Replace) -> None:
-    """Write the files of a result, by suffix, and then its record."""
+def commit(place: Place, files: Files, record: Record, replace: Replace) -> None:
+    """Write the files of a result, and then its record."""
     with writing_to(place.folder):
         old = check_free(place, record, list(files), replace)
         _swap_in(place, files, record, old)
 
 
-def _swap_in(place: Place, files: dict[str, bytes], record: Record, old: Record | None) -> None:
+def _swap_in(place: Place, files: Files, record: Record, old: Record | None) -> None:
     # Further outputs of the old result stay only if they still describe the new one.
     leftovers = {
         s: h for s, h in (old["files"] if old else {}).items() if s in SUFFIXES and s not in files
@@ -135,7 +138,10 @@ def _swap_in(place: Place, files: dict[str, bytes], record: Record, old: Record 
     partial = {suffix: partial_in(place.folder) for suffix in files}
     try:
         for suffix, data in files.items():
-            write_durably(partial[suffix], data)
+            if isinstance(data, Path):
+                data.replace(partial[suffix])
+            else:
+                write_durably(partial[suffix], data)
         place.record_path.unlink(missing_ok=True)
         for suffix, digest in leftovers.items():
             with contextlib.suppress(FileNotFoundError):

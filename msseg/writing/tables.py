@@ -2,54 +2,67 @@
 
 import csv
 import io
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from msseg.options.features import feature_names
-from msseg.picture.bands import PRIMARIES
-from msseg.picture.samples import Picture
+from msseg.picture.bands import PRIMARIES, Band
 from msseg.pipeline.segmentation import Facts, Segmentation
-from msseg.regions.measures import channel_moments, median_bandwidths, shape_columns
+from msseg.regions.measures import channel_moments, shape_columns
 
 Columns = dict[str, np.ndarray]
 
 
-def encode_table(found: Segmentation) -> bytes:
-    columns = measure_labels(found)
+def encode_header(columns: Columns) -> bytes:
+    return _encode([columns])
+
+
+def encode_rows(columns: Columns) -> bytes:
+    return _encode(zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
+def _encode(rows: Iterable[Iterable]) -> bytes:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+    csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue().encode(errors="backslashreplace")
 
 
-def measure_labels(found: Segmentation) -> Columns:
-    """Return the columns that every picture has, then those in the file's own names and units."""
-    picture = found.need_picture("the table")
-    columns = shape_columns(found.labels)
+def table_columns(found: Segmentation, measures: np.ndarray, medians: np.ndarray) -> Columns:
+    """Return the columns that every picture has, then those in the file's own names and units.
+
+    `medians` are the labels' bandwidths, for each feature that is no earlier one's twin.
+    """
+    names = _band_names(found.need_picture("the table").layers.bands)
+    columns = shape_columns(measures)
     further: Columns = {}
-    moments = zip(*channel_moments(found.labels, picture.layers), strict=True)
-    for (fixed, *others), (means, deviations) in zip(_band_names(picture), moments, strict=True):
+    moments = zip(*channel_moments(measures), strict=True)
+    for (fixed, *others), (means, deviations) in zip(names, moments, strict=True):
         columns |= {f"mean_{fixed}": means, f"std_{fixed}": deviations}
         for name in others:
             further |= {f"mean_{name}": means, f"std_{name}": deviations}
-    medians = median_bandwidths(found.labels, found.modemap.rows, found.modemap.bandwidths)
+    twins = found.plan.twins()
+    texts = dict(zip(sorted(set(twins)), map(_as_text, medians), strict=True))
     asked = found.provenance["requested"]
     # Programs expect l, a and b of any three bands under --regions, as of a photograph.
-    as_lab = asked["regions"] and not asked["color_space"] and len(medians) == 5
+    as_lab = asked["regions"] and not asked["color_space"] and len(twins) == 5
     fixed_names = feature_names(
-        len(medians) - 2, "lab" if as_lab else found.plan.settings.color_space
+        len(twins) - 2, "lab" if as_lab else found.plan.settings.color_space
     )
-    for fixed, name, values in zip(fixed_names, found.plan.features, medians, strict=True):
-        # Text has float32's own shortest digits.
-        columns[f"bandwidth_{fixed}"] = further[f"bandwidth_{name}"] = values.astype(str)
+    for fixed, name, twin in zip(fixed_names, found.plan.features, twins, strict=True):
+        columns[f"bandwidth_{fixed}"] = further[f"bandwidth_{name}"] = texts[twin]
     further |= _in_units(columns, found.facts)
     return columns | {name: column for name, column in further.items() if name not in columns}
 
 
-def _band_names(picture: Picture) -> list[list[str]]:
+def _as_text(values: np.ndarray) -> np.ndarray:
+    """Text has float32's own shortest digits."""
+    distinct, places = np.unique(values, return_inverse=True)
+    return np.array(list(map(str, distinct)))[places]
+
+
+def _band_names(bands: Sequence[Band]) -> list[list[str]]:
     """Return each band's names in the table. Of any three, the first names are r, g and b."""
-    bands = picture.layers.bands
     fixed, numbered = (feature_names(len(bands), space)[2:] for space in ("rgb", None))
     taken, names = {*fixed, *numbered}, []
     for band, first, second in zip(bands, fixed, numbered, strict=True):

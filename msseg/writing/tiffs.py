@@ -2,8 +2,8 @@
 
 import io
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -12,82 +12,90 @@ import tifffile
 from msseg.pipeline.segmentation import Facts, Segmentation
 from msseg.regions.labels import look_up
 from msseg.runtime.threads import Threads
-from msseg.writing.state import STATE_TAG, encode_state
+from msseg.writing.state import STATE_TAG
 from msseg.writing.store import SIGNATURE
 
-_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+GDAL_NODATA = 42113
+CLASSIC_LIMIT = 2**32 - 2**25  # bytes; a larger file must be a BigTIFF
+
+_GDAL_METADATA = 42112
 _PIXELS_PER_STRIP = 1 << 17
-_CLASSIC_LIMIT = 2**32 - 2**25  # bytes; a larger file must be a BigTIFF
 
 
-def encode_labels(found: Segmentation, threads: Threads) -> bytes:
-    dtype = np.uint16 if found.count < 2**16 else np.uint32
-    tags = [] if found.labels.all() else [(_GDAL_NODATA, "s", 0, "0", True)]
-    return _encode(
-        found, [0], dtype, lambda _, rows: found.labels[rows].astype(dtype), tags, threads
-    )
+class Map(NamedTuple):
+    """A TIFF's values: each band is a column of a table, at each pixel's row."""
+
+    rows: np.ndarray
+    table: np.ndarray
+    twins: list[int]  # for each band the first that is equal to it, whose data serve for both
+    tags: list[Any]
+
+    def columns(self) -> dict[int, np.ndarray]:
+        return {band: self.table[:, band].copy() for band in sorted(set(self.twins))}
+
+    def with_state(self, state: bytes) -> "Map":
+        return self._replace(tags=[*self.tags, (STATE_TAG, "B", len(state), state, True)])
+
+    def write(
+        self, tiff: tifffile.TiffWriter, data: Iterator[bytes], shape: tuple[int, ...], **more: Any
+    ) -> None:
+        """Add a page of compressed strips or tiles, band after band."""
+        bands = len(self.twins)
+        tiff.write(
+            data,
+            shape=shape if bands == 1 else (bands, *shape),
+            dtype=self.table.dtype,
+            photometric="minisblack",
+            planarconfig=None if bands == 1 else "separate",
+            compression="adobe_deflate",
+            metadata=None,
+            software=SIGNATURE,
+            **more,
+        )
+
+    def described(self, facts: Facts) -> dict[str, Any]:
+        """Return the further keywords of the first page."""
+        return _placed(facts, self.tags, for_imagej=len(self.twins) == 1)
 
 
-def encode_bandwidths(found: Segmentation, threads: Threads) -> bytes:
-    pending = threads.start(lambda: encode_state(found))
+def label_map(found: Segmentation) -> Map:
+    dtype = np.promote_types(np.min_scalar_type(found.count), np.uint16)
+    tags = [(GDAL_NODATA, "s", 0, "0", True)] if found.whole.masked else []
+    return Map(found.labels, found.whole_numbers().astype(dtype)[:, None], [0], tags)
+
+
+def bandwidth_map(found: Segmentation) -> Map:
     names = "".join(
         f'<Item name="DESCRIPTION" sample="{band}" role="description">{name}</Item>'
         for band, name in enumerate(found.plan.features)
     )
-    tags: list[Any] = [(_GDAL_METADATA, "s", 0, f"<GDALMetadata>{names}</GDALMetadata>", True)]
-    if not found.labels.all():
-        tags.append((_GDAL_NODATA, "s", 0, "nan", True))
-    columns = np.ascontiguousarray(found.modemap.bandwidths.T)
-    firsts: dict[bytes, int] = {}
-    twins = [firsts.setdefault(column.tobytes(), band) for band, column in enumerate(columns)]
-
-    def strip(band: int, rows: slice) -> np.ndarray:
-        return look_up(columns[band], found.modemap.rows[rows])
-
-    state = pending()
-    tags.append((STATE_TAG, "B", len(state), state, True))
-    return _encode(found, twins, np.float32, strip, tags, threads)
+    tags = [(_GDAL_METADATA, "s", 0, f"<GDALMetadata>{names}</GDALMetadata>", True)]
+    if found.whole.masked:
+        tags.append((GDAL_NODATA, "s", 0, "nan", True))
+    return Map(found.modemap.rows, found.modemap.bandwidths, found.plan.twins(), tags)
 
 
-def _encode(
-    found: Segmentation,
-    twins: list[int],
-    dtype: type,
-    strip: Callable[[int, slice], np.ndarray],
-    tags: list[Any],
-    threads: Threads,
-) -> bytes:
-    """Make and compress one strip at a time, so that a whole band is never in memory.
+def compress(values: np.ndarray) -> bytes:
+    return bytes(imagecodecs.deflate_encode(values.tobytes(), level=1))
 
-    `twins` gives for each band the first that is equal to it, whose strips serve for both.
-    """
-    height, width = found.labels.shape
+
+def encode_striped(values: Map, facts: Facts, threads: Threads) -> bytes:
+    """Make and compress one strip at a time, so that a whole band is never in memory."""
+    (height, width), columns = values.rows.shape, values.columns()
     rows = max(1, _PIXELS_PER_STRIP // width)
 
-    def compress(place: tuple[int, int]) -> bytes:
+    def strip(place: tuple[int, int]) -> bytes:
         band, top = place
-        values = strip(band, slice(top, top + rows))
-        return bytes(imagecodecs.deflate_encode(values.tobytes(), level=1))
+        return compress(look_up(columns[band], values.rows[top : top + rows]))
 
-    bands, tops = len(twins), range(0, height, rows)
-    places = list(itertools.product(sorted(set(twins)), tops))
-    made = dict(zip(places, threads.map(compress, places), strict=True))
-    strips = [made[place] for place in itertools.product(twins, tops)]
-    file = io.BytesIO()
-    tifffile.imwrite(
-        file,
-        iter(strips),
-        shape=(height, width) if bands == 1 else (bands, height, width),
-        dtype=dtype,
-        bigtiff=sum(map(len, strips)) + sum(tag[2] for tag in tags) > _CLASSIC_LIMIT,
-        photometric="minisblack",
-        planarconfig=None if bands == 1 else "separate",
-        compression="adobe_deflate",
-        rowsperstrip=rows,
-        metadata=None,
-        software=SIGNATURE,
-        **_placed(found.facts, tags, for_imagej=bands == 1),
-    )
+    tops = range(0, height, rows)
+    places = list(itertools.product(columns, tops))
+    made = dict(zip(places, threads.map(strip, places), strict=True))
+    strips = [made[place] for place in itertools.product(values.twins, tops)]
+    file, size = io.BytesIO(), sum(map(len, strips)) + sum(tag[2] for tag in values.tags)
+    with tifffile.TiffWriter(file, bigtiff=size > CLASSIC_LIMIT) as tiff:
+        more = values.described(facts)
+        values.write(tiff, iter(strips), (height, width), rowsperstrip=rows, **more)
     return file.getvalue()
 
 

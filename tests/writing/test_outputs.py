@@ -17,7 +17,8 @@ from rasterio.features import rasterize
 from scenes import sample, shapes
 
 import msseg
-from msseg.regions.outlines import outlines
+from msseg.picture.windows import Window
+from msseg.regions.outlines import find_sides, link_sides
 
 FIVE = ["bandwidths.tif", "json", "labels.tif", "overview.png", "segmented.png"]
 ALL_EXTRAS = "table,polygons,boundaries,hierarchy"
@@ -144,8 +145,11 @@ def test_the_table_is_in_the_inputs_own_units(tmp_path):
 def test_outlines_are_valid_and_share_their_borders(seed, height, width, common):
     rare = (1 - common) / 3
     labels = np.random.default_rng(seed).choice(4, (height, width), p=[rare, common, rare, rare])
+    labels[-1, -1] += not labels.any()
     found = {}
-    for label, polygons in outlines(labels):
+    for label, polygons in link_sides(
+        find_sides(np.pad(labels, 1), Window.of(labels.shape))
+    ).polygons():
         found[label] = shapely.MultiPolygon([(rings[0], rings[1:]) for rings in polygons])
         y, x = np.nonzero(labels == label)
         assert found[label].is_valid

@@ -11,6 +11,7 @@ There is no queue. Each round makes, cheapest first, the merges under a limit th
 fixed step. So what happens at one place depends on little but its surroundings and that limit.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +25,14 @@ _EVEN = 0.05  # squared grains of variance that count for nothing
 # A squared gap of more than this times the variance marks an object, whose cost rises in step.
 _DISTINCT, _MOST_DISTINCT, _LEAST_OBJECT = 15.0, 20.0, 4
 _FIRST_LIMIT, _STEP = 0.25, 1.3
+_RUNGS = 4096  # into which the costs under a round's limit are sorted
 
 
 class Merges(NamedTuple):
     pairs: np.ndarray  # (merges, 2) int32: the segment that stays, and the one that it takes in
     limits: np.ndarray  # (merges,) of each one's round; 0 for a merge that is always made
+    # (merges,) never falling: the round and the cost within it, comparable between two graphs
+    levels: np.ndarray
 
 
 class _Graph(NamedTuple):
@@ -43,10 +47,12 @@ class _Graph(NamedTuple):
     following: np.ndarray
 
 
-def merge_segments(sums: np.ndarray, sides: np.ndarray, min_size: int) -> Merges:
-    """Merge until no two touch. `sides` has a row for each pixel edge between two segments.
+def merge_segments(
+    sums: np.ndarray, sides: np.ndarray, min_size: int, lengths: np.ndarray | None = None
+) -> Merges:
+    """Merge until no two touch. `sides` has a row for each border, or for each pixel edge of it.
 
-    It uses up both arrays.
+    It uses up `sums` and `sides`.
     """
     count, borders = len(sums), len(sides)
     graph = _Graph(
@@ -54,12 +60,13 @@ def merge_segments(sums: np.ndarray, sides: np.ndarray, min_size: int) -> Merges
         np.arange(count, dtype=np.int32),
         np.zeros(count, np.int32),
         sides,
-        np.ones(borders, np.float32),
+        np.ones(borders, np.float32) if lengths is None else lengths.astype(np.float32),
         np.empty(borders, np.float32),
         np.full(count, -1, np.int32),
         np.empty(borders, np.int32),
     )
-    merges, done, turn = Merges(np.empty((count, 2), np.int32), np.zeros(count)), 0, 0
+    merges = Merges(np.empty((count, 2), np.int32), np.zeros(count), np.zeros(count, np.int32))
+    done = turn = 0
     # First those that are exactly alike, then those under the minimum size, and then all.
     phases = [(np.inf, 0.0), *[(min_size, np.inf)] * (min_size > 1), (np.inf, np.inf)]
     for under, dearest in phases:
@@ -75,13 +82,18 @@ def merge_segments(sums: np.ndarray, sides: np.ndarray, min_size: int) -> Merges
                 limit *= _STEP
             cheap = np.flatnonzero(costs <= limit)
             # Sixteen-bit keys get NumPy's linear-time sort.
-            cheap = cheap[
-                np.argsort((costs[cheap] * (4096 / (limit or 1))).astype(np.uint16), stable=True)
-            ]
+            rungs = (costs[cheap] * (_RUNGS / (limit or 1))).astype(np.uint16)
+            order = np.argsort(rungs, stable=True)
             before, turn = done, turn + 1
-            done = _merge(graph, cheap, limit, turn, float(under), merges.pairs, done)
-            merges.limits[before:done] = limit if under == np.inf else 0
-    return Merges(merges.pairs[:done], merges.limits[:done])
+            done = _merge(graph, cheap[order], limit, turn, float(under), merges, done)
+            made = merges.levels[before:done]
+            if under == np.inf and limit:
+                rounds = 1 + round(math.log(limit / _FIRST_LIMIT, _STEP))
+                merges.limits[before:done] = limit
+                made[:] = rungs[order[made]] + np.int32(rounds * (_RUNGS + 1))
+            else:
+                made[:] = 0
+    return Merges(*(column[:done] for column in merges))
 
 
 @inlined
@@ -144,11 +156,12 @@ def _merge(
     limit: float,
     turn: int,
     under: float,
-    pairs: np.ndarray,
+    merges: Merges,
     done: int,
 ) -> int:
+    """Leave each merge's place among the cheap as its level."""
     sums, parents, grown = graph.sums, graph.parents, graph.grown
-    for i in cheap:
+    for place, i in enumerate(cheap):
         a, b = find_root(parents, graph.sides[i, 0]), find_root(parents, graph.sides[i, 1])
         stale = grown[a] == turn or grown[b] == turn
         if a == b or (stale and _cost(sums, a, b, graph.lengths[i], under) > limit):
@@ -158,6 +171,6 @@ def _merge(
         for k in range(sums.shape[1]):
             sums[a, k] += sums[b, k]
         parents[b], grown[a] = a, turn
-        pairs[done, 0], pairs[done, 1] = a, b
+        merges.pairs[done, 0], merges.pairs[done, 1], merges.levels[done] = a, b, place
         done += 1
     return done

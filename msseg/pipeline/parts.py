@@ -1,0 +1,94 @@
+"""Put windows of a result together, or take a window of one."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from msseg.picture.windows import Window
+from msseg.pipeline.modemap import ModeMap
+from msseg.pipeline.segmentation import Segmentation
+from msseg.regions.labels import look_up
+from msseg.runtime.indexing import narrowed
+from msseg.runtime.shelf import Arrays
+
+
+class Patchwork:
+    """An index into tables, pieced together from others. Only rows in use are kept, and row 0."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.index = np.zeros(shape, np.int32)
+        self._rows: list[list[np.ndarray]] = []
+        self._count = 1
+
+    def add(
+        self, where: Window, index: np.ndarray, tables: Sequence[np.ndarray], taken: Any = True
+    ) -> None:
+        in_use = np.zeros(len(tables[0]), bool)
+        in_use[index if taken is True else index[taken]] = True
+        rows = 1 + np.flatnonzero(in_use[1:])
+        places = np.zeros(len(in_use), np.int32)
+        places[rows] = np.arange(self._count, self._count + len(rows))
+        np.copyto(self.index[where], look_up(places, index), where=taken)
+        self._rows = self._rows or [[table[:1] for table in tables]]
+        self._rows.append([table[rows] for table in tables])
+        self._count += len(rows)
+
+    def tables(self) -> list[np.ndarray]:
+        return [np.concatenate(column) for column in zip(*self._rows, strict=True)]
+
+
+def assemble(window: Window, parts: Iterable[tuple[Window, Segmentation]]) -> Segmentation:
+    """Return a window of a result, without its picture, from parts that cover it."""
+    modes, labels = Patchwork(window.shape), Patchwork(window.shape)
+    for place, part in parts:
+        shared = window.meet(place)
+        here, there = shared.within(window), shared.within(place)
+        modes.add(here, part.modemap.rows[there], part.modemap[1:3])
+        numbers = part.whole_numbers()
+        sums = np.empty((len(numbers), 0)) if part.region_sums is None else part.region_sums
+        labels.add(here, part.labels[there], (numbers, sums))
+    numbers, sums = labels.tables()
+    numbers, firsts, ranks = np.unique(numbers, return_index=True, return_inverse=True)
+    whole = part.whole
+    is_whole = window.shape == whole.shape
+    return dataclasses.replace(
+        part,
+        modemap=without_clusters(modes.index, *modes.tables()),
+        labels=look_up(ranks.astype(np.int32), labels.index),
+        region_sums=None if part.region_sums is None else sums[firsts],
+        numbers=None if is_whole else numbers,
+        part_of=None if is_whole else whole,
+        picture=None,
+        hierarchy=None,
+    )
+
+
+def window_of(found: Segmentation, window: Window) -> Segmentation:
+    part = assemble(window, [(Window.of(found.labels.shape), found)])
+    return dataclasses.replace(part, picture=found.picture and found.picture.part(window))
+
+
+def without_clusters(rows: np.ndarray, modes: np.ndarray, bandwidths: np.ndarray) -> ModeMap:
+    return ModeMap(rows, modes, bandwidths, np.zeros(len(modes), np.int32))
+
+
+def as_arrays(part: Segmentation) -> Arrays:
+    """Return what differs from one window of a result to another."""
+    rows, modes, bandwidths, _ = part.modemap
+    numbers = part.whole_numbers()
+    arrays = {"rows": narrowed(rows, len(modes)), "modes": modes, "bandwidths": bandwidths}
+    arrays |= {"labels": narrowed(part.labels, len(numbers)), "numbers": numbers}
+    return arrays | ({} if part.region_sums is None else {"region_sums": part.region_sums})
+
+
+def from_arrays(arrays: Arrays, like: Segmentation) -> Segmentation:
+    return dataclasses.replace(
+        like,
+        modemap=without_clusters(arrays["rows"], arrays["modes"], arrays["bandwidths"]),
+        labels=arrays["labels"].astype(np.int32),
+        numbers=arrays["numbers"],
+        region_sums=arrays.get("region_sums"),
+        part_of=like.whole,
+    )

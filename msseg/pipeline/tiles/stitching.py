@@ -1,0 +1,132 @@
+"""Find which nodes of neighbouring tiles are one.
+
+Both tiles have labelled a strip along their seam. Their clusters there come from the same modes,
+and agree. Their regions nearly do, and a single pixel must not join two large ones: so two labels
+are matched only if they share most of the smaller one's pixels in the strip.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.picture.windows import Window
+from msseg.pipeline.tiles.job import Job
+from msseg.runtime.indexing import count_pairs, unite
+from msseg.runtime.shelf import Arrays
+
+_TILE_SHIFT = 32  # a node's id holds its tile above its label there
+_NOWHERE = np.iinfo(np.int64).max
+
+
+class Seam(NamedTuple):
+    other: int  # the tile beyond it
+    axis: int  # that crosses it
+    at: int  # the first row or column of the later tile
+    strip: Window
+
+
+class Stitches(NamedTuple):
+    """The nodes along all the seams."""
+
+    ids: np.ndarray  # ascending
+    leaders: np.ndarray  # for each, the position of the one it is joined to that starts first
+    sums: np.ndarray  # of all that is joined to a leader, at the leader's position
+    contacts: np.ndarray  # (n, 3): the positions of two that touch, and their border's length
+
+    def of_tile(self, index: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions and the labels of a tile's nodes, of which it has `count`."""
+        base = index << _TILE_SHIFT
+        positions = np.arange(*np.searchsorted(self.ids, [base, base + count + 1]))
+        return positions, self.ids[positions] - base
+
+
+def seams_of(job: Job, index: int) -> list[Seam]:
+    grid, seams = job.layout.grid, []
+    # The outer half of an overlap is where a tile's regions feel its edge.
+    width = job.layout.overlap // 2 if job.is_connected else job.layout.overlap
+    for axis, stride in enumerate((grid.across, 1)):
+        tile = grid.window(index) if job.is_connected else job.layout.around(index, width)
+        span = grid.window(index)[axis]
+        for other, at in ((index - stride, span.start), (index + stride, span.stop)):
+            if 0 < at < grid.shape[axis]:
+                parts = list(tile)
+                parts[axis] = slice(max(at - width, 0), at + width)
+                seams.append(Seam(other, axis, at, Window.of(grid.shape, parts)))
+    return seams
+
+
+def stitch(job: Job) -> Stitches:
+    grid = job.layout.grid
+    links, contacts = [np.empty((0, 2), np.int64)], [np.empty((0, 3), np.int64)]
+    inner = contacts.copy()  # those within a tile, of the nodes that its edge cut short
+    for index in range(len(grid)):
+        if "stubs" in (ours := job.shelf.get("cut", index)):
+            inner.append(ours["stubs"] + (np.array([index, index, 0]) << _TILE_SHIFT))
+        for seam in seams_of(job, index) if ours else ():
+            if seam.other > index and (theirs := job.shelf.get("cut", seam.other)):
+                bases = np.array([index, seam.other, 0]) << _TILE_SHIFT
+                strips = ours[f"seam_{seam.other}"], theirs[f"seam_{index}"]
+                if job.is_connected:
+                    joined, touching = _across(seam, strips, ours, theirs)
+                    contacts.append(touching + bases)
+                else:
+                    joined = count_pairs(*strips)[0]
+                links.append(joined + bases[:2])
+    joined, touching = np.concatenate(links), np.concatenate(contacts + inner)
+    ids = np.unique(np.concatenate([joined, touching[:, :2]]))
+    joined, touching[:, :2] = np.searchsorted(ids, joined), np.searchsorted(ids, touching[:, :2])
+    firsts, sums = _look_up_nodes(job, Stitches(ids, ids, ids, touching))
+    groups = unite(len(ids), joined)
+    if job.layout.min_size:
+        groups = _without_stubs(groups, sums[:, 0], touching, job.layout.min_size)
+    order = np.lexsort([firsts, groups])
+    leaders = order[np.searchsorted(groups[order], groups)]
+    pooled = np.zeros_like(sums)
+    np.add.at(pooled, leaders, sums)
+    return Stitches(ids, leaders, pooled, touching[: sum(map(len, contacts))])
+
+
+def _across(
+    seam: Seam, strips: tuple[np.ndarray, np.ndarray], ours: Arrays, theirs: Arrays
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of nodes that are one, and all that touch, with their border's length."""
+    pairs, counts = count_pairs(*strips)
+    sizes = [np.bincount(column, counts)[column] for column in pairs.T]
+    matched = pairs[2 * counts > np.minimum(*sizes)]
+    at = seam.at - seam.strip[seam.axis].start
+    before, after = strips[0].take(at - 1, seam.axis), strips[1].take(at, seam.axis)
+    one = np.isin(before.astype(np.int64) << 32 | after, matched[:, 0] << 32 | matched[:, 1])
+    nodes = ours["nodes"].take(-1, seam.axis), theirs["nodes"].take(0, seam.axis)
+    return count_pairs(nodes[0][one], nodes[1][one])[0], np.column_stack(count_pairs(*nodes))
+
+
+def _look_up_nodes(job: Job, stitches: Stitches) -> tuple[np.ndarray, np.ndarray]:
+    """Return where in the picture each node starts, and its sums of levels if it has them."""
+    grid, count = job.layout.grid, len(stitches.ids)
+    firsts = np.full(count, _NOWHERE)
+    sums = np.zeros((count, 1 + len(job.picture.bands) if job.is_connected else 0))
+    for index in range(len(grid)):
+        if cut := job.shelf.get("cut", index):
+            tile = grid.window(index)
+            positions, nodes = stitches.of_tile(index, len(cut["firsts"]))
+            rows, columns = np.divmod(cut["firsts"][nodes - 1], tile.shape[1])
+            firsts[positions] = (tile.rows.start + rows) * grid.shape[1]
+            firsts[positions] += tile.columns.start + columns
+            if job.is_connected:
+                sums[positions] = cut["sums"][nodes]
+    return firsts, sums
+
+
+def _without_stubs(
+    groups: np.ndarray, areas: np.ndarray, contacts: np.ndarray, min_size: int
+) -> np.ndarray:
+    """Join what a seam has left too small to the neighbour with the longest border."""
+    longest_first = contacts[np.argsort(-contacts[:, 2], stable=True), :2]
+    both_ways = np.stack([longest_first, longest_first[:, ::-1]], axis=1).reshape(-1, 2)
+    while True:
+        pairs = groups[both_ways]
+        small = np.bincount(groups, areas, len(groups)) < min_size
+        pairs = pairs[small[pairs[:, 0]] & (pairs[:, 0] != pairs[:, 1])]
+        if not len(pairs):
+            return groups
+        groups = unite(len(groups), pairs[np.unique(pairs[:, 0], return_index=True)[1]])[groups]

@@ -1,0 +1,1 @@
+"""Write a result of many tiles, which is never whole in memory."""

@@ -1,0 +1,88 @@
+"""What each tile, and each run of labels, gives to a result's files."""
+
+import bisect
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.picture.display import Display
+from msseg.picture.windows import Window
+from msseg.pipeline.parts import as_arrays, assemble
+from msseg.pipeline.segmentation import Segmentation
+from msseg.pipeline.tiles.running import Tiled
+from msseg.runtime.shelf import Arrays
+from msseg.writing import listings, tiffs
+from msseg.writing.drawing import Pen, input_colours
+from msseg.writing.state import pack
+from msseg.writing.tiled.rasters import encode_blocks
+
+MAPS = {"labels": tiffs.label_map, "bandwidths": tiffs.bandwidth_map}
+
+
+class Encoder(NamedTuple):
+    tiled: Tiled
+    extras: Sequence[str]
+    # The pixels that the overview, the segmented image and the boundaries show.
+    glance: Window
+    segmented: Window
+    outlined: Window
+    display: Display
+    pen: Pen
+
+    @property
+    def step(self) -> str:
+        return ".".join(["encode", *self.extras])
+
+    @property
+    def run_length(self) -> int:
+        """Labels are listed in runs of about a tile's worth."""
+        return -(-self.tiled.whole.labels // len(self.tiled.job.layout.grid))
+
+    def encode_tile(self, index: int) -> Arrays:
+        job, tile = self.tiled.job, self.tiled.tile(index)
+        window = job.layout.grid.window(index)
+        arrays = {"state": np.frombuffer(pack(as_arrays(tile)), np.uint8)}
+        for name, values_of in MAPS.items():
+            arrays |= encode_blocks(name, values_of(tile), job.layout.grid)
+        if (part := self.glance.meet(window)).size:
+            arrays["glance"] = np.frombuffer(
+                pack(as_arrays(assemble(part, [(window, tile)]))), "u1"
+            )
+        if (part := self.segmented.meet(window)).size:
+            arrays["segmented"] = tile.image(part.within(window))
+        if "boundaries" in self.extras and (part := self.outlined.meet(window)).size:
+            arrays["boundaries"] = self._boundaries(part)
+        if len(tile.whole_numbers()) > 1:
+            if listings.MEASURED.intersection(self.extras):
+                tile = dataclasses.replace(tile, picture=job.picture.crop(window))
+            arrays |= listings.trace(tile, window, lambda: self._padded(window), self.extras)
+        return arrays | {"runs": np.unique((tile.whole_numbers()[1:] - 1) // self.run_length)}
+
+    def list_run(self, found: Segmentation, run: int, tiles: Sequence[int]) -> Arrays:
+        """`tiles` are those that hold any of the run's labels."""
+        ends = [1 + n * self.run_length for n in (run, run + 1)]
+        parts: dict[str, list[np.ndarray]] = {}
+        for index in tiles:
+            arrays = self.tiled.job.shelf.get(self.step, index)
+            for name in filter(arrays.__contains__, listings.TRACES):
+                # NumPy's own search would first copy, and so read, the whole column.
+                labels = listings.labels_of(trace := arrays[name])
+                start, stop = (bisect.bisect_left(labels, end) for end in ends)
+                parts.setdefault(name, []).append(trace[start:stop].copy())
+        traces = {name: np.concatenate(each) for name, each in parts.items()}
+        return listings.list_labels(found, traces, self.extras)
+
+    def _boundaries(self, part: Window) -> np.ndarray:
+        wider = part.grown(self.pen.width, self.tiled.whole.shape)
+        canvas = input_colours(self.tiled.job.picture, wider, self.display)
+        return self.pen.outline(canvas, self.tiled.labels(wider))[part.within(wider)]
+
+    def _padded(self, window: Window) -> np.ndarray:
+        wider = window.grown(1, self.tiled.whole.shape)
+        rims = [
+            (1 - (inner.start - outer.start), 1 - (outer.stop - inner.stop))
+            for inner, outer in zip(window, wider, strict=True)
+        ]
+        return np.pad(self.tiled.labels(wider), rims)

@@ -1,0 +1,178 @@
+"""Have the tiles encoded, join them into files, and hand those to the store."""
+
+import dataclasses
+import functools
+import time
+import uuid
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from msseg.options.scales import choose_display
+from msseg.picture.samples import Picture
+from msseg.picture.windows import Window
+from msseg.pipeline.parts import assemble, from_arrays, window_of
+from msseg.pipeline.segmentation import Segmentation
+from msseg.pipeline.tiles.running import Tiled
+from msseg.runtime.shelf import Arrays
+from msseg.runtime.threads import Threads
+from msseg.runtime.workshop import Workshop
+from msseg.writing import drawing, listings, overview
+from msseg.writing.folder import sync
+from msseg.writing.placing import Placing
+from msseg.writing.record import Record, file_hash, make_record
+from msseg.writing.state import encode_state, unpack
+from msseg.writing.store import EXTRA_SUFFIXES
+from msseg.writing.tiled.encoding import MAPS, Encoder
+from msseg.writing.tiled.rasters import Blocks
+
+# Pillow warns of a PNG with a little more, and browsers give up on a longer side.
+LARGEST_PNG, _LONGEST_PNG = 80_000_000, 32_767
+_PREVIEW_SIDE = 4096
+
+Writer = Callable[[Path], object]
+
+
+def write_tiled(
+    tiled: Tiled,
+    picture: Picture,
+    provenance: Record,
+    extras: list[str],
+    workshop: Workshop,
+    folder: Path,
+    threads: Threads,
+) -> tuple[dict[str, Path], Record]:
+    """Write the files into the folder of the shelf, and return them with their record."""
+    started, grid = time.perf_counter(), tiled.job.layout.grid
+    encoder = _encoder(tiled, picture, extras)
+    workshop.run(encoder.step, encoder.encode_tile, len(grid))
+    found = dataclasses.replace(_glance(encoder, picture), provenance=provenance)
+    placing = listings.placing_for(found, extras)
+    writers = _listings(encoder, found, placing, workshop) | _pictures(encoder, found, picture)
+
+    def write(suffix: str) -> tuple[Path, str]:
+        path = folder / f"{uuid.uuid4().hex}.{suffix}"
+        writers[suffix](path)
+        digest = file_hash(path)
+        sync(path)
+        return path, digest
+
+    for stale in filter(Path.is_file, folder.iterdir()):
+        stale.unlink()
+    paths, digests = zip(*threads.map(write, writers), strict=True)
+    notices = (*picture.notices, *tiled.notices, *placing.notices, *_preview_notices(encoder))
+    found = dataclasses.replace(found, notices=tuple(dict.fromkeys(notices)))
+    record = make_record(
+        found, dict(zip(writers, digests, strict=True)), time.perf_counter() - started
+    )
+    return dict(zip(writers, paths, strict=True)), record | {"tile_side": grid.cell[0]}
+
+
+def _encoder(tiled: Tiled, picture: Picture, extras: list[str]) -> Encoder:
+    grid, settings = tiled.job.layout.grid, tiled.job.recipe.plan.settings
+    segmented = outlined = Window.of(grid.shape)
+    if segmented.size > LARGEST_PNG or max(grid.shape) > _LONGEST_PNG:
+        step = -(-max(grid.shape) // _PREVIEW_SIDE)
+        segmented = Window.of(grid.shape, np.s_[::step, ::step])
+        outlined = grid.window(tiled.busiest).centred((_PREVIEW_SIDE,) * 2, grid.shape)
+    step = overview.glance_step(grid.shape)
+    glance = Window.of(grid.shape, np.s_[::step, ::step])
+    display = choose_display(settings, picture, faithful=False)
+    pen = drawing.choose_pen(drawing.input_colours(picture, glance, display), tiled.whole)
+    return Encoder(tiled, extras, glance, segmented, outlined, display, pen)
+
+
+def _preview_notices(encoder: Encoder) -> list[str]:
+    if (step := encoder.segmented.rows.step) == 1:
+        return []
+    notice = f"its segmented.png is reduced {step} times, so that viewers open it"
+    if "boundaries" in encoder.extras:
+        rows, columns = encoder.outlined
+        notice += (
+            f"; boundaries.png is a detail at full size, from x {columns.start}, y {rows.start}"
+        )
+    return [notice]
+
+
+def _encoded(encoder: Encoder, index: int) -> Arrays:
+    return encoder.tiled.job.shelf.get(encoder.step, index)
+
+
+def _glance(encoder: Encoder, picture: Picture) -> Segmentation:
+    """Return the result thinned for its overview."""
+    grid, like = encoder.tiled.job.layout.grid, encoder.tiled.window(Window.of((1, 1)))
+    parts = (
+        (
+            encoder.glance.meet(grid.window(index)),
+            from_arrays(unpack(_encoded(encoder, index)["glance"].tobytes()), like),
+        )
+        for index in grid.touching(encoder.glance)
+    )
+    found = assemble(encoder.glance, parts)
+    return dataclasses.replace(found, picture=picture.part(encoder.glance))
+
+
+def _listings(
+    encoder: Encoder, found: Segmentation, placing: Placing, workshop: Workshop
+) -> dict[str, Writer]:
+    if not (extras := [each for each in encoder.extras if each != "boundaries"]):
+        return {}
+    tiled = encoder.tiled
+    tiles: list[list[int]] = [[] for _ in range(-(-tiled.whole.labels // encoder.run_length))]
+    for index in range(len(tiled.job.layout.grid)):
+        for run in _encoded(encoder, index)["runs"].tolist():
+            tiles[run].append(index)
+    light = dataclasses.replace(_first_pixel(found), picture=tiled.job.picture)
+    step = f"list.{encoder.step}"
+    workshop.run_each(
+        step, [functools.partial(encoder.list_run, light, *each) for each in enumerate(tiles)]
+    )
+    lists = [workshop.shelf.get(step, run) for run in range(len(tiles))]
+    write = functools.partial(listings.write_listing, found=light, lists=lists, placing=placing)
+    return {EXTRA_SUFFIXES[extra]: functools.partial(write, extra) for extra in extras}
+
+
+def _pictures(encoder: Encoder, found: Segmentation, picture: Picture) -> dict[str, Writer]:
+    tiled, grid = encoder.tiled, encoder.tiled.job.layout.grid
+
+    def close_up(size: tuple[int, int]) -> Segmentation:
+        window = grid.window(tiled.busiest).centred(size, grid.shape)
+        return dataclasses.replace(tiled.window(window), picture=picture.part(window))
+
+    def png(draw: Callable[[], np.ndarray]) -> Writer:
+        return lambda path: path.write_bytes(drawing.encode_png(draw()))
+
+    writers = {"segmented.png": png(lambda: _pasted(encoder, "segmented", encoder.segmented))}
+    if "boundaries" in encoder.extras:
+        writers["boundaries.png"] = png(lambda: _pasted(encoder, "boundaries", encoder.outlined))
+    writers |= {f"{name}.tif": functools.partial(_write_map, encoder, found, name) for name in MAPS}
+    return writers | {"overview.png": png(lambda: overview.draw_overview(found, close_up))}
+
+
+def _pasted(encoder: Encoder, name: str, window: Window) -> np.ndarray:
+    grid = encoder.tiled.job.layout.grid
+    indices = grid.touching(window)
+    canvas = np.empty(window.shape + _encoded(encoder, indices[0])[name].shape[2:], np.uint8)
+    for index in indices:
+        canvas[window.meet(grid.window(index)).within(window)] = _encoded(encoder, index)[name]
+    return canvas
+
+
+def _write_map(encoder: Encoder, found: Segmentation, name: str, path: Path) -> None:
+    job, values = encoder.tiled.job, MAPS[name](found)
+    if holds_state := name == "bandwidths":
+        values = values.with_state(encode_state(_first_pixel(found)))
+    with path.open("wb") as file:
+        Blocks(job.shelf, encoder.step, name, job.layout.grid).write(file, values, found.facts)
+        if holds_state:
+            file.seek(0, 2)
+            with zipfile.ZipFile(file, "w") as archive:
+                for index in range(len(job.layout.grid)):
+                    state = _encoded(encoder, index)["state"].tobytes()
+                    archive.writestr(zipfile.ZipInfo(str(index)), state)
+
+
+def _first_pixel(found: Segmentation) -> Segmentation:
+    return window_of(found, Window.of((1, 1)))
