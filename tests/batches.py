@@ -1,11 +1,15 @@
 """Helpers for the tests that run folders of pictures."""
 
+import glob
+import json
 import time
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from PIL import Image
 from scenes import sample
+from tiling import scene, small_tiles
 
 import msseg
 
@@ -30,3 +34,28 @@ def wait_until(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+def large_scene():
+    tifffile.imwrite("large.tif", scene(), tile=(32, 32), compression="zlib")
+
+
+def await_tiles(step):
+    """Return a file of a tile that has finished this step."""
+    found = []
+
+    def look():
+        found.extend(glob.glob(f"msseg-out/.msseg-tiles-*/*/{step}-*/checksum"))
+        return found
+
+    wait_until(look)
+    return Path(found[0])
+
+
+def assert_as_in_one_process():
+    """The command's files of `large_scene` must be the same byte for byte, and alone."""
+    with small_tiles():
+        path = msseg.segment_file("large.tif", "one", save="table,polygons", mean_size=60, jobs=1)
+    ours, theirs = (json.loads(each.read_text()) for each in (Path("msseg-out/large.json"), path))
+    assert ours["files"] == theirs["files"] and ours["tile_side"] == 64
+    assert len(list(Path("msseg-out").iterdir())) == 7

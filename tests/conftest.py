@@ -39,8 +39,8 @@ def spawn(workdir):
     """Start the command as a process group of its own, as a shell would."""
     started = []
 
-    def start(*words, **options):
-        command = [sys.executable, "-m", "msseg", *map(str, words)]
+    def start(*words, program=("-m", "msseg"), **options):
+        command = [sys.executable, *program, *map(str, words)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         # A shell's background job ignores Ctrl-C, and a child would inherit that.
         usual = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -14,6 +14,7 @@ import numpy as np
 
 from msseg.picture.blocks import row_blocks
 from msseg.picture.scale import Range
+from msseg.picture.windows import Mosaic
 
 _SIDE = 16  # pixels; patches overlap by two, so that their medians leave no gap
 _SAMPLES = 1 << 21  # of all bands together; a picture with more is not seen whole
@@ -93,9 +94,8 @@ def take_survey(samples: np.ndarray, used: np.ndarray | None, extremes: Range) -
     height, width = min(len(rows), _SIDE), min(len(columns), _SIDE)
 
     def cut_out(array: np.ndarray) -> np.ndarray:
-        if not isinstance(array, np.ndarray):
-            corners = zip(tops, lefts, strict=True)
-            patches = np.array([array[y : y + height, x : x + width] for y, x in corners])
+        if isinstance(array, Mosaic):
+            patches = array.patches(tops, lefts, (height, width))
             return np.moveaxis(patches if patches.ndim == 3 else np.moveaxis(patches, 3, 1), 0, -1)
         windows = np.lib.stride_tricks.sliding_window_view(array, (height, width), axis=(0, 1))
         return np.moveaxis(windows[tops, lefts], 0, -1)

@@ -1,5 +1,6 @@
 """Rectangles of a picture, grids of them, and arrays that are kept in parts."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -114,6 +115,12 @@ class Mosaic:
 
     def with_bands(self, bands: Sequence[int]) -> "Mosaic":
         return replace(self, bands=tuple(bands))
+
+    def patches(self, tops: np.ndarray, lefts: np.ndarray, size: Shape) -> np.ndarray:
+        """Return many small windows, in reading order, fetching each cell about once."""
+        mosaic = replace(self, fetch=functools.lru_cache(2 * self.grid.across)(self.fetch))
+        corners = zip(tops.tolist(), lefts.tolist(), strict=True)
+        return np.array([mosaic[y : y + size[0], x : x + size[1]] for y, x in corners])
 
     def _cells(self, window: Window) -> Iterable[tuple[Window, np.ndarray]]:
         for index in self.grid.touching(window):

@@ -8,7 +8,15 @@ import sys
 from pathlib import Path
 
 import pytest
-from batches import assert_whole, photographs, wait_until
+import tiling
+from batches import (
+    assert_as_in_one_process,
+    assert_whole,
+    await_tiles,
+    large_scene,
+    photographs,
+    wait_until,
+)
 
 
 class Cluster:
@@ -65,6 +73,26 @@ def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(spawn, clus
     assert process.returncode == 1
     assert "lost the scheduler" in errors
     assert "Traceback" not in errors
+
+
+def test_the_tiles_of_one_picture_are_shared_though_a_worker_is_killed(spawn, cluster):
+    from distributed import Client
+
+    tests = str(Path(tiling.__file__).parent)
+    workers = [cluster.add_worker("--preload", "tiling", PYTHONPATH=tests) for _ in range(2)]
+    large_scene()
+    words = "large.tif", "--mean-size", 60, "--save", "table,polygons"
+    with Client(cluster.address) as client:
+        client.wait_for_workers(2, timeout=120)
+        process = spawn(
+            "segment", *words, "--scheduler", cluster.address, program=[tiling.__file__]
+        )
+        await_tiles("group")
+        counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    workers[0].kill()
+    assert min(counts.values()) > 5
+    assert process.wait(200) == 0
+    assert_as_in_one_process()
 
 
 @pytest.mark.parametrize(
