@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image
 
 import msseg
-from experiments import peers
+from experiments import large, peers
 from experiments.pictures import SAMPLES, agreement, read_folder, resized, scene_mosaic, with_noise
 from experiments.tables import publish
 from experiments.timing import interleaved, median_costs, python_cost, timed
@@ -108,15 +108,15 @@ def whole_commands(images: list[np.ndarray], scratch: Path) -> Rows:
     tiles = [resized(images[n % len(images)], 481, 321) for n in range(80)]
     detailed = np.vstack([np.hstack(tiles[n : n + 9]) for n in range(0, 72, 8)])[:2828, :4242]
     mosaic = np.vstack([np.hstack(tiles[:5]), np.hstack(tiles[5:10])])
-    large = with_noise(resized(images[0], 4242, 2828), 3)
+    grainy = with_noise(resized(images[0], 4242, 2828), 3)
     commands = {
         "`import numba`": (["-c", "import numba"], 0),
         "`msseg --help`": (["-m", "msseg", "--help"], 0),
         "24×16 pixels": (segment("tiny.png", resized(images[0], 24, 16)), 0),
         "480×320 pixels": (segment("small.jpg", resized(images[0], 480, 320)), 0),
         "The ten-picture mosaic, `-b 10:30:9`": (segment("mosaic.png", mosaic, "-b", "10:30:9"), 3),
-        "12 megapixels: the 480×320 one enlarged, with grain": (segment("large.jpg", large), 3),
-        "The same, `--regions auto`": (segment("large.jpg", large, "--regions", "auto"), 5),
+        "12 megapixels: the 480×320 one enlarged, with grain": (segment("large.jpg", grainy), 3),
+        "The same, `--regions auto`": (segment("large.jpg", grainy, "--regions", "auto"), 5),
         "12 megapixels: a mosaic, detailed to the pixel": (segment("detailed.jpg", detailed), 3),
         "The mosaic, `--regions auto`": (segment("detailed.jpg", detailed, "--regions", "auto"), 7),
     }
@@ -177,6 +177,7 @@ def tables_of_points(images: list[np.ndarray], scratch: Path) -> Rows:
 SECTIONS = {
     "peers": (against_peers, ["Method", "Seconds a picture", "× OpenCV", "Peak MiB"]),
     "scenes": (scenes, ["Method", "CPU seconds", "× Felzenszwalb"]),
+    "tiles": (large.large_scenes, large.HEADER),
     "harder": (harder_work, ["Work", "Against", "Seconds", "Ratio"]),
     "commands": (whole_commands, ["Line", "Command or picture", "Seconds", "Ratio", "Peak MiB"]),
     "batches": (long_batches, ["Pictures of 96×64", "Seconds", "Peak MiB of any process"]),

@@ -25,9 +25,10 @@ from msseg.writing.saving import save_segmentation
 from msseg.writing.store import Place, Replace, commit, finished_record, suffixes_for
 from msseg.writing.tiled.workplace import check_room, workplace
 
-# Bytes a pixel on disk, as measured: for the tiles and the five files, and for further ones.
-_DISK_FOR_SEGMENTS, _DISK_FOR_CLUSTERS, _DISK_PER_FEATURE = 26, 20, 6
-_DISK_FOR_EXTRAS = {"table": 5, "polygons": 25, "geopackage": 25, "boundaries": 1}
+# Bytes a pixel on disk, for the tiles and the five files, and for further ones. As measured at a
+# mean size of 200, with some to spare.
+_DISK_FOR_SEGMENTS, _DISK_FOR_CLUSTERS, _DISK_PER_FEATURE = 22, 14, 3
+_DISK_FOR_EXTRAS = {"table": 3, "polygons": 14, "geopackage": 12, "boundaries": 1}
 # Their shares of the time, beside those of `step_costs`.
 _COSTS = {"read": 0.5, "encode": 1.5, "finish": 0.5}
 _COSTS_OF_EXTRAS = {"table": 1, "polygons": 4, "geopackage": 3}
