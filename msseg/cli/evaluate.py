@@ -6,7 +6,7 @@ import json
 import sys
 from collections import defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
@@ -16,23 +16,36 @@ from msseg.errors import InputError, printable
 from msseg.reading.suffixes import PICTURE_SUFFIXES
 
 if TYPE_CHECKING:
-    from msseg.regions.evaluation import Score
+    from msseg.regions.evaluation import Matches, Score
 
 _EXAMPLES = """\b
 Examples:
   msseg evaluate msseg-out/cells.labels.tif cells-truth.png
   msseg evaluate msseg-out/ BSDS500/groundTruth/val/
+  msseg evaluate msseg-out/ nuclei/labels/ --objects
 """
 
 _PATH = click.Path(exists=True, path_type=Path)
 _LABEL_SUFFIXES = PICTURE_SUFFIXES | {".npy"}
+_MOSTLY_ZERO = (
+    "the truth is mostly 0, so even a blank map scores well; give --objects if 0 is the"
+    " background, or --ignore 0 if it is unknown"
+)
+
+
+class _Scored(NamedTuple):
+    score: Score
+    matches: Matches | None
+    mostly_zero: bool  # the truth
 
 
 @click.command(epilog=_EXAMPLES)
 @click.argument("labels", type=_PATH)
 @click.argument("truth", type=_PATH)
+@click.option("--objects", is_flag=True, help="Add the precision, recall and F1 of objects on 0.")
+@click.option("--ignore", metavar="VALUE", type=int, help="Leave out where the truth holds this.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON lines; the last is the total.")
-def evaluate(labels: Path, truth: Path, as_json: bool) -> None:
+def evaluate(labels: Path, truth: Path, objects: bool, ignore: int | None, as_json: bool) -> None:
     """Score label maps against reference segmentations.
 
     Prints covering and the probabilistic Rand index (higher is better) and the variation of
@@ -41,7 +54,7 @@ def evaluate(labels: Path, truth: Path, as_json: bool) -> None:
     """
     if labels.is_dir() and not truth.is_dir():
         raise click.UsageError("LABELS is a folder, so TRUTH must be one too")
-    from msseg.regions.evaluation import pool
+    from msseg.regions.evaluation import pool, pool_matches
 
     truths = _by_name(truth, _LABEL_SUFFIXES | {".mat"})
     maps = _by_name(labels, _LABEL_SUFFIXES)
@@ -52,13 +65,17 @@ def evaluate(labels: Path, truth: Path, as_json: bool) -> None:
         partners = _partners(name, truths) if truth.is_dir() else [truth]
         for path in paths:
             try:
-                scores.append(_score(path, partners))
-                _print({"labels": str(path)}, str(path), scores[-1], as_json)
+                scores.append(found := _score(path, partners, objects, ignore))
+                _print({"labels": str(path)}, str(path), found.score, found.matches, as_json)
             except InputError as error:
                 say(f"msseg: {error}", err=True)
                 failed = True
     if scores and labels.is_dir():
-        _print({"images": len(scores)}, f"{len(scores)} images", pool(scores), as_json)
+        matches = [each.matches for each in scores if each.matches]
+        totals = pool([each.score for each in scores]), pool_matches(matches) if objects else None
+        _print({"images": len(scores)}, f"{len(scores)} images", *totals, as_json)
+    if any(each.mostly_zero for each in scores) and not objects:
+        say(f"msseg: {_MOSTLY_ZERO}", err=True)
     sys.exit(FAILED if failed else DONE)
 
 
@@ -87,10 +104,10 @@ def _partners(name: Path, truths: dict[Path, list[Path]]) -> list[Path]:
     return truths.get(name) or list(alike)
 
 
-def _score(path: Path, partners: list[Path]) -> Score:
+def _score(path: Path, partners: list[Path], objects: bool, ignore: int | None) -> _Scored:
     from msseg.reading.pictures import read_labels
     from msseg.reading.truth import read_truth
-    from msseg.regions.evaluation import score
+    from msseg.regions.evaluation import check_same_size, match_objects, pool, pool_matches, score
 
     partners = [each for each in partners if each.suffix.lower() == ".mat"] or partners
     if not partners:
@@ -98,15 +115,27 @@ def _score(path: Path, partners: list[Path]) -> Score:
     if len(partners) > 1:
         raise InputError(f"{path}: both {partners[0]} and {partners[1]} could be its truth")
     labels, references = read_labels(path), read_truth(partners[0])
+    scores, matches, mostly_zero = [], [], False
     try:
-        return score(labels, references)
+        for reference in references:
+            check_same_size(labels, reference)
+            ours, theirs = labels[reference != ignore], reference[reference != ignore]
+            if not theirs.size:
+                raise InputError(f"its truth holds nothing but {ignore}, which is ignored")
+            scores.append(score(ours, [theirs]))
+            matches += [match_objects(ours, theirs)] if objects else []
+            mostly_zero |= (theirs == 0).mean() > 0.5
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return _Scored(pool(scores), pool_matches(matches) if objects else None, mostly_zero)
 
 
-def _print(fields: dict, title: str, score: Score, as_json: bool) -> None:
+def _print(fields: dict, title: str, score: Score, matches: Matches | None, as_json: bool) -> None:
     if as_json:
-        say(json.dumps(fields | {"covering": score.covering, "pri": score.pri, "vi": score.vi}))
+        fields |= {"covering": score.covering, "pri": score.pri, "vi": score.vi}
+        say(json.dumps(fields | (matches._asdict() if matches else {})))
     else:
         numbers = f"covering {score.covering:.3f} PRI {score.pri:.3f} VI {score.vi:.3f}"
+        if matches:
+            numbers += " precision {:.3f} recall {:.3f} F1 {:.3f}".format(*matches)
         say(f"{printable(title)}: {numbers}")

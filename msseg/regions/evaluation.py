@@ -1,7 +1,7 @@
 """Score a label map against reference segmentations, as the BSDS benchmark does.
 
 See Arbeláez, Maire, Fowlkes and Malik, *Contour Detection and Hierarchical Image Segmentation*,
-TPAMI 2011. Every value is a label here, 0 included.
+TPAMI 2011. Every value is a label in those scores, 0 included.
 """
 
 from collections.abc import Sequence
@@ -19,14 +19,25 @@ class Score(NamedTuple):
     pixels: int  # of all the references together: the weight of `covering`
 
 
+class Matches(NamedTuple):
+    """Each is 1 where there is nothing to get wrong."""
+
+    precision: float
+    recall: float
+    f1: float
+
+
+def check_same_size(labels: np.ndarray, reference: np.ndarray) -> None:
+    if reference.shape != labels.shape:
+        sizes = ["{1} x {0}".format(*each.shape) for each in (labels, reference)]
+        raise InputError(f"is {sizes[0]} pixels and its truth {sizes[1]}")
+
+
 def score(labels: np.ndarray, references: Sequence[np.ndarray]) -> Score:
     ours = _numbered(labels)
     count = int(ours.max()) + 1
     scores = []
     for reference in references:
-        if reference.shape != labels.shape:
-            sizes = ["{1} x {0}".format(*each.shape) for each in (labels, reference)]
-            raise InputError(f"is {sizes[0]} pixels and its truth {sizes[1]}")
         cells, shared = np.unique(_numbered(reference) * count + ours, return_counts=True)
         scores.append(score_overlaps(cells // count, cells % count, shared))
     return pool(scores)
@@ -53,6 +64,22 @@ def pool(scores: Sequence[Score]) -> Score:
     covering, pri, vi, pixels = np.array(scores).T
     mean_covering = float(np.average(covering, weights=pixels))
     return Score(mean_covering, float(pri.mean()), float(vi.mean()), int(pixels.sum()))
+
+
+def match_objects(labels: np.ndarray, reference: np.ndarray) -> Matches:
+    """Match objects whose intersection is over half of their union. 0 is the background."""
+    ours, theirs = _numbered(labels), _numbered(reference)
+    count, both = int(ours.max()) + 1, (labels.ravel() != 0) & (reference.ravel() != 0)
+    cells, shared = np.unique(theirs[both] * count + ours[both], return_counts=True)
+    areas = np.bincount(theirs)[cells // count] + np.bincount(ours)[cells % count]
+    matched = np.count_nonzero(2 * shared > areas - shared)
+    found, true = (np.count_nonzero(np.unique(each)) for each in (labels, reference))
+    shares = (matched, found), (matched, true), (2 * matched, found + true)
+    return Matches(*(float(part / whole) if whole else 1.0 for part, whole in shares))
+
+
+def pool_matches(scores: Sequence[Matches]) -> Matches:
+    return Matches(*np.mean(scores, axis=0).tolist())
 
 
 def _numbered(labels: np.ndarray) -> np.ndarray:

@@ -71,3 +71,28 @@ def test_what_cannot_be_scored_is_named(run):
     assert "broken.mat: is damaged" in broken
     assert "lonely.png: TRUTH has no file" in lonely
     assert "small.png: is 4 x 4 pixels and its truth 3 x 4" in small
+
+
+def test_objects_are_matched_past_half_an_overlap(run):
+    truth = np.zeros((10, 40), np.uint8)
+    truth[:2, :12] = np.repeat([1, 2, 3], 4)
+    truth[5:, 30:] = 99
+    found = np.zeros_like(truth)
+    found[:2, :3], found[:2, 4:6], found[6:, 31:] = 7, 8, 9  # ¾ of one, ½ of one, and the unknown
+    for name, labels in (("truth", truth), ("found", found), ("blank", 0 * found)):
+        Image.fromarray(labels).save(f"{name}.png")
+
+    def matches(*words):
+        done = run("evaluate", *words, "--objects", "--json")
+        assert not done.stderr
+        return [json.loads(done.stdout)[name] for name in ("precision", "recall", "f1")]
+
+    assert matches("found.png", "truth.png") == pytest.approx([2 / 3, 2 / 4, 4 / 7])
+    assert matches("found.png", "truth.png", "--ignore", 99) == pytest.approx([1 / 2, 1 / 3, 2 / 5])
+    assert matches("blank.png", "truth.png")[1:] == [0, 0]
+    assert "F1 1.000" in run("evaluate", "blank.png", "blank.png", "--objects").stdout
+    assert "even a blank map scores well" in run("evaluate", "blank.png", "truth.png").stderr
+    known = run("evaluate", "blank.png", "truth.png", "--ignore", 0, "--json")
+    assert json.loads(known.stdout)["covering"] == pytest.approx((3 * 8**2 + 50**2) / 74**2)
+    assert not known.stderr
+    assert "nothing but 0" in run("evaluate", "found.png", "blank.png", "--ignore", 0).stderr
