@@ -15,7 +15,8 @@ _ALPHA, _PREMULTIPLIED_ALPHA = 1, 2
 _NAMED_CMYK = (1, 12)
 _PLACES = re.compile(rb"^\xb1\x4b\xf8\xbd|^\x96\xa9\xf1\xf1|gml\.data")  # GeoJP2, MSIG and GMLJP2
 # A header of 8 to 16 bits, in sRGB or grey.
-_PLAIN = re.compile(rb"ihdr.{10}[\x07-\x0f].*colr\x01..\0\0\0[\x10\x11]", re.DOTALL)
+_PLAIN = re.compile(rb"ihdr.{8}(..)[\x07-\x0f].*colr\x01..\0\0\0([\x10\x11])", re.DOTALL)
+_THREE_GREYS = b"\0\3", b"\x11"  # which are colours here, and mere bands to GDAL
 
 
 def read(file: BinaryIO, request: Request) -> Raster:
@@ -47,7 +48,9 @@ def read(file: BinaryIO, request: Request) -> Raster:
 
 def is_plain(start: bytes) -> bool:
     """Tell from a file's start whether GDAL, which reads windows, gives the same samples."""
-    return bool(_PLAIN.search(start)) and b"pclr" not in start and b"cdef" not in start
+    if not (header := _PLAIN.search(start)) or header.groups() == _THREE_GREYS:
+        return False
+    return b"pclr" not in start and b"cdef" not in start
 
 
 def _check_subsampling(components: memoryview) -> None:

@@ -44,16 +44,20 @@ class Blocks(NamedTuple):
         side, shape = _block_side(self.grid), self.grid.shape
         sizes = {band: self._size(band) for band in set(values.twins)}
         large = 2 * sum(sizes[band] for band in values.twins) > CLASSIC_LIMIT
+        steps: list[int] = []
+        while max(self._level(steps[-1]).shape if steps else shape) > side:
+            steps.append(2 ** len(steps))
+        described = values.described(facts)
+        if "description" in described:  # an ImageJ file has no pages but its frames
+            described["subifds"] = len(steps)
         with tifffile.TiffWriter(file, bigtiff=large) as tiff:
             blocks = (block for band in values.twins for block in self._full_size(band))
-            values.write(tiff, blocks, shape, tile=(side, side), **values.described(facts))
-            step = 1
-            while max(shape) > side:
+            values.write(tiff, blocks, shape, tile=(side, side), **described)
+            for step in steps:
                 shape = self._level(step).shape
                 made = functools.cache(functools.partial(self._reduced, values, step))
                 blocks = (block for band in values.twins for block in made(band))
                 values.write(tiff, blocks, shape, tile=(side, side), subfiletype=_REDUCED)
-                step *= 2
 
     def _array(self, name: str, index: int) -> np.ndarray:
         return self.shelf.get(self.step, index)[f"{self.name}_{name}"]
