@@ -5,9 +5,9 @@ BIN := $(VENV)/bin
 
 # IMAGES=folder runs an experiment on those pictures; RECORD=1 writes its tables into docs/.
 OPTIONS = $(if $(IMAGES),"$$IMAGES") $(if $(RECORD),--record)
-export IMAGES BSDS
+export IMAGES BSDS NUCLEI
 
-.PHONY: demo test lint figures illustrations bench accuracy quality fit
+.PHONY: demo test lint figures illustrations bench accuracy quality fit nuclei fit-objects
 
 demo: $(VENV)/.core
 	$(BIN)/msseg segment sample_images/coffee.png --bandwidths 10:30:9
@@ -35,6 +35,9 @@ quality: $(VENV)/.bench
 
 fit: $(VENV)/.bench
 	$(BIN)/python -m experiments.fit_regions "$${BSDS:?give BSDS=folder}"
+
+nuclei fit-objects: $(VENV)/.bench
+	$(BIN)/python -m experiments.$(subst -,_,$@) "$${NUCLEI:?give NUCLEI=folder}"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

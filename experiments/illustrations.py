@@ -47,6 +47,12 @@ def main() -> None:
     scene = msseg.segment(SCENE, bands="3,2,1", mean_size=200)
     both = [np.asarray(saved_picture(scene, kind)) for kind in ("boundaries", "segmented")]
     Image.fromarray(np.hstack(both)).save(IMAGES / "scene.jpg", quality=90, subsampling=0)
+    fields = [msseg.segment(path, objects="auto") for path in sorted(SAMPLES.glob("nuclei/*.tif"))]
+    outlined = [np.asarray(saved_picture(field, "boundaries")) for field in fields]
+    row = np.hstack(
+        [np.pad(each, ((0, 0), (2, 2), (0, 0)), constant_values=255) for each in outlined]
+    )
+    Image.fromarray(row).save(IMAGES / "objects.jpg", quality=90, subsampling=0)
     motion.main()
 
 

@@ -65,3 +65,32 @@ def discs(centres, radius, shape=(150, 200)):
     for label, (row, column) in enumerate(centres, 1):
         truth[np.hypot(rows - row, columns - column) <= radius] = label
     return truth
+
+
+def scattered_discs(seed, count=30, shape=(300, 340), radii=(4, 25)):
+    """Return true labels of discs, of which about a third touch another."""
+    random, placed = np.random.default_rng(seed), []
+    rows, columns = np.indices(shape)
+    truth = np.zeros(shape, int)
+    while len(placed) < count:
+        radius, centre = random.uniform(*radii), random.uniform(0, shape)
+        if placed and random.random() < 0.3:
+            (other, its_radius), angle = placed[-1], random.uniform(0, 7)
+            centre = other + (radius + its_radius - 1.5) * np.array([np.cos(angle), np.sin(angle)])
+        within = (centre > radius + 1).all() and (centre < np.array(shape) - radius - 2).all()
+        if within and all(np.hypot(*(centre - at)) > radius + its - 2 for at, its in placed):
+            placed.append((centre, radius))
+            truth[np.hypot(rows - centre[0], columns - centre[1]) <= radius] = len(placed)
+    return truth
+
+
+def photographed(brightness, noise=6):
+    """Return 8-bit values of a scene from 0 to 1, on a dim ground."""
+    grain = np.random.default_rng(0).normal(0, noise, brightness.shape)
+    return (30 + 160 * brightness + grain).clip(0, 255).astype(np.uint8)
+
+
+def object_f1(found, truth, overlap=0.5):
+    ours, theirs = ([each == n for n in np.unique(each) if n] for each in (found, truth))
+    matched = sum((a & b).sum() > overlap * (a | b).sum() for a in ours for b in theirs)
+    return 2 * matched / (len(ours) + len(theirs))

@@ -26,8 +26,8 @@ from msseg.writing.store import Place, Replace, commit, finished_record, suffixe
 from msseg.writing.tiled.workplace import check_room, workplace
 
 # Bytes a pixel on disk, for the tiles and the five files, and for further ones. As measured at a
-# mean size of 200, with some to spare.
-_DISK_FOR_SEGMENTS, _DISK_FOR_CLUSTERS, _DISK_PER_FEATURE = 22, 14, 3
+# mean size of 200 and on clusters of 15 pixels, with some to spare.
+_DISK_FOR_SEGMENTS, _DISK_FOR_CLUSTERS, _DISK_PER_FEATURE = 22, 14, 6
 _DISK_FOR_EXTRAS = {"table": 3, "polygons": 14, "geopackage": 12, "boundaries": 1}
 # Their shares of the time, beside those of `step_costs`.
 _COSTS = {"read": 0.5, "encode": 1.5, "finish": 0.5}
@@ -116,7 +116,7 @@ class Commission(NamedTuple):
 
     def _check_room(self, folder: Path, height: int, width: int, bands: int, raw: int) -> None:
         each = raw + sum(_DISK_FOR_EXTRAS[extra] for extra in self.extras)
-        if self.settings.mean_size:
+        if self.settings.mean_size or self.settings.objects:
             each += _DISK_FOR_SEGMENTS
         else:
             each += _DISK_FOR_CLUSTERS + _DISK_PER_FEATURE * (

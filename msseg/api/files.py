@@ -51,7 +51,12 @@ def segment_file(
     if not is_stack(files):
         raise OptionError("segment_file needs a path; for an array, use segment and save")
     place = check_place(out, Path(files[0]).stem if name is None else name)
+    if executor is not None:  # whose workers may be in another folder
+        image = list(map(_absolute, files)) if is_stack(image) else _absolute(image)
+        mask = _absolute(mask)
     settings, extras, listener = Settings(**options), check_extras(save), Listener.of(progress)
+    if "hierarchy" in extras:
+        settings.check_mergeable()
     request, suffixes = describe_request(image, mask, settings), suffixes_for(extras)
     if not finished_record(place, request, suffixes):
         check_free(place, request, suffixes, "results")
@@ -61,6 +66,10 @@ def segment_file(
             _carry_out(commission, threads, listener, executor)
     clear_workplace(place)
     return place.record_path
+
+
+def _absolute(source: Any) -> Any:
+    return Path(source).absolute() if isinstance(source, str | os.PathLike) else source
 
 
 def _carry_out(

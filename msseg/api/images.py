@@ -26,6 +26,7 @@ def segment(
     color_space: str | None = None,
     regions: int | str | None = None,
     mean_size: float | None = None,
+    objects: str | None = None,
     min_size: int | None = None,
     mask: Any = None,
     bands: Any = None,
@@ -56,7 +57,10 @@ def segment(
             take the values that merge best.
         mean_size: Merge into even, connected segments of this mean area in pixels, as scenes
             need. Not with `regions`.
-        min_size: Make the labels connected regions of at least this many pixels.
+        objects: Label the "bright" or "dark" objects, or "auto", and leave their background 0.
+            Not with `regions` or `mean_size`. `bandwidths` is then one list, in pixels.
+        min_size: Make the labels connected regions of at least this many pixels, or drop
+            smaller objects.
         mask: A path, image or array of the same size that is non-zero on the pixels to use.
         bands: Which bands to segment on, in order, by number from 1 or by the file's names:
             "4,3,2" or ["nir", "red"].
@@ -85,6 +89,7 @@ def segment(
         color_space=color_space,
         regions=regions,
         mean_size=mean_size,
+        objects=objects,
         min_size=min_size,
         range=range,
         frame=frame,

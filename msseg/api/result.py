@@ -49,7 +49,7 @@ class Result:
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
-        """(H, W) int32: 1…K by first appearance in reading order, and 0 where masked."""
+        """(H, W) int32: 1…K by first appearance in reading order; 0 if masked or background."""
         return self._found.whole_labels()
 
     @property

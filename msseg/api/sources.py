@@ -77,5 +77,7 @@ def _has_idle_alpha(picture: Picture, settings: Settings) -> bool:
         return False
     count = len(picture.bands)
     by_band = any(np.ndim(ranges) == 2 for ranges in (settings.range, settings.stretch))
-    chooses = bool(settings.regions or settings.mean_size) or has_automatic_colours(settings)
+    chooses = any(
+        [settings.regions, settings.mean_size, settings.objects]
+    ) or has_automatic_colours(settings)
     return chooses and not by_band and not names_channel(settings, count)

@@ -5,6 +5,7 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,17 @@ from msseg.options.settings import Settings, spell_choices
 from msseg.picture.ranges import default_range
 from msseg.picture.samples import Picture
 from msseg.picture.survey import joined
+from msseg.pipeline.objects import as_sighted, sight_objects
 from msseg.reading.pictures import count_frames
+from msseg.regions.objects.sighting import Sighting
 from msseg.runtime.threads import Threads
 from msseg.writing.record import describe_request
+
+
+class _Outline(NamedTuple):
+    picture: Picture
+    settings: Settings
+    sighting: Sighting | None  # of its objects
 
 
 def by_frame(items: Sequence[Item]) -> list[Item]:
@@ -47,20 +56,21 @@ def measured_together(
     One that cannot be read, or that the options do not suit, is left to fail in its turn.
     """
 
-    def outline(item: Item) -> tuple[Picture, Settings] | None:
+    def outline(item: Item) -> _Outline | None:
         try:
             if item.problem is None:
                 with _read(item, order) as (picture, settings):
-                    return _outline(picture, len(items)), settings
+                    sighting = sight_objects(picture, settings) if settings.objects else None
+                    return _Outline(_without_pixels(picture, len(items)), settings, sighting)
         except (MssegError, MemoryError):
             pass
         return None
 
-    kinds: dict[tuple, dict[int, tuple[Picture, Settings]]] = defaultdict(dict)
+    kinds: dict[tuple, dict[int, _Outline]] = defaultdict(dict)
     for place, found in enumerate(threads.each(outline, items)):
         if found:
-            samples = found[0].samples
-            kinds[samples.shape[2], found[0].is_colour, samples.dtype][place] = found
+            samples = found.picture.samples
+            kinds[samples.shape[2], found.picture.is_colour, samples.dtype][place] = found
     if len(kinds) > 1:
         notice(
             f"{title} differ in their bands or type of sample, so each of the {len(kinds)} kinds"
@@ -69,7 +79,7 @@ def measured_together(
     orders = {
         tuple(band.name for band in picture.bands)
         for members in kinds.values()
-        for picture, _ in members.values()
+        for picture, *_ in members.values()
     }
     if len(set(map(frozenset, orders))) < len(orders):
         notice(f"{title} hold the same bands in different orders; give --bands their names")
@@ -81,7 +91,7 @@ def measured_together(
             continue
         if chosen := spell_choices(dataclasses.asdict(order.settings), dataclasses.asdict(shared)):
             notice(f"{title}, measured together: {chosen}")
-        for place, (_, own) in members.items():
+        for place, (_, own, _) in members.items():
             settings = dataclasses.replace(shared, frame=own.frame, bands=own.bands)
             settled[place] = items[place]._replace(settings=settings)
     return settled
@@ -96,7 +106,7 @@ def _read(item: Item, order: Order) -> AbstractContextManager[tuple[Picture, Set
     return Commission(source, order.mask, settings, item.place, [], request, "own").read_only()
 
 
-def _outline(picture: Picture, parts: int) -> Picture:
+def _without_pixels(picture: Picture, parts: int) -> Picture:
     """Keep all that a plan needs, and none of the pixels."""
     survey = picture.survey().thinned(parts)
     samples = np.broadcast_to(np.zeros((), picture.samples.dtype), picture.samples.shape)
@@ -106,8 +116,11 @@ def _outline(picture: Picture, parts: int) -> Picture:
     )
 
 
-def _shared_settings(pictures: Sequence[Picture], settings: Sequence[Settings]) -> Settings:
+def _shared_settings(
+    pictures: Sequence[Picture], settings: Sequence[Settings], sightings: Sequence[Sighting]
+) -> Settings:
     survey = joined([picture.survey() for picture in pictures])
     largest = max(pictures, key=lambda picture: max(picture.samples.shape[:2]))
     whole = dataclasses.replace(largest, scale=default_range(survey), survey=lambda: survey)
-    return make_plan(settings[0], whole).settings
+    asked = as_sighted(settings[0], sightings) if settings[0].objects else settings[0]
+    return make_plan(asked, whole).settings

@@ -159,7 +159,7 @@ class Console:
 def _count(record: Record) -> str:
     settings = record["settings"]
     noun = "region" if settings["regions"] or settings["min_size"] else "cluster"
-    noun = "segment" if settings["mean_size"] else noun
+    noun = "segment" if settings["mean_size"] else "object" if settings["objects"] else noun
     return f"{record['clusters']} {noun}{'s' * (record['clusters'] != 1)}"
 
 

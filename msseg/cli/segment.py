@@ -17,7 +17,7 @@ Examples:
   msseg segment img.png --bandwidths 10:30:9
   msseg segment img.png -b "xy=3:9:5 rgb=10:30:5" --domains xy,rgb
   msseg segment photos/ --regions auto --save boundaries -o regions
-  msseg segment plate/ --bands DAPI --together --regions auto --save table
+  msseg segment plate/ --bands DAPI --together --objects auto --save table
   msseg segment B04.tif B03.tif B02.tif --stack --nodata 0 --mean-size 200
 
 Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
@@ -47,7 +47,14 @@ _output = under("Where it goes")
     "--regions", metavar="N|auto", help="Merge into N connected regions, or as many as suit."
 )
 @_grouping("--mean-size", metavar="PIXELS", help="Merge into even segments of this mean area.")
-@_grouping("--min-size", metavar="PIXELS", help="Connected regions, none smaller than this.")
+@_grouping(
+    "--objects",
+    type=click.Choice(["auto", *choices.POLARITIES]),
+    help="Label the objects, with touching ones split, on a background of 0.",
+)
+@_grouping(
+    "--min-size", metavar="PIXELS", help="Connected regions, or objects, of at least this size."
+)
 @_input("--bands", metavar="LIST", help="Segment on these bands, by number from 1 or by name.")
 @_input("--stack", is_flag=True, help="The inputs are the bands of one picture.")
 @_input("--frame", metavar="N|all", help="Which frame of a file, from 0; or a result for each.")
@@ -135,8 +142,9 @@ def segment(
 
     \b
     Any picture, by the report   --bandwidths 10:30:9   clusters, bandwidth maps
-    A photograph or micrograph   --regions auto         regions as people see them
+    A photograph                 --regions auto         regions as people see them
     A satellite or aerial scene  --mean-size 200        even segments
+    Cells or grains              --objects auto         a label each, background 0
 
     Each NAME.ext gives NAME.overview.png to look at, NAME.segmented.png, NAME.labels.tif,
     NAME.bandwidths.tif and NAME.json. Finished results are skipped, so the same command resumes.
@@ -145,6 +153,8 @@ def segment(
         if frame not in (None, "all"):
             options["frame"] = choices.check_whole("frame", frame, 0, "0, or all")
         settings, extras, cores = Settings(**options), check_extras(save), choices.check_jobs(jobs)
+        if "hierarchy" in extras:
+            settings.check_mergeable()
         if not out:  # as from an unset shell variable
             raise OptionError("--out is empty; give a folder, such as . or results")
         if scheduler is not None and jobs is not None:

@@ -1,5 +1,6 @@
 """The bandwidths that msseg chooses: the report's, scaled to a picture's size and bands."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,9 @@ _FOR_MERGING_SELECTED = Automatic((4, 12), (2.5, 7.5), 5)
 # Segments start from a partition that is finer still. Its colours are in grains.
 _FOR_SEGMENTS = Automatic((1.2, 1.2), (0.85, 0.85), 1)
 _FOR_SEGMENTS_SELECTED = Automatic((1.5, 3.5), (0.4, 1.0), 5)
+# From a spot to a large nucleus, in steps of about √2. Larger objects are found reduced.
+OBJECT_BANDWIDTHS = (1.5, 2, 3, 4, 6, 8, 12, 16, 24)
+REDUCTIONS = (1, 2, 4, 8, 16)
 EACH_PIXEL_ALONE = "xy=0.2"
 _SMALL_SEGMENT = 50  # pixels; a smaller mean size needs a finer partition
 _LEAST_GRAIN = 1.0  # levels
@@ -43,6 +47,8 @@ SEGMENT_POSITION_BANDWIDTH = _FOR_SEGMENTS.position[0]
 
 
 def automatic_for(settings: Settings) -> Automatic:
+    if settings.objects:
+        return _REPORT._replace(position=(OBJECT_BANDWIDTHS[0], OBJECT_BANDWIDTHS[-1]))
     if settings.mean_size:
         return _FOR_SEGMENTS_SELECTED if settings.domains else _FOR_SEGMENTS
     if settings.regions is None:
@@ -52,7 +58,15 @@ def automatic_for(settings: Settings) -> Automatic:
 
 def size_factor(settings: Settings, height: int, width: int) -> float:
     longer = max(height, width)
-    return 1.0 if longer <= _ORDINARY_SIDE or settings.mean_size else round(longer / REPORT_SIDE, 2)
+    if longer <= _ORDINARY_SIDE or settings.mean_size or settings.objects:
+        return 1.0
+    return round(longer / REPORT_SIDE, 2)
+
+
+def reduction_for(bandwidths: Sequence[float]) -> int:
+    """Return how far to reduce a picture whose objects these bandwidths suit."""
+    ratio = np.median(bandwidths) / np.median(OBJECT_BANDWIDTHS)
+    return max(factor for factor in REDUCTIONS if factor <= max(ratio, 1))
 
 
 def colour_factors(settings: Settings, picture: Picture, color_space: str) -> list[float]:

@@ -44,6 +44,8 @@ class Plan(NamedTuple):
 
 
 def make_plan(settings: Settings, picture: Picture) -> Plan:
+    if settings.objects:
+        return _plan_objects(settings, picture)
     channels = picture.samples.shape[2]
     lists = _given_lists(settings, picture)
     groups = _groups(settings, lists)
@@ -84,6 +86,23 @@ def position_bandwidths(settings: Settings, height: int, width: int) -> list[flo
         for name in lists.keys() & rule.names:
             lists[name] = _in_pixels(rule, height, width) or automatic
     return sorted(lists["x"] + lists["y"])
+
+
+def object_bandwidths(settings: Settings, height: int, width: int) -> list[float]:
+    """Return the one list that objects have; none if it is left to msseg."""
+    return _in_pixels(parse_bandwidths(settings.bandwidths)[-1], height, width)
+
+
+def _plan_objects(settings: Settings, picture: Picture) -> Plan:
+    """Their polarity and their bandwidths must have been settled."""
+    values = object_bandwidths(settings, *picture.samples.shape[:2])
+    settled = dataclasses.replace(
+        settle_scales(settings, picture, automatic=True),
+        bandwidths=spell(values),
+        domains="xy",
+        color_space="rgb",
+    )
+    return Plan(settled, ["x", "y"], [Domain([X, Y], np.column_stack([values, values]))])
 
 
 def is_reduced(settings: Settings, bands: int) -> bool:

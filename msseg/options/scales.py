@@ -10,7 +10,7 @@ import numpy as np
 
 from msseg.errors import OptionError
 from msseg.options.settings import Settings
-from msseg.options.stretch import measure_stretch
+from msseg.options.stretch import measure_stretch, plain_stretch
 from msseg.picture.display import Display, composite
 from msseg.picture.ranges import eight_bit_top, own_ranges
 from msseg.picture.samples import Picture
@@ -35,7 +35,8 @@ def settle_scales(settings: Settings, picture: Picture, automatic: bool) -> Sett
     scale, stretch = own_ranges(picture.survey()) if settings.range else picture.scale, None
     if automatic and settings.stretch is None:
         survey = picture.survey()
-        stretch = measure_stretch(survey, picture.is_colour and not settings.range)
+        measure = plain_stretch if settings.objects else measure_stretch
+        stretch = measure(survey, picture.is_colour and not settings.range)
         if eight_bit_top(survey) is None and (stretch.widths() < _RESOLVED * scale.widths()).any():
             scale = own_ranges(survey)
     return dataclasses.replace(

@@ -6,7 +6,7 @@ import numbers
 import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from msseg.errors import OptionError
@@ -16,6 +16,7 @@ from msseg.options.bandwidths import as_text, parse_bandwidths
 from msseg.options.features import parse_domains
 
 COLOR_SPACES = ("rgb", "lab", "pca")
+POLARITIES = ("bright", "dark")
 EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy")
 
 _LONGEST_RANGES_SPELT = 100  # characters
@@ -36,6 +37,7 @@ class Settings(Method):
     nodata: Any = None
     stretch: Any = None
     mean_size: Any = None
+    objects: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,6 +60,8 @@ class Settings(Method):
                 raise OptionError("--regions and --mean-size are two ways to merge; choose one")
             if (self.min_size or 0) > self.mean_size:
                 raise OptionError("--min-size is larger than --mean-size; make it under half")
+        if self.objects is not None:
+            self._check_objects()
         if isinstance(self.frame, str) and self.frame == "all":
             raise OptionError("frame 'all' is for the command; here, give one frame at a time")
         if self.frame is not None:
@@ -70,6 +74,28 @@ class Settings(Method):
             self.bands = _check_bands(self.bands)
         if self.nodata is not None:
             self.nodata = _check_nodata(self.nodata)
+
+    def _check_objects(self) -> None:
+        check_choice("objects", self.objects, ("auto", *POLARITIES))
+        for name in ("regions", "mean_size"):
+            if getattr(self, name) is not None:
+                raise OptionError(f"--objects and {_flag(name)} give different things; choose one")
+        for name, usual in (asdict(Method()) | {"domains": "xy", "color_space": "rgb"}).items():
+            if getattr(self, name) not in (None, usual):
+                raise OptionError(f"{_flag(name)} has no effect on --objects; leave it out")
+        first, *others = parse_bandwidths(self.bandwidths)
+        if others or not {"x", "y"} <= set(first.names):
+            raise OptionError("--objects takes one list of --bandwidths, in pixels, such as 8")
+
+    def check_mergeable(self) -> None:
+        if self.objects:
+            raise OptionError(
+                "objects have no hierarchy to cut or to save; regions and segments do"
+            )
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def check_whole(option: str, value: Any, least: int, example: str) -> int:
@@ -106,6 +132,8 @@ def check_extras(extras: str | Sequence[str]) -> list[str]:
 def spell_choices(asked: Mapping[str, Any], used: Mapping[str, Any]) -> str:
     """Say what msseg chose for itself, as options that can be passed back; or nothing."""
     options, unspelt = [], []
+    if asked.get("objects") == "auto":
+        options += ["--objects", used["objects"]]
     if asked["bandwidths"] != used["bandwidths"]:
         options += ["--bandwidths", used["bandwidths"]]
     if asked["color_space"] is None and used["color_space"] != "rgb":

@@ -40,6 +40,13 @@ def measure_stretch(survey: Survey, colour: bool) -> Scale:
     return Scale(tuple(map(widened, ends, noises)), soft=True)
 
 
+def plain_stretch(survey: Survey, colour: bool) -> Scale:
+    """Return the stretch for objects, which must not be taken for clouds."""
+    ends, noises = zip(*((spread.usual, spread.noise) for spread in survey.spreads), strict=True)
+    own = Scale(tuple(map(widened, ends, noises)), soft=True)
+    return (colour and _shared(list(ends), list(noises))) or own
+
+
 def _shared(ends: list[Range], noises: list[float]) -> Scale | None:
     """Return one range for all bands, unless that would silence one of them."""
     lows, highs = zip(*ends, strict=True)

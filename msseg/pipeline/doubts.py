@@ -14,7 +14,9 @@ from msseg.picture.bands import holds
 from msseg.picture.samples import Picture
 from msseg.picture.spaces import Pixels
 from msseg.picture.survey import extremes_of
+from msseg.pipeline.modemap import GROUND, ModeMap
 from msseg.pipeline.segmentation import Segmentation
+from msseg.regions.labels import look_up
 from msseg.regions.segments.counting import count_segments
 
 _NARROW = 0.02  # of a range
@@ -25,11 +27,12 @@ _MOST_LISTED = 4
 _SPECKS = 10  # times the span of the usual values
 _FAINT = 99  # levels; a band that spans more is not faint, however wide the bandwidths
 _COUNT_SLACK = 0.1
+_TOO_DOUBTFUL = 0.4
 
 
 def doubts_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str]:
     yield from _undeclared_fill(pixels.picture)
-    if plan.settings.stretch is None:
+    if plan.settings.stretch is None and not plan.settings.objects:
         yield from _faint_bands(asked, plan, pixels.picture)
     if pixels.kept_variance < _ENOUGH_VARIANCE:
         yield (
@@ -42,16 +45,28 @@ class Tally(NamedTuple):
     labels: int
     pixels: int  # that are used
     small: int  # regions under the minimum size
+    doubtful: int  # pixels that stand out from a background, and do not look like an object's
 
 
 def tally_of(found: Segmentation) -> Tally:
     areas = np.empty(0) if found.region_sums is None else found.region_sums[1:, 0]
     small = np.count_nonzero(areas < (found.plan.settings.min_size or 0))
-    return Tally(found.count, int(np.count_nonzero(found.labels)), int(small))
+    pixels, doubtful = count_pixels(found.modemap)
+    return Tally(found.count, pixels, int(small), doubtful)
+
+
+def count_pixels(modemap: ModeMap, window: tuple = np.s_[:, :]) -> tuple[int, int]:
+    """Return how many are neither masked nor background, and how many of those are doubtful."""
+    rows = modemap.rows[window]
+    if modemap.doubtful is None:
+        return int(np.count_nonzero(rows)), 0
+    return int((rows > GROUND).sum()), int(look_up(modemap.doubtful, rows).sum())
 
 
 def doubts_of_result(settings: Settings, tally: Tally, picture: Picture) -> Iterator[str]:
-    if small := tally.small:
+    if settings.objects:
+        yield from _missed_objects(settings, tally, picture)
+    elif small := tally.small:
         which = "a region" if small == 1 else f"{small} regions"
         yield f"keeps {which} under {settings.min_size} pixels, with no neighbour to join"
     elif settings.mean_size:
@@ -73,6 +88,23 @@ def doubts_of_result(settings: Settings, tally: Tally, picture: Picture) -> Iter
                 "ends as one region, and looks like mere noise; if its file holds more, try"
                 " another --frame or other --bands"
             )
+
+
+def _missed_objects(settings: Settings, tally: Tally, picture: Picture) -> Iterator[str]:
+    other = "dark" if settings.objects == "bright" else "bright"
+    remedy = f"try --objects {other}, other --bands, or --regions auto"
+    if not tally.labels:
+        if settings.min_size:
+            yield f"has no {settings.objects} objects of {settings.min_size} pixels or more"
+        elif any(spread.has_contrast for spread in picture.survey().spreads):
+            yield f"has no {settings.objects} objects, though it has contrast; {remedy}"
+        else:
+            yield "has no objects: it looks like an empty field"
+    elif (share := tally.doubtful / tally.pixels) > _TOO_DOUBTFUL:
+        yield (
+            f"{share:.0%} of what is {settings.objects} does not look like separate objects, so"
+            f" check the overview; or {remedy}"
+        )
 
 
 def _has_specks(picture: Picture) -> bool:

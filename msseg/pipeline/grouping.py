@@ -20,11 +20,13 @@ def grouped(found: Segmentation, picture: Picture, threads: Threads) -> Segmenta
         return with_hierarchy(found, threads).cut(settings.regions)
     if settings.mean_size is not None:
         return _in_segments(found, picture, settings.mean_size, threads)
-    if settings.min_size is None:
+    if settings.min_size is None and not settings.objects:
         return found
     from msseg.regions.pieces import absorb_small
 
-    labels = absorb_small(found.labels, picture, settings.min_size)
+    labels = found.labels
+    if settings.min_size and not settings.objects:
+        labels = absorb_small(labels, picture, settings.min_size)
     sums = level_sums(labels, picture.on(found.display.scale))
     return dataclasses.replace(found, labels=labels, region_sums=sums)
 
@@ -33,6 +35,7 @@ def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
     """Add the merge hierarchy over the clusters, if it is not there yet."""
     if found.hierarchy is not None:
         return found
+    found.plan.settings.check_mergeable()
     if found.plan.settings.mean_size:  # of several tiles: its segments are the leaves
         return _in_segments(found, found.need_picture("merging"), 1, threads)
     from msseg.regions.photographs.building import build_hierarchy

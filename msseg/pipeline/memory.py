@@ -13,6 +13,7 @@ from msseg.pipeline.tiles.layout import is_tiled, lay_out
 _PER_PIXEL, _PER_SAMPLE, _PER_REGION_PIXEL = 20, 3, 24
 _PER_POINT, _PER_FEATURE, _PER_REGION_POINT = 100, 24, 100
 _PER_NARROW_POINT, _PER_NARROW_FEATURE = 60, 10
+_PER_OBJECT_PIXEL = 170
 _PER_TILED_FEATURE = 8  # for the modes of all tiles together
 _PER_DECODED_SAMPLE = 8  # a decoder's own buffers, and ours
 
@@ -25,7 +26,7 @@ def check_memory(settings: Settings, height: int, width: int, bands: int) -> Non
         )
         return
     per_pixel = _PER_PIXEL + _PER_REGION_PIXEL + _PER_SAMPLE * bands
-    per_pixel += 0 if settings.mean_size else _PER_TILED_FEATURE * (2 + bands)
+    per_pixel += 0 if settings.mean_size or settings.objects else _PER_TILED_FEATURE * (2 + bands)
     needed = height * width * per_pixel + tile_memory(settings, height, width, bands)
     remedy = "the command and segment_file need less, unless the hierarchy is saved"
     _check(needed, height, width, remedy)
@@ -53,6 +54,8 @@ def _in_one_piece(settings: Settings, height: int, width: int, bands: int, pixel
     per_pixel = _PER_PIXEL + _PER_SAMPLE * bands
     if settings.regions or settings.mean_size or settings.min_size:
         per_pixel += _PER_REGION_PIXEL
+    if settings.objects:
+        return pixels * (per_pixel + _PER_OBJECT_PIXEL)
     in_use = len(settings.bands or range(bands))
     channels = min(in_use, COMPONENTS) if is_reduced(settings, in_use) else in_use
     per_point = _PER_POINT + _PER_FEATURE * (2 + channels)

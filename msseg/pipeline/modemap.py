@@ -19,6 +19,9 @@ _SAME_MODE = 0.25  # bandwidths; nearer modes of one cluster pool their votes fo
 _COLOUR_VOTE = 0.5  # of a typical colour bandwidth
 _FARTHEST = 1e30  # levels; a float32 holds this
 
+# Further rows of a map of objects: the background, and what stands out from it but is no object.
+GROUND, UNCLEAR = 1, 2
+
 
 class ModeMap(NamedTuple):
     """Row 0 of each table is for masked pixels.
@@ -31,6 +34,7 @@ class ModeMap(NamedTuple):
     modes: np.ndarray  # (rows, features) float32
     bandwidths: np.ndarray  # (rows, features) float32
     clusters: np.ndarray  # (rows,) int32
+    doubtful: np.ndarray | None = None  # (rows,), of objects that were just found; it is not saved
 
 
 def map_modes(
@@ -63,7 +67,8 @@ def map_narrow_modes(sample: Sample, widths: np.ndarray, threads: Threads) -> Mo
 
 def in_range_units(modemap: ModeMap, pixels: Pixels, range_scale: Scale) -> ModeMap:
     """Restate the modes in levels of the range, and give components back as bands."""
-    if pixels.axes is None and pixels.picture.scale.ranges == range_scale.ranges:
+    as_it_is = pixels.axes is None and pixels.picture.scale.ranges == range_scale.ranges
+    if as_it_is or modemap.modes.shape[1] == 2:
         return modemap
     levels = pixels.decoded(modemap.modes[1:, 2:])
     levels = range_scale.converted(levels, pixels.picture.scale).clip(-_FARTHEST, _FARTHEST)

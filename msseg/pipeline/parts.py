@@ -76,7 +76,7 @@ def without_clusters(rows: np.ndarray, modes: np.ndarray, bandwidths: np.ndarray
 
 def as_arrays(part: Segmentation) -> Arrays:
     """Return what differs from one window of a result to another."""
-    rows, modes, bandwidths, _ = part.modemap
+    rows, modes, bandwidths, *_ = part.modemap
     numbers = part.whole_numbers()
     arrays = {"rows": narrowed(rows, len(modes)), "modes": modes, "bandwidths": bandwidths}
     arrays |= {"labels": narrowed(part.labels, len(numbers)), "numbers": numbers}

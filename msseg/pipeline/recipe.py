@@ -60,6 +60,10 @@ class Recipe(NamedTuple):
 
 
 def settle(picture: Picture, settings: Settings) -> Recipe:
+    if settings.objects:
+        from msseg.pipeline.objects import as_sighted, sight_objects
+
+        settings = as_sighted(settings, [sight_objects(picture, settings)])
     plan = make_plan(settings, picture)
     picture = picture.on(working_scale(plan.settings, picture.samples.shape[2]))
     pixels = in_space(picture, str(plan.settings.color_space))
@@ -76,6 +80,12 @@ def find_modes(
 ) -> ModeMap:
     """Return the modes in the recipe's own space and scale."""
     plan, pixels = recipe.plan, recipe.pixels
+    if plan.settings.objects:
+        from msseg.pipeline.objects import map_objects
+
+        modemap = map_objects(plan, pixels.picture, threads)
+        listener.report(Progress(1, 1, "", 0))
+        return modemap
     sample = pick(pixels, stride)
     if (widths := recipe.narrow_widths()) is not None:
         modemap = map_narrow_modes(sample, widths, threads)

@@ -44,14 +44,14 @@ class Whole(NamedTuple):
     @property
     def typical_side(self) -> float:
         """That of a square of a label's mean area, were no pixel masked."""
-        return (self.shape[0] * self.shape[1] / self.labels) ** 0.5
+        return (self.shape[0] * self.shape[1] / max(self.labels, 1)) ** 0.5
 
 
 @dataclass(frozen=True)
 class Segmentation:
     plan: Plan
     modemap: ModeMap
-    labels: np.ndarray  # (H, W) int32 from 1, and 0 where masked
+    labels: np.ndarray  # (H, W) int32 from 1; 0 where masked, and around objects
     display: Display
     facts: Facts
     picture: Picture | None = None  # not kept in files
@@ -72,7 +72,7 @@ class Segmentation:
 
     @property
     def whole(self) -> Whole:
-        return self.part_of or Whole(self.labels.shape, self.count, not self.labels.all())
+        return self.part_of or Whole(self.labels.shape, self.count, not self.modemap.rows.all())
 
     def whole_numbers(self) -> np.ndarray:
         return np.arange(self.count + 1) if self.numbers is None else self.numbers
@@ -99,10 +99,14 @@ class Segmentation:
             levels = self.region_sums[:, 1:] / np.maximum(self.region_sums[:, :1], 1)
         display = display or self.display
         palette = display.colours(display.scale.converted(levels, scale))
+        index, objects = index[window], self.plan.settings.objects
+        if objects:
+            palette[0] = 255 * (objects == "dark")
         if self.whole.masked:
             palette = np.column_stack([palette, np.full(len(palette), 255, np.uint8)])
-            palette[0] = 0
-        return look_up(palette[:, 0] if palette.shape[1] == 1 else palette, index[window])
+            palette = np.vstack([palette, np.zeros_like(palette[0])])
+            index = np.where(self.modemap.rows[window] > 0, index, np.int32(len(palette) - 1))
+        return look_up(palette[:, 0] if palette.shape[1] == 1 else palette, index)
 
     def cut(self, regions: int | str) -> Segmentation:
         """Return this segmentation with its hierarchy cut at a number of regions, or "auto"."""

@@ -59,12 +59,14 @@ def _from_state(record: Record, place: Place) -> Segmentation:
     """Of a tiled result, this gives only what its tiles have in common."""
     with tifffile.TiffFile(place.path("bandwidths.tif")) as tiff:
         page = tiff.pages.first
-        settings, bands = Settings(**record["settings"]), len(record["features"]) - 2
+        settings, facts = Settings(**record["settings"]), _facts(record, page)
+        bands = len(facts.band_names)
         state = decode_state(page.tags[STATE_TAG].value, range_scale(settings, bands))
         whole = None
         if record.get("tile_side"):
-            shape = record["height"], record["width"]
-            whole = Whole(shape, record["clusters"], GDAL_NODATA in page.tags)
+            with tifffile.TiffFile(place.path("labels.tif")) as label_map:
+                masked = GDAL_NODATA in label_map.pages.first.tags
+            whole = Whole((record["height"], record["width"]), record["clusters"], masked)
         labels = (
             np.zeros((0, 0)) if whole else tifffile.imread(place.path("labels.tif"), maxworkers=1)
         )
@@ -73,7 +75,7 @@ def _from_state(record: Record, place: Place) -> Segmentation:
             state.modemap,
             labels.astype(np.int32),
             state.display,
-            _facts(record, Georeference.of_page(page, record.get("crs"))),
+            facts,
             region_sums=state.region_sums,
             hierarchy=state.hierarchy,
             provenance={key: record[key] for key in ("source", "mask", "requested")},
@@ -83,8 +85,9 @@ def _from_state(record: Record, place: Place) -> Segmentation:
         )
 
 
-def _facts(record: Record, georeference: Georeference | None) -> Facts:
+def _facts(record: Record, page: tifffile.TiffPage) -> Facts:
     """Format 1 has neither the bands' names nor a pixel's size."""
+    georeference = Georeference.of_page(page, record.get("crs"))
     names = record.get("band_names", [""] * (len(record["features"]) - 2))
     if size := record.get("pixel_size"):
         return Facts(names, PixelSize(**size), georeference)

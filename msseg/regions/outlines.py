@@ -27,7 +27,7 @@ _SIDE = np.dtype(
         ("vertex", "?"),
     ]
 )
-_EAST, _SOUTH, _WEST, _NORTH = range(4)
+EAST, SOUTH, WEST, NORTH = range(4)
 _STEPS = np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
 
 
@@ -49,7 +49,8 @@ class Outlines(NamedTuple):
                 pieces = {}
             current = label
             pieces.setdefault(piece, []).append(self.corners[start:stop][::step])
-        yield current, list(pieces.values())
+        if pieces:
+            yield current, list(pieces.values())
 
 
 def find_sides(padded: np.ndarray, window: Window) -> np.ndarray:
@@ -75,6 +76,8 @@ def find_sides(padded: np.ndarray, window: Window) -> np.ndarray:
 
 def link_sides(sides: np.ndarray) -> Outlines:
     """Link all the sides of a run of labels."""
+    if not len(sides):
+        return Outlines(np.empty((0, 2), np.int32), np.empty((0, 4), int), np.empty(0, int))
     stride = int(sides["x"].max()) + 1
     area, first = stride * (int(sides["y"].max()) + 1), sides["label"].min()
     starts = (sides["label"] - first) * area + sides["y"].astype(np.int64) * stride + sides["x"]
@@ -88,7 +91,7 @@ def link_sides(sides: np.ndarray) -> Outlines:
     lefts = following[forks] + ~first_is_left
     following[forks] += first_is_left
     # A piece's rings are tied together by its runs of pixels along the rows.
-    runs = [_by_row(sides, starts, stride, heading) for heading in (_NORTH, _SOUTH)]
+    runs = [_by_row(sides, starts, stride, heading) for heading in (NORTH, SOUTH)]
     pieces = unite(len(sides), np.vstack([np.c_[: len(sides), following], np.column_stack(runs)]))
     # Turning left within one piece keeps apart two holes that meet at a corner.
     within = pieces[forks] == pieces[lefts]
@@ -122,7 +125,7 @@ def _walk(
     """Walk each ring from its first top side, which starts at a vertex."""
     count = written = 0
     for first in range(len(sides)):
-        if walked[first] or sides[first]["heading"] != _EAST:
+        if walked[first] or sides[first]["heading"] != EAST:
             continue
         rings[count, 0], rings[count, 1] = sides[first]["label"], pieces[first]
         rings[count, 2], at = written, first

@@ -17,8 +17,10 @@ from msseg.regions.measures import (
     measure_labels,
     median_bandwidths,
     pool_measures,
+    shape_columns,
 )
 from msseg.regions.outlines import find_sides, link_sides
+from msseg.regions.shapes import measure_shapes
 from msseg.runtime.shelf import Arrays
 from msseg.writing import geopackage, polygons, tables
 from msseg.writing.folder import opened
@@ -38,7 +40,7 @@ def trace(
         table = part.modemap.bandwidths[:, sorted(set(part.plan.twins()))]
         traces["measures"] = measure_labels(part.labels, numbers, layers, window)
         traces["counted"] = count_bandwidths(part.labels, numbers, part.modemap.rows, table)
-    if OUTLINED.intersection(extras):
+    if OUTLINED.intersection(extras) or (traces and part.plan.settings.objects):
         traces["sides"] = find_sides(padded(), window)
     return traces
 
@@ -57,6 +59,8 @@ def list_labels(found: Segmentation, traces: Arrays, extras: Sequence[str]) -> A
     if MEASURED.intersection(extras):
         listed["measures"] = pool_measures(traces["measures"])
         listed["medians"] = median_bandwidths(traces["counted"])
+        if found.plan.settings.objects:
+            listed["forms"] = measure_shapes(traces["sides"], shape_columns(listed["measures"]))
     if "table" in extras:
         listed["rows"] = np.frombuffer(tables.encode_rows(_columns(found, listed)), np.uint8)
     if OUTLINED.intersection(extras):
@@ -78,7 +82,7 @@ def write_listing(
     placing: Placing,
 ) -> None:
     if extra == "geopackage":
-        several = any(each["pieces"].max() > 1 for each in lists)
+        several = any(each["pieces"].max(initial=0) > 1 for each in lists)
         parts = ((each, _columns(found, each)) for each in lists)
         geopackage.write_layer(target, parts, several, placing)
         return
@@ -91,4 +95,4 @@ def write_listing(
 
 
 def _columns(found: Segmentation, listed: Arrays) -> tables.Columns:
-    return tables.table_columns(found, listed["measures"], listed["medians"])
+    return tables.table_columns(found, listed["measures"], listed["medians"], listed.get("forms"))

@@ -15,6 +15,7 @@ _PANEL = 480  # the longer side of a picture in the top row
 _NARROWEST = 300  # a top-row column, so that titles and legends fit beside a tall picture
 _GAP, _TITLE, _LEGEND, _SWATCH = 14, 26, 38, 12
 _LEGIBLE = 6  # pixels of a panel across a typical label
+_OBJECT_SIDE = 3  # middle bandwidths
 _MAPS_PER_ROW = 5
 _MOST_NAMED, _MOST_KEYED = 5, 8  # features in a title, and bands in the key
 _LEGEND_NUMBER = 34  # pixels that one number needs
@@ -65,7 +66,9 @@ def draw_overview(
             names = f"{len(domain.features)} features"
         pen.text((left, top), f"Bandwidth of {names}{_legend_note(found, domain)}", _INK, large)
         page.paste(_bandwidth_map(found, domain, map_size), (left, top + _TITLE))
-        _draw_legend(pen, small, domain, left, top + _TITLE + map_size[1] + 4, map_column)
+        _draw_legend(
+            pen, small, _choosable(found, domain), left, top + _TITLE + map_size[1] + 4, map_column
+        )
     settings = found.plan.settings
     summary = f"bandwidths {settings.bandwidths}    domains {settings.domains}"
     pen.text((_GAP, footer), summary, _INK, small)
@@ -82,7 +85,9 @@ def draw_overview(
 def _band_key(found: Segmentation, display: Display) -> list[tuple[str, tuple[int, ...]]]:
     """Return the bands of a composite, or some spread among many, with their colours."""
     names = found.facts.band_names
-    if len(names) == 1 or found.plan.features[2] != "c1":
+    if len(names) == 1 or (
+        found.plan.features[2:3] != ["c1"] and not (found.plan.settings.objects and len(names) != 3)
+    ):
         return []
     numbers = found.plan.settings.bands or range(1, len(names) + 1)
     colours = 255 * display.mix / display.mix.max(axis=1, keepdims=True).clip(1e-9)
@@ -96,21 +101,25 @@ def _top_panels(
     size = _fitted(found.labels.shape, _PANEL, _PANEL)
     window, whole = _window(found, size), found.whole
     zoom, near, near_window, note = max(size) / max(whole.shape), found, window, ""
-    if zoom < 0.5 and zoom * whole.typical_side < _LEGIBLE:
+    objects, side = found.plan.settings.objects, whole.typical_side
+    if objects:  # they lie apart, so their count does not tell their size
+        side = min(side, _OBJECT_SIDE * float(np.median(found.plan.domains[0].scales)))
+    if zoom < 0.5 and zoom * side < _LEGIBLE:
         near, near_window, note = close_up(size[::-1]), np.s_[:, :], ": a detail at full size"
-    labels, near_labels = found.labels[window], near.labels[near_window]
+    used, near_used = found.modemap.rows[window], near.modemap.rows[near_window]
+    near_labels = near.labels[near_window]
     image = np.atleast_3d(found.image(window, display))
     image = image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
     noun = "cluster" if found.region_sums is None else "region"
-    noun = "segment" if found.plan.settings.mean_size else noun
+    noun = "segment" if found.plan.settings.mean_size else "object" if objects else noun
     counted = f"{found.count:,} {noun}{'s' * (found.count != 1)}{note}"
     panels = [
-        ("Segmented", _panel(image, labels, size)),
-        (counted, _panel(_label_colours(near_labels), near_labels, size)),
+        ("Segmented", _panel(image, used, size)),
+        (counted, _panel(_label_colours(near_labels), near_used, size)),
     ]
     if found.picture is None or near.picture is None:
         return panels
-    shown = _panel(input_colours(found.picture, window, display), labels, size)
+    shown = _panel(input_colours(found.picture, window, display), used, size)
     if found.region_sums is None:
         return [("Input", shown), *panels]
     # Drawn at the panel's size, so that a line is one pixel wide whatever the zoom.
@@ -118,7 +127,7 @@ def _top_panels(
         size, Image.Resampling.NEAREST
     )
     under = (
-        _panel(input_colours(near.picture, near_window, display), near_labels, size)
+        _panel(input_colours(near.picture, near_window, display), near_used, size)
         if note
         else shown
     )
@@ -139,29 +148,31 @@ def _window(found: Segmentation, size: tuple[int, int]) -> tuple[slice, slice]:
     return np.s_[::step, ::step]
 
 
-def _panel(pixels: np.ndarray, labels: np.ndarray, size: tuple[int, int]) -> Image.Image:
+def _panel(pixels: np.ndarray, used: np.ndarray, size: tuple[int, int]) -> Image.Image:
     pixels = np.array(pixels, np.uint8, order="C")
-    pixels[labels == 0] = _MASKED
+    pixels[used == 0] = _MASKED
     return Image.fromarray(pixels).resize(size, Image.Resampling.BOX)
 
 
 def _label_colours(labels: np.ndarray) -> np.ndarray:
     shades = [(0.62, 0.95), (0.80, 0.70), (0.36, 0.98), (0.85, 0.88), (0.50, 0.56), (0.45, 0.80)]
     palette = [colorsys.hsv_to_rgb(n * _GOLDEN % 1, *shades[n % len(shades)]) for n in range(251)]
-    return np.take((255 * np.array(palette)).astype(np.uint8), labels, axis=0, mode="wrap")
+    colours = np.take((255 * np.array(palette)).astype(np.uint8), labels, axis=0, mode="wrap")
+    colours[labels == 0] = _INK
+    return colours
 
 
-def _choosable(domain: Domain) -> tuple[int, np.ndarray, np.ndarray]:
+def _choosable(found: Segmentation, domain: Domain) -> tuple[int, np.ndarray, np.ndarray]:
     """Return a feature that varies in this domain, the values it can take, and their colours."""
     column = int(np.argmax(domain.scales[-1] > domain.scales[0]))
-    values = domain.scales[1:-1, column]
+    values = domain.scales[slice(None) if found.plan.settings.objects else slice(1, -1), column]
     places, anchors = np.linspace(0, 1, len(values)), np.linspace(0, 1, len(_RAMP))
     colours = np.column_stack([np.interp(places, anchors, channel) for channel in _RAMP.T])
     return domain.features[column], values, colours.astype(np.uint8)
 
 
 def _legend_note(found: Segmentation, domain: Domain) -> str:
-    feature, _, _ = _choosable(domain)
+    feature, _, _ = _choosable(found, domain)
     if (domain.scales != domain.scales[:, :1]).any():
         return f" (legend: {found.plan.features[feature]})"
     positions = {k < 2 for k in domain.features}
@@ -169,21 +180,22 @@ def _legend_note(found: Segmentation, domain: Domain) -> str:
 
 
 def _bandwidth_map(found: Segmentation, domain: Domain, size: tuple[int, int]) -> Image.Image:
-    feature, values, colours = _choosable(domain)
+    feature, values, colours = _choosable(found, domain)
     scales = np.searchsorted((values[1:] + values[:-1]) / 2, found.modemap.bandwidths[:, feature])
-    index = found.modemap.rows[_window(found, size)]
-    return _panel(np.take(colours[scales], index, axis=0), index, size)
+    window = _window(found, size)
+    shown = np.take(colours[scales], found.modemap.rows[window], axis=0)
+    return _panel(shown, found.labels[window], size)
 
 
 def _draw_legend(
     pen: ImageDraw.ImageDraw,
     font: ImageFont.FreeTypeFont | ImageFont.ImageFont,
-    domain: Domain,
+    choosable: tuple[int, np.ndarray, np.ndarray],
     left: int,
     top: int,
     width: int,
 ) -> None:
-    _, values, colours = _choosable(domain)
+    _, values, colours = choosable
     step = width / len(values)
     every = int(np.ceil(_LEGEND_NUMBER / step))
     for place, (value, colour) in enumerate(zip(values, colours.tolist(), strict=True)):

@@ -22,6 +22,7 @@ from msseg.regions.hierarchy import Hierarchy
 from msseg.runtime.indexing import narrowed
 
 STATE_TAG = 65_001
+_MODEMAP = "rows", "modes", "bandwidths", "clusters"
 
 
 class State(NamedTuple):
@@ -33,7 +34,7 @@ class State(NamedTuple):
 
 
 def encode_state(found: Segmentation) -> bytes:
-    arrays = found.modemap._asdict()
+    arrays = {name: getattr(found.modemap, name) for name in _MODEMAP}
     arrays["rows"] = narrowed(found.modemap.rows, len(found.modemap.modes))
     for number, domain in enumerate(found.plan.domains):
         arrays[f"features_{number}"], arrays[f"scales_{number}"] = domain
@@ -68,7 +69,7 @@ def decode_state(data: bytes, range_scale: Scale) -> State:
         display = Display(scale, arrays["display_mix"])
     return State(
         [Domain(arrays[f"features_{n}"].tolist(), arrays[f"scales_{n}"]) for n in range(count)],
-        ModeMap(*(arrays[name] for name in ModeMap._fields)),
+        ModeMap(*(arrays[name] for name in _MODEMAP)),
         display,
         arrays.get("region_sums"),
         Hierarchy(*(arrays[name] for name in Hierarchy._fields)) if "leaves" in arrays else None,

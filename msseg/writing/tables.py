@@ -10,8 +10,11 @@ from msseg.options.features import feature_names
 from msseg.picture.bands import PRIMARIES, Band
 from msseg.pipeline.segmentation import Facts, Segmentation
 from msseg.regions.measures import channel_moments, shape_columns
+from msseg.regions.shapes import outline_columns
 
 Columns = dict[str, np.ndarray]
+
+_LENGTHS = "perimeter", "equivalent_diameter", "axis_major_length", "axis_minor_length"
 
 
 def encode_header(columns: Columns) -> bytes:
@@ -28,10 +31,13 @@ def _encode(rows: Iterable[Iterable]) -> bytes:
     return text.getvalue().encode(errors="backslashreplace")
 
 
-def table_columns(found: Segmentation, measures: np.ndarray, medians: np.ndarray) -> Columns:
+def table_columns(
+    found: Segmentation, measures: np.ndarray, medians: np.ndarray, forms: np.ndarray | None
+) -> Columns:
     """Return the columns that every picture has, then those in the file's own names and units.
 
-    `medians` are the labels' bandwidths, for each feature that is no earlier one's twin.
+    `medians` are the labels' bandwidths, for each feature that is no earlier one's twin. Only
+    objects have `forms`, from `measure_shapes`.
     """
     names = _band_names(found.need_picture("the table").layers.bands)
     columns = shape_columns(measures)
@@ -51,14 +57,22 @@ def table_columns(found: Segmentation, measures: np.ndarray, medians: np.ndarray
     )
     for fixed, name, twin in zip(fixed_names, found.plan.features, twins, strict=True):
         columns[f"bandwidth_{fixed}"] = further[f"bandwidth_{name}"] = texts[twin]
+    if forms is not None:
+        columns |= outline_columns(forms, columns) | _at_edge(columns, found.whole.shape)
     further |= _in_units(columns, found.facts)
     return columns | {name: column for name, column in further.items() if name not in columns}
+
+
+def _at_edge(columns: Columns, shape: tuple[int, ...]) -> Columns:
+    starts = np.minimum(columns["x_min"], columns["y_min"]) == 0
+    ends = (columns["x_max"] == shape[1] - 1) | (columns["y_max"] == shape[0] - 1)
+    return {"touches_edge": (starts | ends).astype(np.int64)}
 
 
 def _as_text(values: np.ndarray) -> np.ndarray:
     """Text has float32's own shortest digits."""
     distinct, places = np.unique(values, return_inverse=True)
-    return np.array(list(map(str, distinct)))[places]
+    return np.array(list(map(str, distinct)), str)[places]
 
 
 def _band_names(bands: Sequence[Band]) -> list[list[str]]:
@@ -83,8 +97,11 @@ def _in_units(columns: Columns, facts: Facts) -> Columns:
         x, y = x + 0.5, y + 0.5  # the transform counts from a pixel's corner
     else:
         a, b, c, d, e, f = size.x, 0, 0, 0, size.y, 0
+    # A length has no one size in pixels that are not square.
+    square = np.isclose(np.hypot(a, d), np.hypot(b, e), atol=0)
+    lengths = [name for name in _LENGTHS if square and name in columns]
     return {
         f"area_{size.unit}2": columns["area"] * abs(a * e - b * d),
         f"centroid_x_{size.unit}": a * x + b * y + c,
         f"centroid_y_{size.unit}": d * x + e * y + f,
-    }
+    } | {f"{name}_{size.unit}": columns[name] * np.hypot(a, d) for name in lengths}

@@ -70,7 +70,7 @@ def bandwidth_map(found: Segmentation) -> Map:
         for band, name in enumerate(found.plan.features)
     )
     tags = [(_GDAL_METADATA, "s", 0, f"<GDALMetadata>{names}</GDALMetadata>", True)]
-    if found.whole.masked:
+    if found.whole.masked or found.plan.settings.objects:
         tags.append((GDAL_NODATA, "s", 0, "nan", True))
     return Map(found.modemap.rows, found.modemap.bandwidths, found.plan.twins(), tags)
 

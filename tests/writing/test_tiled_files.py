@@ -1,9 +1,10 @@
 """The files of a streamed result are those that the same result gives from memory."""
 
+import contextlib
 import csv
 import json
 import shutil
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -173,6 +174,28 @@ def test_an_interrupted_call_resumes_and_redoes_a_damaged_tile():
     assert seen[-1][:-1] == times[:-1] and seen[-1][-1] != times[-1]
     assert np.array_equal(msseg.load(path).labels, msseg.segment("a.tif", mean_size=60).labels)
     assert len(list(Path("out").iterdir())) == 5
+
+
+def test_workers_in_another_folder_read_the_callers_file():
+    Path("other").mkdir()
+    tifffile.imwrite("b.tif", scene()[:70, :150])
+    tifffile.imwrite("other/b.tif", scene()[-70:, :150])
+
+    class Elsewhere(Executor):
+        def submit(self, task):
+            with contextlib.chdir("other"):
+                (future := Future()).set_result(task())
+            return future
+
+    path = msseg.segment_file("b.tif", "out", mean_size=60, executor=Elsewhere())
+    assert np.array_equal(msseg.load(path).labels, msseg.segment("b.tif", mean_size=60).labels)
+
+
+def test_three_grey_bands_of_jpeg_2000_are_read_alike_both_ways():
+    with rasterio.open("b.jp2", "w", "JP2OpenJPEG", 150, 70, 3, dtype="uint16") as file:
+        file.write(np.moveaxis(scene()[:70, :150], 2, 0))
+    streamed = msseg.load(msseg.segment_file("b.jp2", "out", mean_size=60))
+    assert streamed.settings == msseg.segment("b.jp2", mean_size=60).settings
 
 
 def test_refusals_come_first_and_leave_nothing(run, monkeypatch):

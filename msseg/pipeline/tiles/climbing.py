@@ -5,6 +5,7 @@ import numpy as np
 from msseg.method.solving import Listener
 from msseg.options.scales import range_scale
 from msseg.picture.windows import Window
+from msseg.pipeline.doubts import count_pixels
 from msseg.pipeline.memory import stride_for
 from msseg.pipeline.modemap import ModeMap, in_range_units
 from msseg.pipeline.parts import without_clusters
@@ -30,12 +31,12 @@ def climb_tile(job: Job, index: int) -> Arrays:
     modemap.modes[:, :2] += np.array([window.columns.start, window.rows.start], np.float32)
     clusters = relabel(modemap.rows, modemap.clusters)
     starts = np.divmod(first_places(clusters), zone.shape[1])
-    own = holds(tile.within(zone), *starts).sum(), np.count_nonzero(clusters[tile.within(zone)])
+    own = holds(tile.within(zone), *starts).sum(), *count_pixels(modemap, tile.within(zone))
     x, y = np.rint(modemap.modes[:, :2]).T
     arrays = {
         "clusters": clusters,
         "claimed": look_up(holds(tile, y, x), modemap.rows),
-        "counts": np.array([clusters.max(), *own]),  # then its own clusters, and its used pixels
+        "counts": np.array([clusters.max(), *own]),  # then its own clusters, and `count_pixels`
     }
     arrays |= _shared_modes(job, index, modemap)
     if settings.mean_size:

@@ -17,7 +17,8 @@ from msseg.regions.segments.spectra import AREA, sum_spectra
 
 def is_unfinished(job: Job) -> bool:
     settings, layout = job.recipe.plan.settings, job.layout
-    return (settings.mean_size, settings.min_size) != (layout.mean_size, layout.min_size)
+    wanted, reached = (settings.mean_size, settings.min_size), (layout.mean_size, layout.min_size)
+    return wanted != reached and not settings.objects
 
 
 def describe_nodes(job: Job, nodes: np.ndarray, picture: Picture) -> dict[str, np.ndarray]:

@@ -65,7 +65,12 @@ def _shares(job: Job, window: Window) -> list[_Share]:
         if arrays := job.climbed(index):
             zone = layout.around(index, layout.reach)
             here, there = window.meet(zone).within(window), window.meet(zone).within(zone)
-            np.copyto(owners[here], len(shares), where=~settled[here])
+            offered = ~settled[here]
+            if job.recipe.plan.settings.objects:  # no tile claims the background: each has its own
+                at_home = np.zeros(zone.shape, bool)
+                at_home[layout.grid.window(index).within(zone)] = True
+                offered &= arrays["claimed"][there] | at_home[there]
+            np.copyto(owners[here], len(shares), where=offered)
             settled[here] |= arrays["claimed"][there]
             shares.append((index, arrays, here, there))
     return [_Share(*share, owners[share[2]] == place) for place, share in enumerate(shares)]

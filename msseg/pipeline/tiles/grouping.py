@@ -28,7 +28,7 @@ def group_tile(job: Job, index: int) -> Arrays:
     layout = job.layout
     window = layout.around(index, layout.overlap)
     labels = compose_clusters(job, window)
-    if not job.is_connected:
+    if not (layout.mean_size or layout.min_size):
         return {"labels": labels}
     picture = job.picture.part(window).on(job.judged)
     if job.spectra is None or layout.mean_size is None:

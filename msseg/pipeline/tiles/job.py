@@ -27,7 +27,7 @@ class Job(NamedTuple):
     @property
     def is_connected(self) -> bool:
         """Tell regions from the report's clusters, which may lie in several pieces."""
-        return bool(self.layout.mean_size or self.layout.min_size)
+        return any([self.layout.mean_size, self.layout.min_size, self.recipe.plan.settings.objects])
 
     def climbed(self, index: int) -> Arrays:
         return self.shelf.get(self.climb_step, index)

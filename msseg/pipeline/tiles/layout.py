@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 from msseg.limits import WIDEST_TILED_BANDWIDTH
-from msseg.options.plan import position_bandwidths
+from msseg.options.automatic import reduction_for
+from msseg.options.plan import object_bandwidths, position_bandwidths
 from msseg.options.settings import Settings
 from msseg.picture.windows import Grid, Window
 
@@ -23,6 +24,8 @@ _LEAST_REACH, _LEAST_MARGIN = 4, 16  # pixels
 _OVERLAP, _LEAST_OVERLAP = 4.5, 32  # in sides of a region, and in pixels
 # Tiles merge to these mean and minimum sizes at most; larger ones would need a wider overlap.
 _LARGEST_MEAN, _LARGEST_MINIMUM = 1000, 243
+# In reduced pixels. The margin keeps the lattice that the widest climbs weigh in its place.
+_OBJECT_REACH, _OBJECT_MARGIN = 64, 160
 
 
 class Layout(NamedTuple):
@@ -40,11 +43,17 @@ class Layout(NamedTuple):
 def is_tiled(settings: Settings, height: int, width: int, bands: int) -> bool:
     if height * width <= _size(bands).pixels or settings.regions or settings.accuracy == "exact":
         return False
-    return position_bandwidths(settings, height, width)[-1] <= WIDEST_TILED_BANDWIDTH
+    widest = position_bandwidths(settings, height, width)[-1]
+    return bool(settings.objects) or widest <= WIDEST_TILED_BANDWIDTH
 
 
 def lay_out(settings: Settings, height: int, width: int, bands: int) -> Layout:
-    widest, side = position_bandwidths(settings, height, width)[-1], _size(bands).side
+    bandwidths, side = position_bandwidths(settings, height, width), _size(bands).side
+    grid, widest = Grid((height, width), (side, side)), bandwidths[-1]
+    if settings.objects:
+        factor = reduction_for(object_bandwidths(settings, height, width) or [1])
+        reach = _OBJECT_REACH * factor
+        return Layout(grid, _OBJECT_MARGIN * factor, reach, reach, None, None)
     # Even, since the narrow engine takes rows in pairs.
     margin = max(2 * math.ceil(_MARGIN * widest / 2), _LEAST_MARGIN)
     overlap = reach = max(math.ceil(_REACH * widest), _LEAST_REACH)
@@ -53,7 +62,7 @@ def lay_out(settings: Settings, height: int, width: int, bands: int) -> Layout:
         mean, least = mean and _LARGEST_MEAN, least and min(least, _LARGEST_MINIMUM)
     if size := mean or least:
         overlap = max(math.ceil(_OVERLAP * size**0.5), _LEAST_OVERLAP)
-    return Layout(Grid((height, width), (side, side)), margin, reach, overlap, mean, least)
+    return Layout(grid, margin, reach, overlap, mean, least)
 
 
 def _size(bands: int) -> Size:

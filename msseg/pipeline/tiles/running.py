@@ -76,6 +76,8 @@ class Tiled(NamedTuple):
 
 def step_costs(settings: Settings, shape: Sequence[int]) -> dict[str, float]:
     """Return about how long each step takes, for the time left."""
+    if settings.objects:
+        return {"climb": 10, "group": 0.5, "cut": 0.5}
     ends = position_bandwidths(settings, shape[0], shape[1])
     climb = 60 if ends[0] < ends[-1] else 5 if settings.mean_size else 8
     return {"climb": climb, "group": 5 if settings.mean_size else 1, "cut": 0.5}
@@ -86,7 +88,9 @@ def segment_tiles(picture: Picture, settings: Settings, workshop: Workshop) -> T
     count = len(job.layout.grid)
     workshop.run(job.climb_step, functools.partial(climb_tile, job), count)
     climbed = (job.climbed(index) for index in range(count))
-    _, clusters, used = np.sum([each["counts"] for each in climbed if each], axis=0).tolist()
+    _, clusters, used, doubtful = np.sum(
+        [each["counts"] for each in climbed if each], axis=0
+    ).tolist()
     if finer := job.recipe.finer(clusters, used):
         job = make_job(settle(picture, finer), workshop.shelf)._replace(climb_step="climb.finer")
         workshop.run(job.climb_step, functools.partial(climb_tile, job), count)
@@ -99,7 +103,7 @@ def segment_tiles(picture: Picture, settings: Settings, workshop: Workshop) -> T
         workshop.shelf.put("number", index, {"numbers": numbers, "sums": sums})
         starting.append(int(leads.sum()))
         small += int(np.count_nonzero(sums[leads, :1] < (settings.min_size or 0)))
-    tally = Tally(sum(starting), used, small)
+    tally = Tally(sum(starting), used, small, doubtful)
     notices = (*job.recipe.notices, *doubts_of_result(job.recipe.plan.settings, tally, picture))
     whole = Whole(job.layout.grid.shape, tally.labels, picture.mask is not None)
     return Tiled(job, whole, notices, int(np.argmax(starting)))

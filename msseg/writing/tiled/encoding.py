@@ -38,7 +38,7 @@ class Encoder(NamedTuple):
     @property
     def run_length(self) -> int:
         """Labels are listed in runs of about a tile's worth."""
-        return -(-self.tiled.whole.labels // len(self.tiled.job.layout.grid))
+        return -(-max(self.tiled.whole.labels, 1) // len(self.tiled.job.layout.grid))
 
     def encode_tile(self, index: int) -> Arrays:
         job, tile = self.tiled.job, self.tiled.tile(index)
@@ -54,7 +54,8 @@ class Encoder(NamedTuple):
             arrays["segmented"] = tile.image(part.within(window))
         if "boundaries" in self.extras and (part := self.outlined.meet(window)).size:
             arrays["boundaries"] = self._boundaries(part)
-        if len(tile.whole_numbers()) > 1:
+        # With no label at all, the first tile's empty traces give the files their columns.
+        if len(tile.whole_numbers()) > 1 or index == self.tiled.whole.labels == 0:
             if listings.MEASURED.intersection(self.extras):
                 tile = dataclasses.replace(tile, picture=job.picture.crop(window))
             arrays |= listings.trace(tile, window, lambda: self._padded(window), self.extras)

@@ -124,6 +124,7 @@ def _listings(
     for index in range(len(tiled.job.layout.grid)):
         for run in _encoded(encoder, index)["runs"].tolist():
             tiles[run].append(index)
+    tiles = tiles or [[0]]
     light = dataclasses.replace(_first_pixel(found), picture=tiled.job.picture)
     step = f"list.{encoder.step}"
     workshop.run_each(

@@ -1,0 +1,178 @@
+"""Objects on drawn scenes, whose truth is known."""
+
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scenes import SAMPLES, count_pieces, discs, object_f1, photographed, sample, scattered_discs
+from scipy import ndimage
+from skimage import data
+from tiling import small_tiles
+
+import msseg
+
+TRUTH = scattered_discs(0)
+DOWN, ACROSS = np.indices(TRUTH.shape) / 300
+LIGHT = np.exp(-3 * ((DOWN - 0.3) ** 2 + (ACROSS - 0.4) ** 2))
+
+
+def objects(image, **options):
+    return msseg.segment(image, **{"objects": "auto"} | options)
+
+
+def nuclei():
+    fields = [tifffile.imread(path) for path in sorted(SAMPLES.glob("nuclei/*.tif"))]
+    return np.block([fields[:2], fields[2:]])
+
+
+@pytest.mark.parametrize(("seed", "noise"), [(1, 0), (2, 6), (3, 25)])
+@pytest.mark.parametrize("polarity", ["bright", "dark"])
+def test_discs_of_many_sizes_are_told_apart(seed, noise, polarity):
+    truth = scattered_discs(seed)
+    found = objects(photographed((truth > 0) == (polarity == "bright"), noise))
+    assert found.settings["objects"] == polarity and not found.notices
+    assert object_f1(found.labels, truth, 0.7) >= 0.95
+    assert count_pieces(found.labels) == found.clusters
+
+
+def test_each_object_has_a_bandwidth_and_a_mode_of_its_own():
+    truth = discs([(75, 60)], 25) + 2 * discs([(75, 90), (30, 160)], 5).clip(0, 1)
+    truth[:50] += truth[:50] // 2
+    found = objects(photographed(truth > 0))
+    assert found.features == ["x", "y"] and found.clusters == 3
+    assert found.modes[75, 50] == pytest.approx([60, 75], abs=2)
+    assert found.modes[30, 160] == pytest.approx([160, 30], abs=1)
+    assert found.bandwidths[75, 90, 0] <= 4
+    assert np.array_equal(np.isnan(found.bandwidths[..., 0]), found.labels == 0)
+
+
+def test_one_bandwidth_cannot_suit_all_sizes():
+    image = photographed(TRUTH > 0)
+    wide = objects(image, bandwidths=11)
+    assert set(wide.bandwidths[wide.labels > 0].flat) == {11}
+    assert object_f1(wide.labels, TRUTH) < object_f1(objects(image).labels, TRUTH)
+
+
+def test_uneven_light_on_dim_and_bright_objects():
+    truth = scattered_discs(4, 20, radii=(7, 16))
+    brightness = np.append(0, np.geomspace(300, 4000, 20))[truth]
+    image = np.random.default_rng(0).poisson((brightness + 800) * (0.25 + LIGHT)).astype(np.uint16)
+    assert object_f1(objects(image).labels, truth) >= 0.95
+
+
+@pytest.mark.parametrize("stain", [(90, 50, 150), (120, 80, 40), (200, 30, 30)])
+def test_stains_in_colour(stain):
+    image = np.array([(235, 215, 225), stain])[TRUTH.clip(0, 1)] * (0.6 + 0.4 * LIGHT[..., None])
+    image += np.random.default_rng(0).normal(0, 4, image.shape)
+    assert object_f1(objects(image.clip(0, 255).astype(np.uint8)).labels, TRUTH) >= 0.95
+
+
+def test_a_chosen_channel():
+    image = np.dstack([photographed(each > 0) for each in (scattered_discs(5), TRUTH)])
+    assert object_f1(objects(image, bands=[2]).labels, TRUTH) >= 0.95
+
+
+@pytest.mark.parametrize("zoom", [1, 5])
+def test_coins(zoom):
+    found = objects(ndimage.zoom(data.coins(), zoom, order=1), min_size=400 * zoom**2)
+    assert found.clusters == 24
+    for label, box in enumerate(ndimage.find_objects(found.labels), 1):
+        assert (found.labels[box] == label).mean() == pytest.approx(np.pi / 4, abs=0.08)
+
+
+@pytest.mark.parametrize("zoom", [4, 9])
+def test_large_objects_are_found_on_a_reduced_picture(zoom):
+    truth = scattered_discs(6, 6, (130 * zoom, 140 * zoom), (12 * zoom, 20 * zoom))
+    found = objects(photographed(truth > 0))
+    assert object_f1(found.labels, truth, 0.9) == 1
+    assert np.array_equal(
+        msseg.segment(photographed(truth > 0), **found.settings).labels, found.labels
+    )
+
+
+def test_gain_offset_and_hot_pixels_change_next_to_nothing():
+    image = nuclei()
+    spoilt = image * 37 + 1200
+    spoilt.flat[np.random.default_rng(0).integers(image.size, size=130)] = 65535
+    plain = objects(image).labels
+    assert 100 < plain.max() < 140
+    assert object_f1(objects(spoilt).labels, plain) > 0.98
+
+
+@pytest.mark.parametrize("level", [0 * LIGHT, 0.3 + 0 * LIGHT, 200 + 0 * LIGHT, 20 + 900 * LIGHT])
+@pytest.mark.parametrize("polarity", ["auto", "bright", "dark"])
+def test_an_empty_field_has_no_objects_and_says_so(level, polarity):
+    image = np.random.default_rng(0).poisson(level).astype(np.uint16)
+    image[[40, 200], [70, 9]] = 60_000
+    found = objects(image, objects=polarity)
+    assert found.clusters == 0 and not found.labels.any()
+    assert "has no" in found.notices[0]
+
+
+def test_what_is_no_field_of_objects_gets_a_notice():
+    lines = np.indices((200, 200)) % 25 < 3
+    [notice] = objects(photographed(lines.any(axis=0)), objects="bright").notices
+    assert "--objects dark" in notice
+
+
+def test_min_size_drops_the_smaller_and_keeps_the_rest():
+    every, large = (objects(photographed(TRUTH > 0), min_size=n).labels for n in (None, 500))
+    assert np.array_equal(large > 0, (every > 0) & (np.bincount(every.ravel()) >= 500)[every])
+
+
+def test_a_mask_makes_no_objects_of_its_own():
+    mask = np.hypot(DOWN - 0.5, ACROSS - 0.5) < 0.4
+    found = objects(photographed(TRUTH == 0) * mask, mask=mask)
+    assert object_f1(found.labels, TRUTH * mask) > 0.9
+    assert np.array_equal(found.image[..., 1] > 0, mask)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**16), st.integers(1, 70), st.integers(1, 70), st.sampled_from(["auto", 30]))
+def test_any_picture_and_mask_give_connected_labels_in_order(seed, height, width, bandwidths):
+    random = np.random.default_rng(seed)
+    image = ndimage.gaussian_filter(random.normal(size=(height, width)), 3).clip(0)
+    mask = random.random(image.shape) > random.choice([0, 0.1, 0.6])
+    mask[0, 0] = True
+    labels = objects(image, mask=mask, bandwidths=bandwidths).labels
+    values, firsts = np.unique(labels[labels > 0], return_index=True)
+    assert values.tolist() == list(range(1, count_pieces(labels) + 1))
+    assert (np.diff(firsts) > 0).all() and not labels[~mask].any()
+
+
+@pytest.mark.parametrize("options", [{}, {"min_size": 300}, {"bandwidths": "3,6,12,24,48"}])
+def test_tiles_find_the_objects_of_the_whole(options):
+    whole = objects(nuclei()[:, :400], jobs=1, **options)
+    with small_tiles(192):
+        tiled = objects(nuclei()[:, :400], **options)
+    assert tiled.clusters == whole.clusters == count_pieces(tiled.labels)
+    assert np.mean(tiled.labels == whole.labels) > 0.999
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"regions": 5},
+        {"mean_size": 50},
+        {"kernel": "epanechnikov"},
+        {"domains": "x,y"},
+        {"color_space": "lab"},
+        {"bandwidths": "xy=5 c=9"},
+        {"bandwidths": "x=5"},
+        {"objects": True},
+    ],
+)
+def test_options_that_do_not_apply_are_refused(options):
+    with pytest.raises(msseg.OptionError, match="objects"):
+        objects(sample("tissue"), **options)
+
+
+def test_regions_keep_a_small_bright_object():
+    truth = discs([(40, 40), (100, 60), (60, 150)], 14)
+    image = 2 + 30 * (truth > 0) + np.random.default_rng(0).poisson(0.5, truth.shape)
+    spot = discs([(120, 140)], 5.4) > 0
+    image = (image + ndimage.gaussian_filter(117.0 * spot, 1.2)).astype(np.uint8)
+    for regions in ("auto", 8):
+        labels = msseg.segment(image, regions=regions).labels
+        assert object_f1(labels == labels[120, 140], spot, 0.4) == 1
