@@ -39,6 +39,7 @@ def cluster(
     domains: Sequence[Sequence[int]] | None = None,
     bandwidths: Any = None,
     *,
+    selection: str = "report",
     estimator: str = "balloon",
     final_estimator: str | None = None,
     kernel: str = "gaussian",
@@ -61,7 +62,7 @@ def cluster(
 
     The other arguments are those of `msseg.segment`.
     """
-    method = Method(estimator, final_estimator, kernel, accuracy)
+    method = Method(estimator, final_estimator, kernel, accuracy, selection)
     points = as_points(points, "points")
     if points.shape[1] > MAX_BANDS:
         raise InputError(f"points has {points.shape[1]} columns, past the limit of {MAX_BANDS}")
@@ -85,7 +86,7 @@ def cluster(
         np.full(len(unit), _FLOOR) if floor is None else _check_floor(floor, len(unit)) / unit**2,
     )
     with Threads(check_jobs(jobs)) as threads:
-        chosen, partition, _ = solve(problem, method, threads, Listener.of(progress))
+        (chosen, _), partition, _ = solve(problem, method, threads, Listener.of(progress))
     table = chosen.table * unit
     for features, scales in given:  # the very numbers given, free of rounding
         table[:, features] = scales[np.abs(table[:, features[:1]] - scales[:, 0]).argmin(axis=1)]

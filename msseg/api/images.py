@@ -19,6 +19,7 @@ def segment(
     *,
     bandwidths: Any = "auto",
     domains: str | list[str] | None = None,
+    selection: str = "report",
     estimator: str = "balloon",
     final_estimator: str | None = None,
     kernel: str = "gaussian",
@@ -48,6 +49,8 @@ def segment(
             {"xy": [3, 6, 9], "rgb": 20}. Larger ones give fewer clusters.
         domains: Which features are chosen together, and in what order: "xy,rgb". By default
             each is alone, x and y first, but more than four channels share a domain.
+        selection: "report" takes the most stable scale; "steady" takes the middle of the stable
+            ones, which noise moves far less.
         estimator: "balloon" or "sample-point".
         final_estimator: The same for the last partition alone; by default `estimator`.
         kernel: "gaussian" or "epanechnikov".
@@ -80,6 +83,7 @@ def segment(
         InputError: The picture or the mask cannot be used.
     """
     settings = Settings(
+        selection=selection,
         estimator=estimator,
         final_estimator=final_estimator,
         kernel=kernel,

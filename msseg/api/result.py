@@ -70,6 +70,14 @@ class Result:
         return look_up(self._found.modemap.bandwidths, self._found.modemap.rows)
 
     @functools.cached_property
+    def confidence(self) -> np.ndarray:
+        """(H, W, domains) float32: how decisive each choice was, from 0 (a tie) to 1.
+
+        The domains are those of `settings["domains"]`. It is 1 in a fixed one, and NaN if masked.
+        """
+        return look_up(self._found.confidence(), self._found.modemap.rows)
+
+    @functools.cached_property
     def image(self) -> np.ndarray:
         """The segmented image, uint8: (H, W) or (H, W, 3), plus alpha if pixels are masked."""
         return self._found.image()
@@ -109,9 +117,9 @@ class Result:
     def save(self, out: str | os.PathLike[str], name: str, save: str | Sequence[str] = ()) -> Path:
         """Write the five files of NAME into the folder `out`, and return the path of NAME.json.
 
-        `save` adds any of "table", "polygons", "geopackage", "boundaries" and "hierarchy". An
-        earlier msseg result of that name is replaced; any other file in the way raises OutputError.
-        A doubt about the polygons' place is added to `notices`.
+        `save` adds any of "table", "polygons", "geopackage", "boundaries", "hierarchy" and
+        "confidence". An earlier msseg result of that name is replaced; any other file in the way
+        raises OutputError. A doubt about a file, such as the polygons' place, joins `notices`.
         """
         from msseg.writing.saving import save_segmentation
 

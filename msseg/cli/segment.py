@@ -78,6 +78,13 @@ _output = under("Where it goes")
     " channels, c all.  [default: each alone; x,y,c past four bands]",
 )
 @_method(
+    "--selection",
+    type=click.Choice(variants.SELECTIONS),
+    default="report",
+    show_default=True,
+    help="Take the most stable scale, or the middle of the stable ones, which noise moves less.",
+)
+@_method(
     "--estimator",
     type=click.Choice(variants.ESTIMATORS),
     default="balloon",
@@ -153,8 +160,7 @@ def segment(
         if frame not in (None, "all"):
             options["frame"] = choices.check_whole("frame", frame, 0, "0, or all")
         settings, extras, cores = Settings(**options), check_extras(save), choices.check_jobs(jobs)
-        if "hierarchy" in extras:
-            settings.check_mergeable()
+        settings.check_can_give(*extras)
         if not out:  # as from an unset shell variable
             raise OptionError("--out is empty; give a folder, such as . or results")
         if scheduler is not None and jobs is not None:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.meanshift.engine import Bandwidths, Engine, Partition
+from msseg.method.rules import RULES, decisiveness
 from msseg.method.stability import instability, laws_of_points, pooled
+from msseg.method.variants import Method
 from msseg.runtime.indexing import number_pairs
-
-TIE = 1e-9  # divergences this near the smallest are tied, and the smallest scale wins
 
 
 class Domain(NamedTuple):
@@ -19,14 +19,19 @@ class Domain(NamedTuple):
     scales: np.ndarray  # (scales, features), increasing; a single scale fixes the domain
 
 
+class Choice(NamedTuple):
+    bandwidths: Bandwidths
+    confidence: list[np.ndarray]  # (points,) from 0 to 1, for each domain of several scales
+
+
 def select_bandwidths(
     engine: Engine,
     points: np.ndarray,
     domains: Sequence[Domain],
     floor: np.ndarray,
-    estimator: str,
+    method: Method,
     observe: Callable[[int, int, Partition], None],
-) -> Bandwidths:
+) -> Choice:
     """Choose each point's bandwidths, one domain after another.
 
     `floor` is added to each feature's variance. `observe` is shown the partition of the sites
@@ -36,16 +41,17 @@ def select_bandwidths(
     for features, scales in domains:
         table[0, features] = np.sqrt((scales**2).mean(axis=0))
     if all(len(domain.scales) == 1 for domain in domains):
-        return Bandwidths(table, np.zeros(len(points), np.int32))
+        return Choice(Bandwidths(table, np.zeros(len(points), np.int32)), [])
 
     groups = np.zeros(engine.site_of.max() + 1, np.int32)
+    verdicts = []
     for index, (features, scales) in enumerate(domains):
         if len(scales) == 1:
             continue
         # 1. Partition with each scale in turn given to this domain.
         tables = np.repeat(table[None], len(scales), axis=0)
         tables[:, :, features] = scales[:, None]
-        partitions = engine.partition_sites(tables, groups, estimator)
+        partitions = engine.partition_sites(tables, groups, method.estimator)
 
         # 2. Describe each cluster by the law of its points, over this domain's features.
         sites = laws_of_points(points[:, features], engine.site_of)
@@ -59,7 +65,14 @@ def select_bandwidths(
                 divergences.append(instability(laws[-3:], labels[-3:], floor[features]))
 
         # 4. Keep the most stable scale.
-        best = 1 + np.argmax(divergences <= np.min(divergences, axis=0) + TIE, axis=0)
+        best = RULES[method.selection](np.array(divergences))
+        verdicts.append((best, decisiveness(np.array(divergences), best).astype(np.float32)))
         chosen, firsts = number_pairs(groups, best)
-        table, groups = tables[best[firsts], groups[firsts]], chosen
-    return Bandwidths(table, engine.spread(groups))
+        table, groups = tables[1 + best[firsts], groups[firsts]], chosen
+
+    # A point that is outvoted in a domain by the sites around its own has no clear choice there.
+    voted, own = engine.spread(groups), engine.site_of
+    confidence = [
+        np.where(best[firsts][voted] == best[own], lead[own], 0) for best, lead in verdicts
+    ]
+    return Choice(Bandwidths(table, voted), confidence)

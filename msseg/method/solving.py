@@ -9,10 +9,10 @@ import numpy as np
 
 from msseg.errors import OptionError
 from msseg.meanshift.borders import Lattice
-from msseg.meanshift.engine import Bandwidths, Engine, Partition
+from msseg.meanshift.engine import Engine, Partition
 from msseg.meanshift.exact import ExactEngine, expected_seconds
 from msseg.meanshift.fast import FastEngine
-from msseg.method.selection import Domain, select_bandwidths
+from msseg.method.selection import Choice, Domain, select_bandwidths
 from msseg.method.variants import Method
 from msseg.runtime.threads import Threads
 
@@ -60,7 +60,7 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
-    bandwidths: Bandwidths
+    choice: Choice
     partition: Partition
     trials: dict[tuple[str, int], Partition]  # by domain and scale, if they were kept
 
@@ -103,10 +103,10 @@ def solve(
             trials[name, scale + 1] = partition._replace(ends=engine.spread(partition.ends))
         listener.report(Progress(done, total, name, scale + 1))
 
-    bandwidths = select_bandwidths(engine, points, domains, floor, method.estimator, observe)
-    partition = engine.partition(bandwidths, method.final_estimator or method.estimator)
+    choice = select_bandwidths(engine, points, domains, floor, method, observe)
+    partition = engine.partition(choice.bandwidths, method.final_estimator or method.estimator)
     listener.report(Progress(total, total, "", 0))
-    return Solution(bandwidths, partition, trials)
+    return Solution(choice, partition, trials)
 
 
 def _duration(seconds: float) -> str:

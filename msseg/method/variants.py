@@ -8,6 +8,7 @@ from msseg.errors import OptionError
 
 ESTIMATORS = ("balloon", "sample-point")
 KERNELS = ("gaussian", "epanechnikov")
+SELECTIONS = ("report", "steady")
 ACCURACIES = ("standard", "high", "exact")
 
 
@@ -19,6 +20,7 @@ class Method:
     final_estimator: str | None = None
     kernel: str = "gaussian"
     accuracy: str = "standard"
+    selection: str = "report"
 
     def __post_init__(self) -> None:
         if self.final_estimator is None:
@@ -27,6 +29,7 @@ class Method:
         check_choice("final estimator", self.final_estimator, ESTIMATORS)
         check_choice("kernel", self.kernel, KERNELS)
         check_choice("accuracy", self.accuracy, ACCURACIES)
+        check_choice("selection", self.selection, SELECTIONS)
 
 
 def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:

@@ -32,6 +32,10 @@ class Plan(NamedTuple):
     features: list[str]
     domains: list[Domain]
 
+    def selected(self) -> list[int]:
+        """Return the places of the domains that have several scales."""
+        return [place for place, domain in enumerate(self.domains) if len(domain.scales) > 1]
+
     def twins(self) -> list[int]:
         """Return for each feature the first whose bandwidths are the same at every pixel."""
         kinds = {

@@ -17,7 +17,7 @@ from msseg.options.features import parse_domains
 
 COLOR_SPACES = ("rgb", "lab", "pca")
 POLARITIES = ("bright", "dark")
-EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy")
+EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy", "confidence")
 
 _LONGEST_RANGES_SPELT = 100  # characters
 
@@ -87,11 +87,13 @@ class Settings(Method):
         if others or not {"x", "y"} <= set(first.names):
             raise OptionError("--objects takes one list of --bandwidths, in pixels, such as 8")
 
-    def check_mergeable(self) -> None:
-        if self.objects:
+    def check_can_give(self, *extras: str) -> None:
+        if self.objects and "hierarchy" in extras:
             raise OptionError(
                 "objects have no hierarchy to cut or to save; regions and segments do"
             )
+        if self.objects and "confidence" in extras:
+            raise OptionError("objects have no confidence map: it is of the report's selection")
 
 
 def _flag(name: str) -> str:

@@ -35,7 +35,7 @@ def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
     """Add the merge hierarchy over the clusters, if it is not there yet."""
     if found.hierarchy is not None:
         return found
-    found.plan.settings.check_mergeable()
+    found.plan.settings.check_can_give("hierarchy")
     if found.plan.settings.mean_size:  # of several tiles: its segments are the leaves
         return _in_segments(found, found.need_picture("merging"), 1, threads)
     from msseg.regions.photographs.building import build_hierarchy

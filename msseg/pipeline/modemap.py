@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.meanshift.cells import cell_keys
-from msseg.meanshift.engine import Bandwidths, Partition
+from msseg.meanshift.engine import Partition
 from msseg.meanshift.narrow import partition_pixels
+from msseg.method.selection import Choice
 from msseg.picture.lab import to_lab
 from msseg.picture.sampling import Sample
 from msseg.picture.scale import Scale
@@ -21,6 +22,7 @@ _FARTHEST = 1e30  # levels; a float32 holds this
 
 # Further rows of a map of objects: the background, and what stands out from it but is no object.
 GROUND, UNCLEAR = 1, 2
+TABLES = "modes", "bandwidths", "confidence"
 
 
 class ModeMap(NamedTuple):
@@ -33,14 +35,23 @@ class ModeMap(NamedTuple):
     rows: np.ndarray  # (H, W) int32, each pixel's row of the tables
     modes: np.ndarray  # (rows, features) float32
     bandwidths: np.ndarray  # (rows, features) float32
+    # (rows, domains of several scales) float32: the mean over a row's pixels, which share their
+    # bandwidths and their mode. Objects and the results of early releases have no columns.
+    confidence: np.ndarray
     clusters: np.ndarray  # (rows,) int32
     doubtful: np.ndarray | None = None  # (rows,), of objects that were just found; it is not saved
 
+    @property
+    def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those that any part of a result keeps, as named in TABLES."""
+        return self.modes, self.bandwidths, self.confidence
+
 
 def map_modes(
-    bandwidths: Bandwidths, sample: Sample, pixels: Pixels, threads: Threads, partition: Partition
+    choice: Choice, sample: Sample, pixels: Pixels, threads: Threads, partition: Partition
 ) -> ModeMap:
     """Lay a partition of a sample's points out over the whole picture."""
+    bandwidths = choice.bandwidths
     typical = np.median(bandwidths.table, axis=0)
     modes = partition.modes.astype(np.float32)
     kinds = partition.ends
@@ -49,10 +60,14 @@ def map_modes(
     rows, firsts = number_pairs(kinds, bandwidths.groups)
     index = upsample(sample.laid_out(rows + 1), sample, pixels, _COLOUR_VOTE * typical[2:], threads)
     ends, masked = partition.ends[firsts], np.full((1, len(typical)), np.nan)
+    confidence = np.full((1 + len(firsts), len(choice.confidence)), np.nan, np.float32)
+    for domain, leads in enumerate(choice.confidence):
+        confidence[1:, domain] = (np.bincount(rows, leads) / np.bincount(rows)).round(2)
     return ModeMap(
         index,
         np.concatenate([masked, modes[ends]], dtype=np.float32),
         np.concatenate([masked, bandwidths.table[bandwidths.groups[firsts]]], dtype=np.float32),
+        confidence,
         np.concatenate([[0], partition.clusters[ends] + 1], dtype=np.int32),
     )
 
@@ -62,7 +77,7 @@ def map_narrow_modes(sample: Sample, widths: np.ndarray, threads: Threads) -> Mo
     rows, modes, clusters = partition_pixels(sample.levels, sample.used, widths, threads)
     bandwidths = np.tile(widths.astype(np.float32), (len(modes), 1))
     modes[0] = bandwidths[0] = np.nan
-    return ModeMap(rows, modes, bandwidths, clusters)
+    return ModeMap(rows, modes, bandwidths, modes[:, :0], clusters)
 
 
 def in_range_units(modemap: ModeMap, pixels: Pixels, range_scale: Scale) -> ModeMap:

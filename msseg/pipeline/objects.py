@@ -61,6 +61,7 @@ def map_objects(plan: Plan, picture: Picture, threads: Threads) -> ModeMap:
         rows,
         np.concatenate([blank, (found.modes + 0.5) * factor - 0.5], dtype=np.float32),
         np.concatenate([blank, bandwidths[found.rungs]], dtype=np.float32),
+        np.empty((UNCLEAR + len(kept), 0), np.float32),
         np.arange(-UNCLEAR, len(kept), dtype=np.int32).clip(0),
         np.append(np.arange(UNCLEAR + 1) == UNCLEAR, found.chances < WORTH),
     )

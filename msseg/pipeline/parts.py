@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from msseg.picture.windows import Window
-from msseg.pipeline.modemap import ModeMap
+from msseg.pipeline.modemap import TABLES, ModeMap
 from msseg.pipeline.segmentation import Segmentation
 from msseg.regions.labels import look_up
 from msseg.runtime.indexing import narrowed
@@ -45,7 +45,7 @@ def assemble(window: Window, parts: Iterable[tuple[Window, Segmentation]]) -> Se
     for place, part in parts:
         shared = window.meet(place)
         here, there = shared.within(window), shared.within(place)
-        modes.add(here, part.modemap.rows[there], part.modemap[1:3])
+        modes.add(here, part.modemap.rows[there], part.modemap.tables)
         numbers = part.whole_numbers()
         sums = np.empty((len(numbers), 0)) if part.region_sums is None else part.region_sums
         labels.add(here, part.labels[there], (numbers, sums))
@@ -70,15 +70,26 @@ def window_of(found: Segmentation, window: Window) -> Segmentation:
     return dataclasses.replace(part, picture=found.picture and found.picture.part(window))
 
 
-def without_clusters(rows: np.ndarray, modes: np.ndarray, bandwidths: np.ndarray) -> ModeMap:
-    return ModeMap(rows, modes, bandwidths, np.zeros(len(modes), np.int32))
+def without_clusters(
+    rows: np.ndarray, modes: np.ndarray, bandwidths: np.ndarray, confidence: np.ndarray
+) -> ModeMap:
+    return ModeMap(rows, modes, bandwidths, confidence, np.zeros(len(modes), np.int32))
+
+
+def map_as_arrays(modemap: ModeMap) -> dict[str, np.ndarray]:
+    rows = narrowed(modemap.rows, len(modemap.modes))
+    return {"rows": rows, **dict(zip(TABLES, modemap.tables, strict=True))}
+
+
+def map_from_arrays(arrays: Arrays) -> ModeMap:
+    confidence = arrays.get("confidence", arrays["modes"][:, :0])
+    return without_clusters(arrays["rows"], arrays["modes"], arrays["bandwidths"], confidence)
 
 
 def as_arrays(part: Segmentation) -> Arrays:
     """Return what differs from one window of a result to another."""
-    rows, modes, bandwidths, *_ = part.modemap
     numbers = part.whole_numbers()
-    arrays = {"rows": narrowed(rows, len(modes)), "modes": modes, "bandwidths": bandwidths}
+    arrays = map_as_arrays(part.modemap)
     arrays |= {"labels": narrowed(part.labels, len(numbers)), "numbers": numbers}
     return arrays | ({} if part.region_sums is None else {"region_sums": part.region_sums})
 
@@ -86,7 +97,7 @@ def as_arrays(part: Segmentation) -> Arrays:
 def from_arrays(arrays: Arrays, like: Segmentation) -> Segmentation:
     return dataclasses.replace(
         like,
-        modemap=without_clusters(arrays["rows"], arrays["modes"], arrays["bandwidths"]),
+        modemap=map_from_arrays(arrays),
         labels=arrays["labels"].astype(np.int32),
         numbers=arrays["numbers"],
         region_sums=arrays.get("region_sums"),

@@ -92,7 +92,7 @@ def find_modes(
         listener.report(Progress(1, 1, "", 0))
         return modemap
     solution = solve(_problem(plan, sample), plan.settings, threads, listener, bool(keep_trial))
-    mapped = functools.partial(map_modes, solution.bandwidths, sample, pixels, threads)
+    mapped = functools.partial(map_modes, solution.choice, sample, pixels, threads)
     for (domain, scale), partition in solution.trials.items():
         assert keep_trial
         keep_trial(domain, scale, mapped(partition))

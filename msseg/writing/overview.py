@@ -1,7 +1,8 @@
-"""NAME.overview.png: the input, the result, and each domain's bandwidths with a legend."""
+"""NAME.overview.png: the input, the result, and each domain's bandwidths and confidence."""
 
 import colorsys
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -23,6 +24,16 @@ _PAPER, _INK, _MASKED = (255, 255, 255), (35, 35, 40), (232, 232, 232)
 # Dark blue through green to yellow, with lightness rising steadily.
 _RAMP = np.array([(48, 24, 100), (48, 100, 150), (32, 156, 138), (120, 204, 84), (250, 230, 50)])
 _GOLDEN = (5**0.5 - 1) / 2  # steps of this fraction keep successive hues far apart
+_TIED, _DECISIVE = (40, 40, 48), (255, 196, 120)
+_CONFIDENCE_STEPS = ["tie", "", "0.5", "", "sure"]
+
+
+class _Shading(NamedTuple):
+    """A map in a few steps of colour."""
+
+    steps: np.ndarray  # for each row of the mode map
+    colours: np.ndarray
+    names: list[str]
 
 
 def glance_step(shape: Sequence[int]) -> int:
@@ -40,11 +51,13 @@ def draw_overview(
     abreast = 2 if len(panels) == 4 else len(panels)
     panel_height = _TITLE + panels[0][1].height + _GAP
     inner = abreast * (column + _GAP) - _GAP
-    chosen = [domain for domain in found.plan.domains if len(domain.scales) > 1]
+    chosen = [found.plan.domains[place] for place in found.plan.selected()]
     across = min(max(len(chosen), abreast), _MAPS_PER_ROW)
     map_column = (inner + _GAP) // across - _GAP
     map_size = _fitted(found.labels.shape, map_column, _PANEL)
-    row_height = _TITLE + map_size[1] + _LEGEND + _GAP // 2
+    map_height = _TITLE + map_size[1] + _LEGEND + _GAP // 2
+    has_confidence = found.modemap.confidence.shape[1] > 0
+    row_height = map_height * (1 + has_confidence)
     maps_top = _GAP + len(panels) // abreast * panel_height
     footer = maps_top + -(-len(chosen) // across) * row_height
     key = _band_key(found, display)
@@ -64,11 +77,14 @@ def draw_overview(
         names = " ".join(found.plan.features[k] for k in domain.features)
         if len(domain.features) > _MOST_NAMED:
             names = f"{len(domain.features)} features"
-        pen.text((left, top), f"Bandwidth of {names}{_legend_note(found, domain)}", _INK, large)
-        page.paste(_bandwidth_map(found, domain, map_size), (left, top + _TITLE))
-        _draw_legend(
-            pen, small, _choosable(found, domain), left, top + _TITLE + map_size[1] + 4, map_column
-        )
+        maps = [(f"Bandwidth of {names}{_legend_note(found, domain)}", _bandwidths(found, domain))]
+        if has_confidence:
+            maps.append((f"Confidence in {names}", _confidence(found, place)))
+        for title, shading in maps:
+            pen.text((left, top), title, _INK, large)
+            page.paste(_shaded(found, shading, map_size), (left, top + _TITLE))
+            _draw_legend(pen, small, shading, left, top + _TITLE + map_size[1] + 4, map_column)
+            top += map_height
     settings = found.plan.settings
     summary = f"bandwidths {settings.bandwidths}    domains {settings.domains}"
     pen.text((_GAP, footer), summary, _INK, small)
@@ -162,47 +178,61 @@ def _label_colours(labels: np.ndarray) -> np.ndarray:
     return colours
 
 
-def _choosable(found: Segmentation, domain: Domain) -> tuple[int, np.ndarray, np.ndarray]:
-    """Return a feature that varies in this domain, the values it can take, and their colours."""
-    column = int(np.argmax(domain.scales[-1] > domain.scales[0]))
-    values = domain.scales[slice(None) if found.plan.settings.objects else slice(1, -1), column]
-    places, anchors = np.linspace(0, 1, len(values)), np.linspace(0, 1, len(_RAMP))
-    colours = np.column_stack([np.interp(places, anchors, channel) for channel in _RAMP.T])
-    return domain.features[column], values, colours.astype(np.uint8)
+def _varying(domain: Domain) -> int:
+    """Return the place in a domain of a feature whose bandwidth varies."""
+    return int(np.argmax(domain.scales[-1] > domain.scales[0]))
 
 
 def _legend_note(found: Segmentation, domain: Domain) -> str:
-    feature, _, _ = _choosable(found, domain)
+    feature = domain.features[_varying(domain)]
     if (domain.scales != domain.scales[:, :1]).any():
         return f" (legend: {found.plan.features[feature]})"
     positions = {k < 2 for k in domain.features}
     return "" if len(positions) > 1 else ", pixels" if positions.pop() else ", levels"
 
 
-def _bandwidth_map(found: Segmentation, domain: Domain, size: tuple[int, int]) -> Image.Image:
-    feature, values, colours = _choosable(found, domain)
-    scales = np.searchsorted((values[1:] + values[:-1]) / 2, found.modemap.bandwidths[:, feature])
+def _bandwidths(found: Segmentation, domain: Domain) -> _Shading:
+    column = _varying(domain)
+    values = domain.scales[slice(None) if found.plan.settings.objects else slice(1, -1), column]
+    widths = found.modemap.bandwidths[:, domain.features[column]]
+    names = [f"{value:.3g}" if value < 1000 else f"{value:.0f}" for value in values]
+    steps = np.searchsorted((values[1:] + values[:-1]) / 2, widths)
+    return _Shading(steps, _along(_RAMP, len(values)), names)
+
+
+def _confidence(found: Segmentation, column: int) -> _Shading:
+    count = len(_CONFIDENCE_STEPS)
+    steps = np.searchsorted(np.arange(1, count) / count, found.modemap.confidence[:, column])
+    return _Shading(steps, _along(np.array([_TIED, _DECISIVE]), count), _CONFIDENCE_STEPS)
+
+
+def _along(ramp: np.ndarray, count: int) -> np.ndarray:
+    places, anchors = np.linspace(0, 1, count), np.linspace(0, 1, len(ramp))
+    return np.column_stack([np.interp(places, anchors, each) for each in ramp.T]).astype(np.uint8)
+
+
+def _shaded(found: Segmentation, shading: _Shading, size: tuple[int, int]) -> Image.Image:
     window = _window(found, size)
-    shown = np.take(colours[scales], found.modemap.rows[window], axis=0)
+    shown = np.take(shading.colours[shading.steps], found.modemap.rows[window], axis=0)
     return _panel(shown, found.labels[window], size)
 
 
 def _draw_legend(
     pen: ImageDraw.ImageDraw,
     font: ImageFont.FreeTypeFont | ImageFont.ImageFont,
-    choosable: tuple[int, np.ndarray, np.ndarray],
+    shading: _Shading,
     left: int,
     top: int,
     width: int,
 ) -> None:
-    _, values, colours = choosable
-    step = width / len(values)
+    step = width / len(shading.names)
     every = int(np.ceil(_LEGEND_NUMBER / step))
-    for place, (value, colour) in enumerate(zip(values, colours.tolist(), strict=True)):
+    for place, (text, colour) in enumerate(
+        zip(shading.names, shading.colours.tolist(), strict=True)
+    ):
         start = left + place * step
         pen.rectangle((start, top, start + step - 1, top + _SWATCH), tuple(colour))
         if place % every == 0:
-            text = f"{value:.3g}" if value < 1000 else f"{value:.0f}"
             pen.text(
                 (start + (step - pen.textlength(text, font)) / 2, top + _SWATCH + 3),
                 text,

@@ -44,12 +44,14 @@ def save_segmentation(
     for extra in extras:
         if extra in _DRAWINGS:
             files[EXTRA_SUFFIXES[extra]] = drawing.encode_png(_DRAWINGS[extra](found))
+        elif extra == "confidence":
+            values = tiffs.confidence_map(found)
+            files[EXTRA_SUFFIXES[extra]] = tiffs.encode_striped(values, found.facts, threads)
         else:
             listings.write_listing(extra, file := io.BytesIO(), found, [listed], placing)
             files[EXTRA_SUFFIXES[extra]] = file.getvalue()
-    found = dataclasses.replace(
-        found, notices=tuple(dict.fromkeys(found.notices + placing.notices))
-    )
+    notices = found.notices + placing.notices + tiffs.doubts_of_maps(found, extras)
+    found = dataclasses.replace(found, notices=tuple(dict.fromkeys(notices)))
     digests = {suffix: hashlib.sha256(data).hexdigest() for suffix, data in files.items()}
     record = make_record(found, digests, time.perf_counter() - started)
     commit(place, files, record, replace)

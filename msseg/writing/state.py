@@ -17,12 +17,12 @@ from msseg.method.selection import Domain
 from msseg.picture.display import Display, first_three
 from msseg.picture.scale import Scale
 from msseg.pipeline.modemap import ModeMap
+from msseg.pipeline.parts import map_as_arrays, map_from_arrays
 from msseg.pipeline.segmentation import Segmentation
 from msseg.regions.hierarchy import Hierarchy
 from msseg.runtime.indexing import narrowed
 
 STATE_TAG = 65_001
-_MODEMAP = "rows", "modes", "bandwidths", "clusters"
 
 
 class State(NamedTuple):
@@ -34,8 +34,7 @@ class State(NamedTuple):
 
 
 def encode_state(found: Segmentation) -> bytes:
-    arrays = {name: getattr(found.modemap, name) for name in _MODEMAP}
-    arrays["rows"] = narrowed(found.modemap.rows, len(found.modemap.modes))
+    arrays: dict[str, Any] = map_as_arrays(found.modemap) | {"clusters": found.modemap.clusters}
     for number, domain in enumerate(found.plan.domains):
         arrays[f"features_{number}"], arrays[f"scales_{number}"] = domain
     (arrays["display_ranges"], arrays["display_soft"]), arrays["display_mix"] = found.display
@@ -69,7 +68,7 @@ def decode_state(data: bytes, range_scale: Scale) -> State:
         display = Display(scale, arrays["display_mix"])
     return State(
         [Domain(arrays[f"features_{n}"].tolist(), arrays[f"scales_{n}"]) for n in range(count)],
-        ModeMap(*(arrays[name] for name in _MODEMAP)),
+        map_from_arrays(arrays)._replace(clusters=arrays["clusters"]),
         display,
         arrays.get("region_sums"),
         Hierarchy(*(arrays[name] for name in Hierarchy._fields)) if "leaves" in arrays else None,

@@ -31,6 +31,7 @@ EXTRA_SUFFIXES = {
     "geopackage": "polygons.gpkg",
     "boundaries": "boundaries.png",
     "hierarchy": "hierarchy.png",
+    "confidence": "confidence.tif",
 }
 SUFFIXES = (*ALWAYS_SAVED, *EXTRA_SUFFIXES.values())
 

@@ -1,8 +1,8 @@
-"""The label map and the bandwidth map, as TIFF."""
+"""The maps of labels, bandwidths and confidence, as TIFF."""
 
 import io
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import imagecodecs
@@ -65,14 +65,36 @@ def label_map(found: Segmentation) -> Map:
 
 
 def bandwidth_map(found: Segmentation) -> Map:
+    tags = _float_tags(found, found.plan.features)
+    return Map(found.modemap.rows, found.modemap.bandwidths, found.plan.twins(), tags)
+
+
+def confidence_map(found: Segmentation) -> Map:
+    names = found.plan.settings.domains.split(",")
+    twins = list(range(len(names)))
+    return Map(found.modemap.rows, found.confidence(), twins, _float_tags(found, names))
+
+
+def maps_for(extras: Sequence[str]) -> dict[str, Callable[[Segmentation], Map]]:
+    maps = {"labels": label_map, "bandwidths": bandwidth_map}
+    return maps | ({"confidence": confidence_map} if "confidence" in extras else {})
+
+
+def doubts_of_maps(found: Segmentation, extras: Sequence[str]) -> tuple[str, ...]:
+    if "confidence" in extras and not found.plan.selected():
+        return ("its bandwidths are fixed, so confidence.tif is 1 everywhere",)
+    return ()
+
+
+def _float_tags(found: Segmentation, bands: list[str]) -> list[Any]:
     names = "".join(
         f'<Item name="DESCRIPTION" sample="{band}" role="description">{name}</Item>'
-        for band, name in enumerate(found.plan.features)
+        for band, name in enumerate(bands)
     )
     tags = [(_GDAL_METADATA, "s", 0, f"<GDALMetadata>{names}</GDALMetadata>", True)]
     if found.whole.masked or found.plan.settings.objects:
         tags.append((GDAL_NODATA, "s", 0, "nan", True))
-    return Map(found.modemap.rows, found.modemap.bandwidths, found.plan.twins(), tags)
+    return tags
 
 
 def compress(values: np.ndarray) -> bytes:

@@ -8,11 +8,10 @@ from msseg.picture.windows import Window
 from msseg.pipeline.doubts import count_pixels
 from msseg.pipeline.memory import stride_for
 from msseg.pipeline.modemap import ModeMap, in_range_units
-from msseg.pipeline.parts import without_clusters
+from msseg.pipeline.parts import map_as_arrays, without_clusters
 from msseg.pipeline.recipe import find_modes
 from msseg.pipeline.tiles.job import Job
 from msseg.regions.labels import first_places, look_up, relabel
-from msseg.runtime.indexing import narrowed
 from msseg.runtime.shelf import Arrays
 from msseg.runtime.threads import Threads
 
@@ -44,8 +43,7 @@ def climb_tile(job: Job, index: int) -> Arrays:
     else:
         scale = range_scale(settings, len(job.picture.bands))
         modemap = in_range_units(modemap, recipe.pixels, scale)
-    rows = narrowed(modemap.rows, len(modemap.modes))
-    return arrays | {"rows": rows, "modes": modemap.modes, "bandwidths": modemap.bandwidths}
+    return arrays | map_as_arrays(modemap)
 
 
 def holds(window: Window, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -69,11 +67,12 @@ def _shared_modes(job: Job, index: int, modemap: ModeMap) -> dict[str, np.ndarra
 
 def _bandwidths_only(modemap: ModeMap, features: int) -> ModeMap:
     """The modes under segments would take more room than the picture, and tell little."""
-    table, places = modemap.bandwidths[1:2], np.zeros(len(modemap.bandwidths) - 1, int)
-    if (modemap.bandwidths[1:] != table).any():
-        table, places = np.unique(modemap.bandwidths[1:], axis=0, return_inverse=True)
+    both = np.hstack([modemap.bandwidths, modemap.confidence])
+    table, places = both[1:2], np.zeros(len(both) - 1, int)
+    if (both[1:] != table).any():
+        table, places = np.unique(both[1:], axis=0, return_inverse=True)
     rows = look_up(np.concatenate([[0], 1 + places.ravel()], dtype=np.int32), modemap.rows)
+    widths, confidence = np.hsplit(np.concatenate([both[:1], table]), modemap.bandwidths.shape[1:])
     # Bands that were reduced to components share the last one's bandwidths.
-    columns = np.minimum(np.arange(features), table.shape[1] - 1)
-    table = np.concatenate([modemap.bandwidths[:1], table])[:, columns]
-    return without_clusters(rows, table[:, :0], table)
+    columns = np.minimum(np.arange(features), widths.shape[1] - 1)
+    return without_clusters(rows, widths[:, :0], widths[:, columns], confidence)

@@ -13,7 +13,7 @@ import numpy as np
 
 from msseg.method.solving import smallest_bandwidths
 from msseg.picture.windows import Window
-from msseg.pipeline.modemap import ModeMap
+from msseg.pipeline.modemap import TABLES, ModeMap
 from msseg.pipeline.parts import Patchwork, without_clusters
 from msseg.pipeline.tiles.job import Job
 from msseg.regions.labels import relabel
@@ -47,12 +47,13 @@ def compose_clusters(job: Job, window: Window) -> np.ndarray:
 
 
 def compose_modes(job: Job, window: Window) -> ModeMap:
-    patchwork, features = Patchwork(window.shape), len(job.recipe.plan.features)
-    masked = np.full((1, features), np.nan, np.float32)
-    blank = masked[:, :0] if job.layout.mean_size else masked, masked
+    patchwork, plan = Patchwork(window.shape), job.recipe.plan
+    features, decided = len(plan.features), 0 if plan.settings.objects else len(plan.selected())
+    columns = 0 if job.layout.mean_size else features, features, decided
+    blank = [np.full((1, count), np.nan, np.float32) for count in columns]
     patchwork.add(Window.of((0, 0)), np.zeros((0, 0), np.int32), blank)
     for _, arrays, here, there, taken in _shares(job, window):
-        patchwork.add(here, arrays["rows"][there], (arrays["modes"], arrays["bandwidths"]), taken)
+        patchwork.add(here, arrays["rows"][there], [arrays[name] for name in TABLES], taken)
     return without_clusters(patchwork.index, *patchwork.tables())
 
 

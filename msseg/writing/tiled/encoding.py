@@ -18,8 +18,6 @@ from msseg.writing.drawing import Pen, input_colours
 from msseg.writing.state import pack
 from msseg.writing.tiled.rasters import encode_blocks
 
-MAPS = {"labels": tiffs.label_map, "bandwidths": tiffs.bandwidth_map}
-
 
 class Encoder(NamedTuple):
     tiled: Tiled
@@ -44,7 +42,7 @@ class Encoder(NamedTuple):
         job, tile = self.tiled.job, self.tiled.tile(index)
         window = job.layout.grid.window(index)
         arrays = {"state": np.frombuffer(pack(as_arrays(tile)), np.uint8)}
-        for name, values_of in MAPS.items():
+        for name, values_of in tiffs.maps_for(self.extras).items():
             arrays |= encode_blocks(name, values_of(tile), job.layout.grid)
         if (part := self.glance.meet(window)).size:
             arrays["glance"] = np.frombuffer(

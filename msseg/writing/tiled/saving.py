@@ -19,13 +19,13 @@ from msseg.pipeline.tiles.running import Tiled
 from msseg.runtime.shelf import Arrays
 from msseg.runtime.threads import Threads
 from msseg.runtime.workshop import Workshop
-from msseg.writing import drawing, listings, overview
+from msseg.writing import drawing, listings, overview, tiffs
 from msseg.writing.folder import sync
 from msseg.writing.placing import Placing
 from msseg.writing.record import Record, file_hash, make_record
 from msseg.writing.state import encode_state, unpack
 from msseg.writing.store import EXTRA_SUFFIXES
-from msseg.writing.tiled.encoding import MAPS, Encoder
+from msseg.writing.tiled.encoding import Encoder
 from msseg.writing.tiled.rasters import Blocks
 
 # Pillow warns of a PNG with a little more, and browsers give up on a longer side.
@@ -63,6 +63,7 @@ def write_tiled(
         stale.unlink()
     paths, digests = zip(*threads.map(write, writers), strict=True)
     notices = (*picture.notices, *tiled.notices, *placing.notices, *_preview_notices(encoder))
+    notices += tiffs.doubts_of_maps(found, extras)
     found = dataclasses.replace(found, notices=tuple(dict.fromkeys(notices)))
     record = make_record(
         found, dict(zip(writers, digests, strict=True)), time.perf_counter() - started
@@ -117,7 +118,9 @@ def _glance(encoder: Encoder, picture: Picture) -> Segmentation:
 def _listings(
     encoder: Encoder, found: Segmentation, placing: Placing, workshop: Workshop
 ) -> dict[str, Writer]:
-    if not (extras := [each for each in encoder.extras if each != "boundaries"]):
+    if not (
+        extras := [each for each in encoder.extras if each not in ("boundaries", "confidence")]
+    ):
         return {}
     tiled = encoder.tiled
     tiles: list[list[int]] = [[] for _ in range(-(-tiled.whole.labels // encoder.run_length))]
@@ -148,7 +151,8 @@ def _pictures(encoder: Encoder, found: Segmentation, picture: Picture) -> dict[s
     writers = {"segmented.png": png(lambda: _pasted(encoder, "segmented", encoder.segmented))}
     if "boundaries" in encoder.extras:
         writers["boundaries.png"] = png(lambda: _pasted(encoder, "boundaries", encoder.outlined))
-    writers |= {f"{name}.tif": functools.partial(_write_map, encoder, found, name) for name in MAPS}
+    for name in tiffs.maps_for(encoder.extras):
+        writers[f"{name}.tif"] = functools.partial(_write_map, encoder, found, name)
     return writers | {"overview.png": png(lambda: overview.draw_overview(found, close_up))}
 
 
@@ -162,7 +166,7 @@ def _pasted(encoder: Encoder, name: str, window: Window) -> np.ndarray:
 
 
 def _write_map(encoder: Encoder, found: Segmentation, name: str, path: Path) -> None:
-    job, values = encoder.tiled.job, MAPS[name](found)
+    job, values = encoder.tiled.job, tiffs.maps_for(encoder.extras)[name](found)
     if holds_state := name == "bandwidths":
         values = values.with_state(encode_state(_first_pixel(found)))
     with path.open("wb") as file:
