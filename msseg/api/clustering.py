@@ -22,16 +22,19 @@ from msseg.runtime.threads import Threads
 # As a share of the smallest bandwidth's square: what 1/12 is to the report's bandwidth of 10.
 _FLOOR = 1 / 1200
 _MAX_SPAN = 1e5  # smallest bandwidths from the median; farther, float32 blurs positions
+_LIGHTEST = 1e-9  # of the mean weight; a point of none still climbs, but pulls no other
+_NO_SPLIT = "no split of these points lasts over a range of bandwidths; give some to force one"
 
 
 @dataclass(frozen=True, eq=False)
 class Clustering:
     """What `msseg.cluster` returns; every array has one row a point."""
 
-    labels: np.ndarray  # (n,) 0…K−1, by first appearance
+    labels: np.ndarray  # (n,) 0…K−1, by first appearance among rows of some weight
     modes: np.ndarray  # (n, d) where each point's climb ended
     bandwidths: np.ndarray  # (n, d) those chosen
     candidates: list[np.ndarray]  # each domain's list of bandwidths, given or derived
+    notices: tuple[str, ...] = ()  # such as that the points show no clusters
 
 
 def cluster(
@@ -39,6 +42,7 @@ def cluster(
     domains: Sequence[Sequence[int]] | None = None,
     bandwidths: Any = None,
     *,
+    sample_weight: Any = None,
     selection: str = "report",
     estimator: str = "balloon",
     final_estimator: str | None = None,
@@ -55,8 +59,9 @@ def cluster(
         domains: Lists of column numbers, in the order in which they are chosen. The columns of a
             domain share a unit. By default each column is a domain.
         bandwidths: One entry a domain, in that domain's unit: an increasing list, "1:4:7", a
-            one-item list (fixed), or None (derived from the data). A single number, text or list
-            of numbers serves all domains.
+            one-item list (fixed), or None (a range over which the partition is stable). A single
+            number, text or list of numbers serves all domains.
+        sample_weight: (n,) from 0. A row of weight 3 counts as three equal rows.
         floor: The variance added to every cluster when scales are compared, as one number or one
             a column. By default the smallest bandwidth squared, over 1200.
 
@@ -67,7 +72,12 @@ def cluster(
     if points.shape[1] > MAX_BANDS:
         raise InputError(f"points has {points.shape[1]} columns, past the limit of {MAX_BANDS}")
     groups = _check_domains(domains, points.shape[1])
-    lists = _check_lists(bandwidths, points, groups)
+    lists, weights = _check_lists(bandwidths, groups), _check_weights(sample_weight, len(points))
+    listener, splits = Listener.of(progress), True
+    if not all(map(len, lists)):
+        with Threads(check_jobs(jobs)) as threads:
+            derived, splits = derive_bandwidths(points, weights, groups, threads)
+        lists = [own if len(own) else other for own, other in zip(lists, derived, strict=True)]
     given = [Domain(g, np.outer(v, np.ones(len(g)))) for g, v in zip(groups, lists, strict=True)]
 
     # In units of the smallest bandwidths, a change of a domain's unit leaves no trace.
@@ -84,14 +94,18 @@ def cluster(
         [f"c{k}" for k in range(len(unit))],
         [Domain(features, scales / unit[features]) for features, scales in given],
         np.full(len(unit), _FLOOR) if floor is None else _check_floor(floor, len(unit)) / unit**2,
+        masses=np.maximum(weights / weights.mean(), _LIGHTEST),
     )
     with Threads(check_jobs(jobs)) as threads:
-        (chosen, _), partition, _ = solve(problem, method, threads, Listener.of(progress))
+        (chosen, _), partition, _ = solve(problem, method, threads, listener)
     table = chosen.table * unit
     for features, scales in given:  # the very numbers given, free of rounding
         table[:, features] = scales[np.abs(table[:, features[:1]] - scales[:, 0]).argmin(axis=1)]
     modes = partition.modes[partition.ends] * unit + centre
-    return Clustering(number(partition.labels)[0], modes, table[chosen.groups], lists)
+    order, labels = np.argsort(weights == 0, stable=True), np.empty(len(points), np.int32)
+    labels[order] = number(partition.labels[order])[0]
+    notices = () if splits else (_NO_SPLIT,)
+    return Clustering(labels, modes, table[chosen.groups], lists, notices)
 
 
 def _check_domains(domains: Any, columns: int) -> list[list[int]]:
@@ -109,17 +123,13 @@ def _check_domains(domains: Any, columns: int) -> list[list[int]]:
     )
 
 
-def _check_lists(bandwidths: Any, points: np.ndarray, groups: list[list[int]]) -> list[np.ndarray]:
+def _check_lists(bandwidths: Any, groups: list[list[int]]) -> list[np.ndarray]:
     shared = isinstance(bandwidths, str) or not np.iterable(bandwidths)
     if shared or all(isinstance(entry, numbers.Real) for entry in bandwidths):
         bandwidths = [bandwidths] * len(groups)
     if len(bandwidths) != len(groups):
         raise OptionError(f"bandwidths has {len(bandwidths)} lists for {len(groups)} domains")
-    lists = [_check_list(entry) for entry in bandwidths]
-    if all(map(len, lists)):
-        return lists
-    pairs = zip(lists, derive_bandwidths(points, groups), strict=True)
-    return [given if len(given) else derived for given, derived in pairs]
+    return [_check_list(entry) for entry in bandwidths]
 
 
 def _check_list(entry: Any) -> np.ndarray:
@@ -148,3 +158,17 @@ def _check_floor(floor: Any, columns: int) -> np.ndarray:
     if values.shape not in ((), (columns,)):
         raise OptionError(f"floor must be one number, or {columns}")
     return values
+
+
+def _check_weights(weights: Any, count: int) -> np.ndarray:
+    try:
+        values = np.asarray(1.0 if weights is None else weights, np.float64)
+    except (TypeError, ValueError):
+        raise InputError("sample_weight must hold numbers") from None
+    if values.shape not in ((), (count,)):
+        raise InputError(f"sample_weight has shape {values.shape}, for {count} rows")
+    if not ((values >= 0) & (values < 1e290)).all():
+        raise InputError("sample_weight must be finite, and not negative")
+    if not values.any():
+        raise InputError("sample_weight is zero for every row")
+    return np.full(count, values)

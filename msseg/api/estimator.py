@@ -30,11 +30,14 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
         bandwidths_: (n, d) the bandwidths chosen.
     """
 
+    selection = "report"  # for estimators pickled before it was a parameter
+
     def __init__(
         self,
         *,
         domains: Any = None,
         bandwidths: Any = None,
+        selection: str = "report",
         method: str = "balloon",
         final_method: str | None = None,
         kernel: str = "gaussian",
@@ -44,6 +47,7 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
     ) -> None:
         self.domains = domains
         self.bandwidths = bandwidths
+        self.selection = selection
         self.method = method
         self.final_method = final_method
         self.kernel = kernel
@@ -51,7 +55,7 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
         self.floor = floor
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         self.__dict__.pop("labels_", None)  # a fit that fails leaves no earlier one half in place
         check_choice("method", self.method, ESTIMATORS)
         if self.final_method is not None:
@@ -62,6 +66,8 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
             points,
             self.domains,
             self.bandwidths,
+            sample_weight=sample_weight,
+            selection=self.selection,
             estimator=self.method,
             final_estimator=self.final_method,
             kernel=self.kernel,
@@ -70,9 +76,12 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
             jobs=max(allowed_cores() + 1 + jobs, 1) if jobs < 0 else jobs,
         )
         self.labels_, self.modes_, self.bandwidths_ = found.labels, found.modes, found.bandwidths
-        sums = np.column_stack([np.bincount(found.labels, column) for column in found.modes.T])
-        self.cluster_centers_ = sums / np.bincount(found.labels)[:, None]
-        self._unit = np.median(found.bandwidths, axis=0)
+        weights = np.full(len(points), 1.0 if sample_weight is None else sample_weight, float)
+        # A cluster of weightless rows has a centre too.
+        shares = np.where(np.bincount(found.labels, weights)[found.labels] > 0, weights, 1)
+        sums = np.column_stack([np.bincount(found.labels, shares * each) for each in found.modes.T])
+        self.cluster_centers_ = sums / np.bincount(found.labels, shares)[:, None]
+        self._unit = np.median(found.bandwidths[weights > 0], axis=0)
         self._fitted_points = KDTree(points / self._unit)
         return self
 

@@ -22,10 +22,6 @@ class Pooling(NamedTuple):
     places: np.ndarray  # the new cell of each old one
 
 
-def as_cells(points: np.ndarray) -> Cells:
-    return Cells(points, np.ones(len(points)), np.zeros(points.shape[1]))
-
-
 def cell_keys(points: np.ndarray, size: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Return a key that two float32 points share if they share their cell and their group."""
     keys = np.empty(len(points), np.int64)

@@ -23,9 +23,12 @@ def expected_seconds(points: int, partitions: int, jobs: int) -> float:
 class ExactEngine:
     """An `Engine` whose sites are the points."""
 
-    def __init__(self, points: np.ndarray, kernel: str, threads: Threads) -> None:
+    def __init__(
+        self, points: np.ndarray, masses: np.ndarray, kernel: str, threads: Threads
+    ) -> None:
         self.site_of = np.arange(len(points), dtype=np.int32)
         self._points = np.array(points, np.float64, order="C")
+        self._masses = masses
         self._gaussian = kernel == "gaussian"
         self._threads = threads
 
@@ -43,7 +46,7 @@ class ExactEngine:
 
         def climb_from(starts: slice) -> None:
             for i in range(starts.start, starts.stop):
-                modes[i] = climb(self._points, widths, i, estimator, self._gaussian)
+                modes[i] = climb(self._points, self._masses, widths, i, estimator, self._gaussian)
 
         self._threads.map(climb_from, spans(len(modes), 1 + _PAIRS_PER_CALL // len(modes)))
         return Partition(modes, link(modes, widths), self.site_of)
@@ -51,6 +54,7 @@ class ExactEngine:
 
 def climb(
     points: np.ndarray,
+    masses: np.ndarray,
     widths: np.ndarray,
     start: int,
     estimator: str,
@@ -59,13 +63,16 @@ def climb(
 ) -> np.ndarray:
     """Return where point `start` is after at most `steps` steps; `widths` has a row a point."""
     at = points[start].copy()
-    _climb(points, widths, start, estimator == "sample-point", gaussian, steps, at, at.copy())
+    _climb(
+        points, masses, widths, start, estimator == "sample-point", gaussian, steps, at, at.copy()
+    )
     return at
 
 
 @compiled
 def _climb(
     points: np.ndarray,
+    masses: np.ndarray,
     widths: np.ndarray,
     start: int,
     sample_point: bool,
@@ -86,6 +93,7 @@ def _climb(
                 distance += ((points[j, k] - at[k]) / widths[owner, k]) ** 2
                 volume *= widths[owner, k] / widths[start, k]  # relative, so it cannot overflow
             weight = (np.exp(-distance / 2) if gaussian else 1.0 * (distance <= 1)) / volume
+            weight *= masses[j]
             total += weight
             for k in range(features):
                 pull[k] += weight * (points[j, k] - at[k])

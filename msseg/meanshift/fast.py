@@ -36,12 +36,13 @@ class _Sites(NamedTuple):
 class FastEngine:
     """An `Engine` whose cost follows the occupied feature space.
 
-    `smallest` is each feature's smallest bandwidth.
+    The `masses` have a mean of 1, and `smallest` is each feature's smallest bandwidth.
     """
 
     def __init__(
         self,
         points: np.ndarray,
+        masses: np.ndarray,
         smallest: np.ndarray,
         kernel: str,
         accuracy: str,
@@ -49,7 +50,9 @@ class FastEngine:
         lattice: Lattice | None = None,
     ) -> None:
         self._points = np.ascontiguousarray(points, np.float32)
-        self._grids = Grids(self._points, smallest, lattice.steps if lattice else np.empty(0))
+        self._grids = Grids(
+            self._points, masses, smallest, lattice.steps if lattice else np.empty(0)
+        )
         self._smallest = smallest
         self._gaussian = kernel == "gaussian"
         self._accuracy = ACCURACIES[kernel][accuracy]

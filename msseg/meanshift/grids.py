@@ -3,7 +3,7 @@
 import numpy as np
 
 from msseg.meanshift.accuracy import Grain
-from msseg.meanshift.cells import Cells, Pooling, as_cells, pool
+from msseg.meanshift.cells import Cells, Pooling, pool
 from msseg.runtime.threads import Threads, spans
 
 FEW = 4096  # pooling into fewer cells than about this saves no time worth having
@@ -13,8 +13,10 @@ _BANDS = 4  # pooled side by side, where the points come in the lattice's order
 class Grids:
     """`smallest` is each feature's smallest bandwidth; `steps` the lattice's spacing, if any."""
 
-    def __init__(self, points: np.ndarray, smallest: np.ndarray, steps: np.ndarray) -> None:
-        self._points, self.smallest, self._steps = points, smallest, steps
+    def __init__(
+        self, points: np.ndarray, masses: np.ndarray, smallest: np.ndarray, steps: np.ndarray
+    ) -> None:
+        self._points, self._masses, self.smallest, self._steps = points, masses, smallest, steps
 
     def side(self, grain: Grain) -> np.ndarray:
         # Cells that held unequal numbers of lattice rows would ripple a flat density.
@@ -29,7 +31,7 @@ class Grids:
         return sites
 
     def pooled(self, grain: Grain, groups: np.ndarray | None = None) -> Pooling:
-        return self._pool(as_cells(self._points), self.side(grain), grain, groups)
+        return self._pool(self._cells(slice(None)), self.side(grain), grain, groups)
 
     def rough(self, grain: Grain, fine_grain: Grain, fine: Pooling) -> Pooling:
         """Pool fine cells further, unless there is nothing to gain."""
@@ -46,7 +48,7 @@ class Grids:
         bands = spans(count, max(-(-count // _BANDS), FEW) if len(self._steps) else count)
 
         def pool_band(band: slice) -> Pooling:
-            return self._pool(as_cells(self._points[band]), self.side(grain), grain, groups[band])
+            return self._pool(self._cells(band), self.side(grain), grain, groups[band])
 
         parts = threads.map(pool_band, bands)
         offsets = np.cumsum([0, *(len(part.groups) for part in parts)], dtype=np.int32)
@@ -55,6 +57,9 @@ class Grids:
             np.concatenate([part.groups for part in parts]),
             np.concatenate([part.places + at for part, at in zip(parts, offsets, strict=False)]),
         )
+
+    def _cells(self, band: slice) -> Cells:
+        return Cells(self._points[band], self._masses[band], np.zeros(len(self.smallest)))
 
     def _pool(
         self, cells: Cells, side: np.ndarray, grain: Grain, groups: np.ndarray | None

@@ -27,6 +27,7 @@ class Choice(NamedTuple):
 def select_bandwidths(
     engine: Engine,
     points: np.ndarray,
+    masses: np.ndarray,
     domains: Sequence[Domain],
     floor: np.ndarray,
     method: Method,
@@ -54,7 +55,7 @@ def select_bandwidths(
         partitions = engine.partition_sites(tables, groups, method.estimator)
 
         # 2. Describe each cluster by the law of its points, over this domain's features.
-        sites = laws_of_points(points[:, features], engine.site_of)
+        sites = laws_of_points(points[:, features], masses, engine.site_of)
         labels, laws, divergences = [], [], []
         for scale, partition in enumerate(partitions):
             observe(index, scale, partition)

@@ -57,6 +57,7 @@ class Problem(NamedTuple):
     domains: Sequence[Domain]
     floor: np.ndarray  # (features,) added to each cluster's variances
     lattice: Lattice | None = None
+    masses: np.ndarray | None = None  # (points,) positive, with a mean of 1
 
 
 class Solution(NamedTuple):
@@ -81,7 +82,8 @@ def solve(
     listener: Listener,
     keep_trials: bool = False,
 ) -> Solution:
-    points, features, domains, floor, lattice = problem
+    points, features, domains, floor, lattice, masses = problem
+    masses = np.ones(len(points)) if masses is None else masses
     total, trials, done = _count_partitions(domains), {}, 0
     engine: Engine
     if method.accuracy == "exact":
@@ -90,10 +92,12 @@ def solve(
                 f"exact accuracy will take about {_duration(seconds)} on {len(points):,} points;"
                 " high accuracy takes seconds"
             )
-        engine = ExactEngine(points, method.kernel, threads)
+        engine = ExactEngine(points, masses, method.kernel, threads)
     else:
         smallest = smallest_bandwidths(domains)
-        engine = FastEngine(points, smallest, method.kernel, method.accuracy, threads, lattice)
+        engine = FastEngine(
+            points, masses, smallest, method.kernel, method.accuracy, threads, lattice
+        )
 
     def observe(index: int, scale: int, partition: Partition) -> None:
         nonlocal done
@@ -103,7 +107,7 @@ def solve(
             trials[name, scale + 1] = partition._replace(ends=engine.spread(partition.ends))
         listener.report(Progress(done, total, name, scale + 1))
 
-    choice = select_bandwidths(engine, points, domains, floor, method, observe)
+    choice = select_bandwidths(engine, points, masses, domains, floor, method, observe)
     partition = engine.partition(choice.bandwidths, method.final_estimator or method.estimator)
     listener.report(Progress(total, total, "", 0))
     return Solution(choice, partition, trials)

@@ -16,11 +16,11 @@ class Laws(NamedTuple):
     covariances: np.ndarray  # (sets, features, features)
 
 
-def laws_of_points(points: np.ndarray, labels: np.ndarray) -> Laws:
+def laws_of_points(points: np.ndarray, masses: np.ndarray, labels: np.ndarray) -> Laws:
     """Return the law of the points of each label, which run from 0 without a gap."""
     features = points.shape[1]
     means = np.array(points, np.float64, order="C")
-    return pooled(Laws(np.ones(len(points)), means, np.zeros((0, features, features))), labels)
+    return pooled(Laws(masses, means, np.zeros((0, features, features))), labels)
 
 
 def pooled(laws: Laws, labels: np.ndarray) -> Laws:

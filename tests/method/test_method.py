@@ -55,7 +55,10 @@ def test_exact_is_the_literal_method(domains, estimator, final, kernel):
 def test_density_never_falls_along_a_balloon_climb(seed, features, kernel):
     rng = np.random.default_rng(seed)
     points, widths = rng.normal(size=(80, features)), rng.uniform(0.5, 2, (80, features))
-    path = [climb(points, widths, 0, "balloon", kernel == "gaussian", steps) for steps in range(25)]
+    path = [
+        climb(points, np.ones(80), widths, 0, "balloon", kernel == "gaussian", steps)
+        for steps in range(25)
+    ]
     heights = msseg.density(points, np.array(path), widths[0], kernel=kernel)
     assert (np.diff(heights) >= -1e-12 * heights[0]).all()
     assert heights[-1] > heights[0] or np.array_equal(path[0], path[-1])
@@ -84,7 +87,7 @@ def test_divergence_matches_its_formula(seed, features):
 def test_laws_pooled_from_sites_are_those_of_the_points(seed, features):
     points = np.random.default_rng(seed).normal(1e6, 1, (60, features))
     site_of, label_of = np.arange(60) % 12, np.arange(12) % 3
-    laws = pooled(laws_of_points(points, site_of), label_of)
+    laws = pooled(laws_of_points(points, np.ones(60), site_of), label_of)
     for label in range(3):
         members = points[label_of[site_of] == label]
         np.testing.assert_allclose(laws.means[label], members.mean(axis=0))
