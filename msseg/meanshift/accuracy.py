@@ -33,30 +33,33 @@ class Accuracy(NamedTuple):
     selection: Pace
     last: Pace
     border: Pace  # for single points between two modes
+    leap: float = 1  # the largest ratio of bandwidths over which a site may follow its mode
 
 
 # The sites and starts of a flat area do not move, so their cells must stay well under one
 # bandwidth for the area to link into one cluster.
 _GAUSSIAN = {
     "standard": Accuracy(
-        sites=Grain(0.7, 2, 16, share=0.25),
+        sites=Grain(0.8, 2, 32, share=0.25),
         starts=Grain(0.6, 1, 3),
         rough=Grain(2.1, 1, 16),
         last_rough=Grain(1.4, 1, 12),
         fine=Grain(0.7, 1, 4),
-        selection=Pace(0.7, 0.25, 0.35, 0.04, 0.1, 0.001),
-        last=Pace(0.5, 0.2, 0.4, 0.008, 0.05, 0.001),
+        selection=Pace(0.7, 0.35, 0.25, 0.04, 0.15, 0.003),
+        last=Pace(0.8, 0.2, 0.3, 0.012, 0.1, 0.002),
         border=Pace(0.5, 0.08, 0.4, 0.008, 0.05, 0.001),
+        leap=2,
     ),
     "high": Accuracy(
-        sites=Grain(0.4, 1, 3),
+        sites=Grain(0.4, 1, 4),
         starts=Grain(0.3),
-        rough=Grain(1.0, 1, 6),
+        rough=Grain(1.5, 1, 6),
         last_rough=Grain(1.0, 1, 3),
         fine=Grain(0.5, 1, 2),
-        selection=Pace(0.35, 0.1, 0.3, 0.015, 0.02, 0.0005),
-        last=Pace(0.25, 0.08, 0.22, 0.003, 0.01, 0.0002),
+        selection=Pace(0.5, 0.18, 0.3, 0.015, 0.05, 0.001),
+        last=Pace(0.4, 0.1, 0.22, 0.003, 0.02, 0.0004),
         border=Pace(0.25, 0.03, 0.22, 0.003, 0.01, 0.0002),
+        leap=2,
     ),
 }
 

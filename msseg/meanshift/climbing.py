@@ -16,7 +16,7 @@ from msseg.meanshift.accuracy import Pace
 from msseg.meanshift.engine import Bandwidths
 from msseg.meanshift.landscapes import Landscape
 from msseg.meanshift.pull import Variant, compile_pull, kernel_scales
-from msseg.meanshift.tree import search_space
+from msseg.meanshift.tree import aligned, search_space
 from msseg.runtime import lanes
 from msseg.runtime.indexing import home_slot, mix, number, table_size
 from msseg.runtime.jit import compiled, inlined
@@ -38,6 +38,7 @@ class _Work(NamedTuple):
     fine_scales: np.ndarray
     modes: np.ndarray  # the first rows get the modes found
     ends: np.ndarray  # the mode of each start
+    nearnesses: np.ndarray  # room for `pull`
 
 
 class _Trails(NamedTuple):
@@ -54,7 +55,8 @@ def climb(
     used, firsts = number(bandwidths.groups)
     table = bandwidths.table[bandwidths.groups[firsts]]
     rough, fine = (kernel_scales(table, sources.spread, variant.gaussian) for sources in landscape)
-    work = _Work(starts, used, rough, fine, np.empty_like(starts), np.empty_like(used))
+    room = aligned((len(landscape.fine.masses) + 1, 1, lanes.LANES))
+    work = _Work(starts, used, rough, fine, np.empty_like(starts), np.empty_like(used), room)
     slots = table_size(_TRAIL_PER_CLIMB * len(starts))
     trails = _Trails(np.zeros(slots, np.uint64), np.empty(slots, np.int32))
     if variant.gaussian and variant.curved < variant.features:
@@ -106,7 +108,7 @@ def _compile(variant: Variant) -> Callable[..., Any]:
                 neglect = pace.fine_neglect if slow else pace.rough_neglect
                 limit = -np.log2(neglect * guess) if gaussian else 1.0
                 sources = landscape.fine if slow else landscape.rough
-                weight = pull(sources, at, scale, limit, found, move, slope)
+                weight = pull(sources, at, scale, limit, found, work.nearnesses, move, slope)
                 misjudged = gaussian and weight * _MISJUDGED < guess
                 guess = max(weight, guess / _MISJUDGED**2)
                 if misjudged:

@@ -15,6 +15,7 @@ from msseg.meanshift.grids import FEW, Grids
 from msseg.meanshift.landscapes import Landscape, Landscapes
 from msseg.meanshift.linking import link
 from msseg.meanshift.pull import Variant
+from msseg.meanshift.sweeping import Ends, sweep
 from msseg.meanshift.tree import compact_order
 from msseg.meanshift.voting import Voting
 from msseg.runtime.indexing import number_pairs
@@ -22,7 +23,7 @@ from msseg.runtime.threads import Threads, spans
 
 # From the climbs of a round to those of one task. Paths merge within a task only, so small tasks
 # repeat work; large ones leave threads idle.
-_ROUND_SIZES, _TASK_SIZES = (1024, 16_384, 196_608, 786_432), (256, 4096, 4096, 16_384)
+_ROUND_SIZES, _TASK_SIZES = (1024, 16_384, 196_608, 786_432), (1024, 8192, 8192, 16_384)
 _VOTE_WIDTH = 0.9  # of a site's cell: wide enough to round the cells' corners off
 _MAX_BORDER_ROUNDS = 12  # each can move a border by one lattice step
 
@@ -68,13 +69,19 @@ class FastEngine:
         self, tables: np.ndarray, groups: np.ndarray, estimator: str
     ) -> Iterable[Partition]:
         starts, rough, pace = self._sites.centres, self._accuracy.rough, self._accuracy.selection
+        leap = self._accuracy.leap
         if len(self._points) <= FEW:  # care costs only milliseconds here
-            pace = self._accuracy.last
+            pace, leap = self._accuracy.last, 1
         if estimator == "balloon":
             landscapes = [self._landscapes.balloon(rough)] * len(tables)
         else:
             landscapes = self._landscapes.sample_point(rough, tables, groups[self.site_of])
-        climbs = self._climb(landscapes, estimator, pace, starts, tables, groups)
+
+        def climb_at(starts: np.ndarray, groups: np.ndarray, scales: list[int]) -> Iterator[Ends]:
+            chosen = [landscapes[scale] for scale in scales]
+            return self._climb(chosen, estimator, pace, starts, tables[scales], groups)
+
+        climbs = sweep(climb_at, starts, groups, tables, leap)
         return (
             _cluster(modes, ends, Bandwidths(table, groups))
             for table, (modes, ends) in zip(tables, climbs, strict=True)
@@ -128,8 +135,8 @@ class FastEngine:
         starts: np.ndarray,
         tables: np.ndarray,
         groups: np.ndarray,
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the modes, and each start's mode, under each table with its landscape."""
+    ) -> Iterator[Ends]:
+        """Begin to find the modes, and each start's mode, under each table with its landscape."""
         variant = Variant(starts.shape[1], self._gaussian, estimator == "sample-point")
         if variant.sample_point:  # such a climb does not depend on its start's bandwidths
             tables, groups = tables.min(axis=1, keepdims=True), np.zeros_like(groups)
@@ -144,13 +151,16 @@ class FastEngine:
             return climb(landscapes[scale], variant, pace, starts[run], bandwidths)
 
         done = iter(self._threads.each(task, itertools.product(range(len(tables)), runs)))
-        for _ in tables:
+
+        def gathered(_: np.ndarray) -> Ends:
             modes, ends, count = [], np.empty_like(order), 0
             for run, (more, reached) in zip(runs, done, strict=False):
                 ends[order[run]] = reached + count
                 modes.append(more)
                 count += len(more)
-            yield np.concatenate(modes), ends
+            return np.concatenate(modes), ends
+
+        return map(gathered, tables)
 
 
 def _cluster(modes: np.ndarray, ends: np.ndarray, bandwidths: Bandwidths) -> Partition:

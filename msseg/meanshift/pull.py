@@ -16,6 +16,7 @@ from msseg.runtime.lanes import LANES
 _MAX_CURVED = 8
 # More blocks than this count as this many in the mean: the errors of skipping them average out.
 _MANY_BLOCKS = 100
+_SLACK = 2  # a block counts if one of its cells weighs 2 ** −this of what a whole block must
 _LOWEST_LOG_HEIGHT = -40  # of a cell's own kernel, against the tallest: stays a float32
 _ROOT_HALF_LOG2E = float(np.sqrt(np.log2(np.e) / 2))  # exp(−D²/2) = 2 ** −(this × D)²
 
@@ -76,35 +77,37 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
     bend = np.float32(2 * np.log(2))  # undoes the scales' factor in a product of two offsets
 
     @inlined
-    def weigh(sources: Sources, block: int, at: Any, scale: Any) -> Any:
-        mass = lanes.load(sources.masses, block)
-        nearness = mass if gaussian else lanes.splat(0)
+    def offset(sources: Sources, block: int, k: int, at: Any, scale: Any) -> Any:
+        """`at` is scaled already, so this is one fused operation."""
+        return lanes.load(sources.tree.columns, block * features + k) * scale[k] - at[k]
+
+    @inlined
+    def nearness_of(sources: Sources, block: int, at: Any, scale: Any, inverse: Any) -> Any:
+        """Return log2 of the Gaussian weights, or else minus the squared distances."""
+        nearness = lanes.load(sources.masses, block) if gaussian else lanes.splat(0)
         for k in range(features):
-            row = block * features + k
-            factor = lanes.load(sources.scales, row) if sample_point else lanes.splat(scale[k])
-            scaled = (lanes.load(sources.tree.columns, row) - at[k]) * factor
+            scaled = offset(sources, block, k, at, scale)
+            if sample_point:
+                scaled = scaled * (lanes.load(sources.scales, block * features + k) * inverse[k])
             nearness = nearness - scaled * scaled
-        return lanes.exp2(nearness) if gaussian else mass * lanes.one_if_at_most(-1, nearness)
+        return nearness
 
     @inlined
     def accumulate(
-        sources: Sources, block: int, at: Any, weight: Any, sums: Any, products: Any
+        sources: Sources, block: int, at: Any, scale: Any, weight: Any, sums: Any, products: Any
     ) -> None:
         """Add a block's weighted offsets, and the products of each two of them."""
-        columns, row = sources.tree.columns, block * features
         for k in range(features):
-            offset = lanes.load(columns, row + k) - at[k]
-            lanes.store(sums, k, lanes.load(sums, k) + weight * offset)
+            lanes.add_to_tally(sums, k, weight * offset(sources, block, k, at, scale))
         for k in range(curved):
-            pulled = weight * (lanes.load(columns, row + k) - at[k])
+            pulled = weight * offset(sources, block, k, at, scale)
             for j in range(curved):
                 if sample_point or j <= k:  # with one bandwidth for all, the slope is symmetric
-                    tilt = lanes.load(columns, row + j) - at[j]
+                    tilt = offset(sources, block, j, at, scale)
                     if sample_point:
-                        own = lanes.load(sources.scales, row + j)
+                        own = lanes.load(sources.scales, block * features + j)
                         tilt = tilt * own * own
-                    entry = k * curved + j
-                    lanes.store(products, entry, lanes.load(products, entry) + pulled * tilt)
+                    lanes.add_to_tally(products, k * curved + j, pulled * tilt)
 
     @inlined
     def pull(
@@ -113,6 +116,7 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
         scale: Any,
         limit: float,
         found: np.ndarray,
+        nearnesses: np.ndarray,
         shift: Any,
         slope: Any,
     ) -> float:
@@ -121,32 +125,50 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
         `shift` gets the mean shift and `slope` the derivative of the weighted mean, both in
         offsets times `scale`.
         """
-        reach = lanes.scratch(features)
+        reach, scaled, inverse = (
+            lanes.scratch(features),
+            lanes.scratch(features),
+            lanes.scratch(features),
+        )
         for k in range(features):
             reach[k] = sources.loosest[k] if sample_point else scale[k]
+            scaled[k], inverse[k] = at[k] * scale[k], 1 / scale[k]
         first, last = nearby_blocks(sources.tree, features, at, reach, limit, found)
 
-        sums, products = lanes.scratch(sums_size), lanes.scratch(products_size)
-        weights = lanes.splat(0)
-        for k in range(features):
-            lanes.store(sums, k, weights)
-        for entry in range(curved * curved):
-            lanes.store(products, entry, weights)
+        # A box is a loose bound: many a block in it holds no cell worth its weighing.
+        kept, least = 0, np.float32(-limit - _SLACK if gaussian else -1)
         for position in range(first, last):
             block = found[np.uint64(position)]
-            weight = weigh(sources, block, at, scale)
-            weights = weights + weight
-            accumulate(sources, block, at, weight, sums, products)
+            nearness = nearness_of(sources, block, scaled, scale, inverse)
+            found[np.uint64(kept)] = block
+            lanes.store(nearnesses, kept, nearness)
+            kept += lanes.at_most(least, nearness) != 0
 
-        total = lanes.total(weights)
+        sums, products = lanes.scratch(sums_size), lanes.scratch(products_size)
+        weights = lanes.scratch(LANES)
+        lanes.clear_tally(weights, 0)
+        for k in range(features):
+            lanes.clear_tally(sums, k)
+        for entry in range(curved * curved):
+            lanes.clear_tally(products, entry)
+        for position in range(kept):
+            block, nearness = found[np.uint64(position)], lanes.load(nearnesses, position)
+            if gaussian:
+                weight = lanes.exp2(nearness)
+            else:
+                weight = lanes.load(sources.masses, block) * lanes.one_if_at_most(-1, nearness)
+            lanes.add_to_tally(weights, 0, weight)
+            accumulate(sources, block, scaled, scale, weight, sums, products)
+
+        total = lanes.tallied(weights, 0)
         share = np.float32(1) / total if total > 0 else np.float32(0)
         for k in range(features):
-            shift[k] = lanes.total(lanes.load(sums, k)) * share * scale[k]
+            shift[k] = lanes.tallied(sums, k) * share
         for k in range(curved):
             for j in range(curved):
                 entry = k * curved + j if sample_point or j <= k else j * curved + k
-                product = lanes.total(lanes.load(products, entry)) * share * scale[k]
-                product = product / scale[j] if sample_point else product * scale[j]
+                product = lanes.tallied(products, entry) * share
+                product = product * inverse[j] ** 2 if sample_point else product
                 slope[k * curved + j] = bend * (product - shift[k] * shift[j])
         return total / min(max(last - first, 1), _MANY_BLOCKS)
 

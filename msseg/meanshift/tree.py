@@ -31,7 +31,7 @@ def build_tree(points: np.ndarray, unit: np.ndarray, masses: np.ndarray | None =
     while len(counts) == 1 or counts[-1] > 1:
         counts.append(-(-counts[-1] // LANES))
     levels = np.cumsum([0, *counts[:0:-1]])[:-1]
-    boxes = _aligned((sum(counts[1:]), 2 * points.shape[1] + 1, LANES))
+    boxes = aligned((sum(counts[1:]), 2 * points.shape[1] + 1, LANES))
     boxes[:, : points.shape[1]], boxes[:, points.shape[1] : -1], boxes[:, -1] = FAR, -FAR, 0
     tree = Tree(order, columns, boxes, levels)
     _fill_boxes(tree, np.zeros(len(points)) if masses is None else masses)
@@ -49,7 +49,7 @@ def compact_order(points: np.ndarray, unit: np.ndarray, run: int) -> np.ndarray:
 def in_blocks(rows: np.ndarray, filler: Any) -> np.ndarray:
     """Lay (n, k) rows out as (blocks, k, LANES) float32."""
     blocks, spare = divmod(len(rows), LANES)
-    laid = _aligned((blocks + (spare > 0), rows.shape[1], LANES))
+    laid = aligned((blocks + (spare > 0), rows.shape[1], LANES))
     laid[:blocks] = rows[: blocks * LANES].reshape(blocks, LANES, rows.shape[1]).swapaxes(1, 2)
     if spare:
         laid[blocks] = filler
@@ -89,7 +89,7 @@ def nearby_blocks(
     return first, last
 
 
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
     """A load that straddles two cache lines takes twice as long."""
     size = shape[0] * shape[1] * shape[2]
     memory = np.empty(size + LANES, np.float32)

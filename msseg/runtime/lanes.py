@@ -80,7 +80,7 @@ def _emit_maximum(builder: Any, a: Any, b: Any) -> Any:
 
 def _emit_total(builder: Any, values: Any) -> Any:
     # A fixed order of halving, so that a sum never depends on the optimiser.
-    width = LANES
+    width = values.type.count
     while width > 1:
         width //= 2
         pick = ir.VectorType(ir.IntType(32), width)
@@ -168,6 +168,48 @@ def store(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
         builder.store(values[2], _row_pointer(context, builder, signature, values), align=4)
 
     return types.void(memory, row, lanes), generate
+
+
+def _tally_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """A tally is half as wide without AVX-512, or a loop's many would not fit the registers."""
+    is_wide = "+avx512f" in context.codegen().magic_tuple()[2]
+    kind = ir.VectorType(ir.FloatType(), LANES if is_wide else LANES // 2)
+    return builder.bitcast(_row_pointer(context, builder, signature, values), kind.as_pointer())
+
+
+@intrinsic
+def clear_tally(typing: Any, memory: Any, row: Any) -> Any:
+    """Start a running sum in a row of `scratch`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = _tally_pointer(context, builder, signature, values)
+        builder.store(place.type.pointee(None), place)
+
+    return types.void(memory, row), generate
+
+
+@intrinsic
+def add_to_tally(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = _tally_pointer(context, builder, signature, values)
+        tally = builder.load(place)
+        width = tally.type.count
+        for start in range(0, LANES, width):
+            pick = ir.VectorType(ir.IntType(32), width)(list(range(start, start + width)))
+            part = builder.shuffle_vector(values[2], values[2], pick)
+            tally = builder.fadd(tally, part, flags=_FUSABLE)
+        builder.store(tally, place)
+
+    return types.void(memory, row, lanes), generate
+
+
+@intrinsic
+def tallied(typing: Any, memory: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = _tally_pointer(context, builder, signature, values)
+        return _emit_total(builder, builder.load(place))
+
+    return types.float32(memory, row), generate
 
 
 @intrinsic(prefer_literal=True)
