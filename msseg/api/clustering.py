@@ -171,4 +171,4 @@ def _check_weights(weights: Any, count: int) -> np.ndarray:
         raise InputError("sample_weight must be finite, and not negative")
     if not values.any():
         raise InputError("sample_weight is zero for every row")
-    return np.full(count, values)
+    return np.ones(count) * values

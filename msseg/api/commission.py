@@ -28,7 +28,7 @@ from msseg.writing.tiled.workplace import check_room, workplace
 # Bytes a pixel on disk, for the tiles and the five files, and for further ones. As measured at a
 # mean size of 200 and on clusters of 15 pixels, with some to spare.
 _DISK_FOR_SEGMENTS, _DISK_FOR_CLUSTERS, _DISK_PER_FEATURE = 22, 14, 6
-_DISK_FOR_EXTRAS = {"table": 3, "polygons": 14, "geopackage": 12, "boundaries": 1}
+_DISK_FOR_EXTRAS = {"table": 3, "polygons": 14, "geopackage": 12, "boundaries": 1, "confidence": 8}
 # Their shares of the time, beside those of `step_costs`.
 _COSTS = {"read": 0.5, "encode": 1.5, "finish": 0.5}
 _COSTS_OF_EXTRAS = {"table": 1, "polygons": 4, "geopackage": 3}
@@ -76,7 +76,8 @@ class Commission(NamedTuple):
         started, suffixes = time.perf_counter(), suffixes_for(self.extras)
         costs = _COSTS | step_costs(self.settings, large.shape)
         costs["list"] = sum(_COSTS_OF_EXTRAS.get(extra, 0) for extra in self.extras)
-        with workplace(self.place, request_key(self.request)) as folder:
+        key = request_key(self.request, self.settings.measures_confidence)
+        with workplace(self.place, key) as folder:
             # Another process may have done it while this one waited.
             if self.replace != "anything" and (
                 record := finished_record(self.place, self.request, suffixes)

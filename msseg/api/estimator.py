@@ -76,7 +76,9 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
             jobs=max(allowed_cores() + 1 + jobs, 1) if jobs < 0 else jobs,
         )
         self.labels_, self.modes_, self.bandwidths_ = found.labels, found.modes, found.bandwidths
-        weights = np.full(len(points), 1.0 if sample_weight is None else sample_weight, float)
+        weights = np.ones(len(points)) * np.asarray(
+            1 if sample_weight is None else sample_weight, float
+        )
         # A cluster of weightless rows has a centre too.
         shares = np.where(np.bincount(found.labels, weights)[found.labels] > 0, weights, 1)
         sums = np.column_stack([np.bincount(found.labels, shares * each) for each in found.modes.T])

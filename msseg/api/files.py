@@ -55,7 +55,7 @@ def segment_file(
         image = list(map(_absolute, files)) if is_stack(image) else _absolute(image)
         mask = _absolute(mask)
     settings, extras, listener = Settings(**options), check_extras(save), Listener.of(progress)
-    settings.check_can_give(*extras)
+    settings = settings.giving(*extras)
     request, suffixes = describe_request(image, mask, settings), suffixes_for(extras)
     if not finished_record(place, request, suffixes):
         check_free(place, request, suffixes, "results")

@@ -13,6 +13,7 @@ from msseg.errors import InputError, OptionError
 from msseg.options.settings import check_extras, check_jobs, check_regions
 from msseg.pipeline.grouping import with_hierarchy
 from msseg.pipeline.segmentation import Segmentation
+from msseg.pipeline.segmenting import with_confidence
 from msseg.regions.labels import look_up
 from msseg.runtime.threads import Threads
 from msseg.writing.store import Place
@@ -74,7 +75,11 @@ class Result:
         """(H, W, domains) float32: how decisive each choice was, from 0 (a tie) to 1.
 
         The domains are those of `settings["domains"]`. It is 1 in a fixed one, and NaN if masked.
+        Measuring it takes about five times as long as segmenting did, and needs the picture: a
+        loaded result has it only if it was saved.
         """
+        with Threads(self._jobs) as threads:
+            self._found = with_confidence(self._found, threads)
         return look_up(self._found.confidence(), self._found.modemap.rows)
 
     @functools.cached_property
@@ -126,6 +131,8 @@ class Result:
         self._need_whole("saved")
         extras, place = check_extras(save), check_place(out, name)
         with Threads(self._jobs) as threads:
+            if "confidence" in extras:
+                self._found = with_confidence(self._found, threads)
             found = with_hierarchy(self._found, threads) if "hierarchy" in extras else self._found
             record = save_segmentation(found, place, extras, threads, replace="results")
         self._found = dataclasses.replace(self._found, notices=tuple(record["notices"]))

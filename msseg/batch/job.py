@@ -77,7 +77,7 @@ def run_job(
                     item, f"{path}: is not a regular file; save the picture to one first"
                 )
         tidy(item.place.folder)
-        order = order._replace(settings=settings_for(item, order))
+        order = order._replace(settings=settings_for(item, order).giving(*order.extras))
         request = describe_request(item.input, order.mask, order.settings)
         suffixes = suffixes_for(order.extras)
         if not order.force and (record := finished_record(item.place, request, suffixes)):

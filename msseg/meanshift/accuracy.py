@@ -34,6 +34,8 @@ class Accuracy(NamedTuple):
     last: Pace
     border: Pace  # for single points between two modes
     leap: float = 1  # the largest ratio of bandwidths over which a site may follow its mode
+    # Sites on a plateau drift apart by up to their own width, so their modes link from farther.
+    linking: float = 1
 
 
 # The sites and starts of a flat area do not move, so their cells must stay well under one
@@ -49,6 +51,7 @@ _GAUSSIAN = {
         last=Pace(0.8, 0.2, 0.3, 0.012, 0.1, 0.002),
         border=Pace(0.5, 0.08, 0.4, 0.008, 0.05, 0.001),
         leap=2,
+        linking=1.8,
     ),
     "high": Accuracy(
         sites=Grain(0.4, 1, 4),

@@ -69,9 +69,9 @@ class FastEngine:
         self, tables: np.ndarray, groups: np.ndarray, estimator: str
     ) -> Iterable[Partition]:
         starts, rough, pace = self._sites.centres, self._accuracy.rough, self._accuracy.selection
-        leap = self._accuracy.leap
+        leap, linking = self._accuracy.leap, self._accuracy.linking
         if len(self._points) <= FEW:  # care costs only milliseconds here
-            pace, leap = self._accuracy.last, 1
+            pace, leap, linking = self._accuracy.last, 1, 1
         if estimator == "balloon":
             landscapes = [self._landscapes.balloon(rough)] * len(tables)
         else:
@@ -83,7 +83,7 @@ class FastEngine:
 
         climbs = sweep(climb_at, starts, groups, tables, leap)
         return (
-            _cluster(modes, ends, Bandwidths(table, groups))
+            _cluster(modes, ends, Bandwidths(linking * table, groups))
             for table, (modes, ends) in zip(tables, climbs, strict=True)
         )
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.meanshift.engine import Bandwidths, Engine, Partition
-from msseg.method.rules import RULES, decisiveness
+from msseg.method.rules import RULES
 from msseg.method.stability import instability, laws_of_points, pooled
 from msseg.method.variants import Method
 from msseg.runtime.indexing import number_pairs
@@ -21,7 +21,8 @@ class Domain(NamedTuple):
 
 class Choice(NamedTuple):
     bandwidths: Bandwidths
-    confidence: list[np.ndarray]  # (points,) from 0 to 1, for each domain of several scales
+    # Gives (points,) for each domain of several scales: the lead of the scale that was chosen.
+    leads: Callable[[], list[np.ndarray]] = list
 
 
 def select_bandwidths(
@@ -42,7 +43,7 @@ def select_bandwidths(
     for features, scales in domains:
         table[0, features] = np.sqrt((scales**2).mean(axis=0))
     if all(len(domain.scales) == 1 for domain in domains):
-        return Choice(Bandwidths(table, np.zeros(len(points), np.int32)), [])
+        return Choice(Bandwidths(table, np.zeros(len(points), np.int32)))
 
     groups = np.zeros(engine.site_of.max() + 1, np.int32)
     verdicts = []
@@ -66,14 +67,15 @@ def select_bandwidths(
                 divergences.append(instability(laws[-3:], labels[-3:], floor[features]))
 
         # 4. Keep the most stable scale.
-        best = RULES[method.selection](np.array(divergences))
-        verdicts.append((best, decisiveness(np.array(divergences), best).astype(np.float32)))
+        verdicts.append(RULES[method.selection](np.array(divergences)))
+        best = verdicts[-1].scales
         chosen, firsts = number_pairs(groups, best)
         table, groups = tables[1 + best[firsts], groups[firsts]], chosen
 
-    # A point that is outvoted in a domain by the sites around its own has no clear choice there.
     voted, own = engine.spread(groups), engine.site_of
-    confidence = [
-        np.where(best[firsts][voted] == best[own], lead[own], 0) for best, lead in verdicts
-    ]
-    return Choice(Bandwidths(table, voted), confidence)
+
+    def leads() -> list[np.ndarray]:
+        """A point whose site was outvoted by those around it has none."""
+        return [(best[firsts][voted] == best[own]) * lead[own] for best, lead in verdicts]
+
+    return Choice(Bandwidths(table, voted), leads)

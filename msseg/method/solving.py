@@ -82,22 +82,15 @@ def solve(
     listener: Listener,
     keep_trials: bool = False,
 ) -> Solution:
-    points, features, domains, floor, lattice, masses = problem
-    masses = np.ones(len(points)) if masses is None else masses
+    points, features, domains, floor, *_ = problem
     total, trials, done = _count_partitions(domains), {}, 0
-    engine: Engine
-    if method.accuracy == "exact":
-        if (seconds := expected_seconds(len(points), total, threads.jobs)) > _LONG_WAIT:
-            listener.warn(
-                f"exact accuracy will take about {_duration(seconds)} on {len(points):,} points;"
-                " high accuracy takes seconds"
-            )
-        engine = ExactEngine(points, masses, method.kernel, threads)
-    else:
-        smallest = smallest_bandwidths(domains)
-        engine = FastEngine(
-            points, masses, smallest, method.kernel, method.accuracy, threads, lattice
+    seconds = expected_seconds(len(points), total, threads.jobs)
+    if method.accuracy == "exact" and seconds > _LONG_WAIT:
+        listener.warn(
+            f"exact accuracy will take about {_duration(seconds)} on {len(points):,} points;"
+            " high accuracy takes seconds"
         )
+    engine, masses = _engine_and_masses(problem, method, threads)
 
     def observe(index: int, scale: int, partition: Partition) -> None:
         nonlocal done
@@ -111,6 +104,26 @@ def solve(
     partition = engine.partition(choice.bandwidths, method.final_estimator or method.estimator)
     listener.report(Progress(total, total, "", 0))
     return Solution(choice, partition, trials)
+
+
+def choose(problem: Problem, method: Method, threads: Threads) -> Choice:
+    """Select bandwidths in silence, and stop there."""
+    engine, masses = _engine_and_masses(problem, method, threads)
+    points, _, domains, floor, *_ = problem
+    return select_bandwidths(engine, points, masses, domains, floor, method, lambda *_: None)
+
+
+def _engine_and_masses(
+    problem: Problem, method: Method, threads: Threads
+) -> tuple[Engine, np.ndarray]:
+    points, _, domains, _, lattice, masses = problem
+    masses = np.ones(len(points)) if masses is None else masses
+    if method.accuracy == "exact":
+        return ExactEngine(points, masses, method.kernel, threads), masses
+    smallest = smallest_bandwidths(domains)
+    return FastEngine(
+        points, masses, smallest, method.kernel, method.accuracy, threads, lattice
+    ), masses
 
 
 def _duration(seconds: float) -> str:

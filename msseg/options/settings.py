@@ -7,7 +7,7 @@ import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from msseg.errors import OptionError
 from msseg.extras import NEEDS_GEO, installed
@@ -38,6 +38,8 @@ class Settings(Method):
     stretch: Any = None
     mean_size: Any = None
     objects: str | None = None
+
+    measures_confidence: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,6 +96,17 @@ class Settings(Method):
             )
         if self.objects and "confidence" in extras:
             raise OptionError("objects have no confidence map: it is of the report's selection")
+
+    def giving(self, *extras: str) -> "Settings":
+        """Return these settings, for a run that does the work that these outputs need."""
+        self.check_can_give(*extras)
+        return _WithConfidence(**asdict(self)) if "confidence" in extras else self
+
+
+class _WithConfidence(Settings):
+    """No field says so, since the result is the same, and so must its record be."""
+
+    measures_confidence = True
 
 
 def _flag(name: str) -> str:

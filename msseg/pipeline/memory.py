@@ -13,7 +13,7 @@ from msseg.pipeline.tiles.layout import is_tiled, lay_out
 _PER_PIXEL, _PER_SAMPLE, _PER_REGION_PIXEL = 20, 3, 24
 _PER_POINT, _PER_FEATURE, _PER_REGION_POINT = 100, 24, 100
 _PER_NARROW_POINT, _PER_NARROW_FEATURE = 60, 10
-_PER_OBJECT_PIXEL = 170
+_PER_OBJECT_PIXEL = 240
 _PER_TILED_FEATURE = 8  # for the modes of all tiles together
 _PER_DECODED_SAMPLE = 8  # a decoder's own buffers, and ours
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.meanshift.cells import cell_keys
-from msseg.meanshift.engine import Partition
+from msseg.meanshift.engine import Bandwidths, Partition
 from msseg.meanshift.narrow import partition_pixels
-from msseg.method.selection import Choice
 from msseg.picture.lab import to_lab
 from msseg.picture.sampling import Sample
 from msseg.picture.scale import Scale
@@ -36,7 +35,7 @@ class ModeMap(NamedTuple):
     modes: np.ndarray  # (rows, features) float32
     bandwidths: np.ndarray  # (rows, features) float32
     # (rows, domains of several scales) float32: the mean over a row's pixels, which share their
-    # bandwidths and their mode. Objects and the results of early releases have no columns.
+    # bandwidths and their mode. It has no columns unless confidence was measured.
     confidence: np.ndarray
     clusters: np.ndarray  # (rows,) int32
     doubtful: np.ndarray | None = None  # (rows,), of objects that were just found; it is not saved
@@ -48,10 +47,14 @@ class ModeMap(NamedTuple):
 
 
 def map_modes(
-    choice: Choice, sample: Sample, pixels: Pixels, threads: Threads, partition: Partition
+    bandwidths: Bandwidths,
+    leads: list[np.ndarray],
+    sample: Sample,
+    pixels: Pixels,
+    threads: Threads,
+    partition: Partition,
 ) -> ModeMap:
     """Lay a partition of a sample's points out over the whole picture."""
-    bandwidths = choice.bandwidths
     typical = np.median(bandwidths.table, axis=0)
     modes = partition.modes.astype(np.float32)
     kinds = partition.ends
@@ -60,9 +63,9 @@ def map_modes(
     rows, firsts = number_pairs(kinds, bandwidths.groups)
     index = upsample(sample.laid_out(rows + 1), sample, pixels, _COLOUR_VOTE * typical[2:], threads)
     ends, masked = partition.ends[firsts], np.full((1, len(typical)), np.nan)
-    confidence = np.full((1 + len(firsts), len(choice.confidence)), np.nan, np.float32)
-    for domain, leads in enumerate(choice.confidence):
-        confidence[1:, domain] = (np.bincount(rows, leads) / np.bincount(rows)).round(2)
+    confidence = np.full((1 + len(firsts), len(leads)), np.nan, np.float32)
+    for domain, lead in enumerate(leads):
+        confidence[1:, domain] = (np.bincount(rows, lead) / np.bincount(rows)).round(2)
     return ModeMap(
         index,
         np.concatenate([masked, modes[ends]], dtype=np.float32),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.meanshift import narrow
+from msseg.method.confidence import measure_confidence
 from msseg.method.selection import Domain
 from msseg.method.solving import Listener, Problem, Progress, smallest_bandwidths, solve
 from msseg.options.automatic import EACH_PIXEL_ALONE, SEGMENT_POSITION_BANDWIDTH
@@ -91,8 +92,14 @@ def find_modes(
         modemap = map_narrow_modes(sample, widths, threads)
         listener.report(Progress(1, 1, "", 0))
         return modemap
-    solution = solve(_problem(plan, sample), plan.settings, threads, listener, bool(keep_trial))
-    mapped = functools.partial(map_modes, solution.choice, sample, pixels, threads)
+    problem, settings = _problem(plan, sample), plan.settings
+    solution = solve(problem, settings, threads, listener, bool(keep_trial))
+    confidence = []
+    if settings.measures_confidence:
+        confidence = measure_confidence(problem, solution.choice, settings, threads)
+    mapped = functools.partial(
+        map_modes, solution.choice.bandwidths, confidence, sample, pixels, threads
+    )
     for (domain, scale), partition in solution.trials.items():
         assert keep_trial
         keep_trial(domain, scale, mapped(partition))

@@ -89,10 +89,7 @@ class Segmentation:
 
     def confidence(self) -> np.ndarray:
         """Return a column for each domain and a row for each of the mode map's; 1 if fixed."""
-        self.plan.settings.check_can_give("confidence")
         selected, known = self.plan.selected(), self.modemap.confidence
-        if known.shape[1] != len(selected):
-            raise InputError("this result was saved before msseg kept confidence; segment again")
         table = np.ones((len(known), len(self.plan.domains)), np.float32)
         table[:, selected], table[0] = known, np.nan
         return table

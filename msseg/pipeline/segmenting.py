@@ -7,6 +7,9 @@ one tile has nothing to join.
 import dataclasses
 from collections.abc import Callable
 
+import numpy as np
+
+from msseg.errors import InputError
 from msseg.method.solving import Listener
 from msseg.options.scales import range_scale
 from msseg.options.settings import Settings
@@ -18,7 +21,7 @@ from msseg.pipeline.modemap import ModeMap, in_range_units
 from msseg.pipeline.recipe import find_modes, settle
 from msseg.pipeline.segmentation import Segmentation, facts_of
 from msseg.pipeline.tiles.layout import is_tiled
-from msseg.regions.labels import relabel
+from msseg.regions.labels import look_up, relabel
 from msseg.runtime.threads import Threads
 
 
@@ -55,3 +58,15 @@ def segment_picture(
     found = grouped(found, picture, threads)
     doubts = doubts_of_result(found.plan.settings, tally_of(found), picture)
     return dataclasses.replace(found, notices=(*found.notices, *doubts))
+
+
+def with_confidence(found: Segmentation, threads: Threads) -> Segmentation:
+    """Add the confidence of the bandwidths, if it is not there yet. This segments again."""
+    settings = found.plan.settings.giving("confidence")
+    if found.modemap.confidence.shape[1] == len(found.plan.selected()):
+        return found
+    again = segment_picture(found.need_picture("confidence"), settings, threads, Listener()).modemap
+    ours, theirs = (look_up(each.bandwidths, each.rows) for each in (found.modemap, again))
+    if not np.array_equal(ours, theirs, equal_nan=True):  # a cut has changed how it is tiled
+        raise InputError("ask for the confidence of a large picture before you cut it")
+    return dataclasses.replace(found, modemap=again)

@@ -98,10 +98,10 @@ def answers(record: Record, request: Record) -> bool:
     )
 
 
-def request_key(request: Record) -> str:
+def request_key(request: Record, *further: object) -> str:
     """Return a name that two requests share if work done for one serves the other."""
     contents = [_content(request[part]) for part in ("source", "mask")]
-    text = json.dumps([__version__, installed("rasterio"), contents, request["requested"]])
+    text = json.dumps([__version__, installed("rasterio"), contents, request["requested"], further])
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
