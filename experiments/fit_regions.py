@@ -16,7 +16,7 @@ import numpy as np
 
 import msseg
 from experiments.bsds import Example, merit, read_split
-from msseg.options.plan import make_plan, smallest_position_bandwidth
+from msseg.options.plan import make_plan, position_bandwidths
 from msseg.options.scales import viewing_scale
 from msseg.options.settings import Settings
 from msseg.picture.samples import picture_from_array
@@ -54,7 +54,7 @@ def prepare(example: Example) -> Case:
     fine = {name: getattr(settings, name) for name in ("bandwidths", "color_space", "stretch")}
     clusters = msseg.segment(example.image, **fine, jobs=1).labels
     picture = picture.on(viewing_scale(settings, picture))
-    bandwidth = smallest_position_bandwidth(settings, *clusters.shape)
+    bandwidth = position_bandwidths(settings, *clusters.shape)[0]
     leaves, graph, _ = leaf_graph(clusters, picture, bandwidth, Threads())
     overlaps = []
     for reference in example.references:
