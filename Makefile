@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 OPTIONS = $(if $(IMAGES),"$$IMAGES") $(if $(RECORD),--record)
 export IMAGES BSDS NUCLEI
 
-.PHONY: demo test lint figures illustrations bench accuracy quality fit nuclei fit-objects
+.PHONY: demo test lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
 
 demo: $(VENV)/.core
 	$(BIN)/msseg segment sample_images/coffee.png --bandwidths 10:30:9
@@ -27,7 +27,7 @@ figures: $(VENV)/.figures
 illustrations: $(VENV)/.figures
 	$(BIN)/python -m experiments.illustrations
 
-bench accuracy: $(VENV)/.bench
+bench accuracy selection: $(VENV)/.bench
 	$(BIN)/python -m experiments.$@ $(OPTIONS)
 
 quality: $(VENV)/.bench

@@ -28,6 +28,47 @@ def automatic_bandwidths(image: np.ndarray) -> None:
     plate(IMAGES / "auto.png", "The report's bandwidths against auto", rows)
 
 
+def faint_and_rough() -> tuple[np.ndarray, np.ndarray]:
+    """Return bands of near colours with little grain above those of far ones with much."""
+    random = np.random.default_rng(0)
+    rows, columns = np.indices((160, 240))
+    rough, band = rows >= 80, np.clip(columns + 6 * np.sin(rows / 9), 0, 239).astype(int) // 48
+    steps = np.array([(1, 0, -1), (-1, 1, 0), (0, -1, 1), (1, 1, -1), (-1, 0, 1)])[band]
+    reach, grain = (np.where(rough, *pair)[..., None] for pair in ((70, 9), (20, 2)))
+    image = 128 + reach * steps + grain * random.normal(size=steps.shape)
+    return image.round().clip(0, 255).astype(np.uint8), band + 5 * rough
+
+
+def selected_and_fixed(photograph: np.ndarray) -> None:
+    image, truth = faint_and_rough()
+    scales = "2,3,4,6,8,11,15,20,26"
+    runs = {
+        "fixed at 6": {"bandwidths": "xy=24 rgb=6"},
+        "fixed at 20": {"bandwidths": "xy=24 rgb=20"},
+        "report, 2 to 26": {"bandwidths": f"xy=24 rgb={scales}"},
+        "steady, 2 to 26": {"bandwidths": f"xy=24 rgb={scales}", "selection": "steady"},
+    }
+    rows = [[("two grains", image)], [("a photograph", photograph)]]
+    for name, options in runs.items():
+        result = msseg.segment(image, domains="xy,rgb", **options)
+        facts = f"{result.clusters} clusters, agreement {agreement(result.labels, truth):.2f}"
+        rows[0].append((f"{name}\n{facts}", label_colours(result.labels)))
+    runs = {
+        "fixed at 15": {"bandwidths": 15},
+        "fixed at 20": {"bandwidths": 20},
+        "report, 10 to 30": {"bandwidths": "10:30:9"},
+        "steady, 10 to 30": {"bandwidths": "10:30:9", "selection": "steady"},
+    }
+    for name, options in runs.items():
+        result = msseg.segment(photograph, **options)
+        rows[1].append((f"{name}\n{result.clusters} clusters", result.image))
+    plate(IMAGES / "selection.png", "Fixed against selected bandwidths", rows)
+
+
+def label_colours(labels: np.ndarray) -> np.ndarray:
+    return np.random.default_rng(1).integers(30, 256, (labels.max() + 1, 3), np.uint8)[labels]
+
+
 def saved_picture(result: msseg.Result, kind: str) -> Image.Image:
     with tempfile.TemporaryDirectory() as folder:
         result.save(folder, "it", ["boundaries"])
@@ -37,6 +78,7 @@ def saved_picture(result: msseg.Result, kind: str) -> Image.Image:
 def main() -> None:
     pictures = read_folder(SAMPLES)
     automatic_bandwidths(pictures["coffee.png"])
+    selected_and_fixed(pictures["coffee.png"])
     overview = saved_picture(msseg.segment(pictures["coffee.png"]), "overview")
     overview.save(IMAGES / "overview.jpg", quality=85)
     outlined = []

@@ -37,7 +37,16 @@ def jensen_shannon(means, covariances):
     return spread + sum(offset @ np.linalg.inv(summed) @ offset for offset in offsets) / 2
 
 
-def method(points, domains, lists, estimator, final_estimator, kernel):
+def least(scores):
+    return np.flatnonzero(scores <= scores.min() + 1e-9)[0]
+
+
+def middle(scores):
+    mean = np.average(range(len(scores)), weights=np.exp(-scores / 0.02))
+    return least(np.abs(np.arange(len(scores)) - mean).round(5))
+
+
+def method(points, domains, lists, estimator, final_estimator, kernel, rule=least):
     """Return labels, modes and bandwidths."""
     widths = np.empty_like(points)
     for features, values in zip(domains, lists, strict=True):
@@ -55,6 +64,6 @@ def method(points, domains, lists, estimator, final_estimator, kernel):
         for i in range(len(points)):
             triples = [[law[i] for law in laws[b - 1 : b + 2]] for b in range(1, len(values) - 1)]
             scores = np.array([jensen_shannon(*zip(*triple, strict=True)) for triple in triples])
-            widths[i, features] = values[1 + np.flatnonzero(scores <= scores.min() + 1e-9)[0]]
+            widths[i, features] = values[1 + rule(scores)]
     modes, labels = partition(points, widths, final_estimator, kernel)
     return labels, modes, widths

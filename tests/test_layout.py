@@ -1,5 +1,6 @@
 """Imports point one way, in the order that the manual lists the packages."""
 
+import importlib
 import re
 
 import pytest
@@ -15,3 +16,8 @@ def test_a_package_imports_only_from_below(package):
     for path in (ROOT / "msseg" / package).rglob("*.py"):
         imported = re.findall(r"(?:from|import) msseg(?:\.| import )(\w+)", path.read_text("utf-8"))
         assert set(imported) <= set(ORDER[ORDER.index(package) :]), path
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("experiments/[!_]*.py")))
+def test_an_experiment_finds_all_that_it_imports(name):
+    assert importlib.import_module(f"experiments.{name}").__doc__

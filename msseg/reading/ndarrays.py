@@ -8,6 +8,7 @@ import numpy as np
 from msseg.picture.bands import Band, plain_bands
 from msseg.picture.samples import unmasked_pixels, with_band_axis
 from msseg.reading.raster import Raster, Request, WholeOnly
+from msseg.runtime.npy import load_array
 
 _OPAQUE = (1, 255, 65535)
 _GLANCE = 16  # pixels a side
@@ -16,7 +17,7 @@ _FEW_BANDS = 4  # an array of so few rows and more bands was probably meant band
 
 def read(file: BinaryIO, request: Request) -> Raster:
     # Mapped, so that the size is checked before anything is read.
-    raster = from_array(np.load(file.name, mmap_mode="r", allow_pickle=False), request)
+    raster = from_array(load_array(file.name, "r"), request)
     return replace(raster, samples=np.array(raster.samples))
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from msseg.runtime.npy import load_array
+
 Arrays = Mapping[str, np.ndarray]
 
 _CHECKSUM = "checksum"
@@ -94,7 +96,7 @@ class _Files(Mapping[str, np.ndarray]):
             raise KeyError(name)
         path = self._folder / f"{name}.npy"
         # A read-only array would have every loop compiled a second time.
-        return np.asarray(np.load(path, "c" if path.stat().st_size > _WORTH_MAPPING else None))
+        return np.asarray(load_array(path, "c" if path.stat().st_size > _WORTH_MAPPING else None))
 
     def __contains__(self, name: object) -> bool:
         return name in self._names

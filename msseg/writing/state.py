@@ -21,6 +21,7 @@ from msseg.pipeline.parts import map_as_arrays, map_from_arrays
 from msseg.pipeline.segmentation import Segmentation
 from msseg.regions.hierarchy import Hierarchy
 from msseg.runtime.indexing import narrowed
+from msseg.runtime.npy import load_archive
 
 STATE_TAG = 65_001
 
@@ -53,7 +54,7 @@ def pack(arrays: Mapping[str, Any]) -> bytes:
 
 
 def unpack(data: bytes) -> dict[str, np.ndarray]:
-    return dict(np.load(io.BytesIO(zlib.decompress(data)), allow_pickle=False))
+    return load_archive(io.BytesIO(zlib.decompress(data)))
 
 
 def decode_state(data: bytes, range_scale: Scale) -> State:

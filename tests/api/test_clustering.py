@@ -1,11 +1,14 @@
 """`msseg.cluster`, `msseg.density` and the scikit-learn estimator."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenes import agreement, pixel_points, same_partition, sample
 from scipy.stats import multivariate_normal
+from sklearn.base import clone
 from sklearn.datasets import make_blobs
 from sklearn.neighbors import KernelDensity
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -80,6 +83,47 @@ def test_rescaling_a_domain_changes_nothing(factor, accuracy, derived):
     np.testing.assert_allclose(second.modes / scale, first.modes, atol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("side", "columns"), [(2, 2), (6, 2), (2, 40)])
+def test_the_range_is_found_for_few_or_many_blobs_and_columns(seed, side, columns):
+    truth = np.arange(side**2 * 50) // 50
+    centres = 9.0 * np.column_stack(divmod(truth, side)).repeat(columns // 2, axis=1)
+    points = centres + np.random.default_rng(seed).normal(size=centres.shape)
+    found = msseg.cluster(points)
+    assert agreement(found.labels, truth) > 0.95
+    assert found.notices == ()
+
+
+def test_repeated_rows_do_not_shatter_the_rest():
+    points, truth = blobs()
+    found = msseg.cluster(np.vstack([points, np.tile(points[0], (900, 1))]))
+    assert agreement(found.labels[:600], truth) > 0.95
+
+
+def test_one_blob_is_one_cluster_with_a_notice():
+    found = msseg.cluster(np.random.default_rng(0).normal(size=(800, 2)))
+    assert not found.labels.any()
+    assert "no split" in found.notices[0]
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 999), st.sampled_from(["report", "steady"]))
+def test_a_weight_is_so_many_repeats(seed, rule):
+    random = np.random.default_rng(seed)
+    points, weights = random.uniform(0, 9, (40, 2)), random.integers(1, 5, 40)
+    options = {"bandwidths": "0.4:1.6:5", "accuracy": "exact", "selection": rule}
+    weighted = msseg.cluster(points, sample_weight=weights, **options)
+    repeated = msseg.cluster(points.repeat(weights, axis=0), **options)
+    assert np.array_equal(weighted.labels.repeat(weights), repeated.labels)
+    np.testing.assert_allclose(weighted.modes.repeat(weights, axis=0), repeated.modes, atol=1e-3)
+
+
+@pytest.mark.parametrize("accuracy", ["standard", "exact"])
+def test_a_mode_is_where_the_weight_is(accuracy):
+    found = msseg.cluster([0, 1, 2], None, 100, sample_weight=[3, 1, 0], accuracy=accuracy)
+    np.testing.assert_allclose(found.modes, 0.25, atol=0.01)
+
+
 def test_cluster_on_pixels_is_segment():
     image = sample("coffee", (18, 12))
     found = msseg.cluster(
@@ -118,6 +162,9 @@ def test_degenerate_tables(points, labels):
         (lambda: msseg.cluster(np.eye(3), None, [1, 2]), msseg.OptionError, "three or more"),
         (lambda: msseg.cluster(np.eye(3), progress=True), msseg.OptionError, "function"),
         (lambda: msseg.cluster(np.eye(3), None, 0), msseg.OptionError, "positive"),
+        (lambda: msseg.cluster([1, 2], sample_weight=[1, -1]), msseg.InputError, "negative"),
+        (lambda: msseg.cluster([1, 2], sample_weight=[1]), msseg.InputError, "2 rows"),
+        (lambda: msseg.cluster([1, 2], selection="best"), msseg.OptionError, "steady"),
         (lambda: msseg.density(np.eye(3), np.eye(2), 1), msseg.InputError, "2 features"),
         (lambda: msseg.density(np.eye(3), np.eye(3), np.ones((3, 3))), msseg.OptionError, "fixed"),
         (lambda: msseg.density(np.eye(3), np.eye(3), 1, "other"), msseg.OptionError, "balloon"),
@@ -151,3 +198,10 @@ def test_a_failed_fit_leaves_the_estimator_unfitted(wrong):
         estimator.fit(points)
     with pytest.raises(NotFittedError):
         estimator.predict(points)
+
+
+def test_an_estimator_pickled_without_selection_fits_again():
+    old = msseg.AdaptiveMeanShift()
+    del old.__dict__["selection"]
+    points, truth = blobs()
+    assert same_partition(clone(pickle.loads(pickle.dumps(old))).fit_predict(points), truth)

@@ -5,11 +5,12 @@ import re
 import literal
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scenes import agreement, pixel_points, same_partition, sample, shapes
 
 import msseg
+from msseg.meanshift.sweeping import sweep
 
 SMALL = "xy=3:9:5 rgb=10:30:5"
 
@@ -74,6 +75,8 @@ def test_a_border_in_a_smooth_ramp_is_placed_pixel_by_pixel():
 
 @settings(max_examples=40)
 @given(st.integers(1, 200), st.integers(1, 800), st.sampled_from(["auto", "10:30:9", 5, 11, 27]))
+@example(25, 200, "10:30:9")
+@example(64, 260, "10:30:9")
 def test_a_flat_picture_is_one_cluster(height, width, bandwidths):
     flat = np.full((height, width, 3), 90, np.uint8)
     assert msseg.segment(flat, bandwidths=bandwidths).clusters == 1
@@ -174,3 +177,21 @@ def test_the_inner_loop_is_vectorised():
     weights(powers)
     np.testing.assert_allclose(powers, expected, rtol=1e-4)
     assert re.search(r"fmul .*<16 x float>", weights.inspect_llvm(weights.signatures[0]))
+
+
+@given(st.integers(0, 999), st.floats(1, 4))
+def test_a_sweep_ends_where_separate_climbs_do_if_basins_nest(seed, leap):
+    """Here a climb ends in the middle of its cell, and cells double with the scale."""
+    starts, climbed = np.random.default_rng(seed).uniform(0, 256, (300, 1)), []
+    tables = np.linspace(1, 3, 7).reshape(7, 1, 1)
+
+    def climb(starts, groups, scales):
+        climbed.append(len(starts) * len(scales))
+        for side in 2.0 ** (3 + np.array(scales) // 2):
+            cells, ends = np.unique(starts[:, 0] // side, return_inverse=True)
+            yield (cells[:, None] + 0.5) * side, ends.astype(np.int32)
+
+    swept = list(sweep(climb, starts, np.zeros(300, np.int32), tables, leap))
+    assert leap < 2 or sum(climbed) < 0.6 * 300 * 7
+    for (modes, ends), (true, reached) in zip(swept, climb(starts, None, range(7)), strict=True):
+        assert np.array_equal(modes[ends], true[reached])

@@ -48,7 +48,7 @@ def compose_clusters(job: Job, window: Window) -> np.ndarray:
 
 def compose_modes(job: Job, window: Window) -> ModeMap:
     patchwork, plan = Patchwork(window.shape), job.recipe.plan
-    features, decided = len(plan.features), 0 if plan.settings.objects else len(plan.selected())
+    features, decided = len(plan.features), plan.settings.measures_confidence * len(plan.selected())
     columns = 0 if job.layout.mean_size else features, features, decided
     blank = [np.full((1, count), np.nan, np.float32) for count in columns]
     patchwork.add(Window.of((0, 0)), np.zeros((0, 0), np.int32), blank)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.runtime.jit import compiled
+from msseg.runtime.npy import load_archive
 
 DEPTH = 6
 _FORKS = 2**DEPTH - 1
@@ -38,7 +39,8 @@ class Model(NamedTuple):
 
 @functools.cache
 def fitted_model() -> Model:
-    with (resources.files(__package__) / "trees.npz").open("rb") as file, np.load(file) as arrays:
+    with (resources.files(__package__) / "trees.npz").open("rb") as file:
+        arrays = load_archive(file)
         return Model(*(_trees(arrays, name) for name in Model._fields))
 
 
