@@ -14,7 +14,7 @@ demo: $(VENV)/.core
 	@echo "Open msseg-out/coffee.overview.png"
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -rfEs -n auto --maxprocesses 4
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

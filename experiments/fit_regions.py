@@ -2,13 +2,13 @@
 
 A logistic regression predicts how many of the people who segmented a picture put two neighbours
 in different segments. It learns from the merges that it would itself make: each round merges with
-the weights so far, adds those merges to the examples, and fits again. The offset is then set so
-that cutting at 0 scores best on train. This script alone reaches inside the package.
+the weights so far, on several partitions, adds those merges to the examples, and fits again. The
+offset is then set so that cutting at 0 scores best on train.
 """
 
 import argparse
+import functools
 import json
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,18 +23,19 @@ from msseg.picture.samples import picture_from_array
 from msseg.regions.evaluation import Score, pool, score_overlaps
 from msseg.regions.hierarchy import merged
 from msseg.regions.photographs.building import leaf_graph
-from msseg.regions.photographs.consensus import merge_by_vote
+from msseg.regions.photographs.consensus import Voter, merge_by_vote
 from msseg.regions.photographs.cost import MEASURES, WEIGHTS_FILE, Weights
 from msseg.regions.photographs.graph import Graph
-from msseg.regions.photographs.merging import Merges, merge_cheapest
-from msseg.runtime.threads import Threads, allowed_cores
+from msseg.regions.photographs.merging import merge_cheapest
+from msseg.runtime.threads import Threads
 
 # Chosen by two-fold cross-validation within train.
 ROUNDS = 5
 AREA_POWER = 0.7  # an example weighs the smaller region's area to this power
+LEAST_AREA = 4e-4  # of the picture; smaller examples are many, and weigh next to nothing
 RIDGE = 5e-5
 
-LEVELS = np.arange(-2, 2.01, 0.125)
+LEVELS = np.arange(-0.75, 1.26, 0.125)
 FIRST_GUESS = {
     "smaller area": 0.5,
     "border share of smaller": -0.5,
@@ -45,7 +46,8 @@ FIRST_GUESS = {
 
 class Case(NamedTuple):
     graph: Graph
-    overlaps: list[np.ndarray]  # for each reference: (leaves, segments) pixel counts
+    voters: list[Voter]
+    overlaps: np.ndarray  # (leaves, references, segments) pixel counts
 
 
 def prepare(example: Example) -> Case:
@@ -55,22 +57,31 @@ def prepare(example: Example) -> Case:
     clusters = msseg.segment(example.image, **fine, jobs=1).labels
     picture = picture.on(viewing_scale(settings, picture))
     bandwidth = position_bandwidths(settings, *clusters.shape)[0]
-    leaves, graph, _ = leaf_graph(clusters, picture, bandwidth, Threads())
-    overlaps = []
-    for reference in example.references:
-        overlaps.append(np.zeros((leaves.max() + 1, reference.max() + 1)))
-        np.add.at(overlaps[-1], (leaves, reference), 1)
-    return Case(graph, overlaps)
+    leaves, graph, voters, _ = leaf_graph(clusters, picture, bandwidth, Threads())
+    segments = max(int(reference.max()) for reference in example.references) + 1
+    overlaps = np.zeros((leaves.max() + 1, len(example.references), segments), np.float32)
+    for place, reference in enumerate(example.references):
+        np.add.at(overlaps[:, place], (leaves, reference), 1)
+    return Case(graph, voters, overlaps)
 
 
-def disagreement(case: Case, merges: Merges) -> np.ndarray:
-    """Return the share of references in which each merge joins two different main segments."""
-    apart = np.zeros(len(merges.pairs))
-    for counts in map(np.copy, case.overlaps):
-        for step, (kept, taken) in enumerate(merges.pairs.tolist()):
-            apart[step] += counts[kept].argmax() != counts[taken].argmax()
-            counts[kept] += counts[taken]
-    return apart / len(case.overlaps)
+def as_case(voter: Voter, case: Case) -> Case:
+    """Give each region of another partition its share of the leaves' overlaps."""
+    shares = np.zeros((len(voter.graph.regions), len(case.overlaps)), np.float32)
+    shares[voter.overlaps[:, 1], voter.overlaps[:, 0]] = voter.areas
+    shares /= shares.sum(axis=0).clip(1)
+    return Case(voter.graph, [], np.tensordot(shares, case.overlaps, 1))
+
+
+def examples_of(case: Case, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+    """Return each merge's measures, and the share of references that keep its two sides apart."""
+    merges, counts = merge_cheapest(case.graph, weights), case.overlaps.copy()
+    apart, weighty = [], merges.measures[:, 0] > np.log(LEAST_AREA)
+    for (kept, taken), counted in zip(merges.pairs.tolist(), weighty.tolist(), strict=True):
+        if counted:
+            apart.append(counts[kept].argmax(axis=1) != counts[taken].argmax(axis=1))
+        counts[kept] += counts[taken]
+    return merges.measures[weighty], np.reshape(apart, (-1, counts.shape[1])).mean(axis=1)
 
 
 def regress(measures: np.ndarray, apart: np.ndarray) -> Weights:
@@ -91,31 +102,32 @@ def regress(measures: np.ndarray, apart: np.ndarray) -> Weights:
 
 
 def scores_by_level(case: Case, weights: Weights) -> list[Score]:
-    (pairs, heights), scores = merge_by_vote(case.graph, weights), []
+    (pairs, heights), scores = merge_by_vote(case.graph, case.voters, weights, Threads()), []
     for level in LEVELS:
         owners = merged(len(case.graph.regions), pairs[heights < level])
         members = np.arange(owners.max() + 1)[:, None] == owners
-        tables = [(members @ counts).T for counts in case.overlaps]
+        tables = np.tensordot(members, case.overlaps, 1).astype(float).transpose(1, 2, 0)
         scores.append(
             pool([score_overlaps(*table.nonzero(), table[table > 0]) for table in tables])
         )
     return scores
 
 
-def fit(cases: list[Case]) -> tuple[Weights, Score]:
+def fit(cases: list[Case], threads: Threads) -> tuple[Weights, Score]:
     terms = [[-20, 20, 20 * FIRST_GUESS.get(name, 0), 0, 0] for name in MEASURES]
-    weights, measures, apart = Weights(0.0, np.array(terms, float)), [], []
-    for _ in range(ROUNDS):
+    weights, examples = Weights(0.0, np.array(terms, float)), []
+    for turn in range(ROUNDS):
         for case in cases:
-            merges = merge_cheapest(case.graph, weights)
-            measures.append(merges.measures)
-            apart.append(disagreement(case, merges))
-        weights = regress(np.concatenate(measures), np.concatenate(apart))
-    by_case = [scores_by_level(case, weights) for case in cases]
-    scores = [pool(column) for column in zip(*by_case, strict=True)]
-    # Neighbouring levels have their say, so that one lucky level does not win.
-    best = 2 + int(np.convolve(list(map(merit, scores)), [1, 2, 3, 2, 1], "valid").argmax())
-    return weights._replace(offset=weights.offset - LEVELS[best]), scores[best]
+            others = [as_case(voter, case) for voter in case.voters[turn % 3 :: 3]]
+            examples += [examples_of(each, weights) for each in (case, *others)]
+        weights = regress(*map(np.concatenate, zip(*examples, strict=True)))
+    for _ in range(2):  # a new offset moves the votes a little
+        by_case = threads.map(functools.partial(scores_by_level, weights=weights), cases)
+        scores = [pool(column) for column in zip(*by_case, strict=True)]
+        # Neighbouring levels have their say, so that one lucky level does not win.
+        best = 2 + int(np.convolve(list(map(merit, scores)), [1, 2, 3, 2, 1], "valid").argmax())
+        weights = weights._replace(offset=weights.offset - LEVELS[best])
+    return weights, scores[best]
 
 
 def as_json(name: str, weights: Weights) -> str:
@@ -132,9 +144,9 @@ def main() -> None:
     parser.add_argument("bsds", type=Path)
     root, parts = parser.parse_args().bsds, []
     for name in ("colour", "grey"):
-        with ThreadPoolExecutor(allowed_cores()) as threads:
-            cases = list(threads.map(prepare, read_split(root, "train", grey=name == "grey")))
-        weights, score = fit(cases)
+        with Threads(None) as threads:
+            cases = threads.map(prepare, read_split(root, "train", grey=name == "grey"))
+            weights, score = fit(cases, threads)
         print(
             f"{name}, on train: covering {score.covering:.3f} PRI {score.pri:.3f} VI {score.vi:.3f}"
         )

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from msseg.api.sources import read_source, segment_source, wishes_of, with_bands_settled
+from msseg.api.sources import read_source, segment_source, with_bands_settled
 from msseg.errors import InputError
 from msseg.method.solving import Listener
 from msseg.options.settings import Settings
@@ -16,6 +16,7 @@ from msseg.pipeline.grouping import with_hierarchy
 from msseg.pipeline.memory import check_decoding_memory, tile_memory
 from msseg.pipeline.tiles.layout import is_tiled
 from msseg.reading.failures import Detour
+from msseg.reading.pictures import Wishes
 from msseg.reading.raster import WholeOnly
 from msseg.runtime.shelf import DiskShelf
 from msseg.runtime.threads import Threads
@@ -109,7 +110,7 @@ class Commission(NamedTuple):
         source, mask, settings = self[:3]
         check = functools.partial(self._check_room, folder)
         try:
-            picture = stream_picture(source, mask, wishes_of(settings), workshop, check)
+            picture = stream_picture(source, mask, Wishes.of(settings), workshop, check)
             return with_bands_settled(picture, settings)
         except WholeOnly:
             picture, settings = read_source(source, mask, settings, None, check_decoding_memory)

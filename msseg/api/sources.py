@@ -50,14 +50,9 @@ def read_source(
     check_size: SizeCheck | None = None,
 ) -> tuple[Picture, Settings]:
     check_size = check_size or functools.partial(check_memory, settings)
-    wishes = wishes_of(settings)._asdict()
+    wishes = Wishes.of(settings)._asdict()
     picture = read_picture(source, mask=mask, **wishes, check_size=check_size, divert=divert)
     return with_bands_settled(picture, settings)
-
-
-def wishes_of(settings: Settings) -> Wishes:
-    nodata = None if settings.nodata is None else float(settings.nodata)
-    return Wishes(settings.frame, settings.bands, nodata)
 
 
 def with_bands_settled(picture: Picture, settings: Settings) -> tuple[Picture, Settings]:

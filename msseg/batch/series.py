@@ -15,7 +15,8 @@ from msseg.batch.finding import Item
 from msseg.batch.job import Order, settings_for
 from msseg.errors import MssegError
 from msseg.options.plan import make_plan
-from msseg.options.settings import Settings, spell_choices
+from msseg.options.settings import Settings
+from msseg.options.spelling import spell_choices
 from msseg.picture.ranges import default_range
 from msseg.picture.samples import Picture
 from msseg.picture.survey import joined

@@ -8,15 +8,10 @@ from msseg.cli import streams
 from msseg.cli.evaluate import evaluate
 from msseg.cli.segment import segment
 from msseg.cli.statuses import DONE, FAILED, INTERRUPTED
+from msseg.cli.view import view
 from msseg.version import __version__
 
-_EXAMPLES = """\b
-Examples:
-  msseg segment photo.jpg
-  msseg segment photos/ --regions auto --save table,polygons
-  msseg evaluate msseg-out/ truth/
-
-\b
+_COMPLETION = """\b
 Shell completion (or zsh_source, fish_source):
   eval "$(_MSSEG_COMPLETE=bash_source msseg)"
 """
@@ -42,11 +37,22 @@ class _Group(click.Group):
             ctx.exit(INTERRUPTED)
 
 
-@click.group(cls=_Group, epilog=_EXAMPLES, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Group, epilog=_COMPLETION, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, message="msseg %(version)s")
 def main() -> None:
-    """Segment images by mean shift, with bandwidths chosen per pixel and per feature."""
+    """Segment images by mean shift, with bandwidths chosen per pixel and per feature.
+
+    \b
+    Any picture, by the report   msseg segment img.png --bandwidths 10:30:9
+    A photograph                 msseg segment photos/ --regions auto
+    A satellite or aerial scene  msseg segment scene.tif --mean-size 200
+    Cells or grains              msseg segment plate/ --objects auto
+    Then look at the results     msseg view msseg-out
+    """
 
 
 main.add_command(segment)
+main.add_command(view)
 main.add_command(evaluate)

@@ -12,12 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 from msseg.cli.streams import say
 from msseg.errors import printable
-from msseg.options.settings import spell_choices
+from msseg.options.spelling import spell_choices, spell_count
 
 if TYPE_CHECKING:
     from msseg.batch.job import Outcome
     from msseg.method.solving import Progress
-    from msseg.writing.record import Record
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left"
 _TILES_BAR = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
@@ -105,9 +104,8 @@ class Console:
             self._print(json.dumps(fields))
         elif record is not None:
             took = "already done" if outcome.reused else f"{outcome.seconds:.2f} s"
-            self._print(
-                printable(f"{item.title}: {_count(record)}, {took} -> {item.place.path('*')}")
-            )
+            counted = spell_count(record["clusters"], record["settings"])
+            self._print(printable(f"{item.title}: {counted}, {took} -> {item.place.path('*')}"))
         if self._bar is not None:
             self._bar.update()
 
@@ -154,13 +152,6 @@ class Console:
     def _print(self, line: str, err: bool = False) -> None:
         with contextlib.nullcontext() if self._bar is None else self._bar.external_write_mode():
             say(line, err)
-
-
-def _count(record: Record) -> str:
-    settings = record["settings"]
-    noun = "region" if settings["regions"] or settings["min_size"] else "cluster"
-    noun = "segment" if settings["mean_size"] else "object" if settings["objects"] else noun
-    return f"{record['clusters']} {noun}{'s' * (record['clusters'] != 1)}"
 
 
 def _differ(one: list, other: list, eight_bit: bool) -> bool:

@@ -15,6 +15,7 @@ from msseg.cli.console import Console
 from msseg.cli.statuses import DONE, FAILED, INTERRUPTED, MISUSED
 from msseg.errors import MssegError, OptionError
 from msseg.runtime.threads import allowed_cores
+from msseg.writing.failed import note_failures
 from msseg.writing.folder import DiskFullError, FolderError, check_writable, tidy
 from msseg.writing.joined_table import write_joined_table
 
@@ -27,6 +28,7 @@ def run_batch(
     console: Console,
 ) -> NoReturn:
     items: list[Item] = []
+    errors: dict[str, str] = {}  # by the name of a result; empty if it was done
     misused = True  # while the options have suited no picture
     try:
         items = plan_items(inputs, order, jobs or allowed_cores(), console.notice)
@@ -46,9 +48,12 @@ def run_batch(
                 console.report(outcome)
                 if outcome.kind is DiskFullError and len(items) > 1:
                     raise MssegError("stopped; make room, and run the same command to resume")
+                if os.path.isfile(outcome.item.source):
+                    errors[outcome.item.place.name_in(inputs.out)] = outcome.error
                 misused &= outcome.kind is OptionError
                 if outcome.record is None:
                     failed.add((outcome.item.source, outcome.item.frame))
+        note_failures(inputs.out, {} if misused else errors)
         console.end(inputs.together)
         done = [item for item in items if (item.source, item.frame) not in failed]
         for path, parts in joined_tables(inputs, order, done):
@@ -63,6 +68,7 @@ def run_batch(
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         console.close_bar()
         console.error("interrupted; run the same command to resume")
+        note_failures(inputs.out, errors)
         _tidy(items)
         os._exit(INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
     gc.freeze()  # spares the exit a collection of all Numba's objects

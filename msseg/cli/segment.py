@@ -1,12 +1,15 @@
 """`msseg segment`."""
 
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
 import click
 
 from msseg.cli.headings import HeadedCommand, under
+from msseg.cli.statuses import MISUSED
+from msseg.cli.streams import say
 from msseg.errors import OptionError
 from msseg.method import variants
 from msseg.options import settings as choices
@@ -168,7 +171,8 @@ def segment(
                 "--jobs is for this machine; on a cluster, set the workers' --nthreads"
             )
     except OptionError as error:
-        raise click.UsageError(str(error)) from None
+        say(f"msseg: {error}", err=True)
+        sys.exit(MISUSED)
     # Idle BLAS threads would spin on the cores that the workers need. Set before NumPy loads.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"

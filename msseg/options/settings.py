@@ -4,8 +4,7 @@ import contextlib
 import math
 import numbers
 import re
-import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
@@ -18,8 +17,6 @@ from msseg.options.features import parse_domains
 COLOR_SPACES = ("rgb", "lab", "pca")
 POLARITIES = ("bright", "dark")
 EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy", "confidence")
-
-_LONGEST_RANGES_SPELT = 100  # characters
 
 
 @dataclass
@@ -81,10 +78,10 @@ class Settings(Method):
         check_choice("objects", self.objects, ("auto", *POLARITIES))
         for name in ("regions", "mean_size"):
             if getattr(self, name) is not None:
-                raise OptionError(f"--objects and {_flag(name)} give different things; choose one")
+                raise OptionError(f"--objects and {flag(name)} give different things; choose one")
         for name, usual in (asdict(Method()) | {"domains": "xy", "color_space": "rgb"}).items():
             if getattr(self, name) not in (None, usual):
-                raise OptionError(f"{_flag(name)} has no effect on --objects; leave it out")
+                raise OptionError(f"{flag(name)} has no effect on --objects; leave it out")
         first, *others = parse_bandwidths(self.bandwidths)
         if others or not {"x", "y"} <= set(first.names):
             raise OptionError("--objects takes one list of --bandwidths, in pixels, such as 8")
@@ -109,7 +106,7 @@ class _WithConfidence(Settings):
     measures_confidence = True
 
 
-def _flag(name: str) -> str:
+def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
@@ -142,31 +139,6 @@ def check_extras(extras: str | Sequence[str]) -> list[str]:
     if "geopackage" in names and not (installed("pyogrio") and installed("rasterio")):
         raise OptionError(f"saving a geopackage {NEEDS_GEO}")
     return [name for name in EXTRAS if name in names]
-
-
-def spell_choices(asked: Mapping[str, Any], used: Mapping[str, Any]) -> str:
-    """Say what msseg chose for itself, as options that can be passed back; or nothing."""
-    options, unspelt = [], []
-    if asked.get("objects") == "auto":
-        options += ["--objects", used["objects"]]
-    if asked["bandwidths"] != used["bandwidths"]:
-        options += ["--bandwidths", used["bandwidths"]]
-    if asked["color_space"] is None and used["color_space"] != "rgb":
-        options += ["--color-space", used["color_space"]]
-    for name, usual in (("range", [0, 255]), ("stretch", used["range"])):
-        if used[name] in (asked[name], usual):
-            continue
-        if len(spelt := _spell_ranges(used[name])) > _LONGEST_RANGES_SPELT:
-            unspelt.append(f"a {name} for each band (see the record)")
-        else:
-            options += [f"--{name}", spelt]
-    choices = ", and ".join(filter(None, [shlex.join(options), *unspelt]))
-    return choices and f"chose {choices}"
-
-
-def _spell_ranges(ranges: list) -> str:
-    pairs = ranges if isinstance(ranges[0], list) else [ranges]
-    return ",".join(":".join(repr(end).removesuffix(".0") for end in pair) for pair in pairs)
 
 
 def _check_ranges(option: str, value: Any) -> list:

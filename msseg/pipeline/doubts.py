@@ -34,6 +34,8 @@ def doubts_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str
     yield from _undeclared_fill(pixels.picture)
     if plan.settings.stretch is None and not plan.settings.objects:
         yield from _faint_bands(asked, plan, pixels.picture)
+    if asked.selection != "report" and not plan.selected():
+        yield "--selection has nothing to choose from; give a list, such as --bandwidths 10:30:9"
     if pixels.kept_variance < _ENOUGH_VARIANCE:
         yield (
             f"its {pixels.channels} principal components hold only {pixels.kept_variance:.0%} of"

@@ -16,6 +16,7 @@ from msseg.picture.display import Display
 from msseg.picture.georeference import Georeference
 from msseg.picture.lab import from_lab
 from msseg.picture.samples import Picture
+from msseg.picture.scale import Scale
 from msseg.pipeline.modemap import ModeMap
 from msseg.regions.hierarchy import Hierarchy
 from msseg.regions.labels import look_up, pool_rows, relabel
@@ -94,19 +95,21 @@ class Segmentation:
         table[:, selected], table[0] = known, np.nan
         return table
 
+    def mean_levels(self) -> tuple[np.ndarray, Scale]:
+        """Return each region's levels, or else each mode's, and the scale that they are on."""
+        if self.region_sums is not None:
+            areas = np.maximum(self.region_sums[:, :1], 1)
+            return self.region_sums[:, 1:] / areas, self.display.scale
+        levels = np.nan_to_num(self.modemap.modes[:, 2:])
+        if self.plan.settings.color_space == "lab":
+            levels = from_lab(levels)
+        return levels, range_scale(self.plan.settings, levels.shape[1])
+
     def image(self, window: tuple = np.s_[:, :], display: Display | None = None) -> np.ndarray:
         """Return uint8 grey (H, W) or colour (H, W, 3), with alpha added if pixels are masked."""
-        if self.region_sums is None:
-            index, levels = self.modemap.rows, np.nan_to_num(self.modemap.modes[:, 2:])
-            if self.plan.settings.color_space == "lab":
-                levels = from_lab(levels)
-            scale = range_scale(self.plan.settings, levels.shape[1])
-        else:
-            index, scale = self.labels, self.display.scale
-            levels = self.region_sums[:, 1:] / np.maximum(self.region_sums[:, :1], 1)
-        display = display or self.display
-        palette = display.colours(display.scale.converted(levels, scale))
-        index, objects = index[window], self.plan.settings.objects
+        display, objects = display or self.display, self.plan.settings.objects
+        palette = display.colours(display.scale.converted(*self.mean_levels()))
+        index = (self.modemap.rows if self.region_sums is None else self.labels)[window]
         if objects:
             palette[0] = 255 * (objects == "dark")
         if self.whole.masked:

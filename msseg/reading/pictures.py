@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msseg.errors import InputError
+from msseg.options.settings import Settings
 from msseg.picture.georeference import Georeference
 from msseg.picture.samples import Picture, as_mask, both, picture_from_layers
 from msseg.picture.windows import Window
@@ -29,6 +30,11 @@ class Wishes(NamedTuple):
     frame: int | None
     bands: Sequence[int | str] | None
     nodata: float | None
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Wishes":
+        nodata = None if settings.nodata is None else float(settings.nodata)
+        return cls(settings.frame, settings.bands, nodata)
 
 
 def read_picture(

@@ -1,4 +1,4 @@
-"""Copy a large picture to a shelf, from which any window can be had cheaply.
+"""Read a large picture in parts: thinned, or to a shelf from which any window is had cheaply.
 
 A strip of a TIFF spans every tile of its row, and a tile is needed several times. So each part of
 the file is decoded once, and kept as it is in memory.
@@ -15,9 +15,17 @@ import numpy as np
 
 from msseg.picture.bands import Layers
 from msseg.picture.georeference import Georeference
-from msseg.picture.samples import Picture, both, check_mask_fits, in_use, surveyed
+from msseg.picture.samples import (
+    Picture,
+    both,
+    check_mask_fits,
+    in_use,
+    picture_from_layers,
+    surveyed,
+)
 from msseg.picture.windows import Grid, Mosaic, Window
 from msseg.reading.failures import explained
+from msseg.reading.layering import Choice
 from msseg.reading.pictures import Wishes, first_file, placed, read_layers, read_mask
 from msseg.reading.raster import Raster, Request, WholeOnly
 from msseg.runtime.shelf import Arrays, Shelf
@@ -47,6 +55,22 @@ def stream_picture(
     with explained(first_file(source)):
         picture = _shelved(layers, chosen, grid, workshop.shelf)
         return placed(picture, rasters, place, request.notices + _notices(grid, workshop.shelf))
+
+
+def read_thinned(source: Any, wishes: Wishes, window: Window) -> Picture:
+    """Read the pixels of a window with a step, part by part. Raises WholeOnly if that cannot be."""
+
+    def read(part: Window) -> tuple[Choice, list[Raster]]:
+        return read_layers(source, Request(wishes.frame, window=part), wishes.bands, wishes.nodata)
+
+    (layers, chosen, _), rasters = read(_CORNER)
+    grid, kept = _parts(rasters, len(layers.bands)), np.ones(window.shape, bool)
+    samples = np.empty((*window.shape, len(layers.bands)), layers.samples.dtype)
+    for part in map(grid.window, grid.touching(window)):
+        (found, _, used), shared = read(part)[0], window.meet(part)
+        samples[shared.within(window)] = found.samples[shared.within(part)]
+        kept[shared.within(window)] = True if used is None else used[shared.within(part)]
+    return picture_from_layers(layers._replace(samples=samples), chosen, kept)
 
 
 def shelve_picture(picture: Picture, shelf: Shelf, check_room: RoomCheck) -> Picture:

@@ -12,6 +12,7 @@ from msseg.picture.display import Display
 from msseg.picture.samples import Picture
 from msseg.pipeline.segmentation import Segmentation, Whole
 from msseg.regions.hierarchy import border_heights
+from msseg.writing.shading import MASKED
 from msseg.writing.store import SIGNATURE
 
 _OUTLINES = np.array([(255, 240, 0), (0, 255, 255), (255, 0, 255)])  # in order of preference
@@ -42,6 +43,17 @@ def input_colours(picture: Picture, window: tuple, display: Display) -> np.ndarr
     for rows in row_blocks(part.samples):
         canvas[rows] = display.colours(part.levels(np.s_[rows, :]))
     return canvas
+
+
+def segmented_colours(found: Segmentation, window: tuple, display: Display) -> np.ndarray:
+    image = np.atleast_3d(found.image(window, display))
+    return image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
+
+
+def with_mask(pixels: np.ndarray, used: np.ndarray) -> np.ndarray:
+    pixels = np.array(pixels, np.uint8, order="C")
+    pixels[used == 0] = MASKED
+    return pixels
 
 
 class Pen(NamedTuple):

@@ -79,12 +79,17 @@ def sync(path: Path) -> None:
 def commit_file(path: Path, data: bytes) -> None:
     """Replace one file that belongs to no single result."""
     with writing_to(path.parent):
-        partial = partial_in(path.parent)
-        try:
-            write_durably(partial, data)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        replace_file(path, data)
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """The caller holds the folder's lock."""
+    partial = partial_in(path.parent)
+    try:
+        write_durably(partial, data)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def tidy(folder: Path) -> None:

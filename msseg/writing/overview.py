@@ -1,39 +1,30 @@
 """NAME.overview.png: the input, the result, and each domain's bandwidths and confidence."""
 
-import colorsys
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from msseg.method.selection import Domain
+from msseg.options.spelling import spell_count
 from msseg.picture.display import Display
 from msseg.pipeline.segmentation import Segmentation
-from msseg.writing.drawing import choose_pen, input_colours, preview_display
+from msseg.writing.drawing import (
+    choose_pen,
+    input_colours,
+    preview_display,
+    segmented_colours,
+    with_mask,
+)
+from msseg.writing.shading import INK, Shading, domain_maps, label_colours, typical_side
 
 _PANEL = 480  # the longer side of a picture in the top row
 _NARROWEST = 300  # a top-row column, so that titles and legends fit beside a tall picture
 _GAP, _TITLE, _LEGEND, _SWATCH = 14, 26, 38, 12
 _LEGIBLE = 6  # pixels of a panel across a typical label
-_OBJECT_SIDE = 3  # middle bandwidths
 _MAPS_PER_ROW = 5
-_MOST_NAMED, _MOST_KEYED = 5, 8  # features in a title, and bands in the key
+_MOST_KEYED = 8  # bands
 _LEGEND_NUMBER = 34  # pixels that one number needs
-_PAPER, _INK, _MASKED = (255, 255, 255), (35, 35, 40), (232, 232, 232)
-# Dark blue through green to yellow, with lightness rising steadily.
-_RAMP = np.array([(48, 24, 100), (48, 100, 150), (32, 156, 138), (120, 204, 84), (250, 230, 50)])
-_GOLDEN = (5**0.5 - 1) / 2  # steps of this fraction keep successive hues far apart
-_TIED, _DECISIVE = (40, 40, 48), (255, 196, 120)
-_CONFIDENCE_STEPS = ["tie", "", "0.5", "", "sure"]
-
-
-class _Shading(NamedTuple):
-    """A map in a few steps of colour."""
-
-    steps: np.ndarray  # for each row of the mode map
-    colours: np.ndarray
-    names: list[str]
+_PAPER = (255, 255, 255)
 
 
 def glance_step(shape: Sequence[int]) -> int:
@@ -51,13 +42,12 @@ def draw_overview(
     abreast = 2 if len(panels) == 4 else len(panels)
     panel_height = _TITLE + panels[0][1].height + _GAP
     inner = abreast * (column + _GAP) - _GAP
-    chosen = [found.plan.domains[place] for place in found.plan.selected()]
+    chosen = domain_maps(found)
     across = min(max(len(chosen), abreast), _MAPS_PER_ROW)
     map_column = (inner + _GAP) // across - _GAP
     map_size = _fitted(found.labels.shape, map_column, _PANEL)
     map_height = _TITLE + map_size[1] + _LEGEND + _GAP // 2
-    has_confidence = found.modemap.confidence.shape[1] > 0
-    row_height = map_height * (1 + has_confidence)
+    row_height = map_height * max(map(len, chosen), default=0)
     maps_top = _GAP + len(panels) // abreast * panel_height
     footer = maps_top + -(-len(chosen) // across) * row_height
     key = _band_key(found, display)
@@ -67,33 +57,27 @@ def draw_overview(
     large, small = ImageFont.load_default(16), ImageFont.load_default(12)
     for place, (title, panel) in enumerate(panels):
         left, top = _GAP + place % abreast * (column + _GAP), _GAP + place // abreast * panel_height
-        pen.text((left, top), title, _INK, large)
+        pen.text((left, top), title, INK, large)
         page.paste(panel, (left, top + _TITLE))
-    for place, domain in enumerate(chosen):
+    for place, maps in enumerate(chosen):
         left, top = (
             _GAP + place % across * (map_column + _GAP),
             maps_top + place // across * row_height,
         )
-        names = " ".join(found.plan.features[k] for k in domain.features)
-        if len(domain.features) > _MOST_NAMED:
-            names = f"{len(domain.features)} features"
-        maps = [(f"Bandwidth of {names}{_legend_note(found, domain)}", _bandwidths(found, domain))]
-        if has_confidence:
-            maps.append((f"Confidence in {names}", _confidence(found, place)))
-        for title, shading in maps:
-            pen.text((left, top), title, _INK, large)
+        for shading in maps:
+            pen.text((left, top), shading.title, INK, large)
             page.paste(_shaded(found, shading, map_size), (left, top + _TITLE))
             _draw_legend(pen, small, shading, left, top + _TITLE + map_size[1] + 4, map_column)
             top += map_height
     settings = found.plan.settings
     summary = f"bandwidths {settings.bandwidths}    domains {settings.domains}"
-    pen.text((_GAP, footer), summary, _INK, small)
+    pen.text((_GAP, footer), summary, INK, small)
     left = _GAP
     for name, colour in key:
         pen.rectangle(
-            (left, footer + _TITLE, left + _SWATCH, footer + _TITLE + _SWATCH), colour, _INK
+            (left, footer + _TITLE, left + _SWATCH, footer + _TITLE + _SWATCH), colour, INK
         )
-        pen.text((left + _SWATCH + 4, footer + _TITLE), name, _INK, small)
+        pen.text((left + _SWATCH + 4, footer + _TITLE), name, INK, small)
         left += _SWATCH + int(pen.textlength(name, small)) + _GAP
     return np.asarray(page)
 
@@ -117,21 +101,15 @@ def _top_panels(
     size = _fitted(found.labels.shape, _PANEL, _PANEL)
     window, whole = _window(found, size), found.whole
     zoom, near, near_window, note = max(size) / max(whole.shape), found, window, ""
-    objects, side = found.plan.settings.objects, whole.typical_side
-    if objects:  # they lie apart, so their count does not tell their size
-        side = min(side, _OBJECT_SIDE * float(np.median(found.plan.domains[0].scales)))
-    if zoom < 0.5 and zoom * side < _LEGIBLE:
+    if zoom < 0.5 and zoom * typical_side(found) < _LEGIBLE:
         near, near_window, note = close_up(size[::-1]), np.s_[:, :], ": a detail at full size"
     used, near_used = found.modemap.rows[window], near.modemap.rows[near_window]
     near_labels = near.labels[near_window]
-    image = np.atleast_3d(found.image(window, display))
-    image = image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
-    noun = "cluster" if found.region_sums is None else "region"
-    noun = "segment" if found.plan.settings.mean_size else "object" if objects else noun
-    counted = f"{found.count:,} {noun}{'s' * (found.count != 1)}{note}"
+    image = segmented_colours(found, window, display)
+    counted = spell_count(found.count, vars(found.plan.settings)) + note
     panels = [
         ("Segmented", _panel(image, used, size)),
-        (counted, _panel(_label_colours(near_labels), near_used, size)),
+        (counted, _panel(label_colours(near_labels), near_used, size)),
     ]
     if found.picture is None or near.picture is None:
         return panels
@@ -165,53 +143,10 @@ def _window(found: Segmentation, size: tuple[int, int]) -> tuple[slice, slice]:
 
 
 def _panel(pixels: np.ndarray, used: np.ndarray, size: tuple[int, int]) -> Image.Image:
-    pixels = np.array(pixels, np.uint8, order="C")
-    pixels[used == 0] = _MASKED
-    return Image.fromarray(pixels).resize(size, Image.Resampling.BOX)
+    return Image.fromarray(with_mask(pixels, used)).resize(size, Image.Resampling.BOX)
 
 
-def _label_colours(labels: np.ndarray) -> np.ndarray:
-    shades = [(0.62, 0.95), (0.80, 0.70), (0.36, 0.98), (0.85, 0.88), (0.50, 0.56), (0.45, 0.80)]
-    palette = [colorsys.hsv_to_rgb(n * _GOLDEN % 1, *shades[n % len(shades)]) for n in range(251)]
-    colours = np.take((255 * np.array(palette)).astype(np.uint8), labels, axis=0, mode="wrap")
-    colours[labels == 0] = _INK
-    return colours
-
-
-def _varying(domain: Domain) -> int:
-    """Return the place in a domain of a feature whose bandwidth varies."""
-    return int(np.argmax(domain.scales[-1] > domain.scales[0]))
-
-
-def _legend_note(found: Segmentation, domain: Domain) -> str:
-    feature = domain.features[_varying(domain)]
-    if (domain.scales != domain.scales[:, :1]).any():
-        return f" (legend: {found.plan.features[feature]})"
-    positions = {k < 2 for k in domain.features}
-    return "" if len(positions) > 1 else ", pixels" if positions.pop() else ", levels"
-
-
-def _bandwidths(found: Segmentation, domain: Domain) -> _Shading:
-    column = _varying(domain)
-    values = domain.scales[slice(None) if found.plan.settings.objects else slice(1, -1), column]
-    widths = found.modemap.bandwidths[:, domain.features[column]]
-    names = [f"{value:.3g}" if value < 1000 else f"{value:.0f}" for value in values]
-    steps = np.searchsorted((values[1:] + values[:-1]) / 2, widths)
-    return _Shading(steps, _along(_RAMP, len(values)), names)
-
-
-def _confidence(found: Segmentation, column: int) -> _Shading:
-    count = len(_CONFIDENCE_STEPS)
-    steps = np.searchsorted(np.arange(1, count) / count, found.modemap.confidence[:, column])
-    return _Shading(steps, _along(np.array([_TIED, _DECISIVE]), count), _CONFIDENCE_STEPS)
-
-
-def _along(ramp: np.ndarray, count: int) -> np.ndarray:
-    places, anchors = np.linspace(0, 1, count), np.linspace(0, 1, len(ramp))
-    return np.column_stack([np.interp(places, anchors, each) for each in ramp.T]).astype(np.uint8)
-
-
-def _shaded(found: Segmentation, shading: _Shading, size: tuple[int, int]) -> Image.Image:
+def _shaded(found: Segmentation, shading: Shading, size: tuple[int, int]) -> Image.Image:
     window = _window(found, size)
     shown = np.take(shading.colours[shading.steps], found.modemap.rows[window], axis=0)
     return _panel(shown, found.labels[window], size)
@@ -220,7 +155,7 @@ def _shaded(found: Segmentation, shading: _Shading, size: tuple[int, int]) -> Im
 def _draw_legend(
     pen: ImageDraw.ImageDraw,
     font: ImageFont.FreeTypeFont | ImageFont.ImageFont,
-    shading: _Shading,
+    shading: Shading,
     left: int,
     top: int,
     width: int,
@@ -236,6 +171,6 @@ def _draw_legend(
             pen.text(
                 (start + (step - pen.textlength(text, font)) / 2, top + _SWATCH + 3),
                 text,
-                _INK,
+                INK,
                 font,
             )

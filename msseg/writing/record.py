@@ -133,6 +133,21 @@ def input_paths(request: Record) -> list[str]:
     return [each["path"] for each in files if each and each["path"]]
 
 
+def unchanged_source(record: Record) -> str | list[str]:
+    """Return the file or the stack that a result was made from, or raise InputError."""
+    old = record["source"]
+    paths = [each["path"] for each in old.get("stack", [old])]
+    for path in paths:
+        if path is None:
+            raise InputError("it was an array")
+        if not os.path.isfile(path):
+            raise InputError(f"{path}: is gone")
+    source = paths if "stack" in old else paths[0]
+    if _identify(source)["sha256"] != old["sha256"]:
+        raise InputError(f"{paths[0]}: has changed since")
+    return source
+
+
 def _companions(path: str) -> list[str]:
     try:
         return sidecars(path) + named_files(path)

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from msseg.errors import InputError, OutputError
+from msseg.errors import InputError, OutputError, printable
 from msseg.writing.folder import partial_in, write_durably, writing_to
 from msseg.writing.record import (
     NewerFormatError,
@@ -58,6 +58,10 @@ class Place(NamedTuple):
     @property
     def record_path(self) -> Path:
         return self.path("json")
+
+    def name_in(self, out: Path) -> str:
+        """Return what tells this result from the others under an output folder, fit to show."""
+        return printable((self.folder.relative_to(out) / self.name).as_posix())
 
 
 def suffixes_for(extras: list[str]) -> list[str]:

@@ -39,7 +39,7 @@ def table_columns(
     `medians` are the labels' bandwidths, for each feature that is no earlier one's twin. Only
     objects have `forms`, from `measure_shapes`.
     """
-    names = _band_names(found.need_picture("the table").layers.bands)
+    names = band_names(found.need_picture("the table").layers.bands)
     columns = shape_columns(measures)
     further: Columns = {}
     moments = zip(*channel_moments(measures), strict=True)
@@ -59,7 +59,7 @@ def table_columns(
         columns[f"bandwidth_{fixed}"] = further[f"bandwidth_{name}"] = texts[twin]
     if forms is not None:
         columns |= outline_columns(forms, columns) | _at_edge(columns, found.whole.shape)
-    further |= _in_units(columns, found.facts)
+    further |= in_units(columns, found.facts)
     return columns | {name: column for name, column in further.items() if name not in columns}
 
 
@@ -75,7 +75,7 @@ def _as_text(values: np.ndarray) -> np.ndarray:
     return np.array(list(map(str, distinct)), str)[places]
 
 
-def _band_names(bands: Sequence[Band]) -> list[list[str]]:
+def band_names(bands: Sequence[Band]) -> list[list[str]]:
     """Return each band's names in the table. Of any three, the first names are r, g and b."""
     fixed, numbered = (feature_names(len(bands), space)[2:] for space in ("rgb", None))
     taken, names = {*fixed, *numbered}, []
@@ -88,7 +88,7 @@ def _band_names(bands: Sequence[Band]) -> list[list[str]]:
     return names
 
 
-def _in_units(columns: Columns, facts: Facts) -> Columns:
+def in_units(columns: Columns, facts: Facts) -> Columns:
     if (size := facts.pixel_size) is None:
         return {}
     x, y = columns["centroid_x"], columns["centroid_y"]

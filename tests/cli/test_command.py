@@ -239,3 +239,19 @@ def test_an_edited_output_needs_force(run, suffix):
     assert "was edited" in run(*words).stderr
     assert listing() == before
     assert run(*words, "--force").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "--regions 3 --mean-size 50",
+        "--objects auto --regions 3",
+        "--objects auto --selection steady",
+        "--objects auto --save hierarchy",
+        "--mean-size 50 --min-size 60",
+        "--scheduler tcp://127.0.0.1:1 --jobs 2",
+    ],
+)
+def test_options_that_clash_get_one_line(run, words):
+    done = run("segment", "scene.png", *words.split())
+    assert (done.exit_code, done.stderr[:7], done.stderr.count("\n")) == (2, "msseg: ", 1)

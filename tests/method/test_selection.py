@@ -108,7 +108,8 @@ def test_the_command_adds_confidence_to_a_finished_result(run):
 
 
 def test_where_there_is_no_confidence_to_give(run):
-    fixed = run("segment", "scene.png", "-b", 20, "--save", "confidence")
+    fixed = run("segment", "scene.png", "-b", 20, "--save", "confidence", "--selection", "steady")
+    assert "nothing to choose from" in fixed.stderr
     assert "1 everywhere" in fixed.stderr
     assert (tifffile.imread("msseg-out/scene.confidence.tif") == 1).all()
     assert run("segment", "scene.png", "--objects", "auto", "--save", "confidence").exit_code == 2

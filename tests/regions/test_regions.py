@@ -6,10 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenes import COLOURS, agreement, count_pieces, same_partition, sample, shapes
 from scipy import ndimage
+from scipy.cluster.hierarchy import cophenet, linkage
+from scipy.spatial.distance import squareform
 
 import msseg
 from msseg.picture.samples import picture_from_array
 from msseg.regions.hierarchy import border_heights
+from msseg.regions.photographs.consensus import average_linkage, joining_levels
 from msseg.regions.photographs.filters import blur, slopes, steepness
 from msseg.regions.pieces import absorb_small, connected_pieces
 
@@ -153,3 +156,21 @@ def test_steepness_is_the_length_of_the_slopes(seed, height, width):
     planes = np.random.default_rng(seed).random((3, height, width), np.float32)
     expected = np.sqrt(np.square(slopes(planes)).sum(axis=(0, 1)))
     np.testing.assert_allclose(steepness(planes), expected, atol=1e-6)
+
+
+@given(seeds, st.integers(2, 12))
+def test_joining_levels_and_average_linkage_are_scipys(seed, count):
+    rng = np.random.default_rng(seed)
+    areas, distances = rng.integers(1, 4, count), rng.random(count * (count - 1) // 2)
+    everyone = np.column_stack(np.triu_indices(count, 1))
+    pairs, levels = average_linkage(squareform(distances), areas.astype(float), everyone)
+    pixels = np.arange(count).repeat(areas)
+    tree = linkage(squareform(squareform(distances)[np.ix_(pixels, pixels)]), "average")
+    np.testing.assert_allclose(joining_levels(pairs, levels, pixels), squareform(cophenet(tree)))
+
+
+def test_only_neighbours_merge_however_alike_others_are():
+    votes = np.array([[0, 0.9, 0.1, 0], [0.9, 0, 0.5, 0], [0.1, 0.5, 0, 0], [0, 0, 0, 0]])
+    pairs, levels = average_linkage(votes, np.array([1.0, 3, 1, 1]), np.array([[0, 1], [2, 1]]))
+    assert pairs.tolist() == [[1, 2], [1, 0]]
+    np.testing.assert_allclose(levels, [0.5, 0.7])

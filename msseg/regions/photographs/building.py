@@ -1,6 +1,7 @@
 """Build the merge hierarchy over a picture's clusters."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,16 +13,19 @@ from msseg.picture.spaces import Pixels, components
 from msseg.picture.upsampling import upsample
 from msseg.regions.hierarchy import Hierarchy, merged
 from msseg.regions.labels import level_sums, pool_rows, relabel
-from msseg.regions.photographs.consensus import merge_by_vote
+from msseg.regions.photographs.consensus import Voter, merge_by_vote
 from msseg.regions.photographs.cost import fitted_weights
-from msseg.regions.photographs.evidence import gather_evidence
+from msseg.regions.photographs.evidence import Evidence, gather_evidence
 from msseg.regions.photographs.graph import Graph, build_graph
 from msseg.regions.photographs.guards import explained
 from msseg.regions.photographs.leaves import grow_leaves
+from msseg.regions.photographs.partitions import LOOKS, Look, quick_clusters, smoothed
 from msseg.regions.pieces import absorb_small
+from msseg.runtime.indexing import count_pairs
 from msseg.runtime.threads import Threads
 
 _LEAST_LEAF = 10  # tiles; smaller fragments are absorbed
+_MOST_FOR_VOTERS = 1_000_000  # pixels of evidence; with more, finer detail is wanted than theirs
 _EDGE_COLOUR = 14.0  # levels; how far a pixel's colour may be from a coarse sample that it follows
 # The share of the leaves' variance that "auto" must keep: more, the less likely a photograph.
 _LEAST_OF_SCENE, _LEAST_OF_GREY, _LEAST_OF_COLOUR = 0.3, 0.1, 0.005
@@ -41,9 +45,9 @@ def build_hierarchy(
 
     `bandwidth` is the least in x or y that gave the clusters; no leaf is under `min_size`.
     """
-    leaves, graph, stride = leaf_graph(clusters, picture, bandwidth, threads)
+    leaves, graph, voters, stride = leaf_graph(clusters, picture, bandwidth, threads)
     sums = threads.start(lambda: level_sums(leaves, picture.on(summed)))
-    pairs, heights = _merges(graph, picture, (min_size - 0.5) / stride**2)
+    pairs, heights = _merges(graph, voters, picture, (min_size - 0.5) / stride**2, threads)
     forced = heights == -np.inf
     owners = merged(len(graph.regions), pairs[forced])
     return Hierarchy(
@@ -54,22 +58,24 @@ def build_hierarchy(
     )
 
 
-def _merges(graph: Graph, picture: Picture, min_area: float) -> tuple[np.ndarray, np.ndarray]:
+def _merges(
+    graph: Graph, voters: list[Voter], picture: Picture, min_area: float, threads: Threads
+) -> tuple[np.ndarray, np.ndarray]:
     """Merge as people would, unless that leaves little of the picture or it is not for the eye."""
     grey = len(picture.bands) == 1
     if picture.is_for_the_eye:
-        pairs, heights = merge_by_vote(graph, fitted_weights(grey), min_area)
+        pairs, heights = merge_by_vote(graph, voters, fitted_weights(grey), threads, min_area)
         shown = explained(graph.regions, merged(len(graph.regions), pairs[heights < 0]))
         least = _LEAST_OF_GREY if grey else _LEAST_OF_COLOUR
         if shown >= (_LEAST_OF_SCENE if picture.georeference else least):
             return pairs, heights
-    return merge_by_vote(graph, fitted_weights(grey), min_area, by_variance=True)
+    return merge_by_vote(graph, [], fitted_weights(grey), threads, min_area, by_variance=True)
 
 
 def leaf_graph(
     clusters: np.ndarray, picture: Picture, bandwidth: float, threads: Threads
-) -> tuple[np.ndarray, Graph, int]:
-    """Return the full-size leaves, their graph, and the stride at which evidence was taken.
+) -> tuple[np.ndarray, Graph, list[Voter], int]:
+    """Return the full-size leaves, their graph, other partitions, and the evidence's stride.
 
     The cost was fitted on small photographs, so a large one is looked at reduced to their size,
     unless a small bandwidth shows that finer detail is wanted.
@@ -82,6 +88,10 @@ def leaf_graph(
     pixels = Pixels(picture, lab=True) if for_people else components(picture)
     sample = average(pixels, stride)
     evidence = gather_evidence(sample if for_people else _like_lab(sample, channels), threads)
+    others: Iterable[tuple[np.ndarray, Graph]] = []
+    if for_people and sample.used.size <= _MOST_FOR_VOTERS:
+        thinned = picture.part(np.s_[::stride, ::stride])
+        others = _other_partitions(evidence._replace(stride=1), sample.used, thinned, threads)
 
     rows, columns = (
         np.minimum(np.arange(0, side, stride) + stride // 2, side - 1) for side in (height, width)
@@ -92,7 +102,22 @@ def leaf_graph(
     widths = np.full(pixels.channels, _EDGE_COLOUR * max(channels / 3, 1) ** 0.5)
     leaves = upsample(leaves, sample, pixels, widths, threads)
     leaves = absorb_small(leaves, picture, _LEAST_LEAF * stride**2)
-    return leaves, build_graph(leaves, evidence), stride
+    graph, seen = build_graph(leaves, evidence), leaves[np.ix_(rows, columns)]
+    voters = [Voter(theirs, *count_pairs(seen, regions)) for regions, theirs in others]
+    return leaves, graph, voters, stride
+
+
+def _other_partitions(
+    evidence: Evidence, used: np.ndarray, picture: Picture, threads: Threads
+) -> Iterable[tuple[np.ndarray, Graph]]:
+    smooth = smoothed(evidence.lab[..., : len(picture.bands)])
+
+    def partition(look: Look) -> tuple[np.ndarray, Graph]:
+        regions = grow_leaves(quick_clusters(smooth, used, look), evidence)
+        regions = absorb_small(regions, picture, _LEAST_LEAF)
+        return regions, build_graph(regions, evidence)
+
+    return threads.each(partition, LOOKS)
 
 
 def _tamed(picture: Picture) -> Picture:

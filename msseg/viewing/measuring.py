@@ -1,0 +1,58 @@
+"""The measurements that the page shows for a label. Row 0 of a column stands for no label."""
+
+import contextlib
+import csv
+
+import numpy as np
+
+from msseg.picture.bands import Layers
+from msseg.picture.windows import Window
+from msseg.pipeline.segmentation import Segmentation
+from msseg.regions.measures import channel_moments, measure_labels, shape_columns
+from msseg.writing.record import Record, file_hash
+from msseg.writing.store import EXTRA_SUFFIXES, Place
+from msseg.writing.tables import Columns, band_names, in_units
+
+_MOST_VALUES = 8_000_000  # for one result; a browser would be slow to load more
+_MOST_BANDS = 16
+
+
+def read_table(place: Place, record: Record, found: Segmentation) -> Columns | None:
+    """Return the rows of the labels in `found`, if their table is there, unedited and not huge."""
+    suffix, wanted = EXTRA_SUFFIXES["table"], found.whole_numbers()[1:]
+    with contextlib.suppress(OSError, KeyError):
+        if not len(wanted) or record["files"][suffix] != file_hash(place.path(suffix)):
+            return None
+        with place.path(suffix).open(newline="", encoding="utf-8") as file:
+            names = next(csv.reader(file))
+            if len(names) * len(wanted) > _MOST_VALUES:
+                return None
+            labels = set(wanted.tolist())
+            lines = (line for label, line in enumerate(file, 1) if label in labels)
+            table = np.loadtxt(lines, delimiter=",", ndmin=2)
+        columns = dict(zip(names, table.T, strict=True))
+        return _for_page({name: columns[name] for name in names if "bandwidth_" not in name[:10]})
+    return None
+
+
+def measure(found: Segmentation, labels: np.ndarray, held: Window) -> Columns:
+    """Measure labels that cover `held`. If that is thinned, the measures are estimates."""
+    count, step = int(labels.max()), held.rows.step
+    layers = Layers(np.empty((*labels.shape, 0), np.uint8), (), (), ())
+    if found.picture is not None:
+        layers = found.picture.layers
+    rows = measure_labels(labels, np.arange(count + 1), layers, Window.of(labels.shape))
+    columns = {name: column * step for name, column in shape_columns(rows).items()}
+    columns["area"] *= step
+    if found.region_sums is not None:
+        columns["area"] = found.region_sums[1:, 0].astype(np.int64)
+    columns |= in_units(columns, found.facts)
+    room = min((_MOST_VALUES // max(count, 1) - len(columns)) // 2, _MOST_BANDS)
+    moments = zip(band_names(layers.bands), *channel_moments(rows), strict=True)
+    for names, means, deviations in [*moments][: max(room, 0)]:
+        columns |= {f"mean_{names[-1]}": means, f"std_{names[-1]}": deviations}
+    return _for_page(columns)
+
+
+def _for_page(columns: Columns) -> Columns:
+    return {name: np.insert(column, 0, 0) for name, column in columns.items() if name != "label"}
