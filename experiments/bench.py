@@ -3,6 +3,9 @@
 import argparse
 import functools
 import os
+import shutil
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -11,10 +14,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from llvmlite import binding as llvm
 from PIL import Image
 
 import msseg
-from experiments import large, peers
+from experiments import large, peers, timing
 from experiments.pictures import SAMPLES, agreement, read_folder, resized, scene_mosaic, with_noise
 from experiments.tables import publish
 from experiments.timing import interleaved, median_costs, python_cost, timed
@@ -44,6 +48,20 @@ def against_peers(images: list[np.ndarray], scratch: Path) -> Rows:
         for (name, call), taken in zip(calls.items(), seconds, strict=True):
             peak = python_cost("-m", peers.__name__, call.__name__, scratch / "image.npy").mebibytes
             yield [name, f"{taken:.3f}", f"{taken / seconds[0]:.2f}", f"{peak:.0f}"]
+        if calls is PEERS:
+            yield from on_avx2(images, scratch)
+
+
+def on_avx2(images: list[np.ndarray], scratch: Path) -> Rows:
+    """Compile for AVX2 in a new process, whatever more this processor has."""
+    if not llvm.get_host_cpu_features().get("avx2"):
+        return
+    np.savez(scratch / "images.npz", *images)
+    target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    command = [sys.executable, "-m", timing.__name__, scratch / "images.npz"]
+    base, *seconds = map(float, subprocess.check_output(command, env=os.environ | target).split())
+    for name, taken in zip(("`-b 10:30:9`", "`--regions auto`"), seconds, strict=True):
+        yield [f"msseg {name}, as AVX2 code", f"{taken:.3f}", f"{taken / base:.2f}", ""]
 
 
 def scenes(images: list[np.ndarray], scratch: Path) -> Rows:
@@ -143,8 +161,26 @@ def long_batches(images: list[np.ndarray], scratch: Path) -> Rows:
         for n in range(count):
             image = np.roll(resized(images[n % len(images)], 96, 64), n, axis=1)
             Image.fromarray(image).save(folder / f"{n}.png")
-        cost = python_cost("-m", "msseg", "segment", folder, "-q", "--force", "-o", scratch / "out")
+        cost = python_cost(
+            "-m", "msseg", "segment", folder, "-q", "--force", "-o", scratch / "batch"
+        )
         yield [f"{count:,}", f"{cost.seconds:.1f}", f"{cost.mebibytes:.0f}"]
+
+
+def viewing(images: list[np.ndarray], scratch: Path) -> Rows:
+    """The page of the thousand results that `long_batches` leaves."""
+    from playwright.sync_api import sync_playwright
+
+    if not (out := scratch / "batch").exists():
+        list(long_batches(images, scratch))
+    for name in ("`msseg view`, the first time", "`msseg view` again"):
+        yield [name, f"{python_cost('-m', 'msseg', 'view', out, '--no-open').seconds:.1f}"]
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        started = time.perf_counter()
+        page.goto((out / "index.html").as_uri())
+        page.wait_for_function("document.images.length == 1000 && document.images[0].complete")
+        yield ["Chromium opens the page", f"{time.perf_counter() - started:.1f}"]
 
 
 def tables_of_points(images: list[np.ndarray], scratch: Path) -> Rows:
@@ -181,6 +217,7 @@ SECTIONS = {
     "harder": (harder_work, ["Work", "Against", "Seconds", "Ratio"]),
     "commands": (whole_commands, ["Line", "Command or picture", "Seconds", "Ratio", "Peak MiB"]),
     "batches": (long_batches, ["Pictures of 96×64", "Seconds", "Peak MiB of any process"]),
+    "viewing": (viewing, ["With those 1,000 results", "Seconds"]),
     "points": (tables_of_points, ["Method", "Seconds", "× msseg", "Agreement with the truth"]),
 }
 

@@ -2,8 +2,8 @@
 
 A logistic regression predicts how many of the people who segmented a picture put two neighbours
 in different segments. It learns from the merges that it would itself make: each round merges with
-the weights so far, on several partitions, adds those merges to the examples, and fits again. The
-offset is then set so that cutting at 0 scores best on train.
+the weights so far, adds those merges to the examples, and fits again. The offset is then set so
+that cutting at 0 scores best on train.
 """
 
 import argparse
@@ -65,14 +65,6 @@ def prepare(example: Example) -> Case:
     return Case(graph, voters, overlaps)
 
 
-def as_case(voter: Voter, case: Case) -> Case:
-    """Give each region of another partition its share of the leaves' overlaps."""
-    shares = np.zeros((len(voter.graph.regions), len(case.overlaps)), np.float32)
-    shares[voter.overlaps[:, 1], voter.overlaps[:, 0]] = voter.areas
-    shares /= shares.sum(axis=0).clip(1)
-    return Case(voter.graph, [], np.tensordot(shares, case.overlaps, 1))
-
-
 def examples_of(case: Case, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
     """Return each merge's measures, and the share of references that keep its two sides apart."""
     merges, counts = merge_cheapest(case.graph, weights), case.overlaps.copy()
@@ -116,10 +108,8 @@ def scores_by_level(case: Case, weights: Weights) -> list[Score]:
 def fit(cases: list[Case], threads: Threads) -> tuple[Weights, Score]:
     terms = [[-20, 20, 20 * FIRST_GUESS.get(name, 0), 0, 0] for name in MEASURES]
     weights, examples = Weights(0.0, np.array(terms, float)), []
-    for turn in range(ROUNDS):
-        for case in cases:
-            others = [as_case(voter, case) for voter in case.voters[turn % 3 :: 3]]
-            examples += [examples_of(each, weights) for each in (case, *others)]
+    for _ in range(ROUNDS):
+        examples += [examples_of(case, weights) for case in cases]
         weights = regress(*map(np.concatenate, zip(*examples, strict=True)))
     for _ in range(2):  # a new offset moves the votes a little
         by_case = threads.map(functools.partial(scores_by_level, weights=weights), cases)

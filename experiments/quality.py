@@ -15,7 +15,7 @@ from skimage import segmentation
 
 import msseg
 from experiments.bsds import Example, merit, read_split
-from experiments.pictures import resized
+from experiments.pictures import agreement, nudged, resized
 from experiments.tables import publish
 from msseg.regions.evaluation import Score, pool, score
 
@@ -36,9 +36,8 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "fixed, `-b 20`": {"bandwidths": 20},
     "joint selection, `-b 10:30:9`": {"bandwidths": "10:30:9", "domains": "xyrgb"},
     "iterative selection, `-b 10:30:9`": {"bandwidths": "10:30:9"},
-    'fixed, `-b "xy=8 lab=5"`': {**FINE, "bandwidths": "xy=8 lab=5"},
-    "joint selection around those": {**FINE, "domains": "xylab"},
-    "iterative selection around those": FINE,
+    "iterative steady selection, `-b 10:30:9`": {"bandwidths": "10:30:9", "selection": "steady"},
+    'joint selection, `-b "xy=4:12:5 lab=2.5:7.5:5"`': {**FINE, "domains": "xylab"},
 }
 
 
@@ -63,6 +62,10 @@ def before_and_after(image: np.ndarray, **options: Any) -> list[np.ndarray]:
 def regions(image: np.ndarray, grey: bool = False) -> list[np.ndarray]:
     picture = Image.fromarray(image).convert("L") if grey else image
     return [msseg.segment(picture, regions="auto", jobs=1).labels]
+
+
+def steadiness(example: Example) -> float:
+    return agreement(regions(example.image)[0], regions(nudged(example.image))[0])
 
 
 def score_example(method: Method, options: dict[str, Any], example: Example) -> list[Score]:
@@ -107,6 +110,9 @@ def main() -> None:
             before, after = evaluate(workers, val, before_and_after, **options)
             add(f"msseg {name}: clusters", before)
             add("… merged", after)
+        steady = list(workers.map(steadiness, val))
+    figures = [f"{measure(steady):.3f}" for measure in (np.mean, np.median, np.min)]
+    publish("steadiness", ["Mean", "Median", "Worst"], [figures], "quality.md")
     publish("quality", ["Method", "Covering ↑", "PRI ↑", "VI ↓"], rows, "quality.md")
 
 
