@@ -24,8 +24,9 @@ lint: $(VENV)/.test
 figures: $(VENV)/.figures
 	$(BIN)/python -m experiments.figures $(OPTIONS)
 
-illustrations: $(VENV)/.figures
+illustrations: $(VENV)/.test
 	$(BIN)/python -m experiments.illustrations
+	$(BIN)/python -m experiments.screenshots
 
 bench accuracy selection: $(VENV)/.bench
 	$(BIN)/python -m experiments.$@ $(OPTIONS)

@@ -4,12 +4,13 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageOps
 
 import msseg
 from experiments import motion
 from experiments.pictures import ROOT, SAMPLES, SCENE, agreement, read_folder, with_noise
 from experiments.plates import plate
+from msseg.writing.shading import label_colours
 
 IMAGES = ROOT / "docs" / "images"
 
@@ -34,7 +35,7 @@ def faint_and_rough() -> tuple[np.ndarray, np.ndarray]:
     rows, columns = np.indices((160, 240))
     rough, band = rows >= 80, np.clip(columns + 6 * np.sin(rows / 9), 0, 239).astype(int) // 48
     steps = np.array([(1, 0, -1), (-1, 1, 0), (0, -1, 1), (1, 1, -1), (-1, 0, 1)])[band]
-    reach, grain = (np.where(rough, *pair)[..., None] for pair in ((70, 9), (20, 2)))
+    reach, grain = (np.where(rough, *pair)[..., None] for pair in ((85, 4), (26, 1)))
     image = 128 + reach * steps + grain * random.normal(size=steps.shape)
     return image.round().clip(0, 255).astype(np.uint8), band + 5 * rough
 
@@ -43,8 +44,8 @@ def selected_and_fixed(photograph: np.ndarray) -> None:
     image, truth = faint_and_rough()
     scales = "2,3,4,6,8,11,15,20,26"
     runs = {
-        "fixed at 6": {"bandwidths": "xy=24 rgb=6"},
-        "fixed at 20": {"bandwidths": "xy=24 rgb=20"},
+        "fixed at 4": {"bandwidths": "xy=24 rgb=4"},
+        "fixed at 8, the best": {"bandwidths": "xy=24 rgb=8"},
         "report, 2 to 26": {"bandwidths": f"xy=24 rgb={scales}"},
         "steady, 2 to 26": {"bandwidths": f"xy=24 rgb={scales}", "selection": "steady"},
     }
@@ -65,21 +66,32 @@ def selected_and_fixed(photograph: np.ndarray) -> None:
     plate(IMAGES / "selection.png", "Fixed against selected bandwidths", rows)
 
 
-def label_colours(labels: np.ndarray) -> np.ndarray:
-    return np.random.default_rng(1).integers(30, 256, (labels.max() + 1, 3), np.uint8)[labels]
-
-
 def saved_picture(result: msseg.Result, kind: str) -> Image.Image:
     with tempfile.TemporaryDirectory() as folder:
-        result.save(folder, "it", ["boundaries"])
+        result.save(folder, "it", ["confidence" if kind == "overview" else "boundaries"])
         return Image.open(Path(folder, f"it.{kind}.png")).copy()
+
+
+def four_uses() -> None:
+    uses = {
+        "report": (SAMPLES / "coffee.png", {"bandwidths": "10:30:9"}),
+        "regions": (SAMPLES / "astronaut.png", {"regions": "auto"}),
+        "segments": (SCENE, {"bands": "3,2,1", "mean_size": 200}),
+        "objects": (SAMPLES / "nuclei/field-3.tif", {"objects": "auto"}),
+    }
+    for name, (source, options) in uses.items():
+        kind = "segmented" if name == "report" else "boundaries"
+        picture = saved_picture(msseg.segment(source, **options), kind)
+        small = ImageOps.fit(picture, (360, 240), centering=(0.5, 0.1))
+        small.save(IMAGES / f"use-{name}.jpg", quality=88, subsampling=0)
 
 
 def main() -> None:
     pictures = read_folder(SAMPLES)
+    four_uses()
     automatic_bandwidths(pictures["coffee.png"])
     selected_and_fixed(pictures["coffee.png"])
-    overview = saved_picture(msseg.segment(pictures["coffee.png"]), "overview")
+    overview = saved_picture(msseg.segment(pictures["coffee.png"], selection="steady"), "overview")
     overview.save(IMAGES / "overview.jpg", quality=85)
     outlined = []
     for name in ("astronaut.png", "coffee.png", "rocket.png"):

@@ -13,17 +13,20 @@ from experiments.point_sets import point_sets
 from experiments.tables import publish
 
 CONFIDENT = 0.5
+CONFIDENCE_STEP = 3  # it is slow to measure, so on every third picture
 
 
 def steadiness(images: list[np.ndarray]) -> Iterator[list[str]]:
     for rule in ("report", "steady"):
-        figures = []
-        for image in images:
+        changes, confident = [], []
+        for place, image in enumerate(images):
             first, second = (default_job(each, selection=rule) for each in (image, nudged(image)))
-            kept, sure = first.bandwidths == second.bandwidths, first.confidence >= CONFIDENT
-            shares = kept.mean(), sure.mean(), (kept & sure).mean()
-            figures.append([agreement(first.labels, second.labels), *shares])
-        labels, kept, sure, both = np.mean(figures, axis=0)
+            kept = first.bandwidths == second.bandwidths
+            changes.append([agreement(first.labels, second.labels), kept.mean()])
+            if place % CONFIDENCE_STEP == 0:
+                sure = first.confidence >= CONFIDENT
+                confident.append([sure.mean(), (kept & sure).mean()])
+        (labels, kept), (sure, both) = np.mean(changes, axis=0), np.mean(confident, axis=0)
         yield [f"`{rule}`", f"{labels:.3f}", f"{kept:.1%}", f"{sure:.1%}", f"{both / sure:.1%}"]
 
 

@@ -13,6 +13,8 @@ from tiling import scene, small_tiles
 
 import msseg
 
+FAILURES = ".msseg-failed.json"
+
 
 def photographs(count):
     Path("in").mkdir()
@@ -23,7 +25,7 @@ def photographs(count):
 
 
 def assert_whole(folder, count):
-    assert len(list(Path(folder).iterdir())) == 5 * count
+    assert len({each.name for each in Path(folder).iterdir()} - {FAILURES}) == 5 * count
     for number in range(count):
         expected = msseg.segment(f"in/{number}.png").labels
         assert np.array_equal(msseg.load(f"{folder}/{number}.json").labels, expected)

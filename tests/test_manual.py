@@ -10,14 +10,17 @@ from msseg.cli.segment import segment
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+IN_A_TABLE = re.compile(r"\| `(msseg segment sample_images[^`]*)` \|")
 
 
 def examples(page):
-    return BLOCK.findall(page.read_text("utf-8"))
+    text = page.read_text("utf-8")
+    return [("sh", line) for line in IN_A_TABLE.findall(text)] + BLOCK.findall(text)
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples(page, run, workdir):
+def test_examples(page, run, workdir, monkeypatch):
+    monkeypatch.setattr("webbrowser.open", bool)
     (workdir / "sample_images").symlink_to(SAMPLES)
     names = {}
     for language, code in examples(page):
@@ -31,7 +34,9 @@ def test_examples(page, run, workdir):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text("utf-8")):
+    for target, anchor in re.findall(
+        r'(?:\]\(|src=")([^):#"]*)#?([^):"]*)[)"]', page.read_text("utf-8")
+    ):
         path = page.parent / target if target else page
         assert path.exists()
         if anchor:

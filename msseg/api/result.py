@@ -75,7 +75,7 @@ class Result:
         """(H, W, domains) float32: how decisive each choice was, from 0 (a tie) to 1.
 
         The domains are those of `settings["domains"]`. It is 1 in a fixed one, and NaN if masked.
-        Measuring it takes about five times as long as segmenting did, and needs the picture: a
+        Measuring it takes about eight times as long as segmenting did, and needs the picture: a
         loaded result has it only if it was saved.
         """
         with Threads(self._jobs) as threads:

@@ -8,12 +8,12 @@ import sys
 from typing import NoReturn
 
 from msseg.batch.finding import Item
-from msseg.batch.job import Order, Reporter
+from msseg.batch.job import Order, Outcome, Reporter
 from msseg.batch.local import run_locally
 from msseg.batch.planning import Inputs, joined_tables, plan_items
 from msseg.cli.console import Console
 from msseg.cli.statuses import DONE, FAILED, INTERRUPTED, MISUSED
-from msseg.errors import MssegError, OptionError
+from msseg.errors import MssegError, OptionError, OutputError
 from msseg.runtime.threads import allowed_cores
 from msseg.writing.failed import note_failures
 from msseg.writing.folder import DiskFullError, FolderError, check_writable, tidy
@@ -48,7 +48,7 @@ def run_batch(
                 console.report(outcome)
                 if outcome.kind is DiskFullError and len(items) > 1:
                     raise MssegError("stopped; make room, and run the same command to resume")
-                if os.path.isfile(outcome.item.source):
+                if _is_worth_noting(outcome, len(items)):
                     errors[outcome.item.place.name_in(inputs.out)] = outcome.error
                 misused &= outcome.kind is OptionError
                 if outcome.record is None:
@@ -73,6 +73,12 @@ def run_batch(
         os._exit(INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
     gc.freeze()  # spares the exit a collection of all Numba's objects
     sys.exit(MISUSED if misused else FAILED if console.tally["failed"] else DONE)
+
+
+def _is_worth_noting(outcome: Outcome, pictures: int) -> bool:
+    """A mistyped name is no picture, and a lone refusal to write must leave the folder as it is."""
+    refused = issubclass(outcome.kind, FolderError if pictures > 1 else OutputError)
+    return os.path.isfile(outcome.item.source) and not refused
 
 
 def _tidy(items: list[Item]) -> None:

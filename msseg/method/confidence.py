@@ -11,7 +11,7 @@ from msseg.method.solving import Problem, choose
 from msseg.method.variants import Method
 from msseg.runtime.threads import Threads
 
-_REPEATS = 5
+_REPEATS = 10  # with five, a fifth of the choices that all runs share still change in the next
 _SEED = 6286
 
 
@@ -21,10 +21,11 @@ def measure_confidence(
     """Return each pixel's least lead over all runs, by selected domain; 0 if two runs disagree."""
     selected = [domain.features for domain in problem.domains if len(domain.scales) > 1]
     least, random = choice.leads(), np.random.RandomState(_SEED)
+    limits = problem.points.min(axis=0), problem.points.max(axis=0)  # as a sensor saturates
     for _ in range(_REPEATS if selected else 0):
         points = problem.points.astype(np.float32)
         points[:, 2:] += random.randint(-1, 2, points[:, 2:].shape)
-        other = choose(problem._replace(points=points), method, threads)
+        other = choose(problem._replace(points=points.clip(*limits)), method, threads)
         for place, (features, leads) in enumerate(zip(selected, other.leads(), strict=True)):
             ours, theirs = (
                 table[:, features][groups]

@@ -34,8 +34,8 @@ class ModeMap(NamedTuple):
     rows: np.ndarray  # (H, W) int32, each pixel's row of the tables
     modes: np.ndarray  # (rows, features) float32
     bandwidths: np.ndarray  # (rows, features) float32
-    # (rows, domains of several scales) float32: the mean over a row's pixels, which share their
-    # bandwidths and their mode. It has no columns unless confidence was measured.
+    # (rows, domains of several scales) float32: the mean less the deviation over a row's pixels,
+    # which share their bandwidths and their mode. It has no columns unless it was measured.
     confidence: np.ndarray
     clusters: np.ndarray  # (rows,) int32
     doubtful: np.ndarray | None = None  # (rows,), of objects that were just found; it is not saved
@@ -65,7 +65,8 @@ def map_modes(
     ends, masked = partition.ends[firsts], np.full((1, len(typical)), np.nan)
     confidence = np.full((1 + len(firsts), len(leads)), np.nan, np.float32)
     for domain, lead in enumerate(leads):
-        confidence[1:, domain] = (np.bincount(rows, lead) / np.bincount(rows)).round(2)
+        mean, square = (np.bincount(rows, each) / np.bincount(rows) for each in (lead, lead**2))
+        confidence[1:, domain] = (mean - np.sqrt((square - mean**2).clip(0))).clip(0).round(2)
     return ModeMap(
         index,
         np.concatenate([masked, modes[ends]], dtype=np.float32),

@@ -61,16 +61,16 @@ def test_steady_suits_two_grains_where_no_fixed_bandwidth_does():
     assert score(scales) > max(0.95, *map(score, scales))
 
 
-@pytest.mark.parametrize(("rule", "least_share"), [("report", 0.001), ("steady", 0.3)])
-def test_confident_choices_survive_other_noise(rule, least_share):
+@pytest.mark.parametrize(("rule", "least_share"), [("report", 0), ("steady", 0.2)])
+def test_choices_that_other_noise_changes_were_not_confident(rule, least_share):
+    image = sample("astronaut", (240, 240))  # whose black is saturated
     first, second = (
-        msseg.segment(each, bandwidths="10:30:9", selection=rule)
-        for each in (sample("coffee"), nudged(sample("coffee")))
+        msseg.segment(each, bandwidths="10:30:9", selection=rule) for each in (image, nudged(image))
     )
-    kept, sure = first.bandwidths == second.bandwidths, first.confidence >= 0.5
-    assert sure.mean() > least_share
-    assert kept[sure].mean() > 0.9 > kept[~sure].mean()
-    assert rule == "report" or kept.mean() > 0.8
+    changed, sure = first.bandwidths != second.bandwidths, first.confidence >= 0.5
+    assert sure.mean() >= least_share
+    assert sure[changed].mean() < (0.001 if rule == "report" else 0.05)
+    assert (changed.mean() < 0.2) == (rule == "steady")
 
 
 @pytest.mark.parametrize("options", [{}, {"regions": 5}, {"mean_size": 90}, {"accuracy": "high"}])

@@ -12,6 +12,7 @@ import pytest
 import rasterio
 import shapely
 import tifffile
+from batches import FAILURES
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -201,7 +202,8 @@ def test_three_grey_bands_of_jpeg_2000_are_read_alike_both_ways():
 def test_refusals_come_first_and_leave_nothing(run, monkeypatch):
     def refusal(*words):
         done = run("segment", *words, "--mean-size", 60)
-        assert done.exit_code and not list(Path("msseg-out").glob("*"))
+        assert done.exit_code
+        assert {each.name for each in Path("msseg-out").glob("*")} <= {FAILURES}
         [line] = done.stderr.splitlines()
         return line
 
