@@ -1,8 +1,13 @@
-"""Whether the optional `geo` extra is installed. Light to import."""
+"""Whether an optional extra is installed, and how to get it. Light to import."""
 
 from importlib.util import find_spec
 
-NEEDS_GEO = "needs the extra msseg[geo]; run: pip install rasterio pyogrio"
+
+def needs_extra(extra: str, packages: str) -> str:
+    return f"needs the extra msseg[{extra}]; run: pip install {packages}"
+
+
+NEEDS_GEO = needs_extra("geo", "rasterio pyogrio")
 
 
 def installed(package: str) -> bool:

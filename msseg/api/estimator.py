@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from msseg.api.clustering import cluster
+from msseg.extras import needs_extra
 from msseg.method.variants import ESTIMATORS, check_choice
 from msseg.runtime.threads import allowed_cores
 
@@ -13,7 +14,7 @@ try:
     from sklearn.neighbors import KDTree
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError("AdaptiveMeanShift needs scikit-learn; install the sklearn extra") from error
+    raise ImportError(f"AdaptiveMeanShift {needs_extra('sklearn', 'scikit-learn')}") from error
 
 
 class AdaptiveMeanShift(ClusterMixin, BaseEstimator):

@@ -18,6 +18,7 @@ from msseg.batch.finding import Item
 from msseg.batch.job import Order, Outcome, Reporter, failure, run_job, run_picture, run_task
 from msseg.batch.processes import Call, Notify
 from msseg.errors import InputError, MssegError
+from msseg.extras import needs_extra
 from msseg.runtime.threads import allowed_cores
 from msseg.version import __version__
 from msseg.writing.record import Record, read_record
@@ -114,7 +115,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise MssegError("--scheduler needs Dask; install the cluster extra") from None
+        raise MssegError(f"--scheduler {needs_extra('cluster', 'distributed')}") from None
     # What goes wrong is reported in one line a picture.
     logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
     warnings.filterwarnings("ignore", module="distributed")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from msseg.batch.finding import Item, find_pictures, guard, stacked
 from msseg.batch.job import Order
 from msseg.runtime.threads import Threads
-from msseg.writing.joined_table import Part
+from msseg.writing.joined_table import Part, was_joined
 from msseg.writing.store import EXTRA_SUFFIXES
 
 JOINED_TABLE = "table.csv"
@@ -50,8 +50,6 @@ def joined_tables(
     if not (done and "table" in order.extras and (inputs.all_frames or inputs.together)):
         return
     for _, series in _series(done, inputs.together):
-        folder, name = series[0].place
-        of_frames = folder / f"{name.rpartition('.frame-')[0]}.frames.csv"
         parts = [
             Part(
                 item.source,
@@ -60,7 +58,17 @@ def joined_tables(
             )
             for item in series
         ]
-        yield inputs.out / JOINED_TABLE if inputs.together else of_frames, parts
+        yield inputs.out / JOINED_TABLE if inputs.together else _frames_table(series[0]), parts
+
+
+def earlier_tables(inputs: Inputs, fresh: list[Item]) -> set[Path]:
+    """Return the joined tables that newly segmented pictures have outdated."""
+    paths = {_frames_table(item) for item in fresh if item.frame is not None}
+    return set(filter(was_joined, {*paths, inputs.out / JOINED_TABLE} if fresh else ()))
+
+
+def _frames_table(item: Item) -> Path:
+    return item.place.folder / f"{item.place.name.rpartition('.frame-')[0]}.frames.csv"
 
 
 def _series(items: list[Item], together: bool) -> list[tuple[str, list[Item]]]:

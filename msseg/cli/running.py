@@ -5,17 +5,19 @@ import gc
 import os
 import signal
 import sys
+import time
+from pathlib import Path
 from typing import NoReturn
 
 from msseg.batch.finding import Item
 from msseg.batch.job import Order, Outcome, Reporter
 from msseg.batch.local import run_locally
-from msseg.batch.planning import Inputs, joined_tables, plan_items
+from msseg.batch.planning import Inputs, earlier_tables, joined_tables, plan_items
 from msseg.cli.console import Console
 from msseg.cli.statuses import DONE, FAILED, INTERRUPTED, MISUSED
 from msseg.errors import MssegError, OptionError, OutputError
 from msseg.runtime.threads import allowed_cores
-from msseg.writing.failed import note_failures
+from msseg.writing.failed import Failure, note_failures
 from msseg.writing.folder import DiskFullError, FolderError, check_writable, tidy
 from msseg.writing.joined_table import write_joined_table
 
@@ -28,8 +30,14 @@ def run_batch(
     console: Console,
 ) -> NoReturn:
     items: list[Item] = []
-    errors: dict[str, str] = {}  # by the name of a result; empty if it was done
+    failures: dict[str, Failure] = {}  # by the name of a result
     misused = True  # while the options have suited no picture
+
+    def finish(untidy: list[Item]) -> None:
+        note_failures(inputs.out, {} if misused else failures)
+        for folder in {item.place.folder for item in untidy}:
+            tidy(folder)
+
     try:
         items = plan_items(inputs, order, jobs or allowed_cores(), console.notice)
         console.begin(len(items))
@@ -40,7 +48,7 @@ def run_batch(
             from msseg.batch.distributed import run_on_cluster
 
             outcomes = run_on_cluster(items, order, scheduler, reporter)
-        failed = set()
+        failed, fresh = set(), []
         with contextlib.closing(outcomes):
             for outcome in outcomes:
                 if outcome.kind is FolderError and len(items) > 1:
@@ -48,39 +56,43 @@ def run_batch(
                 console.report(outcome)
                 if outcome.kind is DiskFullError and len(items) > 1:
                     raise MssegError("stopped; make room, and run the same command to resume")
-                if _is_worth_noting(outcome, len(items)):
-                    errors[outcome.item.place.name_in(inputs.out)] = outcome.error
+                failures |= _to_note(outcome, inputs.out, len(items))
                 misused &= outcome.kind is OptionError
                 if outcome.record is None:
                     failed.add((outcome.item.source, outcome.item.frame))
-        note_failures(inputs.out, {} if misused else errors)
+                elif not outcome.reused:
+                    fresh.append(outcome.item)
         console.end(inputs.together)
         done = [item for item in items if (item.source, item.frame) not in failed]
-        for path, parts in joined_tables(inputs, order, done):
+        tables = dict(joined_tables(inputs, order, done))
+        for path in earlier_tables(inputs, fresh) - tables.keys():
+            console.notice(f"{path}: is from an earlier run, and does not hold this run's rows")
+        for path, parts in tables.items():
             write_joined_table(path, parts, order.force)
             console.notice(f"joined {len(parts)} table{'s' * (len(parts) != 1)} -> {path}")
     except MssegError as error:
         console.close_bar()
         console.error(str(error))
-        _tidy(items)
+        finish(items)
         sys.exit(FAILED)
     except KeyboardInterrupt:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         console.close_bar()
         console.error("interrupted; run the same command to resume")
-        note_failures(inputs.out, errors)
-        _tidy(items)
+        finish(items)
         os._exit(INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
+    finish([])
     gc.freeze()  # spares the exit a collection of all Numba's objects
     sys.exit(MISUSED if misused else FAILED if console.tally["failed"] else DONE)
 
 
-def _is_worth_noting(outcome: Outcome, pictures: int) -> bool:
+def _to_note(outcome: Outcome, out: Path, pictures: int) -> dict[str, Failure]:
     """A mistyped name is no picture, and a lone refusal to write must leave the folder as it is."""
+    item, name = outcome.item, outcome.item.place.name_in(out)
     refused = issubclass(outcome.kind, FolderError if pictures > 1 else OutputError)
-    return os.path.isfile(outcome.item.source) and not refused
-
-
-def _tidy(items: list[Item]) -> None:
-    for folder in {item.place.folder for item in items}:
-        tidy(folder)
+    if refused or not os.path.isfile(item.source):
+        return {}
+    failure = Failure(outcome.error, os.path.abspath(item.source), time.time())
+    if item.frame is None:
+        return {name: failure}
+    return {name: failure, name.rpartition(".frame-")[0]: failure._replace(error="")}

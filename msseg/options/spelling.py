@@ -19,7 +19,8 @@ def spell_count(count: int, settings: Mapping[str, Any]) -> str:
 
 def spell_options(settings: Mapping[str, Any]) -> list[str]:
     """Return the command's words for the settings that are not the default."""
-    usual, words = asdict(Settings(estimator=settings["estimator"])) | {"estimator": "balloon"}, []
+    usual = asdict(Settings(estimator=settings["estimator"])) | {"estimator": Settings.estimator}
+    words = []
     for name, value in settings.items():
         if value not in (None, usual[name]):
             if isinstance(value, list):

@@ -10,7 +10,7 @@ import numpy as np
 from msseg.meanshift import narrow
 from msseg.method.confidence import measure_confidence
 from msseg.method.selection import Domain
-from msseg.method.solving import Listener, Problem, Progress, smallest_bandwidths, solve
+from msseg.method.solving import Listener, Problem, smallest_bandwidths, solve
 from msseg.options.automatic import EACH_PIXEL_ALONE, SEGMENT_POSITION_BANDWIDTH
 from msseg.options.plan import Plan, make_plan
 from msseg.options.scales import choose_display, working_scale
@@ -51,7 +51,7 @@ class Recipe(NamedTuple):
         return widths if widths[:2].max() <= narrow.WIDEST else None
 
     def finer(self, clusters: int, used: int) -> Settings | None:
-        """Return finer settings if msseg's own fell short of the segments wanted."""
+        """Return finer settings if the usual position bandwidth gave too few segments."""
         settings, widths = self.plan.settings, self.narrow_widths()
         if widths is None or set(widths[:2]) != {SEGMENT_POSITION_BANDWIDTH}:
             return None
@@ -85,12 +85,12 @@ def find_modes(
         from msseg.pipeline.objects import map_objects
 
         modemap = map_objects(plan, pixels.picture, threads)
-        listener.report(Progress(1, 1, "", 0))
+        listener.report_share(1, 1)
         return modemap
     sample = pick(pixels, stride)
     if (widths := recipe.narrow_widths()) is not None:
         modemap = map_narrow_modes(sample, widths, threads)
-        listener.report(Progress(1, 1, "", 0))
+        listener.report_share(1, 1)
         return modemap
     problem, settings = _problem(plan, sample), plan.settings
     solution = solve(problem, settings, threads, listener, bool(keep_trial))

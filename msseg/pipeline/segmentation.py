@@ -128,10 +128,12 @@ class Segmentation:
         count, notices = int(owners.max()), self.notices
         if isinstance(regions, int) and count != regions:
             cause = "the mask keeps them apart"
-            if count < regions:
+            if regions > self.hierarchy.sums[1:, 0].sum():
+                cause = "there are fewer pixels than that"
+            elif count < regions:
                 size = self._mean_size_for(regions)
                 cause = f"there are no more; for that many, use --mean-size {size}"
-            notices += (f"gives {count} regions, not {regions}: {cause}",)
+            notices += (f"gives {count} region{'s' * (count != 1)}, not {regions}: {cause}",)
         if not settings.mean_size:
             settings = dataclasses.replace(settings, regions=regions)
         else:

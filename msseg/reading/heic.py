@@ -5,6 +5,7 @@ from typing import BinaryIO
 import numpy as np
 
 from msseg.errors import InputError
+from msseg.extras import needs_extra
 from msseg.reading.heif import grey_if_coded_so
 from msseg.reading.raster import Raster, Request
 
@@ -13,9 +14,7 @@ def read(file: BinaryIO, request: Request) -> Raster:
     try:
         import pillow_heif
     except ImportError:
-        raise InputError(
-            "is a HEIC picture, which needs the extra msseg[heic]; run: pip install pillow-heif"
-        ) from None
+        raise InputError(f"is a HEIC picture, which {needs_extra('heic', 'pillow-heif')}") from None
 
     data = file.read()
     container = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from msseg.errors import InputError
+from msseg.extras import needs_extra
 from msseg.reading.failures import explained
 from msseg.reading.pictures import read_labels
 
@@ -16,7 +17,7 @@ def read_truth(path: Path) -> list[np.ndarray]:
         try:
             from scipy.io import loadmat
         except ImportError:
-            raise InputError("reading .mat files needs SciPy; install the bsds extra") from None
+            raise InputError(f"reading .mat files {needs_extra('bsds', 'scipy')}") from None
         with path.open("rb") as file:
             cells = loadmat(file).get("groundTruth")
         if cells is None or not cells.size:

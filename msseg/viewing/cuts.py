@@ -3,17 +3,20 @@
 import dataclasses
 import os
 import shlex
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from msseg.batch.finding import find_pictures, stacked
+from msseg.errors import InputError
 from msseg.options.spelling import spell_options
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.tiles.layout import is_tiled
 from msseg.regions.segments.counting import count_segments, island_areas
 from msseg.version import __version__
-from msseg.writing.record import Record, input_paths
-from msseg.writing.store import EXTRA_SUFFIXES, Place
+from msseg.writing.record import Record, unchanged_input
+from msseg.writing.store import Place, saved_extras
 
 _STOPS_A_DECADE = 80  # so every count up to about 40 is one
 
@@ -23,8 +26,8 @@ def describe_cuts(found: Segmentation, place: Place, record: Record) -> dict[str
     tree, settings = found.hierarchy, found.plan.settings
     assert tree is not None
     leaves, islands = len(tree.sums) - 1, island_areas(tree.sums[:, 0], tree.pairs)
-    repeatable = _is_repeatable(found, record)
-    if settings.mean_size and repeatable:
+    command = _command(found, place, record)
+    if settings.mean_size and command:
         sizes = {int(float(f"{size:.2g}")) for size in _ladder(settings.mean_size, islands.max())}
         larger = sorted(size for size in {*sizes, int(islands.max())} if size > settings.mean_size)
         stops = {count_segments(islands, size): size for size in larger}
@@ -36,9 +39,12 @@ def describe_cuts(found: Segmentation, place: Place, record: Record) -> dict[str
     is_cut = settings.regions or settings.mean_size
     start = found.count if is_cut else int(tree.owners("auto").max())
     stops.setdefault(start, start)
-    before, after = f"msseg.load({os.path.realpath(place.record_path)!r}).cut(", ")"
-    if repeatable:
-        before, after = _command(found, place, record) + " ", ""
+    before, after = (
+        f"import msseg\nresult = msseg.load({os.path.realpath(place.record_path)!r}).cut(",
+        ")",
+    )
+    if command:
+        before, after = f"{command} ", ""
     return {
         "stops": sorted((count, str(value)) for count, value in stops.items()),
         "start": start,
@@ -51,26 +57,39 @@ def _ladder(low: float, high: float) -> np.ndarray:
     return np.geomspace(low, high, 2 + int(_STOPS_A_DECADE * max(np.log10(high / low), 0)))
 
 
-def _is_repeatable(found: Segmentation, record: Record) -> bool:
-    """Tell whether the command would build this very hierarchy again."""
-    if found.picture is None or record["msseg_version"] != __version__:
-        return False
-    if record["mask"] and not os.path.isfile(record["mask"]["path"] or ""):
-        return False
-    return not is_tiled(found.plan.settings, *found.picture.layers.samples.shape)
-
-
-def _command(found: Segmentation, place: Place, record: Record) -> str:
-    """Without --regions, what msseg chose must be spelt out, or it would choose otherwise."""
-    asked, flag = (
-        record["requested"],
-        "--mean-size" if found.plan.settings.mean_size else "--regions",
-    )
-    options = asked if asked["regions"] else dataclasses.asdict(found.plan.settings)
-    words = [*dict.fromkeys(input_paths(record | {"mask": None}))]
-    words += ["--stack"] * ("stack" in record["source"])
+def _command(found: Segmentation, place: Place, record: Record) -> str | None:
+    """Return the command up to its last number, if it would replace this result with that cut."""
+    settings, asked = found.plan.settings, record["requested"]
+    if not _is_repeatable(found, record):
+        return None
+    paths = [Path(each["path"]) for each in record["source"].get("stack", [record["source"]])]
+    name = stacked(find_pictures(paths, place.folder, None), place.folder)[0].place.name
+    # Without --regions, what msseg chose must be spelt out, or it would choose otherwise.
+    options = asked if asked["regions"] else dataclasses.asdict(settings)
+    options = options | {"regions": None, "mean_size": None, "bands": settings.bands}
+    if place.name.rpartition(".frame-")[0] == name:
+        options["frame"] = "all"
+    elif place.name != name:
+        return None
+    words = [*map(str, paths), *["--stack"] * (len(paths) > 1), *spell_options(options)]
     words += ["--mask", record["mask"]["path"]] if record["mask"] else []
-    words += spell_options(options | {"regions": None, "mean_size": None})
-    if extras := [name for name, suffix in EXTRA_SUFFIXES.items() if suffix in record["files"]]:
+    if extras := saved_extras(record):
         words += ["--save", ",".join(extras)]
-    return shlex.join(["msseg", "segment", *words, "-o", os.path.realpath(place.folder), flag])
+    last = "--mean-size" if settings.mean_size else "--regions"
+    command = shlex.join(["msseg", "segment", *words, "-o", os.path.realpath(place.folder), last])
+    return command if command.isprintable() else None  # or it would not survive being copied
+
+
+def _is_repeatable(found: Segmentation, record: Record) -> bool:
+    """Tell whether segmenting again would build this very hierarchy."""
+    settings, tree = found.plan.settings, found.hierarchy
+    if tree is None or found.picture is None or record["msseg_version"] != __version__:
+        return False
+    if settings.mean_size and found.count != len(tree.sums) - 1:  # its leaves' size is forgotten
+        return False
+    try:
+        if record["mask"]:
+            unchanged_input(record, "mask")
+    except InputError:
+        return False
+    return not is_tiled(settings, *found.picture.layers.samples.shape)

@@ -66,7 +66,7 @@ def exhibit(place: Place, record: Record, key: str) -> dict[str, bytes]:
         "labelColours": shading.label_colours(np.arange(1 + shading.LABEL_COLOURS)).tolist(),
         "labels": labels,
         "numbers": found.whole_numbers(),
-        "measures": [*(table or measure(found, found.labels, held)).items()],
+        "measures": [*(table or measure(found, held)).items()],
         "hierarchy": _hierarchy(found, place, record, display, shown),
         **_choices(found, used),
     }
@@ -101,7 +101,7 @@ def _hierarchy(
     if tree is None or not len(tree.pairs):
         return None
     leaves = dataclasses.replace(found, labels=tree.leaves, region_sums=tree.sums, numbers=None)
-    measures = measure(leaves, tree.leaves, Window.of(tree.leaves.shape))
+    measures = measure(leaves, Window.of(tree.leaves.shape))
     colours = display.colours(display.scale.converted(*leaves.mean_levels()))
     return {
         "leaves": tree.leaves[shown],
@@ -123,9 +123,7 @@ def _thumbnail(
         Image.fromarray(ground if outlined else segmented).resize(size, Image.Resampling.BOX)
     )
     if outlined:
-        index = Image.fromarray(np.ascontiguousarray(labels))
-        pen = pen._replace(width=1 + (side * zoom >= 5 * _LEGIBLE))
-        pen.outline(small, np.asarray(index.resize(size, Image.Resampling.NEAREST)))
+        pen.outline_resized(small, labels)
     return _jpeg(small, quality=80, subsampling=0)
 
 

@@ -10,12 +10,12 @@ from msseg.pipeline.segmentation import Segmentation
 from msseg.reading.pictures import Wishes, read_picture
 from msseg.reading.raster import WholeOnly
 from msseg.reading.staging import read_thinned
-from msseg.writing.record import Record, unchanged_source
+from msseg.writing.record import Record, unchanged_input
 
 
 def read_input(record: Record, found: Segmentation, window: Window) -> Picture:
     """Return the pixels of `found`, which covers the window. InputError says why there are none."""
-    source, wishes = unchanged_source(record), Wishes.of(found.plan.settings)
+    source, wishes = unchanged_input(record), Wishes.of(found.plan.settings)
     try:
         if "tile_side" not in record:
             raise WholeOnly

@@ -31,13 +31,22 @@ def read_table(place: Place, record: Record, found: Segmentation) -> Columns | N
             lines = (line for label, line in enumerate(file, 1) if label in labels)
             table = np.loadtxt(lines, delimiter=",", ndmin=2)
         columns = dict(zip(names, table.T, strict=True))
-        return _for_page({name: columns[name] for name in names if "bandwidth_" not in name[:10]})
+        return _for_page({name: columns[name] for name in _worth_showing(columns)})
     return None
 
 
-def measure(found: Segmentation, labels: np.ndarray, held: Window) -> Columns:
-    """Measure labels that cover `held`. If that is thinned, the measures are estimates."""
-    count, step = int(labels.max()), held.rows.step
+def _worth_showing(columns: Columns) -> list[str]:
+    """Leave out the bandwidths, which the page has by pixel, and r, g, b of other bands."""
+    names = [name for name in columns if not name.startswith("bandwidth_")]
+    numbered = (f"{kind}_c{n}" for kind in ("mean", "std") for n in (1, 2, 3))
+    fixed = (f"{kind}_{letter}" for kind in ("mean", "std") for letter in "rgb")
+    twins = {first for first, second in zip(fixed, numbered, strict=True) if second in columns}
+    return [name for name in names if name not in twins]
+
+
+def measure(found: Segmentation, held: Window) -> Columns:
+    """Measure a result that covers `held`. If that is thinned, the measures are estimates."""
+    labels, count, step = found.labels, int(found.labels.max()), held.rows.step
     layers = Layers(np.empty((*labels.shape, 0), np.uint8), (), (), ())
     if found.picture is not None:
         layers = found.picture.layers

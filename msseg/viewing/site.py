@@ -12,12 +12,13 @@ from typing import Any
 from urllib.parse import quote
 
 from msseg.errors import InputError, MssegError, OutputError, printable
+from msseg.extras import installed
 from msseg.options.spelling import spell_count
 from msseg.runtime.threads import Threads
 from msseg.version import __version__
 from msseg.writing.failed import Failure, read_failures
 from msseg.writing.folder import commit_file, explained_writing, replace_file, writing_to
-from msseg.writing.record import NewerFormatError, Record, input_paths, read_record
+from msseg.writing.record import NewerFormatError, Record, files_read, read_record, relocated
 from msseg.writing.store import SUFFIXES, Place
 
 Card = dict[str, Any]  # what the contact sheet knows of one result
@@ -111,7 +112,7 @@ def _card(place: Place, out: Path, assets: Path) -> Card:
                 if place.path(suffix).is_file()
             ],
         }
-        return card | {"key": _prepared(place, record, assets)}
+        return card | {"key": _prepared(place, relocated(record, place.folder), assets)}
     except OutputError:
         raise
     except MssegError as error:
@@ -124,8 +125,9 @@ def _card(place: Place, out: Path, assets: Path) -> Card:
 
 def _prepared(place: Place, record: Record, assets: Path) -> str:
     """Return the name of a result's files, which changes with all that they depend on."""
-    paths = [*map(Path, input_paths(record)), *map(place.path, SUFFIXES)]
-    state = [__version__, os.path.realpath(place.record_path), record, *map(_stamp, paths)]
+    paths = [*map(Path, files_read(record)), *map(place.path, SUFFIXES)]
+    reader = __version__, installed("rasterio"), installed("pillow_heif")
+    state = [reader, os.path.realpath(place.record_path), record, *map(_stamp, paths)]
     key = hashlib.sha256(json.dumps(state).encode()).hexdigest()[:24]
     if not (assets / f"{key}.js").exists():
         from msseg.viewing.exhibit import exhibit  # so that nothing new needs no Numba

@@ -67,6 +67,13 @@ class Pen(NamedTuple):
             canvas[:, gap // 2 : -gap + gap // 2][labels[:, gap:] != labels[:, :-gap]] = self.colour
         return canvas
 
+    def outline_resized(self, canvas: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Bring the labels to the canvas's size first, so that lines keep their width."""
+        index = Image.fromarray(np.ascontiguousarray(labels))
+        return self.outline(
+            canvas, np.asarray(index.resize(canvas.shape[1::-1], Image.Resampling.NEAREST))
+        )
+
 
 def choose_pen(canvas: np.ndarray, whole: Whole | None = None) -> Pen:
     """Return a colour that shows on the canvas, and a width that suits a result at full size."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-import time
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -14,23 +14,29 @@ _LIST = ".msseg-failed.json"
 
 
 class Failure(NamedTuple):
-    error: str
+    error: str  # empty if the picture was done
+    source: str
     time: float
 
 
 def read_failures(out: Path) -> dict[str, Failure]:
+    """Leave out the pictures that were since removed from their folder."""
     with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
         listed = json.loads((out / _LIST).read_bytes())
-        return {name: Failure(str(error), float(when)) for name, (error, when) in listed.items()}
+        return {
+            name: Failure(str(error), source, float(when))
+            for name, (error, source, when) in listed.items()
+            if os.path.lexists(source) or not os.path.isdir(os.path.dirname(source))
+        }
     return {}
 
 
-def note_failures(out: Path, errors: Mapping[str, str]) -> None:
-    """Take each picture's error, empty if it was done. No folder is made for a failure alone."""
-    if not (out / _LIST).exists() and not (out.is_dir() and any(errors.values())):
+def note_failures(out: Path, news: Mapping[str, Failure]) -> None:
+    """Take what became of each picture. No folder is made for a failure alone."""
+    if not (out / _LIST).exists() and not (out.is_dir() and any(f.error for f in news.values())):
         return
     with contextlib.suppress(OutputError), writing_to(out):  # the errors have been said already
-        latest = read_failures(out) | {n: Failure(e, time.time()) for n, e in errors.items()}
+        latest = read_failures(out) | dict(news)
         if left := {name: failure for name, failure in latest.items() if failure.error}:
             replace_file(out / _LIST, json.dumps(left, indent=1).encode())
         else:

@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
 def write_joined_table(path: Path, parts: Sequence[Part], force: bool) -> None:
     """Replace only a table that is as msseg left it, which a hidden checksum beside it tells."""
-    checksum = path.with_name(f".{path.name}.sha256")
+    checksum = _checksum(path)
     try:
         data = _join(parts)
         digest = hashlib.sha256(data).hexdigest()
@@ -36,6 +36,14 @@ def write_joined_table(path: Path, parts: Sequence[Part], force: bool) -> None:
     # Both, so that the table is known whether or not the next step is reached.
     commit_file(checksum, f"{digest} {old}\n".encode())
     commit_file(path, data)
+
+
+def was_joined(path: Path) -> bool:
+    return os.path.exists(path) and os.path.exists(_checksum(path))
+
+
+def _checksum(path: Path) -> Path:
+    return path.with_name(f".{path.name}.sha256")
 
 
 def _join(parts: Sequence[Part]) -> bytes:

@@ -27,9 +27,9 @@ _LEGEND_NUMBER = 34  # pixels that one number needs
 _PAPER = (255, 255, 255)
 
 
-def glance_step(shape: Sequence[int]) -> int:
+def glance_step(shape: Sequence[int], panel: int = _PANEL) -> int:
     """Thin a large picture to about twice a panel's size, which is enough to smooth it from."""
-    return max(1, max(shape) // (2 * _PANEL))
+    return max(1, max(shape) // (2 * panel))
 
 
 def draw_overview(
@@ -116,17 +116,13 @@ def _top_panels(
     shown = _panel(input_colours(found.picture, window, display), used, size)
     if found.region_sums is None:
         return [("Input", shown), *panels]
-    # Drawn at the panel's size, so that a line is one pixel wide whatever the zoom.
-    resized = Image.fromarray(np.ascontiguousarray(near_labels)).resize(
-        size, Image.Resampling.NEAREST
-    )
     under = (
         _panel(input_colours(near.picture, near_window, display), near_used, size)
         if note
         else shown
     )
     canvas = np.array(under)
-    lines = Image.fromarray(choose_pen(canvas).outline(canvas, np.asarray(resized)))
+    lines = Image.fromarray(choose_pen(canvas).outline_resized(canvas, near_labels))
     return [("Input", shown), (f"Outlines{note}", lines), *panels]
 
 
@@ -138,7 +134,7 @@ def _fitted(shape: tuple[int, ...], width: int, height: int) -> tuple[int, int]:
 
 
 def _window(found: Segmentation, size: tuple[int, int]) -> tuple[slice, slice]:
-    step = max(1, max(found.labels.shape) // (2 * max(size)))
+    step = glance_step(found.labels.shape, max(size))
     return np.s_[::step, ::step]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -75,7 +76,7 @@ def read_record(path: Path) -> Record:
     except (ValueError, RecursionError):
         record = None
     version = record.get("format_version") if isinstance(record, dict) else None
-    if record and isinstance(version, int):
+    if record and isinstance(version, int) and "msseg_version" in record:
         if version > FORMAT_VERSION:
             raise NewerFormatError(
                 f"{path}: has format version {version}, and this msseg reads up to"
@@ -133,19 +134,49 @@ def input_paths(request: Record) -> list[str]:
     return [each["path"] for each in files if each and each["path"]]
 
 
-def unchanged_source(record: Record) -> str | list[str]:
-    """Return the file or the stack that a result was made from, or raise InputError."""
-    old = record["source"]
+def unchanged_input(record: Record, part: str = "source") -> str | list[str]:
+    """Return a result's file, stack or "mask", or raise InputError if it is not as it was."""
+    old = record[part]
     paths = [each["path"] for each in old.get("stack", [old])]
     for path in paths:
         if path is None:
             raise InputError("it was an array")
         if not os.path.isfile(path):
             raise InputError(f"{path}: is gone")
-    source = paths if "stack" in old else paths[0]
-    if _identify(source)["sha256"] != old["sha256"]:
+    given = paths if "stack" in old else paths[0]
+    new = _identify(given)
+    if record["format_version"] == 1:  # which knew of no files beside a picture
+        new.pop("companions", None)
+    if _content(new) != _content(old):
         raise InputError(f"{paths[0]}: has changed since")
-    return source
+    return given
+
+
+def relocated(record: Record, folder: Path) -> Record:
+    """Return a record in `folder` with the paths that its inputs have if they moved along."""
+
+    def follow(file: Record | None) -> Record | None:
+        if not file or not file["path"]:
+            return file
+        moved = {"stack": [*map(follow, file["stack"])]} if "stack" in file else {}
+        if not os.path.isfile(file["path"]):
+            here, parts = Path(os.path.realpath(folder)), Path(file["path"]).parts
+            tails = (parts[start:] for start in range(1, len(parts)))
+            paths = (str(top.joinpath(*tail)) for tail in tails for top in (here, *here.parents))
+            moved |= {"path": next(filter(os.path.isfile, paths), file["path"])}
+        return file | moved
+
+    return record | {part: follow(record[part]) for part in ("source", "mask")}
+
+
+def files_read(record: Record) -> list[str]:
+    """Return the inputs, with the files beside them and those that they name."""
+    paths = input_paths(record)
+    with contextlib.suppress(InputError, OSError):
+        return paths + [
+            each for path in filter(os.path.isfile, paths) for each in _companions(path)
+        ]
+    return paths
 
 
 def _companions(path: str) -> list[str]:

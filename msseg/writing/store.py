@@ -68,6 +68,10 @@ def suffixes_for(extras: list[str]) -> list[str]:
     return [*ALWAYS_SAVED, *(EXTRA_SUFFIXES[extra] for extra in extras)]
 
 
+def saved_extras(record: Record) -> list[str]:
+    return [extra for extra, suffix in EXTRA_SUFFIXES.items() if suffix in record["files"]]
+
+
 def finished_record(place: Place, request: Record, suffixes: list[str]) -> Record | None:
     """Return the record of a whole, unaltered result for this very request, if one is there."""
     with contextlib.suppress(InputError, OSError, KeyError):

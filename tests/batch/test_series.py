@@ -83,3 +83,10 @@ def test_a_name_like_a_formula_stays_text(run):
     Path("scene.png").rename("=1+1.png")
     run("segment", "=1+1.png", "--together", *MERGED)
     assert rows("table.csv")[0]["file"] == "./=1+1.png"
+
+
+def test_a_joined_table_that_a_run_outdates_gets_a_notice(run):
+    words = "segment", "scene.png", "--save", "table", "--regions"
+    assert "earlier run" not in run(*words, 2, "--together").stderr
+    assert "earlier run" not in run(*words, 3, "--together").stderr
+    assert "msseg-out/table.csv: is from an earlier run" in run(*words, 4).stderr

@@ -86,6 +86,7 @@ def test_the_sheet_counts_sorts_and_searches(run, visit):
     page.fill("#search", "A")
     assert names(page) == ["a9", "a10"]
     enter(page, "a9")
+    page.focus("#layer")
     page.keyboard.press("ArrowRight")
     expect(page.locator("#name")).to_have_text("a10")
     page.keyboard.press("Escape")
@@ -214,7 +215,8 @@ def test_every_saved_format_opens_without_its_input(visit):
                 assert int(shown["area"]) == (result.labels == result.labels[y, x]).sum()
         if page.is_visible("#cut"):
             page.locator("#cut").fill("1")
-            cut = eval(page.inner_text("#command"))
+            exec(page.inner_text("#command"), defined := {})
+            cut = defined["result"]
             assert page.inner_text("#cut-count") == f"Cut into {cut.clusters}"
         page.go_back()
 

@@ -3,11 +3,15 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import webbrowser
 from pathlib import Path
 
 import pytest
+from PIL import Image
+
+import msseg
 
 PAGE, ASSETS = Path("msseg-out/index.html"), Path("msseg-out/.msseg-view")
 
@@ -117,3 +121,70 @@ def test_a_spoilt_result_is_named_and_the_others_are_shown(run, spoil, cause):
     assert re.fullmatch(rf"msseg: msseg-out/scene\..*{cause}.*\n", done.stderr)
     assert cause in cards()["scene"]["fault"]
     assert "key" in cards()["good/scene"]
+
+
+def slider(run, name):
+    run("view", "--no-open")
+    script = (ASSETS / f"{cards()[name]['key']}.js").read_text()
+    return json.loads(script[script.index("{") : -3])["hierarchy"]
+
+
+def test_the_slider_gives_python_where_a_command_would_do_something_else(run):
+    shutil.copy("scene.png", "mask.png")
+    msseg.segment("scene.png", regions=3).save("msseg-out", "trial")
+    msseg.segment("scene.png", mean_size=30).cut(10).save("msseg-out/cut", "scene")
+    run("segment", "scene.png", "--regions", 3, "--mask", "mask.png", "-o", "msseg-out/masked")
+    assert slider(run, "masked/scene")["before"].startswith("msseg segment")
+    Image.new("L", (96, 64), 1).save("mask.png")
+    for name in ("trial", "cut/scene", "masked/scene"):
+        assert slider(run, name)["before"].startswith("import msseg\n")
+
+
+def test_a_frames_command_replaces_that_frames_result(run):
+    Path("film.tif").write_text("not yet")
+    run("segment", "film.tif", "--frame", "all")
+    frames = [Image.open("scene.png").rotate(angle) for angle in (0, 180)]
+    frames[0].save("film.tif", save_all=True, append_images=frames[1:])
+    run("segment", "film.tif", "--frame", "all", "--regions", 2, "-j", 1)
+    expected = msseg.load("msseg-out/film.frame-001.json").cut(3).labels
+    run(*shlex.split(slider(run, "film.frame-001")["before"])[1:], 3, "-j", 1)
+    assert (msseg.load("msseg-out/film.frame-001.json").labels == expected).all()
+    assert sorted(cards()) == ["film.frame-000", "film.frame-001", "scene"]
+
+
+def test_a_file_beside_the_input_counts_as_part_of_it(run):
+    run("view", "--no-open")
+    Path("scene.pgw").write_text("1\n0\n0\n-1\n0\n0\n")
+    Path("msseg-out/other.json").write_text('{"format_version": 3}')
+    assert run("view", "--no-open").exit_code == 0
+    assert "has changed since" in (ASSETS / f"{cards()['scene']['key']}.js").read_text()
+
+
+def test_a_name_that_cannot_be_copied_gets_python_that_runs(run):
+    name = os.fsdecode(b"caf\xe9")
+    shutil.copy("scene.png", f"{name}.png")
+    run("segment", f"{name}.png", "--regions", 2)
+    run("view", "--no-open")
+    cuts, names = slider(run, next(each for each in cards() if each != "scene")), {}
+    exec(f"{cuts['before']}3{cuts['after']}".encode("ascii"), names)
+    assert names["result"].clusters == 3
+
+
+def test_inputs_that_moved_with_their_results_are_found(run, monkeypatch):
+    Path("old/pictures").mkdir(parents=True)
+    shutil.copy("scene.png", "old/pictures")
+    run("segment", "old/pictures", "--regions", 2, "-o", "old/msseg-out")
+    Path("old").rename("new")
+    monkeypatch.chdir("new")
+    words = shlex.split(slider(run, "scene")["before"])
+    assert words[2] == os.path.realpath("pictures/scene.png")
+    assert len([*ASSETS.glob("*.input.jpg")]) == 1
+    assert "3 regions" in run(*words[1:], 3).stdout
+
+
+def test_a_failure_goes_with_its_file(run):
+    Path("junk.png").write_text("no picture")
+    run("segment", "junk.png")
+    assert "1 failed" in run("view", "--no-open").stdout
+    Path("junk.png").unlink()
+    assert "0 failed" in run("view", "--no-open").stdout

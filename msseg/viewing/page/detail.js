@@ -146,7 +146,9 @@ addEventListener("keydown", (event) => {
   if (!card || event.altKey || event.ctrlKey || event.metaKey) return;
   if (event.key === "Escape") location.hash = "";
   const id = { ArrowLeft: "previous", ArrowRight: "next" }[event.key];
-  if (id && !event.target.matches("select, [type=range]")) byId(id).click();
+  if (!id || event.target === byId("cut")) return;
+  event.preventDefault(); // or a list with the focus would step too
+  byId(id).click();
 });
 addEventListener("hashchange", route);
 route();
