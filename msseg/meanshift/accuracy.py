@@ -33,9 +33,13 @@ class Accuracy(NamedTuple):
     selection: Pace
     last: Pace
     border: Pace  # for single points between two modes
+    few: Pace  # for every climb where the points are few, and care costs little
     leap: float = 1  # the largest ratio of bandwidths over which a site may follow its mode
     # Sites on a plateau drift apart by up to their own width, so their modes link from farther.
     linking: float = 1
+
+    def for_few(self) -> "Accuracy":
+        return self._replace(selection=self.few, last=self.few, border=self.few, leap=1, linking=1)
 
 
 # The sites and starts of a flat area do not move, so their cells must stay well under one
@@ -50,11 +54,12 @@ _GAUSSIAN = {
         selection=Pace(0.7, 0.35, 0.25, 0.04, 0.15, 0.003),
         last=Pace(0.8, 0.2, 0.3, 0.012, 0.1, 0.002),
         border=Pace(0.5, 0.08, 0.4, 0.008, 0.05, 0.001),
+        few=Pace(0.3, 0.1, 0.3, 0.005, 0.005, 0.0002),
         leap=2,
         linking=1.8,
     ),
     "high": Accuracy(
-        sites=Grain(0.4, 1, 4),
+        sites=Grain(0.6, 2, 6),
         starts=Grain(0.3),
         rough=Grain(1.5, 1, 6),
         last_rough=Grain(1.0, 1, 3),
@@ -62,7 +67,7 @@ _GAUSSIAN = {
         selection=Pace(0.5, 0.18, 0.3, 0.015, 0.05, 0.001),
         last=Pace(0.4, 0.1, 0.22, 0.003, 0.02, 0.0004),
         border=Pace(0.25, 0.03, 0.22, 0.003, 0.01, 0.0002),
-        leap=2,
+        few=Pace(0.2, 0.04, 0.3, 0.002, 0.002, 0.0001),
     ),
 }
 
@@ -70,10 +75,8 @@ _GAUSSIAN = {
 def _epanechnikov(sites: Grain, side: float, trail: float) -> Accuracy:
     """This kernel's hard edge allows no long strides and needs fine sources all the way."""
     pace = Pace(0, trail, 1, 1e-3, 0, 0)
-    sources = Grain(side)
-    return Accuracy(
-        sites, sources, sources, sources, sources, pace, pace, pace._replace(trail=trail / 2)
-    )
+    sources, careful = Grain(side), pace._replace(trail=trail / 2)
+    return Accuracy(sites, sources, sources, sources, sources, pace, pace, careful, careful)
 
 
 ACCURACIES = {

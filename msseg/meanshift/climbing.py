@@ -25,6 +25,7 @@ from msseg.runtime.jit import compiled, inlined
 _ROUGH_DOUBLINGS, _FINE_DOUBLINGS = 3, 6
 _NEGLIGIBLE = np.float32(1e-4)  # a doubling that adds this share of the squared length is the last
 _MAX_MOVES = 1000
+_EDGE = 1 + 1e-5  # of Epanechnikov's kernel, so that rounding drops no pixel that lies on it
 _TRAIL_PER_CLIMB = 6  # room in the table of crossed cells; once it is full, it starts afresh
 _MISJUDGED = 8  # a weight this many times below the guess means that too much was skipped
 # Features outside the linear model converge step by step, so a short move proves less.
@@ -106,7 +107,7 @@ def _compile(variant: Variant) -> Callable[..., Any]:
                     break
 
                 neglect = pace.fine_neglect if slow else pace.rough_neglect
-                limit = -np.log2(neglect * guess) if gaussian else 1.0
+                limit = -np.log2(neglect * guess) if gaussian else _EDGE
                 sources = landscape.fine if slow else landscape.rough
                 weight = pull(sources, at, scale, limit, found, work.nearnesses, move, slope)
                 misjudged = gaussian and weight * _MISJUDGED < guess

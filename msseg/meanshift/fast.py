@@ -57,6 +57,8 @@ class FastEngine:
         self._smallest = smallest
         self._gaussian = kernel == "gaussian"
         self._accuracy = ACCURACIES[kernel][accuracy]
+        if len(points) <= FEW:
+            self._accuracy = self._accuracy.for_few()
         self._threads = threads
         self._lattice = lattice
         self._landscapes = Landscapes(self._grids, self._accuracy, self._gaussian, threads)
@@ -70,8 +72,6 @@ class FastEngine:
     ) -> Iterable[Partition]:
         starts, rough, pace = self._sites.centres, self._accuracy.rough, self._accuracy.selection
         leap, linking = self._accuracy.leap, self._accuracy.linking
-        if len(self._points) <= FEW:  # care costs only milliseconds here
-            pace, leap, linking = self._accuracy.last, 1, 1
         if estimator == "balloon":
             landscapes = [self._landscapes.balloon(rough)] * len(tables)
         else:

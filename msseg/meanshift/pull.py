@@ -136,7 +136,7 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
         first, last = nearby_blocks(sources.tree, features, at, reach, limit, found)
 
         # A box is a loose bound: many a block in it holds no cell worth its weighing.
-        kept, least = 0, np.float32(-limit - _SLACK if gaussian else -1)
+        kept, least = 0, np.float32(-limit - _SLACK * gaussian)
         for position in range(first, last):
             block = found[np.uint64(position)]
             nearness = nearness_of(sources, block, scaled, scale, inverse)
@@ -156,7 +156,7 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
             if gaussian:
                 weight = lanes.exp2(nearness)
             else:
-                weight = lanes.load(sources.masses, block) * lanes.one_if_at_most(-1, nearness)
+                weight = lanes.load(sources.masses, block) * lanes.one_if_at_most(least, nearness)
             lanes.add_to_tally(weights, 0, weight)
             accumulate(sources, block, scaled, scale, weight, sums, products)
 

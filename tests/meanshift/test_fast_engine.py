@@ -56,6 +56,14 @@ def test_pixels_end_at_their_true_mode(options, least):
     assert (np.linalg.norm(gaps, axis=1) <= 1).mean() >= least
 
 
+@pytest.mark.parametrize("width", [3, 5, 6, 7, 9, 11, 13])
+def test_points_on_the_edge_of_epanechnikovs_kernel_count(width):
+    for first in range(0, 400, 37):
+        points = np.array([[0], [1000 + first], [1000 + first + width]], float)
+        found = msseg.cluster(points, bandwidths=width, kernel="epanechnikov")
+        assert found.modes[1:, 0] == pytest.approx([1000 + first + width / 2] * 2, abs=0.01)
+
+
 @pytest.mark.parametrize("bands", [1, 8])
 def test_any_number_of_bands_agrees_with_exact(bands):
     image = np.tile(sample("astronaut", (40, 30)), 3)[..., :bands]
