@@ -78,8 +78,9 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
 
     @inlined
     def offset(sources: Sources, block: int, k: int, at: Any, scale: Any) -> Any:
-        """`at` is scaled already, so this is one fused operation."""
-        return lanes.load(sources.tree.columns, block * features + k) * scale[k] - at[k]
+        """For a Gaussian, `at` is scaled already: one fused operation, too rough for an edge."""
+        column = lanes.load(sources.tree.columns, block * features + k)
+        return column * scale[k] - at[k] if gaussian else (column - at[k]) * scale[k]
 
     @inlined
     def nearness_of(sources: Sources, block: int, at: Any, scale: Any, inverse: Any) -> Any:
@@ -132,7 +133,7 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
         )
         for k in range(features):
             reach[k] = sources.loosest[k] if sample_point else scale[k]
-            scaled[k], inverse[k] = at[k] * scale[k], 1 / scale[k]
+            scaled[k], inverse[k] = at[k] * scale[k] if gaussian else at[k], 1 / scale[k]
         first, last = nearby_blocks(sources.tree, features, at, reach, limit, found)
 
         # A box is a loose bound: many a block in it holds no cell worth its weighing.

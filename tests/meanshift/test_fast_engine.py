@@ -58,10 +58,11 @@ def test_pixels_end_at_their_true_mode(options, least):
 
 @pytest.mark.parametrize("width", [3, 5, 6, 7, 9, 11, 13])
 def test_points_on_the_edge_of_epanechnikovs_kernel_count(width):
-    for first in range(0, 400, 37):
-        points = np.array([[0], [1000 + first], [1000 + first + width]], float)
-        found = msseg.cluster(points, bandwidths=width, kernel="epanechnikov")
-        assert found.modes[1:, 0] == pytest.approx([1000 + first + width / 2] * 2, abs=0.01)
+    """Pairs of bright pixels, one bandwidth apart, meet halfway."""
+    row, firsts = np.zeros((1, 1000), np.uint8), np.arange(5, 950, 37)
+    row[0, firsts] = row[0, firsts + width] = 200
+    found = msseg.segment(row, bandwidths=width, kernel="epanechnikov")
+    assert found.modes[0, firsts, 0] == pytest.approx(firsts + width / 2, abs=0.01)
 
 
 @pytest.mark.parametrize("bands", [1, 8])

@@ -98,7 +98,7 @@ def test_load_refuses_what_it_cannot_trust(tmp_path):
     tifffile.imwrite(path.with_suffix(".labels.tif"), np.ones((64, 96), np.uint16))
     for text, message in [
         (json.dumps(record), "labels.tif: has changed"),
-        (json.dumps({"format_version": 3}), "format version 3.*upgrade msseg"),
+        (json.dumps(record | {"format_version": 3}), "format version 3.*upgrade msseg"),
         (json.dumps(record)[:99], "is not the NAME.json"),
         ("[]", "is not the NAME.json"),
     ]:

@@ -21,6 +21,8 @@ SIZES = (Size(8, 8_000_000, 1536), Size(32, 4_000_000, 1024), Size(2**31, 1_000_
 # In largest position bandwidths. A climb does not feel an edge that is three of them away.
 _REACH, _MARGIN = 2, 5
 _LEAST_REACH, _LEAST_MARGIN = 4, 16  # pixels
+# On flat ground a climb goes far, so the margin is this many bandwidths while that is cheap.
+_FAR_MARGIN, _CHEAP_MARGIN = 16, 64  # and pixels
 _OVERLAP, _LEAST_OVERLAP = 4.5, 32  # in sides of a region, and in pixels
 # Tiles merge to these mean and minimum sizes at most; larger ones would need a wider overlap.
 _LARGEST_MEAN, _LARGEST_MINIMUM = 1000, 243
@@ -54,8 +56,8 @@ def lay_out(settings: Settings, height: int, width: int, bands: int) -> Layout:
         factor = reduction_for(object_bandwidths(settings, height, width) or [1])
         reach = _OBJECT_REACH * factor
         return Layout(grid, _OBJECT_MARGIN * factor, reach, reach, None, None)
-    # Even, since the narrow engine takes rows in pairs.
-    margin = max(2 * math.ceil(_MARGIN * widest / 2), _LEAST_MARGIN)
+    needed = max(_MARGIN * widest, min(_FAR_MARGIN * widest, _CHEAP_MARGIN), _LEAST_MARGIN)
+    margin = 2 * math.ceil(needed / 2)  # even, since the narrow engine takes rows in pairs
     overlap = reach = max(math.ceil(_REACH * widest), _LEAST_REACH)
     mean, least = settings.mean_size, settings.min_size
     if max(mean or 0, least or 0) > _LARGEST_MEAN:
