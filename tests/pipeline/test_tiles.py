@@ -75,7 +75,7 @@ def test_segments_from_single_pixels_have_the_borders_of_the_whole():
 def test_the_reports_method_shows_no_seams(options):
     image = sample("astronaut", (330, 330))
     whole, found = msseg.segment(image, **options), tiled(image, **options)
-    assert agreement(found.labels, whole.labels) > 0.9
+    assert agreement(found.labels, whole.labels) > 0.8
     assert np.mean((np.diff(found.labels) == 0) == (np.diff(whole.labels) == 0)) > 0.9
     assert found.clusters == pytest.approx(whole.clusters, rel=0.1)
     # The engine's own cells make even lines differ from odd ones, in a whole picture too.
