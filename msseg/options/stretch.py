@@ -6,7 +6,7 @@ whatever its gain, offset and container.
 
 import numpy as np
 
-from msseg.picture.ranges import widened
+from msseg.picture.ranges import tidied_top, widened
 from msseg.picture.scale import Range, Scale
 from msseg.picture.survey import Spread, Survey
 
@@ -95,7 +95,7 @@ def _land(spread: Spread) -> Range:
         gain -= _CLOUD_COST * (width / (high - low)) ** 2 * before[~land].sum()
         gain -= _RIM_COST * ((patches > top) & (patches <= top + width)).any(axis=0).sum()
         if gain > most:
-            best, most = top, 1.1 * gain
+            best, most = tidied_top(low, top), 1.1 * gain
     return low, best
 
 

@@ -44,7 +44,14 @@ def widened(ends: Range, noise: float) -> Range:
     if not 1.05 < shortfall < 1e6:
         return ends
     # Two digits, so that the rounding errors of a gain and an offset leave no trace.
-    return low, min(low + (high - low) * float(f"{shortfall:.2g}"), np.finfo(float).max.item())
+    top = min(low + (high - low) * float(f"{shortfall:.2g}"), np.finfo(float).max.item())
+    return low, tidied_top(low, top)
+
+
+def tidied_top(low: float, top: float) -> float:
+    """Users read a computed top and pass it back, so 150.60000000000002 becomes 150.6."""
+    tidy = float(f"{top:.14g}")
+    return tidy if abs(tidy - top) <= 1e-12 * (top / 2 - low / 2) else top
 
 
 def eight_bit_top(survey: Survey) -> float | None:

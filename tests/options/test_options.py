@@ -189,6 +189,12 @@ def test_auto_follows_noise():
     assert lists(chosen)[2][0] * (high - low) / 255 == pytest.approx(25, abs=3)
 
 
+@given(st.integers(0, 5000), st.integers(3, 300))
+def test_a_stretch_of_whole_values_is_spelt_without_rounding_errors(level, noise):
+    noisy = np.random.default_rng(0).normal(2000 + level, noise, (60, 60)).astype(np.uint16)
+    assert all(end == round(end, 3) for end in plan(noisy, regions=2).settings.stretch)
+
+
 @pytest.mark.parametrize("options", [{}, {"regions": 3}, {"bandwidths": "7%:21%:4", "min_size": 9}])
 def test_the_recorded_settings_repeat_the_result(options):
     image = sample("rocket", (90, 60)) / 700
