@@ -112,7 +112,9 @@ class Result:
         self._need_whole("cut")
         with Threads(self._jobs) as threads:
             self._found = with_hierarchy(self._found, threads)
-        found = dataclasses.replace(self._found, notices=()).cut(regions)
+        # What was said of reading the picture still holds; what was said of its labels does not.
+        of_reading = self._found.picture.notices if self._found.picture else ()
+        found = dataclasses.replace(self._found, notices=of_reading).cut(regions)
         # The first request no longer describes it, and must not be answered with it.
         provenance = found.provenance | {"requested": dataclasses.asdict(found.plan.settings)}
         return Result(

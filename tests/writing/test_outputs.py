@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 from rasterio.features import rasterize
-from scenes import sample, shapes
+from scenes import discs, sample, shapes
 
 import msseg
 from msseg.picture.windows import Window
@@ -90,6 +90,22 @@ def test_a_result_saved_in_format_2_still_opens():
     assert loaded.modes[19, 73, 2:] == pytest.approx(np.array([400, 4000]) * 255 / 4095, abs=0.1)
     assert loaded.image[0, 0].max() == 0 and loaded.image[19, 73].min() > 200
     assert loaded.cut(2).clusters == 2
+
+
+def test_objects_saved_in_format_2_still_open():
+    """The fixture is two `discs`, `photographed` and saved with objects. Never rewrite it."""
+    loaded = msseg.load(FORMAT_1.with_name("format-2") / "objects.json")
+    truth = discs([(20, 25), (40, 70)], 11, (64, 96))
+    assert (loaded.clusters, loaded.settings["objects"]) == (2, "bright")
+    assert (loaded.labels == truth).mean() > 0.99
+    assert np.array_equal(np.isnan(loaded.bandwidths[..., 0]), loaded.labels == 0)
+
+
+def test_a_cut_keeps_the_notices_of_reading_alone(tmp_path):
+    tifffile.imwrite(tmp_path / "film.tif", np.stack([shapes()[0]] * 2))
+    result = msseg.segment(tmp_path / "film.tif", regions=5000)
+    assert len(result.notices) == 2 and "not 5000" in result.notices[1]
+    assert result.cut(3).notices == ("holds 2 frames; using frame 0 (choose with --frame)",)
 
 
 def test_load_refuses_what_it_cannot_trust(tmp_path):
