@@ -18,7 +18,7 @@ from msseg.runtime.threads import Threads
 from msseg.runtime.workshop import on_executor, on_threads
 from msseg.writing.folder import check_writable
 from msseg.writing.record import describe_request, is_stack
-from msseg.writing.store import check_free, finished_record, suffixes_for
+from msseg.writing.store import check_free, extras_to_write, finished_record, suffixes_for
 from msseg.writing.tiled.workplace import clear_workplace
 
 
@@ -55,11 +55,12 @@ def segment_file(
         image = list(map(_absolute, files)) if is_stack(image) else _absolute(image)
         mask = _absolute(mask)
     settings, extras, listener = Settings(**options), check_extras(save), Listener.of(progress)
-    settings = settings.giving(*extras)
+    settings.check_can_give(*extras)
     request, suffixes = describe_request(image, mask, settings), suffixes_for(extras)
     if not finished_record(place, request, suffixes):
-        check_free(place, request, suffixes, "results")
+        extras = extras_to_write(extras, request, check_free(place, request, suffixes, "results"))
         check_writable(place.folder)
+        settings = settings.giving(*extras)
         commission = Commission(image, mask, settings, place, extras, request, "results")
         with Threads(check_jobs(jobs)) as threads:
             _carry_out(commission, threads, listener, executor)

@@ -12,18 +12,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from msseg.batch.finding import Item
 from msseg.errors import MssegError
-from msseg.options.settings import Settings, check_extras
+from msseg.options.settings import Settings
 from msseg.writing.folder import check_writable, tidy
-from msseg.writing.record import Record, answers, describe_request, same_input
-from msseg.writing.store import Replace, check_free, finished_record, saved_extras, suffixes_for
+from msseg.writing.record import Record, describe_request, same_input
+from msseg.writing.store import Replace, check_free, extras_to_write, finished_record, suffixes_for
 from msseg.writing.tiled.workplace import clear_workplace
 
 if TYPE_CHECKING:
     from msseg.method.solving import Progress
     from msseg.runtime.workshop import Crew
-
-# These leave data in bandwidths.tif, which a run that only adds another file must not drop.
-_WITH_STATE = "hierarchy", "confidence"
 
 
 class Order(NamedTuple):
@@ -89,10 +86,8 @@ def run_job(
         replace: Replace = "anything" if order.force else "own"
         old = check_free(item.place, request, suffixes, replace)
         check_writable(item.place.folder)
-        if old and answers(old, request):
-            kept = [each for each in saved_extras(old) if each in _WITH_STATE]
-            order = order._replace(extras=check_extras(order.extras + kept))
-        order = order._replace(settings=order.settings.giving(*order.extras))
+        extras = extras_to_write(order.extras, request, old)
+        order = order._replace(extras=extras, settings=order.settings.giving(*extras))
         done = _segment(item, order, request, replace, jobs, reporter, crew)
         if isinstance(done, Outcome):
             return done

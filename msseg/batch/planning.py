@@ -68,7 +68,7 @@ def earlier_tables(inputs: Inputs, fresh: list[Item]) -> set[Path]:
 
 
 def _frames_table(item: Item) -> Path:
-    return item.place.folder / f"{item.place.name.rpartition('.frame-')[0]}.frames.csv"
+    return item.place.of_series().path("frames.csv")
 
 
 def _series(items: list[Item], together: bool) -> list[tuple[str, list[Item]]]:

@@ -41,10 +41,8 @@ def by_frame(items: Sequence[Item]) -> list[Item]:
             count = 0 if item.problem else max(map(count_frames, item.stack or [item.source]))
         except MssegError:
             count = 0
-        digits = max(3, len(str(count - 1)))
         for frame in range(count):
-            place = item.place._replace(name=f"{item.place.name}.frame-{frame:0{digits}}")
-            frames.append(item._replace(place=place, frame=frame))
+            frames.append(item._replace(place=item.place.of_frame(frame, count), frame=frame))
         frames += [] if count else [item]
     return frames
 

@@ -30,12 +30,17 @@ def run_batch(
     console: Console,
 ) -> NoReturn:
     items: list[Item] = []
-    failures: dict[str, Failure] = {}  # by the name of a result
+    failures: dict[str, Failure | None] = {}  # by the name of a result
     misused = True  # while the options have suited no picture
 
-    def finish(untidy: list[Item]) -> None:
+    def note_outcomes() -> None:
         note_failures(inputs.out, {} if misused else failures)
-        for folder in {item.place.folder for item in untidy}:
+
+    def stop(cause: str) -> None:
+        console.close_bar()
+        console.error(cause)
+        note_outcomes()
+        for folder in {item.place.folder for item in items}:
             tidy(folder)
 
     try:
@@ -71,28 +76,24 @@ def run_batch(
             write_joined_table(path, parts, order.force)
             console.notice(f"joined {len(parts)} table{'s' * (len(parts) != 1)} -> {path}")
     except MssegError as error:
-        console.close_bar()
-        console.error(str(error))
-        finish(items)
+        stop(str(error))
         sys.exit(FAILED)
     except KeyboardInterrupt:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
-        console.close_bar()
-        console.error("interrupted; run the same command to resume")
-        finish(items)
+        stop("interrupted; run the same command to resume")
         os._exit(INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
-    finish([])
+    note_outcomes()
     gc.freeze()  # spares the exit a collection of all Numba's objects
     sys.exit(MISUSED if misused else FAILED if console.tally["failed"] else DONE)
 
 
-def _to_note(outcome: Outcome, out: Path, pictures: int) -> dict[str, Failure]:
+def _to_note(outcome: Outcome, out: Path, pictures: int) -> dict[str, Failure | None]:
     """A mistyped name is no picture, and a lone refusal to write must leave the folder as it is."""
     item, name = outcome.item, outcome.item.place.name_in(out)
     refused = issubclass(outcome.kind, FolderError if pictures > 1 else OutputError)
     if refused or not os.path.isfile(item.source):
         return {}
     failure = Failure(outcome.error, os.path.abspath(item.source), time.time())
-    if item.frame is None:
-        return {name: failure}
-    return {name: failure, name.rpartition(".frame-")[0]: failure._replace(error="")}
+    news = {name: None if outcome.record else failure}
+    # A file whose frames could not be counted failed under its own name.
+    return news if item.frame is None else news | {item.place.of_series().name_in(out): None}

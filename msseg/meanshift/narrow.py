@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from msseg.meanshift.pull import ROOT_HALF_LOG2E
 from msseg.runtime import lanes
 from msseg.runtime.indexing import find_root, flatten
 from msseg.runtime.jit import compiled, inlined
@@ -23,7 +24,6 @@ _ABSENT = 1e6  # bandwidths; the value of a pixel that must weigh nothing
 _REST = 0.12  # bandwidths; a shorter step ends a climb
 _HASTE = np.float32(1.5)  # times the mean shift; a step of under twice it still goes uphill
 _MOST_STEPS = 20
-_ROOT_HALF_LOG2E = np.sqrt(np.log2(np.e) / 2)  # makes a Gaussian a power of two
 _ROWS_PER_TASK = 32
 # Sixteen lanes hold eight columns of two rows.
 _COLUMN, _ROW = np.divmod(np.arange(lanes.LANES, dtype=np.float32), np.float32(2))
@@ -53,7 +53,7 @@ def climb_pixels(
 ) -> np.ndarray:
     """Return the (H, W, 2 + channels) modes of (H, W, channels) levels, where they are used."""
     height, width, channels = levels.shape
-    scales = (_ROOT_HALF_LOG2E / widths).astype(np.float32)
+    scales = (ROOT_HALF_LOG2E / widths).astype(np.float32)
     pairs = (height + 1) // 2 + _MARGIN
     planes = np.full((channels, pairs, width + 2 * _MARGIN, 2), _ABSENT, np.float32)
     _interleave(levels, used, scales, planes)
@@ -83,7 +83,7 @@ def _interleave(
 @functools.cache
 def _compile(channels: int) -> Callable[..., Any]:
     sums_size = channels * lanes.LANES
-    rest = np.float32((_REST * _ROOT_HALF_LOG2E) ** 2)
+    rest = np.float32((_REST * ROOT_HALF_LOG2E) ** 2)
 
     @inlined
     def step(planes: np.ndarray, scales: np.ndarray, row: int, column: int, at: np.ndarray) -> bool:

@@ -18,7 +18,7 @@ _MAX_CURVED = 8
 _MANY_BLOCKS = 100
 _SLACK = 2  # a block counts if one of its cells weighs 2 ** −this of what a whole block must
 _LOWEST_LOG_HEIGHT = -40  # of a cell's own kernel, against the tallest: stays a float32
-_ROOT_HALF_LOG2E = float(np.sqrt(np.log2(np.e) / 2))  # exp(−D²/2) = 2 ** −(this × D)²
+ROOT_HALF_LOG2E = float(np.sqrt(np.log2(np.e) / 2))  # exp(−D²/2) = 2 ** −(this × D)²
 
 
 class Variant(NamedTuple):
@@ -44,7 +44,7 @@ class Sources(NamedTuple):
 
 def kernel_scales(widths: np.ndarray, spread: np.ndarray, gaussian: bool) -> np.ndarray:
     """Return the factors on offsets; a Gaussian is widened by the variance that pooling removed."""
-    scales = _ROOT_HALF_LOG2E / np.sqrt(widths**2 + spread) if gaussian else 1 / widths
+    scales = ROOT_HALF_LOG2E / np.sqrt(widths**2 + spread) if gaussian else 1 / widths
     return np.ascontiguousarray(scales, np.float32)
 
 

@@ -11,6 +11,7 @@ from msseg.picture.calibration import PixelSize, pixel_size
 
 _PIXEL_SCALE, _TIE_POINTS, _MATRIX = 33550, 33922, 34264
 _KEYS, _KEY_NUMBERS, _KEY_TEXT, _RPC = 34735, 34736, 34737, 50844
+GDAL_METADATA, GDAL_NODATA = 42112, 42113  # tags that GDAL adds beside those
 
 # The tags that make up georeferencing, with their types as tifffile spells them.
 TAG_TYPES = {

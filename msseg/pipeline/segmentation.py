@@ -58,9 +58,7 @@ class Segmentation:
     picture: Picture | None = None  # not kept in files
     region_sums: np.ndarray | None = None  # of displayed levels, once the labels are regions
     hierarchy: Hierarchy | None = None
-    provenance: dict[str, Any] = field(
-        default_factory=dict
-    )  # see `writing.record.describe_request`
+    provenance: dict[str, Any] = field(default_factory=dict)  # from `describe_request`
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
     # A window has labels of its own, and `numbers` gives what each is in the whole, ascending.

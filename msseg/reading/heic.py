@@ -23,7 +23,7 @@ def read(file: BinaryIO, request: Request) -> Raster:
     width, height = image.size
     request.admit(height, width, 3 if image.mode.startswith("RGB") else 1)
     # A copy, as the decoder owns the buffer.
-    samples = np.atleast_3d(np.array(image))[:, : image.size[0]]
+    samples = np.atleast_3d(np.array(image))[:, :width]
     raster = Raster(
         samples, maximum=2 ** image.info["bit_depth"] - 1, profile=image.info.get("icc_profile")
     )

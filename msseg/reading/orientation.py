@@ -2,6 +2,8 @@
 
 import numpy as np
 
+ORIENTATION = 274  # the tag
+
 # For each orientation: whether rows and columns swap, then the step along rows and columns.
 _MOVES = {
     2: (False, 1, -1),

@@ -6,6 +6,7 @@ Each format's module decodes a `Raster`, the samples as stored with what the fil
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from msseg.options.settings import Settings
 from msseg.picture.georeference import Georeference
 from msseg.picture.samples import Picture, as_mask, both, picture_from_layers
 from msseg.picture.windows import Window
-from msseg.reading.failures import explained
+from msseg.reading.failures import Detour, explained
 from msseg.reading.formats import decode
 from msseg.reading.label_images import to_labels
 from msseg.reading.layering import Choice, Source, choose_layers
@@ -110,12 +111,8 @@ def placed(
 def count_frames(path: Path) -> int:
     """Return how many frames a file holds, from its header where that tells."""
     request = _Count()
-    try:
-        with explained(path):
-            decode(path, request)
-    except InputError:
-        if not request.frames:
-            raise
+    with explained(path), suppress(Detour):
+        decode(path, request)
     return request.frames
 
 
@@ -124,7 +121,7 @@ class _Count(Request):
 
     def choose_frame(self, count: int, default: int = 0) -> int:
         self.frames = count
-        raise InputError("counted")  # spares the decoding
+        raise Detour  # spares the decoding
 
 
 def read_labels(source: Any) -> np.ndarray:

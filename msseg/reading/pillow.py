@@ -9,6 +9,7 @@ from PIL import Image, UnidentifiedImageError
 
 from msseg.errors import InputError
 from msseg.picture.blocks import row_blocks
+from msseg.reading.orientation import ORIENTATION
 from msseg.reading.raster import Model, Raster, Request
 from msseg.reading.strictness import strict_pillow
 
@@ -16,7 +17,6 @@ from msseg.reading.strictness import strict_pillow
 _FORMATS = ("BMP", "GIF", "PPM", "WEBP", "QOI", "PCX", "TGA")
 _MODELS: dict[str, Model] = {"CMYK": "cmyk", "LAB": "lab"}
 _READ_AS_RGB = ("YCbCr", "HSV", "RGBX")
-_ORIENTATION = 274
 
 
 def read(file: BinaryIO, request: Request) -> Raster:
@@ -80,7 +80,7 @@ def with_metadata(raster: Raster, image: Image.Image) -> Raster:
     orientation = 1
     with suppress(Exception):  # broken EXIF is common, and harms no pixel
         # The base method, since a PNG's own would decode the pixels.
-        orientation = int(Image.Image.getexif(image).get(_ORIENTATION, 1))
+        orientation = int(Image.Image.getexif(image).get(ORIENTATION, 1))
     return replace(raster, profile=image.info.get("icc_profile"), orientation=orientation)
 
 

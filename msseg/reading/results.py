@@ -12,7 +12,7 @@ from msseg.options.plan import Plan
 from msseg.options.scales import range_scale
 from msseg.options.settings import Settings
 from msseg.picture.calibration import PixelSize
-from msseg.picture.georeference import Georeference
+from msseg.picture.georeference import GDAL_NODATA, Georeference
 from msseg.picture.windows import Grid, Window
 from msseg.pipeline.parts import assemble, from_arrays, window_of
 from msseg.pipeline.segmentation import Facts, Segmentation, Whole
@@ -20,7 +20,6 @@ from msseg.reading.failures import explained
 from msseg.writing.record import Record, file_hash, read_record
 from msseg.writing.state import STATE_TAG, decode_state, unpack
 from msseg.writing.store import Place
-from msseg.writing.tiffs import GDAL_NODATA
 
 _PER_PIXEL = 16  # bytes, at the least, to put tiles together
 

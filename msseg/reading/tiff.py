@@ -8,16 +8,16 @@ import numpy as np
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile
 
 from msseg.errors import InputError
-from msseg.picture.georeference import Georeference
+from msseg.picture.georeference import GDAL_NODATA, Georeference
 from msseg.picture.windows import Window
+from msseg.reading.orientation import ORIENTATION
 from msseg.reading.raster import DamageError, Model, Raster, Request, WholeOnly
 from msseg.reading.strictness import captured_logs
 from msseg.reading.tiff_frames import Frame, find_frames, is_auxiliary, load_part
 from msseg.reading.tiff_metadata import describe_bands, read_pixel_size
-from msseg.reading.tiff_pages import ORIENTATION
 from msseg.reading.tiff_windows import block_of
 
-_INK_SET, _NO_DATA = 332, 42113
+_INK_SET = 332
 _MODELS: dict[int, Model] = {
     PHOTOMETRIC.MINISWHITE: "white is zero",
     PHOTOMETRIC.CIELAB: "lab",
@@ -138,7 +138,7 @@ def _alphas(frame: Frame) -> list[tuple[int, int]]:
 def _masked(raster: Raster, frame: Frame, tiff: TiffFile, request: Request) -> Raster:
     for band, kind in _alphas(frame):
         raster = raster.without_alpha(band, premultiplied=kind == EXTRASAMPLE.ASSOCALPHA)
-    if (text := frame.page.tags.valueof(_NO_DATA)) is not None and not request.no_data_overruled:
+    if (text := frame.page.tags.valueof(GDAL_NODATA)) is not None and not request.no_data_overruled:
         raster = _without_no_data(raster, text)
     for index in range(frame.page.index + 1, len(tiff.pages)):
         page = tiff.pages.get(index).aspage()

@@ -10,9 +10,9 @@ from tifffile import PHOTOMETRIC
 
 from msseg.picture.bands import COLOURS, PRIMARIES, Band, Tint
 from msseg.picture.calibration import PixelSize, pixel_size
+from msseg.picture.georeference import GDAL_METADATA
 from msseg.reading.tiff_frames import Frame
 
-_GDAL_METADATA = 42112
 _NO_COLOURS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
 _POSITION_LABEL = re.compile(r"[czt]:\d")  # Bio-Formats labels a plane "c:1/3 z:2/9 - file"
 # Metadata is often broken, and that harms no pixel.
@@ -44,7 +44,7 @@ def read_pixel_size(frame: Frame) -> PixelSize | None:
 
 
 def _gdal_bands(frame: Frame, bands: list[Band]) -> None:
-    text = frame.page.tags.valueof(_GDAL_METADATA)
+    text = frame.page.tags.valueof(GDAL_METADATA)
     for item in ElementTree.fromstring(text).iterfind("Item[@sample][@role]") if text else ():
         k, value = int(item.attrib["sample"]), _tidied(_unescaped(item.text or ""))
         if item.attrib["role"] == "description":

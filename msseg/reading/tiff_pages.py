@@ -9,10 +9,9 @@ import imagecodecs
 import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, TIFF
 
-from msseg.reading.orientation import upright
+from msseg.reading.orientation import ORIENTATION, upright
 from msseg.reading.raster import DamageError
 
-ORIENTATION = 274
 # tifffile loses its place after a fax's empty runs, and drops LERC's mask of valid pixels.
 _MISREAD = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4, COMPRESSION.LERC)
 _JPEGS = (COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)

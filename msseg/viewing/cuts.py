@@ -15,7 +15,7 @@ from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.tiles.layout import is_tiled
 from msseg.regions.segments.counting import count_segments, island_areas
 from msseg.version import __version__
-from msseg.writing.record import Record, unchanged_input
+from msseg.writing.record import Record, paths_of, unchanged_input
 from msseg.writing.store import Place, saved_extras
 
 _STOPS_A_DECADE = 80  # so every count up to about 40 is one
@@ -26,7 +26,7 @@ def describe_cuts(found: Segmentation, place: Place, record: Record) -> dict[str
     tree, settings = found.hierarchy, found.plan.settings
     assert tree is not None
     leaves, islands = len(tree.sums) - 1, island_areas(tree.sums[:, 0], tree.pairs)
-    command = _command(found, place, record)
+    command = _command(found, place, record) if _is_repeatable(found, leaves, record) else None
     if settings.mean_size and command:
         sizes = {int(float(f"{size:.2g}")) for size in _ladder(settings.mean_size, islands.max())}
         larger = sorted(size for size in {*sizes, int(islands.max())} if size > settings.mean_size)
@@ -60,14 +60,12 @@ def _ladder(low: float, high: float) -> np.ndarray:
 def _command(found: Segmentation, place: Place, record: Record) -> str | None:
     """Return the command up to its last number, if it would replace this result with that cut."""
     settings, asked = found.plan.settings, record["requested"]
-    if not _is_repeatable(found, record):
-        return None
-    paths = [Path(each["path"]) for each in record["source"].get("stack", [record["source"]])]
+    paths = [*map(Path, paths_of(record["source"]))]
     name = stacked(find_pictures(paths, place.folder, None), place.folder)[0].place.name
     # Without --regions, what msseg chose must be spelt out, or it would choose otherwise.
     options = asked if asked["regions"] else dataclasses.asdict(settings)
     options = options | {"regions": None, "mean_size": None, "bands": settings.bands}
-    if place.name.rpartition(".frame-")[0] == name:
+    if place.of_series().name == name:
         options["frame"] = "all"
     elif place.name != name:
         return None
@@ -80,12 +78,12 @@ def _command(found: Segmentation, place: Place, record: Record) -> str | None:
     return command if command.isprintable() else None  # or it would not survive being copied
 
 
-def _is_repeatable(found: Segmentation, record: Record) -> bool:
+def _is_repeatable(found: Segmentation, leaves: int, record: Record) -> bool:
     """Tell whether segmenting again would build this very hierarchy."""
-    settings, tree = found.plan.settings, found.hierarchy
-    if tree is None or found.picture is None or record["msseg_version"] != __version__:
+    settings = found.plan.settings
+    if found.picture is None or record["msseg_version"] != __version__:
         return False
-    if settings.mean_size and found.count != len(tree.sums) - 1:  # its leaves' size is forgotten
+    if settings.mean_size and found.count != leaves:  # their size is forgotten
         return False
     try:
         if record["mask"]:

@@ -5,6 +5,7 @@ import csv
 
 import numpy as np
 
+from msseg.options.features import feature_names
 from msseg.picture.bands import Layers
 from msseg.picture.windows import Window
 from msseg.pipeline.segmentation import Segmentation
@@ -37,11 +38,14 @@ def read_table(place: Place, record: Record, found: Segmentation) -> Columns | N
 
 def _worth_showing(columns: Columns) -> list[str]:
     """Leave out the bandwidths, which the page has by pixel, and r, g, b of other bands."""
-    names = [name for name in columns if not name.startswith("bandwidth_")]
-    numbered = (f"{kind}_c{n}" for kind in ("mean", "std") for n in (1, 2, 3))
-    fixed = (f"{kind}_{letter}" for kind in ("mean", "std") for letter in "rgb")
-    twins = {first for first, second in zip(fixed, numbered, strict=True) if second in columns}
-    return [name for name in names if name not in twins]
+    spellings = zip(*(feature_names(3, space)[2:] for space in ("rgb", None)), strict=True)
+    twins = {
+        f"{kind}_{letter}"
+        for letter, numbered in spellings
+        for kind in ("mean", "std")
+        if f"{kind}_{numbered}" in columns
+    }
+    return [name for name in columns if name not in twins and not name.startswith("bandwidth_")]
 
 
 def measure(found: Segmentation, held: Window) -> Columns:

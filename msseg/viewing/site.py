@@ -52,8 +52,9 @@ def write_page(
     if not (places or failures):
         raise InputError(f"{out}: holds no results; give the --out folder of msseg segment")
     _check_ours(out / PAGE)
+    reader = __version__, installed("rasterio"), installed("pillow_heif")
     with writing_to(assets):
-        done = threads.each(lambda place: _card(place, out, assets), places)
+        done = threads.each(lambda place: _card(place, out, assets, reader), places)
         cards = {card["name"]: card for card in watched(done, len(places))}
         for name, failure in failures.items():
             card = cards.setdefault(name, {"name": name, "notices": []})
@@ -95,7 +96,7 @@ def _check_ours(page: Path) -> None:
         raise OutputError(f"{page} exists and is not msseg's; move it")
 
 
-def _card(place: Place, out: Path, assets: Path) -> Card:
+def _card(place: Place, out: Path, assets: Path, reader: tuple) -> Card:
     card: Card = {"name": place.name_in(out), "notices": []}
     try:
         if not place.record_path.is_file():
@@ -112,7 +113,7 @@ def _card(place: Place, out: Path, assets: Path) -> Card:
                 if place.path(suffix).is_file()
             ],
         }
-        return card | {"key": _prepared(place, relocated(record, place.folder), assets)}
+        return card | {"key": _prepared(place, relocated(record, place.folder), assets, reader)}
     except OutputError:
         raise
     except MssegError as error:
@@ -123,10 +124,9 @@ def _card(place: Place, out: Path, assets: Path) -> Card:
         return card | {"fault": printable(f"{place.record_path}: is damaged ({error!r})")}
 
 
-def _prepared(place: Place, record: Record, assets: Path) -> str:
+def _prepared(place: Place, record: Record, assets: Path, reader: tuple) -> str:
     """Return the name of a result's files, which changes with all that they depend on."""
     paths = [*map(Path, files_read(record)), *map(place.path, SUFFIXES)]
-    reader = __version__, installed("rasterio"), installed("pillow_heif")
     state = [reader, os.path.realpath(place.record_path), record, *map(_stamp, paths)]
     key = hashlib.sha256(json.dumps(state).encode()).hexdigest()[:24]
     if not (assets / f"{key}.js").exists():

@@ -14,7 +14,7 @@ _LIST = ".msseg-failed.json"
 
 
 class Failure(NamedTuple):
-    error: str  # empty if the picture was done
+    error: str
     source: str
     time: float
 
@@ -31,13 +31,13 @@ def read_failures(out: Path) -> dict[str, Failure]:
     return {}
 
 
-def note_failures(out: Path, news: Mapping[str, Failure]) -> None:
-    """Take what became of each picture. No folder is made for a failure alone."""
-    if not (out / _LIST).exists() and not (out.is_dir() and any(f.error for f in news.values())):
+def note_failures(out: Path, news: Mapping[str, Failure | None]) -> None:
+    """Take each picture's failure, or None if it was done. No folder is made for a failure."""
+    if not (out / _LIST).exists() and not (out.is_dir() and any(news.values())):
         return
     with contextlib.suppress(OutputError), writing_to(out):  # the errors have been said already
-        latest = read_failures(out) | dict(news)
-        if left := {name: failure for name, failure in latest.items() if failure.error}:
+        latest = {**read_failures(out), **news}
+        if left := {name: failure for name, failure in latest.items() if failure}:
             replace_file(out / _LIST, json.dumps(left, indent=1).encode())
         else:
             (out / _LIST).unlink(missing_ok=True)

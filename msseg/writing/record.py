@@ -129,15 +129,20 @@ def is_stack(source: Any) -> bool:
     return listed and all(isinstance(each, str | os.PathLike) for each in source)
 
 
+def paths_of(source: Record) -> list[Any]:
+    """Return the path of a record's source or mask, or those of a stack; None for an array."""
+    return [each["path"] for each in source.get("stack", [source])]
+
+
 def input_paths(request: Record) -> list[str]:
-    files = [request["source"], *request["source"].get("stack", ()), request["mask"]]
-    return [each["path"] for each in files if each and each["path"]]
+    given = filter(None, (request["source"], request["mask"]))
+    return [path for each in given for path in paths_of(each) if path]
 
 
 def unchanged_input(record: Record, part: str = "source") -> str | list[str]:
     """Return a result's file, stack or "mask", or raise InputError if it is not as it was."""
     old = record[part]
-    paths = [each["path"] for each in old.get("stack", [old])]
+    paths = paths_of(old)
     for path in paths:
         if path is None:
             raise InputError("it was an array")

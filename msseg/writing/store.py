@@ -34,6 +34,9 @@ EXTRA_SUFFIXES = {
     "confidence": "confidence.tif",
 }
 SUFFIXES = (*ALWAYS_SAVED, *EXTRA_SUFFIXES.values())
+_FRAME = ".frame-"
+# These leave data in bandwidths.tif, which a run that only adds another file must not drop.
+_WITH_STATE = "hierarchy", "confidence"
 
 # One of these stands near the start of every file that msseg writes.
 SIGNATURE, TABLE_START = "written by msseg", "label,area,x_min,y_min,"
@@ -59,6 +62,14 @@ class Place(NamedTuple):
     def record_path(self) -> Path:
         return self.path("json")
 
+    def of_frame(self, frame: int, count: int) -> "Place":
+        """Return the place of one of this picture's frames. Their names sort in order."""
+        return self._replace(name=f"{self.name}{_FRAME}{frame:0{max(3, len(str(count - 1)))}}")
+
+    def of_series(self) -> "Place":
+        """Undo `of_frame`. Any other place gives an empty name."""
+        return self._replace(name=self.name.rpartition(_FRAME)[0])
+
     def name_in(self, out: Path) -> str:
         """Return what tells this result from the others under an output folder, fit to show."""
         return printable((self.folder.relative_to(out) / self.name).as_posix())
@@ -70,6 +81,12 @@ def suffixes_for(extras: list[str]) -> list[str]:
 
 def saved_extras(record: Record) -> list[str]:
     return [extra for extra, suffix in EXTRA_SUFFIXES.items() if suffix in record["files"]]
+
+
+def extras_to_write(asked: list[str], request: Record, old: Record | None) -> list[str]:
+    """Return the further outputs asked for, with those of the old result that would be lost."""
+    had = saved_extras(old) if old and answers(old, request) else []
+    return [e for e in EXTRA_SUFFIXES if e in asked or (e in had and e in _WITH_STATE)]
 
 
 def finished_record(place: Place, request: Record, suffixes: list[str]) -> Record | None:

@@ -9,16 +9,15 @@ import imagecodecs
 import numpy as np
 import tifffile
 
+from msseg.picture.georeference import GDAL_METADATA, GDAL_NODATA
 from msseg.pipeline.segmentation import Facts, Segmentation
 from msseg.regions.labels import look_up
 from msseg.runtime.threads import Threads
 from msseg.writing.state import STATE_TAG
 from msseg.writing.store import SIGNATURE
 
-GDAL_NODATA = 42113
 CLASSIC_LIMIT = 2**32 - 2**25  # bytes; a larger file must be a BigTIFF
 
-_GDAL_METADATA = 42112
 _PIXELS_PER_STRIP = 1 << 17
 
 
@@ -91,7 +90,7 @@ def _float_tags(found: Segmentation, bands: list[str]) -> list[Any]:
         f'<Item name="DESCRIPTION" sample="{band}" role="description">{name}</Item>'
         for band, name in enumerate(bands)
     )
-    tags = [(_GDAL_METADATA, "s", 0, f"<GDALMetadata>{names}</GDALMetadata>", True)]
+    tags = [(GDAL_METADATA, "s", 0, f"<GDALMetadata>{names}</GDALMetadata>", True)]
     if found.whole.masked or found.plan.settings.objects:
         tags.append((GDAL_NODATA, "s", 0, "nan", True))
     return tags

@@ -257,9 +257,13 @@ def test_options_that_clash_get_one_line(run, words):
     assert (done.exit_code, done.stderr[:7], done.stderr.count("\n")) == (2, "msseg: ", 1)
 
 
-def test_adding_a_file_keeps_the_saved_hierarchy_and_confidence(run):
+@pytest.mark.parametrize("from_python", [False, True])
+def test_adding_a_file_keeps_the_saved_hierarchy_and_confidence(run, from_python):
     for extras in ("hierarchy,confidence", "table"):
-        run("segment", "scene.png", "-b", "10:30:3", "--save", extras)
+        if from_python:
+            msseg.segment_file("scene.png", "msseg-out", save=extras, bandwidths="10:30:3")
+        else:
+            run("segment", "scene.png", "-b", "10:30:3", "--save", extras)
     loaded = msseg.load("msseg-out/scene.json")
     assert loaded.cut(3).clusters == 3
     assert loaded.confidence.shape == (64, 96, 5)
