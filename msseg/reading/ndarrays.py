@@ -48,4 +48,5 @@ def _bands(samples: np.ndarray) -> tuple[Band, ...]:
 
 def _may_be_opaque(samples: np.ndarray) -> bool:
     glance = samples[:: 1 + len(samples) // _GLANCE, :: 1 + samples.shape[1] // _GLANCE, -1]
-    return samples.shape[2] in (2, 4) and any((glance == full).all() for full in _OPAQUE)
+    # isin, since NumPy 2.0 and 2.1 can crash on comparing bytes with a larger Python integer.
+    return samples.shape[2] in (2, 4) and any(np.isin(glance, full).all() for full in _OPAQUE)

@@ -122,7 +122,7 @@ class Raster:
 
     def without_colour(self, key: object) -> "Raster":
         """Return this raster with the pixels that equal `key` in every band masked."""
-        return self.keeping(np.asarray((self.samples != key).any(axis=2)))
+        return self.keeping(np.asarray((self.samples != np.asarray(key)).any(axis=2)))
 
     def without_no_data(self, value: float) -> "Raster":
         """Return this raster with GDAL's no-data value left out."""
