@@ -93,7 +93,9 @@ def _to_note(outcome: Outcome, out: Path, pictures: int) -> dict[str, Failure | 
     refused = issubclass(outcome.kind, FolderError if pictures > 1 else OutputError)
     if refused or not os.path.isfile(item.source):
         return {}
-    failure = Failure(outcome.error, os.path.abspath(item.source), time.time())
-    news = {name: None if outcome.record else failure}
-    # A file whose frames could not be counted failed under its own name.
-    return news if item.frame is None else news | {item.place.of_series().name_in(out): None}
+    news: dict[str, Failure | None] = {name: None}
+    if outcome.record is None:
+        news[name] = Failure(outcome.error, os.path.abspath(item.source), time.time())
+    if item.frame is not None:  # a file whose frames could not be counted failed under its own name
+        news[item.place.of_series().name_in(out)] = None
+    return news

@@ -122,6 +122,7 @@ class Raster:
 
     def without_colour(self, key: object) -> "Raster":
         """Return this raster with the pixels that equal `key` in every band masked."""
+        # An array, since NumPy 2.0 and 2.1 can crash on a Python integer past the samples' range.
         return self.keeping(np.asarray((self.samples != np.asarray(key)).any(axis=2)))
 
     def without_no_data(self, value: float) -> "Raster":

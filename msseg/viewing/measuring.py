@@ -5,8 +5,7 @@ import csv
 
 import numpy as np
 
-from msseg.options.features import feature_names
-from msseg.picture.bands import Layers
+from msseg.picture.bands import Band, Layers
 from msseg.picture.windows import Window
 from msseg.pipeline.segmentation import Segmentation
 from msseg.regions.measures import channel_moments, measure_labels, shape_columns
@@ -38,10 +37,9 @@ def read_table(place: Place, record: Record, found: Segmentation) -> Columns | N
 
 def _worth_showing(columns: Columns) -> list[str]:
     """Leave out the bandwidths, which the page has by pixel, and r, g, b of other bands."""
-    spellings = zip(*(feature_names(3, space)[2:] for space in ("rgb", None)), strict=True)
     twins = {
         f"{kind}_{letter}"
-        for letter, numbered in spellings
+        for letter, numbered in band_names([Band()] * 3)
         for kind in ("mean", "std")
         if f"{kind}_{numbered}" in columns
     }
