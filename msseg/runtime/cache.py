@@ -1,88 +1,51 @@
-"""Keep compiled code between runs.
+"""Keep machine code between runs.
 
-Numba's own cache has no checksum and no lock, and misses a change in another file. Here one key
-names a folder for all that shapes machine code. Each function and signature has one file in it,
-which is put in place whole and starts with its checksum. So processes need no lock, and a damaged
-file only costs a compilation.
+One key names a folder for all that shapes machine code. Each function and signature has one file
+in it, which is put in place whole and starts with its checksum. So processes need no lock, and a
+damaged file only costs a compilation.
 """
 
 import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import sys
 import tempfile
 import uuid
-import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import llvmlite
-import numba
-import numpy as np
 
 COMPILING = "compiling for this machine; the code is kept for later runs"
 _NOWHERE = "compiling, as on every run: no cache folder can be written; set NUMBA_CACHE_DIR"
-_UNKNOWN = (
-    f"compiling, as on every run: msseg cannot keep the code of Numba {numba.__version__};"
-    " upgrade msseg, or install an earlier Numba"
-)
 _CHECKSUM_BYTES = 32
 
 # Gets a line for the user before each compilation.
 listener: Callable[[str], None] | None = None
 
 
-class Cache:
-    """Stands in for a dispatcher's cache. All that msseg uses of Numba's private parts is here."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def attach(self, dispatcher: Any) -> None:
-        self._idle = getattr(dispatcher, "_cache", None)
-        if all(hasattr(self._idle, method) for method in ("load_overload", "save_overload")):
-            dispatcher._cache = self
-        else:
-            _say(_UNKNOWN)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.__dict__.get("_idle"), name)
-
-    def load_overload(self, signature: Any, context: Any, *more: Any, **named: Any) -> Any:
-        self._path = None
-        try:
-            from numba.core.compiler import CompileResult
-
-            folder = _folder(repr(context.codegen().magic_tuple()))
-            if folder is None:
-                return _say(_NOWHERE)
-            self._path = folder / f"{self._name}-{_short_hash(str(signature).encode())}.nbc"
-            data = _read_whole(self._path)
-            return CompileResult._rebuild(context, *pickle.loads(data)) if data else _say(COMPILING)
-        except Exception:
-            return _say(_UNKNOWN)
-
-    def save_overload(self, signature: Any, result: Any, *more: Any, **named: Any) -> None:
-        """Numba calls this after a load that missed, under the same lock."""
-        try:
-            from numba.core.serialize import dumps
-
-            if self._path and not result.library.has_dynamic_globals:  # those hold addresses
-                _write_whole(self._path, dumps(result._reduce()))
-        except OSError:
-            _say(_NOWHERE)
-        except Exception:
-            _say(_UNKNOWN)
+def cached(name: str, signature: str, processor: str, make: Callable[[], bytes]) -> bytes:
+    """Return the code that was kept for this function, or else make it and keep it."""
+    folder = _folder(processor)
+    if folder is None:
+        _say(_NOWHERE)
+        return make()
+    path = folder / f"{name}-{_short_hash(signature.encode())}.code"
+    if code := _read_whole(path):
+        return code
+    _say(COMPILING)
+    code = make()
+    try:
+        _write_whole(path, code)
+    except OSError:
+        _say(_NOWHERE)
+    return code
 
 
 def _say(line: str) -> None:
     if listener:
         listener(line)
-    elif line == _UNKNOWN:
-        warnings.warn(line, stacklevel=1)
 
 
 def _read_whole(path: Path) -> bytes | None:
@@ -114,7 +77,7 @@ def _short_hash(data: bytes) -> str:
 @functools.cache
 def _folder(processor: str) -> Path | None:
     """Return the first writable place for this source's code on this processor, if any."""
-    versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version
+    versions = llvmlite.__version__, sys.version  # each release of Numba has its own llvmlite
     switches = sorted(
         pair
         for pair in os.environ.items()

@@ -42,7 +42,7 @@ def said(workdir):
 
 def test_damaged_code_is_compiled_again(said):
     assert (said(), said()) == (COMPILING, "")
-    [path] = Path("cache").rglob("*.nbc")
+    [path] = Path("cache").rglob("*.code")
     whole = path.read_bytes()
     middle = len(whole) // 3
     for damaged in (whole[:middle] + b"\xcc" * 512 + whole[middle + 512 :], whole[:middle], b""):
@@ -51,9 +51,9 @@ def test_damaged_code_is_compiled_again(said):
     assert said() == ""
 
 
-def test_each_processor_and_numba_has_its_own_folder(said):
-    other_numba = "import numba; numba.__version__ += '.1'"
-    assert said() == said(NUMBA_CPU_NAME="generic") == said(other_numba) == COMPILING
+def test_each_processor_and_compiler_has_its_own_folder(said):
+    other_compiler = "import llvmlite; llvmlite.__version__ += '.1'"
+    assert said() == said(NUMBA_CPU_NAME="generic") == said(other_compiler) == COMPILING
     assert len(list(Path("cache/msseg").iterdir())) == 3
     assert said() == said(NUMBA_CPU_NAME="generic") == ""
 
@@ -72,10 +72,9 @@ def test_the_temporary_folder_is_the_last_resort(said, workdir):
     assert said(NUMBA_CACHE_DIR="", TMPDIR=str(workdir)) == ""
 
 
-@pytest.mark.parametrize("gone", ["_reduce", "_rebuild"])
-def test_a_numba_with_other_private_parts_runs_without_the_cache(gone, said):
-    change = f"import numba.core.compiler as c; del c.CompileResult.{gone}"
-    assert "cannot keep the code of Numba" in said(change) + said(change)
+def test_kept_code_runs_without_numba(said):
+    assert said() == COMPILING
+    assert said("import sys; sys.modules['numba'] = None") == ""
 
 
 def test_a_disabled_compiler_is_named(spawn):

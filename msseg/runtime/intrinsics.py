@@ -1,0 +1,262 @@
+"""The operations on `lanes`, as LLVM instructions."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.extending import models, overload, register_model
+
+from msseg.runtime.lanes import LANES
+
+intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
+
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(ir.IntType(32), LANES)
+_FUSABLE = ("contract",)
+# For each byte, the positions of its set bits come first.
+_SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, stable=True).astype(np.int32)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_lanes = _LanesType("Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _lanes:
+        return value
+    number = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(_FLOATS(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTS(None))
+
+
+def _lanewise(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_as_lanes(context, builder, *pair) for pair in pairs))
+
+    return result(*kinds), generate
+
+
+def _binary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
+    return intrinsic(lambda typing, a, b: _lanewise(result, emit, a, b))
+
+
+def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
+    return intrinsic(lambda typing, a: _lanewise(result, emit, a))
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSABLE))
+    overload(symbol, jit_options={"forceinline": True})(
+        lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None
+    )
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+
+
+def _emit_maximum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _emit_total(builder: Any, values: Any) -> Any:
+    # A fixed order of halving, so that a sum never depends on the optimiser.
+    width = values.type.count
+    while width > 1:
+        width //= 2
+        pick = ir.VectorType(ir.IntType(32), width)
+        low = builder.shuffle_vector(values, values, pick(list(range(width))))
+        high = builder.shuffle_vector(values, values, pick(list(range(width, 2 * width))))
+        values = builder.fadd(low, high)
+    return builder.extract_element(values, ir.IntType(32)(0))
+
+
+def _emit_at_most(builder: Any, a: Any, b: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES))
+    return builder.zext(bits, ir.IntType(64))
+
+
+def _emit_step(builder: Any, a: Any, b: Any) -> Any:
+    return builder.uitofp(builder.fcmp_ordered("<=", a, b), _FLOATS)
+
+
+_ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
+_EXP2_CUBIC = (0.05517167, 0.24261112, 0.69326099, 0.99992807)  # 2**f on ±0.5, within 0.008%
+_SMALLEST_POWER = -80.0  # far from denormal numbers, which are slow
+
+
+def _emit_exp2(builder: Any, power: Any) -> Any:
+    def constant(value: float) -> Any:
+        return _FLOATS([value] * LANES)
+
+    power = _emit_maximum(builder, power, constant(_SMALLEST_POWER))
+    whole = builder.fadd(power, constant(_ROUNDER))
+    fraction = builder.fsub(power, builder.fsub(whole, constant(_ROUNDER)))
+    value = constant(_EXP2_CUBIC[0])
+    for coefficient in _EXP2_CUBIC[1:]:
+        product = builder.fmul(value, fraction, flags=_FUSABLE)
+        value = builder.fadd(product, constant(coefficient), flags=_FUSABLE)
+    exponent = builder.shl(builder.bitcast(whole, _INTS), _INTS([23] * LANES))
+    return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
+
+
+splat = _unary(lambda builder, a: a)
+exp2 = _unary(_emit_exp2)
+total = _unary(_emit_total, types.float32)
+maximum = _binary(_emit_maximum)
+at_most = _binary(_emit_at_most, types.int64)  # bit i is set where a[i] <= b[i]
+one_if_at_most = _binary(_emit_step)
+
+
+def _row_pointer(
+    context: Any, builder: Any, signature: Any, values: Any, step: Any = _FLOATS
+) -> Any:
+    kind, start = signature.args[0], values[0]
+    if isinstance(kind, types.Array):
+        start = context.make_array(kind)(context, builder, start).data
+    row = context.cast(builder, values[1], signature.args[1], types.intp)
+    place = builder.gep(builder.bitcast(start, step.as_pointer()), [row])
+    return builder.bitcast(place, _FLOATS.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, memory: Any, row: Any) -> Any:
+    """Return the `row`-th run of sixteen values in contiguous float32 memory."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, values), align=4)
+
+    return _lanes(memory, row), generate
+
+
+@intrinsic
+def load_from(typing: Any, memory: Any, start: Any) -> Any:
+    """Return the sixteen values from any position on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(
+            _row_pointer(context, builder, signature, values, ir.FloatType()), align=4
+        )
+
+    return _lanes(memory, start), generate
+
+
+@intrinsic
+def store(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
+    """Write lanes where `load` finds them."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _row_pointer(context, builder, signature, values), align=4)
+
+    return types.void(memory, row, lanes), generate
+
+
+def _tally_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """A tally is half as wide without AVX-512, or a loop's many would not fit the registers."""
+    is_wide = "+avx512f" in context.codegen().magic_tuple()[2]
+    kind = ir.VectorType(ir.FloatType(), LANES if is_wide else LANES // 2)
+    return builder.bitcast(_row_pointer(context, builder, signature, values), kind.as_pointer())
+
+
+@intrinsic
+def clear_tally(typing: Any, memory: Any, row: Any) -> Any:
+    """Start a running sum in a row of `scratch`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = _tally_pointer(context, builder, signature, values)
+        builder.store(place.type.pointee(None), place)
+
+    return types.void(memory, row), generate
+
+
+@intrinsic
+def add_to_tally(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = _tally_pointer(context, builder, signature, values)
+        tally = builder.load(place)
+        width = tally.type.count
+        for start in range(0, LANES, width):
+            pick = ir.VectorType(ir.IntType(32), width)(list(range(start, start + width)))
+            part = builder.shuffle_vector(values[2], values[2], pick)
+            tally = builder.fadd(tally, part, flags=_FUSABLE)
+        builder.store(tally, place)
+
+    return types.void(memory, row, lanes), generate
+
+
+@intrinsic
+def tallied(typing: Any, memory: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = _tally_pointer(context, builder, signature, values)
+        return _emit_total(builder, builder.load(place))
+
+    return types.float32(memory, row), generate
+
+
+@intrinsic(prefer_literal=True)
+def scratch(typing: Any, count: Any) -> Any:
+    """Return stack room for a constant number of float32, which LLVM may keep in registers."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        with builder.goto_entry_block():
+            space = builder.alloca(ir.ArrayType(ir.FloatType(), count.literal_value))
+        space.align = 4 * LANES
+        return builder.bitcast(space, ir.FloatType().as_pointer())
+
+    return types.CPointer(types.float32)(count), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """Return the position of the lowest set bit."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def append_set_bits(typing: Any, into: Any, end: Any, bits: Any, base: Any) -> Any:
+    """Write `base` + the position of each set bit to int32 `into[end:]`; return the new end.
+
+    It looks the positions up, since a loop over the bits would mispredict its last branch. It may
+    write sixteen entries, however few bits are set.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        into, end, bits, base = values
+        word, eight = ir.IntType(64), ir.VectorType(ir.IntType(32), 8)
+        start = context.make_array(signature.args[0])(context, builder, into).data
+        kind = types.Array(types.int32, 2, "C")
+        table = context.make_constant_array(builder, kind, _SET_BITS)
+        table = context.make_array(kind)(context, builder, table).data
+        rows = builder.bitcast(table, eight.as_pointer())
+        for skipped in range(0, LANES, 8):
+            byte = builder.and_(builder.lshr(bits, word(skipped)), word(255))
+            offset = builder.trunc(builder.add(base, word(skipped)), ir.IntType(32))
+            offsets = builder.insert_element(eight(None), offset, ir.IntType(32)(0))
+            offsets = builder.shuffle_vector(offsets, offsets, eight(None))
+            positions = builder.add(builder.load(builder.gep(rows, [byte]), align=4), offsets)
+            target = builder.bitcast(builder.gep(start, [end]), eight.as_pointer())
+            builder.store(positions, target, align=4)
+            end = builder.add(end, builder.ctpop(byte))
+        return end
+
+    return types.int64(into, types.int64, types.int64, types.int64), generate
