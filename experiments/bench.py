@@ -4,8 +4,6 @@ import argparse
 import functools
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -14,11 +12,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from llvmlite import binding as llvm
 from PIL import Image
 
 import msseg
-from experiments import large, peers, timing
+from experiments import large, peers
 from experiments.pictures import SAMPLES, agreement, read_folder, resized, scene_mosaic, with_noise
 from experiments.tables import publish
 from experiments.timing import interleaved, median_costs, python_cost, timed
@@ -33,10 +30,14 @@ PEERS = {
     "scikit-image quickshift, defaults": peers.quickshift,
     "scikit-image Felzenszwalb": peers.felzenszwalb,
 }
+OPENCV_SCRIPT = """
+import cv2, sys
+cv2.imwrite(sys.argv[2], cv2.pyrMeanShiftFiltering(cv2.imread(sys.argv[1]), 20, 20))
+"""
 
 
 def against_peers(images: list[np.ndarray], scratch: Path) -> Rows:
-    small = [resized(image, 160, 107) for image in images[:3]]
+    small = [resized(image, 160, 107) for image in images[:2]]
     reduced = {
         "At 160×107: OpenCV": peers.opencv,
         "At 160×107: msseg `-b 10:30:9`": peers.default_job,
@@ -48,20 +49,6 @@ def against_peers(images: list[np.ndarray], scratch: Path) -> Rows:
         for (name, call), taken in zip(calls.items(), seconds, strict=True):
             peak = python_cost("-m", peers.__name__, call.__name__, scratch / "image.npy").mebibytes
             yield [name, f"{taken:.3f}", f"{taken / seconds[0]:.2f}", f"{peak:.0f}"]
-        if calls is PEERS:
-            yield from on_avx2(images, scratch)
-
-
-def on_avx2(images: list[np.ndarray], scratch: Path) -> Rows:
-    """Compile for AVX2 in a new process, whatever more this processor has."""
-    if not llvm.get_host_cpu_features().get("avx2"):
-        return
-    np.savez(scratch / "images.npz", *images)
-    target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
-    command = [sys.executable, "-m", timing.__name__, scratch / "images.npz"]
-    base, *seconds = map(float, subprocess.check_output(command, env=os.environ | target).split())
-    for name, taken in zip(("`-b 10:30:9`", "`--regions auto`"), seconds, strict=True):
-        yield [f"msseg {name}, as AVX2 code", f"{taken:.3f}", f"{taken / base:.2f}", ""]
 
 
 def scenes(images: list[np.ndarray], scratch: Path) -> Rows:
@@ -85,7 +72,7 @@ def harder_work(images: list[np.ndarray], scratch: Path) -> Rows:
     alone = functools.partial(job, jobs=1)
     with ThreadPoolExecutor(2) as pair:
         calls = [alone, functools.partial(job, jobs=2), lambda one: [*pair.map(alone, [one, one])]]
-        one, two, twice = interleaved(calls, images)
+        one, two, twice = interleaved(calls, images[:4])
     yield row("The default job on one thread", "two threads", one, two)
     yield row("Two such jobs in turn (the machine's ceiling)", "both at once", 2 * one, twice)
 
@@ -93,7 +80,7 @@ def harder_work(images: list[np.ndarray], scratch: Path) -> Rows:
     mosaic = np.vstack([np.hstack(tiles[:5]), np.hstack(tiles[5:])])
     noise = np.random.default_rng(0).integers(256, size=(321, 481, 3), dtype=np.uint8)
     calls = [lambda _: [job(tile) for tile in tiles], lambda _: job(mosaic), lambda _: job(noise)]
-    apart, together, noisy = interleaved(calls, range(5))
+    apart, together, noisy = interleaved(calls, range(1))
     yield row("A mosaic of ten pictures at 10:30:9", "one of them", together, apart / 10)
     yield row("481×321 of uniform colour noise", "a photograph", noisy, apart / 10)
 
@@ -103,7 +90,7 @@ def harder_work(images: list[np.ndarray], scratch: Path) -> Rows:
         "`--kernel epanechnikov`": {"kernel": "epanechnikov"},
     }
     calls = [functools.partial(job, **options) for options in [{}, *others.values()]]
-    base, *seconds = interleaved(calls, images[:5])
+    base, *seconds = interleaved(calls, images[:2])
     for name, taken in zip(others, seconds, strict=True):
         yield row(name, "the default job", taken, base)
 
@@ -127,9 +114,11 @@ def whole_commands(images: list[np.ndarray], scratch: Path) -> Rows:
     detailed = np.vstack([np.hstack(tiles[n : n + 9]) for n in range(0, 72, 8)])[:2828, :4242]
     mosaic = np.vstack([np.hstack(tiles[:5]), np.hstack(tiles[5:10])])
     grainy = with_noise(resized(images[0], 4242, 2828), 3)
+    Image.fromarray(coffee := read_folder(SAMPLES)["coffee.png"]).save(scratch / "coffee.png")
+    script = ["-c", OPENCV_SCRIPT, scratch / "coffee.png", scratch / "filtered.png"]
     commands = {
-        "`import numba`": (["-c", "import numba"], 0),
-        "`msseg --help`": (["-m", "msseg", "--help"], 0),
+        "A script that reads `coffee.png`, runs OpenCV's pass and writes a PNG": (script, 0),
+        "`coffee.png -b 10:30:9`": (segment("coffee.png", coffee, "-b", "10:30:9"), 0),
         "24×16 pixels": (segment("tiny.png", resized(images[0], 24, 16)), 0),
         "480×320 pixels": (segment("small.jpg", resized(images[0], 480, 320)), 0),
         "The ten-picture mosaic, `-b 10:30:9`": (segment("mosaic.png", mosaic, "-b", "10:30:9"), 3),
@@ -164,7 +153,7 @@ def long_batches(images: list[np.ndarray], scratch: Path) -> Rows:
         cost = python_cost(
             "-m", "msseg", "segment", folder, "-q", "--force", "-o", scratch / "batch"
         )
-        yield [f"{count:,}", f"{cost.seconds:.1f}", f"{cost.mebibytes:.0f}"]
+        yield [f"{count:,}", f"{cost.mebibytes:.0f}"]
 
 
 def viewing(images: list[np.ndarray], scratch: Path) -> Rows:
@@ -216,7 +205,7 @@ SECTIONS = {
     "tiles": (large.large_scenes, large.HEADER),
     "harder": (harder_work, ["Work", "Against", "Seconds", "Ratio"]),
     "commands": (whole_commands, ["Line", "Command or picture", "Seconds", "Ratio", "Peak MiB"]),
-    "batches": (long_batches, ["Pictures of 96×64", "Seconds", "Peak MiB of any process"]),
+    "batches": (long_batches, ["Pictures of 96×64", "Peak MiB of any process"]),
     "viewing": (viewing, ["With those 1,000 results", "Seconds"]),
     "points": (tables_of_points, ["Method", "Seconds", "× msseg", "Agreement with the truth"]),
 }
@@ -228,7 +217,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--record", action="store_true", help="rewrite docs/performance.md")
     options = parser.parse_args()
-    images = list(read_folder(options.folder).values())
+    images = list(read_folder(options.folder, count=10).values())
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.only:
             measure, header = SECTIONS[name]

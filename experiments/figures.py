@@ -1,6 +1,7 @@
 """Redraw the report's eleven figures in docs/figures, and measure its claims."""
 
 import argparse
+import functools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import msseg
-from experiments.peers import default_job
+from experiments import peers
 from experiments.pictures import ROOT, SAMPLES, agreement, nudged, read_folder
 from experiments.plates import Panel, plate, save
 from experiments.tables import publish
@@ -19,6 +20,8 @@ FIGURES = ROOT / "docs" / "figures"
 STAND_INS = ["rocket.png", "coffee.png", "astronaut.png", "chelsea.png"]
 SCALES_SHOWN = (2, 4, 6, 8)
 ORDER_BANDWIDTHS, REVERSED = "3:20:9", "b,g,r,y,x"
+
+faithful = functools.partial(peers.default_job, accuracy="high")
 
 
 class Study(NamedTuple):
@@ -37,20 +40,20 @@ class Study(NamedTuple):
 
 
 def study(name: str, image: np.ndarray) -> Study:
-    joint_seconds, joint = timed(default_job, image, domains="xyrgb")
-    seconds, iterative = timed(default_job, image)
-    forward = default_job(image, bandwidths=ORDER_BANDWIDTHS)
+    joint_seconds, joint = timed(faithful, image, domains="xyrgb")
+    seconds, iterative = timed(faithful, image)
+    forward = faithful(image, bandwidths=ORDER_BANDWIDTHS)
     return Study(
         name,
         image,
         joint,
         iterative,
-        default_job(image, final_estimator="sample-point"),
+        faithful(image, final_estimator="sample-point"),
         forward,
-        default_job(image, bandwidths=ORDER_BANDWIDTHS, domains=REVERSED),
+        faithful(image, bandwidths=ORDER_BANDWIDTHS, domains=REVERSED),
         seconds / joint_seconds,
-        agreement(iterative.labels, default_job(nudged(image)).labels),
-        agreement(forward.labels, default_job(nudged(image), bandwidths=ORDER_BANDWIDTHS).labels),
+        agreement(iterative.labels, faithful(nudged(image)).labels),
+        agreement(forward.labels, faithful(nudged(image), bandwidths=ORDER_BANDWIDTHS).labels),
     )
 
 
@@ -107,8 +110,8 @@ def draw_figures(studies: list[Study]) -> None:
         return [counted(f"{domain}, b = {b}", result.partitions[domain, b]) for b in SCALES_SHOWN]
 
     first, second, third, fourth = (studies[n % len(studies)] for n in range(4))
-    iterative = default_job(first.image, keep_partitions=True)
-    joint = default_job(first.image, domains="xyrgb", keep_partitions=True)
+    iterative = faithful(first.image, keep_partitions=True)
+    joint = faithful(first.image, domains="xyrgb", keep_partitions=True)
     draw_scheme(iterative)
     draw(3, "Joint selection: partitions through the scales", scales(joint, "xyrgb"))
     draw(
@@ -161,10 +164,10 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--record", action="store_true", help="rewrite the table in docs/report.md")
     options = parser.parse_args()
-    pictures = read_folder(options.folder or SAMPLES, count=5)
+    pictures = read_folder(options.folder or SAMPLES, count=len(STAND_INS))
     if options.folder is None:
-        pictures = {name: pictures[name] for name in STAND_INS} | pictures
-    default_job(next(iter(pictures.values())))  # so that compiling is not timed
+        pictures = {name: pictures[name] for name in STAND_INS}
+    peers.default_job(next(iter(pictures.values())))  # so that compiling is not timed
     studies = [study(*named) for named in pictures.items()]
     draw_figures(studies)
 

@@ -13,7 +13,7 @@ from experiments.point_sets import point_sets
 from experiments.tables import publish
 
 CONFIDENT = 0.5
-CONFIDENCE_STEP = 3  # it is slow to measure, so on every third picture
+CONFIDENCE_STEP = 5  # it is slow to measure, so on every fifth picture
 
 
 def steadiness(images: list[np.ndarray]) -> Iterator[list[str]]:
@@ -59,7 +59,7 @@ def main() -> None:
     options = parser.parse_args()
     header = ["Points", "Sets", "`report`", "`steady`", "HDBSCAN"]
     publish("point sets", header, tables_of_points(), "api.md" if options.record else None)
-    images = list(read_folder(options.folder, 100).values())
+    images = list(read_folder(options.folder, 15).values())
     header = ["Rule", "Labels agree", "Bandwidths equal", "Confident choices", "… that stay"]
     publish("steadiness", header, steadiness(images), "bandwidths.md" if options.record else None)
 

@@ -1,4 +1,4 @@
-"""Time calls and whole commands. Run as a module, it times OpenCV and msseg on saved pictures."""
+"""Time calls and whole commands."""
 
 import subprocess
 import sys
@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from experiments import peers
 
 # A child inherits its parent's peak memory, so commands are started from a small go-between.
 _GO_BETWEEN = """
@@ -58,8 +56,3 @@ def median_costs(commands: Sequence[Sequence[object]], rounds: int) -> list[Cost
     """Run Python commands in turn, after a turn that warms them."""
     costs = [[python_cost(*words) for words in commands] for _ in range(rounds + 1)]
     return [Cost(*cost) for cost in np.median(costs[1:], axis=0)]
-
-
-if __name__ == "__main__":
-    pictures = list(np.load(sys.argv[1]).values())
-    print(*interleaved([peers.opencv, peers.default_job, peers.regions], pictures))

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from msseg.api.result import Result
     from msseg.method.solving import Progress
 
-# Imported on first use, so that `msseg --help` does not wait for Numba.
+# Imported on first use, so that `msseg --help` does not wait for NumPy.
 _HOMES = {
     "AdaptiveMeanShift": "api.estimator",
     "Clustering": "api.clustering",

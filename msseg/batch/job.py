@@ -140,7 +140,7 @@ def _segment(
     reporter: Reporter,
     crew: Crew | None,
 ) -> Record | Outcome:
-    # Imported here, so that a finished result is skipped without waiting for Numba.
+    # Imported here, so that a finished result is skipped without waiting for NumPy.
     from msseg.api.commission import Commission, Large
     from msseg.method.solving import Listener
     from msseg.runtime import cache

@@ -83,7 +83,7 @@ def run_batch(
         stop("interrupted; run the same command to resume")
         os._exit(INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
     note_outcomes()
-    gc.freeze()  # spares the exit a collection of all Numba's objects
+    gc.freeze()  # spares the exit a collection of every object
     sys.exit(MISUSED if misused else FAILED if console.tally["failed"] else DONE)
 
 

@@ -1,5 +1,6 @@
 """`msseg segment`."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -26,6 +27,7 @@ Examples:
 Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
 """
 
+_YOUNG_OBJECTS = 200_000  # between collections; the imports make about as many, and no garbage
 # Unreadable inputs are reported one by one, not as wrong usage.
 _PATH = click.Path(path_type=Path, readable=False)
 
@@ -176,6 +178,7 @@ def segment(
     # Idle BLAS threads would spin on the cores that the workers need. Set before NumPy loads.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"
+    gc.set_threshold(_YOUNG_OBJECTS)
 
     from msseg.batch.job import Order
     from msseg.batch.planning import Inputs

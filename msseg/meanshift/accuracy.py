@@ -1,88 +1,68 @@
 """How finely the fast engine works at each accuracy. `make accuracy` measures the outcome."""
 
+import math
 from typing import NamedTuple
 
 
 class Grain(NamedTuple):
-    """How coarsely points are pooled into cells."""
+    """How wide cells may be, in bandwidths."""
 
-    side: float  # of a cell, in smallest bandwidths
-    doublings: int = 0  # how often a light cell is pooled again, on a grid of twice the side
-    least: float = 0  # a cell with fewer points is light
-    share: float = 1  # with more cells than this a point, as in noise, there is one more doubling
+    radius: float  # of a cell of the usual mass
+    power: float  # a heavier cell's radius is smaller, by this power of its mass
+    widest: float  # however light
+    crowd: float = math.inf  # selection widens the cells until a tile has this many, on average
 
 
 class Pace(NamedTuple):
     """How carefully to climb. Lengths are in bandwidths."""
 
-    stride: float  # the longest move on one linear model of the density
+    stride: float  # the longest move on one linear model
+    reach: float  # the farthest from its place that a model is used
+    trust: float  # … and the farthest as a multiple of the move that it gives there
     trail: float  # the side of the cells in which paths merge
-    slow: float  # after a shorter move, the climb turns from the rough sources to the fine ones
-    rest: float  # a shorter move ends the climb
-    # A block of sources is skipped if it weighs less than this share of a mean block in reach.
-    rough_neglect: float
-    fine_neglect: float
+    rest: float  # a shorter move to a mode ends the climb
+    still: float  # and so does a shorter literal step, as on a plateau
+    # A block of sources is skipped if it could weigh only this share of all, divided by the
+    # number of steps that the model stands for.
+    neglect: float
 
 
 class Accuracy(NamedTuple):
-    sites: Grain  # where the selection's climbs start
-    starts: Grain  # where the last partition's climbs start
-    rough: Grain  # sources for the steep part of a climb
-    last_rough: Grain  # the same in the last partition
-    fine: Grain  # sources for its slow part, where a small error could change the mode
+    tile: float  # the most that a source covers of a lattice, a side, in smallest bandwidths
+    sources: Grain  # in the other features, in typical bandwidths
+    scattered_sources: Grain  # where there is no lattice, and any feature may be flat
+    sites: Grain  # where the selection's climbs start, in smallest bandwidths
     selection: Pace
     last: Pace
-    border: Pace  # for single points between two modes
-    few: Pace  # for every climb where the points are few, and care costs little
-    leap: float = 1  # the largest ratio of bandwidths over which a site may follow its mode
-    # Sites on a plateau drift apart by up to their own width, so their modes link from farther.
-    linking: float = 1
-
-    def for_few(self) -> "Accuracy":
-        return self._replace(selection=self.few, last=self.few, border=self.few, leap=1, linking=1)
 
 
-# The sites and starts of a flat area do not move, so their cells must stay well under one
-# bandwidth for the area to link into one cluster.
-_GAUSSIAN = {
-    "standard": Accuracy(
-        sites=Grain(0.8, 2, 32, share=0.25),
-        starts=Grain(0.5, 1, 2),
-        rough=Grain(2.4, 1, 8),
-        last_rough=Grain(1.2, 1, 12),
-        fine=Grain(0.6, 1, 8),
-        selection=Pace(0.7, 0.35, 0.25, 0.04, 0.15, 0.003),
-        last=Pace(0.5, 0.2, 0.4, 0.006, 0.03, 0.0005),
-        border=Pace(0.4, 0.06, 0.4, 0.005, 0.03, 0.0004),
-        few=Pace(0.3, 0.1, 0.3, 0.005, 0.005, 0.0002),
-        leap=2,
-        linking=1.8,
-    ),
-    "high": Accuracy(
-        sites=Grain(0.6, 2, 6),
-        starts=Grain(0.3),
-        rough=Grain(1.5, 1, 6),
-        last_rough=Grain(1.0, 1, 3),
-        fine=Grain(0.5, 1, 2),
-        selection=Pace(0.5, 0.18, 0.3, 0.015, 0.05, 0.001),
-        last=Pace(0.4, 0.1, 0.22, 0.003, 0.02, 0.0004),
-        border=Pace(0.25, 0.03, 0.22, 0.003, 0.01, 0.0002),
-        few=Pace(0.2, 0.04, 0.3, 0.002, 0.002, 0.0001),
-    ),
-}
-
-
-def _epanechnikov(sites: Grain, side: float, trail: float) -> Accuracy:
-    """This kernel's hard edge allows no long strides and needs fine sources all the way."""
-    pace = Pace(0, trail, 1, 1e-3, 0, 0)
-    sources, careful = Grain(side), pace._replace(trail=trail / 2)
-    return Accuracy(sites, sources, sources, sources, sources, pace, pace, careful, careful)
+def _epanechnikov(side: float, sites: Grain, trail: float) -> Accuracy:
+    """This kernel's hard edge allows no models, and needs sources that are nearly points."""
+    sources, pace = Grain(side / 2, 0, side / 2), Pace(0, 0, 0, trail, 1e-3, 1e-3, 0)
+    return Accuracy(side, sources, sources, sites, pace, pace._replace(trail=trail / 2))
 
 
 ACCURACIES = {
-    "gaussian": _GAUSSIAN,
+    "gaussian": {
+        "standard": Accuracy(
+            tile=1.3,
+            sources=Grain(0.55, 0.25, 1.5, 7),
+            scattered_sources=Grain(0.3, 0.25, 0.6),
+            sites=Grain(0.45, 0.35, 2.5, 15),
+            selection=Pace(0.4, 0.6, 1.4, 0.12, 0.03, 2e-5, 0.01),
+            last=Pace(0.5, 0.6, 2, 0.15, 0.01, 1e-4, 0.005),
+        ),
+        "high": Accuracy(
+            tile=1.2,
+            sources=Grain(0.45, 0.1, 0.6, 16),
+            scattered_sources=Grain(0.2, 0.25, 0.4),
+            sites=Grain(0.2, 0.25, 0.8, 64),
+            selection=Pace(0.25, 0.3, 1, 0.04, 0.005, 2e-5, 0.003),
+            last=Pace(0.25, 0.3, 1, 0.05, 0.003, 1e-4, 0.001),
+        ),
+    },
     "epanechnikov": {
-        "standard": _epanechnikov(Grain(0.5, 2, 8), side=0.2, trail=0.15),
-        "high": _epanechnikov(Grain(0.2), side=0.1, trail=0.02),
+        "standard": _epanechnikov(0.2, Grain(0.4, 0.35, 1.5), trail=0.15),
+        "high": _epanechnikov(0.1, Grain(0.2, 0.25, 0.6), trail=0.02),
     },
 }

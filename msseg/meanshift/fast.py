@@ -1,164 +1,160 @@
-"""The fast engine: climbs from pooled points over pooled points, then settles the borders."""
+"""The fast engine: climbs over a few thousand Gaussian sources, which stand for all the points."""
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from msseg.meanshift.accuracy import ACCURACIES, Grain, Pace
-from msseg.meanshift.borders import Borders, Lattice
+from msseg.meanshift.accuracy import ACCURACIES, Pace
+from msseg.meanshift.cells import Cells
 from msseg.meanshift.climbing import climb
 from msseg.meanshift.engine import Bandwidths, Partition
-from msseg.meanshift.grids import FEW, Grids
-from msseg.meanshift.landscapes import Landscape, Landscapes
 from msseg.meanshift.linking import link
-from msseg.meanshift.pull import Variant
-from msseg.meanshift.sweeping import Ends, sweep
+from msseg.meanshift.pooling import Pooling
+from msseg.meanshift.sources import Sources, Variant, index_sources, moments_of
 from msseg.meanshift.tree import compact_order
 from msseg.meanshift.voting import Voting
-from msseg.runtime.indexing import number_pairs
+from msseg.runtime.indexing import gather, number_pairs
 from msseg.runtime.threads import Threads, spans
 
-# From the climbs of a round to those of one task. Paths merge within a task only, so small tasks
-# repeat work; large ones leave threads idle.
-_ROUND_SIZES, _TASK_SIZES = (1024, 16_384, 196_608, 786_432), (1024, 8192, 8192, 16_384)
-_VOTE_WIDTH = 0.9  # of a site's cell: wide enough to round the cells' corners off
-_MAX_BORDER_ROUNDS = 12  # each can move a border by one lattice step
-
-
-class _Sites(NamedTuple):
-    centres: np.ndarray
-    of_points: np.ndarray
-    voting: Callable[[], Voting]  # prepared on the side while selection runs
+# Models and trails are shared within a task only, so smaller tasks repeat more work.
+_SITES_PER_TASK, _POINTS_PER_TASK = 6000, 20_000
+_VOTE_WIDTH = 0.7  # smallest bandwidths: wide enough to round the cells' corners off
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class FastEngine:
     """An `Engine` whose cost follows the occupied feature space.
 
-    The `masses` have a mean of 1, and `smallest` is each feature's smallest bandwidth.
+    The `masses` have a mean of 1. The first and last rows of `widths` are each feature's smallest
+    and largest bandwidths. If the points lie on a lattice in their first features, as pixels do,
+    `steps` is its spacing.
     """
 
     def __init__(
         self,
         points: np.ndarray,
         masses: np.ndarray,
-        smallest: np.ndarray,
+        widths: np.ndarray,
         kernel: str,
         accuracy: str,
         threads: Threads,
-        lattice: Lattice | None = None,
+        steps: Sequence[float] = (),
     ) -> None:
         self._points = np.ascontiguousarray(points, np.float32)
-        self._grids = Grids(
-            self._points, masses, smallest, lattice.steps if lattice else np.empty(0)
-        )
-        self._smallest = smallest
-        self._gaussian = kernel == "gaussian"
-        self._accuracy = ACCURACIES[kernel][accuracy]
-        if len(points) <= FEW:
-            self._accuracy = self._accuracy.for_few()
-        self._threads = threads
-        self._lattice = lattice
-        self._landscapes = Landscapes(self._grids, self._accuracy, self._gaussian, threads)
+        self._masses = masses.astype(np.float32)
+        self._smallest, self._gaussian = widths[0], kernel == "gaussian"
+        self._accuracy, self._threads = ACCURACIES[kernel][accuracy], threads
+        self._pooling = Pooling(self._points, self._masses, widths, steps, self._accuracy)
+        self._cells = self._pooling.sources(np.zeros(len(points), np.int32))
+        # Most jobs need these, and they can be made while the sites are.
+        self._balloon_sources = threads.start(self._index_balloon_sources)
 
-    @property
+    @functools.cached_property
     def site_of(self) -> np.ndarray:
-        return self._sites.of_points
+        return self._sites.of_points()
 
     def partition_sites(
         self, tables: np.ndarray, groups: np.ndarray, estimator: str
     ) -> Iterable[Partition]:
-        starts, rough, pace = self._sites.centres, self._accuracy.rough, self._accuracy.selection
-        leap, linking = self._accuracy.leap, self._accuracy.linking
-        if estimator == "balloon":
-            landscapes = [self._landscapes.balloon(rough)] * len(tables)
-        else:
-            landscapes = self._landscapes.sample_point(rough, tables, groups[self.site_of])
-
-        def climb_at(starts: np.ndarray, groups: np.ndarray, scales: list[int]) -> Iterator[Ends]:
-            chosen = [landscapes[scale] for scale in scales]
-            return self._climb(chosen, estimator, pace, starts, tables[scales], groups)
-
-        climbs = sweep(climb_at, starts, groups, tables, leap)
-        return (
-            _cluster(modes, ends, Bandwidths(linking * table, groups))
-            for table, (modes, ends) in zip(tables, climbs, strict=True)
+        starts, order = self._starts
+        variant = self._variant(estimator)
+        sources = self._sources(
+            variant, tables, groups[self.site_of] if variant.sample_point else groups
+        )
+        pace = self._accuracy.selection
+        return self._partitions(
+            sources, variant, pace, starts, order, tables, groups, _SITES_PER_TASK
         )
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        return self._sites.voting().spread(values, self._threads)
+        return self._voting.spread(values, self._threads)
 
     def partition(self, bandwidths: Bandwidths, estimator: str) -> Partition:
-        table, groups = bandwidths
-        accuracy, points = self._accuracy, self._points
-        # Without a lattice no border can be settled afterwards, so the starts must be closer.
-        grain = accuracy.starts if self._lattice else Grain(accuracy.starts.side / 2)
-        starts, start_groups, start_of = self._grids.starts(grain, groups, self._threads)
-        if estimator == "balloon":
-            landscapes = [self._landscapes.balloon(accuracy.last_rough)]
-        else:
-            landscapes = self._landscapes.sample_point(accuracy.last_rough, table[None], groups)
+        tables, groups, variant = (
+            bandwidths.table[None],
+            bandwidths.groups,
+            self._variant(estimator),
+        )
+        sources, pace = self._sources(variant, tables, groups), self._accuracy.last
+        order = self._cells.points_in(self._balloon_sources().tree.order)
+        return next(
+            self._partitions(
+                sources, variant, pace, self._points, order, tables, groups, _POINTS_PER_TASK
+            )
+        )
 
-        def climb_from(
-            starts: np.ndarray, groups: np.ndarray, pace: Pace
-        ) -> tuple[np.ndarray, ...]:
-            return next(self._climb(landscapes, estimator, pace, starts, table[None], groups))
-
-        modes, ends = climb_from(starts, start_groups, accuracy.last)
-        ends = ends[start_of]
-        if self._lattice:
-            borders = Borders(points, bandwidths, self._lattice)
-            disputed = np.arange(len(points), dtype=np.int32)
-            for _ in range(_MAX_BORDER_ROUNDS):
-                disputed = borders.disputed(disputed, modes, ends)
-                if not len(disputed):
-                    break
-                more, reached = climb_from(points[disputed], groups[disputed], accuracy.border)
-                ends[disputed] = reached + len(modes)
-                modes = np.concatenate([modes, more])
-        return _cluster(modes, ends, bandwidths)
+    def _variant(self, estimator: str) -> Variant:
+        return Variant(len(self._smallest), self._gaussian, estimator == "sample-point")
 
     @functools.cached_property
-    def _sites(self) -> _Sites:
-        sites = self._grids.sites(self._accuracy.sites)
-        width = _VOTE_WIDTH * self._grids.side(self._accuracy.sites)
-        voting = functools.partial(Voting, self._points, sites.places, sites.cells.centres, width)
-        return _Sites(sites.cells.centres, sites.places, self._threads.start(voting))
+    def _sites(self) -> Cells:
+        return self._pooling.sites(self._cells)
 
-    def _climb(
+    @functools.cached_property
+    def _starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return where each site's climbs start, and a compact order of the sites.
+
+        They start at one of the site's own points. Its mean would favour the middle of the data,
+        and on a lattice whole rows of sites would cross a border at the same scale.
+        """
+        sites = self._sites
+        picks = (np.arange(len(sites.sizes)) * _GOLDEN % 1 * sites.sizes).astype(np.int32)
+        starts = self._points[sites.order[sites.starts[:-1] + picks]]
+        return starts, compact_order(starts, self._smallest, 16)
+
+    @functools.cached_property
+    def _voting(self) -> Voting:
+        return Voting(self._points, self._sites, _VOTE_WIDTH * self._smallest)
+
+    def _index_balloon_sources(self) -> Sources:
+        moments = moments_of(self._cells, self._points, self._masses, self._variant("balloon"))
+        return index_sources(moments, self._smallest, self._gaussian)
+
+    def _sources(self, variant: Variant, tables: np.ndarray, groups: np.ndarray) -> list[Sources]:
+        """Return the sources under each table. `groups` is of the points."""
+        if not variant.sample_point:
+            return [self._balloon_sources()] * len(tables)
+        cells = self._pooling.sources(groups)
+        moments = moments_of(cells, self._points, self._masses, variant)
+        own = groups[cells.order[cells.starts[:-1]]]
+        index = functools.partial(index_sources, moments, self._smallest, self._gaussian)
+        return self._threads.map(index, [table[own] for table in tables])
+
+    def _partitions(
         self,
-        landscapes: Sequence[Landscape],
-        estimator: str,
+        sources: Sequence[Sources],
+        variant: Variant,
         pace: Pace,
         starts: np.ndarray,
+        order: np.ndarray,
         tables: np.ndarray,
         groups: np.ndarray,
-    ) -> Iterator[Ends]:
-        """Begin to find the modes, and each start's mode, under each table with its landscape."""
-        variant = Variant(starts.shape[1], self._gaussian, estimator == "sample-point")
+        per_task: int,
+    ) -> Iterator[Partition]:
+        """Partition the starts under each table with its sources. `order` is a compact one."""
         if variant.sample_point:  # such a climb does not depend on its start's bandwidths
-            tables, groups = tables.min(axis=1, keepdims=True), np.zeros_like(groups)
-        size = 1 + int(np.interp(len(starts) * len(tables), _ROUND_SIZES, _TASK_SIZES))
-        runs = spans(len(starts), size)
-        order = compact_order(starts, self._smallest, 1 + runs[0].stop // 2)
-        starts, groups = starts[order], groups[order]
+            widths, runs_of = tables.min(axis=1, keepdims=True), np.zeros_like(groups)
+        else:
+            order = order[gather(groups[order], tables.shape[1])[0]]
+            widths, runs_of = tables, groups[order]
+        starts, runs = starts.take(order, axis=0), spans(len(starts), per_task)
 
         def task(which: tuple[int, slice]) -> tuple[np.ndarray, np.ndarray]:
             scale, run = which
-            bandwidths = Bandwidths(tables[scale], groups[run])
-            return climb(landscapes[scale], variant, pace, starts[run], bandwidths)
+            bandwidths = Bandwidths(widths[scale], runs_of[run])
+            return climb(sources[scale], variant, pace, starts[run], bandwidths)
 
         done = iter(self._threads.each(task, itertools.product(range(len(tables)), runs)))
 
-        def gathered(_: np.ndarray) -> Ends:
+        def gathered(table: np.ndarray) -> Partition:
             modes, ends, count = [], np.empty_like(order), 0
             for run, (more, reached) in zip(runs, done, strict=False):
                 ends[order[run]] = reached + count
                 modes.append(more)
                 count += len(more)
-            return np.concatenate(modes), ends
+            return _cluster(np.concatenate(modes), ends, Bandwidths(table, groups))
 
         return map(gathered, tables)
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from msseg.meanshift.pull import ROOT_HALF_LOG2E
 from msseg.runtime import lanes
 from msseg.runtime.indexing import find_root, flatten
 from msseg.runtime.jit import compiled, inlined
@@ -19,6 +18,7 @@ from msseg.runtime.threads import Threads, spans
 
 WIDEST = 1.3  # pixels; at the window's edge, such a kernel has under 3% of its height
 
+_ROOT_HALF_LOG2E = float(np.sqrt(0.5 / np.log(2)))  # exp(−D²/2) = 2 ** −(this × D)²
 _MARGIN = 10  # pixels around the picture, so that a window never leaves the array
 _ABSENT = 1e6  # bandwidths; the value of a pixel that must weigh nothing
 _REST = 0.12  # bandwidths; a shorter step ends a climb
@@ -53,7 +53,7 @@ def climb_pixels(
 ) -> np.ndarray:
     """Return the (H, W, 2 + channels) modes of (H, W, channels) levels, where they are used."""
     height, width, channels = levels.shape
-    scales = (ROOT_HALF_LOG2E / widths).astype(np.float32)
+    scales = (_ROOT_HALF_LOG2E / widths).astype(np.float32)
     pairs = (height + 1) // 2 + _MARGIN
     planes = np.full((channels, pairs, width + 2 * _MARGIN, 2), _ABSENT, np.float32)
     _interleave(levels, used, scales, planes)
@@ -83,7 +83,7 @@ def _interleave(
 @functools.cache
 def _compile(channels: int) -> Callable[..., Any]:
     sums_size = channels * lanes.LANES
-    rest = np.float32((_REST * ROOT_HALF_LOG2E) ** 2)
+    rest = np.float32((_REST * _ROOT_HALF_LOG2E) ** 2)
 
     @inlined
     def step(planes: np.ndarray, scales: np.ndarray, row: int, column: int, at: np.ndarray) -> bool:

@@ -1,176 +1,170 @@
-"""The cells that pull on a climb, and the pull itself: the fast engine's inner loop."""
+"""The mean shift at one place, and its derivative: the fast engine's inner loop."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.meanshift.cells import Cells
-from msseg.meanshift.tree import FAR, Tree, build_tree, in_blocks, nearby_blocks
+from msseg.meanshift.sources import Sources, Variant
+from msseg.meanshift.tree import aligned, nearby_blocks, search_space
 from msseg.runtime import lanes
 from msseg.runtime.jit import inlined
 from msseg.runtime.lanes import LANES
 
-# The pull's derivative costs the square of the features, so it is taken over at most this many.
-# The first features are the ones that need it: a picture's climbs are slow in x and y.
-_MAX_CURVED = 8
-# More blocks than this count as this many in the mean: the errors of skipping them average out.
-_MANY_BLOCKS = 100
-_SLACK = 2  # a block counts if one of its cells weighs 2 ** −this of what a whole block must
-_LOWEST_LOG_HEIGHT = -40  # of a cell's own kernel, against the tallest: stays a float32
-ROOT_HALF_LOG2E = float(np.sqrt(np.log2(np.e) / 2))  # exp(−D²/2) = 2 ** −(this × D)²
+_HALF_LOG2E = np.float32(0.5 / np.log(2))  # exp(−D²/2) = 2 ** −(this × D²)
+_EDGE = np.float32(1 + 1e-5)  # of Epanechnikov's kernel: rounding must drop no pixel on it
 
 
-class Variant(NamedTuple):
-    """What the loops are compiled for."""
+class Kernels(NamedTuple):
+    """The sources' kernels under one group's bandwidths. A block's are made when first needed."""
 
-    features: int
-    gaussian: bool
-    sample_point: bool
-
-    @property
-    def curved(self) -> int:
-        """How many features the linear model covers."""
-        return min(self.features, _MAX_CURVED) if self.gaussian else 0
+    groups: np.ndarray  # (blocks,) whose they are
+    rows: np.ndarray  # (blocks, entries + 1, LANES) the inverse of H + C, then the height
+    found: np.ndarray  # room for a search
 
 
-class Sources(NamedTuple):
-    tree: Tree
-    masses: np.ndarray  # (blocks, 1, LANES); log2 of them for the Gaussian kernel
-    scales: np.ndarray  # (blocks, features, LANES) each cell's own, for the sample-point estimator
-    loosest: np.ndarray  # (features,) the smallest of those
-    spread: np.ndarray  # (features,) variance to add to every bandwidth's square
+def room_for_kernels(sources: Sources) -> Kernels:
+    blocks, entries, _ = sources.covariances.shape
+    rows = aligned((blocks, entries + 1, LANES))
+    return Kernels(np.full(blocks, -1, np.int32), rows, search_space(sources.tree))
 
 
-def kernel_scales(widths: np.ndarray, spread: np.ndarray, gaussian: bool) -> np.ndarray:
-    """Return the factors on offsets; a Gaussian is widened by the variance that pooling removed."""
-    scales = ROOT_HALF_LOG2E / np.sqrt(widths**2 + spread) if gaussian else 1 / widths
-    return np.ascontiguousarray(scales, np.float32)
+def _compile_kernel(variant: Variant) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    features, sample_point = variant.features, variant.sample_point
+    coupled, entries = variant.coupled, variant.entries
+    matrix_size = entries * LANES
 
+    @inlined
+    def entry(k: int, j: int) -> int:
+        """Return where a symmetric matrix keeps row k and column j."""
+        return k if k == j else features + max(k, j) * (max(k, j) - 1) // 2 + min(k, j)
 
-def make_sources(
-    cells: Cells, unit: np.ndarray, gaussian: bool, widths: np.ndarray | None = None
-) -> Sources:
-    """Index cells; `widths` gives each its own bandwidths, for the sample-point estimator."""
-    masses = cells.weights
-    scales = kernel_scales(unit[None] if widths is None else widths, cells.spread, gaussian)
-    loosest = scales.min(axis=0)
-    if widths is not None:
-        heights = np.log(scales).sum(axis=1, dtype=np.float64)
-        masses = masses * np.exp(np.maximum(heights - heights.max(), _LOWEST_LOG_HEIGHT))
-    tree = build_tree(cells.centres, unit, masses if gaussian else None)
-    masses = masses[tree.order, None]
-    return Sources(
-        tree,
-        in_blocks(np.log2(masses), -FAR) if gaussian else in_blocks(masses, 0),
-        in_blocks(scales if widths is None else scales[tree.order], 0),
-        loosest,
-        cells.spread,
-    )
+    @inlined
+    def make_kernel(sources: Sources, block: int, widths: Any, rows: np.ndarray) -> None:
+        """Invert H + C by sweeping each pivot, which leaves minus the inverse."""
+        matrix, volume = lanes.scratch(matrix_size), lanes.splat(1)
+        for place in range(entries):
+            lanes.store(matrix, place, lanes.load(sources.covariances, block * entries + place))
+        for k in range(features):
+            if sample_point:
+                own = lanes.load(sources.own, block * features + k)
+            else:
+                own = lanes.splat(widths[k] * widths[k])
+            inverse = 1 / (lanes.load(matrix, k) + own)
+            volume = volume * (own * inverse)
+            lanes.store(matrix, k, 0 - inverse)
+            if k >= coupled:
+                continue
+            for i in range(coupled):
+                ratio = lanes.load(matrix, entry(i, k)) * inverse
+                for j in range(coupled):
+                    if i != k and j != k and j <= i:
+                        lost = ratio * lanes.load(matrix, entry(j, k))
+                        lanes.store(matrix, entry(i, j), lanes.load(matrix, entry(i, j)) - lost)
+            for i in range(coupled):
+                if i != k:
+                    lanes.store(matrix, entry(i, k), lanes.load(matrix, entry(i, k)) * inverse)
+        first = block * (entries + 1)
+        for place in range(entries):
+            lanes.store(rows, first + place, 0 - lanes.load(matrix, place))
+        lanes.store(rows, first + entries, lanes.load(sources.masses, block) * lanes.sqrt(volume))
+
+    return entry, make_kernel
 
 
 def compile_pull(variant: Variant) -> Callable[..., Any]:
     """Return `pull`, with its loops over the features unrolled for one variant."""
     features, gaussian, sample_point = variant
-    curved = variant.curved
-    sums_size, products_size = features * LANES, max(curved * curved, 1) * LANES
-    bend = np.float32(2 * np.log(2))  # undoes the scales' factor in a product of two offsets
+    coupled, entries = variant.coupled, variant.entries
+    vector_size, matrix_size = features * LANES, max(coupled * coupled, 1) * LANES
+    entry, make_kernel = _compile_kernel(variant)
 
     @inlined
-    def offset(sources: Sources, block: int, k: int, at: Any, scale: Any) -> Any:
-        """For a Gaussian, `at` is scaled already: one fused operation, too rough for an edge."""
-        column = lanes.load(sources.tree.columns, block * features + k)
-        return column * scale[k] - at[k] if gaussian else (column - at[k]) * scale[k]
-
-    @inlined
-    def nearness_of(sources: Sources, block: int, at: Any, scale: Any, inverse: Any) -> Any:
-        """Return log2 of the Gaussian weights, or else minus the squared distances."""
-        nearness = lanes.load(sources.masses, block) if gaussian else lanes.splat(0)
+    def weigh(sources: Sources, rows: np.ndarray, block: int, at: Any, tilts: Any) -> Any:
+        """Return a block's weights. `tilts` gets the gradients of their logarithms."""
+        offsets, first = lanes.scratch(vector_size), block * (entries + 1)
         for k in range(features):
-            scaled = offset(sources, block, k, at, scale)
-            if sample_point:
-                scaled = scaled * (lanes.load(sources.scales, block * features + k) * inverse[k])
-            nearness = nearness - scaled * scaled
-        return nearness
-
-    @inlined
-    def accumulate(
-        sources: Sources, block: int, at: Any, scale: Any, weight: Any, sums: Any, products: Any
-    ) -> None:
-        """Add a block's weighted offsets, and the products of each two of them."""
+            lanes.store(offsets, k, lanes.load(sources.tree.columns, block * features + k) - at[k])
+        distance = lanes.splat(0)
         for k in range(features):
-            lanes.add_to_tally(sums, k, weight * offset(sources, block, k, at, scale))
-        for k in range(curved):
-            pulled = weight * offset(sources, block, k, at, scale)
-            for j in range(curved):
-                if sample_point or j <= k:  # with one bandwidth for all, the slope is symmetric
-                    tilt = offset(sources, block, j, at, scale)
-                    if sample_point:
-                        own = lanes.load(sources.scales, block * features + j)
-                        tilt = tilt * own * own
-                    lanes.add_to_tally(products, k * curved + j, pulled * tilt)
+            tilt = lanes.load(rows, first + k) * lanes.load(offsets, k)
+            for j in range(coupled):
+                if k < coupled and j != k:
+                    tilt = tilt + lanes.load(rows, first + entry(k, j)) * lanes.load(offsets, j)
+            lanes.store(tilts, k, tilt)
+            distance = distance + tilt * lanes.load(offsets, k)
+        if gaussian:
+            return lanes.load(rows, first + entries) * lanes.exp2(distance * -_HALF_LOG2E)
+        return lanes.load(rows, first + entries) * lanes.one_if_at_most(distance, _EDGE)
 
     @inlined
     def pull(
         sources: Sources,
+        kernels: Kernels,
+        group: int,
+        widths: Any,
         at: Any,
-        scale: Any,
-        limit: float,
-        found: np.ndarray,
-        nearnesses: np.ndarray,
+        least: float,
         shift: Any,
         slope: Any,
     ) -> float:
-        """Return the mean weight at `at` of the blocks within `limit`.
+        """Return the weight at `at` of the blocks that could each weigh `least`.
 
-        `shift` gets the mean shift and `slope` the derivative of the weighted mean, both in
-        offsets times `scale`.
+        `shift` gets the mean shift and `slope` the derivative of the weighted mean, in `widths`.
         """
-        reach, scaled, inverse = (
-            lanes.scratch(features),
-            lanes.scratch(features),
-            lanes.scratch(features),
-        )
+        reach = lanes.scratch(features)
         for k in range(features):
-            reach[k] = sources.loosest[k] if sample_point else scale[k]
-            scaled[k], inverse[k] = at[k] * scale[k] if gaussian else at[k], 1 / scale[k]
-        first, last = nearby_blocks(sources.tree, features, at, reach, limit, found)
-
-        # A box is a loose bound: many a block in it holds no cell worth its weighing.
-        kept, least = 0, np.float32(-limit - _SLACK * gaussian)
+            variance = sources.spread[k] + np.float32(0 if sample_point else widths[k] * widths[k])
+            reach[k] = np.sqrt((_HALF_LOG2E if gaussian else np.float32(1)) / variance)
+        limit = -np.log2(least) if gaussian else _EDGE
+        first, last = nearby_blocks(sources.tree, features, at, reach, limit, kernels.found)
         for position in range(first, last):
-            block = found[np.uint64(position)]
-            nearness = nearness_of(sources, block, scaled, scale, inverse)
-            found[np.uint64(kept)] = block
-            lanes.store(nearnesses, kept, nearness)
-            kept += lanes.at_most(least, nearness) != 0
+            block = np.uint32(kernels.found[np.uint64(position)])
+            if kernels.groups[block] != group:
+                kernels.groups[block] = group
+                make_kernel(sources, block, widths, kernels.rows)
 
-        sums, products = lanes.scratch(sums_size), lanes.scratch(products_size)
-        weights = lanes.scratch(LANES)
+        weights, tilts = lanes.scratch(LANES), lanes.scratch(vector_size)
+        gradient, shifts = lanes.scratch(vector_size), lanes.scratch(vector_size)
+        bends = lanes.scratch(matrix_size)
         lanes.clear_tally(weights, 0)
         for k in range(features):
-            lanes.clear_tally(sums, k)
-        for entry in range(curved * curved):
-            lanes.clear_tally(products, entry)
-        for position in range(kept):
-            block, nearness = found[np.uint64(position)], lanes.load(nearnesses, position)
-            if gaussian:
-                weight = lanes.exp2(nearness)
-            else:
-                weight = lanes.load(sources.masses, block) * lanes.one_if_at_most(least, nearness)
+            lanes.clear_tally(gradient, k)
+            lanes.clear_tally(shifts, k)
+        for place in range(coupled * coupled):
+            lanes.clear_tally(bends, place)
+        for position in range(first, last):
+            block = kernels.found[np.uint64(position)]
+            weight = weigh(sources, kernels.rows, block, at, tilts)
             lanes.add_to_tally(weights, 0, weight)
-            accumulate(sources, block, scaled, scale, weight, sums, products)
+            for k in range(features):
+                # With one bandwidth for all, it is factored out, and the slope is symmetric.
+                own = weight
+                if sample_point:
+                    own = weight * lanes.load(sources.own, block * features + k)
+                    lanes.add_to_tally(gradient, k, weight * lanes.load(tilts, k))
+                pulled = own * lanes.load(tilts, k)
+                lanes.add_to_tally(shifts, k, pulled)
+                for j in range(coupled):
+                    if k < coupled and (sample_point or j <= k):
+                        inverse = lanes.load(kernels.rows, block * (entries + 1) + entry(k, j))
+                        lanes.add_to_tally(bends, k * coupled + j, pulled * lanes.load(tilts, j))
+                        lanes.add_to_tally(bends, k * coupled + j, (0 - own) * inverse)
 
         total = lanes.tallied(weights, 0)
         share = np.float32(1) / total if total > 0 else np.float32(0)
+        factor, rise = lanes.scratch(features), lanes.scratch(features)
         for k in range(features):
-            shift[k] = lanes.tallied(sums, k) * share
-        for k in range(curved):
-            for j in range(curved):
-                entry = k * curved + j if sample_point or j <= k else j * curved + k
-                product = lanes.tallied(products, entry) * share
-                product = product * inverse[j] ** 2 if sample_point else product
-                slope[k * curved + j] = bend * (product - shift[k] * shift[j])
-        return total / min(max(last - first, 1), _MANY_BLOCKS)
+            factor[k] = share / widths[k] if sample_point else share * widths[k]
+            shift[k] = lanes.tallied(shifts, k) * factor[k]
+            rise[k] = lanes.tallied(gradient, k) * share * widths[k] if sample_point else shift[k]
+        for k in range(coupled):
+            for j in range(coupled):
+                if sample_point or j <= k:
+                    bend = lanes.tallied(bends, k * coupled + j) * factor[k] * widths[j]
+                    slope[k * coupled + j] = np.float32(k == j) + bend - shift[k] * rise[j]
+                if j < k and not sample_point:
+                    slope[j * coupled + k] = slope[k * coupled + j]
+        return total
 
     return pull

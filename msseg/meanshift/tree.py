@@ -64,7 +64,7 @@ def search_space(tree: Tree) -> np.ndarray:
 
 @inlined
 def nearby_blocks(
-    tree: Tree, features: int, at: Any, scale: Any, limit: float, found: np.ndarray
+    tree: Tree, features: int, at: Any, scale: Any, limit: Any, found: np.ndarray
 ) -> tuple[int, int]:
     """Find the blocks whose squared distance, less log2 of their mass, is at most `limit`.
 

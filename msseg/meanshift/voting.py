@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msseg.meanshift.cells import Cells
 from msseg.meanshift.tree import Tree, build_tree, nearby_blocks, search_space
 from msseg.runtime import lanes
-from msseg.runtime.indexing import gather
 from msseg.runtime.jit import compiled, inlined
 from msseg.runtime.lanes import LANES
 from msseg.runtime.threads import Threads, spans
@@ -38,13 +38,10 @@ class _Ballot(NamedTuple):
 class Voting:
     """Each point takes the value that weighs most among nearby sites, by 2 ** −(offset/width)²."""
 
-    def __init__(
-        self, points: np.ndarray, site_of: np.ndarray, centres: np.ndarray, width: np.ndarray
-    ) -> None:
-        scale = (1 / width).astype(np.float32)
-        order, starts = gather(site_of, len(centres))
-        tree = build_tree(centres, width)
-        self._electorate = _Electorate(tree, centres, points, order, starts, scale)
+    def __init__(self, points: np.ndarray, sites: Cells, width: np.ndarray) -> None:
+        scale, centres = (1 / width).astype(np.float32), np.zeros_like(points[: len(sites.sizes)])
+        _find_centres(points, sites, centres)
+        self._electorate = _Electorate(build_tree(centres, width), centres, points, *sites, scale)
 
     def spread(self, values: np.ndarray, threads: Threads) -> np.ndarray:
         electorate = self._electorate
@@ -65,6 +62,17 @@ class Voting:
 
         threads.map(vote, spans(len(values), _SITES_PER_TASK))
         return chosen
+
+
+@compiled
+def _find_centres(points: np.ndarray, sites: Cells, centres: np.ndarray) -> None:
+    for site in range(len(centres)):
+        first, last = sites.starts[site], sites.starts[site + 1]
+        for k in range(points.shape[1]):
+            total = 0.0
+            for i in range(first, last):
+                total += points[np.uint32(sites.order[np.uint32(i)]), k]
+            centres[site, k] = total / (last - first)
 
 
 @compiled

@@ -57,7 +57,7 @@ def _ladder(
     groups, widths, partitions = np.zeros(len(points), np.int32), [], []
     for width in first * _RUNG ** np.arange(_MOST_RUNGS + 1):
         table = np.full((1, points.shape[1]), width)
-        engine = FastEngine(points, masses, table[0], "gaussian", "standard", threads)
+        engine = FastEngine(points, masses, table, "gaussian", "standard", threads)
         widths.append(float(width))
         partitions.append(engine.partition(Bandwidths(table, groups), "balloon").labels)
         if np.bincount(partitions[-1]).max() >= _JOINED * len(points):

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msseg.errors import OptionError
-from msseg.meanshift.borders import Lattice
 from msseg.meanshift.engine import Engine, Partition
 from msseg.meanshift.exact import ExactEngine, expected_seconds
 from msseg.meanshift.fast import FastEngine
@@ -56,7 +55,7 @@ class Problem(NamedTuple):
     features: list[str]
     domains: Sequence[Domain]
     floor: np.ndarray  # (features,) added to each cluster's variances
-    lattice: Lattice | None = None
+    steps: Sequence[float] = ()  # the spacing of a lattice in the first features, as of pixels
     masses: np.ndarray | None = None  # (points,) positive, with a mean of 1
 
 
@@ -70,9 +69,13 @@ def _count_partitions(domains: Sequence[Domain]) -> int:
     return 1 + sum(len(domain.scales) for domain in domains if len(domain.scales) > 1)
 
 
-def smallest_bandwidths(domains: Sequence[Domain]) -> np.ndarray:
+def _bandwidths_at(domains: Sequence[Domain], scale: int) -> np.ndarray:
     features = np.concatenate([domain.features for domain in domains])
-    return np.concatenate([domain.scales[0] for domain in domains])[np.argsort(features)]
+    return np.concatenate([domain.scales[scale] for domain in domains])[np.argsort(features)]
+
+
+def smallest_bandwidths(domains: Sequence[Domain]) -> np.ndarray:
+    return _bandwidths_at(domains, 0)
 
 
 def solve(
@@ -116,14 +119,13 @@ def choose(problem: Problem, method: Method, threads: Threads) -> Choice:
 def _engine_and_masses(
     problem: Problem, method: Method, threads: Threads
 ) -> tuple[Engine, np.ndarray]:
-    points, _, domains, _, lattice, masses = problem
+    points, _, domains, _, steps, masses = problem
     masses = np.ones(len(points)) if masses is None else masses
     if method.accuracy == "exact":
         return ExactEngine(points, masses, method.kernel, threads), masses
-    smallest = smallest_bandwidths(domains)
-    return FastEngine(
-        points, masses, smallest, method.kernel, method.accuracy, threads, lattice
-    ), masses
+    widths = np.array([_bandwidths_at(domains, 0), _bandwidths_at(domains, -1)])
+    engine = FastEngine(points, masses, widths, method.kernel, method.accuracy, threads, steps)
+    return engine, masses
 
 
 def _duration(seconds: float) -> str:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.meanshift.borders import Lattice
 from msseg.picture.spaces import Pixels
 
 # A picture is thinned only while this many points remain, and this many across a bandwidth.
@@ -28,14 +27,9 @@ class Sample(NamedTuple):
         points[..., 2:] = self.levels
         return points.reshape(rows * columns, -1) if self.used.all() else points[self.used]
 
-    def lattice(self) -> Lattice:
-        own = self.laid_out(np.arange(np.count_nonzero(self.used), dtype=np.int32), -1)
-        around = np.pad(own, 1, constant_values=-1)
-        sides = np.dstack(
-            [around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]]
-        )
-        sides = sides.reshape(-1, 4) if self.used.all() else sides[self.used]
-        return Lattice(np.full(2, float(self.stride)), sides)
+    @property
+    def steps(self) -> tuple[int, int]:
+        return self.stride, self.stride
 
     def laid_out(self, values: np.ndarray, unused: int = 0) -> np.ndarray:
         """Put a value for each point back on the grid."""

@@ -55,7 +55,7 @@ def map_modes(
     partition: Partition,
 ) -> ModeMap:
     """Lay a partition of a sample's points out over the whole picture."""
-    typical = np.median(bandwidths.table, axis=0)
+    typical = np.sort(bandwidths.table, axis=0)[len(bandwidths.table) // 2]
     modes = partition.modes.astype(np.float32)
     kinds = partition.ends
     if sample.stride > 1:

@@ -114,4 +114,4 @@ def _problem(plan: Plan, sample: Sample) -> Problem:
         if kept := [place for place, k in enumerate(features) if k < count]:
             domains.append(Domain([features[place] for place in kept], scales[:, kept]))
     floor = np.full(count, ROUNDING_VARIANCE)
-    return Problem(sample.points(), plan.features[:count], domains, floor, sample.lattice())
+    return Problem(sample.points(), plan.features[:count], domains, floor, sample.steps)

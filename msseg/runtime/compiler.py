@@ -12,7 +12,7 @@ from msseg.runtime.intrinsics import intrinsic
 
 # Without reference counting, compiled code cannot allocate, and needs nothing of Numba's to run.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-_UNWRAPPED = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_UNWRAPPED: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def add_helper(function: Callable[..., Any], options: dict[str, Any]) -> None:
@@ -73,8 +73,8 @@ def _unpacker(kind: Any) -> Any:
 
 
 def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
-    if isinstance(kind, types.BaseTuple):
-        items = [_read(context, builder, each, words) for each in kind]
+    if hasattr(kind, "types"):  # any kind of tuple
+        items = [_read(context, builder, each, words) for each in kind.types]
         return context.make_tuple(builder, kind, items)
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder)

@@ -1,14 +1,18 @@
 """Numbering, grouping and uniting of integer keys, in linear time."""
 
+from typing import Any
+
 import numpy as np
 
 from msseg.runtime.jit import compiled, inlined
+
+Integer = int | np.integer
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: spreads keys evenly
 
 
 @inlined
-def mix(key: np.uint64, value: int) -> np.uint64:
+def mix(key: np.uint64, value: Integer) -> np.uint64:
     """Fold one more integer into a 64-bit hash. Two tuples collide once in 2**64."""
     key = (key + np.uint64(value) + np.uint64(1)) * _GOLDEN
     return (key ^ (key >> np.uint64(32))) * _GOLDEN
@@ -79,7 +83,7 @@ def _gather(numbers: np.ndarray, order: np.ndarray, starts: np.ndarray) -> None:
 
 
 @inlined
-def find_root(parents: np.ndarray, item: int) -> int:
+def find_root(parents: np.ndarray, item: Any) -> int:
     """Return the representative of an item's set, shortening the path to it."""
     while parents[item] != item:
         parents[item] = parents[parents[item]]

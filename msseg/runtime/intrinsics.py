@@ -67,13 +67,14 @@ def _define_operator(symbol: Any, instruction: str) -> None:
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
 def _emit_maximum(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _emit_total(builder: Any, values: Any) -> Any:
+def _halved(builder: Any, values: Any, join: Callable[..., Any]) -> Any:
     # A fixed order of halving, so that a sum never depends on the optimiser.
     width = values.type.count
     while width > 1:
@@ -81,8 +82,22 @@ def _emit_total(builder: Any, values: Any) -> Any:
         pick = ir.VectorType(ir.IntType(32), width)
         low = builder.shuffle_vector(values, values, pick(list(range(width))))
         high = builder.shuffle_vector(values, values, pick(list(range(width, 2 * width))))
-        values = builder.fadd(low, high)
+        values = join(low, high)
     return builder.extract_element(values, ir.IntType(32)(0))
+
+
+def _emit_total(builder: Any, values: Any) -> Any:
+    return _halved(builder, values, builder.fadd)
+
+
+def _emit_largest(builder: Any, values: Any) -> Any:
+    return _halved(builder, values, lambda a, b: _emit_maximum(builder, a, b))
+
+
+def _emit_sqrt(builder: Any, values: Any) -> Any:
+    name, kind = f"llvm.sqrt.v{LANES}f32", ir.FunctionType(_FLOATS, [_FLOATS])
+    function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+    return builder.call(function, [values])
 
 
 def _emit_at_most(builder: Any, a: Any, b: Any) -> Any:
@@ -116,6 +131,8 @@ def _emit_exp2(builder: Any, power: Any) -> Any:
 
 splat = _unary(lambda builder, a: a)
 exp2 = _unary(_emit_exp2)
+sqrt = _unary(_emit_sqrt)
+largest = _unary(_emit_largest, types.float32)
 total = _unary(_emit_total, types.float32)
 maximum = _binary(_emit_maximum)
 at_most = _binary(_emit_at_most, types.int64)  # bit i is set where a[i] <= b[i]
@@ -220,6 +237,33 @@ def scratch(typing: Any, count: Any) -> Any:
         return builder.bitcast(space, ir.FloatType().as_pointer())
 
     return types.CPointer(types.float32)(count), generate
+
+
+_TAG_BITS = 1023
+
+
+@intrinsic
+def tagged(typing: Any, lanes: Any, first: Any) -> Any:
+    """Write `first`, `first` + 1, … into the ten last bits, so that a maximum tells its source."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.trunc(values[1], ir.IntType(32))
+        firsts = builder.insert_element(_INTS(None), first, ir.IntType(32)(0))
+        firsts = builder.shuffle_vector(firsts, firsts, _INTS(None))
+        kept = builder.and_(builder.bitcast(values[0], _INTS), _INTS([~_TAG_BITS] * LANES))
+        tags = builder.add(firsts, _INTS(list(range(LANES))))
+        return builder.bitcast(builder.or_(kept, tags), _FLOATS)
+
+    return _lanes(lanes, types.int64), generate
+
+
+@intrinsic
+def tag_of(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        tag = builder.and_(builder.bitcast(values[0], ir.IntType(32)), ir.IntType(32)(_TAG_BITS))
+        return builder.zext(tag, ir.IntType(64))
+
+    return types.int64(types.float32), generate
 
 
 @intrinsic

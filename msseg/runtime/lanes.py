@@ -1,4 +1,4 @@
-"""Sixteen float32 values as one value of compiled code, with `+`, `-` and `*`.
+"""Sixteen float32 values as one value of compiled code, with `+`, `-`, `*` and `/`.
 
 LLVM maps them onto the processor's own vectors (AVX-512, AVX2, NEON), so the hot loops are
 vectorised by construction rather than by the optimiser's choice. A plain number beside lanes

@@ -130,7 +130,7 @@ def _prepared(place: Place, record: Record, assets: Path, reader: tuple) -> str:
     state = [reader, os.path.realpath(place.record_path), record, *map(_stamp, paths)]
     key = hashlib.sha256(json.dumps(state).encode()).hexdigest()[:24]
     if not (assets / f"{key}.js").exists():
-        from msseg.viewing.exhibit import exhibit  # so that nothing new needs no Numba
+        from msseg.viewing.exhibit import exhibit  # slow to import, and often not needed
 
         files = exhibit(place, record, key)
         with explained_writing(assets):

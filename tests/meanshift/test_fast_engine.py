@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scenes import agreement, pixel_points, same_partition, sample, shapes
 
 import msseg
-from msseg.meanshift.sweeping import sweep
+from msseg.meanshift.cells import Limit, grid_cells, split
 
 SMALL = "xy=3:9:5 rgb=10:30:5"
 
@@ -74,6 +74,16 @@ def test_any_number_of_bands_agrees_with_exact(bands):
     assert agreement(msseg.segment(image, **options).labels, exact.labels) >= 0.9
 
 
+@settings(max_examples=40)
+@given(st.integers(0, 999), st.floats(1.5, 4))
+def test_sparse_points_on_all_sides_of_the_origin_end_at_their_true_mode(seed, spread):
+    points = np.random.default_rng(seed).normal(size=(100, 3)) * spread
+    gaps = msseg.cluster(points, bandwidths=1).modes - literal.climb(
+        points, points, np.ones((100, 3))
+    )
+    assert (np.linalg.norm(gaps, axis=1) <= 1).mean() >= 0.9
+
+
 def test_a_border_in_a_smooth_ramp_is_placed_pixel_by_pixel():
     y, x = np.indices((50, 70))
     ramp = 128 + 60 * np.tanh((x - 35 + (y - 25) / 2) / 14)
@@ -86,6 +96,7 @@ def test_a_border_in_a_smooth_ramp_is_placed_pixel_by_pixel():
 @given(st.integers(1, 200), st.integers(1, 800), st.sampled_from(["auto", "10:30:9", 5, 11, 27]))
 @example(25, 200, "10:30:9")
 @example(64, 260, "10:30:9")
+@example(175, 177, "10:30:9")
 def test_a_flat_picture_is_one_cluster(height, width, bandwidths):
     flat = np.full((height, width, 3), 90, np.uint8)
     assert msseg.segment(flat, bandwidths=bandwidths).clusters == 1
@@ -188,19 +199,15 @@ def test_the_inner_loop_is_vectorised():
     assert re.search(r"fmul .*<16 x float>", weights.inspect_llvm(weights.signatures[0]))
 
 
-@given(st.integers(0, 999), st.floats(1, 4))
-def test_a_sweep_ends_where_separate_climbs_do_if_basins_nest(seed, leap):
-    """Here a climb ends in the middle of its cell, and cells double with the scale."""
-    starts, climbed = np.random.default_rng(seed).uniform(0, 256, (300, 1)), []
-    tables = np.linspace(1, 3, 7).reshape(7, 1, 1)
-
-    def climb(starts, groups, scales):
-        climbed.append(len(starts) * len(scales))
-        for side in 2.0 ** (3 + np.array(scales) // 2):
-            cells, ends = np.unique(starts[:, 0] // side, return_inverse=True)
-            yield (cells[:, None] + 0.5) * side, ends.astype(np.int32)
-
-    swept = list(sweep(climb, starts, np.zeros(300, np.int32), tables, leap))
-    assert leap < 2 or sum(climbed) < 0.6 * 300 * 7
-    for (modes, ends), (true, reached) in zip(swept, climb(starts, None, range(7)), strict=True):
-        assert np.array_equal(modes[ends], true[reached])
+@given(st.integers(0, 999), st.integers(1, 300), st.floats(0.05, 2))
+def test_cells_are_compact_and_hold_each_point_once(seed, count, radius):
+    random = np.random.default_rng(seed)
+    points = (random.normal(size=(count, 3)) * [5, 1, 0.1]).round(1).astype(np.float32)
+    masses, groups = np.ones(count, np.float32), random.integers(2, size=count, dtype=np.int32)
+    limit = Limit(np.ones(3, np.float32), radius, 0.0, radius, 1.0)
+    cells = split(grid_cells(points, np.array([4.0]), groups), points, masses, limit)
+    assert sorted(cells.order) == list(range(count))
+    for members in np.split(cells.order, cells.starts[1:-1]):
+        offsets = points[members] - points[members].mean(axis=0)
+        assert np.mean((offsets**2).sum(axis=1) ** 2) ** 0.25 <= radius * 1.001
+        assert len(set(groups[members])) == 1

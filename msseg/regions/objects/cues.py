@@ -1,7 +1,7 @@
 """What the trees are told of a pixel. Nearly all are ratios, in which the exposure cancels."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,7 +76,7 @@ def _chain(apply: Callable[..., np.ndarray], plane: np.ndarray, *steps: list[int
 
 
 @inlined
-def _bends(plane: np.ndarray, y: int, x: int, gap: int, unit: float, out: np.ndarray) -> None:
+def _bends(plane: np.ndarray, y: Any, x: Any, gap: int, unit: Any, out: np.ndarray) -> None:
     """Write the slope, the two principal curvatures, and the curvature along the slope."""
     above, row = plane[np.uint32(max(y - gap, 0))], plane[np.uint32(y)]
     below = plane[np.uint32(min(y + gap, len(plane) - 1))]

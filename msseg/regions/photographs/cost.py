@@ -31,6 +31,7 @@ from msseg.regions.photographs.graph import (
     X,
     Y,
 )
+from msseg.runtime.indexing import Integer
 from msseg.runtime.jit import called, inlined
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.json")
@@ -145,7 +146,7 @@ def _inside(one: np.ndarray, other: np.ndarray, kind: int) -> tuple[float, float
 
 
 @called
-def _chi_squared(graph: Graph, a: int, b: int, histogram: int) -> np.floating:
+def _chi_squared(graph: Graph, a: Integer, b: Integer, histogram: int) -> np.floating:
     start, stop = BIN_STARTS[histogram], BIN_STARTS[histogram + 1]
     first, second = graph.histograms[a, start:stop], graph.histograms[b, start:stop]
     per_a, per_b = np.float32(1 / graph.regions[a, AREA]), np.float32(1 / graph.regions[b, AREA])

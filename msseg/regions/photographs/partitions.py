@@ -46,8 +46,8 @@ def quick_clusters(smooth: np.ndarray, used: np.ndarray, look: Look) -> np.ndarr
     sample = Sample(look.stride, smooth[np.ix_(*middles)], used[np.ix_(*middles)])
     if not len(points := sample.points()):
         return used.astype(np.int32)
-    widths = np.repeat(np.array([look.position, look.colour], float), [2, smooth.shape[2]])
+    widths = np.array([[look.position] * 2 + [look.colour] * smooth.shape[2]], float)
     masses, groups = np.ones(len(points)), np.zeros(len(points), np.int32)
-    engine = FastEngine(points, masses, widths, "gaussian", "standard", Threads(), sample.lattice())
-    labels = engine.partition(Bandwidths(widths[None], groups), "balloon").labels
+    engine = FastEngine(points, masses, widths, "gaussian", "standard", Threads(), sample.steps)
+    labels = engine.partition(Bandwidths(widths, groups), "balloon").labels
     return sample.laid_out(labels + 2, 1).take(cells[0], 0).take(cells[1], 1) * used

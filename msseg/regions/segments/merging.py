@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.regions.segments.spectra import AREA, NOISE, SPECTRUM, SQUARES
-from msseg.runtime.indexing import find_root
+from msseg.runtime.indexing import Integer, find_root
 from msseg.runtime.jit import compiled, inlined
 
 _UNEVENNESS, _MOST_UNEVENNESS = 4.0, 8.0  # its factor, and its limit in squared grains
@@ -97,7 +97,7 @@ def merge_segments(
 
 
 @inlined
-def _cost(sums: np.ndarray, a: int, b: int, length: float, under: float) -> np.floating:
+def _cost(sums: np.ndarray, a: Integer, b: Integer, length: float, under: float) -> np.floating:
     """Infinite unless one of the two has an area under `under`."""
     first, second = sums[a, AREA], sums[b, AREA]
     if min(first, second) >= under:
