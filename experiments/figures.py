@@ -32,29 +32,37 @@ class Study(NamedTuple):
     joint: msseg.Result
     iterative: msseg.Result
     sample_point: msseg.Result
-    forward: msseg.Result
-    backward: msseg.Result
     slowdown: float  # iterative time over joint time
     chance: float  # agreement of `iterative` with itself, once the input is moved by ±1 level
-    order_chance: float  # the same for `forward`
+
+
+class Orders(NamedTuple):
+    """The report's runs with the domains in two orders, which it makes on two pictures."""
+
+    forward: msseg.Result
+    backward: msseg.Result
+    chance: float  # agreement of `forward` with itself, once the input is moved by ±1 level
 
 
 def study(name: str, image: np.ndarray) -> Study:
     joint_seconds, joint = timed(faithful, image, domains="xyrgb")
     seconds, iterative = timed(faithful, image)
-    forward = faithful(image, bandwidths=ORDER_BANDWIDTHS)
     return Study(
         name,
         image,
         joint,
         iterative,
         faithful(image, final_estimator="sample-point"),
-        forward,
-        faithful(image, bandwidths=ORDER_BANDWIDTHS, domains=REVERSED),
         seconds / joint_seconds,
         agreement(iterative.labels, faithful(nudged(image)).labels),
-        agreement(forward.labels, faithful(nudged(image), bandwidths=ORDER_BANDWIDTHS).labels),
     )
+
+
+def both_orders(image: np.ndarray) -> Orders:
+    run = functools.partial(faithful, bandwidths=ORDER_BANDWIDTHS)
+    forward = run(image)
+    chance = agreement(forward.labels, run(nudged(image)).labels)
+    return Orders(forward, run(image, domains=REVERSED), chance)
 
 
 def counted(caption: str, result: msseg.Result) -> Panel:
@@ -102,7 +110,7 @@ def draw_scheme(result: msseg.Result) -> None:
     save(figure, FIGURES / "figure-01.png", "Figure 1. One iteration of the bandwidth selection")
 
 
-def draw_figures(studies: list[Study]) -> None:
+def draw_figures(studies: list[Study], orders: dict[str, Orders]) -> None:
     def draw(number: int, title: str, *rows: list[Panel]) -> None:
         plate(FIGURES / f"figure-{number:02}.png", f"Figure {number}. {title}", rows)
 
@@ -132,13 +140,13 @@ def draw_figures(studies: list[Study]) -> None:
     for one, number in [(first, 10), (fourth, 11)]:
         panels = [
             (one.name, one.image),
-            counted("x, y, r, g, b", one.forward),
-            counted("b, g, r, y, x", one.backward),
+            counted("x, y, r, g, b", orders[one.name].forward),
+            counted("b, g, r, y, x", orders[one.name].backward),
         ]
         draw(number, f"The order of the domains, with bandwidths {ORDER_BANDWIDTHS}", panels)
 
 
-def measures(one: Study) -> dict[str, float]:
+def measures(one: Study, orders: Orders | None) -> dict[str, float]:
     def error(result: msseg.Result) -> float:
         return np.sqrt(np.mean((result.image - one.image.astype(float)) ** 2))
 
@@ -154,8 +162,10 @@ def measures(one: Study) -> dict[str, float]:
             one.iterative.labels, one.sample_point.labels
         ),
         "… balloon with itself, input moved by ±1": one.chance,
-        "Agreement, the two orders": agreement(one.forward.labels, one.backward.labels),
-        "… one order with itself, input moved by ±1": one.order_chance,
+        "Agreement, the two orders": (
+            agreement(orders.forward.labels, orders.backward.labels) if orders else np.nan
+        ),
+        "… one order with itself, input moved by ±1": orders.chance if orders else np.nan,
     }
 
 
@@ -164,17 +174,24 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--record", action="store_true", help="rewrite the table in docs/report.md")
     options = parser.parse_args()
-    pictures = read_folder(options.folder or SAMPLES, count=len(STAND_INS))
+    pictures = (
+        read_folder(options.folder, len(STAND_INS)) if options.folder else read_folder(SAMPLES)
+    )
     if options.folder is None:
         pictures = {name: pictures[name] for name in STAND_INS}
     peers.default_job(next(iter(pictures.values())))  # so that compiling is not timed
     studies = [study(*named) for named in pictures.items()]
-    draw_figures(studies)
+    shown = {studies[n % len(studies)].name for n in (0, 3)}
+    orders = {name: both_orders(pictures[name]) for name in shown}
+    draw_figures(studies, orders)
 
-    columns = [measures(one) for one in studies]
+    columns = [measures(one, orders.get(one.name)) for one in studies]
     names = [Path(one.name).stem.replace("|", "\\|") for one in studies]
     values = {key: [column[key] for column in columns] for key in columns[0]}
-    rows = [[key, *(f"{v:.3g}" for v in [*row, np.mean(row)])] for key, row in values.items()]
+    rows = [
+        [key, *(f"{v:.3g}".replace("nan", "") for v in [*row, np.nanmean(row)])]
+        for key, row in values.items()
+    ]
     publish("claims", ["Measure", *names, "Mean"], rows, "report.md" if options.record else None)
 
 

@@ -3,7 +3,7 @@
 import argparse
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -21,7 +21,10 @@ from msseg.regions.evaluation import Score, pool, score
 
 Method = Callable[..., list[np.ndarray]]  # from a picture and options to one or more label maps
 
-TUNING_STEP = 5  # the peers are tuned on every fifth train picture
+Rows = Iterator[list[str]]
+
+HEADER = ["Method", "Covering ↑", "PRI ↑", "VI ↓"]
+STEP = 5  # the peers are tuned, and the slower measures taken, on every fifth picture
 FELZENSZWALB_GRID = {"scale": [200, 400, 700], "sigma": [0.5, 0.9], "min_size": [700, 1500, 3000]}
 # Quickshift's window is slow to widen, so it reaches large regions on a reduced picture.
 QUICKSHIFT_GRID = {
@@ -33,11 +36,11 @@ QUICKSHIFT_GRID = {
 
 FINE = {"bandwidths": "xy=4:12:5 lab=2.5:7.5:5", "color_space": "lab"}
 VARIANTS: dict[str, dict[str, Any]] = {
-    "fixed, `-b 20`": {"bandwidths": 20},
-    "joint selection, `-b 10:30:9`": {"bandwidths": "10:30:9", "domains": "xyrgb"},
-    "iterative selection, `-b 10:30:9`": {"bandwidths": "10:30:9"},
-    "iterative steady selection, `-b 10:30:9`": {"bandwidths": "10:30:9", "selection": "steady"},
-    'joint selection, `-b "xy=4:12:5 lab=2.5:7.5:5"`': {**FINE, "domains": "xylab"},
+    "Fixed, `-b 20`": {"bandwidths": 20},
+    "Joint selection, `-b 10:30:9`": {"bandwidths": "10:30:9", "domains": "xyrgb"},
+    "Iterative selection, `-b 10:30:9`": {"bandwidths": "10:30:9"},
+    "Iterative steady selection, `-b 10:30:9`": {"bandwidths": "10:30:9", "selection": "steady"},
+    'Joint selection, `-b "xy=4:12:5 lab=2.5:7.5:5"`': {**FINE, "domains": "xylab"},
 }
 
 
@@ -84,36 +87,44 @@ def tuned(workers: Executor, train: list[Example], method: Method, grid: dict) -
     return max(choices, key=lambda options: merit(evaluate(workers, train, method, **options)[0]))
 
 
+def row(name: str, result: Score) -> list[str]:
+    return [name, *(f"{value:.3f}" for value in result[:3])]
+
+
+def against_peers(workers: Executor, train: list[Example], val: list[Example]) -> Rows:
+    yield row("**msseg `--regions auto`**", *evaluate(workers, val, regions))
+    grey = evaluate(workers, val, regions, grey=True)
+    yield row("msseg `--regions auto`, pictures made grey", *grey)
+    for method, grid in ((felzenszwalb, FELZENSZWALB_GRID), (quickshift, QUICKSHIFT_GRID)):
+        options = tuned(workers, train, method, grid)
+        setting = ", ".join(f"{name} {value}" for name, value in options.items())
+        name = f"{method.__name__.title()} ({setting})"
+        yield row(name, *evaluate(workers, val, method, **options))
+
+
+def variants(workers: Executor, val: list[Example]) -> Rows:
+    yield row("`--regions auto`", *evaluate(workers, val, regions))
+    for name, options in VARIANTS.items():
+        before, after = evaluate(workers, val, before_and_after, **options)
+        yield row(f"{name}: clusters", before)
+        yield row("… merged", after)
+
+
+def under_noise(workers: Executor, val: list[Example]) -> Rows:
+    indices = list(workers.map(steadiness, val))
+    yield [f"{measure(indices):.3f}" for measure in (np.mean, np.median, np.min)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("bsds", type=Path)
     root = parser.parse_args().bsds
-    train, val, rows = read_split(root, "train")[::TUNING_STEP], read_split(root, "val"), []
-
-    def add(name: str, result: Score) -> None:
-        rows.append([name, *(f"{value:.3f}" for value in result[:3])])
-        print(*rows[-1], flush=True)
-
+    train, val = read_split(root, "train")[::STEP], read_split(root, "val")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as workers:
-        add("**msseg `--regions auto`**", *evaluate(workers, val, regions))
-        add(
-            "msseg `--regions auto`, pictures made grey",
-            *evaluate(workers, val, regions, grey=True),
-        )
-        for method, grid in ((felzenszwalb, FELZENSZWALB_GRID), (quickshift, QUICKSHIFT_GRID)):
-            options = tuned(workers, train, method, grid)
-            setting = ", ".join(f"{name} {value}" for name, value in options.items())
-            add(
-                f"{method.__name__.title()} ({setting})", *evaluate(workers, val, method, **options)
-            )
-        for name, options in VARIANTS.items():
-            before, after = evaluate(workers, val, before_and_after, **options)
-            add(f"msseg {name}: clusters", before)
-            add("… merged", after)
-        steady = list(workers.map(steadiness, val))
-    figures = [f"{measure(steady):.3f}" for measure in (np.mean, np.median, np.min)]
-    publish("steadiness", ["Mean", "Median", "Worst"], [figures], "quality.md")
-    publish("quality", ["Method", "Covering ↑", "PRI ↑", "VI ↓"], rows, "quality.md")
+        publish("quality", HEADER, against_peers(workers, train, val), "quality.md")
+        publish("variants", HEADER, variants(workers, val[::STEP]), "quality.md")
+        steady = under_noise(workers, val[::STEP])
+        publish("steadiness", ["Mean", "Median", "Worst"], steady, "quality.md")
 
 
 if __name__ == "__main__":
