@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 OPTIONS = $(if $(IMAGES),"$$IMAGES") $(if $(RECORD),--record)
 export IMAGES BSDS NUCLEI
 
-.PHONY: demo test lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
+.PHONY: demo test test-oldest lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
 
 demo: $(VENV)/.core
 	$(BIN)/msseg segment sample_images/coffee.png --bandwidths 10:30:9
@@ -15,6 +15,13 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -rfEs -n auto --maxprocesses 4
+
+# Installs the oldest releases that pyproject.toml allows, in an environment of their own.
+test-oldest:
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install -q uv
+	$(VENV)-oldest/bin/uv pip install -q --python $(VENV)-oldest --resolution lowest-direct -e ".[test]"
+	$(VENV)-oldest/bin/pytest -q -rfEs -n auto --maxprocesses 4
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from msseg.reading.truth import read_truth
-from msseg.regions.evaluation import Score
+from msseg.labels.evaluation import Score
+from msseg.reading.label_images import read_truth
 
 
 class Example(NamedTuple):

@@ -13,24 +13,24 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from experiments.drawn_objects import draw_field, relative_depths, unevenly_lit
 from experiments.nuclei import read_split
 from experiments.pictures import ROOT
-from msseg.options.automatic import OBJECT_BANDWIDTHS
-from msseg.options.stretch import plain_stretch
-from msseg.picture.samples import picture_from_array
-from msseg.regions.objects.choosing import describe
-from msseg.regions.objects.cues import Relief, pixel_cues, relief_of
-from msseg.regions.objects.foreground import (
+from msseg.groupings.objects.choosing import describe
+from msseg.groupings.objects.cues import Relief, pixel_cues, relief_of
+from msseg.groupings.objects.foreground import (
     Foreground,
     centrality,
     find_foreground,
     sketch_foreground,
 )
-from msseg.regions.objects.signal import Signal, signal_of
-from msseg.regions.objects.splitting import climb_ladder
-from msseg.regions.objects.trees import DEPTH, Model, Trees
+from msseg.groupings.objects.grouping import plain_stretch
+from msseg.groupings.objects.sighting import BANDWIDTHS
+from msseg.groupings.objects.signal import Signal, signal_of
+from msseg.groupings.objects.splitting import climb_ladder
+from msseg.groupings.objects.trees import DEPTH, Model, Trees
+from msseg.reading.source import Source
 from msseg.runtime.indexing import count_pairs
 from msseg.runtime.threads import Threads
 
-TARGET = ROOT / "msseg/regions/objects/trees.npz"
+TARGET = ROOT / "msseg/groupings/objects/trees.npz"
 _COPIES = {2: 1, 3: 5}  # altered ones of each grey and each colour picture, which are fewer
 _DRAWN = 360
 _LARGEST = 384  # pixels a side, of an altered copy
@@ -59,8 +59,8 @@ def examples(folder: Path, random: np.random.Generator) -> Iterator[Example]:
 
 def _example(image: np.ndarray, labels: np.ndarray, exposure: float) -> Example:
     """Colour pictures have dark nuclei. Beside brighter pictures, one has less `exposure`."""
-    picture = picture_from_array(image)
-    picture = picture.on(plain_stretch(picture.survey(), picture.is_colour))
+    picture = Source(image).read()
+    picture = picture.on(plain_stretch(picture.statistics(), picture.is_colour))
     signal = signal_of(picture, "dark" if image.ndim == 3 else "bright", 1)
     return Example(signal._replace(plane=signal.plane * np.float32(exposure)), labels)
 
@@ -140,7 +140,7 @@ def fit_whole(cases: Sequence[Example], sketch: Trees, inside: Trees, central: T
     def lessons(case: Example) -> tuple[np.ndarray, ...]:
         relief, found = _foreground(case, sketch, inside)
         weights = centrality(relief, found, central, Threads())
-        ladder = climb_ladder(found.clumps, weights, OBJECT_BANDWIDTHS)
+        ladder = climb_ladder(found.clumps, weights, BANDWIDTHS)
         ids, cues, _ = describe(ladder, relief, found, weights)
         # A score is a mean over pictures, so each object of a sparse one counts for more.
         weight = case.weight * (30 / (len(np.unique(case.labels)) + 7)) ** 0.7

@@ -1,4 +1,4 @@
-"""Fit the merge cost on BSDS500's train split, and rewrite msseg/regions/photographs/weights.json.
+"""Fit the merge cost on BSDS500's train split, and rewrite msseg/groupings/regions/weights.json.
 
 A logistic regression predicts how many of the people who segmented a picture put two neighbours
 in different segments. It learns from the merges that it would itself make: each round merges with
@@ -16,17 +16,17 @@ import numpy as np
 
 import msseg
 from experiments.bsds import Example, merit, read_split
-from msseg.options.plan import make_plan, position_bandwidths
-from msseg.options.scales import viewing_scale
+from msseg.groupings.regions.building import leaf_graph
+from msseg.groupings.regions.consensus import Voter, merge_by_vote
+from msseg.groupings.regions.cost import MEASURES, WEIGHTS_FILE, Weights
+from msseg.groupings.regions.graph import Graph
+from msseg.groupings.regions.grouping import Regions
+from msseg.groupings.regions.merging import merge_cheapest
+from msseg.labels.evaluation import Score, pool, score_overlaps
+from msseg.labels.hierarchy import merged
+from msseg.options.norms import viewing_norm
 from msseg.options.settings import Settings
-from msseg.picture.samples import picture_from_array
-from msseg.regions.evaluation import Score, pool, score_overlaps
-from msseg.regions.hierarchy import merged
-from msseg.regions.photographs.building import leaf_graph
-from msseg.regions.photographs.consensus import Voter, merge_by_vote
-from msseg.regions.photographs.cost import MEASURES, WEIGHTS_FILE, Weights
-from msseg.regions.photographs.graph import Graph
-from msseg.regions.photographs.merging import merge_cheapest
+from msseg.reading.source import Source
 from msseg.runtime.threads import Threads
 
 # Chosen by two-fold cross-validation within train.
@@ -51,12 +51,12 @@ class Case(NamedTuple):
 
 
 def prepare(example: Example) -> Case:
-    picture = picture_from_array(example.image)
-    settings = make_plan(Settings(regions="auto"), picture).settings
+    picture = Source(example.image).read()
+    settings = Regions(Settings(regions="auto")).plan(picture).settings
     fine = {name: getattr(settings, name) for name in ("bandwidths", "color_space", "stretch")}
     clusters = msseg.segment(example.image, **fine, jobs=1).labels
-    picture = picture.on(viewing_scale(settings, picture))
-    bandwidth = position_bandwidths(settings, *clusters.shape)[0]
+    picture = picture.on(viewing_norm(settings, picture))
+    bandwidth = Regions(settings).positions(clusters.shape)[0]
     leaves, graph, voters, _ = leaf_graph(clusters, picture, bandwidth, Threads())
     segments = max(int(reference.max()) for reference in example.references) + 1
     overlaps = np.zeros((leaves.max() + 1, len(example.references), segments), np.float32)

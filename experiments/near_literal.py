@@ -103,16 +103,16 @@ def partition(image: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def most_stable(values: np.ndarray, partitions: list[np.ndarray]) -> np.ndarray:
     """Return the scale at which each pixel's cluster changes least in this one feature."""
-    laws = []
+    gaussians = []
     for labels in partitions:
         sizes = np.bincount(labels)
         mean, square = (
             np.bincount(labels, each)[labels] / sizes[labels] for each in (values, values**2)
         )
-        laws.append([mean, square - mean**2 + 1 / 12])
+        gaussians.append([mean, square - mean**2 + 1 / 12])
     divergences = []
-    for scale in range(1, len(laws) - 1):
-        means, variances = np.stack(laws[scale - 1 : scale + 2], axis=1)
+    for scale in range(1, len(gaussians) - 1):
+        means, variances = np.stack(gaussians[scale - 1 : scale + 2], axis=1)
         spread = np.log(variances.mean(axis=0) / variances.prod(axis=0) ** (1 / 3))
         offsets = ((means - means.mean(axis=0)) ** 2).sum(axis=0) / variances.sum(axis=0)
         divergences.append((spread + offsets) / 2)

@@ -16,7 +16,7 @@ from skimage.segmentation import watershed
 import msseg
 from experiments.tables import publish
 from experiments.timing import timed
-from msseg.regions.evaluation import match_objects
+from msseg.labels.evaluation import match_objects
 
 
 def read_split(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

@@ -17,7 +17,7 @@ import msseg
 from experiments.bsds import Example, merit, read_split
 from experiments.pictures import agreement, nudged, resized
 from experiments.tables import publish
-from msseg.regions.evaluation import Score, pool, score
+from msseg.labels.evaluation import Score, pool, score
 
 Method = Callable[..., list[np.ndarray]]  # from a picture and options to one or more label maps
 

@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from msseg.api.files import segment_file
     from msseg.api.images import load, segment
     from msseg.api.result import Result
-    from msseg.method.solving import Progress
+    from msseg.runtime.progress import Progress
 
 # Imported on first use, so that `msseg --help` does not wait for NumPy.
 _HOMES = {
     "AdaptiveMeanShift": "api.estimator",
     "Clustering": "api.clustering",
-    "Progress": "method.solving",
+    "Progress": "runtime.progress",
     "Result": "api.result",
     "cluster": "api.clustering",
     "density": "api.densities",

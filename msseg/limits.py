@@ -1,5 +1,6 @@
 """How large a job msseg takes on, and how much memory and how many cores there are for it."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -25,13 +26,17 @@ _CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}active_
 _CGROUP_V2 = ("memory.max", "memory.current", "{}active_file")
 
 
-def check_limits(height: int, width: int, bands: int, streamed: bool = False) -> None:
+def spell_shape(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape[::-1]))
+
+
+def check_limits(shape: tuple[int, ...], bands: int, streamed: bool = False) -> None:
     """Raise InputError if a picture of this size is empty or past a fixed limit."""
-    if min(height, width, bands) < 1:
-        raise InputError(f"is empty ({width} x {height} pixels, {bands} bands)")
-    if height * width > (most := MAX_STREAMED_PIXELS if streamed else MAX_PIXELS):
+    if min(*shape, bands) < 1:
+        raise InputError(f"is empty ({spell_shape(shape)} pixels, {bands} bands)")
+    if math.prod(shape) > (most := MAX_STREAMED_PIXELS if streamed else MAX_PIXELS):
         remedy = "cut it into parts" if streamed else TO_STREAM
-        raise InputError(f"{width} x {height} pixels is past the limit of {most:,}; {remedy}")
+        raise InputError(f"{spell_shape(shape)} pixels is past the limit of {most:,}; {remedy}")
     if bands > MAX_BANDS:
         raise InputError(
             f"{bands} bands is past the limit of {MAX_BANDS}; "

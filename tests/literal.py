@@ -52,17 +52,20 @@ def method(points, domains, lists, estimator, final_estimator, kernel, rule=leas
     for features, values in zip(domains, lists, strict=True):
         widths[:, features] = np.sqrt(np.mean(np.square(values)))
     for features, values in zip(domains, lists, strict=True):
-        laws = []
+        gaussians = []
         for value in values:
             widths[:, features] = value
             labels = partition(points, widths, estimator, kernel)[1]
             members = [points[labels == label][:, features] for label in labels]
             floor = np.eye(len(features)) / 12
-            laws.append(
+            gaussians.append(
                 [(each.mean(axis=0), np.cov(each.T, bias=True) + floor) for each in members]
             )
         for i in range(len(points)):
-            triples = [[law[i] for law in laws[b - 1 : b + 2]] for b in range(1, len(values) - 1)]
+            triples = [
+                [gaussian[i] for gaussian in gaussians[b - 1 : b + 2]]
+                for b in range(1, len(values) - 1)
+            ]
             scores = np.array([jensen_shannon(*zip(*triple, strict=True)) for triple in triples])
             widths[i, features] = values[1 + rule(scores)]
     modes, labels = partition(points, widths, final_estimator, kernel)

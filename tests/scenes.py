@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
+from msseg.reading.source import Source
+
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "sample_images"
 
@@ -26,6 +28,10 @@ def shapes(zoom=1, noise=3):
 def sample(name, size=None):
     picture = Image.open(SAMPLES / f"{name}.png")
     return np.asarray(picture.resize(size, Image.Resampling.LANCZOS) if size else picture)
+
+
+def read_picture(image, **options):
+    return Source(image, **options).read()
 
 
 def pixel_points(image):

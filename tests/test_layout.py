@@ -21,3 +21,10 @@ def test_a_package_imports_only_from_below(package):
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("experiments/[!_]*.py")))
 def test_an_experiment_finds_all_that_it_imports(name):
     assert importlib.import_module(f"experiments.{name}").__doc__
+
+
+def test_few_files_outside_the_groupings_ask_which_is_in_use():
+    asks = re.compile(r"""(settings|self|asked)(\.|\["|\.get\(")(objects|mean_size|regions)\b""")
+    files = [path for path in ROOT.glob("msseg/**/*.py") if "groupings" not in path.parts]
+    names = {path.name for path in files if asks.search(path.read_text("utf-8"))}
+    assert names == {"settings.py", "spelling.py", "cuts.py", "tables.py"}

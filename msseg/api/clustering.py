@@ -6,17 +6,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from msseg.api.arguments import Candidates
 from msseg.api.arrays import as_points, as_positive
 from msseg.errors import InputError, OptionError
 from msseg.limits import MAX_BANDS
 from msseg.method.selection import Domain
-from msseg.method.solving import Listener, Problem, Progress, smallest_bandwidths, solve
-from msseg.method.variants import Method
+from msseg.method.solving import Problem, smallest_bandwidths, solve
+from msseg.method.variants import Accuracy, Estimator, Kernel, Method, Selection
 from msseg.options.bandwidths import check_list, parse_values
 from msseg.options.settings import check_jobs
 from msseg.options.tabular import derive_bandwidths
 from msseg.runtime.indexing import number
+from msseg.runtime.progress import Listener, Progress
 from msseg.runtime.threads import Threads
 
 # As a share of the smallest bandwidth's square: what 1/12 is to the report's bandwidth of 10.
@@ -38,17 +41,17 @@ class Clustering:
 
 
 def cluster(
-    points: Any,
+    points: ArrayLike,
     domains: Sequence[Sequence[int]] | None = None,
-    bandwidths: Any = None,
+    bandwidths: Candidates | Sequence[Candidates | None] | None = None,
     *,
-    sample_weight: Any = None,
-    selection: str = "report",
-    estimator: str = "balloon",
-    final_estimator: str | None = None,
-    kernel: str = "gaussian",
-    accuracy: str = "standard",
-    floor: Any = None,
+    sample_weight: ArrayLike | None = None,
+    selection: Selection = "report",
+    estimator: Estimator = "balloon",
+    final_estimator: Estimator | None = None,
+    kernel: Kernel = "gaussian",
+    accuracy: Accuracy = "standard",
+    floor: ArrayLike | None = None,
     jobs: int | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Clustering:
@@ -66,6 +69,12 @@ def cluster(
             a column. By default the smallest bandwidth squared, over 1200.
 
     The other arguments are those of `msseg.segment`.
+
+    Returns:
+        A `Clustering`, with each point's label, mode and bandwidths.
+
+    >>> cluster([0.0, 0.1, 5.0, 5.1], bandwidths=1).labels.tolist()
+    [0, 0, 1, 1]
     """
     method = Method(estimator, final_estimator, kernel, accuracy, selection)
     points = as_points(points, "points")

@@ -1,24 +1,25 @@
 """`msseg.density`."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msseg.api.arrays import as_points, as_positive
 from msseg.errors import InputError, OptionError
 from msseg.meanshift.density import estimate_density
-from msseg.method.variants import ESTIMATORS, KERNELS, check_choice
+from msseg.method.variants import ESTIMATORS, KERNELS, Estimator, Kernel, check_choice
 from msseg.options.settings import check_jobs
 from msseg.runtime.threads import Threads
 
 
 def density(
-    points: Any,
-    at: Any,
-    bandwidths: Any,
-    estimator: str = "fixed",
+    points: ArrayLike,
+    at: ArrayLike,
+    bandwidths: ArrayLike,
+    estimator: Literal["fixed"] | Estimator = "fixed",
     *,
-    kernel: str = "gaussian",
+    kernel: Kernel = "gaussian",
     jobs: int | None = None,
 ) -> np.ndarray:
     """Return the normalised kernel density of `points` at each row of `at`, summed literally.
@@ -32,6 +33,9 @@ def density(
         kernel: "gaussian", where a bandwidth is a standard deviation, or "epanechnikov", where
             it is the radius of the support.
         jobs: Threads to use; by default all allowed cores.
+
+    >>> density([0.0], at=[0.0, 1.0], bandwidths=1).round(3).tolist()
+    [0.399, 0.242]
     """
     check_choice("estimator", estimator, ("fixed", *ESTIMATORS))
     check_choice("kernel", kernel, KERNELS)

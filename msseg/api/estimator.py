@@ -1,12 +1,15 @@
 """`msseg.cluster` as a scikit-learn estimator."""
 
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from msseg.api.arguments import Candidates
 from msseg.api.clustering import cluster
 from msseg.extras import needs_extra
-from msseg.method.variants import ESTIMATORS, check_choice
+from msseg.method.variants import ESTIMATORS, Accuracy, Estimator, Kernel, Selection, check_choice
 from msseg.runtime.threads import allowed_cores
 
 try:
@@ -29,21 +32,24 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
         cluster_centers_: (clusters, d) the mean of each cluster's modes.
         modes_: (n, d) where each point's climb ended.
         bandwidths_: (n, d) the bandwidths chosen.
+
+    >>> AdaptiveMeanShift(bandwidths=1).fit([[0.0], [0.1], [5.0]]).predict([[4.0]]).tolist()
+    [1]
     """
 
-    selection = "report"  # for estimators pickled before it was a parameter
+    selection: Selection = "report"  # for estimators pickled before it was a parameter
 
     def __init__(
         self,
         *,
-        domains: Any = None,
-        bandwidths: Any = None,
-        selection: str = "report",
-        method: str = "balloon",
-        final_method: str | None = None,
-        kernel: str = "gaussian",
-        accuracy: str = "standard",
-        floor: Any = None,
+        domains: Sequence[Sequence[int]] | None = None,
+        bandwidths: Candidates | Sequence[Candidates | None] | None = None,
+        selection: Selection = "report",
+        method: Estimator = "balloon",
+        final_method: Estimator | None = None,
+        kernel: Kernel = "gaussian",
+        accuracy: Accuracy = "standard",
+        floor: ArrayLike | None = None,
         n_jobs: int | None = None,
     ) -> None:
         self.domains = domains
@@ -56,7 +62,7 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
         self.floor = floor
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         self.__dict__.pop("labels_", None)  # a fit that fails leaves no earlier one half in place
         check_choice("method", self.method, ESTIMATORS)
         if self.final_method is not None:
@@ -88,7 +94,7 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
         self._fitted_points = KDTree(points / self._unit)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         """Give each row the label of the nearest fitted point, measured in median bandwidths."""
         check_is_fitted(self, "labels_")
         points = validate_data(self, X, dtype=np.float64, reset=False)

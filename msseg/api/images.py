@@ -1,39 +1,54 @@
 """`msseg.segment` and `msseg.load`."""
 
-import os
-from collections.abc import Callable
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from msseg.api.arguments import (
+    Bandwidths,
+    ColorSpace,
+    FilePath,
+    Image,
+    Options,
+    Polarity,
+    Ranges,
+    Regions,
+)
 from msseg.api.result import Result, Trial
-from msseg.api.sources import segment_source
 from msseg.errors import OptionError
-from msseg.method.solving import Listener, Progress
+from msseg.jobs.reading import read_source
+from msseg.method.variants import Accuracy, Estimator, Kernel, Selection
 from msseg.options.settings import Settings, check_jobs
 from msseg.pipeline.segmentation import Segmentation
+from msseg.pipeline.segmenting import segment_in_memory
+from msseg.reading.source import Source
+from msseg.results.record import describe_request
+from msseg.runtime.progress import Listener, Progress
 from msseg.runtime.threads import Threads
 
 
 def segment(
-    image: Any,
+    image: Image,
     *,
-    bandwidths: Any = "auto",
-    domains: str | list[str] | None = None,
-    selection: str = "report",
-    estimator: str = "balloon",
-    final_estimator: str | None = None,
-    kernel: str = "gaussian",
-    accuracy: str = "standard",
-    color_space: str | None = None,
-    regions: int | str | None = None,
+    bandwidths: Bandwidths = "auto",
+    domains: str | Sequence[str] | None = None,
+    selection: Selection = "report",
+    estimator: Estimator = "balloon",
+    final_estimator: Estimator | None = None,
+    kernel: Kernel = "gaussian",
+    accuracy: Accuracy = "standard",
+    color_space: ColorSpace | None = None,
+    regions: Regions | None = None,
     mean_size: float | None = None,
-    objects: str | None = None,
+    objects: Polarity | None = None,
     min_size: int | None = None,
-    mask: Any = None,
-    bands: Any = None,
+    mask: Image | None = None,
+    bands: str | int | Sequence[int | str] | None = None,
     nodata: float | None = None,
-    range: Any = None,
-    stretch: Any = None,
+    range: Ranges | None = None,
+    stretch: Ranges | None = None,
     frame: int | None = None,
     jobs: int | None = None,
     progress: Callable[[Progress], None] | None = None,
@@ -58,7 +73,7 @@ def segment(
         color_space: "rgb" (the bands as they are), "lab", or "pca" (six components).
         regions: Merge into this many connected regions, or "auto". Options left unset then
             take the values that merge best.
-        mean_size: Merge into even, connected segments of this mean area in pixels, as scenes
+        mean_size: Merge into connected segments of this mean area in pixels, as scenes
             need. Not with `regions`.
         objects: Label the "bright" or "dark" objects, or "auto", and leave their background 0.
             Not with `regions` or `mean_size`. `bandwidths` is then one list, in pixels.
@@ -78,48 +93,47 @@ def segment(
         keep_partitions: Keep the selection's partitions in `Result.partitions`. A large picture
             is then not done in tiles.
 
+    Returns:
+        A `Result`, with the labels, the modes and the bandwidths that were chosen.
+
     Raises:
         OptionError: An option is wrong.
         InputError: The picture or the mask cannot be used.
+
+    >>> result = segment("sample_images/coffee.png", bandwidths="10:30:9")
+    >>> result.labels.shape, result.bandwidths.shape
+    ((321, 481), (321, 481, 5))
     """
-    settings = Settings(
-        selection=selection,
-        estimator=estimator,
-        final_estimator=final_estimator,
-        kernel=kernel,
-        accuracy=accuracy,
-        bandwidths=bandwidths,
-        domains=domains,
-        color_space=color_space,
-        regions=regions,
-        mean_size=mean_size,
-        objects=objects,
-        min_size=min_size,
-        range=range,
-        frame=frame,
-        bands=bands,
-        nodata=nodata,
-        stretch=stretch,
-    )
+    given = locals()
+    settings = Settings(**{name: given[name] for name in Options.__annotations__})
     trials = {}
 
     def keep(domain: str, scale: int, trial: Segmentation) -> None:
         trials[domain, scale] = Trial(trial.labels, trial.image())
 
+    started, listener = time.perf_counter(), Listener.of(progress)
     with Threads(check_jobs(jobs)) as threads:
-        found = segment_source(
-            image, mask, settings, threads, Listener.of(progress), keep if keep_partitions else None
+        picture, settled = read_source(Source.of(image, mask, settings), settings)
+        request, keep_trial = (
+            describe_request(image, mask, settings),
+            keep if keep_partitions else None,
         )
-    return Result(found, trials, jobs)
+        found = segment_in_memory(picture, settled, threads, listener, keep_trial=keep_trial)
+    seconds = time.perf_counter() - started
+    return Result(dataclasses.replace(found, provenance=request, seconds=seconds), trials, jobs)
 
 
-def load(path: str | os.PathLike[str], window: tuple[slice, slice] | None = None) -> Result:
-    """Read back a saved result from its NAME.json. Raises InputError if that cannot be done.
+def load(path: FilePath, window: tuple[slice, slice] | None = None) -> Result:
+    """Return the `Result` that was saved as NAME.json. Raises InputError if that cannot be done.
 
     `window` takes some rows and columns, as in `np.s_[:1000, 500:1500]`, and a step thins them.
     Of a tiled result, only the tiles in it are read. Labels and modes are as in the whole.
+
+    >>> path = segment("sample_images/rocket.png", bandwidths=20).save("out", "rocket")
+    >>> load(path, (slice(10), slice(20))).labels.shape
+    (10, 20)
     """
-    from msseg.reading.results import load_segmentation
+    from msseg.results.loading import load_segmentation
 
     if window is not None and not _is_window(window):
         raise OptionError(f"window {window!r}: give two slices, such as np.s_[:1000, 500:1500]")

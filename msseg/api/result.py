@@ -2,21 +2,21 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from msseg.api.arguments import FilePath, Regions
+from msseg.api.pickles import rename_fields
 from msseg.errors import InputError, OptionError
+from msseg.labels.maps import look_up
 from msseg.options.settings import check_extras, check_jobs, check_regions
-from msseg.pipeline.grouping import with_hierarchy
 from msseg.pipeline.segmentation import Segmentation
-from msseg.pipeline.segmenting import with_confidence
-from msseg.regions.labels import look_up
+from msseg.pipeline.segmenting import with_confidence, with_hierarchy
+from msseg.results.committing import Place
 from msseg.runtime.threads import Threads
-from msseg.writing.store import Place
 
 
 class Trial(NamedTuple):
@@ -43,6 +43,10 @@ class Result:
         self._found = found
         self._jobs = check_jobs(jobs)
         self.partitions = partitions or {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        rename_fields(state["_found"])
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         height, width = self.labels.shape
@@ -102,11 +106,15 @@ class Result:
         """What the command would have told its user, such as that a file has more frames."""
         return self._found.notices
 
-    def cut(self, regions: int | str) -> "Result":
+    def cut(self, regions: Regions) -> "Result":
         """Return this result merged into so many connected regions, or "auto".
 
         Nothing is segmented again, and fewer regions nest in more. A result of `mean_size` takes
         a number, and can only go coarser.
+
+        >>> import msseg
+        >>> msseg.segment("sample_images/rocket.png", regions=12).cut(5).clusters
+        5
         """
         regions = check_regions(regions)
         self._need_whole("cut")
@@ -114,21 +122,22 @@ class Result:
             self._found = with_hierarchy(self._found, threads)
         # What was said of reading the picture still holds; what was said of its labels does not.
         of_reading = self._found.picture.notices if self._found.picture else ()
-        found = dataclasses.replace(self._found, notices=of_reading).cut(regions)
+        found = dataclasses.replace(self._found, notices=of_reading)
+        found = found.grouping.cut(found, regions)
         # The first request no longer describes it, and must not be answered with it.
         provenance = found.provenance | {"requested": dataclasses.asdict(found.plan.settings)}
         return Result(
             dataclasses.replace(found, provenance=provenance), self.partitions, self._jobs
         )
 
-    def save(self, out: str | os.PathLike[str], name: str, save: str | Sequence[str] = ()) -> Path:
+    def save(self, out: FilePath, name: str, save: str | Sequence[str] = ()) -> Path:
         """Write the five files of NAME into the folder `out`, and return the path of NAME.json.
 
         `save` adds any of "table", "polygons", "geopackage", "boundaries", "hierarchy" and
         "confidence". An earlier msseg result of that name is replaced; any other file in the way
-        raises OutputError. A doubt about a file, such as the polygons' place, joins `notices`.
+        raises OutputError. A notice about a file, such as the polygons' place, joins `notices`.
         """
-        from msseg.writing.saving import save_segmentation
+        from msseg.writing.saving import save_result
 
         self._need_whole("saved")
         extras, place = check_extras(save), check_place(out, name)
@@ -136,7 +145,7 @@ class Result:
             if "confidence" in extras:
                 self._found = with_confidence(self._found, threads)
             found = with_hierarchy(self._found, threads) if "hierarchy" in extras else self._found
-            record = save_segmentation(found, place, extras, threads, replace="results")
+            record = save_result(found, place, extras, threads, replace="results")
         self._found = dataclasses.replace(self._found, notices=tuple(record["notices"]))
         return place.record_path
 
@@ -145,7 +154,7 @@ class Result:
             raise InputError(f"a window of a result cannot be {done}; load it whole")
 
 
-def check_place(out: str | os.PathLike[str], name: Any) -> Place:
+def check_place(out: FilePath, name: Any) -> Place:
     if not isinstance(name, str) or not name or name != Path(name).name or "\0" in name:
         raise OptionError(f"name {name!r}: give a file name without a folder, such as 'img'")
     return Place(Path(out), name)

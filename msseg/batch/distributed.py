@@ -2,26 +2,26 @@
 
 import contextlib
 import functools
-import inspect
 import itertools
 import logging
 import os
 import pickle
+import socket
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable, Sequence
+from importlib import import_module
 from typing import Any, NamedTuple
 
-from msseg.batch import remote
-from msseg.batch.finding import Item
-from msseg.batch.job import Order, Outcome, Reporter, failure, run_job, run_picture, run_task
-from msseg.batch.processes import Call, Notify
+from msseg.batch.attempt import Notify, Reporter, failure, try_job, try_on_worker, try_task
+from msseg.batch.processes import Call
 from msseg.errors import InputError, MssegError
 from msseg.extras import needs_extra
+from msseg.jobs.job import Job, Outcome
+from msseg.results.record import Record, read_record
 from msseg.runtime.threads import allowed_cores
 from msseg.version import __version__
-from msseg.writing.record import Record, read_record
 
 _CONNECT_SECONDS = 15
 _ARRIVAL_SECONDS = 6  # for a shared disk to show what a worker wrote
@@ -37,38 +37,34 @@ class _Answer(NamedTuple):
     worker: str = ""
 
 
-def run_on_cluster(
-    items: Sequence[Item], order: Order, address: str, reporter: Reporter
-) -> Generator[Outcome]:
-    """Yield each item's outcome as it comes. Large pictures come last, each on all the workers."""
+def run_on_cluster(jobs: Sequence[Job], address: str, reporter: Reporter) -> Generator[Outcome]:
+    """Yield each job's outcome as it comes. Large pictures come last, each on all the workers."""
     share_out = functools.partial(_share_out, _connect(address), address, reporter.notice)
-    if order.mask:
-        order = order._replace(mask=order.mask.absolute())
     large = []
-    calls = (functools.partial(run_picture, _absolute(item), order) for item in items)
+    calls = (functools.partial(try_on_worker, job.absolute()) for job in jobs)
     with contextlib.closing(share_out(calls)) as answers:
         for position, outcome, worker in answers:
-            item = items[position]
+            job = jobs[position]
             if not worker:
-                yield failure(item, outcome)
+                yield failure(job, outcome)
             elif outcome.tile_memory:
-                large.append(item)
-            elif outcome.record and not _arrived(item, outcome.record):
+                large.append(job)
+            elif outcome.record and not _arrived(job, outcome.record):
                 raise MssegError(
-                    f"{item.place.record_path.absolute()}: {worker} wrote this, but it is not here;"
+                    f"{job.place.record_path.absolute()}: {worker} wrote this, but it is not here;"
                     " give an --out that the workers share"
                 )
             else:
-                yield outcome._replace(item=item)
-    crew = functools.partial(_run_tasks, share_out)
-    for item in large:
-        yield run_job(_absolute(item), order, allowed_cores(), reporter, crew)._replace(item=item)
+                yield outcome._replace(job=job)
+    run_tasks = functools.partial(_run_tasks, share_out)
+    for job in large:
+        yield try_job(job.absolute(), allowed_cores(), reporter, run_tasks)._replace(job=job)
 
 
 def _run_tasks(
     share_out: Callable[[Iterable[Call]], Generator[_Answer]], tasks: Sequence[Callable[[], None]]
 ) -> Generator[int]:
-    with contextlib.closing(share_out(functools.partial(run_task, t) for t in tasks)) as answers:
+    with contextlib.closing(share_out(functools.partial(try_task, t) for t in tasks)) as answers:
         for position, error, worker in answers:
             if not worker:
                 raise MssegError(f"a tile {error}; run again to resume")
@@ -125,17 +121,31 @@ def _connect(address: str) -> Any:
         raise MssegError(f"{address}: no Dask scheduler answers ({_brief(error)})") from None
 
 
-def _absolute(item: Item) -> Item:
-    place = item.place._replace(folder=item.place.folder.absolute())
-    stack = tuple(path.absolute() for path in item.stack)
-    return item._replace(source=item.source.absolute(), place=place, stack=stack)
-
-
 def _submit(client: Any, call: Call) -> Any:
-    """Send only builtins and bytes, which any worker and scheduler can unpickle."""
-    text = f"exec({inspect.getsource(remote)!r}, names := {{}}) or names['run'](*arguments)"
-    names = {"arguments": [__version__, pickle.dumps(call)]}
-    return client.submit(functools.partial(eval, text, names), key=f"msseg-{uuid.uuid4().hex}")
+    """A worker that cannot unpickle a task shuts down for good, and it may be somebody else's.
+
+    So it gets bytes, and a local function: that travels by value, and needs no msseg to arrive.
+    """
+
+    def on_worker(version: str, pickled: bytes) -> bytes | str:
+        """Return the pickled answer, notices and worker's name, or why it cannot run msseg."""
+        worker = import_module("distributed").get_worker()
+        name = "" if worker.name == worker.address else f" {worker.name}"
+        name = f"the worker{name} at {worker.address} on {socket.gethostname()}"
+        try:
+            if (found := import_module("msseg.version").__version__) != version:
+                return f"{name} has msseg {found}"
+            import_module("msseg.jobs.segmenting")  # and with it the libraries that msseg needs
+            call = pickle.loads(pickled)
+        except Exception as error:
+            return f"{name} cannot import msseg ({error})"
+        # One thread, since the worker runs as many calls at once as it has cores.
+        notices: list[str] = []
+        return pickle.dumps((call(1, notices.append), notices, name))
+
+    return client.submit(
+        on_worker, __version__, pickle.dumps(call), key=f"msseg-{uuid.uuid4().hex}"
+    )
 
 
 def _answer(future: Any, position: int, notify: Notify) -> _Answer:
@@ -151,14 +161,14 @@ def _answer(future: Any, position: int, notify: Notify) -> _Answer:
     return _Answer(position, value, worker)
 
 
-def _arrived(item: Item, record: Record) -> bool:
+def _arrived(job: Job, record: Record) -> bool:
     deadline = time.monotonic() + _ARRIVAL_SECONDS
     while time.monotonic() < deadline:
         with contextlib.suppress(InputError):
-            if read_record(item.place.record_path)["files"].items() >= record["files"].items():
+            if read_record(job.place.record_path)["files"].items() >= record["files"].items():
                 return True
         # NFS remembers that a file was missing, until it has to read the folder again.
-        for folder in (*item.place.folder.parents, item.place.folder):
+        for folder in (*job.place.folder.parents, job.place.folder):
             with contextlib.suppress(OSError):
                 os.scandir(folder).close()
         time.sleep(0.2)

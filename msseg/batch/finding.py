@@ -8,41 +8,21 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
-from typing import NamedTuple
 
-from msseg.companions.sidecars import ENVI_SUFFIXES, envi_header
-from msseg.options.settings import Settings
+from msseg.jobs.job import Job
 from msseg.reading.suffixes import PICTURE_SUFFIXES
-from msseg.writing.folder import ignores_case
-from msseg.writing.store import SUFFIXES, Place
+from msseg.results.committing import SUFFIXES, Place
+from msseg.results.folder import ignores_case
+from msseg.sidecars.beside import ENVI_SUFFIXES, envi_header
 
 _OWN_ENDINGS = tuple(f".{suffix}" for suffix in SUFFIXES)
 
 
-class Item(NamedTuple):
-    source: Path
-    place: Place
-    problem: str | None = None  # why it cannot be done
-    stack: tuple[Path, ...] = ()  # the files of its bands, if there are several; `source` is one
-    frame: int | None = None  # if it is one of all a file's frames
-    settings: Settings | None = None  # in place of the run's, once measured with other pictures
-
-    @property
-    def input(self) -> Path | tuple[Path, ...]:
-        return self.stack or self.source
-
-    @property
-    def title(self) -> str:
-        """What messages call it."""
-        more = f" and {len(self.stack) - 1} more" if self.stack else ""
-        return f"{self.source}{more}" + ("" if self.frame is None else f", frame {self.frame}")
-
-
-def find_pictures(inputs: Sequence[Path], out: Path, mask: Path | None) -> list[Item]:
+def find_pictures(inputs: Sequence[Path], out: Path, mask: Path | None = None) -> list[Job]:
     """Return the inputs' pictures, once each and in order, with places that do not clash."""
     shared_stems = functools.cache(_shared_stems)
     seen: set[Path] = set()
-    found: list[tuple[Path, Item]] = []  # each with the folder that its place mirrors
+    found: list[tuple[Path, Job]] = []  # each with the folder that its place mirrors
     for given in inputs:
         root = given if os.path.isdir(given) else given.parent
         for source, problem in _walk(given, out, mask) if root == given else [(given, None)]:
@@ -52,18 +32,18 @@ def find_pictures(inputs: Sequence[Path], out: Path, mask: Path | None) -> list[
             shared = source.stem.casefold() in shared_stems(source.parent)
             folder = out if source == root else out / source.parent.relative_to(root)
             place = Place(folder, source.name if shared else source.stem)
-            found.append((Path(os.path.abspath(root)), Item(source, place, problem)))
+            found.append((Path(os.path.abspath(root)), Job(source, place, problem=problem)))
     return _separate_roots(found, out)
 
 
-def stacked(items: list[Item], out: Path) -> list[Item]:
+def stacked(jobs: list[Job], out: Path) -> list[Job]:
     """Return pictures as the bands of one, named after what their names start with."""
-    if len(items) == 1 or any(item.problem for item in items):
-        return [item for item in items if item.problem] or items
-    stems = [item.source.stem for item in items]
+    if len(jobs) == 1 or any(job.problem for job in jobs):
+        return [job for job in jobs if job.problem] or jobs
+    stems = [job.path.stem for job in jobs]
     shared = "".join(_common_start(re.findall(r"[-_. ]*[^-_. ]+", stem) for stem in stems))
     name = shared if shared and shared not in stems else f"{stems[0]}.stack"
-    return [Item(items[0].source, Place(out, name), stack=tuple(item.source for item in items))]
+    return [Job(tuple(job.path for job in jobs), Place(out, name))]
 
 
 def _common_start(lists: Iterable[list[str]]) -> list[str]:
@@ -119,20 +99,20 @@ def _shared_stems(folder: Path) -> set[str]:
     return shared | {name.name for name in names if name.stem in shared}
 
 
-def _separate_roots(found: list[tuple[Path, Item]], out: Path) -> list[Item]:
+def _separate_roots(found: list[tuple[Path, Job]], out: Path) -> list[Job]:
     """If pictures of different input folders would share a place, mirror those folders too."""
     roots, identity = defaultdict(set), _identity_in(out)
-    for root, item in found:
-        if not item.problem:
-            roots[identity(item.place.record_path)].add(root)
+    for root, job in found:
+        if not job.problem:
+            roots[identity(job.place.record_path)].add(root)
     if all(len(each) == 1 for each in roots.values()):
-        return [item for _, item in found]
+        return [job for _, job in found]
     mirrors = mirrored({root for root, _ in found})
-    items = []
-    for root, item in found:
-        folder = out / mirrors[root] / item.place.folder.relative_to(out)
-        items.append(item._replace(place=item.place._replace(folder=folder)))
-    return items
+    jobs = []
+    for root, job in found:
+        folder = out / mirrors[root] / job.place.folder.relative_to(out)
+        jobs.append(job._replace(place=job.place._replace(folder=folder)))
+    return jobs
 
 
 def mirrored(folders: Collection[PurePath]) -> dict[PurePath, PurePath]:
@@ -144,28 +124,22 @@ def mirrored(folders: Collection[PurePath]) -> dict[PurePath, PurePath]:
     return {folder: PurePath(*names[shared:]) for folder, names in parts.items()}
 
 
-def guard(items: list[Item], out: Path) -> list[Item]:
-    """Mark the items whose files would overwrite an input or another item's files."""
+def guard(jobs: list[Job], out: Path) -> list[Job]:
+    """Mark the jobs whose files would overwrite an input or another job's files."""
     identity = _identity_in(out)
-    inputs = {
-        identity(os.path.realpath(path)): path
-        for item in items
-        for path in item.stack or [item.source]
-    }
+    inputs = {identity(os.path.realpath(path)): path for job in jobs for path in job.paths}
     owners: dict[str, Path] = {}
     guarded = []
-    for item in items:
-        real = item.place._replace(folder=Path(os.path.realpath(item.place.folder)))
-        if item.problem is None:
+    for job in jobs:
+        real = job.place._replace(folder=Path(os.path.realpath(job.place.folder)))
+        if job.problem is None:
             if hits := inputs.keys() & {identity(real.path(suffix)) for suffix in SUFFIXES}:
                 hit = inputs[hits.pop()]
                 problem = f"its result would overwrite the input {hit}; choose another --out"
-                item = item._replace(problem=problem)
-            elif (
-                owner := owners.setdefault(identity(real.record_path), item.source)
-            ) != item.source:
-                item = item._replace(problem=f"would get the same name as {owner}; rename one")
-        guarded.append(item)
+                job = job._replace(problem=problem)
+            elif (owner := owners.setdefault(identity(real.record_path), job.path)) != job.path:
+                job = job._replace(problem=f"would get the same name as {owner}; rename one")
+        guarded.append(job)
     return guarded
 
 

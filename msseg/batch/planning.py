@@ -1,78 +1,77 @@
 """From the command's inputs to the list of pictures to do, and the tables that join them."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from msseg.batch.finding import Item, find_pictures, guard, stacked
-from msseg.batch.job import Order
+from msseg.batch.attempt import Notify
+from msseg.batch.finding import find_pictures, guard, stacked
+from msseg.jobs.job import Job
+from msseg.options.settings import Settings
+from msseg.results.committing import EXTRA_SUFFIXES, Replace
 from msseg.runtime.threads import Threads
 from msseg.writing.joined_table import Part, was_joined
-from msseg.writing.store import EXTRA_SUFFIXES
 
 JOINED_TABLE = "table.csv"
 
 
-class Inputs(NamedTuple):
-    """The paths on the command line, and how they make pictures."""
+class Batch(NamedTuple):
+    """What the command line asks for."""
 
     paths: Sequence[Path]
     out: Path
     stack: bool
     all_frames: bool
     together: bool
+    settings: Settings
+    mask: Path | None
+    extras: list[str]
+    force: bool
 
 
-def plan_items(
-    inputs: Inputs, order: Order, jobs: int, notice: Callable[[str], None]
-) -> list[Item]:
-    items = find_pictures(inputs.paths, inputs.out, order.mask)
-    if inputs.stack:
-        items = stacked(items, inputs.out)
-    if not (inputs.all_frames or inputs.together):
-        return guard(items, inputs.out)
+def plan_jobs(batch: Batch, cores: int, notice: Notify) -> list[Job]:
+    found = find_pictures(batch.paths, batch.out, batch.mask)
+    replace: Replace = "anything" if batch.force else "own"
+    jobs = [
+        job._replace(settings=batch.settings, mask=batch.mask, extras=batch.extras, replace=replace)
+        for job in (stacked(found, batch.out) if batch.stack else found)
+    ]
+    if not (batch.all_frames or batch.together):
+        return guard(jobs, batch.out)
     from msseg.batch.series import by_frame, measured_together  # these read pictures
 
-    items = guard(by_frame(items) if inputs.all_frames else items, inputs.out)
-    with Threads(jobs) as threads:
+    jobs = guard(by_frame(jobs) if batch.all_frames else jobs, batch.out)
+    with Threads(cores) as threads:
         return [
-            item
-            for title, series in _series(items, inputs.together)
-            for item in measured_together(series, order, title, threads, notice)
+            job
+            for title, series in _series(jobs, batch.together)
+            for job in measured_together(series, title, threads, notice)
         ]
 
 
-def joined_tables(
-    inputs: Inputs, order: Order, done: list[Item]
-) -> Iterator[tuple[Path, list[Part]]]:
+def joined_tables(batch: Batch, done: list[Job]) -> Iterator[tuple[Path, list[Part]]]:
     """Yield the path and the parts of each series' table."""
-    if not (done and "table" in order.extras and (inputs.all_frames or inputs.together)):
+    if not (done and "table" in batch.extras and (batch.all_frames or batch.together)):
         return
-    for _, series in _series(done, inputs.together):
-        parts = [
-            Part(
-                item.source,
-                item.frame or order.settings.frame or 0,
-                item.place.path(EXTRA_SUFFIXES["table"]),
-            )
-            for item in series
-        ]
-        yield inputs.out / JOINED_TABLE if inputs.together else _frames_table(series[0]), parts
+    suffix = EXTRA_SUFFIXES["table"]
+    for _, series in _series(done, batch.together):
+        parts = [Part(job.path, job.settings.frame or 0, job.place.path(suffix)) for job in series]
+        yield batch.out / JOINED_TABLE if batch.together else _frames_table(series[0]), parts
 
 
-def earlier_tables(inputs: Inputs, fresh: list[Item]) -> set[Path]:
+def earlier_tables(batch: Batch, fresh: list[Job]) -> set[Path]:
     """Return the joined tables that newly segmented pictures have outdated."""
-    paths = {_frames_table(item) for item in fresh if item.frame is not None}
-    return set(filter(was_joined, {*paths, inputs.out / JOINED_TABLE} if fresh else ()))
+    paths = {_frames_table(job) for job in fresh if job.frame is not None}
+    return set(filter(was_joined, {*paths, batch.out / JOINED_TABLE} if fresh else ()))
 
 
-def _frames_table(item: Item) -> Path:
-    return item.place.of_series().path("frames.csv")
+def _frames_table(job: Job) -> Path:
+    return job.place.of_series().path("frames.csv")
 
 
-def _series(items: list[Item], together: bool) -> list[tuple[str, list[Item]]]:
+def _series(jobs: list[Job], together: bool) -> list[tuple[str, list[Job]]]:
     if together:
-        return [("the inputs", items)]
-    files = itertools.groupby(items, lambda item: item.source)
+        return [("the inputs", jobs)]
+    files = itertools.groupby(jobs, lambda job: job.path)
     return [(f"the frames of {source}", list(frames)) for source, frames in files]

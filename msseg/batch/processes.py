@@ -10,7 +10,8 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any, NamedTuple
 
-Notify = Callable[[str], None]
+from msseg.batch.attempt import Notify
+
 # It gets its worker's number of threads, and a function that passes a notice to the parent.
 Call = Callable[[int, Notify], Any]
 

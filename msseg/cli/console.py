@@ -15,8 +15,8 @@ from msseg.errors import printable
 from msseg.options.spelling import spell_choices, spell_count
 
 if TYPE_CHECKING:
-    from msseg.batch.job import Outcome
-    from msseg.method.solving import Progress
+    from msseg.jobs.job import Outcome
+    from msseg.runtime.progress import Progress
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left"
 _TILES_BAR = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
@@ -72,7 +72,7 @@ class Console:
         self._print(f"msseg: {printable(line)}", err=True)
 
     def report(self, outcome: Outcome) -> None:
-        item, record = outcome.item, outcome.record
+        job, record = outcome.job, outcome.record
         status = "failed" if record is None else "reused" if outcome.reused else "done"
         self.tally[status] += 1
         if self._pictures == 1:
@@ -80,24 +80,24 @@ class Console:
         elif self._tiled:
             self._remove_bar()
         fields: dict[str, Any] = {
-            "name": item.place.name,
-            "source": str(item.source),
+            "name": job.place.name,
+            "source": str(job.path),
             "status": status,
         }
-        if item.frame is not None:
-            fields["frame"] = item.frame
+        if job.frame is not None:
+            fields["frame"] = job.frame
         if record is None:
             self.error(outcome.error)
             fields["error"] = outcome.error
         else:
             chosen = spell_choices(record["requested"], record["settings"])
             for line in filter(None, [*record.get("notices", ()), chosen]):
-                self.notice(f"{item.title}: {line}")
+                self.notice(f"{job.title}: {line}")
             self._compare_ranges(record["settings"])
             fields |= {
                 "clusters": record["clusters"],
                 "seconds": round(outcome.seconds, 3),
-                "result": str(item.place.record_path),
+                "result": str(job.place.record_path),
                 "settings": record["settings"],
             }
         if self._as_json:
@@ -105,7 +105,7 @@ class Console:
         elif record is not None:
             took = "already done" if outcome.reused else f"{outcome.seconds:.2f} s"
             counted = spell_count(record["clusters"], record["settings"])
-            self._print(printable(f"{item.title}: {counted}, {took} -> {item.place.path('*')}"))
+            self._print(printable(f"{job.title}: {counted}, {took} -> {job.place.path('*')}"))
         if self._bar is not None:
             self._bar.update()
 

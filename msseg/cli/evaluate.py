@@ -16,7 +16,7 @@ from msseg.errors import InputError, printable
 from msseg.reading.suffixes import PICTURE_SUFFIXES
 
 if TYPE_CHECKING:
-    from msseg.regions.evaluation import Matches, Score
+    from msseg.labels.evaluation import Matches, Score
 
 _EXAMPLES = """\b
 Examples:
@@ -54,7 +54,7 @@ def evaluate(labels: Path, truth: Path, objects: bool, ignore: int | None, as_js
     """
     if labels.is_dir() and not truth.is_dir():
         raise click.UsageError("LABELS is a folder, so TRUTH must be one too")
-    from msseg.regions.evaluation import pool, pool_matches
+    from msseg.labels.evaluation import pool, pool_matches
 
     truths = _by_name(truth, _LABEL_SUFFIXES | {".mat"})
     maps = _by_name(labels, _LABEL_SUFFIXES)
@@ -105,9 +105,8 @@ def _partners(name: Path, truths: dict[Path, list[Path]]) -> list[Path]:
 
 
 def _score(path: Path, partners: list[Path], objects: bool, ignore: int | None) -> _Scored:
-    from msseg.reading.pictures import read_labels
-    from msseg.reading.truth import read_truth
-    from msseg.regions.evaluation import check_same_size, match_objects, pool, pool_matches, score
+    from msseg.labels.evaluation import check_same_size, match_objects, pool, pool_matches, score
+    from msseg.reading.label_images import read_labels, read_truth
 
     partners = [each for each in partners if each.suffix.lower() == ".mat"] or partners
     if not partners:

@@ -9,71 +9,64 @@ import time
 from pathlib import Path
 from typing import NoReturn
 
-from msseg.batch.finding import Item
-from msseg.batch.job import Order, Outcome, Reporter
+from msseg.batch.attempt import Reporter
 from msseg.batch.local import run_locally
-from msseg.batch.planning import Inputs, earlier_tables, joined_tables, plan_items
+from msseg.batch.planning import Batch, earlier_tables, joined_tables, plan_jobs
 from msseg.cli.console import Console
 from msseg.cli.statuses import DONE, FAILED, INTERRUPTED, MISUSED
 from msseg.errors import MssegError, OptionError, OutputError
-from msseg.runtime.threads import allowed_cores
-from msseg.writing.failed import Failure, note_failures
-from msseg.writing.folder import DiskFullError, FolderError, check_writable, tidy
+from msseg.jobs.job import Job, Outcome
+from msseg.results.failed import Failure, note_failures
+from msseg.results.folder import DiskFullError, FolderError, check_writable, tidy
 from msseg.writing.joined_table import write_joined_table
 
 
-def run_batch(
-    inputs: Inputs,
-    order: Order,
-    scheduler: str | None,
-    jobs: int | None,
-    console: Console,
-) -> NoReturn:
-    items: list[Item] = []
+def run_batch(batch: Batch, scheduler: str | None, cores: int, console: Console) -> NoReturn:
+    jobs: list[Job] = []
     failures: dict[str, Failure | None] = {}  # by the name of a result
     misused = True  # while the options have suited no picture
 
     def note_outcomes() -> None:
-        note_failures(inputs.out, {} if misused else failures)
+        note_failures(batch.out, {} if misused else failures)
 
     def stop(cause: str) -> None:
         console.close_bar()
         console.error(cause)
         note_outcomes()
-        for folder in {item.place.folder for item in items}:
+        for folder in {job.place.folder for job in jobs}:
             tidy(folder)
 
     try:
-        items = plan_items(inputs, order, jobs or allowed_cores(), console.notice)
-        console.begin(len(items))
+        jobs = plan_jobs(batch, cores, console.notice)
+        console.begin(len(jobs))
         reporter = Reporter(console.notice, console.progress, console.tiles)
         if scheduler is None:
-            outcomes = run_locally(items, order, jobs or allowed_cores(), reporter)
+            outcomes = run_locally(jobs, cores, reporter)
         else:
             from msseg.batch.distributed import run_on_cluster
 
-            outcomes = run_on_cluster(items, order, scheduler, reporter)
+            outcomes = run_on_cluster(jobs, scheduler, reporter)
         failed, fresh = set(), []
         with contextlib.closing(outcomes):
             for outcome in outcomes:
-                if outcome.kind is FolderError and len(items) > 1:
-                    check_writable(inputs.out)  # one line will do, unless only a subfolder fails
+                if outcome.kind is FolderError and len(jobs) > 1:
+                    check_writable(batch.out)  # one line will do, unless only a subfolder fails
                 console.report(outcome)
-                if outcome.kind is DiskFullError and len(items) > 1:
+                if outcome.kind is DiskFullError and len(jobs) > 1:
                     raise MssegError("stopped; make room, and run the same command to resume")
-                failures |= _to_note(outcome, inputs.out, len(items))
+                failures |= _to_note(outcome, batch.out, len(jobs))
                 misused &= outcome.kind is OptionError
                 if outcome.record is None:
-                    failed.add((outcome.item.source, outcome.item.frame))
+                    failed.add((outcome.job.path, outcome.job.frame))
                 elif not outcome.reused:
-                    fresh.append(outcome.item)
-        console.end(inputs.together)
-        done = [item for item in items if (item.source, item.frame) not in failed]
-        tables = dict(joined_tables(inputs, order, done))
-        for path in earlier_tables(inputs, fresh) - tables.keys():
+                    fresh.append(outcome.job)
+        console.end(batch.together)
+        done = [job for job in jobs if (job.path, job.frame) not in failed]
+        tables = dict(joined_tables(batch, done))
+        for path in earlier_tables(batch, fresh) - tables.keys():
             console.notice(f"{path}: is from an earlier run, and does not hold this run's rows")
         for path, parts in tables.items():
-            write_joined_table(path, parts, order.force)
+            write_joined_table(path, parts, batch.force)
             console.notice(f"joined {len(parts)} table{'s' * (len(parts) != 1)} -> {path}")
     except MssegError as error:
         stop(str(error))
@@ -89,13 +82,13 @@ def run_batch(
 
 def _to_note(outcome: Outcome, out: Path, pictures: int) -> dict[str, Failure | None]:
     """A mistyped name is no picture, and a lone refusal to write must leave the folder as it is."""
-    item, name = outcome.item, outcome.item.place.name_in(out)
+    job, name = outcome.job, outcome.job.place.name_in(out)
     refused = issubclass(outcome.kind, FolderError if pictures > 1 else OutputError)
-    if refused or not os.path.isfile(item.source):
+    if refused or not os.path.isfile(job.path):
         return {}
     news: dict[str, Failure | None] = {name: None}
     if outcome.record is None:
-        news[name] = Failure(outcome.error, os.path.abspath(item.source), time.time())
-    if item.frame is not None:  # a file whose frames could not be counted failed under its own name
-        news[item.place.of_series().name_in(out)] = None
+        news[name] = Failure(outcome.error, os.path.abspath(job.path), time.time())
+    if job.frame is not None:  # a file whose frames could not be counted failed under its own name
+        news[job.place.of_series().name_in(out)] = None
     return news

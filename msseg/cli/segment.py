@@ -180,11 +180,10 @@ def segment(
         os.environ[name] = "1"
     gc.set_threshold(_YOUNG_OBJECTS)
 
-    from msseg.batch.job import Order
-    from msseg.batch.planning import Inputs
+    from msseg.batch.planning import Batch
     from msseg.cli.console import Console
     from msseg.cli.running import run_batch
+    from msseg.runtime.threads import allowed_cores
 
-    order = Order(settings, mask, extras, force)
-    given = Inputs(inputs, Path(out), stack, frame == "all", together)
-    run_batch(given, order, scheduler, cores, Console(as_json, quiet))
+    batch = Batch(inputs, Path(out), stack, frame == "all", together, settings, mask, extras, force)
+    run_batch(batch, scheduler, cores or allowed_cores(), Console(as_json, quiet))

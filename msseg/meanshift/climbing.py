@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.meanshift.accuracy import Pace
+from msseg.meanshift.accuracy import Tolerances
 from msseg.meanshift.engine import Bandwidths
+from msseg.meanshift.mixture import Mixture, Variant
 from msseg.meanshift.models import Models, compile_models, room_for_models
 from msseg.meanshift.pull import Kernels, compile_pull, room_for_kernels
-from msseg.meanshift.sources import Sources, Variant
 from msseg.runtime import lanes
 from msseg.runtime.indexing import home_slot, mix
 from msseg.runtime.jit import compiled, inlined
@@ -43,16 +43,20 @@ class _Trails(NamedTuple):
 
 
 def climb(
-    sources: Sources, variant: Variant, pace: Pace, starts: np.ndarray, bandwidths: Bandwidths
+    mixture: Mixture,
+    variant: Variant,
+    tolerances: Tolerances,
+    starts: np.ndarray,
+    bandwidths: Bandwidths,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Climb from each start. Returns the modes, and which of them each start reached."""
     table, groups = bandwidths.table.astype(np.float32), bandwidths.groups
     climbs = _Climbs(starts, groups, table, np.empty_like(starts), np.empty_like(groups))
     trails = _Trails(np.zeros(_TRAIL_SLOTS, np.uint64), np.empty(_TRAIL_SLOTS, np.int32))
     if variant.gaussian and variant.coupled < variant.features:
-        pace = pace._replace(reach=0, rest=pace.rest * _UNMODELLED_REST)
-    room = room_for_kernels(sources), room_for_models(variant), trails
-    count = _compile(variant)(sources, Pace._make(map(np.float32, pace)), climbs, *room)
+        tolerances = tolerances._replace(reach=0, rest=tolerances.rest * _UNMODELLED_REST)
+    room = room_for_kernels(mixture), room_for_models(variant), trails
+    count = _compile(variant)(mixture, Tolerances._make(map(np.float32, tolerances)), climbs, *room)
     return climbs.modes[:count].copy(), climbs.ends
 
 
@@ -75,8 +79,8 @@ def _compile(variant: Variant) -> Callable[..., Any]:
         return trails.climbs[slot]
 
     def climb_all(
-        sources: Sources,
-        pace: Pace,
+        mixture: Mixture,
+        tolerances: Tolerances,
         climbs: _Climbs,
         kernels: Kernels,
         models: Models,
@@ -87,7 +91,7 @@ def _compile(variant: Variant) -> Callable[..., Any]:
         last = lanes.scratch(features)
         slope = lanes.scratch(slope_size)
         count = made = 0
-        group, fineness = -1, np.float32(1) / pace.trail
+        group, fineness = -1, np.float32(1) / tolerances.trail
         guess = np.float32(1)  # of the weight here, from the last pull
         for start in range(len(climbs.starts)):
             if climbs.groups[start] != group:
@@ -104,21 +108,23 @@ def _compile(variant: Variant) -> Callable[..., Any]:
                     break
 
                 trusted: Any = False
-                if made and pace.reach:
+                if made and tolerances.reach:
                     model, distance = nearest(models, made, scaled)
                     guess = models.firmness[model]
-                    if distance <= pace.reach * pace.reach:
+                    if distance <= tolerances.reach * tolerances.reach:
                         length = follow(models, model, scaled, move)
                         onward = np.float32(0)
                         for k in range(features):
                             onward += move[k] * last[k]
-                        trusted = onward >= 0 and distance <= pace.trust * pace.trust * length
+                        trusted = (
+                            onward >= 0 and distance <= tolerances.trust * tolerances.trust * length
+                        )
                 while not trusted:
                     for k in range(features):
                         at[k] = scaled[k] * widths[k]
-                    least = pace.neglect * max(guess, _NOTHING)
-                    weight = pull(sources, kernels, group, widths, at, least, move, slope)
-                    model = keep(models, made, scaled, move, slope, weight, pace)
+                    least = tolerances.neglect * max(guess, _NOTHING)
+                    weight = pull(mixture, kernels, group, widths, at, least, move, slope)
+                    model = keep(models, made, scaled, move, slope, weight, tolerances)
                     firmness = models.firmness[model]
                     trusted = not gaussian or firmness * _MISJUDGED >= guess or guess < _NOTHING
                     guess = max(firmness, guess / np.float32(256))

@@ -1,4 +1,4 @@
-"""The fast engine: climbs over a few thousand Gaussian sources, which stand for all the points."""
+"""The fast engine: climbs over a few thousand Gaussians, which stand for all the points."""
 
 import functools
 import itertools
@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from msseg.meanshift.accuracy import ACCURACIES, Pace
+from msseg.meanshift.accuracy import ACCURACIES, Tolerances
 from msseg.meanshift.cells import Cells
 from msseg.meanshift.climbing import climb
 from msseg.meanshift.engine import Bandwidths, Partition
 from msseg.meanshift.linking import link
+from msseg.meanshift.mixture import Mixture, Variant, index_mixture, moments_of
 from msseg.meanshift.pooling import Pooling
-from msseg.meanshift.sources import Sources, Variant, index_sources, moments_of
 from msseg.meanshift.tree import compact_order
 from msseg.meanshift.voting import Voting
 from msseg.runtime.indexing import gather, number_pairs
@@ -47,9 +47,9 @@ class FastEngine:
         self._smallest, self._gaussian = widths[0], kernel == "gaussian"
         self._accuracy, self._threads = ACCURACIES[kernel][accuracy], threads
         self._pooling = Pooling(self._points, self._masses, widths, steps, self._accuracy)
-        self._cells = self._pooling.sources(np.zeros(len(points), np.int32))
+        self._cells = self._pooling.mixture(np.zeros(len(points), np.int32))
         # Most jobs need these, and they can be made while the sites are.
-        self._balloon_sources = threads.start(self._index_balloon_sources)
+        self._balloon_mixture = threads.start(self._index_balloon_mixture)
 
     @functools.cached_property
     def site_of(self) -> np.ndarray:
@@ -60,12 +60,12 @@ class FastEngine:
     ) -> Iterable[Partition]:
         starts, order = self._starts
         variant = self._variant(estimator)
-        sources = self._sources(
+        mixture = self._mixtures(
             variant, tables, groups[self.site_of] if variant.sample_point else groups
         )
-        pace = self._accuracy.selection
+        tolerances = self._accuracy.selection
         return self._partitions(
-            sources, variant, pace, starts, order, tables, groups, _SITES_PER_TASK
+            mixture, variant, tolerances, starts, order, tables, groups, _SITES_PER_TASK
         )
 
     def spread(self, values: np.ndarray) -> np.ndarray:
@@ -77,11 +77,11 @@ class FastEngine:
             bandwidths.groups,
             self._variant(estimator),
         )
-        sources, pace = self._sources(variant, tables, groups), self._accuracy.last
-        order = self._cells.points_in(self._balloon_sources().tree.order)
+        mixture, tolerances = self._mixtures(variant, tables, groups), self._accuracy.last
+        order = self._cells.points_in(self._balloon_mixture().tree.order)
         return next(
             self._partitions(
-                sources, variant, pace, self._points, order, tables, groups, _POINTS_PER_TASK
+                mixture, variant, tolerances, self._points, order, tables, groups, _POINTS_PER_TASK
             )
         )
 
@@ -108,32 +108,32 @@ class FastEngine:
     def _voting(self) -> Voting:
         return Voting(self._points, self._sites, _VOTE_WIDTH * self._smallest)
 
-    def _index_balloon_sources(self) -> Sources:
+    def _index_balloon_mixture(self) -> Mixture:
         moments = moments_of(self._cells, self._points, self._masses, self._variant("balloon"))
-        return index_sources(moments, self._smallest, self._gaussian)
+        return index_mixture(moments, self._smallest, self._gaussian)
 
-    def _sources(self, variant: Variant, tables: np.ndarray, groups: np.ndarray) -> list[Sources]:
-        """Return the sources under each table. `groups` is of the points."""
+    def _mixtures(self, variant: Variant, tables: np.ndarray, groups: np.ndarray) -> list[Mixture]:
+        """Return the mixture under each table. `groups` is of the points."""
         if not variant.sample_point:
-            return [self._balloon_sources()] * len(tables)
-        cells = self._pooling.sources(groups)
+            return [self._balloon_mixture()] * len(tables)
+        cells = self._pooling.mixture(groups)
         moments = moments_of(cells, self._points, self._masses, variant)
         own = groups[cells.order[cells.starts[:-1]]]
-        index = functools.partial(index_sources, moments, self._smallest, self._gaussian)
+        index = functools.partial(index_mixture, moments, self._smallest, self._gaussian)
         return self._threads.map(index, [table[own] for table in tables])
 
     def _partitions(
         self,
-        sources: Sequence[Sources],
+        mixtures: Sequence[Mixture],
         variant: Variant,
-        pace: Pace,
+        tolerances: Tolerances,
         starts: np.ndarray,
         order: np.ndarray,
         tables: np.ndarray,
         groups: np.ndarray,
         per_task: int,
     ) -> Iterator[Partition]:
-        """Partition the starts under each table with its sources. `order` is a compact one."""
+        """Partition the starts under each table with its mixture. `order` is a compact one."""
         if variant.sample_point:  # such a climb does not depend on its start's bandwidths
             widths, runs_of = tables.min(axis=1, keepdims=True), np.zeros_like(groups)
         else:
@@ -144,7 +144,7 @@ class FastEngine:
         def task(which: tuple[int, slice]) -> tuple[np.ndarray, np.ndarray]:
             scale, run = which
             bandwidths = Bandwidths(widths[scale], runs_of[run])
-            return climb(sources[scale], variant, pace, starts[run], bandwidths)
+            return climb(mixtures[scale], variant, tolerances, starts[run], bandwidths)
 
         done = iter(self._threads.each(task, itertools.product(range(len(tables)), runs)))
 

@@ -1,7 +1,7 @@
 """Linear models of many mean shift steps, which the climbs that pass nearby share.
 
 Near a place, one step is the linear map δ → shift + slope · δ. Applying it 2, 4, 8, … times by
-squaring gives the place that so many literal steps would reach, for one pass over the sources.
+squaring gives the place that so many literal steps would reach, for one pass over the mixture.
 """
 
 from collections.abc import Callable
@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.meanshift.accuracy import Pace
-from msseg.meanshift.sources import Variant
+from msseg.meanshift.accuracy import Tolerances
+from msseg.meanshift.mixture import Variant
 from msseg.meanshift.tree import FAR, aligned
 from msseg.runtime import lanes
 from msseg.runtime.jit import inlined
@@ -75,14 +75,14 @@ def compile_models(variant: Variant) -> tuple[Callable[..., Any], ...]:
         return length
 
     @inlined
-    def compound(move: Any, slope: Any, stride: float) -> tuple[Any, Any]:
-        """Extend one step to as many as fit the stride. Returns them, and if more add nothing."""
+    def compound(move: Any, slope: Any, leap: float) -> tuple[Any, Any]:
+        """Extend one step to as many as fit the leap. Returns them, and if more add nothing."""
         more, squared = lanes.scratch(vector_size), lanes.scratch(matrix_size)
         length, steps = np.float32(0), np.float32(1)
         for k in range(features):
             length += move[k] * move[k]
         for _ in range(_DOUBLINGS if coupled else 0):
-            if length >= stride * stride:
+            if length >= leap * leap:
                 break
             along = added = size = steepest = np.float32(0)
             for k in range(coupled):
@@ -100,8 +100,8 @@ def compile_models(variant: Variant) -> tuple[Callable[..., Any], ...]:
             if steepest > _UNSTABLE:
                 break
             longer, part = length + along + along + added, np.float32(1)
-            if longer > stride * stride:  # take the part of it that reaches the stride
-                part = (np.sqrt(along * along + added * (stride * stride - length)) - along) / added
+            if longer > leap * leap:  # take the part of it that reaches the leap
+                part = (np.sqrt(along * along + added * (leap * leap - length)) - along) / added
             length, steps = longer, steps + part * steps
             for k in range(coupled):
                 move[k] += part * more[k]
@@ -113,16 +113,26 @@ def compile_models(variant: Variant) -> tuple[Callable[..., Any], ...]:
 
     @inlined
     def keep(
-        models: Models, made: int, at: Any, shift: Any, slope: Any, weight: float, pace: Pace
+        models: Models,
+        made: int,
+        at: Any,
+        shift: Any,
+        slope: Any,
+        weight: float,
+        tolerances: Tolerances,
     ) -> int:
         """Make a model from one step at `at`, in the place of the oldest. Returns which it is."""
         row, length = np.uint64(made % KEPT), np.float32(0)
         for k in range(features):
             length += shift[k] * shift[k]
-        steps, settled = compound(shift, slope, pace.stride)
+        steps, settled = compound(shift, slope, tolerances.leap)
         # Many steps that add up to little prove nothing, unless the first was short as well.
-        still = pace.still * steps if length < pace.still * pace.still else pace.still
-        models.rests[row] = pace.rest if settled else still
+        still = (
+            tolerances.still * steps
+            if length < tolerances.still * tolerances.still
+            else tolerances.still
+        )
+        models.rests[row] = tolerances.rest if settled else still
         models.firmness[row] = weight / steps
         for k in range(features):
             if made < KEPT and made % LANES == 0:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.meanshift.sources import Sources, Variant
+from msseg.meanshift.mixture import Mixture, Variant
 from msseg.meanshift.tree import aligned, nearby_blocks, search_space
 from msseg.runtime import lanes
 from msseg.runtime.jit import inlined
@@ -16,17 +16,17 @@ _EDGE = np.float32(1 + 1e-5)  # of Epanechnikov's kernel: rounding must drop no 
 
 
 class Kernels(NamedTuple):
-    """The sources' kernels under one group's bandwidths. A block's are made when first needed."""
+    """The Gaussians' kernels under one group's bandwidths. A block's are made when first needed."""
 
     groups: np.ndarray  # (blocks,) whose they are
     rows: np.ndarray  # (blocks, entries + 1, LANES) the inverse of H + C, then the height
     found: np.ndarray  # room for a search
 
 
-def room_for_kernels(sources: Sources) -> Kernels:
-    blocks, entries, _ = sources.covariances.shape
+def room_for_kernels(mixture: Mixture) -> Kernels:
+    blocks, entries, _ = mixture.covariances.shape
     rows = aligned((blocks, entries + 1, LANES))
-    return Kernels(np.full(blocks, -1, np.int32), rows, search_space(sources.tree))
+    return Kernels(np.full(blocks, -1, np.int32), rows, search_space(mixture.tree))
 
 
 def _compile_kernel(variant: Variant) -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -40,14 +40,14 @@ def _compile_kernel(variant: Variant) -> tuple[Callable[..., Any], Callable[...,
         return k if k == j else features + max(k, j) * (max(k, j) - 1) // 2 + min(k, j)
 
     @inlined
-    def make_kernel(sources: Sources, block: int, widths: Any, rows: np.ndarray) -> None:
+    def make_kernel(mixture: Mixture, block: int, widths: Any, rows: np.ndarray) -> None:
         """Invert H + C by sweeping each pivot, which leaves minus the inverse."""
         matrix, volume = lanes.scratch(matrix_size), lanes.splat(1)
         for place in range(entries):
-            lanes.store(matrix, place, lanes.load(sources.covariances, block * entries + place))
+            lanes.store(matrix, place, lanes.load(mixture.covariances, block * entries + place))
         for k in range(features):
             if sample_point:
-                own = lanes.load(sources.own, block * features + k)
+                own = lanes.load(mixture.own, block * features + k)
             else:
                 own = lanes.splat(widths[k] * widths[k])
             inverse = 1 / (lanes.load(matrix, k) + own)
@@ -67,7 +67,7 @@ def _compile_kernel(variant: Variant) -> tuple[Callable[..., Any], Callable[...,
         first = block * (entries + 1)
         for place in range(entries):
             lanes.store(rows, first + place, 0 - lanes.load(matrix, place))
-        lanes.store(rows, first + entries, lanes.load(sources.masses, block) * lanes.sqrt(volume))
+        lanes.store(rows, first + entries, lanes.load(mixture.masses, block) * lanes.sqrt(volume))
 
     return entry, make_kernel
 
@@ -80,11 +80,11 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
     entry, make_kernel = _compile_kernel(variant)
 
     @inlined
-    def weigh(sources: Sources, rows: np.ndarray, block: int, at: Any, tilts: Any) -> Any:
+    def weigh(mixture: Mixture, rows: np.ndarray, block: int, at: Any, tilts: Any) -> Any:
         """Return a block's weights. `tilts` gets the gradients of their logarithms."""
         offsets, first = lanes.scratch(vector_size), block * (entries + 1)
         for k in range(features):
-            lanes.store(offsets, k, lanes.load(sources.tree.columns, block * features + k) - at[k])
+            lanes.store(offsets, k, lanes.load(mixture.tree.columns, block * features + k) - at[k])
         distance = lanes.splat(0)
         for k in range(features):
             tilt = lanes.load(rows, first + k) * lanes.load(offsets, k)
@@ -99,7 +99,7 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
 
     @inlined
     def pull(
-        sources: Sources,
+        mixture: Mixture,
         kernels: Kernels,
         group: int,
         widths: Any,
@@ -114,15 +114,15 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
         """
         reach = lanes.scratch(features)
         for k in range(features):
-            variance = sources.spread[k] + np.float32(0 if sample_point else widths[k] * widths[k])
+            variance = mixture.spread[k] + np.float32(0 if sample_point else widths[k] * widths[k])
             reach[k] = np.sqrt((_HALF_LOG2E if gaussian else np.float32(1)) / variance)
         limit = -np.log2(least) if gaussian else _EDGE
-        first, last = nearby_blocks(sources.tree, features, at, reach, limit, kernels.found)
+        first, last = nearby_blocks(mixture.tree, features, at, reach, limit, kernels.found)
         for position in range(first, last):
             block = np.uint32(kernels.found[np.uint64(position)])
             if kernels.groups[block] != group:
                 kernels.groups[block] = group
-                make_kernel(sources, block, widths, kernels.rows)
+                make_kernel(mixture, block, widths, kernels.rows)
 
         weights, tilts = lanes.scratch(LANES), lanes.scratch(vector_size)
         gradient, shifts = lanes.scratch(vector_size), lanes.scratch(vector_size)
@@ -135,13 +135,13 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
             lanes.clear_tally(bends, place)
         for position in range(first, last):
             block = kernels.found[np.uint64(position)]
-            weight = weigh(sources, kernels.rows, block, at, tilts)
+            weight = weigh(mixture, kernels.rows, block, at, tilts)
             lanes.add_to_tally(weights, 0, weight)
             for k in range(features):
                 # With one bandwidth for all, it is factored out, and the slope is symmetric.
                 own = weight
                 if sample_point:
-                    own = weight * lanes.load(sources.own, block * features + k)
+                    own = weight * lanes.load(mixture.own, block * features + k)
                     lanes.add_to_tally(gradient, k, weight * lanes.load(tilts, k))
                 pulled = own * lanes.load(tilts, k)
                 lanes.add_to_tally(shifts, k, pulled)

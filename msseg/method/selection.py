@@ -7,7 +7,7 @@ import numpy as np
 
 from msseg.meanshift.engine import Bandwidths, Engine, Partition
 from msseg.method.rules import RULES
-from msseg.method.stability import instability, laws_of_points, pooled
+from msseg.method.stability import gaussians_of_points, instability, pooled
 from msseg.method.variants import Method
 from msseg.runtime.indexing import number_pairs
 
@@ -55,16 +55,16 @@ def select_bandwidths(
         tables[:, :, features] = scales[:, None]
         partitions = engine.partition_sites(tables, groups, method.estimator)
 
-        # 2. Describe each cluster by the law of its points, over this domain's features.
-        sites = laws_of_points(points[:, features], masses, engine.site_of)
-        labels, laws, divergences = [], [], []
+        # 2. Describe each cluster by the Gaussian of its points, over this domain's features.
+        sites = gaussians_of_points(points[:, features], masses, engine.site_of)
+        labels, gaussians, divergences = [], [], []
         for scale, partition in enumerate(partitions):
             observe(index, scale, partition)
             labels.append(partition.labels)
-            laws.append(pooled(sites, labels[-1]))
+            gaussians.append(pooled(sites, labels[-1]))
             # 3. Compare the clusters of each site at three neighbouring scales.
             if scale >= 2:
-                divergences.append(instability(laws[-3:], labels[-3:], floor[features]))
+                divergences.append(instability(gaussians[-3:], labels[-3:], floor[features]))
 
         # 4. Keep the most stable scale.
         verdicts.append(RULES[method.selection](np.array(divergences)))

@@ -1,53 +1,19 @@
 """The report's method on any points: choose the bandwidths, then partition with them."""
 
-import functools
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from msseg.errors import OptionError
 from msseg.meanshift.engine import Engine, Partition
 from msseg.meanshift.exact import ExactEngine, expected_seconds
 from msseg.meanshift.fast import FastEngine
 from msseg.method.selection import Choice, Domain, select_bandwidths
 from msseg.method.variants import Method
+from msseg.runtime.progress import Listener, Progress
 from msseg.runtime.threads import Threads
 
 _LONG_WAIT = 120  # seconds
-
-
-class Progress(NamedTuple):
-    """Passed to a `progress` callback after each partition.
-
-    For a picture in tiles, `done` over `total` is the share of the work, and the rest is empty.
-    """
-
-    done: int  # partitions so far
-    total: int
-    domain: str  # its features' names; empty for the last partition
-    scale: int  # from 1; 0 for the last partition
-
-
-class Listener(NamedTuple):
-    """Who hears of the work as it goes."""
-
-    progress: Callable[[Progress], None] | None = None
-    warn: Callable[[str], None] = functools.partial(warnings.warn, category=RuntimeWarning)
-
-    @classmethod
-    def of(cls, progress: Any) -> "Listener":
-        if progress is not None and not callable(progress):
-            raise OptionError("progress must be a function of one argument, such as print")
-        return cls(progress)
-
-    def report(self, progress: Progress) -> None:
-        if self.progress is not None:
-            self.progress(progress)
-
-    def report_share(self, done: int, total: int) -> None:
-        self.report(Progress(done, total, "", 0))
 
 
 class Problem(NamedTuple):

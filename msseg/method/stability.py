@@ -8,7 +8,7 @@ from msseg.runtime.indexing import number_pairs
 from msseg.runtime.jit import compiled
 
 
-class Laws(NamedTuple):
+class Gaussians(NamedTuple):
     """The size, mean and covariance (divisor n) of each of several sets of points."""
 
     counts: np.ndarray  # (sets,)
@@ -16,23 +16,25 @@ class Laws(NamedTuple):
     covariances: np.ndarray  # (sets, features, features)
 
 
-def laws_of_points(points: np.ndarray, masses: np.ndarray, labels: np.ndarray) -> Laws:
-    """Return the law of the points of each label, which run from 0 without a gap."""
+def gaussians_of_points(points: np.ndarray, masses: np.ndarray, labels: np.ndarray) -> Gaussians:
+    """Return the Gaussian of the points of each label, which run from 0 without a gap."""
     features = points.shape[1]
     means = np.array(points, np.float64, order="C")
-    return pooled(Laws(masses, means, np.zeros((0, features, features))), labels)
+    return pooled(Gaussians(masses, means, np.zeros((0, features, features))), labels)
 
 
-def pooled(laws: Laws, labels: np.ndarray) -> Laws:
-    """Return the law of the union of the sets of each label."""
-    count, features = int(labels.max()) + 1, laws.means.shape[1]
-    sums = Laws(np.zeros(count), np.zeros((count, features)), np.zeros((count, features, features)))
-    _pool(laws, np.ascontiguousarray(labels, np.int32), sums)
+def pooled(gaussians: Gaussians, labels: np.ndarray) -> Gaussians:
+    """Return the Gaussian of the union of the sets of each label."""
+    count, features = int(labels.max()) + 1, gaussians.means.shape[1]
+    sums = Gaussians(
+        np.zeros(count), np.zeros((count, features)), np.zeros((count, features, features))
+    )
+    _pool(gaussians, np.ascontiguousarray(labels, np.int32), sums)
     return sums
 
 
 def jensen_shannon(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    """Return the divergence of each set of normal laws: means (laws, sets, k), and (…, k, k)."""
+    """Return the divergence of each set of n Gaussians: means (n, sets, k), and (n, sets, k, k)."""
     summed = covariances.sum(axis=0)
     offsets = means - means.mean(axis=0)
     if means.shape[-1] == 1:  # LAPACK's overhead on 1×1 matrices would outweigh the arithmetic
@@ -44,31 +46,35 @@ def jensen_shannon(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     return (mixed - own.mean(axis=0) + (offsets * solved).sum(axis=(0, 2))) / 2
 
 
-def instability(laws: list[Laws], labels: list[np.ndarray], floor: np.ndarray) -> np.ndarray:
-    """Return each site's divergence, from its labels and the clusters' laws at three scales."""
+def instability(
+    gaussians: list[Gaussians], labels: list[np.ndarray], floor: np.ndarray
+) -> np.ndarray:
+    """Return each site's divergence, from its labels and clusters' Gaussians at three scales."""
     triples, firsts = number_pairs(number_pairs(labels[0], labels[1])[0], labels[2])
-    picks = [(law, label[firsts]) for law, label in zip(laws, labels, strict=True)]
-    means = np.stack([law.means[pick] for law, pick in picks])
-    covariances = np.stack([law.covariances[pick] for law, pick in picks]) + np.diag(floor)
+    picks = [(gaussian, label[firsts]) for gaussian, label in zip(gaussians, labels, strict=True)]
+    means = np.stack([gaussian.means[pick] for gaussian, pick in picks])
+    covariances = np.stack([gaussian.covariances[pick] for gaussian, pick in picks]) + np.diag(
+        floor
+    )
     return jensen_shannon(means, covariances)[triples]
 
 
 @compiled
-def _pool(laws: Laws, labels: np.ndarray, sums: Laws) -> None:
-    features = laws.means.shape[1]
+def _pool(gaussians: Gaussians, labels: np.ndarray, sums: Gaussians) -> None:
+    features = gaussians.means.shape[1]
     for i in range(len(labels)):
-        sums.counts[labels[i]] += laws.counts[i]
+        sums.counts[labels[i]] += gaussians.counts[i]
         for k in range(features):
-            sums.means[labels[i], k] += laws.counts[i] * laws.means[i, k]
+            sums.means[labels[i], k] += gaussians.counts[i] * gaussians.means[i, k]
     for label in range(len(sums.counts)):
         for k in range(features):
             sums.means[label, k] /= sums.counts[label]
     for i in range(len(labels)):
         label = labels[i]
-        share = laws.counts[i] / sums.counts[label]
+        share = gaussians.counts[i] / sums.counts[label]
         for k in range(features):
             for j in range(features):
-                offset = laws.means[i, k] - sums.means[label, k]
-                between = offset * (laws.means[i, j] - sums.means[label, j])
-                within = laws.covariances[i, k, j] if len(laws.covariances) else 0.0
+                offset = gaussians.means[i, k] - sums.means[label, k]
+                between = offset * (gaussians.means[i, j] - sums.means[label, j])
+                within = gaussians.covariances[i, k, j] if len(gaussians.covariances) else 0.0
                 sums.covariances[label, k, j] += share * (within + between)

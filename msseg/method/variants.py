@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 from msseg.errors import OptionError
 
-ESTIMATORS = ("balloon", "sample-point")
-KERNELS = ("gaussian", "epanechnikov")
-SELECTIONS = ("report", "steady")
-ACCURACIES = ("standard", "high", "exact")
+Estimator = Literal["balloon", "sample-point"]
+Kernel = Literal["gaussian", "epanechnikov"]
+Selection = Literal["report", "steady"]
+Accuracy = Literal["standard", "high", "exact"]
+ESTIMATORS, KERNELS, SELECTIONS, ACCURACIES = map(
+    get_args, (Estimator, Kernel, Selection, Accuracy)
+)
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 
 from msseg.errors import OptionError
 from msseg.method.selection import Domain
-from msseg.options.automatic import automatic_for, colour_factors, size_factor
+from msseg.options.automatic import Automatic
 from msseg.options.bandwidths import LARGEST, SMALLEST, Rule, evenly_spaced, parse_bandwidths, spell
 from msseg.options.features import (
     X,
@@ -19,9 +19,13 @@ from msseg.options.features import (
     group_features,
     parse_domains,
 )
-from msseg.options.scales import settle_scales, working_scale
+from msseg.options.norms import settle_norms, working_norm
 from msseg.options.settings import Settings
+from msseg.options.stretch import measure_stretch
 from msseg.picture.samples import Picture
+from msseg.picture.windows import Shape
+
+Lists = list[list[float]]  # of bandwidths, for each feature
 
 _MOST_APART = 4  # bands; more share one domain unless the options name them
 _MOST_UNREDUCED = 8  # more bands in one domain are reduced to their principal components
@@ -47,19 +51,17 @@ class Plan(NamedTuple):
         return [firsts.setdefault(kinds[feature], feature) for feature in sorted(kinds)]
 
 
-def make_plan(settings: Settings, picture: Picture) -> Plan:
-    if settings.objects:
-        return _plan_objects(settings, picture)
+def make_plan(settings: Settings, automatic: Automatic, picture: Picture) -> Plan:
     channels = picture.samples.shape[2]
     lists = _given_lists(settings, picture)
     groups = _groups(settings, lists)
-    color_space = _color_space(settings, picture, lists, groups)
+    color_space = _color_space(settings, automatic, picture, lists, groups)
     names = feature_names(
         channels, color_space if picture.is_colour or color_space == "lab" else None
     )
-    settings = settle_scales(settings, picture, automatic=not any(lists[2:]))
-    working = picture.on(working_scale(settings, channels))
-    _fill_in_automatic(lists, groups, settings, working, color_space)
+    settings = settle_norms(settings, picture, None if any(lists[2:]) else measure_stretch)
+    working = picture.on(working_norm(settings, channels))
+    _fill_in_automatic(lists, groups, automatic, working, color_space)
 
     domains = []
     for group in groups:
@@ -81,32 +83,14 @@ def make_plan(settings: Settings, picture: Picture) -> Plan:
     return Plan(settled, names, domains)
 
 
-def position_bandwidths(settings: Settings, height: int, width: int) -> list[float]:
+def position_bandwidths(settings: Settings, automatic: Automatic, shape: Shape) -> list[float]:
     """Return the bandwidths in x and y, ascending, which the picture's size alone settles."""
-    factor = size_factor(settings, height, width)
-    automatic = [end * factor for end in automatic_for(settings).position]
-    lists = dict.fromkeys("xy", automatic)
+    usual = [end * automatic.size_factor(shape) for end in automatic.position]
+    lists = dict.fromkeys("xy", usual)
     for rule in parse_bandwidths(settings.bandwidths):
         for name in lists.keys() & rule.names:
-            lists[name] = _in_pixels(rule, height, width) or automatic
+            lists[name] = in_pixels(rule, shape) or usual
     return sorted(lists["x"] + lists["y"])
-
-
-def object_bandwidths(settings: Settings, height: int, width: int) -> list[float]:
-    """Return the one list that objects have; none if it is left to msseg."""
-    return _in_pixels(parse_bandwidths(settings.bandwidths)[-1], height, width)
-
-
-def _plan_objects(settings: Settings, picture: Picture) -> Plan:
-    """Their polarity and their bandwidths must have been settled."""
-    values = object_bandwidths(settings, *picture.samples.shape[:2])
-    settled = dataclasses.replace(
-        settle_scales(settings, picture, automatic=True),
-        bandwidths=spell(values),
-        domains="xy",
-        color_space="rgb",
-    )
-    return Plan(settled, ["x", "y"], [Domain([X, Y], np.column_stack([values, values]))])
 
 
 def is_reduced(settings: Settings, bands: int) -> bool:
@@ -131,26 +115,26 @@ def _names_any(settings: Settings, *wanted: str) -> bool:
     return any(name in names for names in groups for name in wanted)
 
 
-def _in_pixels(rule: Rule, height: int, width: int) -> list[float]:
+def in_pixels(rule: Rule, shape: Shape) -> list[float]:
     if not rule.relative:
         return rule.values
-    values = [value * max(height, width) / 100 for value in rule.values]
+    values = [value * max(shape) / 100 for value in rule.values]
     if values[0] < SMALLEST or values[-1] > LARGEST:
         raise OptionError(f"bandwidths in percent come to {values[0]:g} to {values[-1]:g} pixels")
     return values
 
 
-def _given_lists(settings: Settings, picture: Picture) -> list[list[float]]:
+def _given_lists(settings: Settings, picture: Picture) -> Lists:
     """Return each feature's bandwidths; none where they are left to msseg."""
-    height, width, channels = picture.samples.shape
-    lists: list[list[float]] = [[] for _ in range(2 + channels)]
+    channels = len(picture.bands)
+    lists: Lists = [[] for _ in range(2 + channels)]
     for rule in parse_bandwidths(settings.bandwidths):
         for k in features_named(rule.names, channels):
-            lists[k] = _in_pixels(rule, height, width)
+            lists[k] = in_pixels(rule, picture.shape)
     return lists
 
 
-def _groups(settings: Settings, lists: list[list[float]]) -> list[list[int]]:
+def _groups(settings: Settings, lists: Lists) -> list[list[int]]:
     channels = len(lists) - 2
     domains = parse_domains(settings.domains) if settings.domains else []
     unnamed = all(name in ("x", "y") for names in domains for name in names)
@@ -159,17 +143,21 @@ def _groups(settings: Settings, lists: list[list[float]]) -> list[list[int]]:
     return group_features(domains, channels)
 
 
-def _alike(lists: list[list[float]]) -> bool:
+def _alike(lists: Lists) -> bool:
     return all(values == lists[2] for values in lists[2:])
 
 
 def _color_space(
-    settings: Settings, picture: Picture, lists: list[list[float]], groups: list[list[int]]
+    settings: Settings,
+    automatic: Automatic,
+    picture: Picture,
+    lists: Lists,
+    groups: list[list[int]],
 ) -> str:
     channels = len(lists) - 2
     as_one = _alike(lists) and (
         any(set(range(2, len(lists))) <= set(group) for group in groups)
-        or len(lists[2] or range(automatic_for(settings).scales)) == 1
+        or len(lists[2] or range(automatic.scales)) == 1
     )
     if settings.color_space == "lab" and channels not in (1, 3):
         raise OptionError(f"color space lab needs a grey or colour picture, not {channels} bands")
@@ -181,32 +169,25 @@ def _color_space(
     if as_one and is_reduced(settings, channels):
         return "pca"
     in_lab = picture.is_for_the_eye or (channels == 3 and _names_any(settings, "l", "a"))
-    for_people = settings.regions is not None and in_lab
-    return settings.color_space or ("lab" if for_people else "rgb")
+    return settings.color_space or ("lab" if automatic.prefers_lab and in_lab else "rgb")
 
 
 def _fill_in_automatic(
-    lists: list[list[float]],
-    groups: list[list[int]],
-    settings: Settings,
-    picture: Picture,
-    color_space: str,
+    lists: Lists, groups: list[list[int]], automatic: Automatic, picture: Picture, color_space: str
 ) -> None:
-    height, width, _ = picture.samples.shape
-    automatic = automatic_for(settings)
-    measured = functools.cache(lambda: colour_factors(settings, picture, color_space))
+    measured = functools.cache(lambda: automatic.colour_factors(picture, color_space))
     for group in groups:
         given = max(len(lists[k]) for k in group)
         count = given if given > 1 and automatic.scales > 1 else automatic.scales
         for k in group:
             if not lists[k]:
                 ends = automatic.position if k in (X, Y) else automatic.colour
-                factor = size_factor(settings, height, width) if k in (X, Y) else measured()[k - 2]
+                factor = automatic.size_factor(picture.shape) if k in (X, Y) else measured()[k - 2]
                 first, last = (max(round(end * factor, 2), SMALLEST) for end in ends)
                 lists[k] = evenly_spaced(first, last, count) if count > 1 else [first]
 
 
-def _spell_lists(lists: list[list[float]], names: list[str]) -> str:
+def _spell_lists(lists: Lists, names: list[str]) -> str:
     sharing: dict[str, str] = {}
     for values, name in zip(lists, names, strict=True):
         sharing[spell(values)] = sharing.get(spell(values), "") + name

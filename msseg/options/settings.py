@@ -4,9 +4,9 @@ import contextlib
 import math
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from msseg.errors import OptionError
 from msseg.extras import NEEDS_GEO, installed
@@ -35,8 +35,6 @@ class Settings(Method):
     stretch: Any = None
     mean_size: Any = None
     objects: str | None = None
-
-    measures_confidence: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,16 +92,11 @@ class Settings(Method):
         if self.objects and "confidence" in extras:
             raise OptionError("objects have no confidence map: it is of the report's selection")
 
-    def giving(self, *extras: str) -> "Settings":
-        """Return these settings, for a run that does the work that these outputs need."""
-        self.check_can_give(*extras)
-        return _WithConfidence(**asdict(self)) if "confidence" in extras else self
 
-
-class _WithConfidence(Settings):
-    """No field says so, since the result is the same, and so must its record be."""
-
-    measures_confidence = True
+def grouping_name(settings: Mapping[str, Any]) -> str:
+    """Return the folder in `groupings` that these settings ask for."""
+    names = {"objects": "objects", "mean_size": "segments", "regions": "regions"}
+    return next((name for option, name in names.items() if settings.get(option)), "clusters")
 
 
 def flag(name: str) -> str:
@@ -124,7 +117,7 @@ def check_jobs(jobs: Any) -> int | None:
     return None if jobs is None else check_whole("jobs", jobs, 1, "4")
 
 
-def check_regions(regions: Any) -> int | str:
+def check_regions(regions: Any) -> Any:
     if isinstance(regions, str) and regions == "auto":
         return regions
     return check_whole("regions", regions, 1, "12, or auto")

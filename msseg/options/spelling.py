@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from msseg.options.settings import Settings, flag
+from msseg.options.settings import Settings, flag, grouping_name
 
 _LONGEST_RANGES_SPELT = 100  # characters
 
 
 def spell_count(count: int, settings: Mapping[str, Any]) -> str:
     """Say how many labels there are, by the name of what they stand for."""
-    nouns = {"objects": "object", "mean_size": "segment", "regions": "region", "min_size": "region"}
-    noun = next((noun for name, noun in nouns.items() if settings.get(name)), "cluster")
+    name = grouping_name(settings)
+    noun = "region" if name == "clusters" and settings.get("min_size") else name.removesuffix("s")
     return f"{count} {noun}{'s' * (count != 1)}"
 
 

@@ -1,4 +1,4 @@
-"""The stretch: the scale on which a picture has about a photograph's contrast.
+"""The stretch: the norm on which a picture has about a photograph's contrast.
 
 Automatic bandwidths and the merge cost work on stretched levels, so they see the same picture
 whatever its gain, offset and container.
@@ -6,9 +6,9 @@ whatever its gain, offset and container.
 
 import numpy as np
 
+from msseg.picture.normalization import Normalization, Range
 from msseg.picture.ranges import tidied_top, widened
-from msseg.picture.scale import Range, Scale
-from msseg.picture.survey import Spread, Survey
+from msseg.picture.statistics import Spread, Statistics
 
 _ALIKE = 4  # red, green and blue share a range while it is at most this many times each one's own
 
@@ -26,32 +26,27 @@ _LARGEST_PIT = 0.3  # of the pixels
 _LEAST_DEPTH = 12  # the land spans this many times its noise, and its step between values
 
 
-def measure_stretch(survey: Survey, colour: bool) -> Scale:
+def measure_stretch(statistics: Statistics, colour: bool) -> Normalization:
     """`colour` says that the bands are red, green and blue, whose balance is worth keeping."""
     with np.errstate(over="ignore", invalid="ignore"):  # values may be near a float's limit
-        ends = [_land(spread) for spread in survey.spreads]
-    noises = [spread.noise for spread in survey.spreads]
-    usual = [(land[0], spread.usual[1]) for land, spread in zip(ends, survey.spreads, strict=True)]
+        ends = [_land(spread) for spread in statistics.spreads]
+    noises = [spread.noise for spread in statistics.spreads]
+    usual = [
+        (land[0], spread.usual[1]) for land, spread in zip(ends, statistics.spreads, strict=True)
+    ]
     # A cloud is bright in every band; what is bright in some only is a colour.
     clouded = all(land[1] != whole[1] for land, whole in zip(ends, usual, strict=True))
     for candidate in ([ends] if clouded else [ends, usual]) if colour else []:
-        if shared := _shared(candidate, noises):
+        if shared := shared_range(candidate, noises):
             return shared
-    return Scale(tuple(map(widened, ends, noises)), soft=True)
+    return Normalization(tuple(map(widened, ends, noises)), soft=True)
 
 
-def plain_stretch(survey: Survey, colour: bool) -> Scale:
-    """Return the stretch for objects, which must not be taken for clouds."""
-    ends, noises = zip(*((spread.usual, spread.noise) for spread in survey.spreads), strict=True)
-    own = Scale(tuple(map(widened, ends, noises)), soft=True)
-    return (colour and _shared(list(ends), list(noises))) or own
-
-
-def _shared(ends: list[Range], noises: list[float]) -> Scale | None:
+def shared_range(ends: list[Range], noises: list[float]) -> Normalization | None:
     """Return one range for all bands, unless that would silence one of them."""
     lows, highs = zip(*ends, strict=True)
-    own = Scale(tuple(map(widened, ends, noises)))
-    shared = Scale.of(widened((min(lows), max(highs)), max(noises)), len(ends), soft=True)
+    own = Normalization(tuple(map(widened, ends, noises)))
+    shared = Normalization.of(widened((min(lows), max(highs)), max(noises)), len(ends), soft=True)
     heard = own.widths() >= shared.widths() / _ALIKE
     return shared if heard[np.less(lows, highs)].all() else None
 

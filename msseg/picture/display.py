@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.picture.bands import COLOURS, Band
-from msseg.picture.scale import Scale
+from msseg.picture.normalization import Normalization
 
 _PRIMARIES = {band.role: tint for band, tint in zip(COLOURS, np.eye(3), strict=True)}
 _FIRST_THREE = {1: [0], 2: [0, 1, 1]}
@@ -17,13 +17,13 @@ _BESIDE_COLOURS = 0.5  # the weight of further bands in a picture that has true 
 
 
 class Display(NamedTuple):
-    scale: Scale
+    norm: Normalization
     mix: np.ndarray  # (bands, 1 or 3): what each band adds to grey, or to red, green and blue
 
     def colours(self, levels: np.ndarray) -> np.ndarray:
-        """Return uint8 (…, 1 or 3) for (…, bands) levels of this scale."""
-        shown = levels.clip(0, None if self.scale.soft else 255)
-        if self.scale.soft:  # what lies above a stretch keeps some detail
+        """Return uint8 (…, 1 or 3) for (…, bands) levels of this norm."""
+        shown = levels.clip(0, None if self.norm.soft else 255)
+        if self.norm.soft:  # what lies above a stretch keeps some detail
             above = (shown - _KNEE).clip(0)
             shown += (255 - _KNEE) * np.tanh(above / (255 - _KNEE) / _ROLL) - above
         if not np.array_equal(self.mix, np.eye(len(self.mix))):

@@ -6,8 +6,8 @@ means the same on all of a camera's pictures. Otherwise each band gets its own.
 
 import numpy as np
 
-from msseg.picture.scale import Range, Scale
-from msseg.picture.survey import Survey, extremes_of
+from msseg.picture.normalization import Normalization, Range
+from msseg.picture.statistics import Statistics, extremes_of
 
 NOISE_LEVELS = 8  # a measured range is wide enough to keep the noise's deviation within these
 
@@ -17,22 +17,27 @@ _ROUNDING_SLACK, _OVERSHOOT = 1e-3, 0.1
 _SOUND = 0.1  # values that fill less of a range would be lost in it
 
 
-def default_range(survey: Survey) -> Scale:
-    bands = len(survey.patches)
-    if (top := eight_bit_top(survey)) is not None:
-        return Scale.of((0, top), bands)
-    lows, highs = np.array([spread.usual for spread in survey.spreads]).T
+def default_range(statistics: Statistics) -> Normalization:
+    bands = len(statistics.patches)
+    if (top := eight_bit_top(statistics)) is not None:
+        return Normalization.of((0, top), bands)
+    lows, highs = np.array([spread.usual for spread in statistics.spreads]).T
     usual = float(lows.min()), float(highs.max())
-    for extremes, slack in ((_tame_extremes(survey, usual), _ROUNDING_SLACK), (usual, _OVERSHOOT)):
-        low, high = _full_scale(extremes, survey.dtype, slack)
+    for extremes, slack in (
+        (_tame_extremes(statistics, usual), _ROUNDING_SLACK),
+        (usual, _OVERSHOOT),
+    ):
+        low, high = _full_scale(extremes, statistics.dtype, slack)
         if usual[0] == usual[1] or usual[1] / 2 - usual[0] / 2 >= _SOUND * (high / 2 - low / 2):
-            return Scale.of(widened((low, high), 0), bands)
-    return own_ranges(survey)
+            return Normalization.of(widened((low, high), 0), bands)
+    return own_ranges(statistics)
 
 
-def own_ranges(survey: Survey) -> Scale:
+def own_ranges(statistics: Statistics) -> Normalization:
     """Return each band's range without its wild pixels."""
-    return Scale(tuple(widened(spread.usual, spread.noise) for spread in survey.spreads))
+    return Normalization(
+        tuple(widened(spread.usual, spread.noise) for spread in statistics.spreads)
+    )
 
 
 def widened(ends: Range, noise: float) -> Range:
@@ -54,25 +59,27 @@ def tidied_top(low: float, top: float) -> float:
     return tidy if abs(tidy - top) <= 1e-12 * (top / 2 - low / 2) else top
 
 
-def eight_bit_top(survey: Survey) -> float | None:
+def eight_bit_top(statistics: Statistics) -> float | None:
     """If the samples are 8-bit values v, 257 v or v / 255, return what stands for 255."""
-    low, high = survey.extremes
-    for top in {"f": (1.0, 255.0), "b": (1.0,)}.get(survey.dtype.kind, (255.0, 65535.0)):
+    low, high = statistics.extremes
+    for top in {"f": (1.0, 255.0), "b": (1.0,)}.get(statistics.dtype.kind, (255.0, 65535.0)):
         if low >= -_ROUNDING_SLACK * top and high <= (1 + _ROUNDING_SLACK) * top:
             if low < high < top / 510:  # so small that all would round to 0
                 return None
-            levels = survey.patches[:, ::2, ::2] * np.float64(255 / top)
+            levels = statistics.patches[:, ::2, ::2] * np.float64(255 / top)
             return None if (abs(levels - np.rint(levels)) > 1e-3).any() else top
     return None
 
 
-def _tame_extremes(survey: Survey, usual: Range) -> Range:
+def _tame_extremes(statistics: Statistics, usual: Range) -> Range:
     """Return the extremes, unless they are fill values or lie a whole span past the usual ones."""
     reach = usual[1] - usual[0]
     bottom, top = usual[0] - reach, usual[1] + reach
     with np.errstate(over="ignore"):
-        seen = extremes_of(survey.patches[(survey.patches >= bottom) & (survey.patches <= top)])
-    low, high = survey.extremes
+        seen = extremes_of(
+            statistics.patches[(statistics.patches >= bottom) & (statistics.patches <= top)]
+        )
+    low, high = statistics.extremes
     return low if low >= bottom else seen[0], high if high <= top else seen[1]
 
 

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.limits import check_limits
-from msseg.picture.bands import Band, Layers, are_colours, plain_bands
+from msseg.limits import check_limits, spell_shape
+from msseg.picture.bands import Band, Layers, are_colours
 from msseg.picture.blocks import row_blocks
 from msseg.picture.calibration import PixelSize
 from msseg.picture.georeference import Georeference
+from msseg.picture.normalization import Normalization, Range
 from msseg.picture.ranges import default_range
-from msseg.picture.scale import Range, Scale
-from msseg.picture.survey import Survey, take_survey
+from msseg.picture.statistics import Statistics, take_statistics
+from msseg.picture.windows import Shape
 
 
 @dataclass(frozen=True)
@@ -27,15 +28,19 @@ class Picture:
     """
 
     samples: np.ndarray  # (H, W, C) the bands in use, in the input's own type and units
-    scale: Scale
+    norm: Normalization
     # (H, W), True where a pixel is used; None if all are. Other pixels can hold anything.
     mask: np.ndarray | None
     layers: Layers
     chosen: tuple[int, ...]  # which of the layers are in use
-    survey: Callable[[], Survey]  # taken when first asked for
+    statistics: Callable[[], Statistics]  # taken when first asked for
     georeference: Georeference | None = None
     pixel_size: PixelSize | None = None
     notices: tuple[str, ...] = ()  # lines for the user, without the file's name
+
+    @property
+    def shape(self) -> Shape:
+        return self.samples.shape[:-1]
 
     @property
     def bands(self) -> list[Band]:
@@ -50,8 +55,8 @@ class Picture:
         """Grey or colour, as against a set of measurements."""
         return len(self.chosen) == 1 or self.is_colour
 
-    def on(self, scale: Scale) -> "Picture":
-        return replace(self, scale=scale)
+    def on(self, norm: Normalization) -> "Picture":
+        return replace(self, norm=norm)
 
     def part(self, window: tuple[Any, ...]) -> "Picture":
         """Return a window, for its levels only."""
@@ -65,23 +70,10 @@ class Picture:
 
     def levels(self, window: tuple[Any, ...] = np.s_[:, :]) -> np.ndarray:
         """Return a window as new C-contiguous float32 (h, w, C), with 0 where masked."""
-        levels = self.scale.levels(self.samples[window])
+        levels = self.norm.levels(self.samples[window])
         if self.mask is not None:
             np.copyto(levels, 0, where=~self.mask[window][..., None])
         return levels
-
-
-def picture_from_array(array: Any, *, mask: Any = None) -> Picture:
-    """Make a Picture of an (H, W) or (H, W, C) array of real numbers, which is left unchanged.
-
-    A pixel is left out where `mask` is zero, and where any of its bands is NaN or is masked
-    in a NumPy masked array. Raises InputError for an array that cannot be segmented.
-    """
-    samples = as_bands(array)
-    used = both(unmasked_pixels(array), None if mask is None else as_mask(mask, samples.shape))
-    bands = samples.shape[2]
-    layers = Layers(samples, plain_bands(bands), tuple(range(1, bands + 1)))
-    return picture_from_layers(layers, range(bands), used)
 
 
 def picture_from_layers(layers: Layers, chosen: Sequence[int], used: np.ndarray | None) -> Picture:
@@ -89,7 +81,7 @@ def picture_from_layers(layers: Layers, chosen: Sequence[int], used: np.ndarray 
     samples, used, extremes = in_use(layers, chosen, used)
     if list(chosen) == list(range(len(layers.bands))):
         layers = layers._replace(samples=samples)
-    return surveyed(samples, used, extremes, layers, chosen)
+    return measured_picture(samples, used, extremes, layers, chosen)
 
 
 def in_use(
@@ -107,34 +99,34 @@ def in_use(
     return samples, used, _finite_extremes(samples, used)
 
 
-def surveyed(
+def measured_picture(
     samples: Any, used: Any, extremes: Range | None, layers: Layers, chosen: Sequence[int]
 ) -> Picture:
     """Make a Picture of what `in_use` gives, or of Mosaics of it."""
     if extremes is None:
         raise InputError("has no pixel to segment: all are transparent, no-data or masked")
-    survey = _Later(functools.partial(take_survey, samples, used, extremes))
+    statistics = _Later(functools.partial(take_statistics, samples, used, extremes))
     is_bytes = samples.dtype == np.uint8
-    scale = Scale.of(extremes, len(chosen)) if is_bytes else default_range(survey())
-    return Picture(samples, scale, used, layers, tuple(chosen), survey)
+    norm = Normalization.of(extremes, len(chosen)) if is_bytes else default_range(statistics())
+    return Picture(samples, norm, used, layers, tuple(chosen), statistics)
 
 
 @dataclass
 class _Later:
     """As functools.cache, but it can be pickled along with a result."""
 
-    take: Callable[[], Survey]
-    survey: Survey | None = None
+    take: Callable[[], Statistics]
+    taken: Statistics | None = None
 
-    def __call__(self) -> Survey:
-        self.survey = self.survey or self.take()
-        return self.survey
+    def __call__(self) -> Statistics:
+        self.taken = self.taken or self.take()
+        return self.taken
 
 
 def as_bands(array: Any) -> np.ndarray:
     """Return an (H, W, C) view of an array, or raise InputError if it cannot be a picture."""
     samples = with_band_axis(array)
-    check_limits(*samples.shape)
+    check_limits(samples.shape[:-1], samples.shape[-1])
     return samples
 
 
@@ -168,8 +160,8 @@ def as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
 def check_mask_fits(mask: tuple[int, ...], picture: tuple[int, ...]) -> None:
     if mask[:2] != picture[:2]:
         raise InputError(
-            f"the mask is {mask[1]} x {mask[0]} pixels and the picture "
-            f"{picture[1]} x {picture[0]}; they must be the same size"
+            f"the mask is {spell_shape(mask[:2])} pixels and the picture"
+            f" {spell_shape(picture[:2])}; they must be the same size"
         )
 
 
@@ -196,7 +188,7 @@ def _without_nan(samples: np.ndarray) -> np.ndarray | None:
 
 
 def _finite_extremes(samples: np.ndarray, used: np.ndarray | None) -> Range:
-    if samples.dtype == np.uint8:  # spares photographs a pass; the survey finds their true ends
+    if samples.dtype == np.uint8:  # spares photographs a pass; the statistics find their true ends
         return 0.0, 255.0
     low, high = math.inf, -math.inf
     for rows in row_blocks(samples):

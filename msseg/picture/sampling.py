@@ -1,4 +1,4 @@
-"""Turn pixels into points. A large picture gives one pixel of each square tile."""
+"""Turn pixels into points. A large picture gives one pixel of each small square."""
 
 from typing import NamedTuple
 
@@ -12,14 +12,14 @@ _LEAST_ACROSS = {"standard": 8, "high": 16}
 
 
 class Sample(NamedTuple):
-    """A picture's levels on a coarser grid: one value for each tile of `stride` pixels a side."""
+    """A picture's levels on a coarser grid: one value for each square of `stride` pixels a side."""
 
     stride: int
     levels: np.ndarray  # (rows, columns, channels) float32
-    used: np.ndarray  # (rows, columns); False for a tile that is masked throughout
+    used: np.ndarray  # (rows, columns); False for a square that is masked throughout
 
     def points(self) -> np.ndarray:
-        """Return (x, y, channels) of each used tile, at its centre, in reading order."""
+        """Return (x, y, channels) of each used square, at its centre, in reading order."""
         rows, columns, channels = self.levels.shape
         points = np.empty((rows, columns, 2 + channels), np.float32)
         centres = np.arange(max(rows, columns)) * self.stride + (self.stride - 1) / 2
@@ -46,18 +46,18 @@ def choose_stride(pixels: int, smallest_bandwidth: float, accuracy: str) -> int:
 
 
 def pick(pixels: Pixels, stride: int) -> Sample:
-    """Take one used pixel of each tile. Unlike an average, that leaves the density as it is."""
+    """Take one used pixel of each square. Unlike an average, that leaves the density as it is."""
     mask = pixels.picture.mask
     height, width, _ = pixels.picture.samples.shape
     if stride == 1:
         return Sample(1, pixels.levels(), np.ones((height, width), bool) if mask is None else mask)
     tops, lefts = np.mgrid[:height:stride, :width:stride]
-    # A seeded random place in each tile, lest a regular pattern in the picture beat with the grid.
+    # A seeded random place in each square, lest a regular pattern beat with the grid.
     down, across = np.random.RandomState(0).randint(stride, size=(2, *tops.shape))
     rows, columns = np.minimum(tops + down, height - 1), np.minimum(lefts + across, width - 1)
     if mask is None:
         return Sample(stride, pixels.levels((rows, columns)), np.ones(rows.shape, bool))
-    first = _tiles(mask, stride).swapaxes(1, 2).reshape(*rows.shape, -1).argmax(axis=2)
+    first = _squares(mask, stride).swapaxes(1, 2).reshape(*rows.shape, -1).argmax(axis=2)
     kept = mask[rows, columns]
     rows = np.where(kept, rows, tops + first // stride)
     columns = np.where(kept, columns, lefts + first % stride)
@@ -65,7 +65,7 @@ def pick(pixels: Pixels, stride: int) -> Sample:
 
 
 def average(pixels: Pixels, stride: int) -> Sample:
-    """Take the mean of each tile's used pixels."""
+    """Take the mean of each square's used pixels."""
     if stride == 1:
         return pick(pixels, 1)
     picture = pixels.picture
@@ -82,6 +82,6 @@ def average(pixels: Pixels, stride: int) -> Sample:
     return Sample(stride, pixels.encoded(means), np.array(counts) > 0)
 
 
-def _tiles(mask: np.ndarray, stride: int) -> np.ndarray:
+def _squares(mask: np.ndarray, stride: int) -> np.ndarray:
     padded = np.pad(mask, [(0, -side % stride) for side in mask.shape])
     return padded.reshape(len(padded) // stride, stride, -1, stride)

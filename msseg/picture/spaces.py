@@ -71,7 +71,7 @@ def components(picture: Picture) -> Pixels:
     The first component is the bands' mean times the root of their number. Distances are kept, but
     for what the dropped components held.
     """
-    levels = picture.scale.levels(picture.survey().pixels()).astype(np.float64)
+    levels = picture.norm.levels(picture.statistics().pixels()).astype(np.float64)
     bands = levels.shape[1]
     even = np.full((bands, 1), bands**-0.5)
     rest = levels - levels.mean(axis=1, keepdims=True)

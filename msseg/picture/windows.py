@@ -1,54 +1,61 @@
-"""Rectangles of a picture, grids of them, and arrays that are kept in parts."""
+"""Boxes in a picture of any number of axes, grids of them, and arrays that are kept in parts."""
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-Shape = tuple[int, int]
+Shape = tuple[int, ...]  # a picture's sides, without its bands; rows and columns come last
 
 
-class Window(NamedTuple):
-    """Indexes an array as it is. Its slices are spelt out, and a step thins it."""
-
-    rows: slice
-    columns: slice
+class Window(tuple[slice, ...]):
+    """A slice for each axis, which indexes an array as it is. A step thins it."""
 
     @classmethod
-    def of(cls, shape: Sequence[int], index: Sequence[slice] = np.s_[:, :]) -> "Window":
-        """Return the part of a picture that two slices take."""
-        return cls(*(slice(*part.indices(side)) for part, side in zip(index, shape, strict=False)))
+    def of(cls, shape: Shape, index: Sequence[slice] = ()) -> "Window":
+        """Return the part of a picture that these slices take. Further axes are taken whole."""
+        index = [*index, *[slice(None)] * (len(shape) - len(index))]
+        return cls(slice(*part.indices(side)) for part, side in zip(index, shape, strict=True))
 
     @property
     def shape(self) -> Shape:
-        return _length(self.rows), _length(self.columns)
+        return tuple(map(_length, self))
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def grown(self, margin: int, shape: Sequence[int]) -> "Window":
+    @property
+    def corner(self) -> np.ndarray:
+        return np.array([part.start for part in self])
+
+    def holds(self, places: Sequence[np.ndarray]) -> np.ndarray:
+        """Tell which places, given as an array for each axis, lie in the box."""
+        axes = zip(self, places, strict=True)
+        return np.all([(part.start <= at) & (at < part.stop) for part, at in axes], axis=0)
+
+    def grown(self, margin: int, shape: Shape) -> "Window":
         """Return this window with a margin, as far as a picture of this shape has one."""
         return Window.of(shape, [slice(max(s.start - margin, 0), s.stop + margin) for s in self])
 
-    def centred(self, size: Sequence[int], shape: Sequence[int]) -> "Window":
+    def centred(self, size: Shape, shape: Shape) -> "Window":
         """Return a window of this size about this one's centre, moved to lie in the picture."""
         parts = []
-        for part, side, length in zip(self, size, shape, strict=False):
+        for part, side, length in zip(self, size, shape, strict=True):
             start = max(min((part.start + part.stop - side) // 2, length - side), 0)
             parts.append(slice(start, start + side))
         return Window.of(shape, parts)
 
     def meet(self, other: "Window") -> "Window":
-        """Return the pixels of this window that lie in the other's rectangle."""
+        """Return the pixels of this window that lie in the other's box."""
         parts = []
         for ours, theirs in zip(self, other, strict=True):
             start = ours.start + max(-((ours.start - theirs.start) // ours.step), 0) * ours.step
             parts.append(slice(start, max(min(ours.stop, theirs.stop), start), ours.step))
-        return Window(*parts)
+        return Window(parts)
 
     def within(self, outer: "Window") -> "Window":
         """Return where these pixels are in an array of the outer window's."""
@@ -56,7 +63,7 @@ class Window(NamedTuple):
         for ours, theirs in zip(self, outer, strict=True):
             start, step = (ours.start - theirs.start) // theirs.step, ours.step // theirs.step
             parts.append(slice(start, start + _length(ours) * step, step))
-        return Window(*parts)
+        return Window(parts)
 
 
 @dataclass(frozen=True)
@@ -67,33 +74,37 @@ class Grid:
     cell: Shape
 
     @property
+    def counts(self) -> Shape:
+        return tuple(-(-side // cell) for side, cell in zip(self.shape, self.cell, strict=True))
+
+    @property
     def across(self) -> int:
-        return -(-self.shape[1] // self.cell[1])
+        return self.counts[-1]
 
     def __len__(self) -> int:
-        return -(-self.shape[0] // self.cell[0]) * self.across
+        return math.prod(self.counts)
 
     def window(self, index: int) -> Window:
-        places = zip(divmod(index, self.across), self.cell, strict=True)
+        places = zip(map(int, np.unravel_index(index, self.counts)), self.cell, strict=True)
         return Window.of(self.shape, [slice(n * side, (n + 1) * side) for n, side in places])
 
     def touching(self, window: Window) -> list[int]:
         """Return the cells that hold some pixel of a window."""
-        rows, columns = (
-            np.unique(np.arange(part.start, part.stop, part.step) // side).tolist()
-            for part, side in zip(window, self.cell, strict=True)
-        )
-        return [row * self.across + column for row in rows for column in columns]
+        cells = [0]
+        for part, side, count in zip(window, self.cell, self.counts, strict=True):
+            places = np.unique(np.arange(part.start, part.stop, part.step) // side).tolist()
+            cells = [cell * count + place for cell in cells for place in places]
+        return cells
 
 
 @dataclass(frozen=True)
 class Mosaic:
-    """An array that is too large to hold. Two slices of it give an ordinary one."""
+    """An array that is too large to hold. A window of it gives an ordinary one."""
 
     grid: Grid
     dtype: np.dtype
     fetch: Callable[[int], np.ndarray | None]  # a cell's values, or None for zeros
-    bands: tuple[int, ...] | None = None  # which to take along a third axis, if there is one
+    bands: tuple[int, ...] | None = None  # which to take along a last axis, if there is one
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -103,14 +114,15 @@ class Mosaic:
         return self.grid.shape[0]
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        window = Window.of(self.shape, (index, slice(None)) if isinstance(index, slice) else index)
-        found = np.zeros(window.shape + self.shape[2:], self.dtype)
-        for cell, values in self._cells(window):
-            part = window.meet(cell)
-            values = values[part.within(cell)]
-            if self.bands is not None and self.bands != tuple(range(values.shape[2])):
-                values = values[..., self.bands]
-            found[part.within(window)] = values
+        window = Window.of(self.grid.shape, [index] if isinstance(index, slice) else index)
+        found = np.zeros(window.shape + self.shape[len(window) :], self.dtype)
+        for number in self.grid.touching(window):
+            if (values := self.fetch(number)) is not None:
+                cell = self.grid.window(number)
+                values = values[window.meet(cell).within(cell)]
+                if self.bands is not None and self.bands != tuple(range(values.shape[-1])):
+                    values = values[..., self.bands]
+                found[window.meet(cell).within(window)] = values
         return found
 
     def with_bands(self, bands: Sequence[int]) -> "Mosaic":
@@ -121,11 +133,6 @@ class Mosaic:
         mosaic = replace(self, fetch=functools.lru_cache(2 * self.grid.across)(self.fetch))
         corners = zip(tops.tolist(), lefts.tolist(), strict=True)
         return np.array([mosaic[y : y + size[0], x : x + size[1]] for y, x in corners])
-
-    def _cells(self, window: Window) -> Iterable[tuple[Window, np.ndarray]]:
-        for index in self.grid.touching(window):
-            if (values := self.fetch(index)) is not None:
-                yield self.grid.window(index), values
 
 
 def _length(part: slice) -> int:

@@ -1,64 +1,121 @@
-"""From clusters to connected labels: regions, segments, or pieces of a minimum size.
+"""What the pipeline asks of a way of grouping pixels. Each way is a folder in `groupings`."""
 
-Each way is imported when it is used, so that most runs are spared it.
-"""
+from __future__ import annotations
 
-import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from msseg.options.plan import position_bandwidths
-from msseg.options.scales import viewing_scale
+import numpy as np
+
+from msseg.options.plan import Plan
+from msseg.options.settings import Settings, grouping_name
 from msseg.picture.samples import Picture
-from msseg.pipeline.segmentation import Segmentation
-from msseg.regions.labels import level_sums, relabel
+from msseg.picture.windows import Shape, Window
+from msseg.pipeline.modemap import ModeMap
 from msseg.runtime.threads import Threads
 
-
-def grouped(found: Segmentation, picture: Picture, threads: Threads) -> Segmentation:
-    """Return the clusters grouped as their settings ask."""
-    settings = found.plan.settings
-    if settings.regions is not None:
-        return with_hierarchy(found, threads).cut(settings.regions)
-    if settings.mean_size is not None:
-        return _in_segments(found, picture, settings.mean_size, threads)
-    if settings.min_size is None and not settings.objects:
-        return found
-    from msseg.regions.pieces import absorb_small
-
-    labels = found.labels
-    if settings.min_size and not settings.objects:
-        labels = absorb_small(labels, picture, settings.min_size)
-    sums = level_sums(labels, picture.on(found.display.scale))
-    return dataclasses.replace(found, labels=labels, region_sums=sums)
+if TYPE_CHECKING:
+    from msseg.pipeline.notices import Tally
+    from msseg.pipeline.run import Run
+    from msseg.pipeline.segmentation import Segmentation
+    from msseg.runtime.tile_store import Arrays
 
 
-def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
-    """Add the merge hierarchy over the clusters, if it is not there yet."""
-    if found.hierarchy is not None:
-        return found
-    found.plan.settings.check_can_give("hierarchy")
-    if found.plan.settings.mean_size:  # of several tiles: its segments are the leaves
-        return _in_segments(found, found.need_picture("merging"), 1, threads)
-    from msseg.regions.photographs.building import build_hierarchy
-
-    picture, settings = found.need_picture("merging"), found.plan.settings
-    bandwidth = position_bandwidths(settings, *found.labels.shape)[0]
-    clusters = found.labels
-    if found.region_sums is not None and found.modemap.clusters.any():
-        clusters = relabel(found.modemap.rows, found.modemap.clusters)
-    seen, least = picture.on(viewing_scale(settings, picture)), settings.min_size or 1
-    hierarchy = build_hierarchy(clusters, seen, found.display.scale, bandwidth, least, threads)
-    return dataclasses.replace(found, hierarchy=hierarchy)
+def grouping_for(settings: Settings) -> Grouping:
+    """A way is imported when it is used, so that a run is spared the others."""
+    name = grouping_name(vars(settings))
+    return getattr(import_module(f"msseg.groupings.{name}.grouping"), name.title())(settings)
 
 
-def _in_segments(
-    found: Segmentation, picture: Picture, mean_size: float, threads: Threads
-) -> Segmentation:
-    from msseg.regions.pieces import connected_pieces
-    from msseg.regions.segments.building import build_segments
+class Grouping(ABC):
+    is_connected = True  # each label is one piece, and is drawn in its mean colour
+    background: int | None = None  # its grey, if pixels that are used may have no label
+    has_shapes = False  # in the table
+    makes_choices = True  # of its own about the bands, even if bandwidths are given
+    choosable = slice(1, -1)  # the scales of a list
+    keeps_tiled_modes = True
+    tile_min_size: int | None = None  # what a seam leaves smaller joins a neighbour
+    finishes_on_graph = False  # of all the tiles' labels, by `node_sums` and `merge_nodes`
 
-    settings, pieces = found.plan.settings, connected_pieces(found.labels)
-    seen = picture.on(viewing_scale(settings, picture))
-    tree = build_segments(
-        pieces, seen, found.display.scale, mean_size, settings.min_size or 1, threads
-    )
-    return dataclasses.replace(found, labels=tree.leaves, region_sums=tree.sums, hierarchy=tree)
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def observe(self, picture: Picture) -> Any:
+        """Return what `informed_by` needs of a picture, beyond its statistics."""
+        return None
+
+    def informed_by(self, observations: Sequence[Any]) -> Grouping:
+        """Return this grouping with what the pixels of one or more pictures decide."""
+        return self
+
+    @abstractmethod
+    def plan(self, picture: Picture) -> Plan:
+        """Settle every option, from the picture's size and statistics alone."""
+
+    @abstractmethod
+    def find_modes(self, run: Run, threads: Threads) -> ModeMap:
+        """Return the modes of the run's pixels, in their own space and norm."""
+
+    def finer(self, run: Run, tally: Tally) -> Settings | None:
+        """Return settings to start again with, if these gave too few clusters."""
+        return None
+
+    @abstractmethod
+    def label(self, found: Segmentation, threads: Threads) -> Segmentation:
+        """Make the labels of a picture of one tile, from its clusters."""
+
+    @abstractmethod
+    def notices(self, tally: Tally, picture: Picture) -> Iterator[str]:
+        """Say why the labels may not be what was meant, and which option helps."""
+
+    def typical_side(self, found: Segmentation) -> float:
+        return found.whole.typical_side
+
+    def with_hierarchy(self, found: Segmentation, threads: Threads) -> Segmentation:
+        """`Settings.check_can_give` refuses this and `cut` to a way that has none."""
+        raise NotImplementedError
+
+    def cut(self, found: Segmentation, regions: int | str) -> Segmentation:
+        raise NotImplementedError
+
+    @abstractmethod
+    def memory(self, shape: Shape, bands: int, pixels: int) -> float:
+        """Return the peak bytes a pixel, when a tile of so many is worked on."""
+
+    def mode_features(self, bands: int) -> int:
+        """Return how many features of a mode are kept for nearly every pixel of a tile."""
+        return 0
+
+    def can_tile(self, shape: Shape) -> bool:
+        return True
+
+    @abstractmethod
+    def margins(self, shape: Shape) -> tuple[int, int, int]:
+        """Return the `Layout`'s margin, reach and overlap."""
+
+    @abstractmethod
+    def step_costs(self, shape: Shape) -> dict[str, float]:
+        """Return about how long the tiles' steps take, for the time left."""
+
+    def for_tiles(self, picture: Picture) -> Grouping:
+        """Return this grouping with all that its tiles need to know of the whole picture."""
+        return self
+
+    def merge_tile(self, run: Run, index: int, window: Window, clusters: np.ndarray) -> Arrays:
+        """Return the `labels` of a tile and its overlap, and what else `cut_tile` needs."""
+        return {"labels": clusters}
+
+    def stopping_level(self, run: Run) -> int:
+        return 0
+
+    def cut_tile(self, tile: Arrays, level: int) -> np.ndarray:
+        return tile["labels"]
+
+    def node_sums(self, nodes: np.ndarray, picture: Picture) -> np.ndarray:
+        raise NotImplementedError
+
+    def merge_nodes(self, sums: np.ndarray, borders: np.ndarray) -> np.ndarray:
+        """Return each node's label. A border is two nodes and a length."""
+        raise NotImplementedError

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from msseg.labels.maps import look_up
 from msseg.picture.windows import Window
 from msseg.pipeline.modemap import TABLES, ModeMap
 from msseg.pipeline.segmentation import Segmentation
-from msseg.regions.labels import look_up
 from msseg.runtime.indexing import narrowed
-from msseg.runtime.shelf import Arrays
+from msseg.runtime.tile_store import Arrays
 
 
 class Patchwork:

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-import dataclasses
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.errors import InputError, OptionError
+from msseg.errors import InputError
+from msseg.labels.hierarchy import Hierarchy
+from msseg.labels.maps import look_up
+from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
-from msseg.options.scales import range_scale
 from msseg.picture.calibration import PixelSize
 from msseg.picture.display import Display
 from msseg.picture.georeference import Georeference
 from msseg.picture.lab import from_lab
+from msseg.picture.normalization import Normalization
 from msseg.picture.samples import Picture
-from msseg.picture.scale import Scale
+from msseg.pipeline.grouping import Grouping, grouping_for
 from msseg.pipeline.modemap import ModeMap
-from msseg.regions.hierarchy import Hierarchy
-from msseg.regions.labels import look_up, pool_rows, relabel
-from msseg.regions.segments.counting import island_areas, mean_size_for
 
 
-class Facts(NamedTuple):
+class Metadata(NamedTuple):
     """What outputs repeat of the input picture."""
 
     band_names: list[str]  # of the bands in use; empty where the file has none
@@ -31,8 +31,8 @@ class Facts(NamedTuple):
     georeference: Georeference | None
 
 
-def facts_of(picture: Picture) -> Facts:
-    return Facts([band.name for band in picture.bands], picture.pixel_size, picture.georeference)
+def metadata_of(picture: Picture) -> Metadata:
+    return Metadata([band.name for band in picture.bands], picture.pixel_size, picture.georeference)
 
 
 class Whole(NamedTuple):
@@ -45,7 +45,7 @@ class Whole(NamedTuple):
     @property
     def typical_side(self) -> float:
         """That of a square of a label's mean area, were no pixel masked."""
-        return (self.shape[0] * self.shape[1] / max(self.labels, 1)) ** 0.5
+        return (math.prod(self.shape) / max(self.labels, 1)) ** (1 / len(self.shape))
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Segmentation:
     modemap: ModeMap
     labels: np.ndarray  # (H, W) int32 from 1; 0 where masked, and around objects
     display: Display
-    facts: Facts
+    metadata: Metadata
     picture: Picture | None = None  # not kept in files
     region_sums: np.ndarray | None = None  # of displayed levels, once the labels are regions
     hierarchy: Hierarchy | None = None
@@ -64,6 +64,10 @@ class Segmentation:
     # A window has labels of its own, and `numbers` gives what each is in the whole, ascending.
     numbers: np.ndarray | None = None
     part_of: Whole | None = None
+
+    @property
+    def grouping(self) -> Grouping:
+        return grouping_for(self.plan.settings)
 
     @property
     def count(self) -> int:
@@ -93,58 +97,25 @@ class Segmentation:
         table[:, selected], table[0] = known, np.nan
         return table
 
-    def mean_levels(self) -> tuple[np.ndarray, Scale]:
-        """Return each region's levels, or else each mode's, and the scale that they are on."""
+    def mean_levels(self) -> tuple[np.ndarray, Normalization]:
+        """Return each region's levels, or else each mode's, and the norm that they are on."""
         if self.region_sums is not None:
             areas = np.maximum(self.region_sums[:, :1], 1)
-            return self.region_sums[:, 1:] / areas, self.display.scale
+            return self.region_sums[:, 1:] / areas, self.display.norm
         levels = np.nan_to_num(self.modemap.modes[:, 2:])
         if self.plan.settings.color_space == "lab":
             levels = from_lab(levels)
-        return levels, range_scale(self.plan.settings, levels.shape[1])
+        return levels, range_norm(self.plan.settings, levels.shape[1])
 
     def image(self, window: tuple = np.s_[:, :], display: Display | None = None) -> np.ndarray:
         """Return uint8 grey (H, W) or colour (H, W, 3), with alpha added if pixels are masked."""
-        display, objects = display or self.display, self.plan.settings.objects
-        palette = display.colours(display.scale.converted(*self.mean_levels()))
+        display, background = display or self.display, self.grouping.background
+        palette = display.colours(display.norm.converted(*self.mean_levels()))
         index = (self.modemap.rows if self.region_sums is None else self.labels)[window]
-        if objects:
-            palette[0] = 255 * (objects == "dark")
+        if background is not None:
+            palette[0] = background
         if self.whole.masked:
             palette = np.column_stack([palette, np.full(len(palette), 255, np.uint8)])
             palette = np.vstack([palette, np.zeros_like(palette[0])])
             index = np.where(self.modemap.rows[window] > 0, index, np.int32(len(palette) - 1))
         return look_up(palette[:, 0] if palette.shape[1] == 1 else palette, index)
-
-    def cut(self, regions: int | str) -> Segmentation:
-        """Return this segmentation with its hierarchy cut at a number of regions, or "auto"."""
-        assert self.hierarchy is not None
-        settings = self.plan.settings
-        if settings.mean_size and isinstance(regions, str):
-            raise OptionError("segments have no automatic cut; give a number of them")
-        owners = self.hierarchy.owners(regions)
-        count, notices = int(owners.max()), self.notices
-        if isinstance(regions, int) and count != regions:
-            cause = "the mask keeps them apart"
-            if regions > self.hierarchy.sums[1:, 0].sum():
-                cause = "there are fewer pixels than that"
-            elif count < regions:
-                size = self._mean_size_for(regions)
-                cause = f"there are no more; for that many, use --mean-size {size}"
-            notices += (f"gives {count} region{'s' * (count != 1)}, not {regions}: {cause}",)
-        if not settings.mean_size:
-            settings = dataclasses.replace(settings, regions=regions)
-        else:
-            size = max(self._mean_size_for(count), settings.min_size or 1)
-            settings = dataclasses.replace(settings, mean_size=size)
-        return dataclasses.replace(
-            self,
-            plan=self.plan._replace(settings=settings),
-            labels=relabel(self.hierarchy.leaves, owners),
-            region_sums=pool_rows(self.hierarchy.sums, owners),
-            notices=notices,
-        )
-
-    def _mean_size_for(self, count: int) -> float:
-        assert self.hierarchy is not None
-        return mean_size_for(island_areas(self.hierarchy.sums[:, 0], self.hierarchy.pairs), count)

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from msseg.picture.bands import Band, Layers
 from msseg.picture.blocks import row_blocks
 from msseg.picture.lab import srgb_curve
-from msseg.picture.samples import both, picture_from_array
+from msseg.picture.samples import both, picture_from_layers
 from msseg.reading.raster import DamageError, Raster
 
 _D50 = np.array([0.96422, 1.0, 0.82521])
@@ -84,7 +85,11 @@ def _stretched(raster: Raster) -> Raster:
 def _inverted(raster: Raster) -> np.ndarray:
     samples = raster.samples
     if samples.dtype.kind == "f":  # floats have no fixed black
-        return np.sum(picture_from_array(samples, mask=raster.used).scale.ranges, axis=1) - samples
+        bands = range(samples.shape[2])
+        picture = picture_from_layers(
+            Layers(samples, (Band(),) * len(bands), ()), bands, raster.used
+        )
+        return np.sum(picture.norm.ranges, axis=1) - samples
     return ~samples if samples.dtype.kind == "i" else raster.full_scale - samples
 
 

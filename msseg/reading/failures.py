@@ -15,17 +15,11 @@ _UNSUPPORTED = re.compile(
 )
 
 
-class Detour(Exception):
-    """No failure: the file is to be read in another way."""
-
-
 @contextmanager
 def explained(source: Any, role: str = "") -> Iterator[None]:
     """Raise every failure within as "<role> <path>: <cause>", with those parts that exist."""
     try:
         yield
-    except Detour:
-        raise
     except Exception as error:  # decoders raise every type there is on bad data
         path = os.fsdecode(source) if isinstance(source, str | os.PathLike) else ""
         name = " ".join(filter(None, (role, path)))

@@ -1,22 +1,31 @@
 """Tell what kind of source this is, a file by its content, and hand it to the right reader."""
 
+import contextlib
+import math
 import os
 import re
 import stat
 import sys
+from collections.abc import Iterator
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from msseg.companions.sidecars import envi_data, has_no_data_beside, mask_beside
-from msseg.companions.vrt import is_vrt
 from msseg.errors import InputError
 from msseg.extras import installed
+from msseg.limits import check_limits
 from msseg.picture.samples import as_mask, check_mask_fits
+from msseg.picture.windows import Grid, Window
 from msseg.reading import gdal, ndarrays
 from msseg.reading.failures import explained
-from msseg.reading.raster import Raster, Request
+from msseg.reading.raster import Header, Raster, choose_frame
 from msseg.reading.strictness import captured_logs
 from msseg.reading.suffixes import PICTURE_SUFFIXES
+from msseg.sidecars.beside import envi_data, has_no_data_beside, mask_beside
+from msseg.sidecars.paths import is_path
+from msseg.sidecars.vrt import is_vrt
+
+_LARGEST_BLOCK = 1 << 26  # pixels
 
 # How a file starts, and the module that reads it. Modules are imported when first needed.
 _READERS = (
@@ -32,47 +41,79 @@ _READERS = (
 )
 
 
-def decode(source: Any, request: Request) -> Raster:
-    """Decode one frame of a path, a Pillow image or an array."""
-    if isinstance(source, str | os.PathLike):
-        raster = _decode_file(path := os.fsdecode(source), request)
-        return _masked(raster, mask, request) if (mask := mask_beside(path)) else raster
+def read_header(image: Any, frame: int | None = None, by_window: bool = False) -> Header:
+    with _opened(image, frame, by_window) as header:
+        return header
+
+
+def has_windows(image: Any, frame: int | None = None) -> bool:
+    """Tell whether a window can be had at a fraction of the whole's cost."""
+    if not is_path(image):
+        return False
+    header, mask = read_header(image, frame, by_window=True), mask_beside(os.fsdecode(image))
+    small = header.block and math.prod(map(min, header.block, header.shape)) <= _LARGEST_BLOCK
+    return bool(small) and (mask is None or has_windows(mask, 0))
+
+
+def decode(image: Any, frame: int | None = None, window: Window | None = None) -> Raster:
+    """Decode one frame of a path, a Pillow image or an array. A window needs `has_windows`."""
+    with _opened(image, frame, window is not None) as header:
+        choose_frame(frame, header.frames)
+        check_limits(header.shape, header.bands, streamed=window is not None)
+        raster = header.decode(window) if window else header.decode()
+    if window and header.block:
+        raster = replace(raster, blocks=Grid(header.shape, header.block))
+    if frame is None and header.frames > 1:
+        raster = raster.noting(
+            f"holds {header.frames} frames; using frame {header.frame} (choose with --frame)"
+        )
+    return _with_sidecars(raster, os.fsdecode(image), window) if is_path(image) else raster
+
+
+@contextlib.contextmanager
+def _opened(image: Any, frame: int | None, by_window: bool) -> Iterator[Header]:
+    if is_path(image):
+        with captured_logs(), contextlib.ExitStack() as files:
+            yield _open_file(os.fsdecode(image), frame, by_window, files)
     # Whoever holds a Pillow image has imported Pillow.
-    if isinstance(source, getattr(sys.modules.get("PIL.Image"), "Image", ())):
-        return _reader("pillow").from_image(source, request)
-    return ndarrays.from_array(source, request)
+    elif isinstance(image, getattr(sys.modules.get("PIL.Image"), "Image", ())):
+        yield _reader("pillow").open_image(image, frame)
+    else:
+        yield ndarrays.open_array(image)
 
 
-def _decode_file(path: str, request: Request) -> Raster:
+def _open_file(
+    path: str, frame: int | None, by_window: bool, files: contextlib.ExitStack
+) -> Header:
     if "\0" in path:
         raise InputError("is not a valid file name")
     mode = os.stat(path).st_mode
     if not stat.S_ISREG(mode):  # opening a pipe could wait for ever
         raise InputError("is a folder" if stat.S_ISDIR(mode) else "is not a regular file")
-    with open(path, "rb") as file, captured_logs():
-        start = file.read(1024)
-        if not start:
-            raise InputError("is an empty file")
-        file.seek(0)
-        names = (name for pattern, name in _READERS if re.match(pattern, start[:64], re.DOTALL))
-        name = next(names, None)
-        if name is None and is_vrt(start):
-            return gdal.read(path, "VRT", request)
-        # Raw samples can start like anything, but a preview often shares their header's stem.
-        if not path.lower().endswith((".npy", *PICTURE_SUFFIXES)) and (data := envi_data(path)):
-            return gdal.read(data, "ENVI", request)
-        by_gdal = name == "jpeg2000" and request.window and installed("rasterio")
-        if by_gdal and _reader("jpeg2000").is_plain(start):
-            return gdal.read(path, "JP2OpenJPEG", request)
-        request.no_data_overruled = has_no_data_beside(path) and installed("rasterio")
-        raster = _reader(name or "pillow").read(file, request)
-    return gdal.completed(raster, path, request)
+    file = files.enter_context(open(path, "rb"))  # noqa: SIM115
+    if not (start := file.read(1024)):
+        raise InputError("is an empty file")
+    file.seek(0)
+    name = next((name for head, name in _READERS if re.match(head, start[:64], re.DOTALL)), None)
+    if name is None and is_vrt(start):
+        return files.enter_context(gdal.open_dataset(path, "VRT"))
+    # Raw samples can start like anything, but a preview often shares their header's stem.
+    if not path.lower().endswith((".npy", *PICTURE_SUFFIXES)) and (data := envi_data(path)):
+        return files.enter_context(gdal.open_dataset(data, "ENVI"))
+    by_gdal = name == "jpeg2000" and by_window and installed("rasterio")
+    if by_gdal and _reader("jpeg2000").is_plain(start):
+        return files.enter_context(gdal.open_dataset(path, "JP2OpenJPEG"))
+    return _reader(name or "pillow").open_file(file, frame)
 
 
-def _masked(raster: Raster, path: str, request: Request) -> Raster:
-    with explained(path, role="its mask"):
-        with open(path, "rb") as file:
-            mask = _reader("tiff").read(file, Request(frame=0, window=request.window))
+def _with_sidecars(raster: Raster, path: str, window: Window | None) -> Raster:
+    if raster.no_data is not None and not (has_no_data_beside(path) and installed("rasterio")):
+        raster = raster.without_no_data(raster.no_data)
+    raster = raster if raster.is_complete else gdal.completed(raster, path)
+    if not (beside := mask_beside(path)):
+        return raster
+    with explained(beside, role="its mask"):
+        mask = decode(beside, 0, window)
         check_mask_fits(mask.extent, raster.extent)
         return raster.keeping(as_mask(mask.samples.min(axis=2), raster.samples.shape))
 

@@ -1,26 +1,29 @@
 """What only GDAL reads: VRT and ENVI, and the place and notes kept beside or inside other files."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from msseg.companions.sidecars import camera_model, notes_beside, world_file
-from msseg.companions.vrt import named_files
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
 from msseg.picture.bands import PRIMARIES, Band, holds
 from msseg.picture.calibration import PixelSize, pixel_size
 from msseg.picture.georeference import Georeference
 from msseg.picture.windows import Shape, Window
-from msseg.reading.raster import DamageError, Raster, Request
+from msseg.reading.raster import DamageError, Header, Raster
+from msseg.sidecars.beside import camera_model, notes_beside, world_file
+from msseg.sidecars.vrt import named_files
 
 _UNITS = {1: "m", 0.3048: "ft", 0.30480061: "us_ft", 1000: "km"}  # by their metres
 _VRT_BLOCK = 1024, 4096  # its own says nothing of the files behind it
 
 
-def read(path: str, driver: str, request: Request) -> Raster:
+@contextlib.contextmanager
+def open_dataset(path: str, driver: str) -> Iterator[Header]:
     named_files(path)
     if not installed("rasterio"):
         raise InputError(f"is in the {driver} format, which {NEEDS_GEO}")
@@ -28,19 +31,19 @@ def read(path: str, driver: str, request: Request) -> Raster:
 
     from msseg.picture.gdal import opened
 
+    def decode(window: Window | None = None) -> Raster:
+        if driver == "ENVI":
+            _check_length(path, dataset)
+        return _placed(_pixels(dataset, window or Window.of(dataset.shape)), dataset)
+
     try:
         with opened(os.path.abspath(path), driver) as dataset:
-            request.choose_frame(1)
-            blocks = request.admit(dataset.height, dataset.width, dataset.count, _block(dataset))
-            if driver == "ENVI":
-                _check_length(path, dataset)
-            raster = _pixels(dataset, request.window or Window.of(dataset.shape))
-            return _placed(replace(raster, blocks=blocks), dataset, request)
+            yield Header(dataset.shape, dataset.count, decode, block=_block(dataset))
     except RasterioIOError as error:
         raise DamageError(error.__cause__ or error) from None
 
 
-def completed(raster: Raster, path: str, request: Request) -> Raster:
+def completed(raster: Raster, path: str) -> Raster:
     """Add what a world file, an .aux.xml or a JPEG 2000's own boxes say, as GDAL would."""
     notes = notes_beside(path)
     placed = raster.georeference and raster.georeference.transform
@@ -49,8 +52,7 @@ def completed(raster: Raster, path: str, request: Request) -> Raster:
         return _with_unit(raster)
     what = os.path.basename(holder) if holder else "its georeferencing"
     if not installed("rasterio"):
-        request.notices.append(f"{what} is ignored: reading it {NEEDS_GEO}")
-        return raster
+        return raster.noting(f"{what} is ignored: reading it {NEEDS_GEO}")
     from rasterio.errors import RasterioIOError
 
     from msseg.picture.gdal import opened
@@ -58,13 +60,12 @@ def completed(raster: Raster, path: str, request: Request) -> Raster:
     try:
         with opened(os.path.abspath(path), None) as dataset:
             if dataset.shape == raster.extent:
-                raster = _placed(_noted(raster, dataset) if notes else raster, dataset, request)
+                raster = _placed(_noted(raster, dataset) if notes else raster, dataset)
                 if raster.georeference or notes:
                     return raster
     except RasterioIOError:
         pass
-    request.notices.append(f"{what} is ignored: GDAL cannot read it, or not with this format")
-    return raster
+    return raster.noting(f"{what} is ignored: GDAL cannot read it, or not with this format")
 
 
 def _block(dataset: Any) -> Shape | None:
@@ -84,7 +85,7 @@ def _pixels(dataset: Any, window: Window) -> Raster:
         for k in range(dataset.count):
             samples[..., k] = dataset.read(k + 1, window=ends)
     kinds = [kind.name for kind in dataset.colorinterp]
-    raster = Raster(samples, bands=_bands(dataset, [Band()] * dataset.count))
+    raster = Raster(samples, bands=_bands(dataset, [Band()] * dataset.count), is_complete=True)
     if kinds == ["palette"]:
         table = np.array(list(dataset.colormap(1).values()), np.uint8)
         raster = replace(raster, palette=table[:, :3]).keeping(table[samples[..., 0], 3] > 0)
@@ -121,13 +122,13 @@ def _without_no_data(raster: Raster, dataset: Any) -> Raster:
     return raster
 
 
-def _placed(raster: Raster, dataset: Any, request: Request) -> Raster:
+def _placed(raster: Raster, dataset: Any) -> Raster:
     from msseg.picture.gdal import georeference_of
 
     if (place := georeference_of(dataset)) is None:
         return raster
     if place.wkt:
-        request.notices.append(
+        raster = raster.noting(
             "a GeoTIFF cannot hold its coordinate system, so of the outputs only polygons name it"
         )
     # GDAL ignores the orientation, so turning would move the picture off its map.

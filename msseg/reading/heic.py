@@ -1,16 +1,16 @@
 """HEIC, through the optional pillow-heif. The decoder applies the orientation and the crop."""
 
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from msseg.errors import InputError
 from msseg.extras import needs_extra
 from msseg.reading.heif import grey_if_coded_so
-from msseg.reading.raster import Raster, Request
+from msseg.reading.raster import Header, Raster, choose_frame
 
 
-def read(file: BinaryIO, request: Request) -> Raster:
+def open_file(file: BinaryIO, frame: int | None) -> Header:
     try:
         import pillow_heif
     except ImportError:
@@ -19,11 +19,14 @@ def read(file: BinaryIO, request: Request) -> Raster:
     data = file.read()
     container = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     images = sorted(container, key=lambda image: not image.info["primary"])
-    image = images[request.choose_frame(len(images))]
-    width, height = image.size
-    request.admit(height, width, 3 if image.mode.startswith("RGB") else 1)
+    image = images[frame := choose_frame(frame, len(images))]
+    bands = 3 if image.mode.startswith("RGB") else 1
+    return Header(image.size[::-1], bands, lambda: _decode(image, data), frame, len(images))
+
+
+def _decode(image: Any, data: bytes) -> Raster:
     # A copy, as the decoder owns the buffer.
-    samples = np.atleast_3d(np.array(image))[:, :width]
+    samples = np.atleast_3d(np.array(image))[:, : image.size[0]]
     raster = Raster(
         samples, maximum=2 ** image.info["bit_depth"] - 1, profile=image.info.get("icc_profile")
     )

@@ -11,7 +11,7 @@ import numpy as np
 from PIL.JpegImagePlugin import JpegImageFile, jpeg_factory
 
 from msseg.reading import pillow
-from msseg.reading.raster import DamageError, Raster, Request
+from msseg.reading.raster import DamageError, Header, Raster, choose_frame
 from msseg.reading.strictness import strict_pillow
 
 _FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
@@ -29,22 +29,30 @@ class _Layout:
     end: int
 
 
-def read(file: BinaryIO, request: Request) -> Raster:
+def open_file(file: BinaryIO, frame: int | None) -> Header:
     data = file.read()
     with strict_pillow:
         starts = [0, *_other_views(data)]
-        data = data[starts[request.choose_frame(len(starts))] :]
-        layout = _layout(data)
-        bits = data[layout.frame + 4]
-        if bits != 8:
-            return _read_deep(data, layout, bits, request)
-        image = JpegImageFile(io.BytesIO(data))
-        _admit(image, layout, request)
-        raster = pillow.to_raster(image)
-        # libjpeg paints mid-grey from where a scan runs out.
-        if np.isin(raster.samples[-1, -1], (127, 128)).all():
-            _verify_scan(data, layout)
-        return _masked(raster, data)
+        frame = choose_frame(frame, len(starts))
+        layout = _layout(data := data[starts[frame] :])
+        # Pillow parses the header, for size, EXIF and profile, only if it claims 8 bits.
+        bits, depth = data[layout.frame + 4], layout.frame + 4
+        claimed = data if bits == 8 else data[:depth] + b"\x08" + data[depth + 1 :]
+        image = JpegImageFile(io.BytesIO(claimed))
+
+    def decode() -> Raster:
+        if layout.end < 0:
+            raise DamageError("its end is missing")
+        with strict_pillow:
+            if bits != 8:
+                return _read_deep(data, image, bits)
+            raster = pillow.to_raster(image)
+            # libjpeg paints mid-grey from where a scan runs out.
+            if np.isin(raster.samples[-1, -1], (127, 128)).all():
+                _verify_scan(data, layout)
+            return _masked(raster, data)
+
+    return Header(image.size[::-1], 1 if image.mode == "L" else 3, decode, frame, len(starts))
 
 
 def _masked(raster: Raster, data: bytes) -> Raster:
@@ -62,20 +70,9 @@ def _masked(raster: Raster, data: bytes) -> Raster:
     return raster
 
 
-def _admit(image: JpegImageFile, layout: _Layout, request: Request) -> None:
-    request.admit(image.height, image.width, 1 if image.mode == "L" else 3)
-    if layout.end < 0:
-        raise DamageError("its end is missing")
-
-
-def _read_deep(data: bytes, layout: _Layout, bits: int, request: Request) -> Raster:
+def _read_deep(data: bytes, header: JpegImageFile, bits: int) -> Raster:
     import imagecodecs
 
-    # Pillow parses the header, for size, EXIF and profile, only if it claims 8 bits.
-    header = JpegImageFile(
-        io.BytesIO(data[: layout.frame + 4] + b"\x08" + data[layout.frame + 5 :])
-    )
-    _admit(header, layout, request)
     if header.mode == "CMYK":
         raise NotImplementedError(f"{bits}-bit CMYK JPEG")
     samples = np.atleast_3d(imagecodecs.jpeg8_decode(data))

@@ -1,5 +1,6 @@
 """JPEG 2000, bare or in a JP2 container. The decoder applies palettes, sYCC and profiles."""
 
+import functools
 import re
 import struct
 from typing import BinaryIO
@@ -8,7 +9,7 @@ import imagecodecs
 import numpy as np
 
 from msseg.reading.boxes import boxes
-from msseg.reading.raster import DamageError, Raster, Request
+from msseg.reading.raster import DamageError, Header, Raster
 
 _CODESTREAM = b"\xff\x4f\xff\x51"
 _ALPHA, _PREMULTIPLIED_ALPHA = 1, 2
@@ -19,18 +20,20 @@ _PLAIN = re.compile(rb"ihdr.{8}(..)[\x07-\x0f].*colr\x01..\0\0\0([\x10\x11])", r
 _THREE_GREYS = b"\0\3", b"\x11"  # which are colours here, and mere bands to GDAL
 
 
-def read(file: BinaryIO, request: Request) -> Raster:
+def open_file(file: BinaryIO, frame: int | None) -> Header:
     data = file.read()
     top = {b"jp2c": memoryview(data)} if data.startswith(_CODESTREAM) else dict(boxes(data))
     if b"jp2c" not in top:
         raise DamageError("no pixels follow the header")
     header = dict(boxes(top.get(b"jp2h", b"")))
     right, bottom, left, upper, bands, depth = struct.unpack_from(">8x4I16xHB", top[b"jp2c"])
-    alpha = _alpha(header.get(b"cdef"))
-    request.choose_frame(1)
-    request.admit(bottom - upper, right - left, 3 if b"pclr" in header else bands - bool(alpha))
-    _check_subsampling(top[b"jp2c"][42 : 42 + 3 * bands])
+    decode = functools.partial(_decode, data, top, header, bands, depth)
+    bands = 3 if b"pclr" in header else bands - bool(_alpha(header.get(b"cdef")))
+    return Header((bottom - upper, right - left), bands, decode)
 
+
+def _decode(data: bytes, top: dict, header: dict, bands: int, depth: int) -> Raster:
+    _check_subsampling(top[b"jp2c"][42 : 42 + 3 * bands])
     samples = np.atleast_3d(imagecodecs.jpeg2k_decode(data, planar=False))
     cmyk = b"colr" in header and struct.unpack_from(">B2xI", header[b"colr"]) == _NAMED_CMYK
     # The top bit of the depth marks signed samples.
@@ -39,7 +42,7 @@ def read(file: BinaryIO, request: Request) -> Raster:
         _PLACES.search(body[:200]) for kind, body in boxes(data) if kind in (b"uuid", b"asoc")
     )
     raster = Raster(samples, None, "cmyk" if cmyk else "plain", maximum, placed_inside=placed)
-    if alpha is None:
+    if (alpha := _alpha(header.get(b"cdef"))) is None:
         return raster
     band, kind = alpha
     # The decoder moves the colours to the front.

@@ -24,7 +24,7 @@ _ASPECTS = ((1, 1), (12, 10), (4, 3), (3, 2), (16, 9), (5, 4), (2, 1))
 
 
 @dataclass(frozen=True)
-class Header:
+class ImageMetadata:
     """The upright size, and each extra channel's kind and whether it is premultiplied."""
 
     height: int
@@ -34,6 +34,7 @@ class Header:
     # A lossy picture with an ICC profile is decoded to linear light.
     linear: bool = False
     depth_bit: int = 0  # where in the codestream the two bits that choose the depth start
+    animated: bool = False
 
 
 class _Bits:
@@ -52,21 +53,22 @@ class _Bits:
         return offset + self.take(count)
 
 
-def parse_header(codestream: bytes) -> Header:
+def parse_header(codestream: bytes) -> ImageMetadata:
     bits = _Bits(codestream[2:])
     height, width = _size(bits)
     if bits.take():  # everything else has its default
-        return Header(height, width)
+        return ImageMetadata(height, width)
+    animated = False
     if bits.take():
         if bits.take(3) + 1 > 4:  # an orientation that swaps the sides
             height, width = width, height
-        _skip_to_depth(bits)
+        animated = _skip_to_depth(bits)
     depth_bit = 16 + bits.taken + 1
     maximum = _maximum(bits)
     bits.take()
     extras = tuple(_extra_channel(bits) for _ in range(bits.field(_CHANNEL_COUNT)))
     linear = bits.take(3) == 0b101  # coded as XYB; not the default colours; a profile
-    return Header(height, width, maximum, extras, linear, depth_bit)
+    return ImageMetadata(height, width, maximum, extras, linear, depth_bit, animated)
 
 
 def _size(bits: _Bits) -> tuple[int, int]:
@@ -82,8 +84,8 @@ def _size(bits: _Bits) -> tuple[int, int]:
     return height, height * across // down
 
 
-def _skip_to_depth(bits: _Bits) -> None:
-    """Pass the display size, the preview's size and an animation's timing."""
+def _skip_to_depth(bits: _Bits) -> bool:
+    """Pass the sizes of display and preview, and any animation's timing. Tell if there is one."""
     if bits.take():
         _size(bits)
     if bits.take():
@@ -91,10 +93,11 @@ def _skip_to_depth(bits: _Bits) -> None:
         bits.field(forms)
         if not bits.take(3):
             bits.field(forms)
-    if bits.take():
+    if animated := bits.take():
         for timing in _ANIMATION:
             bits.field(timing)
         bits.take()
+    return bool(animated)
 
 
 def _maximum(bits: _Bits) -> int | None:

@@ -1,14 +1,44 @@
-"""Make one integer a pixel out of a label image's samples."""
+"""Read label images, and reference segmentations: those, or a BSDS `.mat` file with several."""
+
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.picture.samples import as_bands
+from msseg.extras import needs_extra
+from msseg.reading.failures import explained
+from msseg.reading.formats import decode
+from msseg.reading.orientation import upright
 
 
-def to_labels(samples: np.ndarray) -> np.ndarray:
+def read_labels(image: Any) -> np.ndarray:
+    """Read a label image's raw values as an upright (H, W) integer array.
+
+    A palette gives its indices. In a colour picture each colour is a label, and black is 0.
+    """
+    with explained(image):
+        raster = decode(image)
+        return upright(_to_labels(raster.samples), raster.orientation)
+
+
+def read_truth(path: Path) -> list[np.ndarray]:
+    if path.suffix.lower() != ".mat":
+        return [read_labels(path)]
+    with explained(path):
+        try:
+            from scipy.io import loadmat
+        except ImportError:
+            raise InputError(f"reading .mat files {needs_extra('bsds', 'scipy')}") from None
+        with path.open("rb") as file:
+            cells = loadmat(file).get("groundTruth")
+        if cells is None or not cells.size:
+            raise InputError("holds no groundTruth, as the BSDS files do")
+        return [cell["Segmentation"][0, 0] for cell in cells.ravel()]
+
+
+def _to_labels(samples: np.ndarray) -> np.ndarray:
     """Return (H, W) integers that are equal exactly where the (H, W, C) samples are."""
-    samples = as_bands(samples)
     if (samples[..., 1:] == samples[..., :1]).all():
         return _whole_numbers(samples[..., 0])
     if samples.dtype == np.uint8 and samples.shape[2] == 3:

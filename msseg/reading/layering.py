@@ -1,7 +1,6 @@
 """From the rasters of one or more files to the bands of one picture, and those that are in use."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,50 +15,42 @@ _SHADES = 4  # nor does it then have this many values
 _THINNED_SIDE = 128
 
 
-class Choice(NamedTuple):
-    layers: Layers
-    chosen: list[int]  # positions among the layers
-    used: np.ndarray | None
-
-
-class Source(NamedTuple):
-    raster: Raster
-    title: str = ""  # names its bands in a stack, unless it has names of its own
-
-
 def choose_layers(
-    sources: Sequence[Source],
+    rasters: Sequence[Raster],
     wanted: Sequence[int | str] | None,
     nodata: float | None,
     notices: list[str],
-) -> Choice:
-    """Lay the sources' bands one after another. Alpha masks, unless it is among those `wanted`."""
-    described = [_describe(source) for source in sources]
+    titles: Sequence[str] = ("",),
+) -> tuple[Layers, list[int], np.ndarray | None]:
+    """Return the rasters' bands, the positions of those in use, and where these have data.
+
+    Alpha masks, unless it is among those `wanted`. A title names bands that have no name.
+    """
+    described = list(map(_describe, rasters, titles))
     bands = [band for each in described for band in each]
     data = [k for k, band in enumerate(bands) if band.role != "alpha"]
     picks = data if wanted is None else find_bands(wanted, bands)
     kept = sorted({*data, *picks})
     parts, used, start = [], None, 0
-    for (raster, _), own in zip(sources, described, strict=True):
+    for raster, own in zip(rasters, described, strict=True):
         mine = [k - start for k in picks if start <= k < start + len(own)]
         samples, present = _samples(raster, len(own), mine, nodata, notices)
         if wanted is None:
-            notices += _alpha_doubts(raster, start + len(own), data)
+            notices += _alpha_notices(raster, start + len(own), data)
         parts.append(samples)
         used, start = both(used, present) if mine else used, start + len(own)
-    fills = (nodata, *(source.raster.fill for source in sources))
+    fills = (nodata, *(raster.fill for raster in rasters))
     layers = Layers(
         parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2),
         tuple(bands[k] for k in kept),
         tuple(k + 1 for k in kept),
         tuple({fill for fill in fills if fill is not None}),
     )
-    return Choice(layers, [kept.index(k) for k in picks], used)
+    return layers, [kept.index(k) for k in picks], used
 
 
-def _describe(source: Source) -> list[Band]:
+def _describe(raster: Raster, title: str) -> list[Band]:
     """Return the bands that a raster has once its colours are true, with alphas in their places."""
-    raster, title = source
     count = true_band_count(raster)
     bands = list(plain_bands(count))
     if raster.model in ("cmyk", "lab", "offset lab"):
@@ -97,9 +88,9 @@ def _samples(
     return upright(samples, raster.orientation), turned
 
 
-def _alpha_doubts(raster: Raster, end: int, data: list[int]) -> list[str]:
+def _alpha_notices(raster: Raster, end: int, data: list[int]) -> list[str]:
     """GDAL tags the fourth of four 8-bit bands as alpha unless it is told otherwise."""
-    doubts = []
+    notices = []
     for alpha in raster.alphas:
         step = 1 + max(alpha.values.shape) // _THINNED_SIDE
         values = alpha.values[::step, ::step]
@@ -109,8 +100,8 @@ def _alpha_doubts(raster: Raster, end: int, data: list[int]) -> list[str]:
             and len(np.unique(partly)) > _SHADES
         ):
             numbers = ",".join(str(k + 1) for k in sorted([*data, end + alpha.band]))
-            doubts.append(
+            notices.append(
                 f"band {end + alpha.band + 1} is tagged as alpha, but looks like data;"
                 f" to segment on it, give --bands {numbers}"
             )
-    return doubts
+    return notices

@@ -10,7 +10,7 @@ from PIL import Image, UnidentifiedImageError
 from msseg.errors import InputError
 from msseg.picture.blocks import row_blocks
 from msseg.reading.orientation import ORIENTATION
-from msseg.reading.raster import Model, Raster, Request
+from msseg.reading.raster import Header, Model, Raster, choose_frame
 from msseg.reading.strictness import strict_pillow
 
 # Pillow knows more, but cuts bits from some and runs Ghostscript for another.
@@ -19,42 +19,36 @@ _MODELS: dict[str, Model] = {"CMYK": "cmyk", "LAB": "lab"}
 _READ_AS_RGB = ("YCbCr", "HSV", "RGBX")
 
 
-def read(file: BinaryIO, request: Request) -> Raster:
+def open_file(file: BinaryIO, frame: int | None) -> Header:
     with strict_pillow:
         try:
-            image = Image.open(file, formats=_FORMATS)
+            return open_image(Image.open(file, formats=_FORMATS), frame)
         except UnidentifiedImageError:
             raise InputError(
                 "is not a picture in a known format; save it as PNG, JPEG, TIFF or GeoTIFF"
             ) from None
-        select_frame(image, request)
-        return to_raster(image)
 
 
-def from_image(image: Image.Image, request: Request) -> Raster:
-    """Read a caller's image, by default at its current frame, and leave it at that frame."""
+def open_image(image: Image.Image, frame: int | None) -> Header:
+    """By default the image's current frame is read. It is left at that frame."""
     with strict_pillow:
-        position = image.tell()
-        try:
-            select_frame(image, request)
-            return to_raster(image)
-        finally:
-            if image.tell() != position:
-                image.seek(position)
-
-
-def select_frame(image: Image.Image, request: Request) -> None:
-    """Move to the frame asked for, and have its size admitted."""
-    current = image.tell()
-    count = getattr(image, "n_frames", 1)
-    if image.format == "MPO" and request.frame is None:
+        current, count = image.tell(), getattr(image, "n_frames", 1)
+    if image.format == "MPO" and frame is None:
         count = 1  # the others are mostly a phone's previews, which deserve no notice
-    position = request.choose_frame(count, current)
+    position = choose_frame(frame, count, current)
+
+    def decode() -> Raster:
+        with strict_pillow:
+            try:
+                if position != current:
+                    image.seek(position)
+                return to_raster(image)
+            finally:
+                if image.tell() != current:
+                    image.seek(current)
+
     grey = image.mode != "P" and Image.getmodebase(image.mode) == "L"
-    # Seeking in an animation decodes the frames on the way, so the size comes first.
-    request.admit(image.height, image.width, 1 if grey else 3)
-    if position != current:
-        image.seek(position)
+    return Header(image.size[::-1], 1 if grey else 3, decode, position, count)
 
 
 def to_raster(image: Image.Image) -> Raster:

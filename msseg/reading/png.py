@@ -1,5 +1,6 @@
 """PNG: Pillow up to 8 bits, libpng for 16, and the checks that Pillow leaves out."""
 
+import functools
 import struct
 import zlib
 from collections.abc import Iterator
@@ -10,42 +11,43 @@ import numpy as np
 from PIL.PngImagePlugin import PngImageFile
 
 from msseg.reading import pillow
-from msseg.reading.raster import DamageError, Raster, Request
+from msseg.reading.raster import DamageError, Header, Raster
 from msseg.reading.strictness import strict_pillow
 
 _SIGNATURE_SIZE = 8
-_GREY = 0
+_GREY, _GREY_AND_ALPHA = 0, 4
 _SAMPLES_BY_COLOUR_TYPE = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 
 
-def read(file: BinaryIO, request: Request) -> Raster:
+def open_file(file: BinaryIO, frame: int | None) -> Header:
     depth, colour_type = struct.unpack(">24x2B", file.read(26))
     file.seek(0)
     with strict_pillow:
         image = PngImageFile(file)
-        if depth == 16 and colour_type == 4:
-            return _read_deep(file, image, request, bands=1)
-        if depth == 16 and colour_type != _GREY:
-            return _read_deep(file, image, request, bands=3)
-        pillow.select_frame(image, request)
-        raster = pillow.to_raster(image)
-    # Pillow leaves rows black, without a word, if the compressed stream ends early.
-    if raster.samples[-1].any():
-        _verify(file)
-    else:
-        _verify_length(
-            file, image.height, image.width * depth * _SAMPLES_BY_COLOUR_TYPE[colour_type]
-        )
-    if colour_type == _GREY and depth in (2, 4):
-        return _unstretched(raster, 2**depth - 1, image.info.get("transparency"))
-    return raster
+    header = pillow.open_image(image, frame)
+    if depth == 16 and colour_type != _GREY:
+        bands = 1 if colour_type == _GREY_AND_ALPHA else 3
+        deep = functools.partial(_read_deep, file, image, header.frame, bands)
+        return header._replace(bands=bands, decode=deep)
+
+    def decode() -> Raster:
+        raster = header.decode()
+        # Pillow leaves rows black, without a word, if the compressed stream ends early.
+        if raster.samples[-1].any():
+            _verify(file)
+        else:
+            bits_a_row = image.width * depth * _SAMPLES_BY_COLOUR_TYPE[colour_type]
+            _verify_length(file, image.height, bits_a_row)
+        if colour_type == _GREY and depth in (2, 4):
+            return _unstretched(raster, 2**depth - 1, image.info.get("transparency"))
+        return raster
+
+    return header._replace(decode=decode)
 
 
-def _read_deep(file: BinaryIO, image: PngImageFile, request: Request, bands: int) -> Raster:
+def _read_deep(file: BinaryIO, image: PngImageFile, frame: int, bands: int) -> Raster:
     import imagecodecs
 
-    frame = request.choose_frame(image.n_frames)
-    request.admit(image.height, image.width, bands)
     for kind, body in _chunks(file):
         if kind == b"eXIf":  # it may follow the pixels, where Pillow has not looked
             image.info["exif"] = body

@@ -1,77 +1,42 @@
-"""What a format's reader is asked for, and what it hands back."""
+"""What a format's reader hands back: first a header, and then the samples."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
-from numbers import Integral
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.limits import check_limits
 from msseg.picture.bands import Band, holds
 from msseg.picture.calibration import PixelSize
 from msseg.picture.georeference import Georeference
 from msseg.picture.samples import both
-from msseg.picture.windows import Grid, Shape, Window
-from msseg.reading.failures import Detour
+from msseg.picture.windows import Grid, Shape
 
-SizeCheck = Callable[[int, int, int], None]
 # "plain" is grey, RGB or any number of measured bands. Lab's a and b are signed in "lab".
 Model = Literal["plain", "white is zero", "cmyk", "lab", "offset lab"]
-
-_LARGEST_BLOCK = 1 << 26  # pixels
 
 
 class DamageError(Exception):
     """A file's data is cut short or contradicts itself. The message says how."""
 
 
-class WholeOnly(Detour):
-    """A window was asked of a file that can only be decoded whole."""
+class Header(NamedTuple):
+    """What is known of a frame before any of its pixels is decoded."""
+
+    shape: Shape  # as stored, before any turn
+    bands: int  # without alpha; three for a palette
+    decode: Callable[..., "Raster"]  # while the file is open; it takes a window if there is a block
+    frame: int = 0
+    frames: int = 1
+    block: Shape | None = None  # the pixels that are decoded at once, unless all are
 
 
-@dataclass
-class Request:
-    """The caller's wishes, and the notices gathered while meeting them."""
-
-    frame: int | None = None
-    check_size: SizeCheck | None = None
-    notices: list[str] = field(default_factory=list)
-    no_data_overruled: bool = False  # by the notes beside the file being read
-    window: Window | None = None  # as stored, without steps; None for the whole
-    divert: SizeCheck | None = None  # may raise a Detour from reading the whole
-
-    def choose_frame(self, count: int, default: int = 0) -> int:
-        """Return which of `count` frames to read."""
-        if self.frame is None:
-            if count > 1:
-                self.notices.append(
-                    f"holds {count} frames; using frame {default} (choose with --frame)"
-                )
-            return default
-        if not isinstance(self.frame, Integral) or not 0 <= int(self.frame) < count:
-            choice = "its only frame is 0" if count == 1 else f"choose from 0 to {count - 1}"
-            raise InputError(f"has no frame {self.frame!r}; {choice}")
-        return int(self.frame)
-
-    def admit(self, height: int, width: int, bands: int, block: Shape | None = None) -> Grid | None:
-        """Refuse a picture that is too large. Readers call this before they decode.
-
-        One that can give a window names the `block` of pixels that it decodes at once. If a window
-        is wanted, it gets the raster's `blocks` back.
-        """
-        if self.window is not None:
-            check_limits(height, width, bands, streamed=True)
-            if block is None or min(block[0], height) * min(block[1], width) > _LARGEST_BLOCK:
-                raise WholeOnly
-            return Grid((height, width), block)
-        if self.divert is not None:
-            self.divert(height, width, bands)
-        check_limits(height, width, bands)
-        if self.check_size is not None:
-            self.check_size(height, width, bands)
-        return None
+def choose_frame(wanted: int | None, count: int, default: int = 0) -> int:
+    if wanted is not None and not 0 <= wanted < count:
+        choice = "its only frame is 0" if count == 1 else f"choose from 0 to {count - 1}"
+        raise InputError(f"has no frame {wanted!r}; {choice}")
+    return default if wanted is None else wanted
 
 
 class Alpha(NamedTuple):
@@ -101,8 +66,11 @@ class Raster:
     # Of every stored band, alpha too. None if the format says nothing but "grey" or "colour".
     bands: tuple[Band, ...] | None = None
     placed_inside: bool = False  # the file holds georeferencing that only GDAL reads
+    is_complete: bool = False  # GDAL has read it, with all that lies beside it
+    no_data: float | None = None  # the file's own value, which notes beside it may overrule
     fill: float | None = None  # leaves a pixel out if any band in use holds it
     blocks: Grid | None = None  # how the whole is stored, if these samples are a window of it
+    notices: tuple[str, ...] = ()
 
     @property
     def extent(self) -> tuple[int, ...]:
@@ -115,6 +83,9 @@ class Raster:
         if self.samples.dtype.kind in "bf":
             return 1
         return self.maximum or np.iinfo(self.samples.dtype).max
+
+    def noting(self, notice: str) -> "Raster":
+        return replace(self, notices=(*self.notices, notice))
 
     def keeping(self, used: np.ndarray) -> "Raster":
         """Return this raster with the pixels outside `used` masked as well."""

@@ -1,11 +1,10 @@
-"""Read a large picture in parts: thinned, or to a shelf from which any window is had cheaply.
+"""Read a large picture in parts: thinned, or into a store from which any window is had cheaply.
 
 A strip of a TIFF spans every tile of its row, and a tile is needed several times. So each part of
 the file is decoded once, and kept as it is in memory.
 """
 
 import functools
-import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,78 +19,62 @@ from msseg.picture.samples import (
     both,
     check_mask_fits,
     in_use,
+    measured_picture,
     picture_from_layers,
-    surveyed,
 )
 from msseg.picture.windows import Grid, Mosaic, Window
 from msseg.reading.failures import explained
-from msseg.reading.layering import Choice
-from msseg.reading.pictures import Wishes, first_file, placed, read_layers, read_mask
-from msseg.reading.raster import Raster, Request, WholeOnly
-from msseg.runtime.shelf import Arrays, Shelf
-from msseg.runtime.workshop import Workshop
+from msseg.reading.formats import has_windows
+from msseg.reading.raster import Raster
+from msseg.reading.source import Source, placed, read_mask
+from msseg.runtime.scheduler import Scheduler
+from msseg.runtime.tile_store import Arrays, TileStore
 
 _PART_SAMPLES = 1 << 24
 _WIDEST_PART = 1 << 14  # pixels, unless a block is wider
 _CORNER = Window.of((1, 1))
 
-# Hears the size of what is to be shelved: height, width, bands, and bytes a pixel.
-RoomCheck = Callable[[int, int, int, int], None]
+RoomCheck = Callable[[int], None]  # hears the bytes a pixel that are about to be stored
 
 
-def stream_picture(
-    source: Any, mask: Any, wishes: Wishes, workshop: Workshop, check_room: RoomCheck
-) -> Picture:
-    """Read by window. Raises WholeOnly, before any work, if the source does not allow that."""
-    if not _is_file(first_file(source)):
-        raise WholeOnly
-    request = Request(wishes.frame, window=_CORNER)
-    (layers, chosen, _), rasters = read_layers(source, request, wishes.bands, wishes.nodata)
-    grid = _parts(rasters, len(layers.bands))
-    check_room(*grid.shape, len(layers.bands), layers.samples.nbytes)
-    with explained(first_file(source)):
-        kept, place = (None, None) if mask is None else _stream_mask(mask, grid, workshop)
-    workshop.run("read", functools.partial(_read_part, source, wishes, kept, grid), len(grid))
-    with explained(first_file(source)):
-        picture = _shelved(layers, chosen, grid, workshop.shelf)
-        return placed(picture, rasters, place, request.notices + _notices(grid, workshop.shelf))
+def store_picture(picture: Picture, store: TileStore, check_room: RoomCheck) -> Picture:
+    """Return the same picture, which then needs no memory."""
+    layers, (_, width, bands) = picture.layers, picture.layers.samples.shape
+    check_room(bands * layers.samples.itemsize)
+    grid = Grid(picture.shape, (max(_PART_SAMPLES // (width * bands), 1), width))
+    for index in range(len(grid)):
+        rows = picture.crop(grid.window(index))
+        store.put("read", index, _as_arrays(rows.layers, rows.chosen, rows.mask, []))
+    stored = _stored(layers, picture.chosen, grid, store)
+    stored = replace(stored, georeference=picture.georeference, pixel_size=picture.pixel_size)
+    return replace(stored, notices=picture.notices)
 
 
-def read_thinned(source: Any, wishes: Wishes, window: Window) -> Picture:
-    """Read the pixels of a window with a step, part by part. Raises WholeOnly if that cannot be."""
+def stream_picture(source: Source, scheduler: Scheduler, check_room: RoomCheck) -> Picture:
+    """Read a source that has windows into the scheduler's store."""
+    store = scheduler.store
+    corner = source.read_part(_CORNER)
+    grid = _parts(corner.rasters, len(corner.layers.bands))
+    check_room(corner.layers.samples.nbytes)
+    with explained(source.files[0]):
+        kept, of_mask = _stream_mask(source.mask, grid, scheduler)
+    read = functools.partial(_read_part, source._replace(mask=None), kept, grid)
+    scheduler.run("read", read, len(grid))
+    corner.notices.extend(_notices(grid, store))
+    with explained(source.files[0]):
+        return placed(_stored(corner.layers, corner.chosen, grid, store), corner, of_mask)
 
-    def read(part: Window) -> tuple[Choice, list[Raster]]:
-        return read_layers(source, Request(wishes.frame, window=part), wishes.bands, wishes.nodata)
 
-    (layers, chosen, _), rasters = read(_CORNER)
+def read_thinned(source: Source, window: Window) -> Picture:
+    """Read the pixels of a window with a step, part by part. The source must have windows."""
+    layers, chosen, _, rasters, _ = source.read_part(_CORNER)
     grid, kept = _parts(rasters, len(layers.bands)), np.ones(window.shape, bool)
     samples = np.empty((*window.shape, len(layers.bands)), layers.samples.dtype)
-    for part in map(grid.window, grid.touching(window)):
-        (found, _, used), shared = read(part)[0], window.meet(part)
-        samples[shared.within(window)] = found.samples[shared.within(part)]
-        kept[shared.within(window)] = True if used is None else used[shared.within(part)]
+    for box in map(grid.window, grid.touching(window)):
+        part, shared = source.read_part(box), window.meet(box)
+        samples[shared.within(window)] = part.layers.samples[shared.within(box)]
+        kept[shared.within(window)] = True if part.used is None else part.used[shared.within(box)]
     return picture_from_layers(layers._replace(samples=samples), chosen, kept)
-
-
-def shelve_picture(picture: Picture, shelf: Shelf, check_room: RoomCheck) -> Picture:
-    """Return the same picture, which then needs no memory."""
-    layers, (height, width, bands) = picture.layers, picture.layers.samples.shape
-    check_room(height, width, bands, bands * layers.samples.itemsize)
-    grid = Grid((height, width), (max(_PART_SAMPLES // (width * bands), 1), width))
-    for index in range(len(grid)):
-        part = picture.crop(grid.window(index))
-        shelf.put("read", index, _as_arrays(part.layers, part.chosen, part.mask, []))
-    shelved = _shelved(layers, picture.chosen, grid, shelf)
-    return replace(
-        shelved,
-        georeference=picture.georeference,
-        pixel_size=picture.pixel_size,
-        notices=picture.notices,
-    )
-
-
-def _is_file(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
 
 
 def _parts(rasters: list[Raster], bands: int) -> Grid:
@@ -105,21 +88,23 @@ def _parts(rasters: list[Raster], bands: int) -> Grid:
 
 
 def _stream_mask(
-    mask: Any, of_picture: Grid, workshop: Workshop
-) -> tuple[Mosaic, Georeference | None]:
-    try:
-        if not _is_file(mask):
-            raise WholeOnly
+    mask: Any, of_picture: Grid, scheduler: Scheduler
+) -> tuple[Mosaic | None, Georeference | None]:
+    if mask is None:
+        return None, None
+    with explained(mask, role="the mask"):
+        by_window = has_windows(mask)
+    if by_window:
         raster = read_mask(mask, _CORNER)[1]
         check_mask_fits(raster.extent, of_picture.shape)
         grid = _parts([raster], raster.samples.shape[2])
-        workshop.run("mask", functools.partial(_read_mask_part, mask, grid), len(grid))
-    except WholeOnly:
+        scheduler.run("mask", functools.partial(_read_mask_part, mask, grid), len(grid))
+    else:
         kept, raster = read_mask(mask)
         check_mask_fits(kept.shape, of_picture.shape)
         grid = Grid(of_picture.shape, of_picture.shape)
-        workshop.shelf.put("mask", 0, {"kept": kept})
-    fetch = functools.partial(workshop.shelf.array, "mask", "kept")
+        scheduler.store.put("mask", 0, {"kept": kept})
+    fetch = functools.partial(scheduler.store.array, "mask", "kept")
     return Mosaic(grid, np.dtype(bool), fetch), raster.georeference
 
 
@@ -128,12 +113,11 @@ def _read_mask_part(mask: Any, grid: Grid, index: int) -> Arrays:
     return {"kept": kept} if kept.any() else {}
 
 
-def _read_part(source: Any, wishes: Wishes, mask: Mosaic | None, grid: Grid, index: int) -> Arrays:
-    request = Request(wishes.frame, window=grid.window(index))
-    (layers, chosen, used), _ = read_layers(source, request, wishes.bands, wishes.nodata)
-    with explained(first_file(source)):
-        used = both(used, None if mask is None else mask[request.window])
-        return _as_arrays(layers, chosen, used, request.notices)
+def _read_part(source: Source, mask: Mosaic | None, grid: Grid, index: int) -> Arrays:
+    layers, chosen, used, _, notices = source.read_part(window := grid.window(index))
+    with explained(source.files[0]):
+        used = both(used, None if mask is None else mask[window])
+        return _as_arrays(layers, chosen, used, notices)
 
 
 def _as_arrays(
@@ -146,30 +130,30 @@ def _as_arrays(
     return arrays | {"notices": np.array(notices, str)} | ({} if used is None else {"used": used})
 
 
-def _shelved(layers: Layers, chosen: Sequence[int], grid: Grid, shelf: Shelf) -> Picture:
-    parts = [shelf.get("read", index) for index in range(len(grid))]
+def _stored(layers: Layers, chosen: Sequence[int], grid: Grid, store: TileStore) -> Picture:
+    parts = [store.get("read", index) for index in range(len(grid))]
     ends = np.array([part["extremes"] for part in parts if part])
     extremes = (float(ends.min()), float(ends.max())) if len(ends) else None
     used = None
     if any(not part or "used" in part for part in parts):
-        used = Mosaic(grid, np.dtype(bool), functools.partial(_used, shelf))
-    fetch = functools.partial(shelf.array, "read", "layers")
+        used = Mosaic(grid, np.dtype(bool), functools.partial(_used, store))
+    fetch = functools.partial(store.array, "read", "layers")
     mosaic = Mosaic(grid, layers.samples.dtype.newbyteorder("="), fetch)
     every: Any = mosaic.with_bands(range(len(layers.bands)))
-    return surveyed(
+    return measured_picture(
         mosaic.with_bands(chosen), used, extremes, layers._replace(samples=every), chosen
     )
 
 
-def _used(shelf: Shelf, index: int) -> np.ndarray | None:
-    part = shelf.get("read", index)
+def _used(store: TileStore, index: int) -> np.ndarray | None:
+    part = store.get("read", index)
     if part and "used" not in part:
         return np.broadcast_to(True, part["layers"].shape[:2])
     return part.get("used")
 
 
-def _notices(grid: Grid, shelf: Shelf) -> list[str]:
+def _notices(grid: Grid, store: TileStore) -> list[str]:
     """Return what was said of at least half of the parts that hold anything."""
-    parts = [part for index in range(len(grid)) if (part := shelf.get("read", index))]
+    parts = [part for index in range(len(grid)) if (part := store.get("read", index))]
     said = Counter(line for part in parts for line in dict.fromkeys(part["notices"].tolist()))
     return [line for line, count in said.items() if 2 * count >= len(parts)]

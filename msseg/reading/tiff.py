@@ -1,7 +1,8 @@
 """TIFF: what a page's tags say of its samples' colours, transparency and place."""
 
+import contextlib
 import logging
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,7 +12,7 @@ from msseg.errors import InputError
 from msseg.picture.georeference import GDAL_NODATA, Georeference
 from msseg.picture.windows import Window
 from msseg.reading.orientation import ORIENTATION
-from msseg.reading.raster import DamageError, Model, Raster, Request, WholeOnly
+from msseg.reading.raster import DamageError, Header, Model, Raster, choose_frame
 from msseg.reading.strictness import captured_logs
 from msseg.reading.tiff_frames import Frame, find_frames, is_auxiliary, load_part
 from msseg.reading.tiff_metadata import describe_bands, read_pixel_size
@@ -35,26 +36,36 @@ _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _HARMLESS = ("invalid data type", "ByteCounts tag", "circular reference")
 
 
-def read(file: BinaryIO, request: Request) -> Raster:
-    # One file is one input, so the others of an OME set stay closed.
-    with captured_logs() as records, TiffFile(file, _multifile=False) as tiff:
-        frames = find_frames(tiff)
-        _refuse_logged_damage(records)
-        if not frames:
-            raise DamageError("it holds no full-size picture")
-        frame = frames[request.choose_frame(len(frames))]
-        _check_readable(frame.page)
-        height, width, bands = frame.shape
-        bands = 3 if _has_palette(frame) else bands - len(_alphas(frame))
-        blocks = request.admit(height, width, bands, frame.block if _is_local(frame) else None)
-        raster = replace(_described(frame, request.window), blocks=blocks)
-        raster = _masked(raster, frame, tiff, request)
-        _refuse_logged_damage(records)
-        return raster
+def open_file(file: BinaryIO, number: int | None) -> Header:
+    with _refusing_damage():
+        # One file is one input, so the others of an OME set stay closed.
+        frames = find_frames(TiffFile(file, _multifile=False))
+    if not frames:
+        raise DamageError("it holds no full-size picture")
+    frame = frames[number := choose_frame(number, len(frames))]
+    _check_readable(frame.page)
+    with _refusing_damage():
+        mask = _mask_page(frame)
+
+    def decode(window: Window | None = None) -> Raster:
+        with _refusing_damage():
+            raster = _described(frame, window)
+            for band, kind in _alphas(frame):
+                raster = raster.without_alpha(band, premultiplied=kind == EXTRASAMPLE.ASSOCALPHA)
+            if mask is None:
+                return raster
+            return raster.keeping(load_part(mask, 0, window)[..., 0] != 0)
+
+    bands = 3 if _has_palette(frame) else frame.shape[2] - len(_alphas(frame))
+    block = frame.block if _is_local(frame) and (mask is None or block_of(mask)) else None
+    return Header(frame.shape[:2], bands, decode, number, len(frames), block)
 
 
-def _refuse_logged_damage(records: list[logging.LogRecord]) -> None:
+@contextlib.contextmanager
+def _refusing_damage() -> Iterator[None]:
     """tifffile logs a broken structure and goes on with the part that it could read."""
+    with captured_logs() as records:
+        yield
     for record in records:
         message = record.getMessage()
         if record.levelno >= logging.ERROR and not any(slip in message for slip in _HARMLESS):
@@ -96,6 +107,7 @@ def _described(frame: Frame, window: Window | None) -> Raster:
         georeference=georeference,
         pixel_size=georeference.pixel_size if georeference else read_pixel_size(frame),
         bands=describe_bands(frame),
+        no_data=_no_data(page),
     )
 
 
@@ -135,25 +147,18 @@ def _alphas(frame: Frame) -> list[tuple[int, int]]:
     return [(band, kind) for band, kind in enumerate(extras, -len(extras)) if kind in _ALPHAS]
 
 
-def _masked(raster: Raster, frame: Frame, tiff: TiffFile, request: Request) -> Raster:
-    for band, kind in _alphas(frame):
-        raster = raster.without_alpha(band, premultiplied=kind == EXTRASAMPLE.ASSOCALPHA)
-    if (text := frame.page.tags.valueof(GDAL_NODATA)) is not None and not request.no_data_overruled:
-        raster = _without_no_data(raster, text)
-    for index in range(frame.page.index + 1, len(tiff.pages)):
-        page = tiff.pages.get(index).aspage()
-        if not is_auxiliary(page):
+def _mask_page(frame: Frame) -> Any:
+    pages = frame.page.parent.pages
+    for index in range(frame.page.index + 1, len(pages)):
+        if not is_auxiliary(page := pages.get(index).aspage()):
             break
         if page.is_mask and (page.imagelength, page.imagewidth) == frame.shape[:2]:
-            if request.window and block_of(page) is None:
-                raise WholeOnly
-            return raster.keeping(load_part(page, 0, request.window)[..., 0] != 0)
-    return raster
+            return page
+    return None
 
 
-def _without_no_data(raster: Raster, text: str) -> Raster:
+def _no_data(page: Any) -> float | None:
     try:
-        value = float(text.replace(",", "."))
+        return float(page.tags.valueof(GDAL_NODATA, "").replace(",", "."))
     except ValueError:
-        return raster
-    return raster.without_no_data(value)
+        return None

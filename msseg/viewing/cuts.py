@@ -10,13 +10,13 @@ import numpy as np
 
 from msseg.batch.finding import find_pictures, stacked
 from msseg.errors import InputError
+from msseg.labels.counting import count_segments, island_areas
 from msseg.options.spelling import spell_options
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.tiles.layout import is_tiled
-from msseg.regions.segments.counting import count_segments, island_areas
+from msseg.results.committing import Place, saved_extras
+from msseg.results.record import Record, paths_of, unchanged_input
 from msseg.version import __version__
-from msseg.writing.record import Record, paths_of, unchanged_input
-from msseg.writing.store import Place, saved_extras
 
 _STOPS_A_DECADE = 80  # so every count up to about 40 is one
 
@@ -61,7 +61,7 @@ def _command(found: Segmentation, place: Place, record: Record) -> str | None:
     """Return the command up to its last number, if it would replace this result with that cut."""
     settings, asked = found.plan.settings, record["requested"]
     paths = [*map(Path, paths_of(record["source"]))]
-    name = stacked(find_pictures(paths, place.folder, None), place.folder)[0].place.name
+    name = stacked(find_pictures(paths, place.folder), place.folder)[0].place.name
     # Without --regions, what msseg chose must be spelt out, or it would choose otherwise.
     options = asked if asked["regions"] else dataclasses.asdict(settings)
     options = options | {"regions": None, "mean_size": None, "bands": settings.bands}
@@ -90,4 +90,4 @@ def _is_repeatable(found: Segmentation, leaves: int, record: Record) -> bool:
             unchanged_input(record, "mask")
     except InputError:
         return False
-    return not is_tiled(settings, *found.picture.layers.samples.shape)
+    return not is_tiled(found.grouping, found.picture.shape, len(found.picture.layers.bands))

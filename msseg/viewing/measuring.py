@@ -5,12 +5,12 @@ import csv
 
 import numpy as np
 
+from msseg.labels.measures import channel_moments, measure_labels, shape_columns
 from msseg.picture.bands import Band, Layers
 from msseg.picture.windows import Window
 from msseg.pipeline.segmentation import Segmentation
-from msseg.regions.measures import channel_moments, measure_labels, shape_columns
-from msseg.writing.record import Record, file_hash
-from msseg.writing.store import EXTRA_SUFFIXES, Place
+from msseg.results.committing import EXTRA_SUFFIXES, Place
+from msseg.results.record import Record, file_hash
 from msseg.writing.tables import Columns, band_names, in_units
 
 _MOST_VALUES = 8_000_000  # for one result; a browser would be slow to load more
@@ -48,7 +48,7 @@ def _worth_showing(columns: Columns) -> list[str]:
 
 def measure(found: Segmentation, held: Window) -> Columns:
     """Measure a result that covers `held`. If that is thinned, the measures are estimates."""
-    labels, count, step = found.labels, int(found.labels.max()), held.rows.step
+    labels, count, step = found.labels, int(found.labels.max()), held[0].step
     layers = Layers(np.empty((*labels.shape, 0), np.uint8), (), (), ())
     if found.picture is not None:
         layers = found.picture.layers
@@ -57,7 +57,7 @@ def measure(found: Segmentation, held: Window) -> Columns:
     columns["area"] *= step
     if found.region_sums is not None:
         columns["area"] = found.region_sums[1:, 0].astype(np.int64)
-    columns |= in_units(columns, found.facts)
+    columns |= in_units(columns, found.metadata)
     room = min((_MOST_VALUES // max(count, 1) - len(columns)) // 2, _MOST_BANDS)
     moments = zip(band_names(layers.bands), *channel_moments(rows), strict=True)
     for names, means, deviations in [*moments][: max(room, 0)]:

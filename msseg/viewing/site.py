@@ -14,12 +14,12 @@ from urllib.parse import quote
 from msseg.errors import InputError, MssegError, OutputError, printable
 from msseg.extras import installed
 from msseg.options.spelling import spell_count
+from msseg.results.committing import SUFFIXES, Place
+from msseg.results.failed import Failure, read_failures
+from msseg.results.folder import commit_file, explained_writing, replace_file, writing_to
+from msseg.results.record import NewerFormatError, Record, files_read, read_record, relocated
 from msseg.runtime.threads import Threads
 from msseg.version import __version__
-from msseg.writing.failed import Failure, read_failures
-from msseg.writing.folder import commit_file, explained_writing, replace_file, writing_to
-from msseg.writing.record import NewerFormatError, Record, files_read, read_record, relocated
-from msseg.writing.store import SUFFIXES, Place
 
 Card = dict[str, Any]  # what the contact sheet knows of one result
 
@@ -130,9 +130,9 @@ def _prepared(place: Place, record: Record, assets: Path, reader: tuple) -> str:
     state = [reader, os.path.realpath(place.record_path), record, *map(_stamp, paths)]
     key = hashlib.sha256(json.dumps(state).encode()).hexdigest()[:24]
     if not (assets / f"{key}.js").exists():
-        from msseg.viewing.exhibit import exhibit  # slow to import, and often not needed
+        from msseg.viewing.page_data import page_data  # slow to import, and often not needed
 
-        files = exhibit(place, record, key)
+        files = page_data(place, record, key)
         with explained_writing(assets):
             for suffix, data in files.items():  # the script comes last
                 replace_file(assets / f"{key}.{suffix}", data)

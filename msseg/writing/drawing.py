@@ -7,14 +7,14 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from msseg.options.scales import choose_display
+from msseg.labels.hierarchy import border_heights
+from msseg.options.norms import choose_display
 from msseg.picture.blocks import row_blocks
 from msseg.picture.display import Display
 from msseg.picture.samples import Picture
 from msseg.pipeline.segmentation import Segmentation, Whole
-from msseg.regions.hierarchy import border_heights
+from msseg.results.committing import SIGNATURE
 from msseg.writing.shading import MASKED
-from msseg.writing.store import SIGNATURE
 
 _OUTLINES = np.array([(255, 240, 0), (0, 255, 255), (255, 0, 255)])  # in order of preference
 _NEAR, _CLASHING = 135, 0.02  # a colour is passed over if this share of the picture is this near
@@ -43,7 +43,7 @@ def preview_display(found: Segmentation) -> Display:
 
 
 def input_colours(picture: Picture, window: tuple, display: Display) -> np.ndarray:
-    part = picture.on(display.scale).part(window)
+    part = picture.on(display.norm).part(window)
     canvas = np.empty((*part.samples.shape[:2], 3), np.uint8)
     for rows in row_blocks(part.samples):
         canvas[rows] = display.colours(part.levels(np.s_[rows, :]))
@@ -101,7 +101,7 @@ def boundaries(found: Segmentation) -> np.ndarray:
 
 def border_strength(found: Segmentation) -> np.ndarray:
     """Return the leaves' borders on white, darker the later they go; "auto" cuts at mid-grey."""
-    from msseg.regions.pieces import contacts, number_borders
+    from msseg.labels.pieces import contacts, number_borders
 
     assert found.hierarchy is not None
     leaves = found.hierarchy.leaves

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from msseg.labels.outlines import Outlines, Polygon
 from msseg.picture.gdal import quietly
-from msseg.regions.outlines import Outlines, Polygon
-from msseg.runtime.shelf import Arrays
+from msseg.results.committing import SIGNATURE
+from msseg.runtime.tile_store import Arrays
 from msseg.writing.placing import UNKNOWN_SYSTEM, Placing, signed_area
-from msseg.writing.store import SIGNATURE
 from msseg.writing.tables import Columns
 
 _POLYGON, _MULTIPOLYGON = 3, 6  # in well-known binary

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from msseg.errors import OutputError
-from msseg.writing.folder import commit_file
-from msseg.writing.record import file_hash
+from msseg.results.folder import commit_file
+from msseg.results.record import file_hash
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", " ")
 

@@ -1,7 +1,7 @@
 """The files that list the labels: the table and the polygons.
 
-Each window of a result is *traced*, the traces of each run of labels are *listed*, and the lists
-are written one after another. A small result is one window and one run.
+Each window of a result is *traced*, the traces of each batch of labels are *listed*, and the lists
+are written one after another. A small result is one window and one batch.
 """
 
 import io
@@ -10,20 +10,20 @@ from pathlib import Path
 
 import numpy as np
 
-from msseg.picture.windows import Window
-from msseg.pipeline.segmentation import Segmentation
-from msseg.regions.measures import (
+from msseg.labels.measures import (
     count_bandwidths,
     measure_labels,
     median_bandwidths,
     pool_measures,
     shape_columns,
 )
-from msseg.regions.outlines import find_sides, link_sides
-from msseg.regions.shapes import measure_shapes
-from msseg.runtime.shelf import Arrays
+from msseg.labels.outlines import find_sides, link_sides
+from msseg.labels.shapes import measure_shapes
+from msseg.picture.windows import Window
+from msseg.pipeline.segmentation import Segmentation
+from msseg.results.folder import opened
+from msseg.runtime.tile_store import Arrays
 from msseg.writing import geopackage, polygons, tables
-from msseg.writing.folder import opened
 from msseg.writing.placing import Placing, place_polygons
 
 MEASURED, OUTLINED = {"table", "geopackage"}, {"polygons", "geopackage"}
@@ -40,13 +40,13 @@ def trace(
         table = part.modemap.bandwidths[:, sorted(set(part.plan.twins()))]
         traces["measures"] = measure_labels(part.labels, numbers, layers, window)
         traces["counted"] = count_bandwidths(part.labels, numbers, part.modemap.rows, table)
-    if OUTLINED.intersection(extras) or (traces and part.plan.settings.objects):
+    if OUTLINED.intersection(extras) or (traces and part.grouping.has_shapes):
         traces["sides"] = find_sides(padded(), window)
     return traces
 
 
 def placing_for(found: Segmentation, extras: Sequence[str]) -> Placing:
-    return place_polygons(found.facts.georeference if OUTLINED.intersection(extras) else None)
+    return place_polygons(found.metadata.georeference if OUTLINED.intersection(extras) else None)
 
 
 def labels_of(trace: np.ndarray) -> np.ndarray:
@@ -54,12 +54,12 @@ def labels_of(trace: np.ndarray) -> np.ndarray:
 
 
 def list_labels(found: Segmentation, traces: Arrays, extras: Sequence[str]) -> Arrays:
-    """`traces` are all those of a run of labels. `found` need hold none of their pixels."""
+    """`traces` are all those of a batch of labels. `found` need hold none of their pixels."""
     listed = {}
     if MEASURED.intersection(extras):
         listed["measures"] = pool_measures(traces["measures"])
         listed["medians"] = median_bandwidths(traces["counted"])
-        if found.plan.settings.objects:
+        if found.grouping.has_shapes:
             listed["forms"] = measure_shapes(traces["sides"], shape_columns(listed["measures"]))
     if "table" in extras:
         listed["rows"] = np.frombuffer(tables.encode_rows(_columns(found, listed)), np.uint8)
@@ -69,18 +69,15 @@ def list_labels(found: Segmentation, traces: Arrays, extras: Sequence[str]) -> A
         listed["features"] = np.frombuffer(polygons.encode_features(outlines, placing), np.uint8)
     if "geopackage" in extras:
         # Control points give no one pixel size.
-        with_areas = bool(placing.move) and found.facts.pixel_size is None
+        with_areas = bool(placing.move) and found.metadata.pixel_size is None
         listed |= geopackage.encode_shapes(outlines, placing, with_areas)
     return listed
 
 
 def write_listing(
-    extra: str,
-    target: Path | io.BytesIO,
-    found: Segmentation,
-    lists: Sequence[Arrays],
-    placing: Placing,
+    extra: str, target: Path | io.BytesIO, found: Segmentation, lists: Sequence[Arrays]
 ) -> None:
+    placing = placing_for(found, [extra])
     if extra == "geopackage":
         several = any(each["pieces"].max(initial=0) > 1 for each in lists)
         parts = ((each, _columns(found, each)) for each in lists)

@@ -15,7 +15,7 @@ from msseg.writing.drawing import (
     segmented_colours,
     with_mask,
 )
-from msseg.writing.shading import INK, Shading, domain_maps, label_colours, typical_side
+from msseg.writing.shading import INK, Shading, domain_maps, label_colours
 
 _PANEL = 480  # the longer side of a picture in the top row
 _NARROWEST = 300  # a top-row column, so that titles and legends fit beside a tall picture
@@ -84,10 +84,9 @@ def draw_overview(
 
 def _band_key(found: Segmentation, display: Display) -> list[tuple[str, tuple[int, ...]]]:
     """Return the bands of a composite, or some spread among many, with their colours."""
-    names = found.facts.band_names
-    if len(names) == 1 or (
-        found.plan.features[2:3] != ["c1"] and not (found.plan.settings.objects and len(names) != 3)
-    ):
+    names = found.metadata.band_names
+    channels = found.plan.features[2:]
+    if len(names) == 1 or (channels[0] != "c1" if channels else len(names) == 3):
         return []
     numbers = found.plan.settings.bands or range(1, len(names) + 1)
     colours = 255 * display.mix / display.mix.max(axis=1, keepdims=True).clip(1e-9)
@@ -101,7 +100,7 @@ def _top_panels(
     size = _fitted(found.labels.shape, _PANEL, _PANEL)
     window, whole = _window(found, size), found.whole
     zoom, near, near_window, note = max(size) / max(whole.shape), found, window, ""
-    if zoom < 0.5 and zoom * typical_side(found) < _LEGIBLE:
+    if zoom < 0.5 and zoom * found.grouping.typical_side(found) < _LEGIBLE:
         near, near_window, note = close_up(size[::-1]), np.s_[:, :], ": a detail at full size"
     used, near_used = found.modemap.rows[window], near.modemap.rows[near_window]
     near_labels = near.labels[near_window]

@@ -7,8 +7,8 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
+from msseg.labels.outlines import Outlines, Polygon
 from msseg.picture.georeference import Georeference
-from msseg.regions.outlines import Outlines, Polygon
 
 # GeoJSON that names no system is taken to be in degrees.
 UNKNOWN_SYSTEM = 'LOCAL_CS["unknown",UNIT["unknown",1]]'
@@ -54,11 +54,11 @@ def place_polygons(place: Georeference | None) -> Placing:
 def _by_code(place: Georeference) -> Placing:
     if place.wkt or not place.epsg:
         return Placing(_affine(place), place.wkt)
-    doubt = (
+    notice = (
         f"its polygons are said to be in EPSG:{place.epsg}, but its own unit or parameters may"
         f" differ; checking that {NEEDS_GEO}"
     )
-    return Placing(_affine(place), f"EPSG:{place.epsg}", (doubt,) * place.may_differ_from_code)
+    return Placing(_affine(place), f"EPSG:{place.epsg}", (notice,) * place.may_differ_from_code)
 
 
 def _by_gdal(place: Georeference) -> Placing:

@@ -4,9 +4,9 @@ import json
 from collections.abc import Iterable
 from typing import Any, BinaryIO
 
-from msseg.regions.outlines import Outlines
+from msseg.labels.outlines import Outlines
+from msseg.results.committing import SIGNATURE
 from msseg.writing.placing import Placing
-from msseg.writing.store import SIGNATURE
 
 _COMPACT = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 

@@ -1,28 +1,59 @@
-"""Encode the files of a result that is in memory, and hand them to the store."""
+"""Encode a result's files, and commit them with their record."""
 
 import dataclasses
 import hashlib
 import io
 import time
+from pathlib import Path
 
 import numpy as np
 
 from msseg.picture.windows import Window
 from msseg.pipeline.parts import window_of
 from msseg.pipeline.segmentation import Segmentation
+from msseg.pipeline.tiles.running import Tiled
+from msseg.results.committing import EXTRA_SUFFIXES, Files, Place, Replace, commit
+from msseg.results.record import Record, file_hash, make_record
+from msseg.results.state import encode_state
+from msseg.runtime.scheduler import Scheduler
 from msseg.runtime.threads import Threads
 from msseg.writing import drawing, listings, overview, tiffs
-from msseg.writing.record import Record, make_record
-from msseg.writing.state import encode_state
-from msseg.writing.store import EXTRA_SUFFIXES, Place, Replace, commit
 
 _DRAWINGS = {"boundaries": drawing.boundaries, "hierarchy": drawing.border_strength}
 
 
-def save_segmentation(
-    found: Segmentation, place: Place, extras: list[str], threads: Threads, replace: Replace
+def save_result(
+    result: Segmentation | Tiled,
+    place: Place,
+    extras: list[str],
+    threads: Threads,
+    replace: Replace,
+    scheduler: Scheduler | None = None,
 ) -> Record:
-    started, whole = time.perf_counter(), Window.of(found.labels.shape)
+    started, further = time.perf_counter(), {}
+    if isinstance(result, Tiled):
+        from msseg.writing.tiled.saving import encode_tiles
+
+        assert scheduler
+        found, files = encode_tiles(result, extras, threads, scheduler)
+        further = {"tile_side": result.run.layout.grid.cell[0]}
+    else:
+        found, files = result, _encode(result, extras, threads)
+    notices = found.notices + listings.placing_for(found, extras).notices
+    notices += tiffs.notices_of_maps(found, extras)
+    found = dataclasses.replace(found, notices=tuple(dict.fromkeys(notices)))
+    digests = dict(zip(files, threads.map(_digest, files.values()), strict=True))
+    record = make_record(found, digests, time.perf_counter() - started) | further
+    commit(place, files, record, replace)
+    return record
+
+
+def _digest(data: bytes | Path) -> str:
+    return file_hash(data) if isinstance(data, Path) else hashlib.sha256(data).hexdigest()
+
+
+def _encode(found: Segmentation, extras: list[str], threads: Threads) -> Files:
+    whole = Window.of(found.labels.shape)
     segmented = threads.start(lambda: drawing.encode_png(found.image()))
     state = threads.start(lambda: encode_state(found))
     page = overview.draw_overview(
@@ -30,29 +61,21 @@ def save_segmentation(
     )
     files = {
         "overview.png": drawing.encode_png(page),
-        "labels.tif": tiffs.encode_striped(tiffs.label_map(found), found.facts, threads),
+        "labels.tif": tiffs.encode_striped(tiffs.label_map(found), found.metadata, threads),
         "bandwidths.tif": tiffs.encode_striped(
-            tiffs.bandwidth_map(found).with_state(state()), found.facts, threads
+            tiffs.bandwidth_map(found).with_state(state()), found.metadata, threads
         ),
         "segmented.png": segmented(),
     }
     traces = listings.trace(found, whole, lambda: np.pad(found.labels, 1), extras)
-    listed, placing = (
-        listings.list_labels(found, traces, extras),
-        listings.placing_for(found, extras),
-    )
+    listed = listings.list_labels(found, traces, extras)
     for extra in extras:
         if extra in _DRAWINGS:
             files[EXTRA_SUFFIXES[extra]] = drawing.encode_png(_DRAWINGS[extra](found))
         elif extra == "confidence":
             values = tiffs.confidence_map(found)
-            files[EXTRA_SUFFIXES[extra]] = tiffs.encode_striped(values, found.facts, threads)
+            files[EXTRA_SUFFIXES[extra]] = tiffs.encode_striped(values, found.metadata, threads)
         else:
-            listings.write_listing(extra, file := io.BytesIO(), found, [listed], placing)
+            listings.write_listing(extra, file := io.BytesIO(), found, [listed])
             files[EXTRA_SUFFIXES[extra]] = file.getvalue()
-    notices = found.notices + placing.notices + tiffs.doubts_of_maps(found, extras)
-    found = dataclasses.replace(found, notices=tuple(dict.fromkeys(notices)))
-    digests = {suffix: hashlib.sha256(data).hexdigest() for suffix, data in files.items()}
-    record = make_record(found, digests, time.perf_counter() - started)
-    commit(place, files, record, replace)
-    return record
+    return files

@@ -18,7 +18,6 @@ _SHADES = (0.62, 0.95), (0.80, 0.70), (0.36, 0.98), (0.85, 0.88), (0.50, 0.56), 
 _TIED, _DECISIVE = (40, 40, 48), (255, 196, 120)
 _CONFIDENCE_STEPS = ["tie", "", "0.5", "", "sure"]
 _MOST_NAMED = 5  # features in a title
-_OBJECT_SIDE = 3  # middle bandwidths
 
 
 class Shading(NamedTuple):
@@ -54,21 +53,13 @@ def label_colours(labels: np.ndarray) -> np.ndarray:
     return colours
 
 
-def typical_side(found: Segmentation) -> float:
-    """Return a label's size in pixels. Objects lie apart, so their count does not tell it."""
-    if not found.plan.settings.objects:
-        return found.whole.typical_side
-    middle = float(np.median(found.plan.domains[0].scales))
-    return min(found.whole.typical_side, _OBJECT_SIDE * middle)
-
-
 def _bandwidths(found: Segmentation, domain: Domain, names: str) -> Shading:
     column = int(np.argmax(domain.scales[-1] > domain.scales[0]))  # of a feature that varies
     feature, positions = domain.features[column], {k < 2 for k in domain.features}
     note = "" if len(positions) > 1 else ", pixels" if positions.pop() else ", levels"
     if (domain.scales != domain.scales[:, :1]).any():
         note = f" (legend: {found.plan.features[feature]})"
-    values = domain.scales[slice(None) if found.plan.settings.objects else slice(1, -1), column]
+    values = domain.scales[found.grouping.choosable, column]
     return Shading(
         f"Bandwidth of {names}{note}",
         np.searchsorted((values[1:] + values[:-1]) / 2, found.modemap.bandwidths[:, feature]),

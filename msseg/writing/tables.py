@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from msseg.labels.measures import channel_moments, shape_columns
+from msseg.labels.shapes import outline_columns
 from msseg.options.features import feature_names
 from msseg.picture.bands import PRIMARIES, Band
-from msseg.pipeline.segmentation import Facts, Segmentation
-from msseg.regions.measures import channel_moments, shape_columns
-from msseg.regions.shapes import outline_columns
+from msseg.pipeline.segmentation import Metadata, Segmentation
 
 Columns = dict[str, np.ndarray]
 
@@ -59,7 +59,7 @@ def table_columns(
         columns[f"bandwidth_{fixed}"] = further[f"bandwidth_{name}"] = texts[twin]
     if forms is not None:
         columns |= outline_columns(forms, columns) | _at_edge(columns, found.whole.shape)
-    further |= in_units(columns, found.facts)
+    further |= in_units(columns, found.metadata)
     return columns | {name: column for name, column in further.items() if name not in columns}
 
 
@@ -88,12 +88,12 @@ def band_names(bands: Sequence[Band]) -> list[list[str]]:
     return names
 
 
-def in_units(columns: Columns, facts: Facts) -> Columns:
-    if (size := facts.pixel_size) is None:
+def in_units(columns: Columns, metadata: Metadata) -> Columns:
+    if (size := metadata.pixel_size) is None:
         return {}
     x, y = columns["centroid_x"], columns["centroid_y"]
-    if facts.georeference and facts.georeference.transform:
-        a, b, c, d, e, f = facts.georeference.transform
+    if metadata.georeference and metadata.georeference.transform:
+        a, b, c, d, e, f = metadata.georeference.transform
         x, y = x + 0.5, y + 0.5  # the transform counts from a pixel's corner
     else:
         a, b, c, d, e, f = size.x, 0, 0, 0, size.y, 0

@@ -9,12 +9,12 @@ import imagecodecs
 import numpy as np
 import tifffile
 
+from msseg.labels.maps import look_up
 from msseg.picture.georeference import GDAL_METADATA, GDAL_NODATA
-from msseg.pipeline.segmentation import Facts, Segmentation
-from msseg.regions.labels import look_up
+from msseg.pipeline.segmentation import Metadata, Segmentation
+from msseg.results.committing import SIGNATURE
+from msseg.results.state import STATE_TAG
 from msseg.runtime.threads import Threads
-from msseg.writing.state import STATE_TAG
-from msseg.writing.store import SIGNATURE
 
 CLASSIC_LIMIT = 2**32 - 2**25  # bytes; a larger file must be a BigTIFF
 
@@ -52,9 +52,9 @@ class Map(NamedTuple):
             **more,
         )
 
-    def described(self, facts: Facts) -> dict[str, Any]:
+    def described(self, metadata: Metadata) -> dict[str, Any]:
         """Return the further keywords of the first page."""
-        return _placed(facts, self.tags, for_imagej=len(self.twins) == 1)
+        return _placed(metadata, self.tags, for_imagej=len(self.twins) == 1)
 
 
 def label_map(found: Segmentation) -> Map:
@@ -79,7 +79,7 @@ def maps_for(extras: Sequence[str]) -> dict[str, Callable[[Segmentation], Map]]:
     return maps | ({"confidence": confidence_map} if "confidence" in extras else {})
 
 
-def doubts_of_maps(found: Segmentation, extras: Sequence[str]) -> tuple[str, ...]:
+def notices_of_maps(found: Segmentation, extras: Sequence[str]) -> tuple[str, ...]:
     if "confidence" in extras and not found.plan.selected():
         return ("its bandwidths are fixed, so confidence.tif is 1 everywhere",)
     return ()
@@ -91,7 +91,7 @@ def _float_tags(found: Segmentation, bands: list[str]) -> list[Any]:
         for band, name in enumerate(bands)
     )
     tags = [(GDAL_METADATA, "s", 0, f"<GDALMetadata>{names}</GDALMetadata>", True)]
-    if found.whole.masked or found.plan.settings.objects:
+    if found.whole.masked or found.grouping.background is not None:
         tags.append((GDAL_NODATA, "s", 0, "nan", True))
     return tags
 
@@ -100,7 +100,7 @@ def compress(values: np.ndarray) -> bytes:
     return bytes(imagecodecs.deflate_encode(values.tobytes(), level=1))
 
 
-def encode_striped(values: Map, facts: Facts, threads: Threads) -> bytes:
+def encode_striped(values: Map, metadata: Metadata, threads: Threads) -> bytes:
     """Make and compress one strip at a time, so that a whole band is never in memory."""
     (height, width), columns = values.rows.shape, values.columns()
     rows = max(1, _PIXELS_PER_STRIP // width)
@@ -115,16 +115,16 @@ def encode_striped(values: Map, facts: Facts, threads: Threads) -> bytes:
     strips = [made[place] for place in itertools.product(values.twins, tops)]
     file, size = io.BytesIO(), sum(map(len, strips)) + sum(tag[2] for tag in values.tags)
     with tifffile.TiffWriter(file, bigtiff=size > CLASSIC_LIMIT) as tiff:
-        more = values.described(facts)
+        more = values.described(metadata)
         values.write(tiff, iter(strips), (height, width), rowsperstrip=rows, **more)
     return file.getvalue()
 
 
-def _placed(facts: Facts, tags: list[Any], for_imagej: bool) -> dict[str, Any]:
+def _placed(metadata: Metadata, tags: list[Any], for_imagej: bool) -> dict[str, Any]:
     """Return tifffile's keywords for these tags, and for the place on the map or the slide."""
-    if facts.georeference:
-        return {"extratags": tags + facts.georeference.extratags()}
-    size = facts.pixel_size
+    if metadata.georeference:
+        return {"extratags": tags + metadata.georeference.extratags()}
+    size = metadata.pixel_size
     if size is None or not for_imagej or not all(2**-31 < side < 2**31 for side in size[:2]):
         return {"extratags": tags}
     return {

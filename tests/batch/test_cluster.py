@@ -87,7 +87,7 @@ def test_the_tiles_of_one_picture_are_shared_though_a_worker_is_killed(spawn, cl
         process = spawn(
             "segment", *words, "--scheduler", cluster.address, program=[tiling.__file__]
         )
-        await_tiles("group")
+        await_tiles("merge")
         counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
     workers[0].kill()
     assert min(counts.values()) > 5

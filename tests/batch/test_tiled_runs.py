@@ -28,7 +28,7 @@ PROGRAM = [tiling.__file__]
 def test_a_stopped_run_resumes_from_its_tiles(spawn, how):
     large_scene()
     process = spawn(*WORDS, "-j", 2, program=PROGRAM)
-    early = await_tiles("group")
+    early = await_tiles("merge")
     os.killpg(process.pid, signal.SIGINT if how == "Ctrl-C" else signal.SIGKILL)
     errors = process.communicate(timeout=60)[1]
     assert "Traceback" not in errors and not Path("msseg-out/large.json").exists()

@@ -18,7 +18,7 @@ from scenes import shapes
 
 import msseg
 from msseg.pipeline import memory
-from msseg.writing import record
+from msseg.results import record
 
 
 def status(done):

@@ -11,7 +11,7 @@ from scipy.io import savemat
 from scipy.stats import entropy
 from sklearn.metrics import mutual_info_score, rand_score
 
-from msseg.regions.evaluation import score
+from msseg.labels.evaluation import score
 
 
 @given(st.integers(0, 2**32 - 1))

@@ -10,7 +10,7 @@ from scenes import pixel_points, same_partition, sample
 import msseg
 from msseg.meanshift.exact import climb
 from msseg.meanshift.linking import link
-from msseg.method.stability import jensen_shannon, laws_of_points, pooled
+from msseg.method.stability import gaussians_of_points, jensen_shannon, pooled
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -87,11 +87,13 @@ def test_divergence_matches_its_formula(seed, features):
 def test_laws_pooled_from_sites_are_those_of_the_points(seed, features):
     points = np.random.default_rng(seed).normal(1e6, 1, (60, features))
     site_of, label_of = np.arange(60) % 12, np.arange(12) % 3
-    laws = pooled(laws_of_points(points, np.ones(60), site_of), label_of)
+    gaussians = pooled(gaussians_of_points(points, np.ones(60), site_of), label_of)
     for label in range(3):
         members = points[label_of[site_of] == label]
-        np.testing.assert_allclose(laws.means[label], members.mean(axis=0))
-        np.testing.assert_allclose(laws.covariances[label], np.cov(members.T, bias=True), atol=1e-8)
+        np.testing.assert_allclose(gaussians.means[label], members.mean(axis=0))
+        np.testing.assert_allclose(
+            gaussians.covariances[label], np.cov(members.T, bias=True), atol=1e-8
+        )
 
 
 @given(seeds, st.integers(1, 5), st.integers(1, 400))

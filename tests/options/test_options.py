@@ -4,18 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scenes import SAMPLES, agreement, sample, shapes
+from scenes import SAMPLES, agreement, read_picture, sample, shapes
 
 import msseg
-from msseg.options.plan import make_plan
 from msseg.options.settings import Settings
 from msseg.picture.lab import from_lab, to_lab
-from msseg.picture.samples import picture_from_array
+from msseg.pipeline.grouping import grouping_for
 
 
 def plan(image=None, **options):
     image = shapes()[0] if image is None else image
-    return make_plan(Settings(**options), picture_from_array(image))
+    return grouping_for(Settings(**options)).plan(read_picture(image))
 
 
 def lists(found):

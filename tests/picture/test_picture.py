@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis.extra import numpy as arrays
+from scenes import read_picture
 
 from msseg import limits
 from msseg.errors import InputError
-from msseg.picture.samples import picture_from_array
-from msseg.picture.scale import Scale
+from msseg.picture.normalization import Normalization
 from msseg.runtime.threads import allowed_cores
 
 quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
@@ -30,7 +30,7 @@ BYTES = np.arange(256, dtype=np.uint8).reshape(16, 16)
     ],
 )
 def test_every_form_gives_the_same_levels(form):
-    picture = picture_from_array(form)
+    picture = read_picture(form)
     levels = picture.levels()
     assert levels.tobytes() == BYTES.astype(np.float32).tobytes()
     assert levels.shape == (16, 16, 1) and levels.flags.c_contiguous
@@ -38,7 +38,7 @@ def test_every_form_gives_the_same_levels(form):
 
 
 def test_all_sixteen_bit_values_stay_apart():
-    levels = picture_from_array(np.arange(65536, dtype=np.uint16).reshape(256, 256)).levels()
+    levels = read_picture(np.arange(65536, dtype=np.uint16).reshape(256, 256)).levels()
     assert (np.diff(levels.ravel()) > 0).all()
 
 
@@ -61,12 +61,12 @@ def test_all_sixteen_bit_values_stay_apart():
     ],
 )
 def test_default_range(values, dtype, expected):
-    assert picture_from_array(np.array([values], dtype)).scale.ranges == (expected,)
+    assert read_picture(np.array([values], dtype)).norm.ranges == (expected,)
 
 
 def test_masked_pixels_set_no_range_and_have_level_zero():
     array = np.array([[0.2, np.inf, np.nan, 1.0, 900.0]])
-    picture = picture_from_array(np.ma.masked_equal(array, 900), mask=[[1, 0, 1, 5, 1]])
+    picture = read_picture(np.ma.masked_equal(array, 900), mask=[[1, 0, 1, 5, 1]])
     assert picture.mask.tolist() == [[True, False, False, True, False]]
     assert picture.levels().ravel().tolist() == [51, 0, 0, 255, 0]
     assert picture.levels(np.s_[:, 2:4]).ravel().tolist() == [0, 255]
@@ -75,13 +75,13 @@ def test_masked_pixels_set_no_range_and_have_level_zero():
 def test_nan_in_one_band_masks_the_pixel_and_a_fourth_band_is_a_band():
     array = np.zeros((1, 2, 4))
     array[0, 1, 2] = np.nan
-    picture = picture_from_array(array)
+    picture = read_picture(array)
     assert picture.samples.shape == (1, 2, 4) and picture.mask.tolist() == [[True, False]]
 
 
 def test_an_explicit_range_clips():
-    picture = picture_from_array(np.array([[0, 10, 15, 20, 99]], np.uint8)).on(
-        Scale.of((10, 20), 1)
+    picture = read_picture(np.array([[0, 10, 15, 20, 99]], np.uint8)).on(
+        Normalization.of((10, 20), 1)
     )
     assert picture.levels().ravel().tolist() == [0, 0, 127.5, 255, 255]
 
@@ -105,7 +105,7 @@ def test_an_explicit_range_clips():
 )
 def test_refusals(array, options, words):
     with pytest.raises(InputError, match=words):
-        picture_from_array(array, **options)
+        read_picture(array, **options)
 
 
 @quick
@@ -119,7 +119,7 @@ def test_refusals(array, options, words):
 def test_any_array_gives_ordered_levels_or_a_refusal(array):
     before = array.tobytes()
     try:
-        picture = picture_from_array(array)
+        picture = read_picture(array)
     except InputError:
         assert not np.isfinite(array).all()
         return
@@ -170,9 +170,9 @@ def test_a_quota_on_any_ancestor_limits_the_cores(groups, files, quotas, tmp_pat
     assert allowed_cores() <= min(quotas, default=9999)
 
 
-def test_the_surveys_medians_are_true_medians():
+def test_the_statistics_medians_are_true_medians():
     from scipy import ndimage
 
     patch = np.random.default_rng(0).random((16, 16))
-    medians = picture_from_array(patch).survey().spreads[0].medians
+    medians = read_picture(patch).statistics().spreads[0].medians
     assert np.array_equal(medians[:, 0], ndimage.median_filter(patch, 3)[1:-1, 1:-1].ravel())

@@ -11,6 +11,7 @@ from tiling import SIDE, scene, small_tiles
 import msseg
 from msseg.options.settings import Settings
 from msseg.picture.windows import Grid, Mosaic, Window
+from msseg.pipeline.grouping import grouping_for
 from msseg.pipeline.tiles.layout import is_tiled
 
 SELECTED = {"bandwidths": "xy=2:4:3 c=8:16:3", "domains": "xy,c"}
@@ -185,7 +186,7 @@ def test_tiled_segments_can_be_cut_and_keep_no_modes():
 
 def test_which_runs_are_tiled():
     def tiles(side, bands=3, **options):
-        return is_tiled(Settings(**options), side, side, bands)
+        return is_tiled(grouping_for(Settings(**options)), (side, side), bands)
 
     assert tiles(2829, mean_size=200) and not tiles(2828, mean_size=200)
     assert tiles(1001, 200, mean_size=200)
@@ -199,4 +200,16 @@ def test_a_mosaic_is_sliced_as_an_array_is(index, rows, columns):
     array, grid = np.arange(23 * 31 * 3).reshape(23, 31, 3), Grid((23, 31), (rows, columns))
     mosaic = Mosaic(grid, array.dtype, lambda cell: array[grid.window(cell)], (2, 0))
     assert np.array_equal(mosaic[index], array[index][..., [2, 0]])
-    assert Window.of(array.shape, index).shape == array[index].shape[:2]
+    assert Window.of(grid.shape, index).shape == array[index].shape[:2]
+
+
+@given(st.data(), st.lists(st.integers(1, 7), min_size=1, max_size=4))
+def test_windows_and_grids_take_any_number_of_axes(data, shape):
+    array = np.arange(np.prod(shape)).reshape(shape)
+    grid = Grid(array.shape, tuple(data.draw(st.integers(1, 4)) for _ in shape))
+    starts, steps = ([data.draw(st.integers(low, 3)) for _ in shape] for low in (0, 1))
+    index = tuple(slice(start, None, step) for start, step in zip(starts, steps, strict=True))
+    mosaic = Mosaic(grid, array.dtype, lambda cell: array[grid.window(cell)])
+    assert np.array_equal(mosaic[index], array[index])
+    places = np.indices(shape)
+    assert (sum(grid.window(cell).holds(places) for cell in range(len(grid))) == 1).all()

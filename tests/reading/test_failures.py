@@ -1,6 +1,7 @@
 """Bad files give one line, and reading leaves no trace on the host program."""
 
 import io
+import math
 import struct
 import subprocess
 import sys
@@ -15,9 +16,10 @@ import tifffile
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageFile
+from scenes import read_picture
 
 from msseg.errors import InputError
-from msseg.reading.pictures import read_picture
+from msseg.reading.source import Source
 
 RGB = np.random.default_rng(0).integers(1, 256, (40, 56, 3), dtype=np.uint8)
 DEEP = RGB * np.uint16(257)
@@ -102,35 +104,25 @@ def test_damage_that_decoders_pass_over(path):
 )
 @given(kind=st.sampled_from(list(FILES)), place=st.integers(0, 300), byte=st.integers(0, 255))
 def test_a_changed_byte_gives_a_picture_or_one_line(path, kind, place, byte):
-    def small(height, width, bands):
-        if height * width * bands > 10**5:
-            raise InputError("too large")
-
     path.write_bytes(FILES[kind][:place] + bytes([byte]) + FILES[kind][place + 1 :])
     try:
-        assert np.isfinite(read_picture(path, check_size=small).levels()).all()
+        header = Source(path).header()
+        if math.prod(header.shape) * header.bands <= 10**5:
+            assert np.isfinite(read_picture(path).levels()).all()
     except InputError as error:
         assert str(error).startswith(f"{path}: ") and "\n" not in str(error)
 
 
 @pytest.mark.parametrize("kind", FILES)
-def test_the_size_check_sees_the_header(path, kind):
-    def refuse(*size):
-        raise InputError(f"needs {size}")
-
-    assert refusal(path, FILES[kind], check_size=refuse) == f"{path}: needs (40, 56, 3)"
+def test_the_header_tells_the_size(path, kind):
+    path.write_bytes(FILES[kind])
+    assert Source(path).header()[:2] == ((40, 56), 3)
 
 
 def test_the_pixel_limit_is_ours_and_not_pillows(path):
-    sizes = []
-
-    def note(*size):
-        sizes.append(size)
-        raise InputError("stop")
-
-    assert "limit" in refusal(path, png_claiming(20_000, 20_000), check_size=note)
-    assert "stop" in refusal(path, png_claiming(20_000, 10_000), check_size=note)
-    assert sizes == [(10_000, 20_000, 3)]
+    assert "limit of 250,000,000" in refusal(path, png_claiming(20_000, 20_000))
+    path.write_bytes(png_claiming(20_000, 10_000))
+    assert Source(path).header()[:2] == ((10_000, 20_000), 3)
 
 
 def test_a_bad_mask_is_named(path):
@@ -168,7 +160,7 @@ def test_ordinary_files_need_no_heavy_imports(path):
     for each in paths:
         each.write_bytes(FILES[each.name])
     script = (
-        "import sys; from msseg.reading.pictures import read_picture;"
+        "import sys; from msseg.reading.source import read_picture;"
         "[read_picture(path) for path in sys.argv[1:]];"
         "assert not {'tifffile', 'imagecodecs', 'pillow_heif'} & set(sys.modules)"
     )

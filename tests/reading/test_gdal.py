@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from scenes import read_picture
 
 from msseg.errors import InputError
-from msseg.reading.pictures import read_picture
 
 BANDS = np.random.default_rng(0).integers(1, 5000, (3, 20, 30)).astype("<u2")
 

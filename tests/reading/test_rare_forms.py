@@ -13,11 +13,11 @@ import rasterio
 import rasterio.shutil
 import tifffile
 from PIL import Image, ImageCms
+from scenes import read_picture
 
 import msseg
 from msseg.errors import InputError
 from msseg.reading import jpegxl
-from msseg.reading.pictures import read_picture
 
 ROWS, COLUMNS = np.indices((48, 64))
 SMOOTH = np.dstack([4 * ROWS, 3 * COLUMNS, ROWS + COLUMNS]).astype(np.uint8)

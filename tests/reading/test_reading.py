@@ -9,9 +9,10 @@ import pillow_heif
 import pytest
 import tifffile
 from PIL import Image, ImageCms
+from scenes import read_picture
 
 from msseg.errors import InputError
-from msseg.reading.pictures import read_labels, read_picture
+from msseg.reading.label_images import read_labels
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -94,7 +95,7 @@ def test_deep_samples_keep_every_bit(path, kind, bands):
     path.write_bytes(encode(expected.squeeze()))
     picture = read_picture(path)
     same(picture.samples, expected)
-    assert picture.scale.setting() == [0, 2**bits - 1]
+    assert picture.norm.setting() == [0, 2**bits - 1]
 
 
 @pytest.mark.parametrize("bands", [1, 3])
@@ -142,7 +143,7 @@ def test_heic(path, bits):
     heif = pillow_heif.from_bytes(mode, (48, 64), stored.tobytes())
     heif.save(path, quality=-1, chroma=444, exif=exif(6).tobytes())
     picture = read_picture(path)
-    assert picture.scale.setting() == [0, 2**bits - 1]
+    assert picture.norm.setting() == [0, 2**bits - 1]
     assert picture.mask[:, :48].all() and not picture.mask[:, 48:].any()
     close(picture.levels()[:, :48], SMOOTH[:, :48])
 

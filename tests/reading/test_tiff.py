@@ -8,9 +8,10 @@ import rasterio
 import tifffile
 from PIL import Image
 from rasterio.control import GroundControlPoint
+from scenes import read_picture
 
 from msseg.errors import InputError
-from msseg.reading.pictures import read_labels, read_picture
+from msseg.reading.label_images import read_labels
 
 RGB = np.random.default_rng(0).integers(1, 256, (20, 36, 3), dtype=np.uint8)
 SMOOTH = np.dstack([*np.mgrid[40:88, 100:164], np.full((48, 64), 200)]).astype(np.uint8)

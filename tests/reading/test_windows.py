@@ -7,14 +7,14 @@ import rasterio
 import rasterio.shutil
 import tifffile
 from PIL import Image
+from scenes import read_picture
 from tiling import scene, small_tiles
 
 import msseg
-from msseg.reading.pictures import Wishes, read_picture
-from msseg.reading.raster import WholeOnly
+from msseg.reading.source import Source
 from msseg.reading.staging import stream_picture
-from msseg.runtime.shelf import Shelf
-from msseg.runtime.workshop import Workshop, on_threads
+from msseg.runtime.scheduler import Scheduler, on_threads
+from msseg.runtime.tile_store import TileStore
 
 DEEP = scene()[:170, :250]
 BYTES = (DEEP // 40).astype(np.uint8)
@@ -94,9 +94,11 @@ WHOLE = {
 
 
 def streamed(source, mask=None, bands=None, nodata=None):
-    with small_tiles(), on_threads(1) as crew:
-        workshop = Workshop(Shelf(), crew, {}, lambda *_: None)
-        return stream_picture(source, mask, Wishes(None, bands, nodata), workshop, lambda *_: None)
+    source = Source(source, mask, None, bands, nodata)
+    assert source.has_windows()
+    with small_tiles():
+        scheduler = Scheduler(TileStore(), on_threads(1), {}, lambda *_: None)
+        return stream_picture(source, scheduler, lambda _: None)
 
 
 def assert_same(picture, whole):
@@ -106,8 +108,8 @@ def assert_same(picture, whole):
     assert picture.samples.dtype == whole.samples.dtype
     assert np.array_equal(picture.samples[:, :][used], whole.samples[used])
     assert np.array_equal(picture.layers.samples[:, :][used], whole.layers.samples[used])
-    assert np.array_equal(picture.survey().patches, whole.survey().patches, equal_nan=True)
-    for name in ("scale", "bands", "georeference", "pixel_size", "notices"):
+    assert np.array_equal(picture.statistics().patches, whole.statistics().patches, equal_nan=True)
+    for name in ("norm", "bands", "georeference", "pixel_size", "notices"):
         assert getattr(picture, name) == getattr(whole, name), name
 
 
@@ -120,8 +122,7 @@ def test_forms_that_stream(name, tmp_path):
 @pytest.mark.parametrize("name", WHOLE)
 def test_other_forms_are_decoded_whole_and_still_tiled(name, tmp_path):
     WHOLE[name](path := tmp_path / name)
-    with pytest.raises(WholeOnly):
-        streamed(path)
+    assert not Source(path).has_windows()
     with small_tiles():
         saved = msseg.segment_file(path, tmp_path / "out", mean_size=99)
         assert np.array_equal(msseg.load(saved).labels, msseg.segment(path, mean_size=99).labels)

@@ -17,7 +17,7 @@ from scenes import ROOT, SAMPLES, sample, shapes
 from tiling import scene, small_tiles
 
 import msseg
-from msseg.viewing import exhibit
+from msseg.viewing import page_data
 
 
 def names(page):
@@ -224,7 +224,7 @@ def test_every_saved_format_opens_without_its_input(visit):
 @pytest.mark.parametrize("extras", [[], ["table"]])
 @pytest.mark.parametrize("side", [64, 1024], ids=["tiled", "whole"])
 def test_a_large_result_is_shown_reduced(visit, monkeypatch, extras, side):
-    monkeypatch.setattr(exhibit, "MOST_PIXELS", 15_000)
+    monkeypatch.setattr(page_data, "MOST_PIXELS", 15_000)
     tifffile.imwrite(
         "a.tif", values := scene(), photometric="minisblack", planarconfig="contig", tile=(32, 32)
     )

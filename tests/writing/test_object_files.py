@@ -19,12 +19,12 @@ from skimage.segmentation import clear_border
 from tiling import small_tiles
 
 import msseg
+from msseg.labels.measures import measure_labels, shape_columns
+from msseg.labels.outlines import find_sides
+from msseg.labels.pieces import connected_pieces
+from msseg.labels.shapes import measure_shapes, outline_columns
 from msseg.picture.bands import Layers
 from msseg.picture.windows import Window
-from msseg.regions.measures import measure_labels, shape_columns
-from msseg.regions.outlines import find_sides
-from msseg.regions.pieces import connected_pieces
-from msseg.regions.shapes import measure_shapes, outline_columns
 
 EXTRAS = "table,polygons,geopackage,boundaries"
 TRUTH = scattered_discs(0, 12, (150, 200), (5, 14))

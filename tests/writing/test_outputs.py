@@ -17,8 +17,8 @@ from rasterio.features import rasterize
 from scenes import discs, sample, shapes
 
 import msseg
+from msseg.labels.outlines import find_sides, link_sides
 from msseg.picture.windows import Window
-from msseg.regions.outlines import find_sides, link_sides
 
 FIVE = ["bandwidths.tif", "json", "labels.tif", "overview.png", "segmented.png"]
 ALL_EXTRAS = "table,polygons,boundaries,hierarchy"

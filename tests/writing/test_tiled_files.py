@@ -22,9 +22,9 @@ from tiling import scene, small_tiles
 
 import msseg
 from msseg import limits
+from msseg.labels.outlines import find_sides, link_sides
 from msseg.picture.windows import Grid, Window
 from msseg.pipeline import memory
-from msseg.regions.outlines import find_sides, link_sides
 from msseg.writing.tiled import saving
 
 EXTRAS = ["table", "polygons", "geopackage", "boundaries"]
@@ -231,7 +231,7 @@ def test_outlines_do_not_depend_on_the_windows(seed, rows, columns):
     padded, grid = np.pad(labels, 1), Grid(labels.shape, (rows, columns))
     windows = map(grid.window, range(len(grid)))
     parts = [
-        find_sides(padded[down.start : down.stop + 2, on.start : on.stop + 2], Window(down, on))
+        find_sides(padded[down.start : down.stop + 2, on.start : on.stop + 2], Window([down, on]))
         for down, on in windows
     ]
     joined = link_sides(np.concatenate(parts))

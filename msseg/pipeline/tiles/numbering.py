@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.pipeline.tiles.job import Job
+from msseg.pipeline.run import Run
 from msseg.pipeline.tiles.stitching import Stitches
 
 
@@ -22,13 +22,13 @@ class Numbered(NamedTuple):
 
 
 class Numbering:
-    def __init__(self, job: Job, stitches: Stitches) -> None:
-        self._job, self._stitches = job, stitches
-        grid = job.layout.grid
-        counts = np.zeros((grid.shape[0], grid.across), np.int64)
+    def __init__(self, run: Run, stitches: Stitches) -> None:
+        self._run, self._stitches = run, stitches
+        grid = run.layout.grid
+        counts = np.zeros((*grid.shape[:-1], grid.across), np.int64)
         for index in range(len(grid)):
-            rows, tile = self._leading(index)[1], grid.window(index)
-            counts[tile.rows, index % grid.across] = np.bincount(rows, minlength=tile.shape[0])
+            own = counts[self._rows_of(index)]
+            own.flat = np.bincount(self._leading(index)[1], minlength=own.size)
         self.count = int(counts.sum())
         self._starts = 1 + counts.cumsum().reshape(counts.shape) - counts
         self._of_leaders = np.zeros(len(stitches.ids), np.int64)
@@ -38,10 +38,10 @@ class Numbering:
             self._of_leaders[positions] = numbers[nodes]
 
     def __iter__(self) -> Iterator[Numbered]:
-        for index in range(len(self._job.layout.grid)):
+        for index in range(len(self._run.layout.grid)):
             numbers = self._own_numbers(index)
             leads, sums = numbers > 0, np.zeros((len(numbers), self._stitches.sums.shape[1]))
-            if "sums" in (cut := self._job.shelf.get("cut", index)):
+            if "sums" in (cut := self._run.store.get("cut", index)):
                 sums[1:] = cut["sums"][1:]
             positions, nodes = self._stitches.of_tile(index, len(numbers) - 1)
             leaders = self._stitches.leaders[positions]
@@ -56,16 +56,20 @@ class Numbering:
 
     def _leading(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Return whether each node from 1 starts a label, and the rows where those start."""
-        firsts = self._job.shelf.get("cut", index).get("firsts", np.empty(0, np.int64))
+        firsts = self._run.store.get("cut", index).get("firsts", np.empty(0, np.int64))
         positions, nodes = self._stitches.of_tile(index, len(firsts))
         leads = np.ones(len(firsts), bool)
         leads[nodes - 1] = self._stitches.leaders[positions] == positions
-        return leads, firsts[leads] // self._job.layout.grid.window(index).shape[1]
+        return leads, firsts[leads] // self._run.layout.grid.window(index).shape[-1]
+
+    def _rows_of(self, index: int) -> tuple:
+        """Return a tile's place in an array with a value for each row of each tile."""
+        grid = self._run.layout.grid
+        return *grid.window(index)[:-1], index % grid.across
 
     def _own_numbers(self, index: int) -> np.ndarray:
         """Return the number of each node from 0 that starts a label, and 0 for the others."""
-        grid, (leads, rows) = self._job.layout.grid, self._leading(index)
-        starts = self._starts[grid.window(index).rows, index % grid.across]
+        (leads, rows), starts = self._leading(index), self._starts[self._rows_of(index)].ravel()
         numbers = np.zeros(len(leads) + 1, np.int64)
         numbers[1:][leads] = starts[rows] + np.arange(len(rows)) - np.searchsorted(rows, rows)
         return numbers

@@ -5,14 +5,15 @@ and agree. Their regions nearly do, and a single pixel must not join two large o
 are matched only if they share most of the smaller one's pixels in the strip.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from msseg.picture.windows import Window
-from msseg.pipeline.tiles.job import Job
+from msseg.pipeline.run import Run
 from msseg.runtime.indexing import count_pairs, unite
-from msseg.runtime.shelf import Arrays
+from msseg.runtime.tile_store import Arrays
 
 _TILE_SHIFT = 32  # a node's id holds its tile above its label there
 _NOWHERE = np.iinfo(np.int64).max
@@ -40,14 +41,15 @@ class Stitches(NamedTuple):
         return positions, self.ids[positions] - base
 
 
-def seams_of(job: Job, index: int) -> list[Seam]:
-    grid, seams = job.layout.grid, []
+def seams_of(run: Run, index: int) -> list[Seam]:
+    grid, seams = run.layout.grid, []
     # The outer half of an overlap is where a tile's regions feel its edge.
-    width = job.layout.overlap // 2 if job.is_connected else job.layout.overlap
-    for axis, stride in enumerate((grid.across, 1)):
-        tile = grid.window(index) if job.is_connected else job.layout.around(index, width)
+    width = run.layout.overlap // 2 if run.grouping.is_connected else run.layout.overlap
+    for axis in range(len(grid.shape)):
+        step = math.prod(grid.counts[axis + 1 :])
+        tile = grid.window(index) if run.grouping.is_connected else run.layout.around(index, width)
         span = grid.window(index)[axis]
-        for other, at in ((index - stride, span.start), (index + stride, span.stop)):
+        for other, at in ((index - step, span.start), (index + step, span.stop)):
             if 0 < at < grid.shape[axis]:
                 parts = list(tile)
                 parts[axis] = slice(max(at - width, 0), at + width)
@@ -55,18 +57,18 @@ def seams_of(job: Job, index: int) -> list[Seam]:
     return seams
 
 
-def stitch(job: Job) -> Stitches:
-    grid = job.layout.grid
+def stitch(run: Run) -> Stitches:
+    grid = run.layout.grid
     links, contacts = [np.empty((0, 2), np.int64)], [np.empty((0, 3), np.int64)]
     inner = contacts.copy()  # those within a tile, of the nodes that its edge cut short
     for index in range(len(grid)):
-        if "stubs" in (ours := job.shelf.get("cut", index)):
+        if "stubs" in (ours := run.store.get("cut", index)):
             inner.append(ours["stubs"] + (np.array([index, index, 0]) << _TILE_SHIFT))
-        for seam in seams_of(job, index) if ours else ():
-            if seam.other > index and (theirs := job.shelf.get("cut", seam.other)):
+        for seam in seams_of(run, index) if ours else ():
+            if seam.other > index and (theirs := run.store.get("cut", seam.other)):
                 bases = np.array([index, seam.other, 0]) << _TILE_SHIFT
                 strips = ours[f"seam_{seam.other}"], theirs[f"seam_{index}"]
-                if job.is_connected:
+                if run.grouping.is_connected:
                     joined, touching = _across(seam, strips, ours, theirs)
                     contacts.append(touching + bases)
                 else:
@@ -75,10 +77,10 @@ def stitch(job: Job) -> Stitches:
     joined, touching = np.concatenate(links), np.concatenate(contacts + inner)
     ids = np.unique(np.concatenate([joined, touching[:, :2]]))
     joined, touching[:, :2] = np.searchsorted(ids, joined), np.searchsorted(ids, touching[:, :2])
-    firsts, sums = _look_up_nodes(job, Stitches(ids, ids, ids, touching))
+    firsts, sums = _look_up_nodes(run, Stitches(ids, ids, ids, touching))
     groups = unite(len(ids), joined)
-    if job.layout.min_size:
-        groups = _without_stubs(groups, sums[:, 0], touching, job.layout.min_size)
+    if run.grouping.tile_min_size:
+        groups = _without_stubs(groups, sums[:, 0], touching, run.grouping.tile_min_size)
     order = np.lexsort([firsts, groups])
     leaders = order[np.searchsorted(groups[order], groups)]
     pooled = np.zeros_like(sums)
@@ -100,19 +102,18 @@ def _across(
     return count_pairs(nodes[0][one], nodes[1][one])[0], np.column_stack(count_pairs(*nodes))
 
 
-def _look_up_nodes(job: Job, stitches: Stitches) -> tuple[np.ndarray, np.ndarray]:
+def _look_up_nodes(run: Run, stitches: Stitches) -> tuple[np.ndarray, np.ndarray]:
     """Return where in the picture each node starts, and its sums of levels if it has them."""
-    grid, count = job.layout.grid, len(stitches.ids)
+    grid, count = run.layout.grid, len(stitches.ids)
     firsts = np.full(count, _NOWHERE)
-    sums = np.zeros((count, 1 + len(job.picture.bands) if job.is_connected else 0))
+    sums = np.zeros((count, 1 + len(run.picture.bands) if run.grouping.is_connected else 0))
     for index in range(len(grid)):
-        if cut := job.shelf.get("cut", index):
+        if cut := run.store.get("cut", index):
             tile = grid.window(index)
             positions, nodes = stitches.of_tile(index, len(cut["firsts"]))
-            rows, columns = np.divmod(cut["firsts"][nodes - 1], tile.shape[1])
-            firsts[positions] = (tile.rows.start + rows) * grid.shape[1]
-            firsts[positions] += tile.columns.start + columns
-            if job.is_connected:
+            places = np.unravel_index(cut["firsts"][nodes - 1], tile.shape) + tile.corner[:, None]
+            firsts[positions] = np.ravel_multi_index(tuple(places), grid.shape)
+            if run.grouping.is_connected:
                 sums[positions] = cut["sums"][nodes]
     return firsts, sums
 

@@ -1,4 +1,4 @@
-"""What each tile, and each run of labels, gives to a result's files."""
+"""What each tile, and each batch of labels, gives to a result's files."""
 
 import bisect
 import dataclasses
@@ -12,10 +12,10 @@ from msseg.picture.windows import Window
 from msseg.pipeline.parts import as_arrays, assemble
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.tiles.running import Tiled
-from msseg.runtime.shelf import Arrays
+from msseg.results.state import pack
+from msseg.runtime.tile_store import Arrays
 from msseg.writing import listings, tiffs
 from msseg.writing.drawing import Pen, input_colours
-from msseg.writing.state import pack
 from msseg.writing.tiled.rasters import encode_blocks
 
 
@@ -34,16 +34,16 @@ class Encoder(NamedTuple):
         return ".".join(["encode", *self.extras])
 
     @property
-    def run_length(self) -> int:
-        """Labels are listed in runs of about a tile's worth."""
-        return -(-max(self.tiled.whole.labels, 1) // len(self.tiled.job.layout.grid))
+    def batch_length(self) -> int:
+        """Labels are listed in batches of about a tile's worth."""
+        return -(-max(self.tiled.whole.labels, 1) // len(self.tiled.run.layout.grid))
 
     def encode_tile(self, index: int) -> Arrays:
-        job, tile = self.tiled.job, self.tiled.tile(index)
-        window = job.layout.grid.window(index)
+        run, tile = self.tiled.run, self.tiled.tile(index)
+        window = run.layout.grid.window(index)
         arrays = {"state": np.frombuffer(pack(as_arrays(tile)), np.uint8)}
         for name, values_of in tiffs.maps_for(self.extras).items():
-            arrays |= encode_blocks(name, values_of(tile), job.layout.grid)
+            arrays |= encode_blocks(name, values_of(tile), run.layout.grid)
         if (part := self.glance.meet(window)).size:
             arrays["glance"] = np.frombuffer(
                 pack(as_arrays(assemble(part, [(window, tile)]))), "u1"
@@ -55,16 +55,16 @@ class Encoder(NamedTuple):
         # With no label at all, the first tile's empty traces give the files their columns.
         if len(tile.whole_numbers()) > 1 or index == self.tiled.whole.labels == 0:
             if listings.MEASURED.intersection(self.extras):
-                tile = dataclasses.replace(tile, picture=job.picture.crop(window))
+                tile = dataclasses.replace(tile, picture=run.picture.crop(window))
             arrays |= listings.trace(tile, window, lambda: self._padded(window), self.extras)
-        return arrays | {"runs": np.unique((tile.whole_numbers()[1:] - 1) // self.run_length)}
+        return arrays | {"batches": np.unique((tile.whole_numbers()[1:] - 1) // self.batch_length)}
 
-    def list_run(self, found: Segmentation, run: int, tiles: Sequence[int]) -> Arrays:
-        """`tiles` are those that hold any of the run's labels."""
-        ends = [1 + n * self.run_length for n in (run, run + 1)]
+    def list_batch(self, found: Segmentation, batch: int, tiles: Sequence[int]) -> Arrays:
+        """`tiles` are those that hold any of the batch's labels."""
+        ends = [1 + n * self.batch_length for n in (batch, batch + 1)]
         parts: dict[str, list[np.ndarray]] = {}
         for index in tiles:
-            arrays = self.tiled.job.shelf.get(self.step, index)
+            arrays = self.tiled.run.store.get(self.step, index)
             for name in filter(arrays.__contains__, listings.TRACES):
                 # NumPy's own search would first copy, and so read, the whole column.
                 labels = listings.labels_of(trace := arrays[name])
@@ -75,7 +75,7 @@ class Encoder(NamedTuple):
 
     def _boundaries(self, part: Window) -> np.ndarray:
         wider = part.grown(self.pen.width, self.tiled.whole.shape)
-        canvas = input_colours(self.tiled.job.picture, wider, self.display)
+        canvas = input_colours(self.tiled.run.picture, wider, self.display)
         return self.pen.outline(canvas, self.tiled.labels(wider))[part.within(wider)]
 
     def _padded(self, window: Window) -> np.ndarray:

@@ -8,10 +8,10 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 import tifffile
 
+from msseg.labels.maps import look_up
 from msseg.picture.windows import Grid, Mosaic, Window
-from msseg.pipeline.segmentation import Facts
-from msseg.regions.labels import look_up
-from msseg.runtime.shelf import Shelf
+from msseg.pipeline.segmentation import Metadata
+from msseg.runtime.tile_store import TileStore
 from msseg.writing.tiffs import CLASSIC_LIMIT, Map, compress
 
 _BLOCK = 512  # pixels a side
@@ -35,19 +35,19 @@ def encode_blocks(name: str, values: Map, grid: Grid) -> dict[str, np.ndarray]:
 class Blocks(NamedTuple):
     """Where the arrays of `encode_blocks` are."""
 
-    shelf: Shelf
+    store: TileStore
     step: str
     name: str
     grid: Grid
 
-    def write(self, file: BinaryIO, values: Map, facts: Facts) -> None:
+    def write(self, file: BinaryIO, values: Map, metadata: Metadata) -> None:
         side, shape = _block_side(self.grid), self.grid.shape
         sizes = {band: self._size(band) for band in set(values.twins)}
         large = 2 * sum(sizes[band] for band in values.twins) > CLASSIC_LIMIT
         steps: list[int] = []
         while max(self._level(steps[-1]).shape if steps else shape) > side:
             steps.append(2 ** len(steps))
-        described = values.described(facts)
+        described = values.described(metadata)
         if "description" in described:  # an ImageJ file has no pages but its frames
             described["subifds"] = len(steps)
         with tifffile.TiffWriter(file, bigtiff=large) as tiff:
@@ -60,7 +60,7 @@ class Blocks(NamedTuple):
                 values.write(tiff, blocks, shape, tile=(side, side), subfiletype=_REDUCED)
 
     def _array(self, name: str, index: int) -> np.ndarray:
-        return self.shelf.get(self.step, index)[f"{self.name}_{name}"]
+        return self.store.get(self.step, index)[f"{self.name}_{name}"]
 
     def _size(self, band: int) -> int:
         return sum(int(self._array(f"{band}_ends", n)[-1]) for n in range(len(self.grid)))
@@ -77,7 +77,7 @@ class Blocks(NamedTuple):
 
     def _level(self, step: int) -> Window:
         """Return an overview's pixels among the first one's."""
-        shape = [-(-side // _FIRST_OVERVIEW) for side in self.grid.shape]
+        shape = tuple(-(-side // _FIRST_OVERVIEW) for side in self.grid.shape)
         return Window.of(shape, np.s_[::step, ::step])
 
     def _reduced(self, values: Map, step: int, band: int) -> list[bytes]:

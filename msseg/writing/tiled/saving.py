@@ -1,8 +1,7 @@
-"""Have the tiles encoded, join them into files, and hand those to the store."""
+"""Have the tiles encoded, and join them into files."""
 
 import dataclasses
 import functools
-import time
 import uuid
 import zipfile
 from collections.abc import Callable
@@ -10,21 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
-from msseg.options.scales import choose_display
+from msseg.options.norms import choose_display
 from msseg.picture.samples import Picture
 from msseg.picture.windows import Window
 from msseg.pipeline.parts import assemble, from_arrays, window_of
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.tiles.running import Tiled
-from msseg.runtime.shelf import Arrays
+from msseg.results.committing import EXTRA_SUFFIXES, Files
+from msseg.results.folder import sync
+from msseg.results.state import encode_state, unpack
+from msseg.runtime.scheduler import Scheduler
 from msseg.runtime.threads import Threads
-from msseg.runtime.workshop import Workshop
+from msseg.runtime.tile_store import Arrays, DiskTileStore
 from msseg.writing import drawing, listings, overview, tiffs
-from msseg.writing.folder import sync
-from msseg.writing.placing import Placing
-from msseg.writing.record import Record, file_hash, make_record
-from msseg.writing.state import encode_state, unpack
-from msseg.writing.store import EXTRA_SUFFIXES
 from msseg.writing.tiled.encoding import Encoder
 from msseg.writing.tiled.rasters import Blocks
 
@@ -35,44 +32,30 @@ _PREVIEW_SIDE = 4096
 Writer = Callable[[Path], object]
 
 
-def write_tiled(
-    tiled: Tiled,
-    picture: Picture,
-    provenance: Record,
-    extras: list[str],
-    workshop: Workshop,
-    folder: Path,
-    threads: Threads,
-) -> tuple[dict[str, Path], Record]:
-    """Write the files into the folder of the shelf, and return them with their record."""
-    started, grid = time.perf_counter(), tiled.job.layout.grid
-    encoder = _encoder(tiled, picture, extras)
-    workshop.run(encoder.step, encoder.encode_tile, len(grid))
-    found = dataclasses.replace(_glance(encoder, picture), provenance=provenance)
-    placing = listings.placing_for(found, extras)
-    writers = _listings(encoder, found, placing, workshop) | _pictures(encoder, found, picture)
+def encode_tiles(
+    tiled: Tiled, extras: list[str], threads: Threads, scheduler: Scheduler
+) -> tuple[Segmentation, Files]:
+    """Return the result thinned, and its files, which wait in the folder of its store."""
+    store = tiled.run.store
+    assert isinstance(store, DiskTileStore)
+    encoder = _encoder(tiled, extras)
+    scheduler.run(encoder.step, encoder.encode_tile, len(tiled.run.layout.grid))
+    found = _glance(encoder, tiled.run.picture)
+    writers = _listings(encoder, found, scheduler) | _pictures(encoder, found, tiled.run.picture)
 
-    def write(suffix: str) -> tuple[Path, str]:
-        path = folder / f"{uuid.uuid4().hex}.{suffix}"
-        writers[suffix](path)
-        digest = file_hash(path)
+    def write(suffix: str) -> Path:
+        writers[suffix](path := store.folder / f"{uuid.uuid4().hex}.{suffix}")
         sync(path)
-        return path, digest
+        return path
 
-    for stale in filter(Path.is_file, folder.iterdir()):
+    for stale in filter(Path.is_file, store.folder.iterdir()):
         stale.unlink()
-    paths, digests = zip(*threads.map(write, writers), strict=True)
-    notices = (*picture.notices, *tiled.notices, *placing.notices, *_preview_notices(encoder))
-    notices += tiffs.doubts_of_maps(found, extras)
-    found = dataclasses.replace(found, notices=tuple(dict.fromkeys(notices)))
-    record = make_record(
-        found, dict(zip(writers, digests, strict=True)), time.perf_counter() - started
-    )
-    return dict(zip(writers, paths, strict=True)), record | {"tile_side": grid.cell[0]}
+    files = dict(zip(writers, threads.map(write, writers), strict=True))
+    return dataclasses.replace(found, notices=(*found.notices, *_preview_notices(encoder))), files
 
 
-def _encoder(tiled: Tiled, picture: Picture, extras: list[str]) -> Encoder:
-    grid, settings = tiled.job.layout.grid, tiled.job.recipe.plan.settings
+def _encoder(tiled: Tiled, extras: list[str]) -> Encoder:
+    grid, settings, picture = tiled.run.layout.grid, tiled.run.plan.settings, tiled.run.picture
     segmented = outlined = Window.of(grid.shape)
     if segmented.size > LARGEST_PNG or max(grid.shape) > _LONGEST_PNG:
         step = -(-max(grid.shape) // _PREVIEW_SIDE)
@@ -82,11 +65,19 @@ def _encoder(tiled: Tiled, picture: Picture, extras: list[str]) -> Encoder:
     glance = Window.of(grid.shape, np.s_[::step, ::step])
     display = choose_display(settings, picture, faithful=False)
     pen = drawing.choose_pen(drawing.input_colours(picture, glance, display), tiled.whole)
-    return Encoder(tiled, extras, glance, segmented, outlined, display, pen)
+    return Encoder(
+        dataclasses.replace(tiled, run=tiled.run.light()),
+        extras,
+        glance,
+        segmented,
+        outlined,
+        display,
+        pen,
+    )
 
 
 def _preview_notices(encoder: Encoder) -> list[str]:
-    if (step := encoder.segmented.rows.step) == 1:
+    if (step := encoder.segmented[0].step) == 1:
         return []
     notice = f"its segmented.png is reduced {step} times, so that viewers open it"
     if "boundaries" in encoder.extras:
@@ -98,12 +89,12 @@ def _preview_notices(encoder: Encoder) -> list[str]:
 
 
 def _encoded(encoder: Encoder, index: int) -> Arrays:
-    return encoder.tiled.job.shelf.get(encoder.step, index)
+    return encoder.tiled.run.store.get(encoder.step, index)
 
 
 def _glance(encoder: Encoder, picture: Picture) -> Segmentation:
     """Return the result thinned for its overview."""
-    grid, like = encoder.tiled.job.layout.grid, encoder.tiled.window(Window.of((1, 1)))
+    grid, like = encoder.tiled.run.layout.grid, encoder.tiled.window(Window.of((1, 1)))
     parts = (
         (
             encoder.glance.meet(grid.window(index)),
@@ -115,31 +106,29 @@ def _glance(encoder: Encoder, picture: Picture) -> Segmentation:
     return dataclasses.replace(found, picture=picture.part(encoder.glance))
 
 
-def _listings(
-    encoder: Encoder, found: Segmentation, placing: Placing, workshop: Workshop
-) -> dict[str, Writer]:
+def _listings(encoder: Encoder, found: Segmentation, scheduler: Scheduler) -> dict[str, Writer]:
     if not (
         extras := [each for each in encoder.extras if each not in ("boundaries", "confidence")]
     ):
         return {}
     tiled = encoder.tiled
-    tiles: list[list[int]] = [[] for _ in range(-(-tiled.whole.labels // encoder.run_length))]
-    for index in range(len(tiled.job.layout.grid)):
-        for run in _encoded(encoder, index)["runs"].tolist():
-            tiles[run].append(index)
+    tiles: list[list[int]] = [[] for _ in range(-(-tiled.whole.labels // encoder.batch_length))]
+    for index in range(len(tiled.run.layout.grid)):
+        for batch in _encoded(encoder, index)["batches"].tolist():
+            tiles[batch].append(index)
     tiles = tiles or [[0]]
-    light = dataclasses.replace(_first_pixel(found), picture=tiled.job.picture)
+    light = dataclasses.replace(_first_pixel(found), picture=tiled.run.picture)
     step = f"list.{encoder.step}"
-    workshop.run_each(
-        step, [functools.partial(encoder.list_run, light, *each) for each in enumerate(tiles)]
+    scheduler.run_each(
+        step, [functools.partial(encoder.list_batch, light, *each) for each in enumerate(tiles)]
     )
-    lists = [workshop.shelf.get(step, run) for run in range(len(tiles))]
-    write = functools.partial(listings.write_listing, found=light, lists=lists, placing=placing)
+    lists = [scheduler.store.get(step, batch) for batch in range(len(tiles))]
+    write = functools.partial(listings.write_listing, found=light, lists=lists)
     return {EXTRA_SUFFIXES[extra]: functools.partial(write, extra) for extra in extras}
 
 
 def _pictures(encoder: Encoder, found: Segmentation, picture: Picture) -> dict[str, Writer]:
-    tiled, grid = encoder.tiled, encoder.tiled.job.layout.grid
+    tiled, grid = encoder.tiled, encoder.tiled.run.layout.grid
 
     def close_up(size: tuple[int, int]) -> Segmentation:
         window = grid.window(tiled.busiest).centred(size, grid.shape)
@@ -157,7 +146,7 @@ def _pictures(encoder: Encoder, found: Segmentation, picture: Picture) -> dict[s
 
 
 def _pasted(encoder: Encoder, name: str, window: Window) -> np.ndarray:
-    grid = encoder.tiled.job.layout.grid
+    grid = encoder.tiled.run.layout.grid
     indices = grid.touching(window)
     canvas = np.empty(window.shape + _encoded(encoder, indices[0])[name].shape[2:], np.uint8)
     for index in indices:
@@ -166,15 +155,15 @@ def _pasted(encoder: Encoder, name: str, window: Window) -> np.ndarray:
 
 
 def _write_map(encoder: Encoder, found: Segmentation, name: str, path: Path) -> None:
-    job, values = encoder.tiled.job, tiffs.maps_for(encoder.extras)[name](found)
+    run, values = encoder.tiled.run, tiffs.maps_for(encoder.extras)[name](found)
     if holds_state := name == "bandwidths":
         values = values.with_state(encode_state(_first_pixel(found)))
     with path.open("wb") as file:
-        Blocks(job.shelf, encoder.step, name, job.layout.grid).write(file, values, found.facts)
+        Blocks(run.store, encoder.step, name, run.layout.grid).write(file, values, found.metadata)
         if holds_state:
             file.seek(0, 2)
             with zipfile.ZipFile(file, "w") as archive:
-                for index in range(len(job.layout.grid)):
+                for index in range(len(run.layout.grid)):
                     state = _encoded(encoder, index)["state"].tobytes()
                     archive.writestr(zipfile.ZipInfo(str(index)), state)
 

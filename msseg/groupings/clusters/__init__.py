@@ -1,0 +1,1 @@
+"""The report's clusters, from which regions and segments start as well."""

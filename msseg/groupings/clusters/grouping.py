@@ -1,0 +1,191 @@
+"""The report's clusters; with `--min-size`, their connected pieces of at least that size."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from msseg.groupings.clusters.modes import find_modes
+from msseg.labels.counting import island_areas, mean_size_for
+from msseg.labels.maps import level_sums, pool_rows, relabel
+from msseg.labels.pieces import absorb, absorb_small
+from msseg.limits import WIDEST_TILED_BANDWIDTH
+from msseg.options.automatic import Automatic
+from msseg.options.plan import Plan, is_reduced, make_plan, position_bandwidths
+from msseg.options.settings import Settings
+from msseg.picture.ranges import NOISE_LEVELS
+from msseg.picture.samples import Picture
+from msseg.picture.sampling import choose_stride, pick
+from msseg.picture.spaces import COMPONENTS
+from msseg.picture.statistics import extremes_of
+from msseg.picture.windows import Shape, Window
+from msseg.pipeline.grouping import Grouping, grouping_for
+from msseg.pipeline.modemap import ModeMap
+from msseg.pipeline.notices import Tally
+from msseg.pipeline.run import Run
+from msseg.pipeline.segmentation import Segmentation
+from msseg.runtime.threads import Threads
+from msseg.runtime.tile_store import Arrays
+
+_NOISE_BORNE = 12  # levels of deviation that the report's bandwidths take without speckle
+_SPECKS = 10  # times the span of the usual values
+_PER_CONNECTED_PIXEL = 24  # peak bytes, as measured
+# In largest position bandwidths. A climb does not feel an edge that is three of them away.
+_REACH, _MARGIN = 2, 5
+_LEAST_REACH, _LEAST_MARGIN = 4, 16  # pixels
+# On flat ground a climb goes far, so the margin is this many bandwidths while that is cheap.
+_FAR_MARGIN, _CHEAP_MARGIN = 16, 64  # and pixels
+_OVERLAP, _LEAST_OVERLAP = 4.5, 32  # in sides of a region, and in pixels
+# Tiles merge to these sizes and minimum sizes at most; larger ones would need a wider overlap.
+_LARGEST_SIZE, _LARGEST_MINIMUM = 1000, 243
+
+
+class Clusters(Grouping):
+    makes_choices = False
+    remedy = "smaller --bandwidths"  # for a picture that ends as one region
+
+    def __init__(self, settings: Settings, size: float | None = None) -> None:
+        """`size` is that which merging aims at."""
+        super().__init__(settings)
+        size, least = size or settings.min_size or 0, settings.min_size
+        self.is_connected, self.finishes_on_graph = size > 0, size > _LARGEST_SIZE
+        self.tile_size = min(size, _LARGEST_SIZE)
+        if least and self.finishes_on_graph:
+            least = min(least, _LARGEST_MINIMUM)
+        self.tile_min_size = least
+
+    def automatic(self) -> Automatic:
+        return Automatic((10, 30), (10, 30), 9, _for_noise)
+
+    def positions(self, shape: Shape) -> list[float]:
+        return position_bandwidths(self.settings, self.automatic(), shape)
+
+    def plan(self, picture: Picture) -> Plan:
+        return make_plan(self.settings, self.automatic(), picture)
+
+    def find_modes(self, run: Run, threads: Threads) -> ModeMap:
+        grid = run.layout.grid
+        stride = self._stride(grid.shape, math.prod(grid.cell))
+        return find_modes(run, pick(run.pixels, stride), threads)
+
+    def label(self, found: Segmentation, threads: Threads) -> Segmentation:
+        if not self.settings.min_size:
+            return found
+        picture = found.need_picture("merging")
+        labels = absorb_small(found.labels, picture, self.settings.min_size)
+        sums = level_sums(labels, picture.on(found.display.norm))
+        return dataclasses.replace(found, labels=labels, region_sums=sums)
+
+    def notices(self, tally: Tally, picture: Picture) -> Iterator[str]:
+        if small := tally.small:
+            which = "a region" if small == 1 else f"{small} regions"
+            yield f"keeps {which} under {self.settings.min_size} pixels, with no neighbour to join"
+        else:
+            yield from self.notices_of_count(tally, picture)
+
+    def notices_of_count(self, tally: Tally, picture: Picture) -> Iterator[str]:
+        if tally.labels != 1:
+            return
+        spreads = picture.statistics().spreads
+        if any(spread.has_contrast for spread in spreads):
+            also = ", or a smaller --min-size" if self.settings.min_size else ""
+            yield f"ends as one region, though it has contrast; try {self.remedy}{also}"
+        elif _has_specks(picture):
+            yield (
+                "ends as one region: its contrast lies in specks or lines too thin to count;"
+                " to keep them, give small --bandwidths without --regions"
+            )
+        elif any(spread.noise for spread in spreads):
+            yield (
+                "ends as one region, and looks like mere noise; if its file holds more, try"
+                " another --frame or other --bands"
+            )
+
+    def with_hierarchy(self, found: Segmentation, threads: Threads) -> Segmentation:
+        as_regions = grouping_for(dataclasses.replace(self.settings, regions="auto"))
+        return as_regions.with_hierarchy(found, threads)
+
+    def cut(self, found: Segmentation, regions: int | str) -> Segmentation:
+        tree, notices = found.hierarchy, found.notices
+        assert tree is not None
+        owners, islands = tree.owners(regions), island_areas(tree.sums[:, 0], tree.pairs)
+        count = int(owners.max())
+        if isinstance(regions, int) and count != regions:
+            cause = "the mask keeps them apart"
+            if regions > islands.sum():
+                cause = "there are fewer pixels than that"
+            elif count < regions:
+                size = mean_size_for(islands, regions)
+                cause = f"there are no more; for that many, use --mean-size {size}"
+            notices += (f"gives {count} region{'s' * (count != 1)}, not {regions}: {cause}",)
+        return dataclasses.replace(
+            found,
+            plan=found.plan._replace(settings=self.settings_of_cut(regions, count, islands)),
+            labels=relabel(tree.leaves, owners),
+            region_sums=pool_rows(tree.sums, owners),
+            notices=notices,
+        )
+
+    def settings_of_cut(self, asked: int | str, count: int, islands: np.ndarray) -> Settings:
+        return dataclasses.replace(self.settings, regions=asked)
+
+    def memory(self, shape: Shape, bands: int, pixels: int) -> float:
+        used = len(self.settings.bands or range(bands))
+        features = 2 + (min(used, COMPONENTS) if is_reduced(self.settings, used) else used)
+        of_points = self.point_memory(shape, features) / self._stride(shape, pixels) ** 2
+        return _PER_CONNECTED_PIXEL * self.is_connected + of_points
+
+    def point_memory(self, shape: Shape, features: int) -> int:
+        return 100 + 24 * features
+
+    def mode_features(self, bands: int) -> int:
+        return (2 + len(self.settings.bands or range(bands))) * self.keeps_tiled_modes
+
+    def can_tile(self, shape: Shape) -> bool:
+        narrow = self.positions(shape)[-1] <= WIDEST_TILED_BANDWIDTH
+        return narrow and self.settings.accuracy != "exact"
+
+    def margins(self, shape: Shape) -> tuple[int, int, int]:
+        widest = self.positions(shape)[-1]
+        needed = max(_MARGIN * widest, min(_FAR_MARGIN * widest, _CHEAP_MARGIN), _LEAST_MARGIN)
+        margin = 2 * math.ceil(needed / 2)  # even, since the narrow engine takes rows in pairs
+        reach = max(math.ceil(_REACH * widest), _LEAST_REACH)
+        overlap = max(math.ceil(_OVERLAP * self.tile_size**0.5), _LEAST_OVERLAP)
+        return margin, reach, overlap if self.tile_size else reach
+
+    def step_costs(self, shape: Shape) -> dict[str, float]:
+        return {"climb": 60 if len(set(self.positions(shape))) > 1 else 8, "merge": 1, "cut": 0.5}
+
+    def merge_tile(self, run: Run, index: int, window: Window, clusters: np.ndarray) -> Arrays:
+        if self.tile_min_size:
+            clusters = absorb_small(clusters, run.picture.part(window), self.tile_min_size)
+        return {"labels": clusters}
+
+    def node_sums(self, nodes: np.ndarray, picture: Picture) -> np.ndarray:
+        return level_sums(nodes, picture)
+
+    def merge_nodes(self, sums: np.ndarray, borders: np.ndarray) -> np.ndarray:
+        return absorb(sums, borders[:, :2].copy(), self.settings.min_size or 1)
+
+    def _stride(self, shape: Shape, pixels: int) -> int:
+        return choose_stride(pixels, self.positions(shape)[0], self.settings.accuracy)
+
+
+def _for_noise(picture: Picture, color_space: str, factors: np.ndarray) -> float:
+    """A noisy picture's stretch is widened for merging. The report's clusters need less of that."""
+    if not picture.norm.soft:
+        return 1
+    lows, highs = np.array([spread.usual for spread in picture.statistics().spreads]).T / 2
+    spans = highs.max() - lows.min() if len(set(picture.norm.ranges)) == 1 else highs - lows
+    with np.errstate(over="ignore"):
+        filled = float(np.max(spans / picture.norm.widths()))
+    return min(max(filled, NOISE_LEVELS / _NOISE_BORNE), 1) if filled else 1
+
+
+def _has_specks(picture: Picture) -> bool:
+    """Tell whether some values lie far beyond all that noise explains."""
+    seen = picture.statistics()
+    ends = [end for spread in seen.spreads for end in spread.usual]
+    low, high = extremes_of(seen.patches) if seen.dtype == np.uint8 else seen.extremes
+    return high / 2 - low / 2 > _SPECKS * (max(ends) / 2 - min(ends) / 2)

@@ -1,0 +1,185 @@
+"""`--mean-size`: a very fine partition, merged until its segments have that mean area."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from msseg.errors import OptionError
+from msseg.groupings.clusters.grouping import Clusters
+from msseg.groupings.segments import narrow
+from msseg.groupings.segments.merging import Merges, merge_segments
+from msseg.groupings.segments.spectra import AREA, measure_spectra, sum_spectra
+from msseg.labels.counting import count_segments, island_areas, mean_size_for
+from msseg.labels.hierarchy import Hierarchy, merged
+from msseg.labels.maps import first_places, level_sums, look_up, relabel
+from msseg.labels.pieces import connected_pieces, contacts
+from msseg.method.solving import smallest_bandwidths
+from msseg.options.automatic import Automatic, adjacent_pairs
+from msseg.options.norms import viewing_norm
+from msseg.options.settings import Settings
+from msseg.picture.samples import Picture
+from msseg.picture.sampling import pick
+from msseg.picture.spaces import grain
+from msseg.picture.windows import Shape, Window
+from msseg.pipeline.modemap import ModeMap
+from msseg.pipeline.notices import Tally
+from msseg.pipeline.run import Run
+from msseg.pipeline.segmentation import Segmentation
+from msseg.runtime.threads import Threads
+from msseg.runtime.tile_store import Arrays
+
+_POSITION_BANDWIDTH, _EACH_PIXEL_ALONE = 1.2, "xy=0.2"
+_SMALL_SEGMENT = 50  # pixels; a smaller mean size needs a finer partition
+_LEAST_GRAIN = 1.0  # levels
+_ENOUGH, _COUNT_SLACK = 0.95, 0.1  # shares of the segments wanted
+
+
+class Segments(Clusters):
+    makes_choices = True
+    keeps_tiled_modes = False
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings, settings.mean_size)
+
+    def automatic(self) -> Automatic:
+        """The colours are in grains. Domains ask for selection."""
+        if self.settings.domains:
+            return Automatic((1.5, 3.5), (0.4, 1.0), 5, self._in_grains, follows_size=False)
+        position = _POSITION_BANDWIDTH, _POSITION_BANDWIDTH
+        return Automatic(position, (0.85, 0.85), 1, self._in_grains, follows_size=False)
+
+    def find_modes(self, run: Run, threads: Threads) -> ModeMap:
+        if (widths := _narrow_widths(run)) is None:
+            return super().find_modes(run, threads)
+        sample = pick(run.pixels, 1)
+        rows, modes, clusters = narrow.partition_pixels(sample.levels, sample.used, widths, threads)
+        bandwidths = np.tile(widths.astype(np.float32), (len(modes), 1))
+        modes[0] = bandwidths[0] = np.nan
+        run.listener.report_share(1, 1)
+        return ModeMap(rows, modes, bandwidths, modes[:, :0], clusters)
+
+    def finer(self, run: Run, tally: Tally) -> Settings | None:
+        settings, widths = self.settings, _narrow_widths(run)
+        if widths is None or set(widths[:2]) != {_POSITION_BANDWIDTH}:
+            return None
+        if tally.labels >= _ENOUGH * count_segments(tally.pixels, settings.mean_size):
+            return None
+        return dataclasses.replace(
+            settings, bandwidths=f"{settings.bandwidths} {_EACH_PIXEL_ALONE}"
+        )
+
+    def label(self, found: Segmentation, threads: Threads) -> Segmentation:
+        return self._merged_to(self.settings.mean_size, found, threads)
+
+    def notices_of_count(self, tally: Tally, picture: Picture) -> Iterator[str]:
+        wanted = count_segments(tally.pixels, self.settings.mean_size)
+        if abs(tally.labels - wanted) > _COUNT_SLACK * wanted:
+            cause = "each island that the mask cuts off is one more"
+            if tally.labels < wanted:
+                cause = "no more differ"
+                if self.settings.min_size:
+                    cause += "; try a smaller --min-size"
+                elif not self.settings.bandwidths.startswith(_EACH_PIXEL_ALONE):
+                    cause += "; try smaller --bandwidths"
+            yield f"gives {tally.labels} segment{'s' * (tally.labels != 1)}, not {wanted}: {cause}"
+
+    def with_hierarchy(self, found: Segmentation, threads: Threads) -> Segmentation:
+        """Only a result of several tiles lacks one. Its segments become the leaves."""
+        return self._merged_to(1, found, threads)
+
+    def settings_of_cut(self, asked: int | str, count: int, islands: np.ndarray) -> Settings:
+        if isinstance(asked, str):
+            raise OptionError("segments have no automatic cut; give a number of them")
+        size = max(mean_size_for(islands, count), self.settings.min_size or 1)
+        return dataclasses.replace(self.settings, mean_size=size)
+
+    def point_memory(self, shape: Shape, features: int) -> int:
+        is_narrow = self.positions(shape)[0] <= narrow.WIDEST
+        return 60 + 10 * features if is_narrow else super().point_memory(shape, features)
+
+    def step_costs(self, shape: Shape) -> dict[str, float]:
+        return super().step_costs(shape) | {"merge": 7}
+
+    def for_tiles(self, picture: Picture) -> "Segments":
+        """Merging compares spectra, which are measured once for all."""
+        self._norm = viewing_norm(self.settings, picture)
+        self._spectra = measure_spectra(picture.on(self._norm))
+        return self
+
+    def merge_tile(self, run: Run, index: int, window: Window, clusters: np.ndarray) -> Arrays:
+        pieces, tile = connected_pieces(clusters), run.layout.grid.window(index)
+        areas, merges = self._merges(
+            pieces, run.picture.part(window), self.tile_min_size, Threads()
+        )
+        # A segment is counted by the tile that holds the piece which names it.
+        starts = np.unravel_index(first_places(pieces), window.shape)
+        own = np.append(False, tile.within(window).holds(starts))
+        levels, drops = np.unique(merges.levels[own[merges.pairs[:, 1]]], return_counts=True)
+        islands, lasting = merged(len(areas), merges.pairs), own.copy()
+        lasting[merges.pairs[:, 1]] = False
+        shares = np.bincount(islands, areas)[islands[lasting]] / self.tile_size
+        wanted = run.climbed(index)["counts"][2] / self.tile_size + (1 - shares).clip(0).sum()
+        counts = {"surplus": np.array(own.sum() - wanted), "drops": np.array([levels, drops])}
+        return {"labels": pieces, "pairs": merges.pairs, "levels": merges.levels} | counts
+
+    def stopping_level(self, run: Run) -> int:
+        """Return the level of merges that leaves as many segments as are wanted, in all tiles."""
+        surplus, drops = 0.0, np.zeros(1)
+        for index in range(len(run.layout.grid)):
+            if tile := run.store.get("merge", index):
+                surplus += float(tile["surplus"])
+                levels, counts = tile["drops"]
+                drops = np.pad(drops, (0, max(levels.max(initial=0) + 1 - len(drops), 0)))
+                drops[levels] += counts
+        return int(np.abs(drops.cumsum() - surplus).argmin())
+
+    def cut_tile(self, tile: Arrays, level: int) -> np.ndarray:
+        made = np.searchsorted(tile["levels"], level, "right")
+        return look_up(merged(tile["labels"].max() + 1, tile["pairs"][:made]), tile["labels"])
+
+    def node_sums(self, nodes: np.ndarray, picture: Picture) -> np.ndarray:
+        return sum_spectra(nodes, picture.on(self._norm), self._spectra)
+
+    def merge_nodes(self, sums: np.ndarray, borders: np.ndarray) -> np.ndarray:
+        areas, least = sums[:, AREA].copy(), self.settings.min_size or 1
+        merges = merge_segments(sums, borders[:, :2].copy(), least, borders[:, 2])
+        return merged(len(areas), merges.pairs[: _needed(areas, merges, self.settings.mean_size)])
+
+    def _merged_to(self, size: float, found: Segmentation, threads: Threads) -> Segmentation:
+        picture, pieces = found.need_picture("merging"), connected_pieces(found.labels)
+        self.for_tiles(picture)
+        areas, merges = self._merges(pieces, picture, self.settings.min_size, threads)
+        made = _needed(areas, merges, size)
+        owners, later = merged(len(areas), merges.pairs[:made]), merges.limits[made:]
+        leaves = relabel(pieces, owners)
+        sums = level_sums(leaves, picture.on(found.display.norm))
+        tree = Hierarchy(leaves, sums, owners[merges.pairs[made:]], np.log(later / later[:1]))
+        return dataclasses.replace(found, labels=leaves, region_sums=sums, hierarchy=tree)
+
+    def _merges(
+        self, pieces: np.ndarray, picture: Picture, min_size: int | None, threads: Threads
+    ) -> tuple[np.ndarray, Merges]:
+        """Return the areas of connected pieces, numbered in reading order, and all their merges."""
+        sides = threads.start(lambda: pieces.ravel()[contacts(pieces)])
+        sums = self.node_sums(pieces, picture)
+        return sums[:, AREA].copy(), merge_segments(sums, sides(), min_size or 1)
+
+    def _in_grains(self, picture: Picture, color_space: str, factors: np.ndarray) -> float:
+        unit = max(grain(adjacent_pairs(picture, color_space, factors)), _LEAST_GRAIN)
+        return unit * min(self.settings.mean_size / _SMALL_SEGMENT, 1) ** 0.5
+
+
+def _narrow_widths(run: Run) -> np.ndarray | None:
+    """Return the one set of bandwidths, if it suits the narrow engine."""
+    settings, _, domains = run.plan
+    if (settings.kernel, settings.accuracy) != ("gaussian", "standard") or run.plan.selected():
+        return None
+    widths = smallest_bandwidths(domains)[: 2 + run.pixels.channels]
+    return widths if widths[:2].max() <= narrow.WIDEST else None
+
+
+def _needed(areas: np.ndarray, merges: Merges, mean_size: float) -> int:
+    """Return how many of the merges give this mean size."""
+    wanted = count_segments(island_areas(areas, merges.pairs), mean_size)
+    return max(len(areas) - 1 - wanted, int(np.count_nonzero(merges.limits == 0)))

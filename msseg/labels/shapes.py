@@ -1,0 +1,140 @@
+"""The usual measures of each label's shape, as scikit-image's `regionprops` defines them."""
+
+import numpy as np
+
+from msseg.labels.outlines import NORTH, SOUTH
+from msseg.runtime.jit import compiled, inlined
+
+_PERIMETER, _HULL, _XX, _YY, _XY = range(5)
+# What a pixel of the rim adds to the perimeter, by its straight and diagonal neighbours there.
+_LENGTHS = np.zeros((5, 5))
+_LENGTHS[2:4, :3] = 1
+_LENGTHS[[0, 1], [2, 3]] = 2**0.5
+_LENGTHS[1, 1:3] = (1 + 2**0.5) / 2
+
+
+def measure_shapes(sides: np.ndarray, places: dict[str, np.ndarray]) -> np.ndarray:
+    """Return a row for each label, from all its sides and its `shape_columns`."""
+    sides = sides[np.isin(sides["heading"], (NORTH, SOUTH))]
+    sides = sides[np.argsort(sides["label"], stable=True)]
+    starts = np.append(np.searchsorted(sides["label"], places["label"]), len(sides))
+    # With a rim of two, so that no neighbour is out of bounds.
+    corners = np.column_stack([places["y_min"], places["x_min"]]) - 2
+    sizes = np.column_stack([places["y_max"], places["x_max"]]) + 3 - corners
+    rows, tallest = np.zeros((len(sizes), 5)), 2 * sizes[:, 0].max(initial=0) + 1
+    canvas = np.empty(sizes.prod(axis=1).max(initial=0), np.int8)
+    ends, stack = np.empty((2, tallest)), np.empty(tallest, np.int64)
+    _measure(sides, starts, corners, sizes, canvas, ends, stack, rows)
+    return rows
+
+
+def outline_columns(rows: np.ndarray, places: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    area, (perimeter, hull, xx, yy, xy) = places["area"], rows.T
+    box = (places["x_max"] - places["x_min"] + 1) * (places["y_max"] - places["y_min"] + 1)
+    apart = np.hypot(xx - yy, 2 * xy)
+    major, minor = (xx + yy + apart) / 2, ((xx + yy - apart) / 2).clip(0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        eccentricity = np.nan_to_num(np.sqrt(1 - minor / major))
+        circularity = np.where(perimeter > 0, 4 * np.pi * area / perimeter**2, np.nan)
+    return {
+        "perimeter": perimeter,
+        "equivalent_diameter": np.sqrt(4 * area / np.pi),
+        "axis_major_length": 4 * np.sqrt(major),
+        "axis_minor_length": 4 * np.sqrt(minor),
+        "eccentricity": eccentricity,
+        "orientation": np.arctan2(2 * xy, yy - xx) / 2,
+        "solidity": area / hull,
+        "extent": area / box,
+        "circularity": circularity,
+    }
+
+
+@compiled
+def _measure(
+    sides: np.ndarray,
+    starts: np.ndarray,
+    corners: np.ndarray,
+    sizes: np.ndarray,
+    canvas: np.ndarray,
+    ends: np.ndarray,
+    stack: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    for label in range(len(rows)):
+        height, width = sizes[label, 0], sizes[label, 1]
+        for at in range(height * width):
+            canvas[at] = 0
+        for side in sides[starts[label] : starts[label + 1]]:
+            top = side["y"] - corners[label, 0] - side["length"] * (side["heading"] == NORTH)
+            for y in range(top, top + side["length"]):
+                canvas[y * width + side["x"] - corners[label, 1]] ^= 1
+        for at in range(1, height * width):
+            canvas[at] ^= canvas[at - 1]
+        _add_moments(canvas, height, width, rows[label])
+        rows[label, _HULL] = _hull_area(canvas, height, width, ends, stack)
+        rows[label, _PERIMETER] = _perimeter(canvas, height, width)
+
+
+@inlined
+def _add_moments(canvas: np.ndarray, height: int, width: int, row: np.ndarray) -> None:
+    area = across = down = 0.0
+    for y in range(height):
+        for x in range(width):
+            if canvas[y * width + x]:
+                area, across, down = area + 1, across + x, down + y
+                row[_XX], row[_YY], row[_XY] = row[_XX] + x * x, row[_YY] + y * y, row[_XY] + x * y
+    row[_XX] = (row[_XX] - across * across / area) / area
+    row[_YY] = (row[_YY] - down * down / area) / area
+    row[_XY] = (row[_XY] - across * down / area) / area
+
+
+@inlined
+def _hull_area(
+    canvas: np.ndarray, height: int, width: int, ends: np.ndarray, stack: np.ndarray
+) -> float:
+    """Count the pixels within the convex hull of the midpoints of the pixels' edges.
+
+    `ends` gets the least x, and the least -x, on each half row.
+    """
+    first, last, area = 4, 2 * height - 4, height - 4.0
+    for hand in range(2):
+        end, sign = ends[hand], 1 - 2 * hand
+        for half in range(first, last + 1):
+            end[half] = np.inf
+        for y in range(2, height - 2):
+            for x in range(width):
+                if canvas[y * width + x]:
+                    for half in range(2 * y, 2 * y + 3):
+                        end[half] = min(end[half], sign * x - half % 2 / 2)
+        count = 0
+        for half in range(first, last + 1):
+            while count > 1:
+                a, b = stack[count - 2], stack[count - 1]
+                if (end[b] - end[a]) * (half - a) < (end[half] - end[a]) * (b - a):
+                    break
+                count -= 1
+            stack[count], count = half, count + 1
+        for k in range(1, count):
+            a, b = stack[k - 1], stack[k]
+            for half in range(a | 1, b, 2):
+                area -= np.ceil(end[a] + (end[b] - end[a]) * (half - a) / (b - a) - 1e-9)
+    return area
+
+
+@inlined
+def _perimeter(canvas: np.ndarray, height: int, width: int) -> float:
+    """The pixels of the rim are first marked with 2."""
+    for at in range(width, (height - 1) * width):
+        if canvas[at] and not min(
+            canvas[at - 1], canvas[at + 1], canvas[at - width], canvas[at + width]
+        ):
+            canvas[at] = 2
+    length = 0.0
+    for at in range(width, (height - 1) * width):
+        if canvas[at] == 2:
+            straight = diagonal = 0
+            for step in (1, -1):
+                straight += canvas[at + step] // 2 + canvas[at + step * width] // 2
+                diagonal += canvas[at + step + width] // 2 + canvas[at + step - width] // 2
+            length += _LENGTHS[straight, diagonal]
+    return length

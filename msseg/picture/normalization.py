@@ -1,0 +1,117 @@
+"""Map a picture's values, in whatever unit, to levels of 0–255 and back."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.picture.blocks import row_blocks
+from msseg.runtime.jit import compiled
+
+# Finer than a 16-bit step (1/257 of a level), far coarser than float32 rounding.
+_STEPS_PER_LEVEL = 1024
+_SHOULDER = 48.0  # levels gained each time that the excess over a soft range grows e-fold
+_FARTHEST = 1e6  # ranges beyond its end at which a soft norm stops after all
+_MOST_TABULATED = 8  # bands of 16 bits; more tables would not stay in cache
+
+Range = tuple[float, float]
+
+
+class Normalization(NamedTuple):
+    """For each band, the values that map to levels 0 and 255.
+
+    What lies outside is clipped or, if `soft`, compressed logarithmically: a cloud then stays
+    apart from the land without taking the land's levels.
+    """
+
+    ranges: tuple[Range, ...]
+    soft: bool = False
+
+    @classmethod
+    def of(cls, setting: Sequence, bands: int, soft: bool = False) -> "Normalization":
+        """Make one of a single pair for all bands, or of a pair a band."""
+        pairs = np.broadcast_to(np.array(setting, float), (bands, 2))
+        return cls(tuple(map(tuple, pairs.tolist())), soft)
+
+    def setting(self) -> list:
+        """Return the shortest argument of `of` that gives these ranges."""
+        pairs = [list(pair) for pair in self.ranges]
+        return pairs[0] if len(set(self.ranges)) == 1 else pairs
+
+    def widths(self) -> np.ndarray:
+        """Return half of each range's length; the whole might not fit in a float."""
+        lows, highs = np.array(self.ranges).T / 2
+        return highs - lows
+
+    def levels(self, samples: np.ndarray) -> np.ndarray:
+        """Return (…, bands) samples as new C-contiguous float32 levels."""
+        if samples.dtype == np.uint8 and set(self.ranges) == {(0, 255)}:
+            return samples.astype(np.float32, order="C")
+        levels = np.empty(samples.shape, np.float32)
+        tabulated = samples.dtype == np.uint8 or (
+            samples.dtype == np.uint16 and len(self.ranges) <= _MOST_TABULATED
+        )
+        for rows in row_blocks(samples):
+            if tabulated:
+                block = samples[rows].astype(np.uint16, order="C").ravel()
+                _look_up(block, _table(self, 256**samples.itemsize), levels[rows].reshape(-1))
+            else:
+                levels[rows] = _rounded(self.exact_levels(samples[rows]))
+        return levels
+
+    def exact_levels(self, values: np.ndarray, clip: bool = True) -> np.ndarray:
+        """Return float64 levels, which without `clip` go on past the ends of a hard norm."""
+        with np.errstate(all="ignore"):  # masked pixels may hold anything
+            shares = values.astype(np.float64) / 2
+            shares -= np.array(self.ranges)[:, 0] / 2
+            shares /= self.widths()
+            if not self.soft:
+                return 255 * (shares.clip(0, 1) if clip else shares)
+            levels = 255 * shares.clip(0, 1)
+            outside = (shares < 0) | (shares > 1)
+            excess = 255 * shares[outside].clip(-_FARTHEST, _FARTHEST) - levels[outside]
+            levels[outside] += np.copysign(_SHOULDER * np.log1p(abs(excess) / _SHOULDER), excess)
+            return levels
+
+    def values(self, levels: np.ndarray) -> np.ndarray:
+        """Return the float64 values that have these levels."""
+        levels = levels.astype(np.float64)
+        if self.soft:
+            outside = (levels < 0) | (levels > 255)
+            excess = levels[outside] - levels[outside].clip(0, 255)
+            levels[outside] += (
+                np.copysign(_SHOULDER * np.expm1(abs(excess) / _SHOULDER), excess) - excess
+            )
+        with np.errstate(over="ignore"):
+            return 2 * (np.array(self.ranges)[:, 0] / 2 + levels / 255 * self.widths())
+
+    def converted(self, levels: np.ndarray, other: "Normalization") -> np.ndarray:
+        """Return levels of another norm as levels of this one, unclipped."""
+        if other == self:
+            return levels
+        converted = np.empty(levels.shape)
+        for rows in row_blocks(levels):
+            converted[rows] = self.exact_levels(other.values(levels[rows]), clip=False)
+        return converted
+
+
+def _rounded(levels: np.ndarray) -> np.ndarray:
+    """Rounding makes 8-bit v, 16-bit 257 v and float v / 255 the very same levels."""
+    with np.errstate(invalid="ignore"):
+        return np.rint(levels * _STEPS_PER_LEVEL) / _STEPS_PER_LEVEL + 0.0  # no -0.0
+
+
+@functools.lru_cache(8)
+def _table(norm: Normalization, count: int) -> np.ndarray:
+    values = np.arange(count)[:, None].repeat(len(norm.ranges), axis=1)
+    return _rounded(norm.exact_levels(values)).astype(np.float32)
+
+
+@compiled
+def _look_up(samples: np.ndarray, table: np.ndarray, levels: np.ndarray) -> None:
+    bands = table.shape[1]
+    for start in range(0, len(samples), bands):
+        for k in range(bands):
+            at = np.uint64(start + k)
+            levels[at] = table[samples[at], k]

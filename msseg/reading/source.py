@@ -1,0 +1,135 @@
+"""A picture to be read: from a path, a list of paths, a Pillow image or an array.
+
+Each format's module gives a `Header`, which decodes a `Raster`: the samples as stored, with what
+the file says of them. `layering` makes one or more of those an upright picture in sRGB or plain
+bands. Every failure is an InputError of one line.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msseg.errors import InputError
+from msseg.limits import spell_shape
+from msseg.options.settings import Settings
+from msseg.picture.bands import Layers
+from msseg.picture.georeference import Georeference
+from msseg.picture.samples import Picture, as_mask, both, picture_from_layers
+from msseg.picture.windows import Window
+from msseg.reading.failures import explained
+from msseg.reading.formats import decode, has_windows, read_header
+from msseg.reading.layering import choose_layers
+from msseg.reading.orientation import swaps_axes
+from msseg.reading.raster import Header, Raster
+from msseg.sidecars.paths import is_stack
+
+
+class Part(NamedTuple):
+    """A window of a source, or all of it, before its mask is applied."""
+
+    layers: Layers
+    chosen: list[int]  # positions among the layers
+    used: np.ndarray | None
+    rasters: list[Raster]
+    notices: list[str]
+
+
+class Source(NamedTuple):
+    image: Any  # the files of a list are the bands of one picture
+    mask: Any = None  # pixels where it is zero or transparent are left out
+    frame: int | None = None
+    bands: Sequence[int | str] | None = None
+    nodata: float | None = None
+
+    @classmethod
+    def of(cls, image: Any, mask: Any, settings: Settings) -> "Source":
+        nodata = None if settings.nodata is None else float(settings.nodata)
+        return cls(image, mask, settings.frame, settings.bands, nodata)
+
+    @property
+    def files(self) -> Sequence[Any]:
+        """The first names the picture in a message."""
+        return self.image if is_stack(self.image) else [self.image]
+
+    def header(self) -> Header:
+        """Of a stack, this is the largest file's, with the bands of all."""
+        headers = []
+        for file in self.files:
+            with explained(file):
+                headers.append(read_header(file, self.frame))
+        largest = max(headers, key=lambda header: np.prod(header.shape, dtype=float))
+        bands, frames = sum(each.bands for each in headers), max(each.frames for each in headers)
+        return largest._replace(bands=bands, frames=frames)
+
+    def has_windows(self) -> bool:
+        with explained(self.files[0]):
+            return all(has_windows(file, self.frame) for file in self.files)
+
+    def read(self) -> Picture:
+        part = self.read_part()
+        with explained(self.files[0]):
+            used, place = part.used, None
+            if self.mask is not None:
+                kept, raster = read_mask(self.mask)
+                used = both(used, as_mask(kept, part.layers.samples.shape))
+                place = raster.georeference
+            return placed(picture_from_layers(part.layers, part.chosen, used), part, place)
+
+    def read_part(self, window: Window | None = None) -> Part:
+        rasters: list[Raster] = []
+        for file in self.files:
+            with explained(file):
+                raster = decode(file, self.frame, window)
+                for other, earlier in zip(self.files, rasters, strict=False):
+                    _check_alike(raster, earlier, os.fsdecode(other))
+                rasters.append(raster)
+        titles = [Path(file).stem for file in self.files] if is_stack(self.image) else [""]
+        notices = [notice for raster in rasters for notice in raster.notices]
+        with explained(self.files[0]):
+            layers, chosen, used = choose_layers(rasters, self.bands, self.nodata, notices, titles)
+        return Part(layers, chosen, used, rasters, notices)
+
+
+def read_mask(mask: Any, window: Window | None = None) -> tuple[np.ndarray, Raster]:
+    with explained(mask, role="the mask"):
+        # A colour profile could move a zero.
+        raster = replace(decode(mask, window=window), profile=None)
+        layers, _, used = choose_layers([raster], None, None, [])
+        nonzero = as_mask(layers.samples, layers.samples.shape)
+        return nonzero if used is None else nonzero & used, raster
+
+
+def placed(picture: Picture, part: Part, of_mask: Georeference | None) -> Picture:
+    """Give a picture its files' place, and the notices of reading it."""
+    first, notices = max(part.rasters, key=_knows_its_place), part.notices
+    place, size = first.georeference, first.pixel_size
+    if of_mask and place and not of_mask.coincides(place, *picture.shape):
+        notices = [*notices, "its mask lies elsewhere on the map, and is applied pixel for pixel"]
+    if size and swaps_axes(first.orientation):
+        size = size._replace(x=size.y, y=size.x)
+    notices = list(dict.fromkeys(notices))
+    return replace(picture, georeference=place, pixel_size=size, notices=tuple(notices))
+
+
+def _knows_its_place(raster: Raster) -> tuple[bool, bool]:
+    place = raster.georeference
+    return bool(place or raster.pixel_size), bool(place and place.has_system)
+
+
+def _size(raster: Raster) -> tuple[int, ...]:
+    return raster.extent[:: -1 if swaps_axes(raster.orientation) else 1]
+
+
+def _check_alike(raster: Raster, other: Raster, name: str) -> None:
+    if _size(raster) != _size(other):
+        ours, theirs = spell_shape(_size(raster)), spell_shape(_size(other))
+        raise InputError(
+            f"is {ours} pixels and {name} is {theirs}; resample the bands of a stack to one size"
+        )
+    here, there = raster.georeference, other.georeference
+    if here and there and not here.coincides(there, *_size(raster)):
+        raise InputError(f"lies elsewhere on the map than {name}, so they are not one picture")

@@ -1,1 +1,0 @@
-"""From clusters to connected regions: pieces, a merge hierarchy, measures and outlines."""

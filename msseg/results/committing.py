@@ -1,0 +1,204 @@
+"""Put a result's files in place, all or nothing, beside other msseg processes.
+
+A writer holds the folder's lock, writes hidden partial files, withdraws the old NAME.json, renames
+the partial files, and NAME.json last. So a result is finished exactly when its NAME.json exists,
+and any partial file found under the lock is the litter of a writer that died.
+"""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from msseg.errors import InputError, OutputError, printable
+from msseg.results.folder import partial_in, write_durably, writing_to
+from msseg.results.record import (
+    NewerFormatError,
+    Record,
+    answers,
+    encode_record,
+    file_hash,
+    input_paths,
+    read_record,
+    same_input,
+)
+
+ALWAYS_SAVED = ("segmented.png", "labels.tif", "bandwidths.tif", "overview.png")
+EXTRA_SUFFIXES = {
+    "table": "table.csv",
+    "polygons": "polygons.geojson",
+    "geopackage": "polygons.gpkg",
+    "boundaries": "boundaries.png",
+    "hierarchy": "hierarchy.png",
+    "confidence": "confidence.tif",
+}
+SUFFIXES = (*ALWAYS_SAVED, *EXTRA_SUFFIXES.values())
+_FRAME = ".frame-"
+# These leave data in bandwidths.tif, which a run that only adds another file must not drop.
+_WITH_STATE = "hierarchy", "confidence"
+
+# One of these stands near the start of every file that msseg writes.
+SIGNATURE, TABLE_START = "written by msseg", "label,area,x_min,y_min,"
+_SIGNATURE_WITHIN = 1 << 20
+_PICTURE_STARTS = (b"\x89PNG", b"II", b"MM")
+
+# What may be replaced: a result of the same input, any result of msseg's, or any file but an input.
+Replace = Literal["own", "results", "anything"]
+# By suffix: the content, or a synced file on the same disk, which is moved.
+Files = Mapping[str, bytes | Path]
+
+
+class Place(NamedTuple):
+    """Where one result goes."""
+
+    folder: Path
+    name: str
+
+    def path(self, suffix: str) -> Path:
+        return self.folder / f"{self.name}.{suffix}"
+
+    @property
+    def record_path(self) -> Path:
+        return self.path("json")
+
+    def of_frame(self, frame: int, count: int) -> "Place":
+        """Return the place of one of this picture's frames. Their names sort in order."""
+        return self._replace(name=f"{self.name}{_FRAME}{frame:0{max(3, len(str(count - 1)))}}")
+
+    def of_series(self) -> "Place":
+        """Undo `of_frame`. Any other place gives an empty name."""
+        return self._replace(name=self.name.rpartition(_FRAME)[0])
+
+    def name_in(self, out: Path) -> str:
+        """Return what tells this result from the others under an output folder, fit to show."""
+        return printable((self.folder.relative_to(out) / self.name).as_posix())
+
+
+def suffixes_for(extras: list[str]) -> list[str]:
+    return [*ALWAYS_SAVED, *(EXTRA_SUFFIXES[extra] for extra in extras)]
+
+
+def saved_extras(record: Record) -> list[str]:
+    return [extra for extra, suffix in EXTRA_SUFFIXES.items() if suffix in record["files"]]
+
+
+def extras_to_write(asked: list[str], request: Record, old: Record | None) -> list[str]:
+    """Return the further outputs asked for, with those of the old result that would be lost."""
+    had = saved_extras(old) if old and answers(old, request) else []
+    return [e for e in EXTRA_SUFFIXES if e in asked or (e in had and e in _WITH_STATE)]
+
+
+def finished_record(place: Place, request: Record, suffixes: list[str]) -> Record | None:
+    """Return the record of a whole, unaltered result for this very request, if one is there."""
+    with contextlib.suppress(InputError, OSError, KeyError):
+        record = read_record(place.record_path)
+        if answers(record, request) and all(
+            file_hash(place.path(suffix)) == record["files"][suffix] for suffix in suffixes
+        ):
+            return record
+    return None
+
+
+def check_free(
+    place: Place, request: Record, suffixes: list[str], replace: Replace
+) -> Record | None:
+    """Raise OutputError if writing here would lose something. Return the record to be replaced."""
+    inputs = input_paths(request)
+    present = [path for path in map(place.path, ["json", *suffixes]) if os.path.exists(path)]
+    for path in present:
+        if any(os.path.exists(each) and path.samefile(each) for each in inputs):
+            raise OutputError(
+                f"{path} is an input, and is never overwritten; choose another folder"
+            )
+
+    present = [path for path in present if not _is_blank(path)]
+
+    def refuse(path: Path, cause: str) -> None:
+        if replace != "anything":
+            remedy = "choose another --out, or pass --force" if replace == "own" else "move it"
+            raise OutputError(f"{path} {cause}; {remedy}")
+
+    old = None
+    if place.record_path in present:
+        present.remove(place.record_path)
+        try:
+            old = read_record(place.record_path)
+        except NewerFormatError:
+            refuse(place.record_path, "was written by a newer msseg")
+        except InputError:
+            # A damaged record of ours still has our files beside it.
+            if not _is_ours(place.path("labels.tif")):
+                refuse(place.record_path, "exists and is not msseg's")
+    if old and replace == "own" and not same_input(old, request):
+        other = old["source"].get("path") or "an array"
+        refuse(place.record_path, f"is the result of another input, {other}")
+    for path in present:
+        digest = old and old["files"].get(path.name.removeprefix(place.name + "."))
+        if not digest and not _is_ours(path):
+            refuse(path, "exists and is not msseg's")
+        if digest and _was_edited(path, digest):
+            refuse(path, "was edited after msseg wrote it")
+    return old
+
+
+def commit(place: Place, files: Files, record: Record, replace: Replace) -> None:
+    """Write the files of a result, and then its record."""
+    with writing_to(place.folder):
+        old = check_free(place, record, list(files), replace)
+        _swap_in(place, files, record, old)
+
+
+def _swap_in(place: Place, files: Files, record: Record, old: Record | None) -> None:
+    # Further outputs of the old result stay only if they still describe the new one.
+    leftovers = {
+        s: h for s, h in (old["files"] if old else {}).items() if s in SUFFIXES and s not in files
+    }
+    if (
+        old
+        and answers(old, record)
+        and old["files"].get("labels.tif") == record["files"]["labels.tif"]
+    ):
+        record, leftovers = {**record, "files": record["files"] | leftovers}, {}
+    files = {**files, "json": encode_record(record)}
+    partial = {suffix: partial_in(place.folder) for suffix in files}
+    try:
+        for suffix, data in files.items():
+            if isinstance(data, Path):
+                data.replace(partial[suffix])
+            else:
+                write_durably(partial[suffix], data)
+        place.record_path.unlink(missing_ok=True)
+        for suffix, digest in leftovers.items():
+            with contextlib.suppress(FileNotFoundError):
+                if file_hash(place.path(suffix)) == digest:  # one that was edited is the user's
+                    place.path(suffix).unlink()
+        for suffix, path in partial.items():
+            path.replace(place.path(suffix))
+    finally:
+        for path in partial.values():
+            path.unlink(missing_ok=True)
+
+
+def _was_edited(path: Path, digest: str) -> bool:
+    """Tell a user's work from mere damage: changed text, or a picture saved by another program."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        start = file.read(4)
+        if start and file_hash(path) != digest:
+            is_text = path.suffix not in (".png", ".tif")
+            return is_text or (start.startswith(_PICTURE_STARTS) and not _is_ours(path))
+    return False
+
+
+def _is_blank(path: Path) -> bool:
+    """A power cut can leave a file empty or full of zeros, and then nothing in it can be lost."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return not any(block.strip(b"\0") for block in iter(lambda: file.read(1 << 16), b""))
+    return False
+
+
+def _is_ours(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        start = file.read(_SIGNATURE_WITHIN)
+        return SIGNATURE.encode() in start or start.startswith(TABLE_START.encode())
+    return False

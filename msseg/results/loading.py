@@ -1,0 +1,93 @@
+"""Read a saved result back."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from msseg.errors import InputError, OptionError
+from msseg.limits import MAX_PIXELS, available_memory
+from msseg.options.norms import range_norm
+from msseg.options.plan import Plan
+from msseg.options.settings import Settings
+from msseg.picture.calibration import PixelSize
+from msseg.picture.georeference import GDAL_NODATA, Georeference
+from msseg.picture.windows import Grid, Window
+from msseg.pipeline.parts import assemble, from_arrays, window_of
+from msseg.pipeline.segmentation import Metadata, Segmentation, Whole
+from msseg.reading.failures import explained
+from msseg.results.committing import Place
+from msseg.results.record import Record, file_hash, read_record
+from msseg.results.state import STATE_TAG, decode_state, unpack
+
+_PER_PIXEL = 16  # bytes, at the least, to put tiles together
+
+
+def load_segmentation(path: Path, index: tuple[slice, ...] | None = None) -> Segmentation:
+    """Return a result, or the rows and columns of it that `index` takes."""
+    record, place = read_record(path), Place(path.parent, path.stem)
+    with explained(path):
+        shape, side = (int(record["height"]), int(record["width"])), record.get("tile_side")
+    window = Window.of(shape) if index is None else Window.of(shape, index)
+    if not window.size:
+        raise OptionError(f"{path}: has {shape[1]} x {shape[0]} pixels, and none in this window")
+    if side and (
+        window.size > MAX_PIXELS or window.size * _PER_PIXEL > (available_memory() or np.inf)
+    ):
+        raise InputError(f"{path}: {window.size:,} pixels are too many to hold; load a window")
+    # A window must not cost a pass over the whole. Its tiles have checksums of their own.
+    for suffix in ("labels.tif", "bandwidths.tif") if index is None or not side else ():
+        with explained(place.path(suffix)):
+            if file_hash(place.path(suffix)) != record["files"].get(suffix):
+                raise InputError(f"has changed since {path.name} was written; segment again")
+    with explained(place.path("bandwidths.tif")):
+        found = _from_state(record, place)
+        if not side:
+            return found if window.shape == shape else window_of(found, window)
+        grid = Grid(shape, (side, side))
+        with zipfile.ZipFile(place.path("bandwidths.tif")) as archive:
+            tiles = (
+                (grid.window(n), from_arrays(unpack(archive.read(str(n))), found))
+                for n in grid.touching(window)
+            )
+            return assemble(window, tiles)
+
+
+def _from_state(record: Record, place: Place) -> Segmentation:
+    """Of a tiled result, this gives only what its tiles have in common."""
+    with tifffile.TiffFile(place.path("bandwidths.tif")) as tiff:
+        page = tiff.pages.first
+        settings, metadata = Settings(**record["settings"]), _facts(record, page)
+        bands = len(metadata.band_names)
+        state = decode_state(page.tags[STATE_TAG].value, range_norm(settings, bands))
+        whole = None
+        if record.get("tile_side"):
+            with tifffile.TiffFile(place.path("labels.tif")) as label_map:
+                masked = GDAL_NODATA in label_map.pages.first.tags
+            whole = Whole((record["height"], record["width"]), record["clusters"], masked)
+        labels = (
+            np.zeros((0, 0)) if whole else tifffile.imread(place.path("labels.tif"), maxworkers=1)
+        )
+        return Segmentation(
+            Plan(settings, record["features"], state.domains),
+            state.modemap,
+            labels.astype(np.int32),
+            state.display,
+            metadata,
+            region_sums=state.region_sums,
+            hierarchy=state.hierarchy,
+            provenance={key: record[key] for key in ("source", "mask", "requested")},
+            seconds=record["timing"]["segment"],
+            notices=tuple(record["notices"]),
+            part_of=whole,
+        )
+
+
+def _facts(record: Record, page: tifffile.TiffPage) -> Metadata:
+    """Format 1 has neither the bands' names nor a pixel's size."""
+    georeference = Georeference.of_page(page, record.get("crs"))
+    names = record.get("band_names", [""] * (len(record["features"]) - 2))
+    if size := record.get("pixel_size"):
+        return Metadata(names, PixelSize(**size), georeference)
+    return Metadata(names, georeference.pixel_size if georeference else None, georeference)

@@ -1,0 +1,222 @@
+"""NAME.json: what was segmented, how, and into which files."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from msseg.errors import InputError
+from msseg.extras import NEEDS_GEO, installed
+from msseg.options.settings import Settings
+from msseg.sidecars.beside import sidecars
+from msseg.sidecars.paths import is_path, is_stack
+from msseg.sidecars.vrt import named_files
+from msseg.version import __version__
+
+if TYPE_CHECKING:
+    from msseg.pipeline.segmentation import Segmentation
+
+FORMAT_VERSION = 2
+_LONGEST = 1 << 24  # bytes; a longer file is somebody else's
+_WORTH_REMEMBERING = 1 << 24  # bytes
+
+Record = dict[str, Any]
+
+_FIELDS = {"msseg_version": str, "source": dict, "settings": dict, "clusters": int, "files": dict}
+
+
+class NewerFormatError(InputError):
+    """The record is msseg's, but from a later release."""
+
+
+def describe_request(source: Any, mask: Any, settings: Settings) -> Record:
+    """Return what must be equal for a saved result to stand in for a new one."""
+    return {
+        "source": _identify(source),
+        "mask": None if mask is None else _identify(mask),
+        "requested": dataclasses.asdict(settings),
+    }
+
+
+def make_record(found: Segmentation, digests: dict[str, str], saving_seconds: float) -> Record:
+    height, width = found.whole.shape
+    return {
+        "format_version": FORMAT_VERSION,
+        "msseg_version": __version__,
+        **found.provenance,
+        "settings": dataclasses.asdict(found.plan.settings),
+        "width": width,
+        "height": height,
+        "features": found.plan.features,
+        "band_names": found.metadata.band_names,
+        "pixel_size": found.metadata.pixel_size and found.metadata.pixel_size._asdict(),
+        "crs": found.metadata.georeference and found.metadata.georeference.wkt,
+        "clusters": found.count,
+        "notices": found.notices,
+        "timing": {"segment": round(found.seconds, 3), "save": round(saving_seconds, 3)},
+        "files": digests,
+    }
+
+
+def encode_record(record: Record) -> bytes:
+    return json.dumps(record, indent=2).encode() + b"\n"
+
+
+def read_record(path: Path) -> Record:
+    try:
+        with path.open("rb") as file:
+            record = json.loads(file.read(_LONGEST))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except (ValueError, RecursionError):
+        record = None
+    version = record.get("format_version") if isinstance(record, dict) else None
+    if record and isinstance(version, int) and "msseg_version" in record:
+        if version > FORMAT_VERSION:
+            raise NewerFormatError(
+                f"{path}: has format version {version}, and this msseg reads up to"
+                f" {FORMAT_VERSION}; upgrade msseg"
+            )
+        if all(isinstance(record.get(name), kind) for name, kind in _FIELDS.items()):
+            return record
+    raise InputError(f"{path}: is not the NAME.json of an msseg result")
+
+
+def answers(record: Record, request: Record) -> bool:
+    """Tell whether a record is of the same content and settings, by this version of msseg."""
+    return (
+        record["msseg_version"] == __version__
+        and all(
+            _content(record.get(part)) == _content(request[part]) for part in ("source", "mask")
+        )
+        and not (NEEDS_GEO in str(record.get("notices")) and installed("rasterio"))
+        and request["requested"] in (record.get("requested"), record["settings"])
+    )
+
+
+def request_key(request: Record, *further: object) -> str:
+    """Return a name that two requests share if work done for one serves the other."""
+    contents = [_content(request[part]) for part in ("source", "mask")]
+    text = json.dumps([__version__, installed("rasterio"), contents, request["requested"], further])
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def _content(source: Record | None) -> list:
+    files = [source, *source.get("stack", ())] if source else []
+    return [(each.get("sha256"), each.get("companions")) for each in files]
+
+
+def same_input(record: Record, request: Record) -> bool:
+    """Tell whether a record is of this content, or of an earlier state of this very file."""
+    old, new = record["source"], request["source"]
+    alike = old.get("path") == new["path"] and ("stack" in old) == ("stack" in new)
+    return alike or old.get("sha256") == new["sha256"]
+
+
+def file_hash(path: str | os.PathLike[str]) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def paths_of(source: Record) -> list[Any]:
+    """Return the path of a record's source or mask, or those of a stack; None for an array."""
+    return [each["path"] for each in source.get("stack", [source])]
+
+
+def input_paths(request: Record) -> list[str]:
+    given = filter(None, (request["source"], request["mask"]))
+    return [path for each in given for path in paths_of(each) if path]
+
+
+def unchanged_input(record: Record, part: str = "source") -> str | list[str]:
+    """Return a result's file, stack or "mask", or raise InputError if it is not as it was."""
+    old = record[part]
+    paths = paths_of(old)
+    for path in paths:
+        if path is None:
+            raise InputError("it was an array")
+        if not os.path.isfile(path):
+            raise InputError(f"{path}: is gone")
+    given = paths if "stack" in old else paths[0]
+    new = _identify(given)
+    if record["format_version"] == 1:  # which knew of no files beside a picture
+        new.pop("companions", None)
+    if _content(new) != _content(old):
+        raise InputError(f"{paths[0]}: has changed since")
+    return given
+
+
+def relocated(record: Record, folder: Path) -> Record:
+    """Return a record in `folder` with the paths that its inputs have if they moved along."""
+
+    def follow(file: Record | None) -> Record | None:
+        if not file or not file["path"]:
+            return file
+        moved = {"stack": [*map(follow, file["stack"])]} if "stack" in file else {}
+        if not os.path.isfile(file["path"]):
+            here, parts = Path(os.path.realpath(folder)), Path(file["path"]).parts
+            tails = (parts[start:] for start in range(1, len(parts)))
+            paths = (str(top.joinpath(*tail)) for tail in tails for top in (here, *here.parents))
+            moved |= {"path": next(filter(os.path.isfile, paths), file["path"])}
+        return file | moved
+
+    return record | {part: follow(record[part]) for part in ("source", "mask")}
+
+
+def files_read(record: Record) -> list[str]:
+    """Return the inputs, with the files beside them and those that they name."""
+    paths = input_paths(record)
+    with contextlib.suppress(InputError, OSError):
+        return paths + [each for path in filter(os.path.isfile, paths) for each in _sidecars(path)]
+    return paths
+
+
+def _sidecars(path: str) -> list[str]:
+    try:
+        return sidecars(path) + named_files(path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _source_hash(path: str | os.PathLike[str]) -> str:
+    """A long series is hashed once, and not again for each of its frames."""
+    status = os.stat(path)
+    if status.st_size < _WORTH_REMEMBERING:
+        return file_hash(path)
+    return _remembered_hash(
+        os.path.realpath(path), status.st_size, status.st_ctime_ns, status.st_mtime_ns
+    )
+
+
+@functools.lru_cache(32)
+def _remembered_hash(path: str, *state: int) -> str:
+    return file_hash(path)
+
+
+def _identify(source: Any) -> dict[str, Any]:
+    if is_stack(source):
+        files = [_identify(each) for each in source]
+        # The names count, since they become those of the bands.
+        content = json.dumps([(Path(each["path"]).stem, each["sha256"]) for each in files])
+        digest = hashlib.sha256(content.encode()).hexdigest()
+        return {"path": files[0]["path"], "sha256": digest, "stack": files}
+    if is_path(source):
+        try:
+            found: dict[str, Any] = {
+                "path": os.path.realpath(source),
+                "sha256": _source_hash(source),
+            }
+            if beside := _sidecars(os.fsdecode(source)):
+                found["companions"] = [_source_hash(each) for each in beside]
+            return found
+        except OSError as error:
+            raise InputError(f"{os.fsdecode(source)}: {str(error.strerror).lower()}") from None
+    import numpy as np
+
+    return {"path": None, "sha256": hashlib.sha256(np.ascontiguousarray(source).data).hexdigest()}

@@ -1,0 +1,72 @@
+"""The hidden folder beside a result, where its tiles wait until it is finished."""
+
+import contextlib
+import hashlib
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from msseg.errors import InputError, OptionError, OutputError
+from msseg.results.committing import Place
+from msseg.results.folder import FolderError, explained_writing, locked
+
+_PREFIX = ".msseg-tiles-"
+
+
+@contextlib.contextmanager
+def scratch_folder(place: Place, key: str) -> Iterator[Path]:
+    """Yield the folder for a request's key, once no other process works on this result.
+
+    It is kept after an interruption, or a failure that running again may get past.
+    """
+    root, done = _root(place), False
+    try:
+        with explained_writing(place.folder):
+            root.mkdir(parents=True, exist_ok=True)
+            with locked(root):
+                (root / key).mkdir(parents=True, exist_ok=True)
+                _empty(root, but=key)
+                try:
+                    yield root / key
+                    done = True
+                except (InputError, OptionError, OutputError) as error:
+                    done = not isinstance(error, FolderError)
+                    raise
+                finally:
+                    if done:
+                        _empty(root)
+                    with contextlib.suppress(OSError):
+                        (root / key).rmdir()
+    finally:
+        with contextlib.suppress(OSError):
+            root.rmdir()
+
+
+def clear_scratch(place: Place) -> None:
+    """Remove the tiles of a run that was given up, now that a result has taken its name."""
+    if os.path.exists(_root(place)):
+        with contextlib.suppress(OutputError), scratch_folder(place, "none"):
+            pass
+
+
+def check_room(folder: Path, needed: int) -> None:
+    """What an earlier run has left in the folder counts as room."""
+    present = sum(path.stat().st_size for path in folder.rglob("*.npy"))
+    if needed > (free := shutil.disk_usage(folder).free) + present:
+        raise FolderError(
+            f"its tiles and results need about {(needed - present) / 2**30:,.1f} GiB in"
+            f" {folder.parents[1]}, and {free / 2**30:,.1f} GiB is free; make room, or choose"
+            " another --out"
+        )
+
+
+def _root(place: Place) -> Path:
+    digest = hashlib.sha256(os.fsencode(place.name)).hexdigest()
+    return place.folder.absolute() / f"{_PREFIX}{digest[:16]}"
+
+
+def _empty(root: Path, but: str = "") -> None:
+    for path in root.iterdir():
+        if path.is_dir() and path.name != but:
+            shutil.rmtree(path, ignore_errors=True)

@@ -1,0 +1,41 @@
+"""How the work is followed as it goes. Light to import."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from msseg.errors import OptionError
+
+
+class Progress(NamedTuple):
+    """Passed to a `progress` callback after each partition.
+
+    For a picture in tiles, `done` over `total` is the share of the work, and the rest is empty.
+    """
+
+    done: int  # partitions so far
+    total: int
+    domain: str  # its features' names; empty for the last partition
+    scale: int  # from 1; 0 for the last partition
+
+
+class Listener(NamedTuple):
+    """Who hears of the work as it goes."""
+
+    progress: Callable[[Progress], None] | None = None
+    warn: Callable[[str], None] = functools.partial(warnings.warn, category=RuntimeWarning)
+    tiles: Callable[[int, int], None] | None = None  # hears of streamed work, in place of progress
+
+    @classmethod
+    def of(cls, progress: Any) -> "Listener":
+        if progress is not None and not callable(progress):
+            raise OptionError("progress must be a function of one argument, such as print")
+        return cls(progress)
+
+    def report(self, progress: Progress) -> None:
+        if self.progress is not None:
+            self.progress(progress)
+
+    def report_share(self, done: int, total: int) -> None:
+        self.report(Progress(done, total, "", 0))

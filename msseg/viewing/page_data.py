@@ -1,0 +1,143 @@
+"""One result as the page shows it: its pictures, and a script of its maps and measurements."""
+
+import base64
+import dataclasses
+import io
+import json
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from msseg.errors import MssegError
+from msseg.picture.display import Display
+from msseg.picture.windows import Window
+from msseg.pipeline.segmentation import Segmentation
+from msseg.results.committing import Place
+from msseg.results.loading import load_segmentation
+from msseg.results.record import Record
+from msseg.runtime.indexing import number_pairs
+from msseg.viewing.cuts import describe_cuts
+from msseg.viewing.inputs import read_input
+from msseg.viewing.measuring import measure, read_table
+from msseg.writing import drawing, shading
+
+MOST_PIXELS, _LONGEST_SIDE = 4_200_000, 16_384  # that a browser takes with ease
+_THUMBNAIL = 360  # pixels a side
+_LEGIBLE = 8  # pixels across a typical label; outlines bury smaller ones
+
+
+def page_data(place: Place, record: Record, key: str) -> dict[str, bytes]:
+    """Return the page's files for a result, by suffix."""
+    shape, tiled = (record["height"], record["width"]), "tile_side" in record
+    step = math.ceil(max(math.sqrt(math.prod(shape) / MOST_PIXELS), max(shape) / _LONGEST_SIDE))
+    thinned, everything = Window.of(shape, np.s_[::step, ::step]), np.s_[:, :]
+    held, shown = (thinned, everything) if tiled else (Window.of(shape), thinned)
+    found, remarks = load_segmentation(place.record_path, held), []
+    try:
+        found = dataclasses.replace(found, picture=read_input(record, found, held))
+    except MssegError as error:
+        remarks.append(f"The input is not shown: {error}.")
+    table = read_table(place, record, found)
+    if step > 1:
+        estimated = "; measurements are estimates" * (tiled and table is None)
+        remarks.append(f"Shown {step} times smaller{estimated}.")
+
+    display, used = drawing.preview_display(found), found.modemap.rows[shown]
+    ground = segmented = drawing.segmented_colours(found, shown, display)
+    files = {"segmented.png": drawing.encode_png(drawing.with_mask(segmented, used))}
+    if found.picture is not None:
+        ground = drawing.input_colours(found.picture, shown, display)
+        files["input.jpg"] = _jpeg(drawing.with_mask(ground, used), quality=95, subsampling=0)
+    labels, pen = found.labels[shown], drawing.choose_pen(ground)
+    side = found.grouping.typical_side(found) / step if found.region_sums is not None else 0
+    files["small.jpg"] = _thumbnail(drawing.with_mask(segmented, used), ground, labels, pen, side)
+    data = {
+        "size": shape[::-1],
+        "shown": labels.shape[::-1],
+        "step": step,
+        "remarks": remarks,
+        "hasInput": found.picture is not None,
+        "outlined": side >= _LEGIBLE,
+        "pen": pen.colour.tolist(),
+        "blank": shading.MASKED,
+        "labelColours": shading.label_colours(np.arange(1 + shading.LABEL_COLOURS)).tolist(),
+        "labels": labels,
+        "numbers": found.whole_numbers(),
+        "measures": [*(table or measure(found, held)).items()],
+        "hierarchy": _hierarchy(found, place, record, display, shown),
+        **_choices(found, used),
+    }
+    return files | {"js": f'receive("{key}", {json.dumps(data, default=_packed)});\n'.encode()}
+
+
+def _choices(found: Segmentation, rows: np.ndarray) -> dict[str, Any]:
+    """Return each pixel's kind, and for each kind its bandwidths and its step on each map."""
+    modemap, domains = found.modemap, found.plan.settings.domains.split(",")
+    values = [
+        (f"bandwidth {name}", column)
+        for name, column in zip(found.plan.features, modemap.bandwidths.T, strict=True)
+    ]
+    for place, column in zip(found.plan.selected(), modemap.confidence.T, strict=False):
+        values.append((f"confidence {domains[place]}", column))
+    kinds = firsts = np.zeros(len(modemap.bandwidths), np.int32)
+    for _, column in values:
+        kinds, firsts = number_pairs(kinds, np.ascontiguousarray(column, np.float32).view(np.int32))
+    maps = [
+        {**each._asdict(), "steps": each.steps[firsts], "colours": each.colours.tolist()}
+        for of_domain in shading.domain_maps(found)
+        for each in of_domain
+    ]
+    values = [(name, column[firsts]) for name, column in values]
+    return {"kinds": kinds[rows], "values": values, "maps": maps}
+
+
+def _hierarchy(
+    found: Segmentation, place: Place, record: Record, display: Display, shown: tuple
+) -> dict[str, Any] | None:
+    tree = found.hierarchy
+    if tree is None or not len(tree.pairs):
+        return None
+    leaves = dataclasses.replace(found, labels=tree.leaves, region_sums=tree.sums, numbers=None)
+    measures = measure(leaves, Window.of(tree.leaves.shape))
+    colours = display.colours(display.norm.converted(*leaves.mean_levels()))
+    return {
+        "leaves": tree.leaves[shown],
+        "pairs": tree.pairs,
+        "colours": np.broadcast_to(colours, (len(colours), 3)),
+        "measures": [each for each in measures.items() if not each[0].startswith("std_")],
+        **describe_cuts(found, place, record),
+    }
+
+
+def _thumbnail(
+    segmented: np.ndarray, ground: np.ndarray, labels: np.ndarray, pen: drawing.Pen, side: float
+) -> bytes:
+    """Outlines over the input where they would show, or else the segmented image."""
+    zoom = _THUMBNAIL / max(labels.shape)
+    size = max(round(labels.shape[1] * zoom), 1), max(round(labels.shape[0] * zoom), 1)
+    outlined = side * zoom >= _LEGIBLE
+    small = np.array(
+        Image.fromarray(ground if outlined else segmented).resize(size, Image.Resampling.BOX)
+    )
+    if outlined:
+        pen.outline_resized(small, labels)
+    return _jpeg(small, quality=80, subsampling=0)
+
+
+def _jpeg(pixels: np.ndarray, **options: int) -> bytes:
+    Image.fromarray(pixels).save(file := io.BytesIO(), "JPEG", **options)
+    return file.getvalue()
+
+
+def _packed(array: np.ndarray) -> dict[str, str]:
+    """Return what `unpacked` in result.js makes a typed array of."""
+    if array.dtype.kind == "f":
+        dtype = np.dtype("f8" if (np.abs(array) > 1e4).any() else "f4")
+    else:
+        top = int(array.max(initial=0))
+        dtype = np.min_scalar_type(top) if top < 2**32 else np.dtype("f8")
+    data = zlib.compress(array.astype(dtype.newbyteorder("<")).tobytes(), 3)
+    return {"packed": f"{dtype.name.title()}Array", "data": base64.b64encode(data).decode()}
