@@ -22,7 +22,7 @@ def run_locally(jobs: Sequence[Job], cores: int, reporter: Reporter) -> Generato
     Large pictures come last, each on all the cores.
     """
     large = []
-    with contextlib.closing(_run_apart(jobs, cores, reporter)) as outcomes:
+    with contextlib.closing(_run_small(jobs, cores, reporter)) as outcomes:
         for outcome in outcomes:
             if outcome.tile_memory:
                 large.append(outcome)
@@ -30,19 +30,19 @@ def run_locally(jobs: Sequence[Job], cores: int, reporter: Reporter) -> Generato
                 yield outcome
     if large:
         count = affordable(_process_count(cores, cores), max(each.tile_memory for each in large))
-        with _hired([1] * count) as workers:
+        with _started([1] * count) as workers:
             run_tasks = functools.partial(_run_tasks, workers, reporter.notice)
             for outcome in large:
                 yield try_job(outcome.job, cores, reporter, run_tasks)
 
 
-def _run_apart(jobs: Sequence[Job], cores: int, reporter: Reporter) -> Generator[Outcome]:
+def _run_small(jobs: Sequence[Job], cores: int, reporter: Reporter) -> Generator[Outcome]:
     if len(jobs) == 1:
-        yield _run_beside(jobs[0], cores, reporter)
+        yield _run_on_thread(jobs[0], cores, reporter)
         return
     count = _process_count(cores, len(jobs))
     calls = (functools.partial(try_on_worker, job) for job in jobs)
-    with _hired([cores // count + (n < cores % count) for n in range(count)]) as workers:
+    with _started([cores // count + (n < cores % count) for n in range(count)]) as workers:
         for position, outcome, died in share_out(workers, calls, reporter.notice):
             yield failure(jobs[position], DIED) if died else outcome
 
@@ -68,7 +68,7 @@ def _run_tasks(
 
 
 @contextlib.contextmanager
-def _hired(threads: list[int]) -> Iterator[list[Worker]]:
+def _started(threads: list[int]) -> Iterator[list[Worker]]:
     workers = list(map(Worker, threads))
     try:
         yield workers
@@ -82,7 +82,7 @@ def _process_count(cores: int, pictures: int) -> int:
     return min(cores, pictures, _MOST_ON_WINDOWS if sys.platform == "win32" else cores)
 
 
-def _run_beside(job: Job, cores: int, reporter: Reporter) -> Outcome:
+def _run_on_thread(job: Job, cores: int, reporter: Reporter) -> Outcome:
     """Keep the main thread idle, since it alone sees Ctrl-C, and not while in compiled code."""
     outcomes: queue.SimpleQueue[Outcome] = queue.SimpleQueue()
     work = threading.Thread(target=lambda: outcomes.put(try_job(job, cores, reporter)), daemon=True)

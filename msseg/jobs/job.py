@@ -1,4 +1,4 @@
-"""Run a job, unless its result is there. Light to import, so that such a one costs little."""
+"""Run a job, unless its result is there. Light to import, so that skipping one is quick."""
 
 import os
 import time
@@ -76,7 +76,10 @@ def run_job(
     run_tasks: TaskRunner | None = None,
     put_off_large: bool = False,
 ) -> Outcome:
-    """The tiles of a large picture go to `run_tasks`, or else to threads."""
+    """The tiles of a large picture go to `run_tasks`, or else to threads.
+
+    With `put_off_large`, such a picture is left undone, and the outcome has its `tile_memory`.
+    """
     started = time.perf_counter()
     for path in job.paths:
         if os.path.exists(path) and not os.path.isfile(path):

@@ -32,7 +32,7 @@ from msseg.writing.saving import save_result
 # mean size of 200 and on clusters of 15 pixels, with some to spare.
 _DISK_WITHOUT_MODES, _DISK_WITH_MODES, _DISK_PER_FEATURE = 22, 14, 6
 _DISK_FOR_EXTRAS = {"table": 3, "polygons": 14, "geopackage": 12, "boundaries": 1, "confidence": 8}
-# Their shares of the time, beside those of the grouping's steps.
+# About how long these steps take, in the unit of `Grouping.step_costs`.
 _COSTS = {"read": 0.5, "encode": 1.5, "finish": 0.5}
 _COSTS_OF_EXTRAS = {"table": 1, "polygons": 4, "geopackage": 3}
 

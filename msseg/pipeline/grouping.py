@@ -24,20 +24,20 @@ if TYPE_CHECKING:
 
 
 def grouping_for(settings: Settings) -> Grouping:
-    """A way is imported when it is used, so that a run is spared the others."""
+    """A grouping is imported when it is used, so that a run is spared the others."""
     name = grouping_name(vars(settings))
     return getattr(import_module(f"msseg.groupings.{name}.grouping"), name.title())(settings)
 
 
 class Grouping(ABC):
     is_connected = True  # each label is one piece, and is drawn in its mean colour
-    background: int | None = None  # its grey, if pixels that are used may have no label
-    has_shapes = False  # in the table
-    makes_choices = True  # of its own about the bands, even if bandwidths are given
-    choosable = slice(1, -1)  # the scales of a list
+    background: int | None = None  # the grey in which to draw pixels with no label, if any
+    has_shapes = False  # the table measures each label's shape
+    makes_choices = True  # it judges the bands itself, even if bandwidths are given
+    choosable = slice(1, -1)  # which scales of a list can be chosen
     keeps_tiled_modes = True
     tile_min_size: int | None = None  # what a seam leaves smaller joins a neighbour
-    finishes_on_graph = False  # of all the tiles' labels, by `node_sums` and `merge_nodes`
+    finishes_on_graph = False  # merging goes on after the tiles, by `node_sums` and `merge_nodes`
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -99,9 +99,8 @@ class Grouping(ABC):
     def step_costs(self, shape: Shape) -> dict[str, float]:
         """Return about how long the tiles' steps take, for the time left."""
 
-    def for_tiles(self, picture: Picture) -> Grouping:
-        """Return this grouping with all that its tiles need to know of the whole picture."""
-        return self
+    def measure(self, picture: Picture) -> None:  # noqa: B027
+        """Keep what merging needs to know of the whole picture, since a tile cannot ask."""
 
     def merge_tile(self, run: Run, index: int, window: Window, clusters: np.ndarray) -> Arrays:
         """Return the `labels` of a tile and its overlap, and what else `cut_tile` needs."""

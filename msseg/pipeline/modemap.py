@@ -19,7 +19,7 @@ TABLES = "modes", "bandwidths", "confidence"
 class ModeMap(NamedTuple):
     """Row 0 of each table is for masked pixels.
 
-    A result of several tiles keeps no clusters, so all are 0. Its segments keep no modes either,
+    A result of several tiles has only zeros in `clusters`. Its segments keep no modes either,
     so that table has no columns.
     """
 

@@ -36,21 +36,21 @@ def segment_picture(
     threads: Threads,
     listener: Listener,
     scheduler: Scheduler | None = None,
-    with_confidence: bool = False,
+    confidence: bool = False,
     keep_trial: KeepTrial | None = None,
 ) -> Segmentation | Tiled:
     """With a scheduler the picture is cut into tiles, and the result stays in its store."""
     for step in ("climb", "climb.finer"):
         # 1. Settle all that is chosen, for the whole picture.
-        run = _start(picture, settings, scheduler, step, with_confidence)
+        run = _start(picture, settings, scheduler, step, confidence)
         notices = (*picture.notices, *notices_of_input(settings, run.plan, run.pixels))
         # 2. Find the modes and their clusters.
         if scheduler:
             tally = climb_tiles(run, scheduler)
         else:
             keep = keep_trial and functools.partial(_keep, keep_trial, run)
-            heard = run._replace(listener=listener, keep_trial=keep)
-            tally = tally_of(clusters := _clustered(run, run.grouping.find_modes(heard, threads)))
+            watched = run._replace(listener=listener, keep_trial=keep)
+            tally = tally_of(clusters := _clustered(run, run.grouping.find_modes(watched, threads)))
         if (finer := run.grouping.finer(run, tally)) is None:
             break
         settings = finer
@@ -69,18 +69,17 @@ def segment_in_memory(
     settings: Settings,
     threads: Threads,
     listener: Listener,
-    with_confidence: bool = False,
+    confidence: bool = False,
     keep_trial: KeepTrial | None = None,
 ) -> Segmentation:
+    """Return a result that is whole in memory, even if it was made in tiles."""
     grouping, size = grouping_for(settings), (picture.shape, len(picture.layers.bands))
     scheduler = None
     if keep_trial is None and is_tiled(grouping, *size):
         workers = on_threads(affordable(threads.jobs, tile_memory(grouping, *size)))
         costs = grouping.step_costs(picture.shape)
         scheduler = Scheduler(TileStore(), workers, costs, listener.report_share)
-    found = segment_picture(
-        picture, settings, threads, listener, scheduler, with_confidence, keep_trial
-    )
+    found = segment_picture(picture, settings, threads, listener, scheduler, confidence, keep_trial)
     if isinstance(found, Segmentation):
         return found
     whole = found.window(Window.of(picture.shape))
@@ -117,7 +116,8 @@ def _start(
     display = choose_display(settings, picture, faithful=True)
     layout = lay_out(grouping, picture.shape, len(picture.layers.bands), bool(scheduler))
     store = scheduler.store if scheduler else TileStore()
-    grouping = grouping.for_tiles(picture) if scheduler else grouping
+    if scheduler:
+        grouping.measure(picture)
     return Run(plan, grouping, pixels, display, layout, store, step, confidence)
 
 

@@ -33,6 +33,7 @@ class Map(NamedTuple):
         return {band: self.table[:, band].copy() for band in sorted(set(self.twins))}
 
     def with_state(self, state: bytes) -> "Map":
+        """Add all that `msseg.load` needs beyond the maps, in a private tag."""
         return self._replace(tags=[*self.tags, (STATE_TAG, "B", len(state), state, True)])
 
     def write(

@@ -43,7 +43,7 @@ class Segments(Clusters):
         super().__init__(settings, settings.mean_size)
 
     def automatic(self) -> Automatic:
-        """The colours are in grains. Domains ask for selection."""
+        """Colour bandwidths follow the picture's grain. Giving domains turns selection on."""
         if self.settings.domains:
             return Automatic((1.5, 3.5), (0.4, 1.0), 5, self._in_grains, follows_size=False)
         position = _POSITION_BANDWIDTH, _POSITION_BANDWIDTH
@@ -101,11 +101,10 @@ class Segments(Clusters):
     def step_costs(self, shape: Shape) -> dict[str, float]:
         return super().step_costs(shape) | {"merge": 7}
 
-    def for_tiles(self, picture: Picture) -> "Segments":
+    def measure(self, picture: Picture) -> None:
         """Merging compares spectra, which are measured once for all."""
         self._norm = viewing_norm(self.settings, picture)
         self._spectra = measure_spectra(picture.on(self._norm))
-        return self
 
     def merge_tile(self, run: Run, index: int, window: Window, clusters: np.ndarray) -> Arrays:
         pieces, tile = connected_pieces(clusters), run.layout.grid.window(index)
@@ -148,7 +147,7 @@ class Segments(Clusters):
 
     def _merged_to(self, size: float, found: Segmentation, threads: Threads) -> Segmentation:
         picture, pieces = found.need_picture("merging"), connected_pieces(found.labels)
-        self.for_tiles(picture)
+        self.measure(picture)
         areas, merges = self._merges(pieces, picture, self.settings.min_size, threads)
         made = _needed(areas, merges, size)
         owners, later = merged(len(areas), merges.pairs[:made]), merges.limits[made:]
