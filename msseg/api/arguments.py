@@ -41,3 +41,4 @@ class Options(TypedDict, total=False):
     range: Ranges | None
     stretch: Ranges | None
     frame: int | None
+    pixel_size: str | None

@@ -30,6 +30,7 @@ def segment_file(
 ) -> Path:
     """Segment a file into the folder `out`, and replace any msseg result of that name there.
 
+    Replacing the result of another input issues a RuntimeWarning; the command would refuse.
     A large picture is streamed in tiles. The same call resumes from those that were finished, and
     does nothing if the result is. `msseg.load` reads the result, or a window of it.
 

@@ -50,6 +50,7 @@ def segment(
     range: Ranges | None = None,
     stretch: Ranges | None = None,
     frame: int | None = None,
+    pixel_size: str | None = None,
     jobs: int | None = None,
     progress: Callable[[Progress], None] | None = None,
     keep_partitions: bool = False,
@@ -88,6 +89,8 @@ def segment(
         stretch: As `range`, for the levels that bandwidths and merging work on; values outside
             it are compressed. By default it is measured, unless colour bandwidths are given.
         frame: Which frame of a file, from 0.
+        pixel_size: Such as "0.65um", or "0.2,0.3um" for x and y. It overrules the file's own,
+            and is refused for a georeferenced one.
         jobs: Threads to use; by default all allowed cores. It never changes the result.
         progress: Called after each partition, or each step of each tile of a large picture.
         keep_partitions: Keep the selection's partitions in `Result.partitions`. A large picture

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 from msseg.batch.attempt import Notify, Reporter, failure, try_job, try_on_worker, try_task
 from msseg.batch.processes import Call
 from msseg.errors import InputError, MssegError
-from msseg.extras import needs_extra
+from msseg.extras import installed, needs_extra
 from msseg.jobs.job import Job, Outcome
 from msseg.results.record import Record, read_record
 from msseg.runtime.threads import allowed_cores
@@ -113,7 +113,9 @@ def _connect(address: str) -> Any:
     except ImportError:
         raise MssegError(f"--scheduler {needs_extra('cluster', 'distributed')}") from None
     # What goes wrong is reported in one line a picture.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+    for name in ["distributed", *logging.root.manager.loggerDict]:
+        if name.partition(".")[0] in ("distributed", "tornado"):  # each has a level of its own
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     warnings.filterwarnings("ignore", module="distributed")
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -126,6 +128,7 @@ def _submit(client: Any, call: Call) -> Any:
 
     So it gets bytes, and a local function: that travels by value, and needs no msseg to arrive.
     """
+    packages = {package: installed(package) for package in ("rasterio", "pyogrio")}
 
     def on_worker(version: str, pickled: bytes) -> bytes | str:
         """Return the pickled answer, notices and worker's name, or why it cannot run msseg."""
@@ -141,7 +144,14 @@ def _submit(client: Any, call: Call) -> Any:
             return f"{name} cannot import msseg ({error})"
         # One thread, since the worker runs as many calls at once as it has cores.
         notices: list[str] = []
-        return pickle.dumps((call(1, notices.append), notices, name))
+        extras = import_module("msseg.extras")
+        usual = extras.of_sender.set(packages)
+        try:
+            return pickle.dumps((call(1, notices.append), notices, name))
+        except extras.MissingOnWorker as package:
+            return f"{name} lacks {package}, of the extra msseg[geo]"
+        finally:
+            extras.of_sender.reset(usual)
 
     return client.submit(
         on_worker, __version__, pickle.dumps(call), key=f"msseg-{uuid.uuid4().hex}"
@@ -154,7 +164,9 @@ def _answer(future: Any, position: int, notify: Notify) -> _Answer:
     if future.status == "error":
         return _Answer(position, f"failed on the cluster ({_brief(future.exception())})")
     if isinstance(answer := future.result(), str):
-        raise MssegError(f"{answer}; install msseg {__version__} there, and run again to resume")
+        raise MssegError(
+            f"{answer}; install msseg {__version__} there as it is here, and run again to resume"
+        )
     value, notices, worker = pickle.loads(answer)
     for line in notices:
         notify(line)

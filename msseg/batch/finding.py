@@ -9,23 +9,29 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
 
+from msseg.batch.attempt import Notify
 from msseg.jobs.job import Job
-from msseg.reading.suffixes import PICTURE_SUFFIXES
+from msseg.reading.suffixes import NO_PICTURES, PICTURE_SUFFIXES
 from msseg.results.committing import SUFFIXES, Place
 from msseg.results.folder import ignores_case
 from msseg.sidecars.beside import ENVI_SUFFIXES, envi_header
 
 _OWN_ENDINGS = tuple(f".{suffix}" for suffix in SUFFIXES)
+_MOST_NAMED = 6  # kinds of file
 
 
-def find_pictures(inputs: Sequence[Path], out: Path, mask: Path | None = None) -> list[Job]:
+def find_pictures(
+    inputs: Sequence[Path], out: Path, mask: Path | None = None, notice: Notify = lambda line: None
+) -> list[Job]:
     """Return the inputs' pictures, once each and in order, with places that do not clash."""
     shared_stems = functools.cache(_shared_stems)
     seen: set[Path] = set()
     found: list[tuple[Path, Job]] = []  # each with the folder that its place mirrors
     for given in inputs:
         root = given if os.path.isdir(given) else given.parent
-        for source, problem in _walk(given, out, mask) if root == given else [(given, None)]:
+        for source, problem in (
+            _walk(given, out, mask, notice) if root == given else [(given, None)]
+        ):
             if (identity := Path(os.path.realpath(source.parent), source.name)) in seen:
                 continue
             seen.add(identity)
@@ -51,7 +57,9 @@ def _common_start(lists: Iterable[list[str]]) -> list[str]:
     return [each[0] for each in itertools.takewhile(lambda each: len(set(each)) == 1, columns)]
 
 
-def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, str | None]]:
+def _walk(
+    folder: Path, out: Path, mask: Path | None, notice: Notify
+) -> Iterator[tuple[Path, str | None]]:
     passed_over = {os.path.realpath(path) for path in (out, mask) if path}
     visited = {os.path.realpath(folder)}  # links to folders are followed, but not in circles
     errors: list[OSError] = []
@@ -66,11 +74,19 @@ def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, st
             if os.path.realpath(path) not in passed_over:
                 empty = False
                 yield path, None
-        others += [Path(parent, name) for name in sorted(files) if empty and name[0] != "."]
+        others += [Path(parent, name) for name in sorted(files) if _is_other(name)]
     # Beside pictures, a VRT is mostly their mosaic.
-    for path in filter(_is_for_gdal, others if empty else ()):
+    for path in list(filter(_is_for_gdal, others if empty else ())):
         empty = False
+        others.remove(path)
         yield path, None
+    if others := [path for path in others if os.path.realpath(path) not in passed_over]:
+        kinds = {path.suffix.lower(): path.name for path in reversed(others)}
+        notice(
+            f"{folder}: passed over {len(others)} file{'s' * (len(others) > 1)} without a known"
+            f" picture's extension, such as {', '.join(sorted(kinds.values())[:_MOST_NAMED])};"
+            " name one to try it"
+        )
     for error in errors:
         yield Path(error.filename), str(error.strerror).lower()
     if empty and not errors:
@@ -80,6 +96,12 @@ def _walk(folder: Path, out: Path, mask: Path | None) -> Iterator[tuple[Path, st
 def _is_picture(name: str) -> bool:
     known = os.path.splitext(name)[1].lower() in PICTURE_SUFFIXES
     return known and not name.startswith(".") and not name.endswith(_OWN_ENDINGS)
+
+
+def _is_other(name: str) -> bool:
+    """Tell whether a file that is not taken for a picture might be one."""
+    known = os.path.splitext(name)[1].lower() in PICTURE_SUFFIXES | NO_PICTURES
+    return not known and not name.startswith(".")
 
 
 def _is_for_gdal(path: Path) -> bool:

@@ -9,6 +9,7 @@ from msseg.batch.attempt import Notify
 from msseg.batch.finding import find_pictures, guard, stacked
 from msseg.jobs.job import Job
 from msseg.options.settings import Settings
+from msseg.reading.suffixes import PICTURE_SUFFIXES
 from msseg.results.committing import EXTRA_SUFFIXES, Replace
 from msseg.runtime.threads import Threads
 from msseg.writing.joined_table import Part, was_joined
@@ -31,7 +32,9 @@ class Batch(NamedTuple):
 
 
 def plan_jobs(batch: Batch, cores: int, notice: Notify) -> list[Job]:
-    found = find_pictures(batch.paths, batch.out, batch.mask)
+    if batch.out.suffix.lower() in PICTURE_SUFFIXES and not batch.out.exists():
+        notice(f"--out names a folder, so the results go into one called {batch.out}")
+    found = find_pictures(batch.paths, batch.out, batch.mask, notice)
     replace: Replace = "anything" if batch.force else "own"
     jobs = [
         job._replace(settings=batch.settings, mask=batch.mask, extras=batch.extras, replace=replace)

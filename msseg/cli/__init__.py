@@ -1,5 +1,7 @@
 """The `msseg` command: options, messages and exit statuses. No mathematics."""
 
+import os
+import shlex
 from typing import Any
 
 import click
@@ -9,6 +11,7 @@ from msseg.cli.evaluate import evaluate
 from msseg.cli.segment import segment
 from msseg.cli.statuses import DONE, FAILED, INTERRUPTED
 from msseg.cli.view import view
+from msseg.errors import printable
 from msseg.version import __version__
 
 _COMPLETION = """\b
@@ -29,6 +32,12 @@ class _Group(click.Group):
                 raise
             streams.give_up(error)  # click prints help and usage itself
             raise SystemExit(FAILED) from None
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        looks_like_input = os.path.exists(args[0]) or "." in args[0]
+        if args[0] not in self.commands and looks_like_input and not ctx.resilient_parsing:
+            ctx.fail(printable(f"{args[0]} is no command; try: msseg segment {shlex.join(args)}"))
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

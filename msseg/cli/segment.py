@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
 """
 
 _YOUNG_OBJECTS = 200_000  # between collections; the imports make about as many, and no garbage
+_OPTION_VALUE = re.compile(rf"(\w+=)?[\d.:,%]*\d[\d.:,%]*|[nuµm]m|{'|'.join(choices.EXTRAS)}")
 # Unreadable inputs are reported one by one, not as wrong usage.
 _PATH = click.Path(path_type=Path, readable=False)
 
@@ -74,6 +76,9 @@ _output = under("Where it goes")
     metavar="LO:HI|auto",
     help="The values that map to levels 0 and 255; one pair, or one a band: 0:4095,100:900."
     " auto is each band's own.",
+)
+@_input(
+    "--pixel-size", metavar="SIZE", help="For the table's units: 0.65um, or x,y,z: 0.2,0.2,1um."
 )
 @_input("--together", is_flag=True, help="Measure ranges and automatic settings over all inputs.")
 @_method(
@@ -166,6 +171,12 @@ def segment(
             options["frame"] = choices.check_whole("frame", frame, 0, "0, or all")
         settings, extras, cores = Settings(**options), check_extras(save), choices.check_jobs(jobs)
         settings.check_can_give(*extras)
+        for word in (str(path) for path in inputs if not os.path.lexists(path)):
+            if _OPTION_VALUE.fullmatch(word):
+                raise OptionError(
+                    f"{word}: is no file, and looks like part of an option; write its value as one"
+                    ' word, as in -b 10:30:9, -b "xy=8 rgb=20" or --bands 4,3,2'
+                )
         if not out:  # as from an unset shell variable
             raise OptionError("--out is empty; give a folder, such as . or results")
         if scheduler is not None and jobs is not None:

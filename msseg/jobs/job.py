@@ -93,6 +93,9 @@ def run_job(
     if not (reused := bool(record)):
         old = check_free(job.place, request, suffixes, job.replace)
         check_writable(job.place.folder)
+        if old and job.replace == "results" and not same_input(old, request):
+            other = old["source"].get("path") or "an array"
+            listener.warn(f"{job.place.record_path}: is of {other}, and is replaced; give a name")
         from msseg.jobs.segmenting import memory_of_tiles, segment_and_save
 
         job = job._replace(extras=extras_to_write(job.extras, request, old))

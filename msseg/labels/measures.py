@@ -9,7 +9,7 @@ from msseg.runtime.indexing import count_pairs
 from msseg.runtime.jit import compiled
 
 # Columns of a label's measures. Each band then has a count, a sum, and squares about its mean.
-_LABEL, _AREA, _LOWS, _HIGHS, _SUMS, _BANDS = 0, 1, 2, 4, 6, 8
+_LABEL, _AREA, _LOWS, _HIGHS, _SUMS, GROUND_AREA, AT_MASK, _BANDS = 0, 1, 2, 4, 6, 8, 9, 10
 
 
 def measure_labels(
@@ -17,7 +17,8 @@ def measure_labels(
 ) -> np.ndarray:
     """Return a row for each label from 1 of a window; `numbers` has what each is in the whole.
 
-    A band that is not in use may lack data within a label. It is measured where it has some.
+    A band may lack data within a label, and is measured where it has some. `GROUND_AREA` and
+    `AT_MASK` are left for the caller to fill with sums over the label's pixels.
     """
     rows = np.zeros((len(numbers), _BANDS + 3 * layers.samples.shape[2]))
     rows[:, _LABEL], rows[:, _LOWS:_HIGHS] = numbers, np.inf
@@ -29,6 +30,9 @@ def measure_labels(
                 values = samples.astype(np.float64, order="C")
             for fill in layers.fills:
                 values[holds(samples, fill)] = np.nan
+            for k, band in enumerate(layers.bands):
+                if band.no_data is not None:
+                    values[holds(samples[..., k], band.no_data), k] = np.nan
             _add_values(labels[block], values, about_means, rows)
     return rows[1:]
 
@@ -53,7 +57,7 @@ def shape_columns(rows: np.ndarray) -> dict[str, np.ndarray]:
     """Return label, area, inclusive bounding box and centroid."""
     names = ["label", "area", "x_min", "y_min", "x_max", "y_max"]
     columns = dict(zip(names, rows[:, :_SUMS].T.astype(np.int64, order="C"), strict=True))
-    x, y = rows[:, _SUMS:_BANDS].T / rows[:, _AREA]
+    x, y = rows[:, _SUMS:GROUND_AREA].T / rows[:, _AREA]
     return columns | {"centroid_x": x, "centroid_y": y}
 
 

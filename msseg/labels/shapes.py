@@ -5,12 +5,13 @@ import numpy as np
 from msseg.labels.outlines import NORTH, SOUTH
 from msseg.runtime.jit import compiled, inlined
 
-_PERIMETER, _HULL, _XX, _YY, _XY = range(5)
-# What a pixel of the rim adds to the perimeter, by its straight and diagonal neighbours there.
-_LENGTHS = np.zeros((5, 5))
-_LENGTHS[2:4, :3] = 1
-_LENGTHS[[0, 1], [2, 3]] = 2**0.5
-_LENGTHS[1, 1:3] = (1 + 2**0.5) / 2
+# Columns. The perimeter is kept as numbers of steps, in each of the four directions.
+_HULL, _XX, _YY, _XY, _STEPS = range(5)
+_DIRECTIONS = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])  # as x and y
+# The steps that a pixel of the rim adds, by its straight and diagonal neighbours there.
+_STRAIGHT, _DIAGONAL = np.zeros((2, 5, 5))
+_STRAIGHT[2:4, :3] = _DIAGONAL[[0, 1], [2, 3]] = 1
+_STRAIGHT[1, 1:3] = _DIAGONAL[1, 1:3] = 0.5
 
 
 def measure_shapes(sides: np.ndarray, places: dict[str, np.ndarray]) -> np.ndarray:
@@ -21,19 +22,37 @@ def measure_shapes(sides: np.ndarray, places: dict[str, np.ndarray]) -> np.ndarr
     # With a rim of two, so that no neighbour is out of bounds.
     corners = np.column_stack([places["y_min"], places["x_min"]]) - 2
     sizes = np.column_stack([places["y_max"], places["x_max"]]) + 3 - corners
-    rows, tallest = np.zeros((len(sizes), 5)), 2 * sizes[:, 0].max(initial=0) + 1
+    rows, tallest = np.zeros((len(sizes), _STEPS + 4)), 2 * sizes[:, 0].max(initial=0) + 1
     canvas = np.empty(sizes.prod(axis=1).max(initial=0), np.int8)
     ends, stack = np.empty((2, tallest)), np.empty(tallest, np.int64)
     _measure(sides, starts, corners, sizes, canvas, ends, stack, rows)
     return rows
 
 
-def outline_columns(rows: np.ndarray, places: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    area, (perimeter, hull, xx, yy, xy) = places["area"], rows.T
+def outline_columns(
+    rows: np.ndarray, places: dict[str, np.ndarray], metric: np.ndarray | None = None
+) -> dict[str, np.ndarray]:
+    """`metric` has the (…, 2, 2) products of a pixel's steps across and down; by default 1 each."""
+    (across, mixed), (_, down) = np.moveaxis(
+        np.eye(2) if metric is None else metric, (-2, -1), (0, 1)
+    )
+    pixels, (hull, xx, yy, xy, *steps) = places["area"], rows.T
     box = (places["x_max"] - places["x_min"] + 1) * (places["y_max"] - places["y_min"] + 1)
-    apart = np.hypot(xx - yy, 2 * xy)
-    major, minor = (xx + yy + apart) / 2, ((xx + yy - apart) / 2).clip(0)
     with np.errstate(divide="ignore", invalid="ignore"):
+        # Turn the moments to square axes, of which y still points down the picture.
+        size = np.sqrt(across * down - mixed**2)
+        area, shear = pixels * size, mixed / down
+        xx, yy, xy = (
+            size**2 / down * xx,
+            down * (yy + 2 * shear * xy + shear**2 * xx),
+            size * (xy + shear * xx),
+        )
+        perimeter = sum(
+            count * np.sqrt(across * x * x + 2 * mixed * x * y + down * y * y)
+            for count, (x, y) in zip(steps, _DIRECTIONS, strict=True)
+        )
+        apart = np.hypot(xx - yy, 2 * xy)
+        major, minor = (xx + yy + apart) / 2, ((xx + yy - apart) / 2).clip(0)
         eccentricity = np.nan_to_num(np.sqrt(1 - minor / major))
         circularity = np.where(perimeter > 0, 4 * np.pi * area / perimeter**2, np.nan)
     return {
@@ -43,8 +62,8 @@ def outline_columns(rows: np.ndarray, places: dict[str, np.ndarray]) -> dict[str
         "axis_minor_length": 4 * np.sqrt(minor),
         "eccentricity": eccentricity,
         "orientation": np.arctan2(2 * xy, yy - xx) / 2,
-        "solidity": area / hull,
-        "extent": area / box,
+        "solidity": pixels / hull,
+        "extent": pixels / box,
         "circularity": circularity,
     }
 
@@ -72,7 +91,7 @@ def _measure(
             canvas[at] ^= canvas[at - 1]
         _add_moments(canvas, height, width, rows[label])
         rows[label, _HULL] = _hull_area(canvas, height, width, ends, stack)
-        rows[label, _PERIMETER] = _perimeter(canvas, height, width)
+        _add_steps(canvas, height, width, rows[label, _STEPS:])
 
 
 @inlined
@@ -122,19 +141,25 @@ def _hull_area(
 
 
 @inlined
-def _perimeter(canvas: np.ndarray, height: int, width: int) -> float:
+def _add_steps(canvas: np.ndarray, height: int, width: int, steps: np.ndarray) -> None:
     """The pixels of the rim are first marked with 2."""
     for at in range(width, (height - 1) * width):
         if canvas[at] and not min(
             canvas[at - 1], canvas[at + 1], canvas[at - width], canvas[at + width]
         ):
             canvas[at] = 2
-    length = 0.0
     for at in range(width, (height - 1) * width):
         if canvas[at] == 2:
-            straight = diagonal = 0
+            across = down = falling = rising = 0
             for step in (1, -1):
-                straight += canvas[at + step] // 2 + canvas[at + step * width] // 2
-                diagonal += canvas[at + step + width] // 2 + canvas[at + step - width] // 2
-            length += _LENGTHS[straight, diagonal]
-    return length
+                across, down = (
+                    across + canvas[at + step] // 2,
+                    down + canvas[at + step * width] // 2,
+                )
+                falling += canvas[at + step * (width + 1)] // 2
+                rising += canvas[at + step * (width - 1)] // 2
+            straight, diagonal = across + down, falling + rising
+            for k, count in enumerate((across, down)):
+                steps[k] += _STRAIGHT[straight, diagonal] * count / max(straight, 1)
+            for k, count in enumerate((falling, rising)):
+                steps[2 + k] += _DIAGONAL[straight, diagonal] * count / max(diagonal, 1)

@@ -13,6 +13,7 @@ from msseg.extras import NEEDS_GEO, installed
 from msseg.method.variants import Method, check_choice
 from msseg.options.bandwidths import as_text, parse_bandwidths
 from msseg.options.features import parse_domains
+from msseg.picture.calibration import parse_pixel_size
 
 COLOR_SPACES = ("rgb", "lab", "pca")
 POLARITIES = ("bright", "dark")
@@ -35,6 +36,7 @@ class Settings(Method):
     stretch: Any = None
     mean_size: Any = None
     objects: str | None = None
+    pixel_size: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,6 +73,8 @@ class Settings(Method):
             self.bands = _check_bands(self.bands)
         if self.nodata is not None:
             self.nodata = _check_nodata(self.nodata)
+        if self.pixel_size is not None:
+            self.pixel_size = _check_pixel_size(self.pixel_size)
 
     def _check_objects(self) -> None:
         check_choice("objects", self.objects, ("auto", *POLARITIES))
@@ -178,6 +182,17 @@ def _check_mean_size(value: Any) -> float:
         if 1 <= (size := float(value)) < math.inf and not isinstance(value, bool):
             return int(size) if size.is_integer() else size
     raise OptionError(f"mean size {value!r}: give a number of pixels from 1, such as 200")
+
+
+def _check_pixel_size(value: Any) -> str:
+    try:
+        sides, unit = parse_pixel_size(str(value))
+    except ValueError:
+        raise OptionError(
+            f"pixel size {value!r}: give a length with its unit, such as 0.65um, or one for each of"
+            " x, y and z, such as 0.2,0.2,1um"
+        ) from None
+    return ",".join(f"{side:.12g}" for side in sides) + unit
 
 
 def _check_nodata(value: Any) -> float | str | None:

@@ -17,6 +17,9 @@ class Band(NamedTuple):
     # "red", "green" or "blue" in a colour picture; "alpha"; "opaque" for an array's idle alpha
     role: str = ""
     tint: Tint | None = None  # the colour that the file shows it in, from 0 to 1
+    no_data: float | None = None  # the file's own
+    scale: float = 1.0  # a sample stands for scale × sample + offset
+    offset: float = 0.0
 
 
 PRIMARIES = ("red", "green", "blue")
@@ -29,7 +32,7 @@ class Layers(NamedTuple):
     samples: np.ndarray  # (H, W, bands)
     bands: tuple[Band, ...]
     numbers: tuple[int, ...]  # as the user counts them: from 1, and with any alpha left out here
-    fills: tuple[float, ...] = ()  # values that stand for no data
+    fills: tuple[float, ...] = ()  # values that stand for no data in every band
 
 
 def plain_bands(count: int) -> tuple[Band, ...]:

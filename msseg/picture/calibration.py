@@ -1,4 +1,4 @@
-"""The size of a pixel, on the slide or on the ground."""
+"""The size of a pixel, on the slide or on the map. Light to import."""
 
 import math
 import re
@@ -9,6 +9,19 @@ _SPELLINGS = {
     "angstrom": r"å|\\u00c5|\\u212b",
     "": r"pixels?|px|reference frame",
 }
+METRES = {
+    **{
+        "angstrom": 1e-10,
+        "pm": 1e-12,
+        "nm": 1e-9,
+        "um": 1e-6,
+        "mm": 1e-3,
+        "cm": 1e-2,
+        "m": 1.0,
+        "km": 1e3,
+    },
+    **{"in": 0.0254, "inch": 0.0254, "ft": 0.3048, "us_ft": 1200 / 3937},
+}
 
 
 class PixelSize(NamedTuple):
@@ -17,11 +30,32 @@ class PixelSize(NamedTuple):
     unit: str  # in ASCII letters, such as "um" or "m", so that it can end a column's name
 
 
-def pixel_size(x: float, y: float, unit: str) -> PixelSize | None:
-    """Return a file's calibration with its unit spelt one way, or None if it says nothing."""
+def spell_unit(unit: str) -> str:
     unit = unit.strip()
     for name, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, unit.lower()):
             unit = name
-    unit = re.sub(r"[^A-Za-z0-9]+", "_", unit.replace("1/", "per_")).strip("_")
+    return re.sub(r"[^A-Za-z0-9]+", "_", unit.replace("1/", "per_")).strip("_")
+
+
+def pixel_size(x: float, y: float, unit: str, y_unit: str | None = None) -> PixelSize | None:
+    """Return a file's calibration in the unit of x, spelt one way, or None if it says nothing."""
+    unit, y_unit = spell_unit(unit), spell_unit(y_unit or unit)
+    if y_unit != unit:
+        y *= METRES.get(y_unit, math.nan) / METRES.get(unit, math.nan)
     return PixelSize(x, y, unit) if unit and 0 < x < math.inf and 0 < y < math.inf else None
+
+
+def parse_pixel_size(text: str) -> tuple[list[float], str]:
+    """Return the sides and the unit of "0.65um" or "0.2,0.2,1um". Raises ValueError."""
+    parts = [
+        re.fullmatch(r"([\d.]+(?:[eE][-+]?\d+)?)\s*(\D*)", part.strip()) for part in text.split(",")
+    ]
+    given = [(float(part[1]), spell_unit(part[2])) for part in parts if part]
+    unit = given[-1][1] if given else ""
+    if not len(given) == len(parts) <= 3 or any((own or unit) not in METRES for _, own in given):
+        raise ValueError(text)
+    sides = [side * (METRES[own or unit] / METRES[unit]) for side, own in given]
+    if not all(0 < side < math.inf for side in sides):
+        raise ValueError(text)
+    return sides, unit

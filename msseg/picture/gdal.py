@@ -76,6 +76,20 @@ def system_and_points(place: Georeference) -> tuple[Any, list[Any]]:
         return CRS.from_wkt(place.wkt) if place.wkt else dataset.crs or of_points, points
 
 
+def to_degrees(crs: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return longitudes and latitudes; NaN for a place that is not on the Earth."""
+    import rasterio.warp
+
+    with rasterio.Env(**_LOCAL_ONLY):
+        try:
+            return np.array(rasterio.warp.transform(crs, "EPSG:4326", x, y)).reshape(2, -1)
+        except Exception:  # GDAL's errors have no public type, and one place fails them all
+            if len(x) < 2:
+                return np.full((2, len(x)), np.nan)
+    halves = zip(np.array_split(x, 2), np.array_split(y, 2), strict=True)
+    return np.hstack([to_degrees(crs, *half) for half in halves])
+
+
 def same_system(one: Any, other: Any) -> bool:
     """rasterio's == goes by the nearest EPSG codes, and minds the order of axes."""
     if not (one and other):

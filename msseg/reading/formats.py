@@ -18,7 +18,7 @@ from msseg.picture.samples import as_mask, check_mask_fits
 from msseg.picture.windows import Grid, Window
 from msseg.reading import gdal, ndarrays
 from msseg.reading.failures import explained
-from msseg.reading.raster import Header, Raster, choose_frame
+from msseg.reading.raster import COMPLEX, Header, Raster, choose_frame
 from msseg.reading.strictness import captured_logs
 from msseg.reading.suffixes import PICTURE_SUFFIXES
 from msseg.sidecars.beside import envi_data, has_no_data_beside, mask_beside
@@ -55,12 +55,29 @@ def has_windows(image: Any, frame: int | None = None) -> bool:
     return bool(small) and (mask is None or has_windows(mask, 0))
 
 
+def is_whole(path: os.PathLike[str]) -> bool:
+    """Tell whether a file is a picture with nothing missing. What cannot be told counts as one."""
+    try:
+        with _opened(path, 0, False) as header:
+            if math.prod(header.shape) <= _LARGEST_BLOCK:
+                header.decode()
+            elif header.block:
+                header.decode(Window.of(header.shape, [slice(-1, None)] * len(header.shape)))
+    except (MemoryError, NotImplementedError):
+        return True
+    except Exception:  # decoders raise every type there is on bad data
+        return False
+    return True
+
+
 def decode(image: Any, frame: int | None = None, window: Window | None = None) -> Raster:
     """Decode one frame of a path, a Pillow image or an array. A window needs `has_windows`."""
     with _opened(image, frame, window is not None) as header:
         choose_frame(frame, header.frames)
         check_limits(header.shape, header.bands, streamed=window is not None)
         raster = header.decode(window) if window else header.decode()
+    if raster.samples.dtype.kind == "c":
+        raise InputError(COMPLEX)
     if window and header.block:
         raster = replace(raster, blocks=Grid(header.shape, header.block))
     if frame is None and header.frames > 1:

@@ -14,17 +14,18 @@ from msseg.picture.bands import PRIMARIES, Band, holds
 from msseg.picture.calibration import PixelSize, pixel_size
 from msseg.picture.georeference import Georeference
 from msseg.picture.windows import Shape, Window
-from msseg.reading.raster import DamageError, Header, Raster
-from msseg.sidecars.beside import camera_model, notes_beside, world_file
-from msseg.sidecars.vrt import named_files
+from msseg.reading.raster import COMPLEX, DamageError, Header, Raster
+from msseg.sidecars.beside import camera_model, has_raw_header, notes_beside, world_file
+from msseg.sidecars.vrt import named_files, raw_lengths
 
 _UNITS = {1: "m", 0.3048: "ft", 0.30480061: "us_ft", 1000: "km"}  # by their metres
+_RAW_DRIVERS = "ENVI", "EHdr"
 _VRT_BLOCK = 1024, 4096  # its own says nothing of the files behind it
 
 
 @contextlib.contextmanager
 def open_dataset(path: str, driver: str) -> Iterator[Header]:
-    named_files(path)
+    behind = named_files(path)
     if not installed("rasterio"):
         raise InputError(f"is in the {driver} format, which {NEEDS_GEO}")
     from rasterio.errors import RasterioIOError
@@ -32,8 +33,17 @@ def open_dataset(path: str, driver: str) -> Iterator[Header]:
     from msseg.picture.gdal import opened
 
     def decode(window: Window | None = None) -> Raster:
-        if driver == "ENVI":
-            _check_length(path, dataset)
+        _check_length(path, dataset)
+        for file in filter(has_raw_header, behind):
+            for raw_driver in _RAW_DRIVERS:
+                with (
+                    contextlib.suppress(RasterioIOError),
+                    opened(os.path.abspath(file), raw_driver) as raw,
+                ):
+                    _check_length(file, raw)
+        for file, length in raw_lengths([path, *behind]):
+            if os.path.getsize(file) < length:
+                raise DamageError(f"the end of {file} is missing")
         return _placed(_pixels(dataset, window or Window.of(dataset.shape)), dataset)
 
     try:
@@ -76,7 +86,7 @@ def _block(dataset: Any) -> Shape | None:
 
 def _pixels(dataset: Any, window: Window) -> Raster:
     if any("complex" in kind for kind in dataset.dtypes):
-        raise InputError("holds complex values; real numbers are needed")
+        raise InputError(COMPLEX)
     ends = tuple((part.start, part.stop) for part in window)
     samples = np.empty((*window.shape, dataset.count), np.result_type(*dataset.dtypes))
     if len(set(dataset.dtypes)) == 1:
@@ -98,10 +108,11 @@ def _pixels(dataset: Any, window: Window) -> Raster:
 
 def _bands(dataset: Any, known: Any) -> tuple[Band, ...]:
     bands = []
-    for band, name, kind in zip(known, dataset.descriptions, dataset.colorinterp, strict=True):
+    notes = dataset.descriptions, dataset.colorinterp, dataset.scales, dataset.offsets
+    for band, name, kind, scale, offset in zip(known, *notes, strict=True):
         name = " ".join((name or band.name).split())
         role = next((each for each in (kind.name, name.lower()) if each in PRIMARIES), band.role)
-        bands.append(band._replace(name=name, role=role))
+        bands.append(band._replace(name=name, role=role, scale=scale, offset=offset))
     return tuple(bands)
 
 
@@ -119,7 +130,7 @@ def _without_no_data(raster: Raster, dataset: Any) -> Raster:
     for k, value in enumerate(values):
         if value is not None:
             raster = raster.keeping(~holds(raster.samples[..., k], value))
-    return raster
+    return replace(raster, band_no_data=values)
 
 
 def _placed(raster: Raster, dataset: Any) -> Raster:
@@ -158,8 +169,10 @@ def _size(place: Georeference, crs: Any) -> PixelSize | None:
 
 def _check_length(path: str, dataset: Any) -> None:
     """GDAL would fill what is missing with zeros."""
+    if dataset.driver not in _RAW_DRIVERS:
+        return
     header = dataset.tags(ns="ENVI")
     samples = dataset.count * dataset.height * dataset.width
     length = int(header.get("header_offset", 0)) + samples * np.dtype(dataset.dtypes[0]).itemsize
     if header.get("file_compression", "0") == "0" and os.path.getsize(path) < length:
-        raise DamageError("its end is missing")
+        raise DamageError(f"the end of {os.path.basename(path)} is missing")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from msseg.picture.bands import COLOURS, Band, Layers, find_bands, holds, plain_bands
+from msseg.picture.bands import COLOURS, Band, Layers, are_colours, find_bands, holds, plain_bands
 from msseg.picture.samples import both
 from msseg.reading.colour_models import true_band_count, true_samples
 from msseg.reading.orientation import upright
@@ -39,12 +39,21 @@ def choose_layers(
             notices += _alpha_notices(raster, start + len(own), data)
         parts.append(samples)
         used, start = both(used, present) if mine else used, start + len(own)
-    fills = (nodata, *(raster.fill for raster in rasters))
+    if len(rasters) > 1 and all(are_colours(own[:3]) for own in described):
+        notices.append(
+            f"its {len(rasters)} files are colour pictures, and are taken for the bands of one;"
+            " to segment each, give them one at a time, or without --stack"
+        )
+    if any((bands[k].scale, bands[k].offset) != (1, 0) for k in kept):
+        notices.append(
+            "its bands have a scale or an offset; options and mean_* are in the stored values,"
+            " and a table's mean_*_scaled in those that they stand for"
+        )
     layers = Layers(
         parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2),
         tuple(bands[k] for k in kept),
         tuple(k + 1 for k in kept),
-        tuple({fill for fill in fills if fill is not None}),
+        () if nodata is None else (nodata,),
     )
     return layers, [kept.index(k) for k in picks], used
 
@@ -63,6 +72,10 @@ def _describe(raster: Raster, title: str) -> list[Band]:
         bands = list(raster.bands)
     for place in alphas:
         bands[place] = bands[place]._replace(role="alpha")
+    if raster.model == "plain" and raster.palette is None:
+        data = [k for k in range(total) if k not in alphas]
+        for k, value in zip(data, raster.band_no_data, strict=False):
+            bands[k] = bands[k]._replace(no_data=value if value == value else None)  # not NaN
     for k, band in enumerate(bands if title else ()):
         if not band.name and k not in alphas:
             bands[k] = band._replace(name=title if count == 1 else f"{title}_{k + 1}")

@@ -16,6 +16,8 @@ from msseg.picture.windows import Grid, Shape
 # "plain" is grey, RGB or any number of measured bands. Lab's a and b are signed in "lab".
 Model = Literal["plain", "white is zero", "cmyk", "lab", "offset lab"]
 
+COMPLEX = "holds complex values; real numbers are needed, so save their amplitude"
+
 
 class DamageError(Exception):
     """A file's data is cut short or contradicts itself. The message says how."""
@@ -33,7 +35,7 @@ class Header(NamedTuple):
 
 
 def choose_frame(wanted: int | None, count: int, default: int = 0) -> int:
-    if wanted is not None and not 0 <= wanted < count:
+    if wanted is not None and wanted not in range(count):
         choice = "its only frame is 0" if count == 1 else f"choose from 0 to {count - 1}"
         raise InputError(f"has no frame {wanted!r}; {choice}")
     return default if wanted is None else wanted
@@ -68,6 +70,7 @@ class Raster:
     placed_inside: bool = False  # the file holds georeferencing that only GDAL reads
     is_complete: bool = False  # GDAL has read it, with all that lies beside it
     no_data: float | None = None  # the file's own value, which notes beside it may overrule
+    band_no_data: tuple[float | None, ...] = ()  # as settled, for each band but alpha
     fill: float | None = None  # leaves a pixel out if any band in use holds it
     blocks: Grid | None = None  # how the whole is stored, if these samples are a window of it
     notices: tuple[str, ...] = ()
@@ -98,10 +101,11 @@ class Raster:
 
     def without_no_data(self, value: float) -> "Raster":
         """Return this raster with GDAL's no-data value left out."""
+        raster = replace(self, band_no_data=(value,) * self.samples.shape[2])
         # A value such as 0 or 255 is also a real one in a single band, as in pure red.
         if self.samples.dtype.kind in "bu" or 0 <= value <= 255 or self.palette is not None:
-            return self.keeping(~np.asarray(holds(self.samples, value).all(axis=2)))
-        return replace(self, fill=value)
+            return raster.keeping(~np.asarray(holds(self.samples, value).all(axis=2)))
+        return replace(raster, fill=value)
 
     def without_alpha(self, band: int = -1, *, premultiplied: bool = False) -> "Raster":
         """Return this raster with one band set aside as alpha."""

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.errors import InputError
+from msseg.errors import InputError, OptionError
 from msseg.limits import spell_shape
 from msseg.options.settings import Settings
 from msseg.picture.bands import Layers
+from msseg.picture.calibration import PixelSize, parse_pixel_size
 from msseg.picture.georeference import Georeference
 from msseg.picture.samples import Picture, as_mask, both, picture_from_layers
 from msseg.picture.windows import Window
@@ -26,6 +27,8 @@ from msseg.reading.layering import choose_layers
 from msseg.reading.orientation import swaps_axes
 from msseg.reading.raster import Header, Raster
 from msseg.sidecars.paths import is_stack
+
+IDLE_MASK = "its mask is nowhere 0, so nothing is left out; set to 0 what is to be"
 
 
 class Part(NamedTuple):
@@ -44,11 +47,12 @@ class Source(NamedTuple):
     frame: int | None = None
     bands: Sequence[int | str] | None = None
     nodata: float | None = None
+    pixel_size: str | None = None  # overrules the files' own
 
     @classmethod
     def of(cls, image: Any, mask: Any, settings: Settings) -> "Source":
         nodata = None if settings.nodata is None else float(settings.nodata)
-        return cls(image, mask, settings.frame, settings.bands, nodata)
+        return cls(image, mask, settings.frame, settings.bands, nodata, settings.pixel_size)
 
     @property
     def files(self) -> Sequence[Any]:
@@ -77,7 +81,8 @@ class Source(NamedTuple):
                 kept, raster = read_mask(self.mask)
                 used = both(used, as_mask(kept, part.layers.samples.shape))
                 place = raster.georeference
-            return placed(picture_from_layers(part.layers, part.chosen, used), part, place)
+                part.notices.extend([IDLE_MASK] if kept.all() else [])
+            return self.placed(picture_from_layers(part.layers, part.chosen, used), part, place)
 
     def read_part(self, window: Window | None = None) -> Part:
         rasters: list[Raster] = []
@@ -87,11 +92,33 @@ class Source(NamedTuple):
                 for other, earlier in zip(self.files, rasters, strict=False):
                     _check_alike(raster, earlier, os.fsdecode(other))
                 rasters.append(raster)
+            if self.pixel_size and raster.georeference:
+                raise OptionError(
+                    f"{os.fsdecode(file)}: is georeferenced, which gives its pixel size;"
+                    " leave out --pixel-size"
+                )
         titles = [Path(file).stem for file in self.files] if is_stack(self.image) else [""]
         notices = [notice for raster in rasters for notice in raster.notices]
         with explained(self.files[0]):
             layers, chosen, used = choose_layers(rasters, self.bands, self.nodata, notices, titles)
         return Part(layers, chosen, used, rasters, notices)
+
+    def placed(self, picture: Picture, part: Part, of_mask: Georeference | None) -> Picture:
+        """Give a picture its files' place, and the notices of reading it."""
+        first, notices = max(part.rasters, key=_knows_its_place), part.notices
+        place, size = first.georeference, first.pixel_size
+        if of_mask and place and not of_mask.coincides(place, *picture.shape):
+            notices = [
+                *notices,
+                "its mask lies elsewhere on the map, and is applied pixel for pixel",
+            ]
+        if size and swaps_axes(first.orientation):
+            size = size._replace(x=size.y, y=size.x)
+        if self.pixel_size:
+            sides, unit = parse_pixel_size(self.pixel_size)
+            size = PixelSize(sides[0], sides[:2][-1], unit)
+        notices = list(dict.fromkeys(notices))
+        return replace(picture, georeference=place, pixel_size=size, notices=tuple(notices))
 
 
 def read_mask(mask: Any, window: Window | None = None) -> tuple[np.ndarray, Raster]:
@@ -101,18 +128,6 @@ def read_mask(mask: Any, window: Window | None = None) -> tuple[np.ndarray, Rast
         layers, _, used = choose_layers([raster], None, None, [])
         nonzero = as_mask(layers.samples, layers.samples.shape)
         return nonzero if used is None else nonzero & used, raster
-
-
-def placed(picture: Picture, part: Part, of_mask: Georeference | None) -> Picture:
-    """Give a picture its files' place, and the notices of reading it."""
-    first, notices = max(part.rasters, key=_knows_its_place), part.notices
-    place, size = first.georeference, first.pixel_size
-    if of_mask and place and not of_mask.coincides(place, *picture.shape):
-        notices = [*notices, "its mask lies elsewhere on the map, and is applied pixel for pixel"]
-    if size and swaps_axes(first.orientation):
-        size = size._replace(x=size.y, y=size.x)
-    notices = list(dict.fromkeys(notices))
-    return replace(picture, georeference=place, pixel_size=size, notices=tuple(notices))
 
 
 def _knows_its_place(raster: Raster) -> tuple[bool, bool]:

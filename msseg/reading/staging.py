@@ -26,7 +26,7 @@ from msseg.picture.windows import Grid, Mosaic, Window
 from msseg.reading.failures import explained
 from msseg.reading.formats import has_windows
 from msseg.reading.raster import Raster
-from msseg.reading.source import Source, placed, read_mask
+from msseg.reading.source import IDLE_MASK, Source, read_mask
 from msseg.runtime.scheduler import Scheduler
 from msseg.runtime.tile_store import Arrays, TileStore
 
@@ -43,8 +43,9 @@ def store_picture(picture: Picture, store: TileStore, check_room: RoomCheck) -> 
     check_room(bands * layers.samples.itemsize)
     grid = Grid(picture.shape, (max(_PART_SAMPLES // (width * bands), 1), width))
     for index in range(len(grid)):
-        rows = picture.crop(grid.window(index))
-        store.put("read", index, _as_arrays(rows.layers, rows.chosen, rows.mask, []))
+        if not store.holds("read", index):
+            rows = picture.crop(grid.window(index))
+            store.put("read", index, _as_arrays(rows.layers, rows.chosen, rows.mask, []))
     stored = _stored(layers, picture.chosen, grid, store)
     stored = replace(stored, georeference=picture.georeference, pixel_size=picture.pixel_size)
     return replace(stored, notices=picture.notices)
@@ -61,8 +62,10 @@ def stream_picture(source: Source, scheduler: Scheduler, check_room: RoomCheck) 
     read = functools.partial(_read_part, source._replace(mask=None), kept, grid)
     scheduler.run("read", read, len(grid))
     corner.notices.extend(_notices(grid, store))
+    if kept is not None and all(kept[kept.grid.window(n)].all() for n in range(len(kept.grid))):
+        corner.notices.append(IDLE_MASK)
     with explained(source.files[0]):
-        return placed(_stored(corner.layers, corner.chosen, grid, store), corner, of_mask)
+        return source.placed(_stored(corner.layers, corner.chosen, grid, store), corner, of_mask)
 
 
 def read_thinned(source: Source, window: Window) -> Picture:

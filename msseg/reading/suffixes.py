@@ -8,3 +8,36 @@ PICTURE_SUFFIXES: frozenset[str] = frozenset(
     | {".pbm", ".pgm", ".ppm", ".pnm"}
     | {".bmp", ".tga", ".pcx", ".qoi"}
 )
+
+# Notes, tables and sidecars, which a folder walk passes over without a word.
+NO_PICTURES = frozenset(
+    {
+        ".txt",
+        ".md",
+        ".log",
+        ".csv",
+        ".tsv",
+        ".xls",
+        ".xlsx",
+        ".json",
+        ".xml",
+        ".yaml",
+        ".yml",
+        ".html",
+    }
+    | {
+        ".py",
+        ".ipynb",
+        ".sh",
+        ".ini",
+        ".db",
+        ".xmp",
+        ".geojson",
+        ".gpkg",
+        ".shp",
+        ".shx",
+        ".dbf",
+        ".cpg",
+    }
+    | {".hdr", ".prj", ".ovr", ".msk", ".rpb", ".tab", ".wld", ".tfw", ".pgw", ".jgw", ".j2w"}
+)

@@ -10,6 +10,8 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from msseg.picture.windows import Shape, Window
+from msseg.reading.ome import own_planes
+from msseg.reading.raster import DamageError
 from msseg.reading.tiff_pages import interleaved, load_page, verify_page
 from msseg.reading.tiff_windows import block_of, load_window, mapped
 
@@ -27,10 +29,13 @@ class Frame:
     load: Callable[[Window | None], np.ndarray]
     block: Shape | None  # of pixels decoded at once; None if no window can be had
     series: int = 0  # which picture of an OME file it belongs to
+    channels: tuple[int, ...] = ()  # which of that picture's it holds, if not all
 
 
 def find_frames(tiff: TiffFile) -> list[Frame]:
     """Return the frames in order, without thumbnails, overviews and masks."""
+    if planes := own_planes(tiff):
+        return [_frame_of_set(tiff, key[0], planes[key]) for key in sorted(planes)]
     if tiff.series and tiff.series[0].kind not in ("generic", "uniform"):
         return [frame for each in enumerate(tiff.series) for frame in _series_frames(*each)]
     # Without metadata, tifffile groups pages by their form and so loses their order.
@@ -49,6 +54,16 @@ def is_auxiliary(page: Any) -> bool:
 
 def load_part(page: Any, depth: int, window: Window | None) -> np.ndarray:
     return load_page(page, depth) if window is None else load_window(page, depth, window)
+
+
+def _frame_of_set(tiff: TiffFile, image: int, numbers: dict[int, int]) -> Frame:
+    channels = tuple(sorted(numbers))
+    pages = [tiff.pages.get(numbers[channel]).aspage() for channel in channels]
+
+    def load(window: Window | None) -> np.ndarray:
+        return np.concatenate([load_part(page, 0, window) for page in pages], axis=2)
+
+    return Frame(pages[0], _shape(pages[0], len(pages)), load, block_of(pages[0]), image, channels)
 
 
 def _series_frames(index: int, series: Any) -> Iterator[Frame]:
@@ -77,6 +92,8 @@ def _has_bands_as_columns(series: Any) -> bool:
 def _page_numbers(series: Any) -> np.ndarray:
     """Return a row of page numbers for each frame, one number a channel."""
     count = series.size // series.keyframe.size
+    if count > series.keyframe.parent.filehandle.size:
+        raise DamageError(f"it claims {count:,} planes, which it cannot hold")
     numbers = np.arange(count)
     if series.keyframe.photometric == PHOTOMETRIC.RGB:
         return numbers[:, None]  # tifffile calls a stack of colour pictures channels by default

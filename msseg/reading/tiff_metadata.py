@@ -1,4 +1,4 @@
-"""What GDAL, ImageJ and OME add to a TIFF: the bands' names and colours, and a pixel's size."""
+"""What GDAL, ImageJ, OME and SVS add: the bands' names and scales, and a pixel's size."""
 
 import re
 from contextlib import suppress
@@ -15,6 +15,7 @@ from msseg.reading.tiff_frames import Frame
 
 _NO_COLOURS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
 _POSITION_LABEL = re.compile(r"[czt]:\d")  # Bio-Formats labels a plane "c:1/3 z:2/9 - file"
+_MICRONS_A_PIXEL = re.compile(r"\|\s*MPP\s*=\s*([\d.]+)")
 # Metadata is often broken, and that harms no pixel.
 _BROKEN = (ElementTree.ParseError, ValueError, TypeError, LookupError, ArithmeticError)
 
@@ -34,12 +35,18 @@ def read_pixel_size(frame: Frame) -> PixelSize | None:
     with suppress(*_BROKEN):
         if (pixels := _ome_pixels(frame)) is not None:
             x, unit = pixels.attrib["PhysicalSizeX"], pixels.get("PhysicalSizeXUnit", "um")
-            if pixels.get("PhysicalSizeYUnit", unit) == unit:
-                return pixel_size(float(x), float(pixels.get("PhysicalSizeY", x)), unit)
-        elif (notes := frame.page.parent.imagej_metadata) and "unit" in notes:
+            if "PhysicalSizeY" not in pixels.attrib:
+                return pixel_size(float(x), float(x), unit)
+            y, y_unit = pixels.attrib["PhysicalSizeY"], pixels.get("PhysicalSizeYUnit", "um")
+            return pixel_size(float(x), float(y), unit, y_unit)
+        if (notes := frame.page.parent.imagej_metadata) and "unit" in notes:
             across, down = (frame.page.tags[f"{axis}Resolution"].value for axis in "XY")
-            if notes.get("yunit", notes["unit"]) == notes["unit"]:
-                return pixel_size(across[1] / across[0], down[1] / down[0], str(notes["unit"]))
+            units = str(notes["unit"]), str(notes.get("yunit", ""))
+            return pixel_size(across[1] / across[0], down[1] / down[0], *units)
+        first = frame.page.parent.pages.first
+        if first.is_svs and (microns := _MICRONS_A_PIXEL.search(first.description)):
+            x = float(microns[1]) * first.imagewidth / frame.page.imagewidth
+            return pixel_size(x, x, "um")
     return None
 
 
@@ -49,6 +56,10 @@ def _gdal_bands(frame: Frame, bands: list[Band]) -> None:
         k, value = int(item.attrib["sample"]), _tidied(_unescaped(item.text or ""))
         if item.attrib["role"] == "description":
             bands[k] = bands[k]._replace(name=value)
+        if item.attrib["role"] == "scale":
+            bands[k] = bands[k]._replace(scale=float(value))
+        if item.attrib["role"] == "offset":
+            bands[k] = bands[k]._replace(offset=float(value))
         if item.attrib["role"] in ("description", "colorinterp") and value.lower() in PRIMARIES:
             bands[k] = bands[k]._replace(role=value.lower())
 
@@ -74,6 +85,7 @@ def _imagej_bands(frame: Frame, bands: list[Band]) -> None:
 def _ome_bands(frame: Frame, bands: list[Band]) -> None:
     pixels = _ome_pixels(frame)
     channels = [] if pixels is None else pixels.findall("{*}Channel")
+    channels = [channels[k] for k in frame.channels] or channels
     for k, channel in enumerate(channels if len(channels) == len(bands) else ()):
         rgba = int(channel.get("Color", 0)) % 2**32
         tint = _tint(list(rgba.to_bytes(4)[:3]))

@@ -23,7 +23,7 @@ def load_page(page: Any, depth: int = 0) -> np.ndarray:
     tags = page.keyframe
     if tags.compression == COMPRESSION.OJPEG or _stays_ycbcr(tags):
         return _as_rgb(page)
-    if tags.compression in _MISREAD and _suits_libtiff(page):
+    if _is_misread(tags) and _suits_libtiff(page):
         return _as_stored(page)
     try:
         return interleaved(page.asarray(squeeze=False, maxworkers=1), depth)
@@ -39,7 +39,13 @@ def load_page(page: Any, depth: int = 0) -> np.ndarray:
 
 
 def needs_libtiff(tags: Any) -> bool:
-    return tags.compression in (COMPRESSION.OJPEG, *_MISREAD) or _stays_ycbcr(tags)
+    return tags.compression == COMPRESSION.OJPEG or _is_misread(tags) or _stays_ycbcr(tags)
+
+
+def _is_misread(tags: Any) -> bool:
+    """tifffile also asks for colours of a JPEG that holds one plane of them."""
+    planes = tags.planarconfig == PLANARCONFIG.SEPARATE and tags.photometric == PHOTOMETRIC.RGB
+    return tags.compression in _MISREAD or (planes and tags.compression in _JPEGS)
 
 
 def verify_page(page: Any) -> None:

@@ -40,8 +40,10 @@ _WITH_STATE = "hierarchy", "confidence"
 
 # One of these stands near the start of every file that msseg writes.
 SIGNATURE, TABLE_START = "written by msseg", "label,area,x_min,y_min,"
+# What other programs keep beside a file, and would go on showing in place of a new one's content.
+_JOURNALS = "-wal", "-journal"
+_SIDECARS = ".ovr", ".ovr.aux.xml", ".aux.xml", ".aux", ".msk", ".vat.dbf", "-shm", *_JOURNALS
 _SIGNATURE_WITHIN = 1 << 20
-_PICTURE_STARTS = (b"\x89PNG", b"II", b"MM")
 
 # What may be replaced: a result of the same input, any result of msseg's, or any file but an input.
 Replace = Literal["own", "results", "anything"]
@@ -139,11 +141,13 @@ def check_free(
             refuse(path, "exists and is not msseg's")
         if digest and _was_edited(path, digest):
             refuse(path, "was edited after msseg wrote it")
+        if _is_being_edited(path):
+            refuse(path, "has changes in a journal beside it, as when a GIS holds it open")
     return old
 
 
 def commit(place: Place, files: Files, record: Record, replace: Replace) -> None:
-    """Write the files of a result, and then its record."""
+    """Write the files of a result, and then its record, which is told of older files that stay."""
     with writing_to(place.folder):
         old = check_free(place, record, list(files), replace)
         _swap_in(place, files, record, old)
@@ -159,7 +163,14 @@ def _swap_in(place: Place, files: Files, record: Record, old: Record | None) -> 
         and answers(old, record)
         and old["files"].get("labels.tif") == record["files"]["labels.tif"]
     ):
-        record, leftovers = {**record, "files": record["files"] | leftovers}, {}
+        record["files"], leftovers = record["files"] | leftovers, {}
+    for suffix, digest in list(leftovers.items()):
+        if os.path.exists(path := place.path(suffix)) and (
+            file_hash(path) != digest or _is_being_edited(path)
+        ):
+            del leftovers[suffix]
+            notice = f"{path.name} was edited, so it stays, but it is of an earlier result"
+            record["notices"] = [*record["notices"], printable(notice)]
     files = {**files, "json": encode_record(record)}
     partial = {suffix: partial_in(place.folder) for suffix in files}
     try:
@@ -169,10 +180,10 @@ def _swap_in(place: Place, files: Files, record: Record, old: Record | None) -> 
             else:
                 write_durably(partial[suffix], data)
         place.record_path.unlink(missing_ok=True)
-        for suffix, digest in leftovers.items():
-            with contextlib.suppress(FileNotFoundError):
-                if file_hash(place.path(suffix)) == digest:  # one that was edited is the user's
-                    place.path(suffix).unlink()
+        for suffix in leftovers:
+            place.path(suffix).unlink(missing_ok=True)
+        for suffix in (*leftovers, *files):
+            _remove_sidecars(place.path(suffix), record["files"].get(suffix))
         for suffix, path in partial.items():
             path.replace(place.path(suffix))
     finally:
@@ -180,13 +191,25 @@ def _swap_in(place: Place, files: Files, record: Record, old: Record | None) -> 
             path.unlink(missing_ok=True)
 
 
+def _remove_sidecars(path: Path, new_digest: str | None) -> None:
+    present = [each for ending in _SIDECARS if (each := Path(f"{path}{ending}")).is_file()]
+    same = present and path.suffix != ".gpkg" and path.exists() and file_hash(path) == new_digest
+    for sidecar in () if same else present:
+        sidecar.unlink(missing_ok=True)
+
+
+def _is_being_edited(path: Path) -> bool:
+    journals = (Path(f"{path}{ending}") for ending in _JOURNALS)
+    return any(journal.is_file() and journal.stat().st_size for journal in journals)
+
+
 def _was_edited(path: Path, digest: str) -> bool:
-    """Tell a user's work from mere damage: changed text, or a picture saved by another program."""
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        start = file.read(4)
-        if start and file_hash(path) != digest:
-            is_text = path.suffix not in (".png", ".tif")
-            return is_text or (start.startswith(_PICTURE_STARTS) and not _is_ours(path))
+    """Tell a user's work from mere damage: any change is one, unless it leaves a broken picture."""
+    with contextlib.suppress(OSError):
+        if file_hash(path) != digest:
+            from msseg.reading.formats import is_whole
+
+            return path.suffix not in (".png", ".tif") or is_whole(path)
     return False
 
 

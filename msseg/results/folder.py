@@ -13,6 +13,7 @@ from msseg.errors import OutputError
 
 _LOCK, _PARTIAL = ".msseg-lock", ".msseg-partial-"
 _PROBE_BYTES = 1 << 13  # less than any result, and more than a file system keeps in an inode
+_TRIES = 100
 _FULL = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 
 
@@ -157,8 +158,12 @@ def _acquire(path: Path) -> int | None:
 
 
 def _open(path: Path) -> int | None:
-    """Another user's lock file can be locked for reading, except on NFS."""
-    for flags in (os.O_RDWR | os.O_CREAT, os.O_RDONLY):
-        with contextlib.suppress(PermissionError, FileNotFoundError):
-            return os.open(path, flags, 0o666)
+    """The last holder may remove the file, and its folder too, between any two of these steps."""
+    for _ in range(_TRIES):
+        with contextlib.suppress(FileNotFoundError, FileExistsError, PermissionError):
+            path.parent.mkdir(exist_ok=True)
+            try:
+                return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            except PermissionError:  # another user's can be locked for reading, except on NFS
+                return os.open(path, os.O_RDONLY)
     return None

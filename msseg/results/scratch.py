@@ -18,26 +18,29 @@ _PREFIX = ".msseg-tiles-"
 def scratch_folder(place: Place, key: str) -> Iterator[Path]:
     """Yield the folder for a request's key, once no other process works on this result.
 
-    It is kept after an interruption, or a failure that running again may get past.
+    It is kept after any failure, unless the input was refused before a tile was segmented.
     """
     root, done = _root(place), False
+    folder = root / key
     try:
         with explained_writing(place.folder):
-            root.mkdir(parents=True, exist_ok=True)
+            place.folder.mkdir(parents=True, exist_ok=True)
             with locked(root):
-                (root / key).mkdir(parents=True, exist_ok=True)
+                folder.mkdir(parents=True, exist_ok=True)
                 _empty(root, but=key)
+                _clear_litter(folder)
+                is_resumed = any(folder.iterdir())
                 try:
-                    yield root / key
+                    yield folder
                     done = True
-                except (InputError, OptionError, OutputError) as error:
-                    done = not isinstance(error, FolderError)
+                except (InputError, OptionError):
+                    done = not (is_resumed or any(folder.glob("climb*")))
                     raise
                 finally:
                     if done:
                         _empty(root)
                     with contextlib.suppress(OSError):
-                        (root / key).rmdir()
+                        folder.rmdir()
     finally:
         with contextlib.suppress(OSError):
             root.rmdir()
@@ -69,4 +72,13 @@ def _root(place: Place) -> Path:
 def _empty(root: Path, but: str = "") -> None:
     for path in root.iterdir():
         if path.is_dir() and path.name != but:
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def _clear_litter(folder: Path) -> None:
+    """Remove what an interrupted run had half written: tiles, and the result's files."""
+    for path in folder.iterdir():
+        if path.is_file():
+            path.unlink()
+        elif path.name.startswith("partial-"):
             shutil.rmtree(path, ignore_errors=True)

@@ -12,14 +12,27 @@ import os
 import sys
 import tempfile
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import llvmlite
 
 COMPILING = "compiling for this machine; the code is kept for later runs"
 _NOWHERE = "compiling, as on every run: no cache folder can be written; set NUMBA_CACHE_DIR"
+_CHANGED = "compiling, and keeping nothing: msseg's files have changed since it was imported"
 _CHECKSUM_BYTES = 32
+
+
+def _stamp(path: Path) -> tuple[int, int, int] | None:
+    with contextlib.suppress(OSError):
+        status = path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+    return None
+
+
+# Taken before any loop is imported. After an upgrade, the files no longer tell what is running.
+_PACKAGE = Path(__file__).parent.parent
+_STAMPS = {path: _stamp(path) for path in sorted(_PACKAGE.rglob("*.py"))}
 
 # Gets a line for the user before each compilation.
 listener: Callable[[str], None] | None = None
@@ -27,9 +40,9 @@ listener: Callable[[str], None] | None = None
 
 def cached(name: str, signature: str, processor: str, make: Callable[[], bytes]) -> bytes:
     """Return the code that was kept for this function, or else make it and keep it."""
-    folder = _folder(processor)
-    if folder is None:
-        _say(_NOWHERE)
+    own = _PACKAGE.parent.joinpath(*name.split(".")[:-1]).with_suffix(".py")
+    if _has_changed([own] if own in _STAMPS else []) or (folder := _folder(processor)) is None:
+        _say(_CHANGED if _has_changed(_STAMPS) else _NOWHERE)
         return make()
     path = folder / f"{name}-{_short_hash(signature.encode())}.code"
     if code := _read_whole(path):
@@ -37,10 +50,15 @@ def cached(name: str, signature: str, processor: str, make: Callable[[], bytes])
     _say(COMPILING)
     code = make()
     try:
-        _write_whole(path, code)
+        if not _has_changed(_STAMPS):
+            _write_whole(path, code)
     except OSError:
         _say(_NOWHERE)
     return code
+
+
+def _has_changed(paths: Iterable[Path]) -> bool:
+    return any(_stamp(path) != _STAMPS[path] for path in paths)
 
 
 def _say(line: str) -> None:
@@ -83,7 +101,9 @@ def _folder(processor: str) -> Path | None:
         for pair in os.environ.items()
         if pair[0].startswith("NUMBA_") and not pair[0].endswith(("CACHE_DIR", "NUM_THREADS"))
     )
-    sources = map(Path.read_bytes, sorted(Path(__file__).parent.parent.rglob("*.py")))
+    sources = [path.read_bytes() for path in _STAMPS if path.exists()]
+    if _has_changed(_STAMPS):
+        return None
     key = _short_hash(b"\0".join([repr((processor, versions, switches)).encode(), *sources]))
     for base in _cache_bases():
         with contextlib.suppress(OSError):

@@ -66,6 +66,7 @@ class DiskTileStore(TileStore):
         if not self.holds(step, index):  # or a worker that was given up for dead came first
             shutil.rmtree(final, ignore_errors=True)
             partial.rename(final)
+        shutil.rmtree(partial, ignore_errors=True)
 
     def get(self, step: str, index: int) -> Arrays:
         return _Files(self._path(step, index))

@@ -39,8 +39,17 @@ def camera_model(path: str) -> str | None:
     return _first(os.path.splitext(path)[0], [".rpb", "_rpc.txt"])
 
 
+def has_raw_header(path: str) -> bool:
+    """Tell whether a header of any kind describes this file's samples."""
+    return _header(path) not in (None, path)
+
+
+def _header(path: str) -> str | None:
+    return _first(path, [".hdr"]) or _first(os.path.splitext(path)[0], [".hdr"])
+
+
 def envi_header(path: str) -> str | None:
-    found = _first(path, [".hdr"]) or _first(os.path.splitext(path)[0], [".hdr"])
+    found = _header(path)
     return found if found and start_of(found).startswith(b"ENVI") else None
 
 

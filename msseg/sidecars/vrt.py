@@ -1,18 +1,20 @@
 """The files that a VRT names. It could also name URLs and Python code, which are refused."""
 
+import mmap
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from xml.etree import ElementTree
 
 from msseg.errors import InputError
-from msseg.sidecars.beside import sidecars, start_of
+from msseg.sidecars.beside import has_raw_header, sidecars, start_of
 
 _SOURCES = ("sourcefilename", "sourcedataset")
 _NOT_LOCAL = re.compile(r"^\s*[/\\]vsi|^\s*[\w+]+://", re.IGNORECASE)
 # GDAL takes small text files for the addresses of web services and for lists of further files.
 _PICTURE = re.compile(rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff|\0\0\0\x0cjP  |\xff\x4f")
-_TEXT = re.compile(rb"<[?\w]{4,}[\s>:]|^\s*\{\s*\"|^SQLite format")
+_TAG = re.compile(rb"<([?\w]{4,})[\s>:]")
+_OTHER_TEXT = re.compile(rb"\s*\{\s*\"|SQLite format")
 _DEEPEST = 16
 
 
@@ -27,22 +29,57 @@ def named_files(path: str, depth: int = 0) -> list[str]:
     if depth > _DEEPEST:
         raise InputError("names itself, through its sources")
     found = []
-    for source in dict.fromkeys(_sources(path)):
+    for source, is_raw in dict.fromkeys(_sources(path)):
+        if is_raw:  # no driver looks at it
+            found.append(source)
+            continue
         beside = [source + ending for ending in (".ovr", ".OVR", ".msk", ".MSK")]
         for each in (source, *filter(os.path.isfile, beside)):
-            start = start_of(each)
-            if not (is_vrt(start) or _PICTURE.match(start)) and _TEXT.search(start):
+            if _is_text(each):
                 raise InputError(f"names {each}, which holds no pixels; only local files are read")
             found += [each, *sidecars(each), *named_files(each, depth + 1)]
     return list(dict.fromkeys(found))
 
 
-def _sources(path: str) -> Iterator[str]:
+def raw_lengths(paths: Iterable[str]) -> Iterator[tuple[str, int]]:
+    """Yield the file of each raw band in these VRTs, and the bytes that it must have."""
+    for path in (each for each in paths if is_vrt(start_of(each))):
+        root = _parsed(path)
+        width, height = (int(_attributes(root).get(f"raster{axis}size", 1)) for axis in "xy")
+        for band in filter(_is_raw_band, root.iter()):
+            values = {name: (value, relative) for name, value, relative, _ in _values(band)}
+            kind = values.get("datatype", ("Byte",))[0]
+            size = int(re.sub(r"\D", "", kind) or 8) // 8
+            start = int(values.get("imageoffset", (0,))[0])
+            across = int(values.get("pixeloffset", (size,))[0])
+            down = int(values.get("lineoffset", (across * width,))[0])
+            last = start + max(across * (width - 1), 0) + max(down * (height - 1), 0)
+            if "sourcefilename" in values:
+                yield _place(path, *values["sourcefilename"]), last + size
+
+
+def _is_text(path: str) -> bool:
+    start = start_of(path)
+    if is_vrt(start) or _PICTURE.match(start):
+        return False
+    tags = _TAG.findall(start)
+    if tags and has_raw_header(path):  # samples can spell a tag, but hardly close it as well
+        with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            ends = (rb"<\s*/\s*%b|<%b[^<>]*=[^<>]*/>" % ((re.escape(tag),) * 2) for tag in tags)
+            tags = [end for end in ends if re.search(end, data, re.IGNORECASE)]
+    return bool(tags or _OTHER_TEXT.match(start))
+
+
+def _parsed(path: str) -> ElementTree.Element:
     try:
-        root = ElementTree.parse(path).getroot()
+        return ElementTree.parse(path).getroot()
     except ElementTree.ParseError as error:
         raise InputError(f"is damaged or cut short ({error}); build it again") from None
-    for name, value, relative in _values(root):
+
+
+def _sources(path: str) -> Iterator[tuple[str, bool]]:
+    """Yield each file, and whether it holds a raw band."""
+    for name, value, relative, in_raw_band in _values(_parsed(path)):
         if name == "pixelfunctioncode" or (
             name == "pixelfunctionlanguage" and value.lower() != "c"
         ):
@@ -51,21 +88,37 @@ def _sources(path: str) -> Iterator[str]:
             raise InputError(
                 f"names {value}; only plain local files are read, so fetch or unpack it"
             )
-        place = os.path.join(os.path.dirname(os.path.realpath(path)), value) if relative else value
-        if os.path.isfile(place):
-            yield place
+        if os.path.isfile(place := _place(path, value, relative)):
+            yield place, in_raw_band
         elif name in _SOURCES:
             raise InputError(f"names {place}, which is missing or is not a plain local file")
 
 
-def _values(element: ElementTree.Element, top: bool = True) -> Iterator[tuple[str, str, bool]]:
+def _place(path: str, value: str, relative: bool) -> str:
+    return os.path.join(os.path.dirname(os.path.realpath(path)), value) if relative else value
+
+
+def _attributes(element: ElementTree.Element) -> dict[str, str]:
+    return {name.lower(): value for name, value in element.attrib.items()}
+
+
+def _is_raw_band(element: ElementTree.Element) -> bool:
+    is_band = element.tag.lower() == "vrtrasterband"
+    return is_band and _attributes(element).get("subclass", "").lower() == "vrtrawrasterband"
+
+
+def _values(
+    element: ElementTree.Element, top: bool = True, in_raw_band: bool = False
+) -> Iterator[tuple[str, str, bool, bool]]:
     """GDAL reads attributes and elements alike, in any case. Plain metadata opens nothing."""
-    attributes = {name.lower(): value for name, value in element.attrib.items()}
-    tag = element.tag.rpartition("}")[2].lower()
+    attributes, tag = _attributes(element), element.tag.rpartition("}")[2].lower()
     if tag == "description" or (top and tag == "metadata" and not attributes.get("domain")):
         return
-    relative = attributes.get("relativetovrt", "0").lower() not in ("0", "false", "no")
-    yield tag, (element.text or "").strip(), relative
-    yield from ((name, value, False) for name, value in attributes.items() if "}" not in name)
+    is_raw = in_raw_band and tag == "sourcefilename"  # which alone is relative unless it says no
+    relative = attributes.get("relativetovrt", str(is_raw)).lower() not in ("0", "false", "no")
+    yield tag, (element.text or "").strip(), relative, is_raw
+    yield from (
+        (name, value, False, False) for name, value in attributes.items() if "}" not in name
+    )
     for child in element:
-        yield from _values(child, tag in ("vrtdataset", "vrtrasterband"))
+        yield from _values(child, tag in ("vrtdataset", "vrtrasterband"), _is_raw_band(element))

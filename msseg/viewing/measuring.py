@@ -11,7 +11,8 @@ from msseg.picture.windows import Window
 from msseg.pipeline.segmentation import Segmentation
 from msseg.results.committing import EXTRA_SUFFIXES, Place
 from msseg.results.record import Record, file_hash
-from msseg.writing.tables import Columns, band_names, in_units
+from msseg.writing.tables import band_names
+from msseg.writing.units import Columns, in_units
 
 _MOST_VALUES = 8_000_000  # for one result; a browser would be slow to load more
 _MOST_BANDS = 16
@@ -57,7 +58,7 @@ def measure(found: Segmentation, held: Window) -> Columns:
     columns["area"] *= step
     if found.region_sums is not None:
         columns["area"] = found.region_sums[1:, 0].astype(np.int64)
-    columns |= in_units(columns, found.metadata)
+    columns |= in_units(found, columns)[0]
     room = min((_MOST_VALUES // max(count, 1) - len(columns)) // 2, _MOST_BANDS)
     moments = zip(band_names(layers.bands), *channel_moments(rows), strict=True)
     for names, means, deviations in [*moments][: max(room, 0)]:

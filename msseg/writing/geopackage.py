@@ -1,22 +1,31 @@
 """NAME.polygons.gpkg, through the optional pyogrio."""
 
+import contextlib
+import errno
 import io
 import itertools
+import os
+import re
 import struct
-from collections.abc import Iterable
+import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from msseg.errors import OutputError
+from msseg.extras import NEEDS_GEO, installed
 from msseg.labels.outlines import Outlines, Polygon
 from msseg.picture.gdal import quietly
 from msseg.results.committing import SIGNATURE
 from msseg.runtime.tile_store import Arrays
 from msseg.writing.placing import UNKNOWN_SYSTEM, Placing, signed_area
-from msseg.writing.tables import Columns
+from msseg.writing.units import Columns
 
 _POLYGON, _MULTIPOLYGON = 3, 6  # in well-known binary
 _START = struct.Struct("<BII")  # the byte order, the kind, and the number of parts
+# SQLite's reason is mostly lost on the way. Nothing but the disk fails a commit to a new file.
+_FULL = re.compile(r"commit transaction|disk is full|no space left|disk I/O", re.IGNORECASE)
 
 
 def encode_shapes(outlines: Outlines, placing: Placing, with_areas: bool) -> dict[str, np.ndarray]:
@@ -41,6 +50,8 @@ def write_layer(
     placing: Placing,
 ) -> None:
     """Write a feature for each row of the table. `several` says that some label is in pieces."""
+    if not installed("pyogrio"):
+        raise OutputError(f"saving a geopackage {NEEDS_GEO}")
     from pyogrio import errors, raw
 
     for place, (arrays, columns) in enumerate(parts):
@@ -51,9 +62,9 @@ def write_layer(
         ]
         columns = _storable(columns | ({"area_map2": arrays["areas"]} if "areas" in arrays else {}))
         try:
-            with quietly():
+            with quietly(), _plainly_named(target) as name:
                 raw.write(
-                    str(target) if isinstance(target, Path) else target,
+                    name,
                     np.array(shapes, object),
                     list(map(np.ascontiguousarray, columns.values())),
                     list(columns),
@@ -65,8 +76,23 @@ def write_layer(
                     layer_options={"DESCRIPTION": SIGNATURE},
                     dataset_options={"VERSION": "1.2"},  # older GIS programs warn of later ones
                 )
-        except (errors.DataSourceError, errors.DataLayerError) as error:  # as on a full disk
+        except (errors.DataSourceError, errors.DataLayerError) as error:
+            if _FULL.search(str(error)):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from None
             raise OSError(" ".join(str(error).split())) from None
+
+
+@contextlib.contextmanager
+def _plainly_named(target: Path | io.BytesIO) -> Iterator[str | io.BytesIO]:
+    """pyogrio reads a path as a URL, and splits it at "!"; so an odd folder gets a link."""
+    if not isinstance(target, Path):
+        yield target
+    elif not re.search(r"[!?#;\0-\x1f\ud800-\udfff]|\.zip", str(target)):
+        yield str(target)
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "link").symlink_to(target.parent.absolute(), target_is_directory=True)
+            yield os.path.join(folder, "link", target.name)
 
 
 def _storable(columns: Columns) -> Columns:

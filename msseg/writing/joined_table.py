@@ -4,7 +4,7 @@ import csv
 import hashlib
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,14 +51,17 @@ def _join(parts: Sequence[Part]) -> bytes:
     for part in parts:
         with part.table.open(newline="", encoding="utf-8") as file:
             names |= dict.fromkeys(next(csv.reader(file)))
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(names), lineterminator="\n")
-    writer.writeheader()
+    lines = [csv_line(names)]
     for part in parts:
         # A spreadsheet would run a name such as =cmd.png; with ./ it is text, and still the path.
         name = "./" * str(part.file).startswith(_FORMULA_STARTS) + str(part.file)
         with part.table.open(newline="", encoding="utf-8") as file:
-            writer.writerows(
-                {"file": name, "frame": part.frame} | row for row in csv.DictReader(file)
-            )
-    return text.getvalue().encode(errors="backslashreplace")
+            rows = ({"file": name, "frame": part.frame} | row for row in csv.DictReader(file))
+            lines += (csv_line(row.get(column, "") for column in names) for row in rows)
+    return "".join(lines).encode(errors="backslashreplace")
+
+
+def csv_line(cells: Iterable[object]) -> str:
+    """Python quotes a cell for a carriage return only if lines end in one."""
+    csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(cells)
+    return text.getvalue()[:-2] + "\n"

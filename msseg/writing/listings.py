@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from msseg.labels.measures import (
+    AT_MASK,
+    GROUND_AREA,
     count_bandwidths,
     measure_labels,
     median_bandwidths,
@@ -19,30 +21,54 @@ from msseg.labels.measures import (
 )
 from msseg.labels.outlines import find_sides, link_sides
 from msseg.labels.shapes import measure_shapes
-from msseg.picture.windows import Window
+from msseg.picture.windows import Shape, Window
 from msseg.pipeline.segmentation import Segmentation
 from msseg.results.folder import opened
 from msseg.runtime.tile_store import Arrays
 from msseg.writing import geopackage, polygons, tables
 from msseg.writing.placing import Placing, place_polygons
+from msseg.writing.units import ground_under
 
 MEASURED, OUTLINED = {"table", "geopackage"}, {"polygons", "geopackage"}
 TRACES = ("measures", "counted", "sides")
 
+Reader = Callable[[Window], np.ndarray]
+
 
 def trace(
-    part: Segmentation, window: Window, padded: Callable[[], np.ndarray], extras: Sequence[str]
+    part: Segmentation, window: Window, labels_in: Reader, extras: Sequence[str]
 ) -> dict[str, np.ndarray]:
-    """Return arrays that are sorted by label. `padded` gives whole labels, with a rim of one."""
-    traces = {}
+    """Return arrays that are sorted by label. The picture and `labels_in` are of the whole."""
+    traces, shape = {}, part.whole.shape
     if MEASURED.intersection(extras):
-        layers, numbers = part.need_picture("the table").layers, part.whole_numbers()
+        picture, numbers = part.need_picture("the table"), part.whole_numbers()
+        layers = picture.layers._replace(samples=picture.layers.samples[window])
+        measures = traces["measures"] = measure_labels(part.labels, numbers, layers, window)
+        if ground := ground_under(part)[0]:
+            areas = ground.areas(window, shape).ravel()
+            measures[:, GROUND_AREA] = np.bincount(part.labels.ravel(), areas, len(numbers))[1:]
+        if part.grouping.has_shapes and picture.mask is not None:
+            used = _with_rim(picture.mask.__getitem__, window, shape, True)
+            inner = used[:-2, 1:-1] & used[2:, 1:-1] & used[1:-1, :-2] & used[1:-1, 2:]
+            measures[:, AT_MASK] = np.bincount(part.labels[~inner], minlength=len(numbers))[1:]
         table = part.modemap.bandwidths[:, sorted(set(part.plan.twins()))]
-        traces["measures"] = measure_labels(part.labels, numbers, layers, window)
         traces["counted"] = count_bandwidths(part.labels, numbers, part.modemap.rows, table)
     if OUTLINED.intersection(extras) or (traces and part.grouping.has_shapes):
-        traces["sides"] = find_sides(padded(), window)
+        traces["sides"] = find_sides(_with_rim(labels_in, window, shape, 0), window)
     return traces
+
+
+def _with_rim(read: Reader, window: Window, shape: Shape, beyond: int) -> np.ndarray:
+    wider = window.grown(1, shape)
+    rims = [
+        (1 - (a.start - b.start), 1 - (b.stop - a.stop)) for a, b in zip(window, wider, strict=True)
+    ]
+    return np.pad(read(wider), rims, constant_values=beyond)
+
+
+def notices_of_listings(found: Segmentation, extras: Sequence[str]) -> tuple[str, ...]:
+    of_ground = ground_under(found)[1] if MEASURED.intersection(extras) else ""
+    return *placing_for(found, extras).notices, *filter(None, [of_ground])
 
 
 def placing_for(found: Segmentation, extras: Sequence[str]) -> Placing:

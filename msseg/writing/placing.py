@@ -21,7 +21,7 @@ class Placing(NamedTuple):
 
     def polygons(self, outlines: Outlines) -> Iterator[tuple[int, list[Polygon]]]:
         """Yield each label's polygons on the map, with outer rings anticlockwise."""
-        if self.move is None:
+        if self.move is None or not len(outlines.corners):
             return outlines.polygons()
         width, height = outlines.corners.max(axis=0)
         mirrors = signed_area(self.move(np.array([[0, 0], [width, 0], [0, height], [0, 0]]))) < 0

@@ -6,8 +6,6 @@ import io
 import time
 from pathlib import Path
 
-import numpy as np
-
 from msseg.picture.windows import Window
 from msseg.pipeline.parts import window_of
 from msseg.pipeline.segmentation import Segmentation
@@ -39,7 +37,7 @@ def save_result(
         further = {"tile_side": result.run.layout.grid.cell[0]}
     else:
         found, files = result, _encode(result, extras, threads)
-    notices = found.notices + listings.placing_for(found, extras).notices
+    notices = found.notices + listings.notices_of_listings(found, extras)
     notices += tiffs.notices_of_maps(found, extras)
     found = dataclasses.replace(found, notices=tuple(dict.fromkeys(notices)))
     digests = dict(zip(files, threads.map(_digest, files.values()), strict=True))
@@ -67,7 +65,7 @@ def _encode(found: Segmentation, extras: list[str], threads: Threads) -> Files:
         ),
         "segmented.png": segmented(),
     }
-    traces = listings.trace(found, whole, lambda: np.pad(found.labels, 1), extras)
+    traces = listings.trace(found, whole, found.labels.__getitem__, extras)
     listed = listings.list_labels(found, traces, extras)
     for extra in extras:
         if extra in _DRAWINGS:

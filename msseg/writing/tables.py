@@ -2,33 +2,28 @@
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from msseg.labels.measures import channel_moments, shape_columns
+from msseg.labels.measures import AT_MASK, GROUND_AREA, channel_moments, shape_columns
 from msseg.labels.shapes import outline_columns
 from msseg.options.features import feature_names
 from msseg.picture.bands import PRIMARIES, Band
-from msseg.pipeline.segmentation import Metadata, Segmentation
-
-Columns = dict[str, np.ndarray]
-
-_LENGTHS = "perimeter", "equivalent_diameter", "axis_major_length", "axis_minor_length"
+from msseg.picture.samples import Picture
+from msseg.pipeline.segmentation import Segmentation
+from msseg.writing.joined_table import csv_line
+from msseg.writing.units import Columns, in_units
 
 
 def encode_header(columns: Columns) -> bytes:
-    return _encode([columns])
+    return csv_line(columns).encode(errors="backslashreplace")
 
 
 def encode_rows(columns: Columns) -> bytes:
-    return _encode(zip(*(column.tolist() for column in columns.values()), strict=True))
-
-
-def _encode(rows: Iterable[Iterable]) -> bytes:
-    text = io.StringIO()
+    text, rows = io.StringIO(), zip(*(column.tolist() for column in columns.values()), strict=True)
     csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode(errors="backslashreplace")
+    return text.getvalue().encode()
 
 
 def table_columns(
@@ -39,14 +34,9 @@ def table_columns(
     `medians` are the labels' bandwidths, for each feature that is no earlier one's twin. Only
     objects have `forms`, from `measure_shapes`.
     """
-    names = band_names(found.need_picture("the table").layers.bands)
-    columns = shape_columns(measures)
-    further: Columns = {}
-    moments = zip(*channel_moments(measures), strict=True)
-    for (fixed, *others), (means, deviations) in zip(names, moments, strict=True):
-        columns |= {f"mean_{fixed}": means, f"std_{fixed}": deviations}
-        for name in others:
-            further |= {f"mean_{name}": means, f"std_{name}": deviations}
+    picture, columns = found.need_picture("the table"), shape_columns(measures)
+    of_bands, further, later = _band_columns(picture, measures)
+    columns |= of_bands
     twins = found.plan.twins()
     texts = dict(zip(sorted(set(twins)), map(_as_text, medians), strict=True))
     asked = found.provenance["requested"]
@@ -57,10 +47,44 @@ def table_columns(
     )
     for fixed, name, twin in zip(fixed_names, found.plan.features, twins, strict=True):
         columns[f"bandwidth_{fixed}"] = further[f"bandwidth_{name}"] = texts[twin]
+    real, ratios = in_units(found, columns, measures[:, GROUND_AREA], forms)
     if forms is not None:
-        columns |= outline_columns(forms, columns) | _at_edge(columns, found.whole.shape)
-    further |= in_units(columns, found.metadata)
-    return columns | {name: column for name, column in further.items() if name not in columns}
+        columns |= outline_columns(forms, columns) | ratios | _at_edge(columns, found.whole.shape)
+        later["touches_mask"] = (measures[:, AT_MASK] > 0).astype(np.int64)
+    for name, column in [*further.items(), *real.items(), *later.items()]:
+        columns.setdefault(name, column)
+    return columns
+
+
+def _band_columns(picture: Picture, measures: np.ndarray) -> tuple[Columns, Columns, Columns]:
+    """Return those under fixed names, those under the bands' own, and those that few files have."""
+    bands, (means, deviations) = picture.layers.bands, channel_moments(measures)
+    for k in picture.chosen:
+        if bands[k].role in PRIMARIES and bands[k].no_data in (0, 255):  # as in pure red
+            lacking = np.isnan(means[k])
+            means[k, lacking], deviations[k, lacking] = bands[k].no_data, 0
+
+    def named(*pairs: tuple[str, int]) -> Columns:
+        kinds = ("mean", means), ("std", deviations)
+        return {f"{kind}_{name}": values[k] for name, k in pairs for kind, values in kinds}
+
+    names, fixed = band_names(bands, picture.chosen), feature_names(len(bands), "rgb")[2:]
+    firsts = {own[0]: k for k, own in enumerate(names)}
+    later = named(*zip("rgb", shown_as_colours(bands, picture.chosen), strict=False))
+    for k, band in enumerate(bands):
+        if (band.scale, band.offset) != (1, 0):
+            later[f"mean_{names[k][-1]}_scaled"] = means[k] * band.scale + band.offset
+            later[f"std_{names[k][-1]}_scaled"] = deviations[k] * abs(band.scale)
+    further = named(*((name, k) for k, own in enumerate(names) for name in own[1:]))
+    return named(*((name, firsts[name]) for name in fixed)), further, later
+
+
+def shown_as_colours(bands: Sequence[Band], chosen: Sequence[int]) -> list[int]:
+    """Return which bands are r, g and b: by their roles, or else the three in use, in order."""
+    for three in (each for each in (chosen, range(len(bands))) if len(each) == 3):
+        roles = {bands[k].role: k for k in three}
+        return [roles[role] for role in PRIMARIES] if roles.keys() == {*PRIMARIES} else [*three]
+    return []
 
 
 def _at_edge(columns: Columns, shape: tuple[int, ...]) -> Columns:
@@ -75,9 +99,11 @@ def _as_text(values: np.ndarray) -> np.ndarray:
     return np.array(list(map(str, distinct)), str)[places]
 
 
-def band_names(bands: Sequence[Band]) -> list[list[str]]:
+def band_names(bands: Sequence[Band], chosen: Sequence[int] = ()) -> list[list[str]]:
     """Return each band's names in the table. Of any three, the first names are r, g and b."""
     fixed, numbered = (feature_names(len(bands), space)[2:] for space in ("rgb", None))
+    if len(bands) == 3:
+        fixed = [fixed[shown_as_colours(bands, chosen).index(k)] for k in range(3)]
     taken, names = {*fixed, *numbered}, []
     for band, first, second in zip(bands, fixed, numbered, strict=True):
         names.append([first] if band.role in PRIMARIES else [first, second])
@@ -86,22 +112,3 @@ def band_names(bands: Sequence[Band]) -> list[list[str]]:
             names[-1].append(own)
             taken.add(own)
     return names
-
-
-def in_units(columns: Columns, metadata: Metadata) -> Columns:
-    if (size := metadata.pixel_size) is None:
-        return {}
-    x, y = columns["centroid_x"], columns["centroid_y"]
-    if metadata.georeference and metadata.georeference.transform:
-        a, b, c, d, e, f = metadata.georeference.transform
-        x, y = x + 0.5, y + 0.5  # the transform counts from a pixel's corner
-    else:
-        a, b, c, d, e, f = size.x, 0, 0, 0, size.y, 0
-    # A length has no one size in pixels that are not square.
-    square = np.isclose(np.hypot(a, d), np.hypot(b, e), atol=0)
-    lengths = [name for name in _LENGTHS if square and name in columns]
-    return {
-        f"area_{size.unit}2": columns["area"] * abs(a * e - b * d),
-        f"centroid_x_{size.unit}": a * x + b * y + c,
-        f"centroid_y_{size.unit}": d * x + e * y + f,
-    } | {f"{name}_{size.unit}": columns[name] * np.hypot(a, d) for name in lengths}

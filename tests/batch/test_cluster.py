@@ -17,6 +17,7 @@ from batches import (
     photographs,
     wait_until,
 )
+from scenes import SAMPLES
 
 
 class Cluster:
@@ -85,13 +86,13 @@ def test_the_tiles_of_one_picture_are_shared_though_a_worker_is_killed(spawn, cl
     with Client(cluster.address) as client:
         client.wait_for_workers(2, timeout=120)
         process = spawn(
-            "segment", *words, "--scheduler", cluster.address, program=[tiling.__file__]
+            "segment", *words, "-q", "--scheduler", cluster.address, program=[tiling.__file__]
         )
         await_tiles("merge")
         counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
     workers[0].kill()
     assert min(counts.values()) > 5
-    assert process.wait(200) == 0
+    assert (process.communicate(timeout=200)[1], process.returncode) == ("", 0)
     assert_as_in_one_process()
 
 
@@ -133,3 +134,24 @@ saving.commit = lambda place, *rest, to=commit: to(place._replace(folder=far), *
     lines, errors = process.communicate(timeout=200)
     assert (process.returncode, lines, errors.count("\n")) == (1, "", 1), errors
     assert "it is not here; give an --out that the workers share" in errors
+
+
+def test_a_worker_without_the_geo_extra_is_named_once_that_matters(spawn, cluster, workdir):
+    Path("bare.py").write_text("import sys; sys.modules['rasterio'] = None")
+    cluster.add_worker("--name", "bare", "--preload", workdir / "bare.py")
+    assert spawn("segment", "scene.png", "-b", 20, "--scheduler", cluster.address).wait(120) == 0
+    scene = next(SAMPLES.glob("itaipu/*.tif"))
+    process = spawn(
+        "segment",
+        scene,
+        "--mean-size",
+        200,
+        "--save",
+        "polygons",
+        "--scheduler",
+        cluster.address,
+        "-q",
+    )
+    [line] = process.communicate(timeout=120)[1].splitlines()
+    assert process.returncode == 1 and "the worker bare at" in line and "lacks rasterio" in line
+    assert not list(Path("msseg-out").glob("*.geojson"))

@@ -118,7 +118,8 @@ def test_a_river_across_many_tiles_is_one_label(options):
         assert np.array_equal(labels == labels[128, 350], river)
     else:  # its bends draw modes apart in a whole picture too
         whole = msseg.segment(image, **options).labels
-        assert len(np.unique(labels[river])) <= len(np.unique(whole[river])) + 1
+        assert len(np.unique(labels[river])) <= 1.1 * len(np.unique(whole[river]))
+        assert agreement(labels[river], whole[river]) >= 0.95
         assert not np.isin(labels[~river], labels[river]).any()
 
 

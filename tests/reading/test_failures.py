@@ -160,8 +160,8 @@ def test_ordinary_files_need_no_heavy_imports(path):
     for each in paths:
         each.write_bytes(FILES[each.name])
     script = (
-        "import sys; from msseg.reading.source import read_picture;"
-        "[read_picture(path) for path in sys.argv[1:]];"
+        "import sys; from msseg.reading.source import Source;"
+        "[Source(path).read() for path in sys.argv[1:]];"
         "assert not {'tifffile', 'imagecodecs', 'pillow_heif'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, *paths], check=True)

@@ -54,9 +54,8 @@ class Encoder(NamedTuple):
             arrays["boundaries"] = self._boundaries(part)
         # With no label at all, the first tile's empty traces give the files their columns.
         if len(tile.whole_numbers()) > 1 or index == self.tiled.whole.labels == 0:
-            if listings.MEASURED.intersection(self.extras):
-                tile = dataclasses.replace(tile, picture=run.picture.crop(window))
-            arrays |= listings.trace(tile, window, lambda: self._padded(window), self.extras)
+            tile = dataclasses.replace(tile, picture=run.picture)
+            arrays |= listings.trace(tile, window, self.tiled.labels, self.extras)
         return arrays | {"batches": np.unique((tile.whole_numbers()[1:] - 1) // self.batch_length)}
 
     def list_batch(self, found: Segmentation, batch: int, tiles: Sequence[int]) -> Arrays:
@@ -77,11 +76,3 @@ class Encoder(NamedTuple):
         wider = part.grown(self.pen.width, self.tiled.whole.shape)
         canvas = input_colours(self.tiled.run.picture, wider, self.display)
         return self.pen.outline(canvas, self.tiled.labels(wider))[part.within(wider)]
-
-    def _padded(self, window: Window) -> np.ndarray:
-        wider = window.grown(1, self.tiled.whole.shape)
-        rims = [
-            (1 - (inner.start - outer.start), 1 - (outer.stop - inner.stop))
-            for inner, outer in zip(window, wider, strict=True)
-        ]
-        return np.pad(self.tiled.labels(wider), rims)

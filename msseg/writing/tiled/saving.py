@@ -48,8 +48,6 @@ def encode_tiles(
         sync(path)
         return path
 
-    for stale in filter(Path.is_file, store.folder.iterdir()):
-        stale.unlink()
     files = dict(zip(writers, threads.map(write, writers), strict=True))
     return dataclasses.replace(found, notices=(*found.notices, *_preview_notices(encoder))), files
 
