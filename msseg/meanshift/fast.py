@@ -27,9 +27,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 class FastEngine:
     """An `Engine` whose cost follows the occupied feature space.
 
-    The `masses` have a mean of 1. The first and last rows of `widths` are each feature's smallest
-    and largest bandwidths. If the points lie on a lattice in their first features, as pixels do,
-    `steps` is its spacing.
+    The `masses` have a mean of 1. `widths` is one row of bandwidths, or three: each feature's
+    smallest, the smallest that can be chosen, and the largest. If the points lie on a lattice in
+    their first features, as pixels do, `steps` is its spacing.
     """
 
     def __init__(

@@ -12,6 +12,7 @@ from msseg.meanshift.cells import Cells, Limit, grid_cells, split
 _USUAL_SHARE = 1 / 1536
 _LEAST_SQUARES = 1000  # a smaller picture may cost as much as one of these
 _WIDENINGS = 4
+_SMOOTH = 1.2  # bandwidths; the ripples of wider squares would cut a flat area up
 
 
 class Pooling:
@@ -27,10 +28,12 @@ class Pooling:
     ) -> None:
         self._points, self._masses, self._accuracy = points, masses, accuracy
         self._smallest = widths[0]
-        self._typical = np.minimum(widths.mean(axis=0), 2 * widths[0])
+        self._typical = np.minimum(widths[[0, -1]].mean(axis=0), 2 * widths[0])
         # Equal squares of whole rows keep the density of a flat area free of ripples.
         across = self._smallest[: len(steps)] / steps
-        self._square = np.maximum((accuracy.square * across + 1e-6) // 1, 1) * steps
+        chosen = widths[min(1, len(widths) - 1), : len(steps)] / steps
+        side = np.minimum(accuracy.square * across, _SMOOTH * chosen)
+        self._square = np.maximum((side + 1e-6) // 1, 1) * steps
         self._squares = np.inf  # a single partition can afford any number of cells
         if steps and (widths[0] < widths[-1]).any():
             self._squares = max(len(points) / (self._square / steps).prod(), _LEAST_SQUARES)

@@ -93,8 +93,8 @@ def compile_pull(variant: Variant) -> Callable[..., Any]:
                     tilt = tilt + lanes.load(rows, first + entry(k, j)) * lanes.load(offsets, j)
             lanes.store(tilts, k, tilt)
             distance = distance + tilt * lanes.load(offsets, k)
-        if gaussian:
-            return lanes.load(rows, first + entries) * lanes.exp2(distance * -_HALF_LOG2E)
+        if gaussian:  # a rougher exponential would put ripples into a flat area
+            return lanes.load(rows, first + entries) * lanes.fine_exp2(distance * -_HALF_LOG2E)
         return lanes.load(rows, first + entries) * lanes.one_if_at_most(distance, _EDGE)
 
     @inlined

@@ -37,7 +37,9 @@ def _count_partitions(domains: Sequence[Domain]) -> int:
 
 def _bandwidths_at(domains: Sequence[Domain], scale: int) -> np.ndarray:
     features = np.concatenate([domain.features for domain in domains])
-    return np.concatenate([domain.scales[scale] for domain in domains])[np.argsort(features)]
+    return np.concatenate([domain.scales[scale % len(domain.scales)] for domain in domains])[
+        np.argsort(features)
+    ]
 
 
 def smallest_bandwidths(domains: Sequence[Domain]) -> np.ndarray:
@@ -89,7 +91,7 @@ def _engine_and_masses(
     masses = np.ones(len(points)) if masses is None else masses
     if method.accuracy == "exact":
         return ExactEngine(points, masses, method.kernel, threads), masses
-    widths = np.array([_bandwidths_at(domains, 0), _bandwidths_at(domains, -1)])
+    widths = np.array([_bandwidths_at(domains, scale) for scale in (0, 1, -1)])
     engine = FastEngine(points, masses, widths, method.kernel, method.accuracy, threads, steps)
     return engine, masses
 

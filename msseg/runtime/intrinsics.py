@@ -111,18 +111,19 @@ def _emit_step(builder: Any, a: Any, b: Any) -> Any:
 
 _ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
 _EXP2_CUBIC = (0.05517167, 0.24261112, 0.69326099, 0.99992807)  # 2**f on ±0.5, within 0.008%
+_EXP2_QUARTIC = (0.00957010, 0.05591786, 0.24024745, 0.69312181, 0.99999926)  # within 0.0003%
 _SMALLEST_POWER = -80.0  # far from denormal numbers, which are slow
 
 
-def _emit_exp2(builder: Any, power: Any) -> Any:
+def _emit_exp2(builder: Any, power: Any, polynomial: tuple[float, ...] = _EXP2_CUBIC) -> Any:
     def constant(value: float) -> Any:
         return _FLOATS([value] * LANES)
 
     power = _emit_maximum(builder, power, constant(_SMALLEST_POWER))
     whole = builder.fadd(power, constant(_ROUNDER))
     fraction = builder.fsub(power, builder.fsub(whole, constant(_ROUNDER)))
-    value = constant(_EXP2_CUBIC[0])
-    for coefficient in _EXP2_CUBIC[1:]:
+    value = constant(polynomial[0])
+    for coefficient in polynomial[1:]:
         product = builder.fmul(value, fraction, flags=_FUSABLE)
         value = builder.fadd(product, constant(coefficient), flags=_FUSABLE)
     exponent = builder.shl(builder.bitcast(whole, _INTS), _INTS([23] * LANES))
@@ -131,6 +132,7 @@ def _emit_exp2(builder: Any, power: Any) -> Any:
 
 splat = _unary(lambda builder, a: a)
 exp2 = _unary(_emit_exp2)
+fine_exp2 = _unary(lambda builder, power: _emit_exp2(builder, power, _EXP2_QUARTIC))
 sqrt = _unary(_emit_sqrt)
 largest = _unary(_emit_largest, types.float32)
 total = _unary(_emit_total, types.float32)

@@ -97,6 +97,9 @@ def test_a_border_in_a_smooth_ramp_is_placed_pixel_by_pixel():
 @example(25, 200, "10:30:9")
 @example(64, 260, "10:30:9")
 @example(175, 177, "10:30:9")
+@example(1, 313, 27)
+@example(3, 448, 27)
+@example(98, 660, 20)
 def test_a_flat_picture_is_one_cluster(height, width, bandwidths):
     flat = np.full((height, width, 3), 90, np.uint8)
     assert msseg.segment(flat, bandwidths=bandwidths).clusters == 1
