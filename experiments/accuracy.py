@@ -16,7 +16,7 @@ ANSWERS = ROOT / ".answers"  # each takes minutes, so it is kept
 LONGEST_SIDE = 240
 BANDWIDTHS = "xy=5:15:9 rgb=10:30:9"  # the report's, for a photograph at half size
 LISTS = [np.linspace(5, 15, 9)] * 2 + [np.linspace(10, 30, 9)] * 3
-PICTURES, NUDGED_PICTURES = 6, 2
+PICTURES, NUDGED_PICTURES = 10, 2
 
 Answer = tuple[np.ndarray, np.ndarray]  # labels and bandwidths
 

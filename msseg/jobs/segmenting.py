@@ -21,7 +21,7 @@ from msseg.pipeline.tiles.running import Tiled
 from msseg.reading.source import Source
 from msseg.results.committing import finished_record, suffixes_for
 from msseg.results.record import Record, describe_request, request_key
-from msseg.results.scratch import check_room, scratch_folder
+from msseg.results.scratch import make_room, scratch_folder
 from msseg.runtime.progress import Listener
 from msseg.runtime.scheduler import Scheduler, TaskRunner, on_threads
 from msseg.runtime.threads import Threads
@@ -49,7 +49,7 @@ def segment_and_save(
 ) -> Record:
     """With `run_tasks`, the picture is streamed."""
     started, confidence = time.perf_counter(), "confidence" in job.extras
-    with _scheduled(job, request_key(request, confidence), run_tasks, listener) as scheduler:
+    with _scheduled(job, request, run_tasks, listener) as scheduler:
         # Another process may have done it while this one waited for the folder.
         waited = scheduler and job.replace != "anything"
         if waited and (record := finished_record(job.place, request, suffixes_for(job.extras))):
@@ -73,8 +73,8 @@ def read_only(job: Job) -> Iterator[tuple[Picture, Settings]]:
     """Yield a job's picture, without touching the tiles that may be there to resume from."""
     aside = job._replace(place=job.place._replace(name=f"{job.place.name}/statistics"), extras=[])
     run_tasks = on_threads(1) if memory_of_tiles(aside) else None
-    key = request_key(describe_request(job.input, job.mask, job.settings)) if run_tasks else ""
-    with _scheduled(aside, key, run_tasks, Listener()) as scheduler:
+    request = describe_request(job.input, job.mask, job.settings) if run_tasks else {}
+    with _scheduled(aside, request, run_tasks, Listener()) as scheduler:
         yield _read(aside, scheduler)
 
 
@@ -84,14 +84,14 @@ def _source(job: Job) -> Source:
 
 @contextlib.contextmanager
 def _scheduled(
-    job: Job, key: str, run_tasks: TaskRunner | None, listener: Listener
+    job: Job, request: Record, run_tasks: TaskRunner | None, listener: Listener
 ) -> Iterator[Scheduler | None]:
     if run_tasks is None:
         yield None
         return
     costs = _COSTS | grouping_for(job.settings).step_costs(_source(job).header().shape)
     costs["list"] = sum(_COSTS_OF_EXTRAS.get(extra, 0) for extra in job.extras)
-    with scratch_folder(job.place, key) as folder:
+    with scratch_folder(job.place, request_key(request, "confidence" in job.extras)) as folder:
         report = listener.tiles or listener.report_share
         yield (scheduler := Scheduler(DiskTileStore(folder), run_tasks, costs, report))
         scheduler.finish()
@@ -103,6 +103,6 @@ def _read(job: Job, scheduler: Scheduler | None) -> tuple[Picture, Settings]:
         features = grouping_for(job.settings).mode_features(bands)
         each = _DISK_WITH_MODES + _DISK_PER_FEATURE * features if features else _DISK_WITHOUT_MODES
         each += raw + sum(_DISK_FOR_EXTRAS[extra] for extra in job.extras)
-        check_room(scheduler.store.folder, math.prod(shape) * each)
+        make_room(scheduler.store.folder, math.prod(shape) * each)
 
     return read_source(_source(job), job.settings, scheduler, check_disk)

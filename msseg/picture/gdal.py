@@ -18,6 +18,8 @@ _LOCAL_ONLY = {
     "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
     "PROJ_NETWORK": "OFF",
 }
+# Otherwise GDAL fills in what a file that is cut short lacks.
+_STRICT = {"GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE", "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO"}
 _warnings_lock = threading.RLock()
 
 
@@ -34,7 +36,7 @@ def opened(path: str, driver: str | None) -> Iterator[Any]:
     """`path` is absolute, so that GDAL cannot take it for a URL or a driver's prefix."""
     import rasterio
 
-    with rasterio.Env(**_LOCAL_ONLY):
+    with rasterio.Env(**_LOCAL_ONLY, **_STRICT):
         with quietly():
             dataset = rasterio.open(path, driver=driver)
         with dataset:

@@ -73,6 +73,9 @@ def _unescaped(text: str) -> str:
 
 def _imagej_bands(frame: Frame, bands: list[Band]) -> None:
     notes = frame.page.parent.imagej_metadata
+    if notes and notes.get("cf") == 0:  # a straight line, as for signed samples
+        scale, offset = float(notes["c1"]), float(notes["c0"])
+        bands[:] = [band._replace(scale=scale, offset=offset) for band in bands]
     if not notes or frame.page.samplesperpixel > 1 or len(bands) == 1:
         return
     for k, table in enumerate(notes.get("LUTs", ())):

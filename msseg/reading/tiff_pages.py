@@ -21,9 +21,9 @@ def load_page(page: Any, depth: int = 0) -> np.ndarray:
     """Decode one page, or one slice of a volume page, to (H, W, samples)."""
     verify_page(page)
     tags = page.keyframe
-    if tags.compression == COMPRESSION.OJPEG or _stays_ycbcr(tags):
+    if tags.compression == COMPRESSION.OJPEG or _has_odd_colours(tags):
         return _as_rgb(page)
-    if _is_misread(tags) and _suits_libtiff(page):
+    if tags.compression in _MISREAD and _suits_libtiff(page):
         return _as_stored(page)
     try:
         return interleaved(page.asarray(squeeze=False, maxworkers=1), depth)
@@ -39,13 +39,7 @@ def load_page(page: Any, depth: int = 0) -> np.ndarray:
 
 
 def needs_libtiff(tags: Any) -> bool:
-    return tags.compression == COMPRESSION.OJPEG or _is_misread(tags) or _stays_ycbcr(tags)
-
-
-def _is_misread(tags: Any) -> bool:
-    """tifffile also asks for colours of a JPEG that holds one plane of them."""
-    planes = tags.planarconfig == PLANARCONFIG.SEPARATE and tags.photometric == PHOTOMETRIC.RGB
-    return tags.compression in _MISREAD or (planes and tags.compression in _JPEGS)
+    return tags.compression in (COMPRESSION.OJPEG, *_MISREAD) or _has_odd_colours(tags)
 
 
 def verify_page(page: Any) -> None:
@@ -66,13 +60,13 @@ def interleaved(stored: np.ndarray, depth: int) -> np.ndarray:
     return stored[0, depth] if len(stored) == 1 else np.moveaxis(stored[:, depth, ..., 0], 0, -1)
 
 
-def _stays_ycbcr(tags: Any) -> bool:
-    """tifffile turns YCbCr into RGB only where a picture codec does it."""
-    if tags.photometric != PHOTOMETRIC.YCBCR or tags.samplesperpixel != 3:
+def _has_odd_colours(tags: Any) -> bool:
+    """tifffile gives RGB only where a codec does, and fails on three planes of JPEG."""
+    if tags.photometric not in (PHOTOMETRIC.YCBCR, PHOTOMETRIC.RGB) or tags.samplesperpixel != 3:
         return False
     if tags.compression in _JPEGS:
         return tags.planarconfig == PLANARCONFIG.SEPARATE
-    return tags.compression not in TIFF.IMAGE_COMPRESSIONS
+    return tags.photometric == PHOTOMETRIC.YCBCR and tags.compression not in TIFF.IMAGE_COMPRESSIONS
 
 
 def _suits_libtiff(page: Any) -> bool:

@@ -139,6 +139,8 @@ def check_free(
         digest = old and old["files"].get(path.name.removeprefix(place.name + "."))
         if not digest and not _is_ours(path):
             refuse(path, "exists and is not msseg's")
+        elif not digest and old:  # it was edited, and so outlived its own result
+            refuse(path, "is no part of the result beside it, and may have been edited")
         if digest and _was_edited(path, digest):
             refuse(path, "was edited after msseg wrote it")
         if _is_being_edited(path):
@@ -192,7 +194,7 @@ def _swap_in(place: Place, files: Files, record: Record, old: Record | None) -> 
 
 
 def _remove_sidecars(path: Path, new_digest: str | None) -> None:
-    present = [each for ending in _SIDECARS if (each := Path(f"{path}{ending}")).is_file()]
+    present = [each for ending in _SIDECARS if os.path.isfile(each := Path(f"{path}{ending}"))]
     same = present and path.suffix != ".gpkg" and path.exists() and file_hash(path) == new_digest
     for sidecar in () if same else present:
         sidecar.unlink(missing_ok=True)
@@ -200,7 +202,7 @@ def _remove_sidecars(path: Path, new_digest: str | None) -> None:
 
 def _is_being_edited(path: Path) -> bool:
     journals = (Path(f"{path}{ending}") for ending in _JOURNALS)
-    return any(journal.is_file() and journal.stat().st_size for journal in journals)
+    return any(os.path.isfile(journal) and journal.stat().st_size for journal in journals)
 
 
 def _was_edited(path: Path, digest: str) -> bool:

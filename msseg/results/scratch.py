@@ -20,25 +20,23 @@ def scratch_folder(place: Place, key: str) -> Iterator[Path]:
 
     It is kept after any failure, unless the input was refused before a tile was segmented.
     """
-    root, done = _root(place), False
+    root = _root(place)
     folder = root / key
     try:
         with explained_writing(place.folder):
             place.folder.mkdir(parents=True, exist_ok=True)
             with locked(root):
                 folder.mkdir(parents=True, exist_ok=True)
-                _empty(root, but=key)
                 _clear_litter(folder)
                 is_resumed = any(folder.iterdir())
                 try:
                     yield folder
-                    done = True
+                    _empty(root)
                 except (InputError, OptionError):
-                    done = not (is_resumed or any(folder.glob("climb*")))
+                    if not (is_resumed or any(folder.glob("climb*"))):
+                        shutil.rmtree(folder, ignore_errors=True)
                     raise
                 finally:
-                    if done:
-                        _empty(root)
                     with contextlib.suppress(OSError):
                         folder.rmdir()
     finally:
@@ -53,8 +51,9 @@ def clear_scratch(place: Place) -> None:
             pass
 
 
-def check_room(folder: Path, needed: int) -> None:
-    """What an earlier run has left in the folder counts as room."""
+def make_room(folder: Path, needed: int) -> None:
+    """Remove other requests' tiles, now that this one has proved sound. Its own count as room."""
+    _empty(folder.parent, but=folder.name)
     present = sum(path.stat().st_size for path in folder.rglob("*.npy"))
     if needed > (free := shutil.disk_usage(folder).free) + present:
         raise FolderError(

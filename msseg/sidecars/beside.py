@@ -8,7 +8,9 @@ from collections.abc import Iterable
 ENVI_SUFFIXES = (".img", ".dat", ".bil", ".bip", ".bsq", ".raw", ".bin", ".envi")
 
 # Most .aux.xml files hold only statistics.
-_TELLING = re.compile(rb"<(GeoTransform|SRS|GCPList|NoDataValue|Description|GeodataXform)", re.I)
+_TELLING = re.compile(
+    rb"<(GeoTransform|SRS|GCPList|NoDataValue|Description|GeodataXform|Scale|Offset)", re.I
+)
 _LONGEST_NOTES = 1 << 24
 
 

@@ -134,6 +134,15 @@ def test_raw_samples_behind_a_vrt_may_spell_a_tag_but_not_be_short(write_vrt, tm
         read_picture(tmp_path / "a.vrt")
 
 
+@pytest.mark.parametrize("form", ["JPEG", "PNG", "TIFF"])
+def test_a_picture_behind_a_vrt_may_not_be_short(form, tmp_path):
+    Image.fromarray(np.tile(PLANES[0], (9, 9))).save(path := tmp_path / "a.pic", form)
+    rasterio.shutil.copy(path, tmp_path / "a.vrt", "VRT")
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(msseg.InputError, match="damaged or cut short"):
+        read_picture(tmp_path / "a.vrt")
+
+
 def test_a_header_does_not_make_xml_into_samples(tmp_path):
     (tmp_path / "a.hdr").write_text("ENVI\n")
     (tmp_path / "a.img").write_text("<Notes>none</Notes>")

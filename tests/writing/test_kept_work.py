@@ -47,9 +47,11 @@ def test_a_map_edited_in_place_is_kept(name, width, run):
 
 def test_an_edited_table_of_an_earlier_result_is_named(run):
     run("segment", "scene.png", "-b", 20, "--save", "table")
-    (OUT / "scene.table.csv").write_text("mine")
+    mine = (OUT / "scene.table.csv").read_text() + "my note\n"
+    (OUT / "scene.table.csv").write_text(mine)
     assert "scene.table.csv was edited, so it stays" in run("segment", "scene.png", "-b", 5).stderr
-    assert (OUT / "scene.table.csv").read_text() == "mine"
+    assert run("segment", "scene.png", "-b", 5, "--save", "table").exit_code == 1
+    assert (OUT / "scene.table.csv").read_text() == mine
 
 
 def test_replacing_another_inputs_result_warns(workdir):
@@ -124,6 +126,8 @@ def test_tiles_outlast_interruptions_and_a_lack_of_memory_without_litter(workdir
             with pytest.raises(KeyboardInterrupt):
                 msseg.segment_file("large.png", OUT, mean_size=99, progress=stop, jobs=1)
         assert "climb-0" in (before := kept()) and not any("partial" in name for name in before)
+        with pytest.raises(msseg.InputError, match="no band 9"):
+            msseg.segment_file("large.png", OUT, mean_size=99, bands=9)
         monkeypatch.setattr(memory, "available_memory", lambda: 1000)
         with pytest.raises(msseg.InputError, match="GiB"):
             msseg.segment_file("large.png", OUT, mean_size=99)

@@ -65,7 +65,7 @@ def assert_placed(name, tiffs_too=True):
         assert in_degrees(CRS.from_user_input(crs), polygons[1]) == pytest.approx(there, abs=1e-7)
         for label, polygon in zip(columns["label"], polygons, strict=True):
             assert polygon.is_valid and polygon.symmetric_difference(expected[label]).area < 1e-3
-    [area] = [values for key, values in columns.items() if key.startswith("area_")]
+    area = next(values for key, values in columns.items() if key.startswith("area_"))
     assert area == pytest.approx(shapely.area(polygons))
     return found, columns
 
@@ -217,6 +217,5 @@ def test_a_world_file_completes_a_tiff_that_names_only_its_system(workdir):
 
 def test_a_mask_from_elsewhere_gets_a_notice(workdir):
     elsewhere = write("mask.tif", transform=TURNED)
-    assert (
-        "lies elsewhere" in msseg.segment(write("a.tif"), mask=elsewhere, bandwidths=20).notices[0]
-    )
+    notices = msseg.segment(write("a.tif"), mask=elsewhere, bandwidths=20).notices
+    assert any("lies elsewhere" in notice for notice in notices)

@@ -176,6 +176,31 @@ def test_without_gdal_an_unknown_map_is_said_to_be_one(tmp_path, monkeypatch):
     assert "sizes are those on the map" in table_of(path, mean_size=900)[0].notices[-1]
 
 
+def test_an_equal_area_globe_keeps_its_areas_to_its_rim(tmp_path):
+    y, x = np.indices((90, 180)) + 0.5
+    inside = np.hypot(x / 90 - 1, y / 45 - 1) < 0.99
+    transform = Affine(2e5, 0, -18e6, 0, -2e5, 9e6)
+    path = write(
+        tmp_path / "a.tif", spots(0, 1)[:, :1, :1] + (x + y).astype("u2"), "ESRI:54009", transform
+    )
+    table = table_of(path, mean_size=900, mask=inside)[1]
+    assert table["area_m2"] == pytest.approx(table["area"] * 4e10, rel=0.01)
+
+
+def test_mars_is_not_measured_as_the_earth(tmp_path):
+    mars, transform = "+proj=longlat +R=3396190", Affine(0.01, 0, 0, 0, -0.01, 9)
+    result, table = table_of(write(tmp_path / "a.tif", spots(0), mars, transform), mean_size=900)
+    assert "area_m2" not in table and "cannot place on the Earth" in result.notices[-1]
+
+
+def test_imagejs_calibration_gives_further_columns(tmp_path):
+    notes = {"cf": 0, "c0": -32768, "c1": 1}
+    tifffile.imwrite(tmp_path / "a.tif", spots(0, 1)[0], imagej=True, metadata=notes)
+    result, table = table_of(tmp_path / "a.tif", mean_size=900)
+    assert table["mean_c1_scaled"] == pytest.approx(table["mean_c1"] - 32768)
+    assert "a scale or an offset" in result.notices[0]
+
+
 def test_each_file_of_a_stack_has_its_own_no_data(tmp_path):
     samples = spots(0)
     samples[1:, ::2], samples[1:, 1::4] = 0, 65535
