@@ -47,7 +47,7 @@ ACCURACIES = {
         "standard": Fineness(
             square=1.3,
             mixture=CellSize(0.55, 0.25, 1.5, 7),
-            scattered_mixture=CellSize(0.3, 0.25, 0.6),
+            scattered_mixture=CellSize(0.3, 0.25, 0.6, 2),
             sites=CellSize(0.45, 0.35, 2.5, 15),
             selection=Tolerances(0.4, 0.6, 1.4, 0.12, 0.03, 2e-5, 0.01),
             last=Tolerances(0.5, 0.6, 2, 0.15, 0.01, 1e-4, 0.005),
@@ -55,7 +55,7 @@ ACCURACIES = {
         "high": Fineness(
             square=1.2,
             mixture=CellSize(0.45, 0.1, 0.6, 16),
-            scattered_mixture=CellSize(0.2, 0.25, 0.4),
+            scattered_mixture=CellSize(0.2, 0.25, 0.4, 10),
             sites=CellSize(0.2, 0.25, 0.8, 64),
             selection=Tolerances(0.25, 0.3, 1, 0.04, 0.005, 2e-5, 0.003),
             last=Tolerances(0.25, 0.3, 1, 0.05, 0.003, 1e-4, 0.001),

@@ -10,8 +10,9 @@ from msseg.meanshift.cells import Cells, Limit, grid_cells, split
 # A cell size's radius is for a cell with this share of the points, about a patch of one smallest
 # bandwidth in a photograph. Fewer points thus get finer cells, at no more cost than a photograph.
 _USUAL_SHARE = 1 / 1536
-_LEAST_SQUARES = 1000  # a smaller picture may cost as much as one of these
+_LEAST_SQUARES = 1000  # a smaller picture, or a table, may cost as much as one of so many
 _WIDENINGS = 4
+_MOST_WIDENED = 2  # times, for points with no lattice: their many cells may be as many clusters
 _SMOOTH = 1.2  # bandwidths; the ripples of wider squares would cut a flat area up
 
 
@@ -35,8 +36,9 @@ class Pooling:
         side = np.minimum(accuracy.square * across, _SMOOTH * chosen)
         self._square = np.maximum((side + 1e-6) // 1, 1) * steps
         self._squares = np.inf  # a single partition can afford any number of cells
-        if steps and (widths[0] < widths[-1]).any():
-            self._squares = max(len(points) / (self._square / steps).prod(), _LEAST_SQUARES)
+        if (widths[0] < widths[-1]).any():
+            squares = len(points) / (self._square / steps).prod() if steps else 0
+            self._squares = max(squares, _LEAST_SQUARES)
         self._usual_mass = float(
             min(len(points) * _USUAL_SHARE, across.prod() if steps else np.inf)
         )
@@ -55,10 +57,11 @@ class Pooling:
     def _split(self, cells: Cells, size: CellSize, scale: np.ndarray) -> Cells:
         """Noise fills many cells, with a density so smooth that wider ones serve as well."""
         radius, power, widest, crowd = map(float, size)
+        least = scale / (np.inf if len(self._square) else _MOST_WIDENED)
         for _ in range(_WIDENINGS):
             limit = Limit(scale.astype(np.float32), radius, power, widest, self._usual_mass)
             found = split(cells, self._points, self._masses, limit)
             if (excess := len(found.sizes) / (crowd * self._squares)) <= 1:
                 break
-            scale = scale / (1.03 * excess**0.4)
+            scale = np.maximum(scale / (1.03 * excess**0.4), least)
         return found
