@@ -53,7 +53,9 @@ FILES = {
 @pytest.fixture
 def path(tmp_path, capfd, caplog, recwarn):
     yield tmp_path / "picture"
-    assert capfd.readouterr() == ("", "") and not caplog.get_records("call") and not recwarn.list
+    assert capfd.readouterr() == ("", "") and not caplog.get_records("call")
+    # Older releases of Hypothesis warn of their own generator.
+    assert not [each for each in recwarn if each.category.__name__ != "HypothesisWarning"]
 
 
 def refusal(path, data=None, **options):
