@@ -189,7 +189,7 @@ def test_the_selections_partitions_can_be_kept():
 def test_the_inner_loop_is_vectorised():
     import numba
 
-    from msseg.runtime import lanes
+    from msseg.runtime import intrinsics as lanes
 
     @numba.njit
     def weights(powers):
