@@ -35,6 +35,7 @@ class Options(TypedDict, total=False):
     regions: Regions | None
     mean_size: float | None
     objects: Polarity | None
+    grow: float | str | None
     min_size: int | None
     bands: str | int | Sequence[int | str] | None
     nodata: float | None

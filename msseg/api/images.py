@@ -43,6 +43,7 @@ def segment(
     regions: Regions | None = None,
     mean_size: float | None = None,
     objects: Polarity | None = None,
+    grow: float | str | None = None,
     min_size: int | None = None,
     mask: Image | None = None,
     bands: str | int | Sequence[int | str] | None = None,
@@ -75,9 +76,11 @@ def segment(
         regions: Merge into this many connected regions, or "auto". Options left unset then
             take the values that merge best.
         mean_size: Merge into connected segments of this mean area in pixels, as scenes
-            need. Not with `regions`.
+            need. Not with `regions`. With `objects`, it hints at a typical one's area.
         objects: Label the "bright" or "dark" objects, or "auto", and leave their background 0.
-            Not with `regions` or `mean_size`. `bandwidths` is then one list, in pixels.
+            Not with `regions`. `bandwidths` is then one list, in pixels.
+        grow: With `objects`: pixels, or a length such as "3um". `Result.save` then also writes
+            the objects grown by this much, and the table measures the ring around each.
         min_size: Make the labels connected regions of at least this many pixels, or drop
             smaller objects.
         mask: A path, image or array of the same size that is non-zero on the pixels to use.

@@ -57,7 +57,7 @@ def measured_together(
         try:
             if job.problem is None:
                 with read_only(job) as (picture, settings):
-                    observation = grouping_for(settings).observe(picture)
+                    observation = grouping_for(settings).observe(picture, Threads())
                     return _Outline(_without_pixels(picture, len(jobs)), settings, observation)
         except (MssegError, MemoryError):
             pass

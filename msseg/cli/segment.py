@@ -53,11 +53,20 @@ _output = under("Where it goes")
 @_grouping(
     "--regions", metavar="N|auto", help="Merge into N connected regions, or as many as suit."
 )
-@_grouping("--mean-size", metavar="PIXELS", help="Merge into even segments of this mean area.")
+@_grouping(
+    "--mean-size",
+    metavar="PIXELS",
+    help="Merge into segments of this mean area. With --objects: hint at a typical one's.",
+)
 @_grouping(
     "--objects",
     type=click.Choice(["auto", *choices.POLARITIES]),
     help="Label the objects, with touching ones split, on a background of 0.",
+)
+@_grouping(
+    "--grow",
+    metavar="SIZE",
+    help="Also grow each object by so many pixels, or by a length such as 3um; measure the ring.",
 )
 @_grouping(
     "--min-size", metavar="PIXELS", help="Connected regions, or objects, of at least this size."
@@ -160,7 +169,7 @@ def segment(
     \b
     Any picture, by the report   --bandwidths 10:30:9   clusters, bandwidth maps
     A photograph                 --regions auto         regions as people see them
-    A satellite or aerial scene  --mean-size 200        even segments
+    A satellite or aerial scene  --mean-size 200        small segments
     Cells or grains              --objects auto         a label each, background 0
 
     Each NAME.ext gives NAME.overview.png to look at, NAME.segmented.png, NAME.labels.tif,

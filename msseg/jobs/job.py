@@ -85,10 +85,8 @@ def run_job(
         if os.path.exists(path) and not os.path.isfile(path):
             raise InputError(f"{path}: is not a regular file; save the picture to one first")
     tidy(job.place.folder)
-    request, suffixes = (
-        describe_request(job.input, job.mask, job.settings),
-        suffixes_for(job.extras),
-    )
+    request = describe_request(job.input, job.mask, job.settings)
+    suffixes = suffixes_for(job.settings, job.extras)
     record = None if job.replace == "anything" else finished_record(job.place, request, suffixes)
     if not (reused := bool(record)):
         old = check_free(job.place, request, suffixes, job.replace)

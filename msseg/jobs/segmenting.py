@@ -52,7 +52,8 @@ def segment_and_save(
     with _scheduled(job, request, run_tasks, listener) as scheduler:
         # Another process may have done it while this one waited for the folder.
         waited = scheduler and job.replace != "anything"
-        if waited and (record := finished_record(job.place, request, suffixes_for(job.extras))):
+        suffixes = suffixes_for(job.settings, job.extras)
+        if waited and (record := finished_record(job.place, request, suffixes)):
             return record
         picture, settings = _read(job, scheduler)
         if describe_request(job.input, job.mask, job.settings) != request:

@@ -13,6 +13,7 @@ from msseg.extras import NEEDS_GEO, installed
 from msseg.method.variants import Method, check_choice
 from msseg.options.bandwidths import as_text, parse_bandwidths
 from msseg.options.features import parse_domains
+from msseg.options.sizes import check_length
 from msseg.picture.calibration import parse_pixel_size
 
 COLOR_SPACES = ("rgb", "lab", "pca")
@@ -37,6 +38,7 @@ class Settings(Method):
     mean_size: Any = None
     objects: str | None = None
     pixel_size: str | None = None
+    grow: float | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,6 +63,10 @@ class Settings(Method):
                 raise OptionError("--min-size is larger than --mean-size; make it under half")
         if self.objects is not None:
             self._check_objects()
+        if self.grow is not None:
+            self.grow = check_length("grow", self.grow)
+            if self.objects is None:
+                raise OptionError("--grow is for objects; add --objects auto")
         if isinstance(self.frame, str) and self.frame == "all":
             raise OptionError("frame 'all' is for the command; here, give one frame at a time")
         if self.frame is not None:
@@ -78,9 +84,8 @@ class Settings(Method):
 
     def _check_objects(self) -> None:
         check_choice("objects", self.objects, ("auto", *POLARITIES))
-        for name in ("regions", "mean_size"):
-            if getattr(self, name) is not None:
-                raise OptionError(f"--objects and {flag(name)} give different things; choose one")
+        if self.regions is not None:
+            raise OptionError("--objects and --regions give different things; choose one")
         for name, usual in (asdict(Method()) | {"domains": "xy", "color_space": "rgb"}).items():
             if getattr(self, name) not in (None, usual):
                 raise OptionError(f"{flag(name)} has no effect on --objects; leave it out")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msseg.extras import NEEDS_GEO, installed
-from msseg.picture.calibration import METRES
+from msseg.picture.calibration import METRES, PixelSize
 from msseg.picture.georeference import Georeference, Transform
 from msseg.picture.windows import Shape, Window
 
@@ -95,6 +95,16 @@ def ground_of(place: Georeference | None, unit: str, shape: Shape) -> tuple[Grou
         if abs(np.linalg.solve(steps.T @ steps, metrics) - np.eye(2)).max() < _NEGLIGIBLE:
             return None, ""
     return ground, ""
+
+
+def pixel_sides(size: PixelSize | None, place: Georeference | None, shape: Shape) -> list[float]:
+    """Return the height and width in metres of the middle pixel; NaN if they are not known."""
+    if size is None:
+        return [np.nan, np.nan]
+    if ground := ground_of(place, size.unit, shape)[0]:
+        metric = ground.metric(*np.array(shape[::-1])[:, None] / 2)[0]
+        return np.sqrt(metric.diagonal()[::-1]).tolist()
+    return [side * METRES.get(size.unit, np.nan) for side in (size.y, size.x)]
 
 
 def _as_they_are(x: np.ndarray, y: np.ndarray) -> Any:

@@ -42,7 +42,7 @@ class Grouping(ABC):
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 
-    def observe(self, picture: Picture) -> Any:
+    def observe(self, picture: Picture, threads: Threads) -> Any:
         """Return what `informed_by` needs of a picture, beyond its statistics."""
         return None
 
@@ -53,6 +53,10 @@ class Grouping(ABC):
     @abstractmethod
     def plan(self, picture: Picture) -> Plan:
         """Settle every option, from the picture's size and statistics alone."""
+
+    def following(self, plan: Plan, whole: bool) -> Grouping:
+        """Return the grouping that carries out a plan, on the `whole` observed picture or in tiles."""
+        return grouping_for(plan.settings)
 
     @abstractmethod
     def find_modes(self, run: Run, threads: Threads) -> ModeMap:

@@ -30,7 +30,8 @@ class ModeMap(NamedTuple):
     # which share their bandwidths and their mode. It has no columns unless it was measured.
     confidence: np.ndarray
     clusters: np.ndarray  # (rows,) int32
-    doubtful: np.ndarray | None = None  # (rows,), of objects that were just found; it is not saved
+    # (rows,) the chance that a row is no whole object, if they were just found; it is not saved
+    doubtful: np.ndarray | None = None
 
     @property
     def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -41,7 +41,7 @@ class Tally(NamedTuple):
     labels: int
     pixels: int  # that are used
     small: int  # regions under the minimum size
-    doubtful: int  # pixels that stand out from a background, and do not look like an object's
+    doubtful: int  # pixels that stand out from a background, and are expected to be no object's
 
 
 def tally_of(found: Segmentation) -> Tally:

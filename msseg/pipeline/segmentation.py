@@ -64,6 +64,7 @@ class Segmentation:
     # A window has labels of its own, and `numbers` gives what each is in the whole, ascending.
     numbers: np.ndarray | None = None
     part_of: Whole | None = None
+    grown: np.ndarray | None = None  # labels as in the whole, while a result with --grow is saved
 
     @property
     def grouping(self) -> Grouping:

@@ -42,7 +42,7 @@ def segment_picture(
     """With a scheduler the picture is cut into tiles, and the result stays in its store."""
     for step in ("climb", "climb.finer"):
         # 1. Settle all that is chosen, for the whole picture.
-        run = _start(picture, settings, scheduler, step, confidence)
+        run = _start(picture, settings, threads, scheduler, step, confidence)
         notices = (*picture.notices, *notices_of_input(settings, run.plan, run.pixels))
         # 2. Find the modes and their clusters.
         if scheduler:
@@ -106,11 +106,16 @@ def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
 
 
 def _start(
-    picture: Picture, settings: Settings, scheduler: Scheduler | None, step: str, confidence: bool
+    picture: Picture,
+    settings: Settings,
+    threads: Threads,
+    scheduler: Scheduler | None,
+    step: str,
+    confidence: bool,
 ) -> Run:
     grouping = grouping_for(settings)
-    plan = grouping.informed_by([grouping.observe(picture)]).plan(picture)
-    grouping, settings = grouping_for(plan.settings), plan.settings
+    plan = grouping.informed_by([grouping.observe(picture, threads)]).plan(picture)
+    grouping, settings = grouping.following(plan, not scheduler), plan.settings
     picture = picture.on(working_norm(settings, len(picture.bands)))
     pixels = in_space(picture, str(settings.color_space))
     display = choose_display(settings, picture, faithful=True)

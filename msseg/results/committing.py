@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from msseg.errors import InputError, OutputError, printable
+from msseg.options.settings import Settings
 from msseg.results.folder import partial_in, write_durably, writing_to
 from msseg.results.record import (
     NewerFormatError,
@@ -33,7 +34,8 @@ EXTRA_SUFFIXES = {
     "hierarchy": "hierarchy.png",
     "confidence": "confidence.tif",
 }
-SUFFIXES = (*ALWAYS_SAVED, *EXTRA_SUFFIXES.values())
+GROWN = "grown.tif"
+SUFFIXES = (*ALWAYS_SAVED, GROWN, *EXTRA_SUFFIXES.values())
 _FRAME = ".frame-"
 # These leave data in bandwidths.tif, which a run that only adds another file must not drop.
 _WITH_STATE = "hierarchy", "confidence"
@@ -77,8 +79,9 @@ class Place(NamedTuple):
         return printable((self.folder.relative_to(out) / self.name).as_posix())
 
 
-def suffixes_for(extras: list[str]) -> list[str]:
-    return [*ALWAYS_SAVED, *(EXTRA_SUFFIXES[extra] for extra in extras)]
+def suffixes_for(settings: Settings, extras: list[str]) -> list[str]:
+    grown = [GROWN] if settings.grow else []
+    return [*ALWAYS_SAVED, *grown, *(EXTRA_SUFFIXES[extra] for extra in extras)]
 
 
 def saved_extras(record: Record) -> list[str]:

@@ -175,6 +175,18 @@ def load_from(typing: Any, memory: Any, start: Any) -> Any:
 
 
 @intrinsic
+def splat_from(typing: Any, memory: Any, position: Any) -> Any:
+    """Return sixteen copies of one value in contiguous float32 memory."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = _row_pointer(context, builder, signature, values, ir.FloatType())
+        value = builder.load(builder.bitcast(place, ir.FloatType().as_pointer()))
+        return _as_lanes(context, builder, value, types.float32)
+
+    return _lanes(memory, position), generate
+
+
+@intrinsic
 def store(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
     """Write lanes where `load` finds them."""
 

@@ -25,12 +25,12 @@ from msseg.picture.windows import Shape, Window
 from msseg.pipeline.segmentation import Segmentation
 from msseg.results.folder import opened
 from msseg.runtime.tile_store import Arrays
-from msseg.writing import geopackage, polygons, tables
+from msseg.writing import geopackage, polygons, rings, tables
 from msseg.writing.placing import Placing, place_polygons
 from msseg.writing.units import ground_under
 
 MEASURED, OUTLINED = {"table", "geopackage"}, {"polygons", "geopackage"}
-TRACES = ("measures", "counted", "sides")
+TRACES = ("measures", "counted", "sides", "rings")
 
 Reader = Callable[[Window], np.ndarray]
 
@@ -51,6 +51,8 @@ def trace(
             used = _with_rim(picture.mask.__getitem__, window, shape, True)
             inner = used[:-2, 1:-1] & used[2:, 1:-1] & used[1:-1, :-2] & used[1:-1, 2:]
             measures[:, AT_MASK] = np.bincount(part.labels[~inner], minlength=len(numbers))[1:]
+        if part.grown is not None:
+            traces["rings"] = rings.measure_rings(part, layers, window)
         table = part.modemap.bandwidths[:, sorted(set(part.plan.twins()))]
         traces["counted"] = count_bandwidths(part.labels, numbers, part.modemap.rows, table)
     if OUTLINED.intersection(extras) or (traces and part.grouping.has_shapes):
@@ -87,6 +89,8 @@ def list_labels(found: Segmentation, traces: Arrays, extras: Sequence[str]) -> A
         listed["medians"] = median_bandwidths(traces["counted"])
         if found.grouping.has_shapes:
             listed["forms"] = measure_shapes(traces["sides"], shape_columns(listed["measures"]))
+        if "rings" in traces:
+            listed["rings"] = rings.rings_of(listed["measures"], traces["rings"])
     if "table" in extras:
         listed["rows"] = np.frombuffer(tables.encode_rows(_columns(found, listed)), np.uint8)
     if OUTLINED.intersection(extras):
@@ -118,4 +122,7 @@ def write_listing(
 
 
 def _columns(found: Segmentation, listed: Arrays) -> tables.Columns:
-    return tables.table_columns(found, listed["measures"], listed["medians"], listed.get("forms"))
+    columns = tables.table_columns(
+        found, listed["measures"], listed["medians"], listed.get("forms")
+    )
+    return columns | (tables.ring_columns(found, listed["rings"]) if "rings" in listed else {})

@@ -15,7 +15,7 @@ from msseg.results.record import Record, file_hash, make_record
 from msseg.results.state import encode_state
 from msseg.runtime.scheduler import Scheduler
 from msseg.runtime.threads import Threads
-from msseg.writing import drawing, listings, overview, tiffs
+from msseg.writing import drawing, listings, overview, rings, tiffs
 
 _DRAWINGS = {"boundaries": drawing.boundaries, "hierarchy": drawing.border_strength}
 
@@ -57,23 +57,18 @@ def _encode(found: Segmentation, extras: list[str], threads: Threads) -> Files:
     page = overview.draw_overview(
         found, lambda size: window_of(found, whole.centred(size, whole.shape))
     )
-    files = {
-        "overview.png": drawing.encode_png(page),
-        "labels.tif": tiffs.encode_striped(tiffs.label_map(found), found.metadata, threads),
-        "bandwidths.tif": tiffs.encode_striped(
-            tiffs.bandwidth_map(found).with_state(state()), found.metadata, threads
-        ),
-        "segmented.png": segmented(),
-    }
+    files = {"overview.png": drawing.encode_png(page)}
+    found = rings.with_grown(found, whole, found.labels.__getitem__)
+    for name, values in tiffs.maps_of(found, extras).items():
+        values = values.with_state(state()) if name == "bandwidths" else values
+        files[f"{name}.tif"] = tiffs.encode_striped(values, found.metadata, threads)
+    files["segmented.png"] = segmented()
     traces = listings.trace(found, whole, found.labels.__getitem__, extras)
     listed = listings.list_labels(found, traces, extras)
     for extra in extras:
         if extra in _DRAWINGS:
             files[EXTRA_SUFFIXES[extra]] = drawing.encode_png(_DRAWINGS[extra](found))
-        elif extra == "confidence":
-            values = tiffs.confidence_map(found)
-            files[EXTRA_SUFFIXES[extra]] = tiffs.encode_striped(values, found.metadata, threads)
-        else:
+        elif extra != "confidence":
             listings.write_listing(extra, file := io.BytesIO(), found, [listed])
             files[EXTRA_SUFFIXES[extra]] = file.getvalue()
     return files

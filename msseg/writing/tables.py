@@ -56,6 +56,17 @@ def table_columns(
     return columns
 
 
+def ring_columns(found: Segmentation, rings: np.ndarray) -> Columns:
+    """Return the area and the means of each object's ring, under the names of its own."""
+    with np.errstate(invalid="ignore"):  # an empty ring has no centroid
+        areas = shape_columns(rings)["area"]
+    columns = {"ring_area": areas}
+    for of_bands in _band_columns(found.need_picture("the table"), rings):
+        for name in (name for name in of_bands if name.startswith("mean_")):
+            columns.setdefault(f"ring_{name}", np.where(areas > 0, of_bands[name], np.nan))
+    return columns
+
+
 def _band_columns(picture: Picture, measures: np.ndarray) -> tuple[Columns, Columns, Columns]:
     """Return those under fixed names, those under the bands' own, and those that few files have."""
     bands, (means, deviations) = picture.layers.bands, channel_moments(measures)

@@ -1,8 +1,8 @@
-"""The maps of labels, bandwidths and confidence, as TIFF."""
+"""The maps of labels, grown labels, bandwidths and confidence, as TIFF."""
 
 import io
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import imagecodecs
@@ -75,9 +75,21 @@ def confidence_map(found: Segmentation) -> Map:
     return Map(found.modemap.rows, found.confidence(), twins, _float_tags(found, names))
 
 
-def maps_for(extras: Sequence[str]) -> dict[str, Callable[[Segmentation], Map]]:
-    maps = {"labels": label_map, "bandwidths": bandwidth_map}
-    return maps | ({"confidence": confidence_map} if "confidence" in extras else {})
+def grown_map(found: Segmentation) -> Map:
+    labels = label_map(found)
+    if found.grown is None:  # a glance at a tiled result, which only describes the file
+        return labels
+    numbers, rows = np.unique(found.grown, return_inverse=True)
+    table = numbers.astype(labels.table.dtype)[:, None]
+    return labels._replace(rows=rows.reshape(found.grown.shape), table=table)
+
+
+def maps_of(found: Segmentation, extras: Sequence[str]) -> dict[str, Map]:
+    """Return the maps to save, by the names of their files."""
+    maps = {"labels": label_map(found), "bandwidths": bandwidth_map(found)}
+    if found.plan.settings.grow:
+        maps["grown"] = grown_map(found)
+    return maps | ({"confidence": confidence_map(found)} if "confidence" in extras else {})
 
 
 def notices_of_maps(found: Segmentation, extras: Sequence[str]) -> tuple[str, ...]:

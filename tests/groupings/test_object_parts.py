@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import ndimage
-
-from msseg.groupings.objects import planes
 from msseg.groupings.objects.choosing import WORTH, choose
 from msseg.groupings.objects.splitting import climb_ladder
 from msseg.groupings.objects.trees import fitted_model
+from scipy import ndimage
+
+from msseg.groupings.objects import planes
 
 seeds, sides = st.integers(0, 2**32 - 1), st.integers(2, 40)
 

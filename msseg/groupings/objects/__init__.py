@@ -1,11 +1,10 @@
-"""Find objects on a background, such as nuclei, grains or coins.
+"""Find objects on a background, such as nuclei, particles or coins.
 
-1. `signal`: the picture becomes one plane on which objects are bright. `sighting` tells how.
-2. `cues`, `foreground`: fitted trees tell objects from ground, and weigh each pixel of an object by
-   how central it seems.
-3. `splitting`: mean shift clusters the positions of those pixels, at each bandwidth in turn.
-4. `choosing`: each clump is cut where its clusters look most like whole objects, so that every
-   object has a bandwidth of its own.
+1. `inputs`: the picture becomes one plane on which objects are bright. `sighting` tells which way
+   round, and how far to reduce it.
+2. `network`: each pixel is told if it lies in an object, where the centre is, and the radius.
+3. `gathering`: balloon mean shift groups the pixels, each with a bandwidth to suit its radius.
+4. `finding`: the groups that agree with what they were told are the objects.
 
 Every step looks only at a pixel's surroundings, so a tile with a margin finds the same objects.
 """

@@ -1,61 +1,69 @@
-"""From a signal to its objects."""
+"""Judge which groups of pixels are objects."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from msseg.groupings.objects.choosing import choose, describe
-from msseg.groupings.objects.cues import relief_of
-from msseg.groupings.objects.foreground import centrality, find_foreground, sketch_foreground
-from msseg.groupings.objects.planes import blur, doubled
-from msseg.groupings.objects.signal import Signal
-from msseg.groupings.objects.splitting import climb_ladder
-from msseg.groupings.objects.trees import Model
-from msseg.labels.maps import first_places, relabel
-from msseg.runtime.threads import Threads
+from msseg.groupings.objects.gathering import gather
+from msseg.groupings.objects.network import Fields
+from msseg.labels.maps import look_up
+from msseg.labels.pieces import connected_pieces, contacts
+from msseg.runtime.indexing import count_pairs
 
-_SURE = 0.5  # log odds
+LIKELY = 0.42  # the least chance of an object
+_LEAST_AREA = 5
+_SIZE_TOLERANCE = 0.5  # of the logarithm of a radius
+_NESTLED = 0.5  # of a scrap's border, with the object that takes it
 
 
 class Found(NamedTuple):
-    """The tables have a row for each label from 1."""
+    """Connected pieces of the foreground. All but the maps have a row for each label from 0."""
 
-    labels: np.ndarray  # in reading order, and 0 on the ground
-    modes: np.ndarray  # x and y
-    rungs: np.ndarray  # which of the bandwidths was chosen
+    labels: np.ndarray
+    odds: np.ndarray
+    modes: np.ndarray  # along each axis
+    bandwidths: np.ndarray
+    radii: np.ndarray  # of a disc of the same area
     chances: np.ndarray  # of being one whole object
-    odds: np.ndarray  # (H, W), positive in the foreground, of which some may be no object
 
 
-def find_objects(
-    signal: Signal, bandwidths: Sequence[float], model: Model, threads: Threads
-) -> Found:
-    relief = relief_of(signal.plane, signal.stained)
-    sketch = sketch_foreground(relief, signal.used, model.sketch, threads)
-    found = find_foreground(relief, signal.used, sketch, model.inside, threads)
-    weights = centrality(relief, found, model.central, threads)
-    ladder = climb_ladder(found.clumps, weights, bandwidths)
-    ids, cues, plain = describe(ladder, relief, found, weights)
-    chances = 1 / (1 + np.exp(-model.whole.predict(cues)))
-    chosen = choose(ids, chances, plain)
-    labels = relabel(ladder.basins, chosen)
-    basins = ladder.basins.ravel()[first_places(labels)]
-    # An object is the same over a run of bandwidths, and is given the middle one.
-    run = ids[:, basins] == chosen[basins]
-    rungs = run.argmax(axis=0) + (run.sum(axis=0) - 1) // 2
-    modes, odds = ladder.modes[rungs, basins], found.shape.odds[0].copy()
-    return Found(labels, modes, rungs, chances[chosen[basins]], odds)
+def find_objects(fields: Fields, bandwidths: np.ndarray) -> Found:
+    """A piece is likely if its pixels trust their offsets, and it has the size that they expect."""
+    inside = np.flatnonzero(fields.odds > 0)
+    clusters, modes, widths = gather(fields, inside, bandwidths)
+    labels = connected_pieces(clusters)
+    owners = labels.ravel()[inside]
+    areas = np.bincount(owners, minlength=1)
+    of_cluster = np.zeros(len(areas), np.int32)
+    of_cluster[owners] = clusters.ravel()[inside]
+    trust = 0.5 + 0.5 * np.tanh(fields.trust.ravel()[inside] / 2)
+    trust, expected = (
+        np.bincount(owners, each, len(areas)) / areas.clip(1)
+        for each in (trust, fields.log_radii.ravel()[inside])
+    )
+    radii = np.sqrt(areas.clip(1) / np.pi)
+    misfit = (np.log(radii) - expected) / _SIZE_TOLERANCE
+    chances = trust * np.exp(-(misfit**2) / 2) * (areas >= _LEAST_AREA)
+    return Found(labels, fields.odds, modes[of_cluster], widths[of_cluster], radii, chances)
 
 
-def at_full_size(found: Found, factor: int) -> np.ndarray:
-    """Return the labels enlarged, with smooth outlines."""
-    labels = found.labels
-    odds = np.where(labels > 0, found.odds.clip(_SURE), found.odds.clip(max=-_SURE))
-    for _ in range(factor.bit_length() - 1):
-        padded = np.pad(labels, 1)
-        for side in (padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]):
-            labels = np.where(labels > 0, labels, side)
-        odds = blur(doubled(odds), 1)
-        labels = doubled(labels) * (odds > 0)
-    return labels
+def mended(found: Found) -> np.ndarray:
+    """Return the labels, with each hole and each scrap that nestles in an object given to it."""
+    pieces = connected_pieces(found.labels + 1)
+    owners = np.zeros(pieces.max() + 1, np.int32)
+    owners[pieces] = found.labels
+    sides = pieces.ravel()[contacts(pieces)].T
+    (scraps, hosts), lengths = (
+        (pairs := count_pairs(sides.ravel(), sides[::-1].ravel()))[0].T,
+        pairs[1],
+    )
+    borders = np.bincount(scraps, lengths, len(owners))
+    for axis in range(pieces.ndim):  # the picture's edge is a border too
+        borders += np.bincount(pieces.take([0, -1], axis).ravel(), minlength=len(owners))
+    is_object, areas = found.chances[owners] > LIKELY, np.bincount(pieces.ravel())
+    nestles = np.where(
+        owners[scraps], lengths > _NESTLED * borders[scraps], lengths == borders[scraps]
+    )
+    taken = nestles & is_object[hosts] & ~is_object[scraps] & (areas[scraps] < areas[hosts])
+    owners[scraps[taken]] = owners[hosts[taken]]
+    return look_up(owners, pieces)

@@ -1,15 +1,24 @@
 """`--objects`: a label for each object, on a background of 0."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from msseg.groupings.objects.choosing import WORTH
-from msseg.groupings.objects.finding import at_full_size, find_objects
-from msseg.groupings.objects.sighting import BANDWIDTHS, Sighting, pooled, sight
-from msseg.groupings.objects.signal import signal_of
-from msseg.groupings.objects.trees import fitted_model
+from msseg.groupings.objects.enlarging import enlarged
+from msseg.groupings.objects.finding import LIKELY, Found, find_objects, mended
+from msseg.groupings.objects.inputs import plain_stretch, signal_of
+from msseg.groupings.objects.network import predict
+from msseg.groupings.objects.sighting import (
+    BANDWIDTHS,
+    REDUCTIONS,
+    Look,
+    Lookout,
+    Sighting,
+    pooled,
+    reduction_for,
+)
 from msseg.labels.maps import first_places, level_sums, look_up
 from msseg.labels.pieces import connected_pieces
 from msseg.method.selection import Domain
@@ -18,11 +27,9 @@ from msseg.options.features import X, Y
 from msseg.options.norms import settle_norms, working_norm
 from msseg.options.plan import Plan, in_pixels
 from msseg.options.settings import POLARITIES, Settings
-from msseg.options.stretch import shared_range
-from msseg.picture.normalization import Normalization
-from msseg.picture.ranges import widened
+from msseg.options.sizes import length_in_pixels
+from msseg.picture.ground import pixel_sides
 from msseg.picture.samples import Picture
-from msseg.picture.statistics import Statistics
 from msseg.picture.windows import Shape
 from msseg.pipeline.grouping import Grouping
 from msseg.pipeline.modemap import GROUND, UNCLEAR, ModeMap
@@ -31,12 +38,12 @@ from msseg.pipeline.run import Run
 from msseg.pipeline.segmentation import Segmentation
 from msseg.runtime.threads import Threads
 
-_REDUCTIONS = (1, 2, 4, 8, 16)
-_TOO_DOUBTFUL = 0.4
+_TOO_DOUBTFUL = 0.45  # one less the mean chance of the foreground's pixels
 _TYPICAL_SIDE = 3  # middle bandwidths
-_PER_PIXEL = 240  # peak bytes, as measured
-# In reduced pixels. The margin keeps the lattice that the widest climbs weigh in its place.
-_REACH, _MARGIN = 64, 160
+_OFF_THE_HINT = 5  # times wider or narrower, beyond which an object is left out
+_PER_PIXEL, _PER_REDUCED_PIXEL = 50, 190  # peak bytes, as measured
+# In reduced pixels. The margin holds an object's far end, and all that the network sees there.
+_REACH, _MARGIN = 64, 256
 
 
 class Objects(Grouping):
@@ -46,25 +53,36 @@ class Objects(Grouping):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.background = 255 * (settings.objects == "dark")
+        self._seen: dict[Look, Found] = {}  # by `observe`, so that it need not be found again
 
-    def observe(self, picture: Picture) -> Sighting:
+    def observe(self, picture: Picture, threads: Threads) -> Sighting:
         """Look for whatever the settings leave open."""
-        settings, given = self.settings, self._bandwidths(picture.shape)
+        settings, factor = self.settings, self._reduction(picture.shape)
         polarities = POLARITIES if settings.objects == "auto" else [str(settings.objects)]
-        factors = [_reduction(given)] if given else _REDUCTIONS
-        if len(polarities) == len(factors) == 1:
-            return Sighting(polarities[0], factors[0], 1)
+        if factor and len(polarities) == 1:
+            return Sighting(polarities[0], 0, 1, 1)
         norm = working_norm(settle_norms(settings, picture, plain_stretch), len(picture.bands))
-        return sight(picture.on(norm), polarities, factors)
+        lookout = Lookout(picture.on(norm), threads)
+        self._seen = {} if self._bandwidths(picture.shape) else lookout.seen
+        return lookout.sight(polarities, factor)
 
     def informed_by(self, observations: Sequence[Sighting]) -> "Objects":
-        (polarity, factor, _), bandwidths = pooled(observations), self.settings.bandwidths
+        (polarity, radius, *_), bandwidths = pooled(observations), self.settings.bandwidths
         if not parse_bandwidths(bandwidths)[-1].values:
+            factor = reduction_for(self._hinted_radius() or radius)
             bandwidths = spell([factor * each for each in BANDWIDTHS])
         return Objects(dataclasses.replace(self.settings, objects=polarity, bandwidths=bandwidths))
 
+    def following(self, plan: Plan, whole: bool) -> "Objects":
+        planned = Objects(plan.settings)
+        planned._seen = self._seen if whole else {}
+        return planned
+
     def plan(self, picture: Picture) -> Plan:
         values = self._bandwidths(picture.shape)
+        if self.settings.grow:  # so that a length which cannot be used is refused before the work
+            sides = pixel_sides(picture.pixel_size, picture.georeference, picture.shape)
+            length_in_pixels("grow", self.settings.grow, sides)
         settled = settle_norms(self.settings, picture, plain_stretch)
         settled = dataclasses.replace(
             settled, bandwidths=spell(values), domains="xy", color_space="rgb"
@@ -72,9 +90,19 @@ class Objects(Grouping):
         return Plan(settled, ["x", "y"], [Domain([X, Y], np.column_stack([values, values]))])
 
     def find_modes(self, run: Run, threads: Threads) -> ModeMap:
-        modemap = _map_objects(run.plan, run.picture, threads)
+        shape, polarity = run.picture.shape, str(self.settings.objects)
+        bandwidths = run.plan.domains[0].scales[:, 0]
+        factor = _reduction_under(bandwidths.tolist())
+        if not (found := self._seen.get((polarity, factor))):
+            fields = predict(signal_of(run.picture, polarity, factor), threads)
+            found = find_objects(fields, bandwidths / factor)
+        labels = enlarged(mended(found), found.odds, (factor,) * len(shape), shape)
+        if factor > 1:
+            labels = _largest_pieces(
+                labels if run.picture.mask is None else labels * run.picture.mask
+            )
         run.listener.report_share(1, 1)
-        return modemap
+        return self._as_modes(found, labels, factor, run.picture.mask)
 
     def label(self, found: Segmentation, threads: Threads) -> Segmentation:
         sums = level_sums(found.labels, found.need_picture("colouring").on(found.display.norm))
@@ -83,7 +111,7 @@ class Objects(Grouping):
     def notices(self, tally: Tally, picture: Picture) -> Iterator[str]:
         kind, least = self.settings.objects, self.settings.min_size
         other = "dark" if kind == "bright" else "bright"
-        remedy = f"try --objects {other}, other --bands, or --regions auto"
+        remedy = f"try --objects {other}, a --mean-size, other --bands, or --regions auto"
         if not tally.labels:
             if least:
                 yield f"has no {kind} objects of {least} pixels or more"
@@ -91,10 +119,10 @@ class Objects(Grouping):
                 yield f"has no {kind} objects, though it has contrast; {remedy}"
             else:
                 yield "has no objects: it looks like an empty field"
-        elif (share := tally.doubtful / tally.pixels) > _TOO_DOUBTFUL:
+        elif tally.doubtful > _TOO_DOUBTFUL * tally.pixels:
             yield (
-                f"{share:.0%} of what is {kind} does not look like separate objects, so"
-                f" check the overview; or {remedy}"
+                f"much of what is {kind} does not look like separate objects, so check the"
+                f" overview; or {remedy}"
             )
 
     def typical_side(self, found: Segmentation) -> float:
@@ -103,10 +131,10 @@ class Objects(Grouping):
         return min(found.whole.typical_side, _TYPICAL_SIDE * middle)
 
     def memory(self, shape: Shape, bands: int, pixels: int) -> float:
-        return _PER_PIXEL
+        return _PER_PIXEL + _PER_REDUCED_PIXEL / (self._reduction(shape) or 1) ** 2
 
     def margins(self, shape: Shape) -> tuple[int, int, int]:
-        factor = _reduction(self._bandwidths(shape) or [1])
+        factor = self._reduction(shape) or 1
         return _MARGIN * factor, _REACH * factor, _REACH * factor
 
     def step_costs(self, shape: Shape) -> dict[str, float]:
@@ -116,46 +144,44 @@ class Objects(Grouping):
         """Return the one list that objects have; none if it is left to msseg."""
         return in_pixels(parse_bandwidths(self.settings.bandwidths)[-1], shape)
 
+    def _hinted_radius(self) -> float:
+        return math.sqrt((self.settings.mean_size or 0) / math.pi)
 
-def plain_stretch(statistics: Statistics, colour: bool) -> Normalization:
-    """Return the stretch for objects, which must not be taken for clouds."""
-    ends, noises = zip(
-        *((spread.usual, spread.noise) for spread in statistics.spreads), strict=True
-    )
-    own = Normalization(tuple(map(widened, ends, noises)), soft=True)
-    return (colour and shared_range(list(ends), list(noises))) or own
+    def _reduction(self, shape: Shape) -> int | None:
+        """Return how far the picture is reduced, if the settings tell."""
+        if bandwidths := self._bandwidths(shape):
+            return _reduction_under(bandwidths)
+        return reduction_for(self._hinted_radius()) if self.settings.mean_size else None
+
+    def _as_modes(
+        self, found: Found, labels: np.ndarray, factor: int, mask: np.ndarray | None
+    ) -> ModeMap:
+        """Give each object a row. What is unlikely is unclear, and what is not asked for is ground."""
+        areas = np.bincount(labels.ravel(), minlength=len(found.chances))
+        wanted = areas >= (self.settings.min_size or 1)
+        if hint := self.settings.mean_size:
+            wanted &= (areas > hint / _OFF_THE_HINT**2) & (areas < hint * _OFF_THE_HINT**2)
+        wanted[0] = False
+        kept = wanted & (found.chances > LIKELY)
+        table = np.where(kept, UNCLEAR + kept.cumsum(), np.where(wanted, UNCLEAR, GROUND))
+        rows = look_up(table.astype(np.int32), labels)
+        blank = np.full((UNCLEAR + 1, labels.ndim), np.nan)
+        modes = (found.modes[kept, ::-1] + 0.5) * factor - 0.5
+        bandwidths = factor * found.bandwidths[kept, None].repeat(labels.ndim, axis=1)
+        return ModeMap(
+            rows if mask is None else rows * mask,
+            np.concatenate([blank, modes], dtype=np.float32),
+            np.concatenate([blank, bandwidths], dtype=np.float32),
+            np.empty((len(blank) + len(modes), 0), np.float32),
+            np.arange(-UNCLEAR, len(modes) + 1, dtype=np.int32).clip(0),
+            np.append(np.arange(UNCLEAR + 1) == UNCLEAR, 1 - found.chances[kept]),
+        )
 
 
-def _reduction(bandwidths: Sequence[float]) -> int:
+def _reduction_under(bandwidths: Sequence[float]) -> int:
     """Return how far to reduce a picture whose objects these bandwidths suit."""
     ratio = np.median(bandwidths) / np.median(BANDWIDTHS)
-    return max(factor for factor in _REDUCTIONS if factor <= max(ratio, 1))
-
-
-def _map_objects(plan: Plan, picture: Picture, threads: Threads) -> ModeMap:
-    settings, bandwidths = plan.settings, plan.domains[0].scales
-    factor, (height, width) = _reduction(bandwidths[:, 0].tolist()), picture.shape
-    signal = signal_of(picture, str(settings.objects), factor)
-    found = find_objects(signal, bandwidths[:, 0] / factor, fitted_model(), threads)
-    labels = at_full_size(found, factor)[:height, :width]
-    labels = _largest_pieces(labels if picture.mask is None else labels * picture.mask)
-    kept = np.bincount(labels.ravel(), minlength=len(found.modes) + 1) >= (settings.min_size or 1)
-    table = np.where(kept, UNCLEAR + np.arange(len(kept), dtype=np.int32), GROUND)
-    table[0] = GROUND
-    rows = look_up(table, labels)
-    unclear = ((found.odds > 0) & (found.labels == 0)).repeat(factor, 0).repeat(factor, 1)
-    rows[unclear[:height, :width] & (labels == 0)] = UNCLEAR
-    if picture.mask is not None:
-        rows *= picture.mask
-    blank = np.full((UNCLEAR + 1, 2), np.nan)
-    return ModeMap(
-        rows,
-        np.concatenate([blank, (found.modes + 0.5) * factor - 0.5], dtype=np.float32),
-        np.concatenate([blank, bandwidths[found.rungs]], dtype=np.float32),
-        np.empty((UNCLEAR + len(kept), 0), np.float32),
-        np.arange(-UNCLEAR, len(kept), dtype=np.int32).clip(0),
-        np.append(np.arange(UNCLEAR + 1) == UNCLEAR, found.chances < WORTH),
-    )
+    return max(factor for factor in REDUCTIONS if factor <= max(ratio, 1))
 
 
 def _largest_pieces(labels: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.tiles.running import Tiled
 from msseg.results.state import pack
 from msseg.runtime.tile_store import Arrays
-from msseg.writing import listings, tiffs
+from msseg.writing import listings, rings, tiffs
 from msseg.writing.drawing import Pen, input_colours
 from msseg.writing.tiled.rasters import encode_blocks
 
@@ -42,8 +42,9 @@ class Encoder(NamedTuple):
         run, tile = self.tiled.run, self.tiled.tile(index)
         window = run.layout.grid.window(index)
         arrays = {"state": np.frombuffer(pack(as_arrays(tile)), np.uint8)}
-        for name, values_of in tiffs.maps_for(self.extras).items():
-            arrays |= encode_blocks(name, values_of(tile), run.layout.grid)
+        tile = rings.with_grown(tile, window, self.tiled.labels)
+        for name, values in tiffs.maps_of(tile, self.extras).items():
+            arrays |= encode_blocks(name, values, run.layout.grid)
         if (part := self.glance.meet(window)).size:
             arrays["glance"] = np.frombuffer(
                 pack(as_arrays(assemble(part, [(window, tile)]))), "u1"
@@ -52,11 +53,12 @@ class Encoder(NamedTuple):
             arrays["segmented"] = tile.image(part.within(window))
         if "boundaries" in self.extras and (part := self.outlined.meet(window)).size:
             arrays["boundaries"] = self._boundaries(part)
+        held = tile.whole_numbers() if tile.grown is None else np.union1d(0, tile.grown)
         # With no label at all, the first tile's empty traces give the files their columns.
-        if len(tile.whole_numbers()) > 1 or index == self.tiled.whole.labels == 0:
+        if len(held) > 1 or index == self.tiled.whole.labels == 0:
             tile = dataclasses.replace(tile, picture=run.picture)
             arrays |= listings.trace(tile, window, self.tiled.labels, self.extras)
-        return arrays | {"batches": np.unique((tile.whole_numbers()[1:] - 1) // self.batch_length)}
+        return arrays | {"batches": np.unique((held[1:] - 1) // self.batch_length)}
 
     def list_batch(self, found: Segmentation, batch: int, tiles: Sequence[int]) -> Arrays:
         """`tiles` are those that hold any of the batch's labels."""

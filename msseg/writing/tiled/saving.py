@@ -138,8 +138,8 @@ def _pictures(encoder: Encoder, found: Segmentation, picture: Picture) -> dict[s
     writers = {"segmented.png": png(lambda: _pasted(encoder, "segmented", encoder.segmented))}
     if "boundaries" in encoder.extras:
         writers["boundaries.png"] = png(lambda: _pasted(encoder, "boundaries", encoder.outlined))
-    for name in tiffs.maps_for(encoder.extras):
-        writers[f"{name}.tif"] = functools.partial(_write_map, encoder, found, name)
+    for name, values in tiffs.maps_of(found, encoder.extras).items():
+        writers[f"{name}.tif"] = functools.partial(_write_map, encoder, found, name, values)
     return writers | {"overview.png": png(lambda: overview.draw_overview(found, close_up))}
 
 
@@ -152,8 +152,10 @@ def _pasted(encoder: Encoder, name: str, window: Window) -> np.ndarray:
     return canvas
 
 
-def _write_map(encoder: Encoder, found: Segmentation, name: str, path: Path) -> None:
-    run, values = encoder.tiled.run, tiffs.maps_for(encoder.extras)[name](found)
+def _write_map(
+    encoder: Encoder, found: Segmentation, name: str, values: tiffs.Map, path: Path
+) -> None:
+    run = encoder.tiled.run
     if holds_state := name == "bandwidths":
         values = values.with_state(encode_state(_first_pixel(found)))
     with path.open("wb") as file:

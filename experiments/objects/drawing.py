@@ -1,0 +1,124 @@
+"""Drawn fields of objects, which show the network what the outlined pictures do not."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from experiments.objects.examples import Example, stretched
+from experiments.objects.shapes import MIXTURES, lay_out
+
+SIDE = 192
+
+
+def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
+    return low * (high / low) ** random.random()
+
+
+def waves(
+    random: np.random.Generator, length: float | tuple[float, float], shape: tuple = (SIDE, SIDE)
+) -> np.ndarray:
+    """Return smooth noise whose standard deviation is 1."""
+    values = random.standard_normal(shape, np.float32)
+    if length:
+        values = fft.irfft2(ndimage.fourier_gaussian(fft.rfft2(values), length, shape[1]), shape)
+    return (values - values.mean()) / (values.std() + 1e-9)
+
+
+def draw_field(random: np.random.Generator) -> Example:
+    """Draw cells, particles or colonies, bright on some ground."""
+    radius, allowed = log_uniform(random, 2.5, 28), np.ones((SIDE, SIDE), bool)
+    if in_dish := random.random() < 0.12:
+        radius, dish = log_uniform(random, 1.8, 8), random.uniform(0.35, 0.55) * SIDE
+        outward = np.hypot(*(np.indices(allowed.shape) - random.normal(SIDE / 2, 4, (2, 1, 1))))
+        allowed = outward < dish - 2
+    cover = random.choice([0.01, 0.04, 0.1, 0.2] if in_dish else [0.02, 0.1, 0.2, 0.35, 0.55, 0.9])
+    kinds = MIXTURES[random.integers(len(MIXTURES))]
+    labels, depths = lay_out(random, allowed, kinds, radius, cover)
+    dimmest = random.choice([0.9, 0.9, 0.6, 0.6, 0.3, 0.1, 0.04])
+    plane, has_dark_objects = _painted(random, labels, depths, radius, dimmest)
+    if random.random() < 0.2:  # cytoplasm, or light from out of focus
+        glow = ndimage.gaussian_filter(plane, radius * random.uniform(0.3, 1.2))
+        plane += random.uniform(0.1, 0.7) * glow * (1 + 0.2 * waves(random, radius / 3))
+    if random.random() < 0.45:
+        plane += dimmest * random.uniform(0.02, 0.16) * mottle(random)
+    if random.random() < 0.1:  # scratches and filaments
+        plane += dimmest * random.uniform(-0.4, 0.4) * lines(random, random.uniform(10, 40))
+    if random.random() < 0.12 and cover < 0.5:  # dark objects, which are not asked for
+        dark = lay_out(random, labels == 0, kinds, log_uniform(random, 2.5, 20), 0.1)[0] > 0
+        plane, has_dark_objects = plane - random.uniform(0.2, 1.2) * dark, True
+    if in_dish:
+        plane += random.uniform(-1.5, 2) * (outward > dish)
+        wall = np.abs(outward - dish - 2) < random.uniform(0.5, 3)
+        plane += random.choice([0, 0, -0.5, 0.5, 1]) * wall
+    plane = ndimage.gaussian_filter(plane, min(random.choice([0, 0.5, 0.8, 1.2, 2]), radius / 3))
+    grain = waves(random, random.choice([0, 0, 0, 0.6, 1]))
+    noise = dimmest * log_uniform(random, 0.004, min(0.8, 0.07 * radius)) * (random.random() > 0.1)
+    plane += noise * grain * np.sqrt(1 + plane.clip(0) * random.choice([0, 1]))
+    return Example(stretched(plane), labels, has_dark_objects)
+
+
+def draw_ground(random: np.random.Generator) -> Example:
+    """Draw a field with nothing in it."""
+    plane = waves(random, random.choice([0, 0, 0, 0.6, 1]))
+    if random.random() < 0.5:
+        plane += random.uniform(0, 1.6) * waves(random, log_uniform(random, 1.5, 24))
+    else:
+        plane += log_uniform(random, 0.2, 10) * mottle(random)
+    if random.random() < 0.3:
+        plane += log_uniform(random, 1, 30) * waves(random, random.uniform(25, 60))
+    if random.random() < 0.15:
+        plane += random.normal(0, 5) * lines(random, random.uniform(10, 40))
+    return Example(stretched(plane), np.zeros(plane.shape, np.int32))
+
+
+def _painted(
+    random: np.random.Generator,
+    labels: np.ndarray,
+    depths: np.ndarray,
+    radius: float,
+    dimmest: float,
+) -> tuple[np.ndarray, bool]:
+    """Return the objects on black, and whether they are hollow."""
+    count, hollow = labels.max() + 1, False
+    dome = np.sqrt(depths * (2 - depths))
+    plane = np.ones(labels.shape)
+    look = random.choice(["flat", "dome", "rim", "ring", "lit"], p=[0.42, 0.22, 0.12, 0.12, 0.12])
+    if look == "dome":
+        plane += random.uniform(0.3, 1) * (dome ** random.uniform(1, 3) - 1)
+    elif look == "rim":
+        plane -= random.uniform(0.2, 0.7) * dome
+    elif look == "ring" and radius > 5:
+        inner = within_rim(labels, random.uniform(1, 0.3 * radius))
+        plane, hollow = plane - min(random.uniform(0.6, 1.15), 1) * inner, True
+    elif look == "lit":
+        slope = np.gradient(ndimage.gaussian_filter(dome, 1), axis=0)
+        plane = 0.4 + 0.6 * dome + random.uniform(0.1, 0.5) * np.tanh(radius * slope)
+    if random.random() < 0.55:  # chromatin
+        texture = waves(random, random.uniform(0.5, 1.2)) + waves(
+            random, radius / random.uniform(4, 10)
+        )
+        plane *= (1 + log_uniform(random, 0.04, 0.35) * texture).clip(0.05)
+    if random.random() < 0.25 and radius > 6:  # nucleoli and foci
+        spots = waves(random, radius / random.uniform(5, 12)) > random.uniform(1.2, 2)
+        plane *= 1 + random.uniform(-0.8, 2) * spots * (depths > 0.2)
+    # Flat objects in a crowd can only be told apart by a seam.
+    if random.random() < (0.9 if np.mean(labels > 0) > 0.45 else 0.3):
+        seams = ndimage.maximum_filter(labels, 2) != ndimage.minimum_filter(labels, 2)
+        plane *= 1 - random.uniform(0.2, 0.9) * seams
+    return plane * dimmest ** random.random(count)[labels] * (labels > 0), hollow
+
+
+def within_rim(labels: np.ndarray, width: float) -> np.ndarray:
+    plain = ndimage.maximum_filter(labels, 3) == ndimage.minimum_filter(labels, 3)
+    return (ndimage.distance_transform_edt(plain) + 1 - width).clip(0, 1)
+
+
+def mottle(random: np.random.Generator) -> np.ndarray:
+    steepness, finest = random.uniform(0, 1), random.integers(3)
+    total = sum(waves(random, 2**k) * 2 ** (k * steepness) for k in range(finest, 6))
+    return total / total.std()
+
+
+def lines(random: np.random.Generator, spacing: float) -> np.ndarray:
+    """Return winding lines that fade in and out."""
+    ridges = np.exp(-((waves(random, spacing) * spacing / random.uniform(0.7, 2)) ** 2))
+    return ridges * (0.5 + waves(random, spacing)).clip(0, 1)

@@ -1,0 +1,71 @@
+"""Pictures with outlined objects, as the network is fitted on them and scored."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tifffile
+from PIL import Image
+from scipy import ndimage
+
+from msseg.groupings.objects.inputs import plain_stretch, signal_of
+from msseg.picture.bands import Layers, plain_bands
+from msseg.picture.samples import picture_from_layers
+
+_SLICE_DEPTH = 2.3  # of the stacks, in pixels
+
+
+class Example(NamedTuple):
+    plane: np.ndarray  # on which the objects are bright
+    labels: np.ndarray
+    has_dark_objects: bool = False  # so that its negative is no example of an empty field
+
+
+def read_split(folders: list[Path], split: str) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield the name, values and labels of each picture or stack. A name starts with its kind."""
+    for folder in folders:
+        if not (paths := sorted((folder / split / "images").glob("*.*"))):
+            raise SystemExit(f"{folder / split / 'images'}: holds no pictures")
+        for path in paths:
+            labels = _read(next((folder / split / "labels").glob(f"{path.stem}.*")))
+            yield path.stem, _read(path), labels.astype(np.int32)
+
+
+def kind_of(name: str) -> str:
+    return name.split("-")[0]
+
+
+def examples_of(image: np.ndarray, labels: np.ndarray) -> Iterator[Example]:
+    if labels.ndim == 3:
+        yield from _sections(image, labels)
+        return
+    plane, inside = stretched(image), labels > 0
+    around = ndimage.binary_dilation(inside, iterations=10) & ~inside
+    is_dark = plane[inside].mean() < plane[around].mean()
+    yield Example(stretched(image, "dark") if is_dark else plane, labels)
+
+
+def stretched(image: np.ndarray, polarity: str = "bright") -> np.ndarray:
+    """Return the plane that msseg makes of a picture."""
+    samples = np.atleast_3d(image)
+    bands = plain_bands(samples.shape[2])
+    picture = picture_from_layers(Layers(samples, bands, ()), range(len(bands)), None)
+    return signal_of(
+        picture.on(plain_stretch(picture.statistics(), picture.is_colour)), polarity
+    ).sums
+
+
+def _read(path: Path) -> np.ndarray:
+    return tifffile.imread(path) if path.suffix == ".tif" else np.array(Image.open(path))
+
+
+def _sections(stack: np.ndarray, labels: np.ndarray) -> Iterator[Example]:
+    """Cut a stack of cubic voxels in all three directions."""
+    stack = stretched(np.vstack(stack)).reshape(stack.shape)
+    stack = ndimage.zoom(stack, (_SLICE_DEPTH, 1, 1), order=1)
+    labels = ndimage.zoom(labels, (_SLICE_DEPTH, 1, 1), order=0)
+    for axis in range(3):
+        for index in range(0, labels.shape[axis], 3):
+            if (section := labels.take(index, axis)).any():
+                yield Example(stack.take(index, axis), section)

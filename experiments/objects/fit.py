@@ -1,0 +1,98 @@
+"""Fit the network of `--objects` from a seed, on the `train` split and on drawn fields."""
+
+import argparse
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from experiments.objects.batches import Pyramid, draw_batch
+from experiments.objects.drawing import draw_field, draw_ground
+from experiments.objects.examples import examples_of, kind_of, read_split
+from experiments.objects.model import Muon, UNet, losses
+from experiments.objects.sections import draw_section, set_in_section
+from msseg.groupings.objects.network import WEIGHTS
+
+# How often each kind is shown.
+_OUTLINED = {"fluorescent": 0.19, "stained": 0.07, "particles": 0.35, "embryo": 0.04}
+_DRAWN = {"field": 0.2, "section": 0.07, "nuclei in a section": 0.05, "ground": 0.03}
+_WARM_UP, _CHECKPOINT = 100, 500  # steps
+
+
+class Batches(torch.utils.data.Dataset):
+    """The batch of each step, which depends on the seed and the step alone."""
+
+    def __init__(self, folders: list[Path], seed: int, steps: int) -> None:
+        outlined = defaultdict(list)
+        for name, image, labels in read_split(folders, "train"):
+            outlined[kind_of(name)] += examples_of(image, labels)
+        if set(outlined) != set(_OUTLINED):
+            raise SystemExit(f"the folders must hold these kinds: {', '.join(_OUTLINED)}")
+        self.seed, random = seed, np.random.default_rng(seed)
+        self.kinds = [[Pyramid(each, False) for each in outlined[kind]] for kind in _OUTLINED]
+        nuclei = 3 * outlined["stained"] + outlined["fluorescent"]
+        painters = (
+            draw_field,
+            draw_section,
+            lambda random: set_in_section(random, nuclei[random.integers(len(nuclei))]),
+            draw_ground,
+        )
+        for draw, share in zip(painters, _DRAWN.values(), strict=True):
+            count = round(share * steps / 3) + 1
+            self.kinds.append([Pyramid(draw(random), True) for _ in range(count)])
+
+    def __getitem__(self, step: int) -> tuple[np.ndarray, np.ndarray]:
+        shares = [*_OUTLINED.values(), *_DRAWN.values()]
+        return draw_batch(np.random.default_rng([self.seed, step]), self.kinds, shares)
+
+
+def fit(batches: Batches, steps: int, checkpoint: Path, weights: Path) -> None:
+    torch.manual_seed(batches.seed)
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    network = UNet().to(memory_format=torch.channels_last)
+    kernels = [each for each in network.parameters() if each.shape[2:] == (3, 3)]
+    others = [each for each in network.parameters() if each.shape[2:] != (3, 3)]
+    optimisers = Muon(kernels, 0.012, 0.03), torch.optim.AdamW(others, 0.004, weight_decay=0.01)
+    rates, parts, done = [each.defaults["lr"] for each in optimisers], [network, *optimisers], 0
+    if checkpoint.exists():
+        done, *states = torch.load(checkpoint)
+        for part, state in zip(parts, states, strict=True):
+            part.load_state_dict(state)
+    loader = torch.utils.data.DataLoader(batches, None, sampler=range(done, steps), num_workers=1)
+    recent, start = [], time.monotonic()
+    for step, (inputs, targets) in enumerate(loader, done + 1):
+        parted = losses(network(inputs.contiguous(memory_format=torch.channels_last)), targets)
+        network.zero_grad()
+        parted.sum().backward()
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1)
+        for optimiser, rate in zip(optimisers, rates, strict=True):
+            optimiser.param_groups[0]["lr"] = rate * min(step / _WARM_UP, 1.005 - step / steps)
+            optimiser.step()
+        recent.append(parted.detach().numpy())
+        if step % _CHECKPOINT == 0 or step == steps:
+            torch.save([step, *(part.state_dict() for part in parts)], checkpoint)
+            np.savez_compressed(weights, **network.eval().arrays())
+            network.train()
+            minutes = (time.monotonic() - start) / 60
+            print(f"step {step}, {minutes:.1f} min: {np.mean(recent, 0).round(4)}", flush=True)
+            recent.clear()
+    checkpoint.unlink()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", type=Path, nargs="+", help="hold train/images and train/labels")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--steps", type=int, default=25_000)
+    parser.add_argument("--weights", type=Path, default=WEIGHTS)
+    options = parser.parse_args()
+    batches = Batches(options.folders, options.seed, options.steps)
+    checkpoint = Path(f"fit-objects-{options.seed}-{options.steps}.checkpoint")
+    fit(batches, options.steps, checkpoint, options.weights)
+
+
+if __name__ == "__main__":
+    main()
