@@ -44,8 +44,14 @@ quality: $(VENV)/.bench
 fit: $(VENV)/.bench
 	$(BIN)/python -m experiments.fit_regions "$${BSDS:?give BSDS=folder}"
 
-nuclei fit-objects: $(VENV)/.bench
-	$(BIN)/python -m experiments.$(subst -,_,$@) "$${NUCLEI:?give NUCLEI=folder}"
+# NUCLEI holds one or more folders, with spaces between them.
+nuclei: $(VENV)/.bench
+	$(BIN)/python -m experiments.objects.score $${NUCLEI:?give NUCLEI=folders}
+
+# The allocator would hand its large buffers back after each step, which costs a fifth of the time.
+fit-objects: $(VENV)/.fit
+	MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=4000000000 \
+	$(BIN)/python -m experiments.objects.fit $${NUCLEI:?give NUCLEI=folders}
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -54,6 +60,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.figures $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.figures $(VENV)/.bench $(VENV)/.fit: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	@touch $@

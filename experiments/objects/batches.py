@@ -92,7 +92,7 @@ def _zoom(random: np.random.Generator, pyramid: Pyramid) -> float:
 def _cut(
     random: np.random.Generator, pyramid: Pyramid, zoom: float, room: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the plane and labels of a turned and stretched part, and where it is in the picture."""
+    """Return the plane and labels of a turned and stretched part, and which of it is picture."""
     plain = zoom == 1 or random.random() < 0.5
     angle = random.integers(4) * np.pi / 2 if plain else random.uniform(0, 2 * np.pi)
     stretch = 1 if zoom == 1 else np.exp(random.normal(0, 0.12))
@@ -164,7 +164,8 @@ def _letter(random: np.random.Generator, plane: np.ndarray, labels: np.ndarray) 
         words = ["".join(random.choice(letters, random.integers(1, 6))) for _ in range(3)]
         text = " ".join(words[: random.integers(1, 4)])
         if random.random() < 0.4:
-            text = f"{random.choice([1, 2, 5, 10, 20, 50, 100, 200, 500])} {random.choice(list('unm'))}m"
+            length = random.choice([1, 2, 5, 10, 20, 50, 100, 200, 500])
+            text = f"{length} {random.choice(list('unm'))}m"
         place, bold = (2 * left, 2 * (top + 1.2 * size * line)), random.choice([0, 0, 0.05, 0.1])
         pen.text(place, text, 255, font, stroke_width=round(bold * size))
     if random.random() < 0.6:

@@ -1,31 +1,23 @@
-"""Score `--objects` on outlined nuclei beside a threshold and a watershed, for docs/objects.md."""
+"""Score `--objects` on the `val` split beside a threshold and a watershed, for docs/objects.md."""
 
 import argparse
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 from scipy import ndimage
 from skimage.feature import peak_local_max
 from skimage.filters import threshold_otsu
 from skimage.segmentation import watershed
 
 import msseg
+from experiments.objects.examples import kind_of, read_split
 from experiments.tables import publish
 from experiments.timing import timed
 from msseg.labels.evaluation import match_objects
 
-
-def read_split(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Yield each picture's kind, which starts its name, its values and its labels."""
-    if not (paths := sorted((folder / "images").glob("*.png"))):
-        raise SystemExit(f"{folder / 'images'}: holds no PNG pictures")
-    for path in paths:
-        labels = np.array(Image.open(folder / "labels" / path.name), np.int32)
-        yield path.name.split("-")[0], np.array(Image.open(path)), labels
+_POOR, _GOOD = 0.5, 0.8  # F1
 
 
 def threshold_and_watershed(image: np.ndarray) -> np.ndarray:
@@ -52,32 +44,44 @@ def spoilt(image: np.ndarray) -> np.ndarray:
 
 METHODS = {
     "Otsu's threshold and a watershed": threshold_and_watershed,
-    "**`--objects auto`**: a bandwidth for each object": objects,
+    "**`--objects auto`**": objects,
     "The same in 16 bits, with gain, offset and hot pixels": lambda image: objects(spoilt(image)),
-    "One bandwidth for all, `-b 3`": lambda image: objects(image, bandwidths=3),
-    "`-b 5`": lambda image: objects(image, bandwidths=5),
-    "`-b 8`": lambda image: objects(image, bandwidths=8),
 }
+
+
+def score_methods(cases: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
+    scores, seconds = defaultdict(list), dict.fromkeys(METHODS, 0.0)
+    for name, image, truth in cases:
+        for method, label in METHODS.items():
+            taken, labels = timed(label, image)
+            seconds[method] += taken
+            scores[method, kind_of(name)].append(match_objects(labels, truth).f1)
+    kinds, base = list(dict.fromkeys(kind for _, kind in scores)), next(iter(seconds.values()))
+    rows = (
+        [method, *(f"{np.mean(scores[method, kind]):.3f}" for kind in kinds), f"{taken / base:.1f}"]
+        for method, taken in seconds.items()
+    )
+    publish("objects", ["Method", *map(str.title, kinds), "Time"], rows, "objects.md")
+
+
+def score_notices(cases: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
+    poor, good = [], []
+    for _, image, truth in cases:
+        objects(spoilt(image))  # so that all is compiled before anything is timed
+        found = msseg.segment(image, objects="auto")
+        f1 = match_objects(found.labels, truth).f1
+        if not _POOR <= f1 <= _GOOD:
+            (poor if f1 < _POOR else good).append(any("--objects" in n for n in found.notices))
+    rows = [[f"Under {_POOR}", len(poor), sum(poor)], [f"Over {_GOOD}", len(good), sum(good)]]
+    publish("doubts", ["F1", "Pictures", "With a notice"], rows, "objects.md")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds val/images and val/labels")
-    cases = list(read_split(parser.parse_args().folder / "val"))
-    scores, seconds = defaultdict(list), dict.fromkeys(METHODS, 0.0)
-    for _, image, _ in (cases[0], cases[-1]):
-        objects(image), objects(spoilt(image))
-    for kind, image, truth in cases:
-        for name, method in METHODS.items():
-            taken, labels = timed(method, image)
-            seconds[name] += taken
-            scores[name, kind].append(match_objects(labels, truth).f1)
-    kinds, base = sorted({case[0] for case in cases}), next(iter(seconds.values()))
-    rows = (
-        [name, *(f"{np.mean(scores[name, kind]):.3f}" for kind in kinds), f"{taken / base:.1f}"]
-        for name, taken in seconds.items()
-    )
-    publish("nuclei", ["Method", *(f"F1, {kind}" for kind in kinds), "Time"], rows, "objects.md")
+    parser.add_argument("folders", type=Path, nargs="+", help="hold val/images and val/labels")
+    cases = [case for case in read_split(parser.parse_args().folders, "val") if case[2].ndim == 2]
+    score_notices(cases)
+    score_methods(cases)
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ class Grouping(ABC):
         """Settle every option, from the picture's size and statistics alone."""
 
     def following(self, plan: Plan, whole: bool) -> Grouping:
-        """Return the grouping that carries out a plan, on the `whole` observed picture or in tiles."""
+        """Return the grouping that carries out a plan, on the `whole` picture or in tiles."""
         return grouping_for(plan.settings)
 
     @abstractmethod

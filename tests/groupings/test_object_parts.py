@@ -1,76 +1,109 @@
 """The steps that find objects, each against a library or a literal form."""
 
-import itertools
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from msseg.groupings.objects.choosing import WORTH, choose
-from msseg.groupings.objects.splitting import climb_ladder
-from msseg.groupings.objects.trees import fitted_model
-from scipy import ndimage
+from scenes import discs, same_partition
+from scipy import ndimage, signal
 
-from msseg.groupings.objects import planes
+from msseg.groupings.objects.convolution import Features, convolved, make_layer
+from msseg.groupings.objects.enlarging import enlarged
+from msseg.groupings.objects.gathering import gather
+from msseg.groupings.objects.inputs import INPUTS, Signal, network_inputs
+from msseg.groupings.objects.network import LEVELS, WEIGHTS, Fields, predict
+from msseg.groupings.objects.planes import blur
+from msseg.labels.growing import grown
+from msseg.runtime.threads import Threads
 
-seeds, sides = st.integers(0, 2**32 - 1), st.integers(2, 40)
+seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 30)
+
+
+def literal_layer(values, kernel, bias):
+    """Take and return (channels, rows, columns)."""
+    padded = np.pad(values, [(0, 0)] + [(kernel.shape[2] // 2,) * 2] * 2)
+    found = [signal.correlate(padded, each.astype(float), "valid")[0] for each in kernel]
+    return np.array(found) + bias[:, None, None]
 
 
 @given(seeds, sides, sides)
-def test_filters_are_scipys(seed, height, width):
+def test_the_blur_is_scipys(seed, height, width):
     plane = np.random.default_rng(seed).normal(size=(height, width)).astype(np.float32)
     taps = np.array([1, 0, 4, 0, 6, 0, 4, 0, 1]) / 16
     blurred = ndimage.convolve(plane, np.outer(taps, taps), mode="nearest")
-    assert planes.blur(plane, 2) == pytest.approx(blurred, abs=1e-5)
-    assert np.array_equal(planes.highest(plane, 1, 2, 4), ndimage.maximum_filter(plane, 15))
-    ring = {"footprint": [[1, 1, 1], [1, 0, 1], [1, 1, 1]], "mode": "mirror"}
-    low, high = (ndimage.rank_filter(plane, rank, **ring) for rank in (1, 6))
-    assert np.array_equal(planes.despiked(plane), plane.clip(low, high))
+    assert blur(plane, 2) == pytest.approx(blurred, abs=1e-5)
 
 
-@given(seeds, sides, sides)
-def test_depth_is_nearly_euclidean(seed, height, width):
-    inside = np.random.default_rng(seed).random((height, width)) > 0.01
-    inside[0, 0] = False
-    exact = ndimage.distance_transform_edt(inside)
-    assert planes.depth(inside, 99) == pytest.approx(exact, rel=0.083)
+@settings(max_examples=20)
+@given(seeds, sides, sides, st.integers(1, 20), st.integers(1, 20))
+def test_winograds_convolution_is_the_plain_one(seed, height, width, inputs, outputs):
+    random = np.random.default_rng(seed)
+    values = random.normal(size=(inputs, height, width))
+    kernel, bias = random.normal(size=(outputs, inputs, 3, 3)), random.random(outputs, np.float32)
+    features = Features.zeros(height, width, inputs)
+    features.values[..., :inputs] = values.transpose(1, 2, 0)
+    found = convolved(features, make_layer(kernel, bias), Threads()).values[..., :outputs]
+    expected = literal_layer(values, kernel, bias).clip(0).transpose(1, 2, 0)
+    assert np.allclose(found, expected, atol=2e-3)
 
 
-def test_trees_are_walked_as_described():
-    trees = fitted_model().whole
-    rows = np.random.default_rng(0).normal(size=(150, trees.cues.max() + 1)).astype(np.float32)
-    expected = np.zeros(len(rows))
-    for cues, thresholds, leaves in zip(*trees, strict=True):
-        forks = np.zeros(len(rows), int)
-        while forks[0] < len(cues):
-            forks = 2 * forks + 1 + (rows[np.arange(len(rows)), cues[forks]] > thresholds[forks])
-        expected += leaves[forks - len(cues)]
-    assert trees.predict(rows) == pytest.approx(expected, abs=1e-4)
+def test_the_network_is_the_u_net_that_its_weights_describe():
+    plane = discs([(15, 20), (20, 35)], 8, (32, 48)).clip(0, 1).astype(np.float32)
+    shown, values = Signal(plane, np.ones_like(plane)), np.zeros((16, 24, INPUTS), np.float32)
+    network_inputs(shown, values)
+    values, skips = values.transpose(2, 0, 1), []
+    with np.load(WEIGHTS) as file:
+        layers = iter([(file[f"kernel{k}"], file[f"bias{k}"]) for k in range(4 * LEVELS)])
+    for level in range(LEVELS):
+        if level:
+            values = np.max([values[:, y::2, x::2] for y, x in np.ndindex(2, 2)], axis=0)
+        for _ in range(2):
+            values = literal_layer(values, *next(layers)).clip(0)
+        skips.append(values)
+    for skip in [*skips[-2::-1], None]:
+        values = literal_layer(literal_layer(values, *next(layers)).clip(0), *next(layers))
+        if skip is not None:
+            values = skip + values.repeat(2, 1).repeat(2, 2)
+    expected = values.reshape(5, 2, 2, 16, 24).transpose(0, 3, 1, 4, 2).reshape(5, 32, 48)
+    odds, offsets, log_radii, trust = predict(shown, Threads())
+    assert np.allclose([odds, *offsets, log_radii, trust], expected, atol=5e-3)
+    assert WEIGHTS.stat().st_size < 1e6
 
 
-@pytest.mark.parametrize("bandwidth", [2, 4, 12])
-def test_modes_are_the_peaks_of_the_density(bandwidth):
-    y, x = np.indices((90, 110))
-    weights = sum(np.exp(-((x - at) ** 2 + (y - 45) ** 2) / 50) for at in (45, 65))
-    ladder = climb_ladder(np.ones(x.shape, np.int32), weights.astype(np.float32), [bandwidth])
-    # Two equal Gaussians have one peak once they are within two deviations of each other.
-    places, variance = np.linspace(0, 10, 1001), 25 + bandwidth**2
-    peak = places[sum(np.exp(-((places - at) ** 2) / 2 / variance) for at in (-10, 10)).argmax()]
-    modes = ladder.modes[0, ladder.basins[45, [45, 65]]]
-    assert modes == pytest.approx(np.array([[55 - peak, 45], [55 + peak, 45]]), abs=0.1 * bandwidth)
-    assert len(set(ladder.owners[0, 1:])) == (2 if peak else 1)
+def test_each_object_is_gathered_at_its_own_bandwidth():
+    """Two small discs lie nearer each other than the large one's offsets scatter."""
+    centres, radii = np.array([(0, 0), (50, 50), (20, 120), (20, 127)]), np.array([1, 40, 3, 3])
+    truth = sum(k * discs(centres[[k]], radii[k], (100, 140)) for k in (1, 2, 3))
+    offsets = (centres.T[:, truth] - np.indices(truth.shape)) / radii[truth]
+    offsets += np.random.default_rng(0).normal(0, 0.15, offsets.shape)
+    planes = np.array([truth - 0.5, *offsets, np.log(radii)[truth]], np.float32)
+    fields, inside = (
+        Fields(planes[0], tuple(planes[1:3]), planes[3], planes[0]),
+        np.flatnonzero(truth),
+    )
+    clusters, modes, widths = gather(fields, inside, np.array([1.5, 6, 20]))
+    assert same_partition(clusters, truth)
+    at_centres = clusters[tuple(centres[1:].T)]
+    assert modes[at_centres] == pytest.approx(centres[1:], abs=1)
+    assert widths[at_centres].tolist() == [20, 1.5, 1.5]
+    for one in (1.5, 20):
+        assert not same_partition(gather(fields, inside, np.array([one]))[0], truth)
 
 
-@settings(max_examples=40)
-@given(seeds)
-def test_the_choice_is_the_best_of_all_that_do_not_overlap(seed):
-    ids = np.array([[0, 1, 2, 3, 4, 5], [0, 6, 6, 3, 7, 7], [0, 8, 8, 8, 7, 7], [0, 9, 9, 9, 9, 9]])
-    chances = np.random.default_rng(seed).random(10)
-    allowed = [
-        set(some)
-        for count in range(6)
-        for some in itertools.combinations(range(1, 10), count)
-        if sum((ids == each).any(axis=0).astype(int) for each in (-1, *some)).max() <= 1
-    ]
-    best = max(allowed, key=lambda some: sum(chances[each] - WORTH for each in some))
-    assert set(choose(ids, chances, np.zeros(10)).tolist()) - {0} == best
+def test_an_enlarged_disc_is_round():
+    outward = np.hypot(*(np.indices((30, 30)) - 14.5))
+    labels = enlarged(np.int32(outward < 9), 2 * (9 - outward), (8, 8), (237, 240))
+    outward = np.hypot(*(np.indices(labels.shape) - 119.5))
+    assert labels[outward < 71].all() and not labels[outward > 73].any()
+
+
+@given(seeds, st.lists(st.tuples(st.integers(1, 12), st.floats(0.5, 6)), min_size=2, max_size=3))
+def test_labels_grow_to_the_nearest_within_reach(seed, axes):
+    (shape, reaches), random = zip(*axes, strict=True), np.random.default_rng(seed)
+    labels = random.integers(1, 4, shape) * (random.random(shape) < 0.04)
+    distances = np.full((4, *shape), 1 + 4e-7)
+    for k in (1, 2, 3):
+        distances[k] = np.inf
+        if (labels == k).any():
+            distances[k] = ndimage.distance_transform_edt(labels != k, 1 / np.array(reaches))
+    assert np.array_equal(grown(labels, reaches), distances.round(10).argmin(0))

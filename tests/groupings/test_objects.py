@@ -5,6 +5,7 @@ import pytest
 import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image, ImageDraw, ImageFont
 from scenes import SAMPLES, count_pieces, discs, object_f1, photographed, sample, scattered_discs
 from scipy import ndimage
 from skimage import data
@@ -66,6 +67,60 @@ def test_stains_in_colour(stain):
     image = np.array([(235, 215, 225), stain])[TRUTH.clip(0, 1)] * (0.6 + 0.4 * LIGHT[..., None])
     image += np.random.default_rng(0).normal(0, 4, image.shape)
     assert object_f1(objects(image.clip(0, 255).astype(np.uint8)).labels, TRUTH) >= 0.95
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_rods_side_by_side(seed):
+    random, truth = np.random.default_rng(seed), np.zeros((240, 300), int)
+    y, x = np.indices(truth.shape)
+    for row, column in np.ndindex(4, 5):
+        angle = random.uniform(0, np.pi)
+        places = (x - 30 - 60 * column + 1j * (y - 30 - 60 * row)) * np.exp(1j * angle)
+        for shift in (-5, 5)[: random.integers(1, 3)]:
+            truth[np.hypot((abs(places.real) - 14).clip(0), places.imag - shift) < 4.3] = (
+                truth.max() + 1
+            )
+    image = photographed(ndimage.gaussian_filter(1.0 * (truth > 0), 0.8))
+    assert object_f1(objects(image).labels, truth) >= 0.9
+
+
+def test_a_crowd_of_spheres_that_fills_the_field():
+    centres = [(21 * row, 24 * column + 12 * (row % 2)) for row, column in np.ndindex(11, 11)]
+    truth = discs(centres, 12, (200, 240))
+    y, x = np.indices(truth.shape) - np.array([(0, 0), *centres]).T[:, truth]
+    image = photographed(np.sqrt((1 - (y**2 + x**2) / 160).clip(0)) * (truth > 0))
+    assert object_f1(objects(image).labels, truth) >= 0.9
+
+
+@pytest.mark.parametrize(("count", "radii"), [(25, (7, 11)), (70, (4, 7))])
+def test_the_colonies_are_the_objects_and_not_their_dish(count, radii):
+    truth = np.pad(scattered_discs(7, count, (260, 260), radii), 80)
+    dish = np.hypot(*(np.indices(truth.shape) - 210)) < 195
+    assert object_f1(objects(photographed(dish - 0.6 * (truth > 0))).labels, truth) >= 0.9
+
+
+def test_lettering_and_a_scale_bar_are_no_objects():
+    truth = np.pad(scattered_discs(8, 20, (240, 340), (7, 11)), [(0, 60), (0, 0)])
+    picture = Image.fromarray(photographed(0.5 * (truth > 0)))
+    pen = ImageDraw.Draw(picture)
+    pen.text((20, 255), "HeLa 40x    20 um", 255, ImageFont.load_default(20))
+    pen.rectangle((210, 265, 310, 270), 255)
+    assert object_f1(objects(np.array(picture)).labels, truth) >= 0.95
+
+
+def test_a_mean_size_tells_nuclei_from_their_foci():
+    centres = [(70 + 130 * row, 70 + 130 * column) for row, column in np.ndindex(2, 3)]
+    cells = discs(centres, 55, (270, 400))
+    foci = [(y + dy, x + dx) for y, x in centres for dy, dx in [(-25, 0), (15, 20), (15, -20)]]
+    foci = discs(foci, 5, cells.shape)
+    image = photographed(0.4 * (cells > 0) + 0.8 * (foci > 0), 3)
+    assert object_f1(objects(image, mean_size=9000).labels, cells) == 1
+    assert object_f1(objects(image, mean_size=80).labels, foci) >= 0.9
+
+
+def test_the_number_of_cores_changes_nothing():
+    one, three = (objects(nuclei(), jobs=jobs) for jobs in (1, 3))
+    assert np.array_equal(one.modes, three.modes, equal_nan=True)
 
 
 def test_a_chosen_channel():
@@ -154,7 +209,6 @@ def test_tiles_find_the_objects_of_the_whole(options):
     "options",
     [
         {"regions": 5},
-        {"mean_size": 50},
         {"kernel": "epanechnikov"},
         {"domains": "x,y"},
         {"color_space": "lab"},

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from PIL import Image
 from pyogrio import raw
 from scenes import photographed, scattered_discs
+from scipy.ndimage import distance_transform_edt
 from skimage import measure
 from skimage.segmentation import clear_border
 from tiling import small_tiles
@@ -114,6 +115,39 @@ def test_a_series_gives_one_polarity_and_one_table(run, words):
     assert {line["settings"]["objects"] for line in lines} == {"dark"}
     table = "table.csv" if "plate" in words else "film.frames.csv"
     assert len(rows_of(Path("msseg-out", table))) == 24
+
+
+@pytest.mark.parametrize("side", [None, 64])
+@pytest.mark.parametrize(("grow", "reach"), [(4, 4), ("3um", 6)])
+def test_rings_are_the_ground_nearest_each_object(workdir, side, grow, reach):
+    ramp = np.indices(TRUTH.shape)[1].astype(np.uint8)
+    mask = ramp < 150
+    tifffile.imwrite("a.tif", np.stack([photographed(TRUTH > 0), ramp]), planarconfig="separate")
+    options = {"objects": "auto", "bands": [1], "grow": grow, "pixel_size": "0.5um", "mask": mask}
+    with small_tiles(side) if side else contextlib.nullcontext():
+        path = msseg.segment_file("a.tif", "out", save="table", **options)
+    labels, grown = (tifffile.imread(f"out/a.{name}.tif") for name in ("labels", "grown"))
+    assert msseg.load(path).settings["grow"] == grow
+    distances = np.array([distance_transform_edt(labels != k + 1) for k in range(labels.max())])
+    assert np.array_equal(grown, (distances.argmin(0) + 1) * (distances.min(0) <= reach) * mask)
+    for label, row in enumerate(rows_of("out/a.table.csv"), 1):
+        ring = (grown == label) & (labels == 0)
+        assert int(row["ring_area"]) == ring.sum()
+        assert float(row["ring_mean_c2"]) == pytest.approx(ramp[ring].mean())
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["--grow", "3"], "add --objects"),
+        (["--grow", "0", "--objects", "auto"], "1 to 500 pixels"),
+        (["--grow", "3um2", "--objects", "auto"], "a length"),
+        (["--grow", "3um", "--objects", "auto"], "--pixel-size"),
+    ],
+)
+def test_a_growth_that_cannot_be_used_is_refused(run, words, cause):
+    done = run("segment", "scene.png", *words)
+    assert done.exit_code and cause in done.stderr and not list(Path().glob("msseg-out/scene*"))
 
 
 def test_objects_have_no_hierarchy(run):

@@ -109,7 +109,7 @@ def _pool(framed: np.ndarray, out: Features) -> None:
 def _six_products(
     rows: np.ndarray, start: int, step: int, weights: np.ndarray, first: Any
 ) -> tuple[Any, ...]:
-    """Multiply six rows, `step` values apart, by (inputs, LANES) weights. The sums fill the registers."""
+    """Multiply six rows, `step` values apart, by (inputs, LANES) weights, within registers."""
     a = b = c = d = e = f = first
     for k in range(len(weights)):
         run, at = lanes.load(weights, k), start + k

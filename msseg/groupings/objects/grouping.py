@@ -156,7 +156,7 @@ class Objects(Grouping):
     def _as_modes(
         self, found: Found, labels: np.ndarray, factor: int, mask: np.ndarray | None
     ) -> ModeMap:
-        """Give each object a row. What is unlikely is unclear, and what is not asked for is ground."""
+        """Give each object a row. The unlikely are unclear, and the unwanted are ground."""
         areas = np.bincount(labels.ravel(), minlength=len(found.chances))
         wanted = areas >= (self.settings.min_size or 1)
         if hint := self.settings.mean_size:

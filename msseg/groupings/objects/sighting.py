@@ -1,7 +1,7 @@
 """Tell whether a picture's objects are bright or dark, and how large.
 
-The network looks at the picture both ways round, at several reductions. The look that finds the most
-and the likeliest objects shows what the picture is of.
+The network looks at the picture both ways round, at several reductions. The look that finds the
+most and the likeliest objects shows what the picture is of.
 """
 
 import math
