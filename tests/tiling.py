@@ -14,11 +14,16 @@ SIDE = 64
 
 
 @contextlib.contextmanager
-def small_tiles(side=SIDE):
-    """Pictures of over 10,000 pixels are tiled, and are read in parts of about as many."""
+def small_tiles(side=SIDE, cell=None):
+    """Pictures of over 10,000 pixels are tiled, and are read in parts of about as many.
+
+    A stack is cut into this `cell`.
+    """
+    depth, across, _ = cell or (8, side, side)
     with (
         mock.patch.object(layout, "SIZES", [layout.Size(999, 10_000, side)]),
         mock.patch.object(staging, "_PART_SAMPLES", 30_000),
+        mock.patch.multiple(layout, _DEPTHS=[depth], _SIXTEENTHS=[16 * across // side]),
     ):
         yield
 

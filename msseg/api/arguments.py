@@ -16,6 +16,7 @@ Image = Union[FilePath, Sequence[FilePath], "PIL.Image.Image", ArrayLike]
 Candidates = str | float | Sequence[float]
 Bandwidths = Candidates | Sequence[str] | Mapping[str, Candidates]
 Ranges = str | Sequence[float] | Sequence[Sequence[float]]
+Axis = Literal["z", "t"]
 ColorSpace = Literal["rgb", "lab", "pca"]
 Polarity = Literal["auto", "bright", "dark"]
 Regions = int | Literal["auto"]
@@ -43,3 +44,4 @@ class Options(TypedDict, total=False):
     stretch: Ranges | None
     frame: int | None
     pixel_size: str | None
+    along: Axis | None

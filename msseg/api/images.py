@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from msseg.api.arguments import (
+    Axis,
     Bandwidths,
     ColorSpace,
     FilePath,
@@ -23,7 +24,7 @@ from msseg.method.variants import Accuracy, Estimator, Kernel, Selection
 from msseg.options.settings import Settings, check_jobs
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.segmenting import segment_in_memory
-from msseg.reading.source import Source
+from msseg.reading.stacks import source_for
 from msseg.results.record import describe_request
 from msseg.runtime.progress import Listener, Progress
 from msseg.runtime.threads import Threads
@@ -50,6 +51,7 @@ def segment(
     nodata: float | None = None,
     range: Ranges | None = None,
     stretch: Ranges | None = None,
+    along: Axis | None = None,
     frame: int | None = None,
     pixel_size: str | None = None,
     jobs: int | None = None,
@@ -91,9 +93,11 @@ def segment(
             own range without its outliers. Values outside it are clipped.
         stretch: As `range`, for the levels that bandwidths and merging work on; values outside
             it are compressed. By default it is measured, unless colour bandwidths are given.
-        frame: Which frame of a file, from 0.
-        pixel_size: Such as "0.65um", or "0.2,0.3um" for x and y. It overrules the file's own,
-            and is refused for a georeferenced one.
+        along: "z" or "t": segment a volume or a film as a whole. That axis is an array's first,
+            and the result's. A list of paths then holds the slices. Not with `regions`.
+        frame: Which frame of a file, from 0; with `along`, which of its stacks.
+        pixel_size: Such as "0.65um", or "0.2,0.2,1um" for x, y and z. It overrules the file's
+            own, and is refused for a georeferenced one.
         jobs: Threads to use; by default all allowed cores. It never changes the result.
         progress: Called after each partition, or each step of each tile of a large picture.
         keep_partitions: Keep the selection's partitions in `Result.partitions`. A large picture
@@ -119,7 +123,7 @@ def segment(
 
     started, listener = time.perf_counter(), Listener.of(progress)
     with Threads(check_jobs(jobs)) as threads:
-        picture, settled = read_source(Source.of(image, mask, settings), settings)
+        picture, settled = read_source(source_for(image, mask, settings), settings)
         request, keep_trial = (
             describe_request(image, mask, settings),
             keep if keep_partitions else None,
@@ -129,10 +133,11 @@ def segment(
     return Result(dataclasses.replace(found, provenance=request, seconds=seconds), trials, jobs)
 
 
-def load(path: FilePath, window: tuple[slice, slice] | None = None) -> Result:
+def load(path: FilePath, window: tuple[slice, ...] | None = None) -> Result:
     """Return the `Result` that was saved as NAME.json. Raises InputError if that cannot be done.
 
     `window` takes some rows and columns, as in `np.s_[:1000, 500:1500]`, and a step thins them.
+    A stack has its slices before those.
     Of a tiled result, only the tiles in it are read. Labels and modes are as in the whole.
 
     >>> path = segment("sample_images/rocket.png", bandwidths=20).save("out", "rocket")
@@ -142,13 +147,14 @@ def load(path: FilePath, window: tuple[slice, slice] | None = None) -> Result:
     from msseg.results.loading import load_segmentation
 
     if window is not None and not _is_window(window):
-        raise OptionError(f"window {window!r}: give two slices, such as np.s_[:1000, 500:1500]")
+        raise OptionError(
+            f"window {window!r}: give a slice for each axis, such as np.s_[:1000, 500:1500]"
+        )
     return Result(load_segmentation(Path(path), window))
 
 
 def _is_window(window: Any) -> bool:
     try:
-        rows, columns = window
-        return all(part.indices(1)[2] > 0 for part in (rows, columns))
+        return len(window) in (2, 3) and all(part.indices(1)[2] > 0 for part in window)
     except (TypeError, ValueError, AttributeError):
         return False

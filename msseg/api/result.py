@@ -12,6 +12,7 @@ from msseg.api.arguments import FilePath, Regions
 from msseg.api.pickles import rename_fields
 from msseg.errors import InputError, OptionError
 from msseg.labels.maps import look_up
+from msseg.limits import spell_shape
 from msseg.options.settings import check_extras, check_jobs, check_regions
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.segmenting import with_confidence, with_hierarchy
@@ -28,6 +29,8 @@ class Trial(NamedTuple):
 
 class Result:
     """A segmented picture. Get one from `msseg.segment` or `msseg.load`.
+
+    The arrays of a volume or a film have a further, first axis.
 
     Attributes:
         partitions: With `keep_partitions=True`, the `labels` and `image` of each partition that
@@ -49,8 +52,9 @@ class Result:
         vars(self).update(state)
 
     def __repr__(self) -> str:
-        height, width = self.labels.shape
-        return f"<msseg.Result: {width} x {height} pixels, labels 1 to {self.clusters}>"
+        return (
+            f"<msseg.Result: {spell_shape(self.labels.shape)} pixels, labels 1 to {self.clusters}>"
+        )
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
@@ -93,7 +97,7 @@ class Result:
 
     @property
     def features(self) -> list[str]:
-        """The names along the last axis of `modes` and `bandwidths`: x, y, then the channels."""
+        """The names along the last axis of `modes` and `bandwidths`: x, y, z or t, and channels."""
         return list(self._found.plan.features)
 
     @property
@@ -141,6 +145,7 @@ class Result:
 
         self._need_whole("saved")
         extras, place = check_extras(save), check_place(out, name)
+        self._found.plan.settings.check_can_give(*extras)
         with Threads(self._jobs) as threads:
             if "confidence" in extras:
                 self._found = with_confidence(self._found, threads)

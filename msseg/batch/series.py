@@ -17,7 +17,7 @@ from msseg.picture.ranges import default_range
 from msseg.picture.samples import Picture
 from msseg.picture.statistics import joined
 from msseg.pipeline.grouping import grouping_for
-from msseg.reading.source import Source
+from msseg.reading.stacks import source_for
 from msseg.runtime.threads import Threads
 
 
@@ -32,7 +32,7 @@ def by_frame(jobs: Sequence[Job]) -> list[Job]:
     frames = []
     for job in jobs:
         try:
-            count = 0 if job.problem else Source(job.input).header().frames
+            count = 0 if job.problem else source_for(job.input, None, job.settings).header().frames
         except MssegError:
             count = 0
         for frame in range(count):
@@ -67,7 +67,7 @@ def measured_together(
     for place, found in enumerate(threads.each(outline, jobs)):
         if found:
             samples = found.picture.samples
-            kinds[samples.shape[2], found.picture.is_colour, samples.dtype][place] = found
+            kinds[samples.shape[-1], found.picture.is_colour, samples.dtype][place] = found
     if len(kinds) > 1:
         notice(
             f"{title} differ in their bands or type of sample, so each of the {len(kinds)} kinds"
@@ -110,7 +110,7 @@ def _shared_settings(
     pictures: Sequence[Picture], settings: Sequence[Settings], observations: Sequence[Any]
 ) -> Settings:
     statistics = joined([picture.statistics() for picture in pictures])
-    largest = max(pictures, key=lambda picture: max(picture.shape))
+    largest = max(pictures, key=lambda picture: max(picture.shape[-2:]))
     whole = dataclasses.replace(
         largest, norm=default_range(statistics), statistics=lambda: statistics
     )

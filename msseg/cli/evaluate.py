@@ -113,7 +113,8 @@ def _score(path: Path, partners: list[Path], objects: bool, ignore: int | None) 
         raise InputError(f"{path}: TRUTH has no file of this name")
     if len(partners) > 1:
         raise InputError(f"{path}: both {partners[0]} and {partners[1]} could be its truth")
-    labels, references = read_labels(path), read_truth(partners[0])
+    labels = read_labels(path)
+    references = read_truth(partners[0], stacked=labels.ndim == 3)
     scores, matches, mostly_zero = [], [], False
     try:
         for reference in references:

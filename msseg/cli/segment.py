@@ -23,6 +23,7 @@ Examples:
   msseg segment img.png -b "xy=3:9:5 rgb=10:30:5" --domains xy,rgb
   msseg segment photos/ --regions auto --save boundaries -o regions
   msseg segment plate/ --bands DAPI --together --objects auto --save table
+  msseg segment embryo.tif --along z --objects auto --save table
   msseg segment B04.tif B03.tif B02.tif --stack --nodata 0 --mean-size 200
 
 Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
@@ -72,7 +73,12 @@ _output = under("Where it goes")
     "--min-size", metavar="PIXELS", help="Connected regions, or objects, of at least this size."
 )
 @_input("--bands", metavar="LIST", help="Segment on these bands, by number from 1 or by name.")
-@_input("--stack", is_flag=True, help="The inputs are the bands of one picture.")
+@_input(
+    "--along",
+    type=click.Choice(choices.AXES),
+    help="Segment a z-stack or a film as a whole, so that a label holds through it.",
+)
+@_input("--stack", is_flag=True, help="The inputs are one picture's bands; with --along, slices.")
 @_input("--frame", metavar="N|all", help="Which frame of a file, from 0; or a result for each.")
 @_input(
     "--mask",
@@ -86,9 +92,7 @@ _output = under("Where it goes")
     help="The values that map to levels 0 and 255; one pair, or one a band: 0:4095,100:900."
     " auto is each band's own.",
 )
-@_input(
-    "--pixel-size", metavar="SIZE", help="For the table's units: 0.65um, or x,y,z: 0.2,0.2,1um."
-)
+@_input("--pixel-size", metavar="SIZE", help="Overrules the file's: 0.65um, or x,y,z: 0.2,0.2,1um.")
 @_input("--together", is_flag=True, help="Measure ranges and automatic settings over all inputs.")
 @_method(
     "--domains",

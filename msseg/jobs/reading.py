@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msseg.options.plan import has_automatic_colours, names_channel
+from msseg.options.plan import has_automatic_colours
 from msseg.options.settings import Settings
 from msseg.picture.samples import Picture, picture_from_layers
 from msseg.picture.windows import Shape
@@ -14,11 +14,12 @@ from msseg.pipeline.grouping import grouping_for
 from msseg.pipeline.memory import check_decoding_memory, check_memory
 from msseg.reading.failures import explained
 from msseg.reading.source import Source
+from msseg.reading.stacks import Stack
 from msseg.runtime.scheduler import Scheduler
 
 
 def read_source(
-    source: Source,
+    source: Source | Stack,
     settings: Settings,
     scheduler: Scheduler | None = None,
     check_disk: Callable[[Shape, int, int], None] = lambda *_: None,
@@ -35,9 +36,11 @@ def read_source(
         picture, settings = _with_bands_settled(source.read(), settings)
     if not scheduler:
         return picture, settings
-    from msseg.reading.staging import store_picture, stream_picture
+    from msseg.reading.staging import store_picture, stream_picture, stream_stack
 
     check = functools.partial(check_disk, shape, bands)
+    if isinstance(source, Stack):
+        return _with_bands_settled(stream_stack(source, scheduler, check), settings)
     if by_window:
         return _with_bands_settled(stream_picture(source, scheduler, check), settings)
     return store_picture(picture, scheduler.store, check), settings
@@ -47,7 +50,7 @@ def _with_bands_settled(picture: Picture, settings: Settings) -> tuple[Picture, 
     """Return the picture, and the settings with any choice of bands given by number."""
     if _has_idle_alpha(picture, settings):
         kept = picture_from_layers(picture.layers, picture.chosen[:-1], picture.mask)
-        picture = dataclasses.replace(kept, notices=picture.notices)
+        picture = dataclasses.replace(kept, pixel_size=picture.pixel_size, notices=picture.notices)
     elif settings.bands is None:
         return picture, settings
     numbers = [picture.layers.numbers[k] for k in picture.chosen]
@@ -61,4 +64,4 @@ def _has_idle_alpha(picture: Picture, settings: Settings) -> bool:
     count = len(picture.bands)
     by_band = any(np.ndim(ranges) == 2 for ranges in (settings.range, settings.stretch))
     chooses = grouping_for(settings).makes_choices or has_automatic_colours(settings)
-    return chooses and not by_band and not names_channel(settings, count)
+    return chooses and not by_band and f"c{count}" not in settings.names()

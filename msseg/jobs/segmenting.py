@@ -19,6 +19,7 @@ from msseg.pipeline.segmenting import segment_in_memory, segment_picture, with_h
 from msseg.pipeline.tiles.layout import is_tiled
 from msseg.pipeline.tiles.running import Tiled
 from msseg.reading.source import Source
+from msseg.reading.stacks import Stack, source_for
 from msseg.results.committing import finished_record, suffixes_for
 from msseg.results.record import Record, describe_request, request_key
 from msseg.results.scratch import make_room, scratch_folder
@@ -79,8 +80,8 @@ def read_only(job: Job) -> Iterator[tuple[Picture, Settings]]:
         yield _read(aside, scheduler)
 
 
-def _source(job: Job) -> Source:
-    return Source.of(job.input, job.mask, job.settings)
+def _source(job: Job) -> Source | Stack:
+    return source_for(job.input, job.mask, job.settings)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.errors import InputError
+from msseg.limits import spell_shape
 
 
 class Score(NamedTuple):
@@ -29,7 +30,7 @@ class Matches(NamedTuple):
 
 def check_same_size(labels: np.ndarray, reference: np.ndarray) -> None:
     if reference.shape != labels.shape:
-        sizes = ["{1} x {0}".format(*each.shape) for each in (labels, reference)]
+        sizes = [spell_shape(each.shape) for each in (labels, reference)]
         raise InputError(f"is {sizes[0]} pixels and its truth {sizes[1]}")
 
 

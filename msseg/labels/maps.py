@@ -37,9 +37,10 @@ def look_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 def level_sums(labels: np.ndarray, picture: Picture) -> np.ndarray:
     """Return a row for each label from 0: its pixel count, then each channel's sum of levels."""
-    sums = np.zeros((int(labels.max()) + 1, 1 + picture.samples.shape[2]))
+    sums = np.zeros((int(labels.max()) + 1, 1 + picture.samples.shape[-1]))
     for rows in row_blocks(picture.samples):
-        _add_levels(labels[rows], picture.levels(np.s_[rows, :]), sums)
+        levels = picture.levels(np.s_[rows, :])
+        _add_levels(labels[rows].ravel(), levels.reshape(-1, levels.shape[-1]), sums)
     return sums
 
 
@@ -70,10 +71,8 @@ def _first_places(labels: np.ndarray, places: np.ndarray) -> None:
 
 @compiled
 def _add_levels(labels: np.ndarray, levels: np.ndarray, sums: np.ndarray) -> None:
-    height, width, channels = levels.shape
-    for y in range(height):
-        for x in range(width):
-            label = np.uint32(labels[y, x])
-            sums[label, 0] += 1
-            for k in range(channels):
-                sums[label, 1 + k] += levels[y, x, k]
+    for i in range(len(labels)):
+        label = np.uint32(labels[i])
+        sums[label, 0] += 1
+        for k in range(levels.shape[1]):
+            sums[label, 1 + k] += levels[i, k]

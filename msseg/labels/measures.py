@@ -4,12 +4,13 @@ import numpy as np
 
 from msseg.picture.bands import Layers, holds
 from msseg.picture.blocks import row_blocks
-from msseg.picture.windows import Window
+from msseg.picture.windows import Window, as_volume
 from msseg.runtime.indexing import count_pairs
 from msseg.runtime.jit import compiled
 
-# Columns of a label's measures. Each band then has a count, a sum, and squares about its mean.
-_LABEL, _AREA, _LOWS, _HIGHS, _SUMS, GROUND_AREA, AT_MASK, _BANDS = 0, 1, 2, 4, 6, 8, 9, 10
+# Columns of a label's measures, with places in x, y and z. Each band then has a count, a sum, and
+# squares about its mean.
+_LABEL, _AREA, _LOWS, _HIGHS, _SUMS, GROUND_AREA, AT_MASK, _BANDS = 0, 1, 2, 5, 8, 11, 12, 13
 
 
 def measure_labels(
@@ -20,9 +21,9 @@ def measure_labels(
     A band may lack data within a label, and is measured where it has some. `GROUND_AREA` and
     `AT_MASK` are left for the caller to fill with sums over the label's pixels.
     """
-    rows = np.zeros((len(numbers), _BANDS + 3 * layers.samples.shape[2]))
+    rows = np.zeros((len(numbers), _BANDS + 3 * layers.samples.shape[-1]))
     rows[:, _LABEL], rows[:, _LOWS:_HIGHS] = numbers, np.inf
-    _add_places(labels, at[1].start, at[0].start, rows)
+    _add_places(as_volume(labels), (0, *at.corner.tolist())[-3:], rows)
     for about_means in (False, True):
         for block in row_blocks(layers.samples):
             samples = layers.samples[block]
@@ -33,7 +34,8 @@ def measure_labels(
             for k, band in enumerate(layers.bands):
                 if band.no_data is not None:
                     values[holds(samples[..., k], band.no_data), k] = np.nan
-            _add_values(labels[block], values, about_means, rows)
+            own = labels[block].ravel()
+            _add_values(own, values.reshape(len(own), values.shape[-1]), about_means, rows)
     return rows[1:]
 
 
@@ -53,12 +55,14 @@ def pool_measures(rows: np.ndarray) -> np.ndarray:
     return pooled
 
 
-def shape_columns(rows: np.ndarray) -> dict[str, np.ndarray]:
-    """Return label, area, inclusive bounding box and centroid."""
-    names = ["label", "area", "x_min", "y_min", "x_max", "y_max"]
-    columns = dict(zip(names, rows[:, :_SUMS].T.astype(np.int64, order="C"), strict=True))
-    x, y = rows[:, _SUMS:GROUND_AREA].T / rows[:, _AREA]
-    return columns | {"centroid_x": x, "centroid_y": y}
+def shape_columns(rows: np.ndarray, axes: str = "xy") -> dict[str, np.ndarray]:
+    """Return label, area or volume, inclusive bounding box and centroid."""
+    places = {"label": _LABEL, "volume" if "z" in axes else "area": _AREA}
+    for end, first in (("min", _LOWS), ("max", _HIGHS)):
+        places |= {f"{axis}_{end}": first + k for k, axis in enumerate(axes)}
+    columns = {name: rows[:, place].astype(np.int64) for name, place in places.items()}
+    centroids = rows[:, _SUMS:GROUND_AREA].T / rows[:, _AREA]
+    return columns | {f"centroid_{axis}": centroids[k] for k, axis in enumerate(axes)}
 
 
 def channel_moments(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,31 +101,30 @@ def _means(rows: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _add_places(labels: np.ndarray, left: int, top: int, rows: np.ndarray) -> None:
-    for y in range(labels.shape[0]):
-        for x in range(labels.shape[1]):
-            row = rows[np.uint32(labels[y, x])]
-            row[_AREA] += 1
-            for axis, place in enumerate((left + x, top + y)):
-                row[_LOWS + axis] = min(row[_LOWS + axis], place)
-                row[_HIGHS + axis] = max(row[_HIGHS + axis], place)
-                row[_SUMS + axis] += place
+def _add_places(labels: np.ndarray, corner: tuple[int, int, int], rows: np.ndarray) -> None:
+    for z in range(labels.shape[0]):
+        for y in range(labels.shape[1]):
+            for x in range(labels.shape[2]):
+                row = rows[np.uint32(labels[z, y, x])]
+                row[_AREA] += 1
+                for axis, place in enumerate((corner[2] + x, corner[1] + y, corner[0] + z)):
+                    row[_LOWS + axis] = min(row[_LOWS + axis], place)
+                    row[_HIGHS + axis] = max(row[_HIGHS + axis], place)
+                    row[_SUMS + axis] += place
 
 
 @compiled
 def _add_values(
     labels: np.ndarray, values: np.ndarray, about_means: bool, rows: np.ndarray
 ) -> None:
-    height, width, bands = values.shape
-    for y in range(height):
-        for x in range(width):
-            row = rows[np.uint32(labels[y, x])]
-            for k in range(bands):
-                value, at = values[y, x, k], _BANDS + 3 * k
-                if not np.isfinite(value):
-                    continue
-                if about_means:
-                    row[at + 2] += (value - row[at + 1] / row[at]) ** 2
-                else:
-                    row[at] += 1
-                    row[at + 1] += value
+    for i in range(len(labels)):
+        row = rows[np.uint32(labels[i])]
+        for k in range(values.shape[1]):
+            value, at = values[i, k], _BANDS + 3 * k
+            if not np.isfinite(value):
+                continue
+            if about_means:
+                row[at + 2] += (value - row[at + 1] / row[at]) ** 2
+            else:
+                row[at] += 1
+                row[at + 1] += value

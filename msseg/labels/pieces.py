@@ -4,23 +4,26 @@ import numpy as np
 
 from msseg.labels.maps import level_sums, pool_rows, relabel
 from msseg.picture.samples import Picture
+from msseg.picture.windows import as_volume
 from msseg.runtime.indexing import find_root, flatten, number, number_pairs
-from msseg.runtime.jit import compiled
+from msseg.runtime.jit import compiled, inlined
 
 _GROWTH = 3  # the size limit rises by this factor a round; mean colours are renewed in between
 
 
 def connected_pieces(labels: np.ndarray) -> np.ndarray:
-    """Give each 4-connected piece of a label its own label; 0 stays 0."""
+    """Give each piece of a label, connected by edges or faces, its own label; 0 stays 0."""
     runs = np.empty(labels.shape, np.int32)
-    parents = np.empty(labels.size + 1, np.int32)
-    parents = parents[: _join_runs(np.ascontiguousarray(labels, np.int32), runs, parents)]
+    parents = np.empty(labels.size + 2, np.int32)
+    labels = np.ascontiguousarray(labels, np.int32)
+    parents = parents[: _join_runs(as_volume(labels), as_volume(runs), parents)]
     flatten(parents)
     return relabel(runs, parents)
 
 
 def contacts(labels: np.ndarray) -> np.ndarray:
-    """Return the two flat positions of each pair of 4-neighbours with different labels, not 0."""
+    """Return the two flat positions of each pair of neighbours with different labels, not 0."""
+    labels = as_volume(labels)
     pairs = np.empty((_contacts(labels, np.empty((0, 2), np.int32)), 2), np.int32)
     _contacts(labels, pairs)
     return pairs
@@ -69,44 +72,50 @@ def absorb(sums: np.ndarray, borders: np.ndarray, min_size: int) -> np.ndarray:
 def _join_runs(labels: np.ndarray, runs: np.ndarray, parents: np.ndarray) -> int:
     """Number the runs along each row, unite those that touch, and return their count plus one."""
     parents[0], count = 0, 1
-    for y in range(labels.shape[0]):
-        for x in range(labels.shape[1]):
-            label = labels[y, x]
-            if not label:
-                runs[y, x] = 0
-                continue
-            continues = x > 0 and labels[y, x - 1] == label
-            if not continues:
+    for z in range(labels.shape[0]):
+        for y in range(labels.shape[1]):
+            row, own, before = labels[z, y], runs[z, y], 0
+            for x in range(len(row)):
                 parents[count] = count
-                count += 1
-            runs[y, x] = count - 1
-            if (
-                y
-                and labels[y - 1, x] == label
-                and not (continues and labels[y - 1, x - 1] == label)
-            ):
-                a, b = find_root(parents, runs[y - 1, x]), find_root(parents, count - 1)
-                parents[max(a, b)] = min(a, b)
+                count += row[x] != 0 and row[x] != before
+                own[x], before = count - 1 if row[x] else 0, row[x]
+            if y:
+                _join_rows(row, own, labels[z, y - 1], runs[z, y - 1], parents)
+            if z:
+                _join_rows(row, own, labels[z - 1, y], runs[z - 1, y], parents)
     return count
+
+
+@inlined
+def _join_rows(
+    row: np.ndarray, runs: np.ndarray, other: np.ndarray, its: np.ndarray, parents: np.ndarray
+) -> None:
+    joined = 0
+    for x in range(len(row)):
+        shared = row[x] if row[x] == other[x] else 0
+        if shared and shared != joined:
+            a, b = find_root(parents, its[x]), find_root(parents, runs[x])
+            parents[max(a, b)] = min(a, b)
+        joined = shared
 
 
 @compiled
 def _contacts(labels: np.ndarray, pairs: np.ndarray) -> int:
     """Count the contacts, and write them if there is room."""
-    height, width = labels.shape
-    count = 0
-    for y in range(height):
-        for x in range(width):
-            label = labels[y, x]
-            right = labels[y, x + 1] if x + 1 < width else label
-            below = labels[y + 1, x] if y + 1 < height else label
-            if not label or (right == label and below == label):
-                continue
-            for other, step in ((right, 1), (below, width)):
-                if other and other != label:
-                    if len(pairs):
-                        pairs[count, 0], pairs[count, 1] = y * width + x, y * width + x + step
-                    count += 1
+    (depth, height, width), count = labels.shape, 0
+    for z in range(depth):
+        for y in range(height):
+            row, start = labels[z, y], (z * height + y) * width
+            below, behind = labels[z, min(y + 1, height - 1)], labels[min(z + 1, depth - 1), y]
+            for x in range(width):
+                label, right = row[x], row[x + 1] if x + 1 < width else row[x]
+                if not label or (right == label and below[x] == label and behind[x] == label):
+                    continue
+                for other, step in ((right, 1), (below[x], width), (behind[x], height * width)):
+                    if other and other != label:
+                        if len(pairs):
+                            pairs[count, 0], pairs[count, 1] = start + x, start + x + step
+                        count += 1
     return count
 
 

@@ -45,3 +45,30 @@ class Engine(Protocol):
 
     def partition(self, bandwidths: Bandwidths, estimator: str) -> Partition:
         """Partition the points themselves."""
+
+
+class OneSlice:
+    """An `Engine` for points whose third feature is 0, from one that knows nothing of it.
+
+    The fast engine would round differently with it, and the slice would not equal a flat picture.
+    """
+
+    def __init__(self, flat: Engine) -> None:
+        self._flat, self.spread = flat, flat.spread
+
+    @property
+    def site_of(self) -> np.ndarray:
+        return self._flat.site_of
+
+    def partition_sites(
+        self, tables: np.ndarray, groups: np.ndarray, estimator: str
+    ) -> Iterable[Partition]:
+        return map(_lifted, self._flat.partition_sites(np.delete(tables, 2, -1), groups, estimator))
+
+    def partition(self, bandwidths: Bandwidths, estimator: str) -> Partition:
+        flat = bandwidths._replace(table=np.delete(bandwidths.table, 2, -1))
+        return _lifted(self._flat.partition(flat, estimator))
+
+
+def _lifted(partition: Partition) -> Partition:
+    return partition._replace(modes=np.insert(partition.modes, 2, 0, axis=1))

@@ -34,6 +34,9 @@ class Pooling:
         across = self._smallest[: len(steps)] / steps
         chosen = widths[min(1, len(widths) - 1), : len(steps)] / steps
         side = np.minimum(accuracy.square * across, _SMOOTH * chosen)
+        if len(steps) == 3:  # a stack may be far thinner than its bandwidths
+            slices = np.ptp(points[:, 2]) + 1
+            across[2], side[2] = np.clip(across[2], 1, slices), min(side[2], slices)
         self._square = np.maximum((side + 1e-6) // 1, 1) * steps
         self._squares = np.inf  # a single partition can afford any number of cells
         if (widths[0] < widths[-1]).any():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.meanshift.engine import Engine, Partition
+from msseg.meanshift.engine import Engine, OneSlice, Partition
 from msseg.meanshift.exact import ExactEngine, expected_seconds
 from msseg.meanshift.fast import FastEngine
 from msseg.method.selection import Choice, Domain, select_bandwidths
@@ -92,8 +92,11 @@ def _engine_and_masses(
     if method.accuracy == "exact":
         return ExactEngine(points, masses, method.kernel, threads), masses
     widths = np.array([_bandwidths_at(domains, scale) for scale in (0, 1, -1)])
-    engine = FastEngine(points, masses, widths, method.kernel, method.accuracy, threads, steps)
-    return engine, masses
+    how = method.kernel, method.accuracy, threads
+    if len(steps) == 3 and not points[:, 2].any():
+        points, widths = np.delete(points, 2, axis=1), np.delete(widths, 2, axis=1)
+        return OneSlice(FastEngine(points, masses, widths, *how, steps[:2])), masses
+    return FastEngine(points, masses, widths, *how, steps), masses
 
 
 def _duration(seconds: float) -> str:

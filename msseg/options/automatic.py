@@ -26,10 +26,11 @@ class Automatic(NamedTuple):
     colour_factor: Callable[[Picture, str, np.ndarray], float]
     follows_size: bool = True
     prefers_lab: bool = False
+    time: tuple[float, float] | tuple[()] = ()  # in frames, if not as the position's in pixels
 
     def size_factor(self, shape: Shape) -> float:
-        grows = self.follows_size and max(shape) > _ORDINARY_SIDE
-        return round(max(shape) / REPORT_SIDE, 2) if grows else 1.0
+        grows = self.follows_size and max(shape[-2:]) > _ORDINARY_SIDE
+        return round(max(shape[-2:]) / REPORT_SIDE, 2) if grows else 1.0
 
     def colour_factors(self, picture: Picture, color_space: str) -> list[float]:
         """Return what to multiply each band's bandwidths by, on the picture's norm."""

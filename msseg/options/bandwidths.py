@@ -87,7 +87,7 @@ def _parse_rule(part: str) -> Rule:
         raise ValueError(f"each must be between {SMALLEST:g} and {LARGEST:.0f}")
     names = split_names(features if named else "xy" if relative else "xyc")
     if names is None:
-        raise ValueError(f"{features!r} is not made of x, y, r, g, b, c, c1, c2, ...")
+        raise ValueError(f"{features!r} is not made of x, y, z, t, r, g, b, c, c1, ...")
     if relative and not set(names) <= {"x", "y"}:
         raise ValueError("only x and y take percentages")
     return Rule(names, values, relative)

@@ -5,17 +5,22 @@ from collections.abc import Sequence
 
 from msseg.errors import OptionError
 
-X, Y = 0, 1  # the features of a pixel are x, y, then its channels
+X, Y, ALONG = range(3)  # the features of a pixel are x, y, in a stack z or t, then its channels
+AXES = ("z", "t")
 
-_NAME = re.compile(r"c[1-9][0-9]{0,3}|[xyrgblac]")
+_NAME = re.compile(r"c[1-9][0-9]{0,3}|[xyztrgblac]")
 _COLOUR_LETTERS = {"r": "c1", "g": "c2", "b": "c3", "l": "c1", "a": "c2"}
 
 
-def feature_names(channels: int, color_space: str | None) -> list[str]:
+def position_names(along: str | None) -> list[str]:
+    return ["x", "y", along] if along else ["x", "y"]
+
+
+def channel_names(channels: int, color_space: str | None) -> list[str]:
     """`color_space` is None for bands that are not colours."""
     if channels == 3 and color_space in ("rgb", "lab"):
-        return ["x", "y", *color_space]
-    return ["x", "y", *(f"c{number}" for number in range(1, channels + 1))]
+        return [*color_space]
+    return [f"c{number}" for number in range(1, channels + 1)]
 
 
 def split_names(text: str) -> list[str] | None:
@@ -26,16 +31,16 @@ def split_names(text: str) -> list[str] | None:
     return [_COLOUR_LETTERS.get(name, name) for name in names]
 
 
-def features_named(names: Sequence[str], channels: int) -> list[int]:
+def features_named(names: Sequence[str], positions: list[str], channels: int) -> list[int]:
     """Return the features that names stand for. A grey picture's level is each of its colours."""
     features: list[int] = []
     for name in names:
         if name == "c":
-            features += range(2, 2 + channels)
-        elif name in ("x", "y"):
-            features.append("xy".index(name))
+            features += range(len(positions), len(positions) + channels)
+        elif name in positions:
+            features.append(positions.index(name))
         elif int(name[1:]) <= max(channels, 3):
-            features.append(1 + min(int(name[1:]), channels))
+            features.append(len(positions) - 1 + min(int(name[1:]), channels))
         else:
             raise OptionError(f"the options name channel {name}, but the picture has {channels}")
     return features
@@ -47,7 +52,7 @@ def parse_domains(text: str) -> list[list[str]]:
     for part in text.split(","):
         names = split_names(part.strip())
         if names is None:
-            raise _wrong(text, f"{part.strip()!r} is not made of x, y, r, g, b, c, c1, c2, ...")
+            raise _wrong(text, f"{part.strip()!r} is not made of x, y, z, t, r, g, b, c, c1, ...")
         domains.append(names)
     named = [name for names in domains for name in names]
     channels = [name for name in named if name.startswith("c")]
@@ -56,12 +61,15 @@ def parse_domains(text: str) -> list[list[str]]:
     return domains
 
 
-def group_features(domains: list[list[str]], channels: int) -> list[list[int]]:
+def group_features(
+    domains: list[list[str]], positions: list[str], channels: int
+) -> list[list[int]]:
     """Return each domain's features. Features that were not named follow, each alone."""
-    left = list(range(2 + channels))
+    left = list(range(len(positions) + channels))
     groups = []
     for names in domains:
-        if group := [k for k in dict.fromkeys(features_named(names, channels)) if k in left]:
+        named = dict.fromkeys(features_named(names, positions, channels))
+        if group := [k for k in named if k in left]:
             groups.append(group)
             left = [k for k in left if k not in group]
     return groups + [[k] for k in left]

@@ -26,7 +26,7 @@ _RESOLVED = 0.01  # of the range: the modes of a band that fills less would lose
 
 def settle_norms(settings: Settings, picture: Picture, measure: Stretcher | None) -> Settings:
     """Fill in `range`, and `stretch` if there is a way to `measure` it."""
-    bands = picture.samples.shape[2]
+    bands = picture.samples.shape[-1]
     for option in ("range", "stretch"):
         given = getattr(settings, option)
         if np.ndim(given) == 2 and len(given) != bands:
@@ -63,7 +63,7 @@ def working_norm(settings: Settings, bands: int) -> Normalization:
 
 def viewing_norm(settings: Settings, picture: Picture) -> Normalization:
     """Return the norm that merging judges by: a stretch, unless the range was meant to clip."""
-    working = working_norm(settings, picture.samples.shape[2])
+    working = working_norm(settings, picture.samples.shape[-1])
     if working.soft:
         return working
     solid = np.array([spread.solid for spread in picture.statistics().spreads])
@@ -77,7 +77,7 @@ def choose_display(settings: Settings, picture: Picture, faithful: bool) -> Disp
 
     With `faithful`, an 8-bit one stays as it is however dim.
     """
-    bands = picture.samples.shape[2]
+    bands = picture.samples.shape[-1]
     as_it_is = Display(range_norm(settings, bands), composite(picture.bands))
     plain = picture.is_for_the_eye
     if plain and faithful and _is_8_bit(picture):

@@ -12,7 +12,7 @@ from msseg.errors import OptionError
 from msseg.extras import NEEDS_GEO, installed
 from msseg.method.variants import Method, check_choice
 from msseg.options.bandwidths import as_text, parse_bandwidths
-from msseg.options.features import parse_domains
+from msseg.options.features import AXES, parse_domains
 from msseg.options.sizes import check_length
 from msseg.picture.calibration import parse_pixel_size
 
@@ -39,6 +39,7 @@ class Settings(Method):
     objects: str | None = None
     pixel_size: str | None = None
     grow: float | str | None = None
+    along: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,6 +62,7 @@ class Settings(Method):
                 raise OptionError("--regions and --mean-size are two ways to merge; choose one")
             if (self.min_size or 0) > self.mean_size:
                 raise OptionError("--min-size is larger than --mean-size; make it under half")
+        self._check_along()
         if self.objects is not None:
             self._check_objects()
         if self.grow is not None:
@@ -82,15 +84,31 @@ class Settings(Method):
         if self.pixel_size is not None:
             self.pixel_size = _check_pixel_size(self.pixel_size)
 
+    def names(self) -> set[str]:
+        """Return the features that the bandwidths and the domains name."""
+        groups = [rule.names for rule in parse_bandwidths(self.bandwidths)]
+        return set().union(*groups, *(parse_domains(self.domains) if self.domains else ()))
+
+    def _check_along(self) -> None:
+        if self.along is not None:
+            check_choice("along", self.along, AXES)
+            if self.regions is not None:
+                raise OptionError("--regions is for flat pictures; with --along, use --mean-size")
+        for axis in self.names().intersection(AXES) - {self.along}:
+            raise OptionError(
+                f"the options name {axis}, which is a feature only with --along {axis}"
+            )
+
     def _check_objects(self) -> None:
         check_choice("objects", self.objects, ("auto", *POLARITIES))
         if self.regions is not None:
             raise OptionError("--objects and --regions give different things; choose one")
-        for name, usual in (asdict(Method()) | {"domains": "xy", "color_space": "rgb"}).items():
+        fixed = {"domains": f"xy{self.along or ''}", "color_space": "rgb"}
+        for name, usual in (asdict(Method()) | fixed).items():
             if getattr(self, name) not in (None, usual):
                 raise OptionError(f"{flag(name)} has no effect on --objects; leave it out")
         first, *others = parse_bandwidths(self.bandwidths)
-        if others or not {"x", "y"} <= set(first.names):
+        if others or {"x", "y", *AXES}.intersection(first.names) != {"x", "y"}:
             raise OptionError("--objects takes one list of --bandwidths, in pixels, such as 8")
 
     def check_can_give(self, *extras: str) -> None:
@@ -100,6 +118,10 @@ class Settings(Method):
             )
         if self.objects and "confidence" in extras:
             raise OptionError("objects have no confidence map: it is of the report's selection")
+        if self.along and {"polygons", "geopackage"}.intersection(extras):
+            raise OptionError("polygons are of flat pictures; with --along, save a table instead")
+        if self.along and "hierarchy" in extras and not self.mean_size:
+            raise OptionError("with --along, only the segments of --mean-size have a hierarchy")
 
 
 def grouping_name(settings: Mapping[str, Any]) -> str:

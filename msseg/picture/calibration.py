@@ -28,6 +28,18 @@ class PixelSize(NamedTuple):
     x: float
     y: float
     unit: str  # in ASCII letters, such as "um" or "m", so that it can end a column's name
+    z: float | None = None  # from one slice to the next, of a volume
+
+
+def slice_depth(size: PixelSize | None) -> float:
+    """Return how many columns apart the slices are. Unknown voxels are taken for cubes."""
+    return size.z / size.x if size and size.z else 1.0
+
+
+def with_depth(size: PixelSize | None, z: float, unit: str) -> PixelSize | None:
+    if size and (unit := spell_unit(unit)) != size.unit:
+        z *= METRES.get(unit, math.nan) / METRES.get(size.unit, math.nan)
+    return size._replace(z=z) if size and 0 < z < math.inf else size
 
 
 def spell_unit(unit: str) -> str:

@@ -101,7 +101,7 @@ def pixel_sides(size: PixelSize | None, place: Georeference | None, shape: Shape
     """Return the height and width in metres of the middle pixel; NaN if they are not known."""
     if size is None:
         return [np.nan, np.nan]
-    if ground := ground_of(place, size.unit, shape)[0]:
+    if ground := ground_of(place, size.unit, shape := shape[-2:])[0]:
         metric = ground.metric(*np.array(shape[::-1])[:, None] / 2)[0]
         return np.sqrt(metric.diagonal()[::-1]).tolist()
     return [side * METRES.get(size.unit, np.nan) for side in (size.y, size.x)]

@@ -24,6 +24,7 @@ from msseg.picture.windows import Shape
 class Picture:
     """An upright picture. Its samples may share memory with the caller's array.
 
+    A stack has its slices or frames along a further, first axis.
     The arrays of one that is streamed are Mosaics, which give only windows.
     """
 
@@ -58,12 +59,12 @@ class Picture:
     def on(self, norm: Normalization) -> "Picture":
         return replace(self, norm=norm)
 
-    def part(self, window: tuple[Any, ...]) -> "Picture":
-        """Return a window, for its levels only."""
+    def part(self, window: tuple[Any, ...] | int) -> "Picture":
+        """Return a window or a slice, for its levels only."""
         mask = None if self.mask is None else self.mask[window]
         return replace(self, samples=self.samples[window], mask=mask)
 
-    def crop(self, window: tuple[Any, ...]) -> "Picture":
+    def crop(self, window: tuple[Any, ...] | int) -> "Picture":
         """Return a window with all its layers."""
         layers = self.layers._replace(samples=self.layers.samples[window])
         return replace(self.part(window), layers=layers)
@@ -89,7 +90,7 @@ def in_use(
 ) -> tuple[np.ndarray, np.ndarray | None, Range | None]:
     """Return the chosen bands, the pixels that count, and their extremes if any do."""
     everything = list(chosen) == list(range(len(layers.bands)))
-    samples = layers.samples if everything else layers.samples.take(chosen, axis=2)
+    samples = layers.samples if everything else layers.samples.take(chosen, axis=-1)
     samples = np.ascontiguousarray(samples, samples.dtype.newbyteorder("="))
     used = both(used, _without_nan(samples))
     if used is not None and not used.any():
@@ -130,17 +131,23 @@ def as_bands(array: Any) -> np.ndarray:
     return samples
 
 
-def with_band_axis(array: Any) -> np.ndarray:
-    """As `as_bands`, whatever the size."""
+def as_array(array: Any) -> np.ndarray:
+    """A masked array stays one."""
     try:
-        samples = np.asarray(array)
+        return np.asanyarray(array)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"this {type(array).__name__} is not an array of numbers") from error
+
+
+def with_band_axis(array: Any) -> np.ndarray:
+    """As `as_bands`, whatever the size."""
+    samples = np.asarray(as_array(array))
     if samples.dtype.kind not in "buif":
         raise InputError(f"holds {samples.dtype} values; real numbers are needed")
     if samples.ndim not in (2, 3):
         raise InputError(
             f"has shape {samples.shape}; (height, width) or (height, width, bands) is needed"
+            + ", or else --along" * (samples.ndim == 4)
         )
     return np.atleast_3d(samples)
 
@@ -183,7 +190,7 @@ def unmasked_pixels(array: Any) -> np.ndarray | None:
 
 def _without_nan(samples: np.ndarray) -> np.ndarray | None:
     if samples.dtype.kind == "f" and np.isnan(samples.min()):
-        return ~np.asarray(np.isnan(samples).any(axis=2))
+        return ~np.asarray(np.isnan(samples).any(axis=-1))
     return None
 
 

@@ -15,21 +15,23 @@ class Sample(NamedTuple):
     """A picture's levels on a coarser grid: one value for each square of `stride` pixels a side."""
 
     stride: int
-    levels: np.ndarray  # (rows, columns, channels) float32
-    used: np.ndarray  # (rows, columns); False for a square that is masked throughout
+    levels: np.ndarray  # (rows, columns, channels) float32, after a stack's slices
+    used: np.ndarray  # False for a square that is masked throughout
 
     def points(self) -> np.ndarray:
-        """Return (x, y, channels) of each used square, at its centre, in reading order."""
-        rows, columns, channels = self.levels.shape
-        points = np.empty((rows, columns, 2 + channels), np.float32)
-        centres = np.arange(max(rows, columns)) * self.stride + (self.stride - 1) / 2
-        points[..., 0], points[..., 1] = centres[:columns], centres[:rows, None]
-        points[..., 2:] = self.levels
-        return points.reshape(rows * columns, -1) if self.used.all() else points[self.used]
+        """Return the place and levels of each used square, at its centre, in reading order."""
+        axes = self.used.ndim
+        points = np.empty((*self.used.shape, axes + self.levels.shape[-1]), np.float32)
+        places = np.indices(self.used.shape, sparse=True)[::-1]
+        for k, step in enumerate(self.steps):
+            points[..., k] = places[k] * step + (step - 1) / 2
+        points[..., axes:] = self.levels
+        return points.reshape(self.used.size, -1) if self.used.all() else points[self.used]
 
     @property
-    def steps(self) -> tuple[int, int]:
-        return self.stride, self.stride
+    def steps(self) -> tuple[int, ...]:
+        """Along x, y and the slices, which are never thinned."""
+        return (self.stride, self.stride, 1)[: self.used.ndim]
 
     def laid_out(self, values: np.ndarray, unused: int = 0) -> np.ndarray:
         """Put a value for each point back on the grid."""
@@ -47,10 +49,13 @@ def choose_stride(pixels: int, smallest_bandwidth: float, accuracy: str) -> int:
 
 def pick(pixels: Pixels, stride: int) -> Sample:
     """Take one used pixel of each square. Unlike an average, that leaves the density as it is."""
-    mask = pixels.picture.mask
-    height, width, _ = pixels.picture.samples.shape
+    mask, shape = pixels.picture.mask, pixels.picture.shape
     if stride == 1:
-        return Sample(1, pixels.levels(), np.ones((height, width), bool) if mask is None else mask)
+        return Sample(1, pixels.levels(), np.ones(shape, bool) if mask is None else mask)
+    if len(shape) == 3:
+        _, levels, used = zip(*(pick(each, stride) for each in pixels.slices()), strict=True)
+        return Sample(stride, np.stack(levels), np.stack(used))
+    height, width = shape
     tops, lefts = np.mgrid[:height:stride, :width:stride]
     # A seeded random place in each square, lest a regular pattern beat with the grid.
     down, across = np.random.RandomState(0).randint(stride, size=(2, *tops.shape))

@@ -1,6 +1,6 @@
 """The colour spaces that levels are compared in: as they are, Lab, or principal components."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,16 +25,19 @@ class Pixels:
 
     @property
     def channels(self) -> int:
-        return self.picture.samples.shape[2] if self.axes is None else self.axes.shape[1]
+        return self.picture.samples.shape[-1] if self.axes is None else self.axes.shape[1]
 
     def levels(self, window: tuple = np.s_[:, :]) -> np.ndarray:
         if self.axes is None:
             return self.encoded(self.picture.levels(window))
         part = self.picture.part(window)
-        levels = np.empty((*part.samples.shape[:2], self.channels), np.float32)
+        levels = np.empty((*part.shape, self.channels), np.float32)
         for rows in row_blocks(part.samples):
             levels[rows] = self.encoded(part.levels(np.s_[rows, :]))
         return levels
+
+    def slices(self) -> list["Pixels"]:
+        return [replace(self, picture=self.picture.part(k)) for k in range(self.picture.shape[0])]
 
     def encoded(self, levels: np.ndarray) -> np.ndarray:
         """Return (…, bands) float32 levels in this space."""

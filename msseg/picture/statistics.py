@@ -19,6 +19,7 @@ from msseg.picture.windows import Mosaic
 _SIDE = 16  # pixels; patches overlap by two, so that their medians leave no gap
 _SAMPLES = 1 << 21  # of all bands together; a picture with more is not seen whole
 _LEAST_PATCHES = 144
+_MOST_SLICES = 64  # of a stack, that patches are taken from
 _PIXELS = 20_000  # enough for a median or a covariance
 _LEAST_FOR_NOISE = 9  # whole patches; with fewer, noise cannot be told from content
 _WHISKER = 0.25  # how far the usual values reach past the median's, as a share of its span
@@ -87,10 +88,25 @@ class Statistics:
 
 
 def take_statistics(samples: np.ndarray, used: np.ndarray | None, extremes: Range) -> Statistics:
-    """Measure (H, W, bands) samples, of which at least one pixel is used. Both may be Mosaics."""
+    """Measure samples, of which at least one pixel is used. Both may be Mosaics."""
+    budget = _budget(samples.shape[-1])
+    if len(samples.shape) == 3:
+        return _of_plane(samples, used, extremes, budget)
+    slices = [k for k in range(len(samples)) if used is None or used[k].any()]
+    count = min(len(slices), _MOST_SLICES)
+    planes = (slices[(2 * k + 1) * len(slices) // (2 * count)] for k in range(count))
+    share = budget // count
+    return joined(
+        [_of_plane(samples[k], None if used is None else used[k], extremes, share) for k in planes]
+    )
+
+
+def _of_plane(
+    samples: np.ndarray, used: np.ndarray | None, extremes: Range, budget: int
+) -> Statistics:
     # Within the used pixels' box, or a small island might fall between the patches.
     rows, columns = map(range, samples.shape[:2]) if used is None else _box(used)
-    tops, lefts = _corners(rows, columns, samples.shape[2], used)
+    tops, lefts = _corners(rows, columns, budget, used)
     height, width = min(len(rows), _SIDE), min(len(columns), _SIDE)
 
     def cut_out(array: np.ndarray) -> np.ndarray:
@@ -138,7 +154,7 @@ def _box(used: np.ndarray) -> tuple[range, range]:
 
 
 def _corners(
-    rows: range, columns: range, bands: int, used: np.ndarray | None
+    rows: range, columns: range, budget: int, used: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the top and left of patches that cover the used pixels, or of a fair share of them."""
     tops, lefts = (
@@ -151,7 +167,7 @@ def _corners(
         lines = (used[top : top + _SIDE].any(axis=0) for top in tops)
         places = np.flatnonzero([np.logical_or.reduceat(line, lefts) for line in lines])
         count = len(places)
-    picks = np.arange(min(count, _budget(bands)))
+    picks = np.arange(min(count, budget))
     if count > len(picks):
         # A seeded place in each equal run, lest a regular pattern beat with the sample.
         jitter = np.random.RandomState(0).random_sample(len(picks))

@@ -46,6 +46,15 @@ def upsample(
     """
     if sample.stride == 1:
         return values
+    if values.ndim == 3:
+        return np.stack(
+            [
+                upsample(own, Sample(sample.stride, levels, used), each, colour_width, threads)
+                for own, levels, used, each in zip(
+                    values, *sample[1:], pixels.slices(), strict=True
+                )
+            ]
+        )
     height, width, _ = pixels.picture.samples.shape
     grid = _Grid(values, sample.levels, (1 / colour_width).astype(np.float32), sample.stride)
     full, band = np.empty((height, width), np.int32), _TILE_ROWS_PER_TASK * sample.stride

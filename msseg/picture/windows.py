@@ -37,9 +37,10 @@ class Window(tuple[slice, ...]):
         axes = zip(self, places, strict=True)
         return np.all([(part.start <= at) & (at < part.stop) for part, at in axes], axis=0)
 
-    def grown(self, margin: int, shape: Shape) -> "Window":
-        """Return this window with a margin, as far as a picture of this shape has one."""
-        return Window.of(shape, [slice(max(s.start - margin, 0), s.stop + margin) for s in self])
+    def grown(self, margin: int | np.ndarray, shape: Shape) -> "Window":
+        """Return this window with a margin, or one for each axis, as far as the picture has it."""
+        sides = zip(self, np.broadcast_to(margin, len(self)).tolist(), strict=True)
+        return Window.of(shape, [slice(max(s.start - by, 0), s.stop + by) for s, by in sides])
 
     def centred(self, size: Shape, shape: Shape) -> "Window":
         """Return a window of this size about this one's centre, moved to lie in the picture."""
@@ -114,6 +115,8 @@ class Mosaic:
         return self.grid.shape[0]
 
     def __getitem__(self, index: Any) -> np.ndarray:
+        if isinstance(index, int):
+            return self[index : index + 1][0]
         window = Window.of(self.grid.shape, [index] if isinstance(index, slice) else index)
         found = np.zeros(window.shape + self.shape[len(window) :], self.dtype)
         for number in self.grid.touching(window):
@@ -133,6 +136,16 @@ class Mosaic:
         mosaic = replace(self, fetch=functools.lru_cache(2 * self.grid.across)(self.fetch))
         corners = zip(tops.tolist(), lefts.tolist(), strict=True)
         return np.array([mosaic[y : y + size[0], x : x + size[1]] for y, x in corners])
+
+
+def middle_slice(shape: Shape) -> Window:
+    """Return the slice that stands for a stack, or all of a flat picture."""
+    return Window.of(shape, [slice(side // 2, side // 2 + 1) for side in shape[:-2]])
+
+
+def as_volume(array: np.ndarray) -> np.ndarray:
+    """Return a view with three axes. A flat map is a volume of one slice."""
+    return array if array.ndim == 3 else array[None]
 
 
 def _length(part: slice) -> int:

@@ -30,7 +30,8 @@ def grouping_for(settings: Settings) -> Grouping:
 
 
 class Grouping(ABC):
-    is_connected = True  # each label is one piece, and is drawn in its mean colour
+    is_connected = True  # each label is one piece
+    has_means = True  # each label is drawn in its mean colour, and not in its modes'
     background: int | None = None  # the grey in which to draw pixels with no label, if any
     has_shapes = False  # the table measures each label's shape
     makes_choices = True  # it judges the bands itself, even if bandwidths are given
@@ -96,8 +97,8 @@ class Grouping(ABC):
         return True
 
     @abstractmethod
-    def margins(self, shape: Shape) -> tuple[int, int, int]:
-        """Return the `Layout`'s margin, reach and overlap."""
+    def margins(self, shape: Shape) -> np.ndarray:
+        """Return the `Layout`'s margin, reach and overlap, as rows with a value for each axis."""
 
     @abstractmethod
     def step_costs(self, shape: Shape) -> dict[str, float]:

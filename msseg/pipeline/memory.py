@@ -35,9 +35,7 @@ def check_decoding_memory(shape: Shape, bands: int) -> None:
 
 
 def tile_memory(grouping: Grouping, shape: Shape, bands: int) -> int:
-    layout = lay_out(grouping, shape, bands)
-    pixels = math.prod(side + 2 * max(layout.margin, layout.overlap) for side in layout.grid.cell)
-    return _in_one_piece(grouping, shape, bands, pixels)
+    return _in_one_piece(grouping, shape, bands, lay_out(grouping, shape, bands).most_pixels)
 
 
 def _in_one_piece(grouping: Grouping, shape: Shape, bands: int, pixels: int) -> int:

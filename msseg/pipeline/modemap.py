@@ -43,12 +43,14 @@ def in_range_units(modemap: ModeMap, pixels: Pixels, settings: Settings) -> Mode
     """Restate the modes in levels of the range, and give components back as bands."""
     norm = range_norm(settings, len(pixels.picture.bands))
     as_it_is = pixels.axes is None and pixels.picture.norm.ranges == norm.ranges
-    if as_it_is or modemap.modes.shape[1] == 2:
+    axes = len(pixels.picture.shape)
+    if as_it_is or modemap.modes.shape[1] == axes:
         return modemap
-    levels = pixels.decoded(modemap.modes[1:, 2:])
+    levels = pixels.decoded(modemap.modes[1:, axes:])
     levels = norm.converted(levels, pixels.picture.norm).clip(-_FARTHEST, _FARTHEST)
     levels = levels.astype(np.float32)
-    modes = np.full((len(modemap.modes), 2 + levels.shape[1]), np.nan, np.float32)
-    modes[1:, :2], modes[1:, 2:] = modemap.modes[1:, :2], to_lab(levels) if pixels.lab else levels
+    modes = np.full((len(modemap.modes), axes + levels.shape[1]), np.nan, np.float32)
+    modes[1:, :axes] = modemap.modes[1:, :axes]
+    modes[1:, axes:] = to_lab(levels) if pixels.lab else levels
     features = np.minimum(np.arange(modes.shape[1]), modemap.bandwidths.shape[1] - 1)
     return modemap._replace(modes=modes, bandwidths=modemap.bandwidths[:, features])

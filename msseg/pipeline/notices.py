@@ -26,8 +26,10 @@ _FAINT = 99  # levels; a band that spans more is not faint, however wide the ban
 
 def notices_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str]:
     yield from _undeclared_fill(pixels.picture)
-    if plan.settings.stretch is None and len(plan.features) > 2:
+    if plan.settings.stretch is None and len(plan.features) > plan.axes:
         yield from _faint_bands(asked, plan, pixels.picture)
+    if asked.along == "z" and not ((size := pixels.picture.pixel_size) and size.z):
+        yield "its voxels are taken for cubes; if not, give --pixel-size, as in 0.2,0.2,1um"
     if asked.selection != "report" and not plan.selected():
         yield "--selection has nothing to choose from; give a list, such as --bandwidths 10:30:9"
     if pixels.kept_variance < _ENOUGH_VARIANCE:
@@ -66,7 +68,8 @@ def _undeclared_fill(picture: Picture) -> Iterator[str]:
     for k, spread in enumerate(picture.statistics().spreads):
         if spread.fill is not None:
             ends, whole = (np.s_[:1], np.s_[-1:]), np.s_[:]
-            sides = [side for end in ends for side in ((end, whole), (whole, end))]
+            slices = [whole] * (len(picture.shape) - 2)
+            sides = [(*slices, *side) for end in ends for side in ((end, whole), (whole, end))]
             rim = np.concatenate([picture.samples[side][..., k].ravel() for side in sides])
             # A flat top away from the rim is more likely a saturated object.
             if spread.fill < spread.solid[0] or holds(rim, spread.fill).any():
@@ -76,11 +79,11 @@ def _undeclared_fill(picture: Picture) -> Iterator[str]:
 
 
 def _faint_bands(asked: Settings, plan: Plan, picture: Picture) -> Iterator[str]:
-    bands = picture.samples.shape[2]
-    widths = np.empty(2 + bands)
+    bands = picture.samples.shape[-1]
+    widths = np.empty(plan.axes + bands)
     for features, scales in plan.domains:
         widths[features] = scales[min(1, len(scales) - 1)]  # the least that can be chosen
-    needed = _SEPARABLE * (widths[2:] / max(bands / 3, 1) ** 0.5)
+    needed = _SEPARABLE * (widths[plan.axes :] / max(bands / 3, 1) ** 0.5)
     if plan.settings.color_space == "lab":
         needed[:] = needed.min()
     if picture.samples.dtype == np.uint8 and (_glance(picture) >= needed).all():
@@ -118,10 +121,9 @@ def _faint_bands(asked: Settings, plan: Plan, picture: Picture) -> Iterator[str]
 
 def _glance(picture: Picture) -> np.ndarray:
     """Return about the levels that each band spans."""
-    step = 1 + max(picture.samples.shape[:2]) // _GLANCE
-    part = picture.part(np.s_[::step, ::step])
+    part = picture.part((np.s_[:: 1 + max(picture.shape) // _GLANCE],) * len(picture.shape))
     levels = part.levels()
-    levels = levels.reshape(-1, levels.shape[2]) if part.mask is None else levels[part.mask]
+    levels = levels.reshape(-1, levels.shape[-1]) if part.mask is None else levels[part.mask]
     ranked = np.sort(levels, axis=0)
     skipped = len(ranked) // 50
     return ranked[-1 - skipped] - ranked[skipped] if len(ranked) else np.zeros(1)

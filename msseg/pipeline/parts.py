@@ -70,6 +70,27 @@ def window_of(found: Segmentation, window: Window) -> Segmentation:
     return dataclasses.replace(part, picture=found.picture and found.picture.part(window))
 
 
+def flattened(found: Segmentation, axis: int = 0) -> Segmentation:
+    """Return a window of a stack that is one pixel thick along this axis, as a flat result."""
+    index: tuple = (*[slice(None)] * axis, 0)
+    whole = found.whole
+    return dataclasses.replace(
+        found,
+        modemap=found.modemap._replace(rows=found.modemap.rows[index]),
+        labels=found.labels[index],
+        picture=found.picture and found.picture.part(index),
+        numbers=found.whole_numbers(),
+        part_of=whole._replace(shape=whole.shape[:axis] + whole.shape[axis + 1 :]),
+    )
+
+
+def slice_of(found: Segmentation, index: int) -> Segmentation:
+    """Return a slice as a flat result, without its picture."""
+    held = Window.of(found.labels.shape)
+    flat = flattened(assemble(Window.of(held.shape, [slice(index, index + 1)]), [(held, found)]))
+    return dataclasses.replace(flat, grown=None if found.grown is None else found.grown[index])
+
+
 def without_clusters(
     rows: np.ndarray, modes: np.ndarray, bandwidths: np.ndarray, confidence: np.ndarray
 ) -> ModeMap:

@@ -103,18 +103,26 @@ class Segmentation:
         if self.region_sums is not None:
             areas = np.maximum(self.region_sums[:, :1], 1)
             return self.region_sums[:, 1:] / areas, self.display.norm
-        levels = np.nan_to_num(self.modemap.modes[:, 2:])
+        levels = np.nan_to_num(self.modemap.modes[:, self.plan.axes :])
         if self.plan.settings.color_space == "lab":
             levels = from_lab(levels)
         return levels, range_norm(self.plan.settings, levels.shape[1])
 
-    def image(self, window: tuple = np.s_[:, :], display: Display | None = None) -> np.ndarray:
-        """Return uint8 grey (H, W) or colour (H, W, 3), with alpha added if pixels are masked."""
+    def palette(self, display: Display | None = None) -> np.ndarray:
+        """Return the uint8 colour of each region, or else of each row of the mode map."""
         display, background = display or self.display, self.grouping.background
         palette = display.colours(display.norm.converted(*self.mean_levels()))
-        index = (self.modemap.rows if self.region_sums is None else self.labels)[window]
         if background is not None:
             palette[0] = background
+        return palette
+
+    @property
+    def palette_index(self) -> np.ndarray:
+        return self.modemap.rows if self.region_sums is None else self.labels
+
+    def image(self, window: tuple = np.s_[:, :], display: Display | None = None) -> np.ndarray:
+        """Return uint8 grey (H, W) or colour (H, W, 3), with alpha added if pixels are masked."""
+        palette, index = self.palette(display), self.palette_index[window]
         if self.whole.masked:
             palette = np.column_stack([palette, np.full(len(palette), 255, np.uint8)])
             palette = np.vstack([palette, np.zeros_like(palette[0])])

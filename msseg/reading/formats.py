@@ -6,26 +6,30 @@ import os
 import re
 import stat
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from msseg.errors import InputError
 from msseg.extras import installed
 from msseg.limits import check_limits
-from msseg.picture.samples import as_mask, check_mask_fits
+from msseg.picture.samples import as_array, as_mask, check_mask_fits
 from msseg.picture.windows import Grid, Window
 from msseg.reading import gdal, ndarrays
 from msseg.reading.failures import explained
 from msseg.reading.raster import COMPLEX, Header, Raster, choose_frame
 from msseg.reading.strictness import captured_logs
 from msseg.reading.suffixes import PICTURE_SUFFIXES
+from msseg.runtime.npy import load_array
 from msseg.sidecars.beside import envi_data, has_no_data_beside, mask_beside
 from msseg.sidecars.paths import is_path
 from msseg.sidecars.vrt import is_vrt
 
 _LARGEST_BLOCK = 1 << 26  # pixels
+_NPY = b"\x93NUMPY"
 
 # How a file starts, and the module that reads it. Modules are imported when first needed.
 _READERS = (
@@ -37,7 +41,7 @@ _READERS = (
     (rb"\0\0\0\x0cJXL |\xff\x0a", "jpegxl"),
     (rb"....ftyp(....)*?avi[fs]", "avif"),
     (rb"....ftyp(....)*?(hei[cxms]|hev[cxms]|mif1|msf1)", "heic"),
-    (rb"\x93NUMPY", "ndarrays"),
+    (_NPY, "ndarrays"),
 )
 
 
@@ -73,18 +77,50 @@ def is_whole(path: os.PathLike[str]) -> bool:
 def decode(image: Any, frame: int | None = None, window: Window | None = None) -> Raster:
     """Decode one frame of a path, a Pillow image or an array. A window needs `has_windows`."""
     with _opened(image, frame, window is not None) as header:
-        choose_frame(frame, header.frames)
-        check_limits(header.shape, header.bands, streamed=window is not None)
-        raster = header.decode(window) if window else header.decode()
+        return _decoded(image, header, frame, window)
+
+
+def decode_frames(image: Any, frames: Sequence[int | None]) -> Iterator[Raster]:
+    """Open the file only once, if its format allows."""
+    with _opened(image, frames[0], False) as header:
+        yield _decoded(image, header, frames[0])
+        for frame in frames[1:]:
+            if header.other and frame is not None:
+                yield _decoded(image, header.other(frame), frame)
+            else:
+                yield decode(image, frame)
+
+
+def whole_array(image: Any) -> np.ndarray | None:
+    """Return an array, or a .npy file's, with all its axes. Nothing else says so little of them."""
+    if not is_path(image):
+        return None if _is_pillows(image) else as_array(image)
+    if not os.path.isfile(image):
+        return None
+    with open(image, "rb") as file:
+        return load_array(file.name, "r") if file.read(len(_NPY)) == _NPY else None
+
+
+def _decoded(image: Any, header: Header, frame: int | None, window: Window | None = None) -> Raster:
+    choose_frame(frame, header.frames)
+    check_limits(header.shape, header.bands, streamed=window is not None)
+    raster = header.decode(window) if window else header.decode()
     if raster.samples.dtype.kind == "c":
         raise InputError(COMPLEX)
     if window and header.block:
         raster = replace(raster, blocks=Grid(header.shape, header.block))
     if frame is None and header.frames > 1:
+        axes = " or ".join(axis for axis in "zt" if axis in header.axes())
         raster = raster.noting(
-            f"holds {header.frames} frames; using frame {header.frame} (choose with --frame)"
+            f"holds {header.frames} frames; using frame {header.frame} (choose with --frame"
+            + (f", or segment them as a whole with --along {axes})" if axes else ")")
         )
     return _with_sidecars(raster, os.fsdecode(image), window) if is_path(image) else raster
+
+
+def _is_pillows(image: Any) -> bool:
+    """Whoever holds a Pillow image has imported Pillow."""
+    return isinstance(image, getattr(sys.modules.get("PIL.Image"), "Image", ()))
 
 
 @contextlib.contextmanager
@@ -92,8 +128,7 @@ def _opened(image: Any, frame: int | None, by_window: bool) -> Iterator[Header]:
     if is_path(image):
         with captured_logs(), contextlib.ExitStack() as files:
             yield _open_file(os.fsdecode(image), frame, by_window, files)
-    # Whoever holds a Pillow image has imported Pillow.
-    elif isinstance(image, getattr(sys.modules.get("PIL.Image"), "Image", ())):
+    elif _is_pillows(image):
         yield _reader("pillow").open_image(image, frame)
     else:
         yield ndarrays.open_array(image)

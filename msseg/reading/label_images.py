@@ -8,23 +8,32 @@ import numpy as np
 from msseg.errors import InputError
 from msseg.extras import needs_extra
 from msseg.reading.failures import explained
-from msseg.reading.formats import decode
+from msseg.reading.formats import whole_array
 from msseg.reading.orientation import upright
+from msseg.reading.stacks import decode_planes, find_slices
 
 
-def read_labels(image: Any) -> np.ndarray:
-    """Read a label image's raw values as an upright (H, W) integer array.
+def read_labels(image: Any, stacked: bool = False) -> np.ndarray:
+    """Read a label image's raw values as an upright integer array, with any frames on a first axis.
 
     A palette gives its indices. In a colour picture each colour is a label, and black is 0.
+    The first axis of an array is of frames only if it is said to be `stacked`.
     """
     with explained(image):
-        raster = decode(image)
-        return upright(_to_labels(raster.samples), raster.orientation)
+        array = whole_array(image)
+        is_flat = array is not None and not (stacked and array.ndim > 2)
+        planes = [(image, 0)] if is_flat else find_slices(image, None).planes
+    rasters = [*decode_planes(planes)]
+    with explained(image):
+        frames = [upright(raster.samples, raster.orientation) for raster in rasters]
+        if len({each.shape for each in frames}) > 1:
+            raise InputError("holds frames of different sizes, so it is not one label image")
+        return _to_labels(np.stack(frames) if len(frames) > 1 else frames[0])
 
 
-def read_truth(path: Path) -> list[np.ndarray]:
+def read_truth(path: Path, stacked: bool = False) -> list[np.ndarray]:
     if path.suffix.lower() != ".mat":
-        return [read_labels(path)]
+        return [read_labels(path, stacked)]
     with explained(path):
         try:
             from scipy.io import loadmat
@@ -38,14 +47,14 @@ def read_truth(path: Path) -> list[np.ndarray]:
 
 
 def _to_labels(samples: np.ndarray) -> np.ndarray:
-    """Return (H, W) integers that are equal exactly where the (H, W, C) samples are."""
+    """Return integers that are equal exactly where the samples are, in all bands."""
     if (samples[..., 1:] == samples[..., :1]).all():
         return _whole_numbers(samples[..., 0])
-    if samples.dtype == np.uint8 and samples.shape[2] == 3:
+    if samples.dtype == np.uint8 and samples.shape[-1] == 3:
         return samples @ np.array([1 << 16, 1 << 8, 1], np.int32)
-    colours, labels = np.unique(samples.reshape(-1, samples.shape[2]), axis=0, return_inverse=True)
+    colours, labels = np.unique(samples.reshape(-1, samples.shape[-1]), axis=0, return_inverse=True)
     numbers = np.where(colours.any(axis=1), np.arange(len(colours)) + 1, 0)
-    return numbers[labels].reshape(samples.shape[:2])
+    return numbers[labels].reshape(samples.shape[:-1])
 
 
 def _whole_numbers(values: np.ndarray) -> np.ndarray:

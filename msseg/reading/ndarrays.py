@@ -30,7 +30,7 @@ def open_array(array: Any, copy: bool | None = None) -> Header:
         if bands > _FEW_BANDS and (height < min(width, bands) or height <= _FEW_BANDS < width):
             return raster.noting(
                 f"is read as {width} x {height} pixels of {bands} bands; bands go on the last axis,"
-                " and the slices of a stack are segmented one at a time"
+                " and for the slices of a stack, give --along z"
             )
         return raster
 

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 from msseg.reading.raster import DamageError
 
 # For each image and place in z and t, the page of each channel that the file holds.
-Planes = dict[tuple[int, int, int], dict[int, int]]
+Planes = dict[tuple[tuple[str, int], ...], dict[int, int]]
 
 
 def own_planes(tiff: Any) -> Planes:
@@ -53,6 +53,6 @@ def _planes(tiff: Any, uuid: str | None, images: list[ElementTree.Element]) -> P
                 raise DamageError("pages or tags are missing")
             for n in range(count if named else 0):
                 at = {axis: (first + n) // steps[axis] % sizes[axis] for axis in axes}
-                slower, faster = (at[axis] for axis in axes[::-1] if axis != "C")
-                planes[image, slower, faster][at["C"]] = page + n
+                place = ((axis.lower(), at[axis]) for axis in axes[::-1] if axis != "C")
+                planes[("series", image), *place][at["C"]] = page + n
     return planes

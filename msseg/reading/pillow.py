@@ -1,5 +1,6 @@
 """Pillow images, and the formats that Pillow reads without losing anything."""
 
+import functools
 from contextlib import suppress
 from dataclasses import replace
 from typing import BinaryIO
@@ -22,15 +23,15 @@ _READ_AS_RGB = ("YCbCr", "HSV", "RGBX")
 def open_file(file: BinaryIO, frame: int | None) -> Header:
     with strict_pillow:
         try:
-            return open_image(Image.open(file, formats=_FORMATS), frame)
+            return open_image(Image.open(file, formats=_FORMATS), frame, is_ours=True)
         except UnidentifiedImageError:
             raise InputError(
                 "is not a picture in a known format; save it as PNG, JPEG, TIFF or GeoTIFF"
             ) from None
 
 
-def open_image(image: Image.Image, frame: int | None) -> Header:
-    """By default the image's current frame is read. It is left at that frame."""
+def open_image(image: Image.Image, frame: int | None, is_ours: bool = False) -> Header:
+    """By default the image's current frame is read. A caller's image is left at that frame."""
     with strict_pillow:
         current, count = image.tell(), getattr(image, "n_frames", 1)
     if image.format == "MPO" and frame is None:
@@ -44,11 +45,12 @@ def open_image(image: Image.Image, frame: int | None) -> Header:
                     image.seek(position)
                 return to_raster(image)
             finally:
-                if image.tell() != current:
+                if image.tell() != current and not is_ours:
                     image.seek(current)
 
     grey = image.mode != "P" and Image.getmodebase(image.mode) == "L"
-    return Header(image.size[::-1], 1 if grey else 3, decode, position, count)
+    other = functools.partial(open_image, image, is_ours=True) if is_ours else None
+    return Header(image.size[::-1], 1 if grey else 3, decode, position, count, other=other)
 
 
 def to_raster(image: Image.Image) -> Raster:

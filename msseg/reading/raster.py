@@ -1,6 +1,6 @@
 """What a format's reader hands back: first a header, and then the samples."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -32,6 +32,14 @@ class Header(NamedTuple):
     frame: int = 0
     frames: int = 1
     block: Shape | None = None  # the pixels that are decoded at once, unless all are
+    # Each frame's index by axis, if the file tells: "z", "t", unnamed ones, and its "series".
+    places: Sequence[dict[str, int]] = ()
+    other: Callable[[int], "Header"] | None = None  # gives another frame's, while the file is open
+
+    def axes(self) -> list[str]:
+        """Return those along which the frames of a series lie."""
+        moving = (axis for place in self.places for axis, index in place.items() if index)
+        return sorted(set(moving) - {"series"})
 
 
 def choose_frame(wanted: int | None, count: int, default: int = 0) -> int:

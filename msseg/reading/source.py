@@ -90,8 +90,13 @@ class Source(NamedTuple):
             with explained(file):
                 raster = decode(file, self.frame, window)
                 for other, earlier in zip(self.files, rasters, strict=False):
-                    _check_alike(raster, earlier, os.fsdecode(other))
+                    check_alike(raster, earlier, os.fsdecode(other))
                 rasters.append(raster)
+        return self.layered(rasters)
+
+    def layered(self, rasters: list[Raster]) -> Part:
+        """Make one picture's bands of a raster from each file."""
+        for file, raster in zip(self.files, rasters, strict=True):
             if self.pixel_size and raster.georeference:
                 raise OptionError(
                     f"{os.fsdecode(file)}: is georeferenced, which gives its pixel size;"
@@ -106,7 +111,7 @@ class Source(NamedTuple):
     def placed(self, picture: Picture, part: Part, of_mask: Georeference | None) -> Picture:
         """Give a picture its files' place, and the notices of reading it."""
         first, notices = max(part.rasters, key=_knows_its_place), part.notices
-        place, size = first.georeference, first.pixel_size
+        place, size = first.georeference, first.pixel_size and first.pixel_size._replace(z=None)
         if of_mask and place and not of_mask.coincides(place, *picture.shape):
             notices = [
                 *notices,
@@ -123,11 +128,16 @@ class Source(NamedTuple):
 
 def read_mask(mask: Any, window: Window | None = None) -> tuple[np.ndarray, Raster]:
     with explained(mask, role="the mask"):
-        # A colour profile could move a zero.
-        raster = replace(decode(mask, window=window), profile=None)
-        layers, _, used = choose_layers([raster], None, None, [])
-        nonzero = as_mask(layers.samples, layers.samples.shape)
-        return nonzero if used is None else nonzero & used, raster
+        raster = decode(mask, window=window)
+        return mask_of(raster), raster
+
+
+def mask_of(raster: Raster) -> np.ndarray:
+    # A colour profile could move a zero. tifffile and ImageJ store masks with 0 shown as white.
+    model = "plain" if raster.model == "white is zero" else raster.model
+    layers, _, used = choose_layers([replace(raster, profile=None, model=model)], None, None, [])
+    nonzero = as_mask(layers.samples, layers.samples.shape)
+    return nonzero if used is None else nonzero & used
 
 
 def _knows_its_place(raster: Raster) -> tuple[bool, bool]:
@@ -139,7 +149,7 @@ def _size(raster: Raster) -> tuple[int, ...]:
     return raster.extent[:: -1 if swaps_axes(raster.orientation) else 1]
 
 
-def _check_alike(raster: Raster, other: Raster, name: str) -> None:
+def check_alike(raster: Raster, other: Raster, name: str) -> None:
     if _size(raster) != _size(other):
         ours, theirs = spell_shape(_size(raster)), spell_shape(_size(other))
         raise InputError(

@@ -27,6 +27,7 @@ from msseg.reading.failures import explained
 from msseg.reading.formats import has_windows
 from msseg.reading.raster import Raster
 from msseg.reading.source import IDLE_MASK, Source, read_mask
+from msseg.reading.stacks import Stack
 from msseg.runtime.scheduler import Scheduler
 from msseg.runtime.tile_store import Arrays, TileStore
 
@@ -66,6 +67,19 @@ def stream_picture(source: Source, scheduler: Scheduler, check_room: RoomCheck) 
         corner.notices.append(IDLE_MASK)
     with explained(source.files[0]):
         return source.placed(_stored(corner.layers, corner.chosen, grid, store), corner, of_mask)
+
+
+def stream_stack(stack: Stack, scheduler: Scheduler, check_room: RoomCheck) -> Picture:
+    """The same for a volume or a film, in runs of whole slices."""
+    first = stack.read_part(Window(np.s_[:1, :, :]))
+    plane = first.layers.samples[0]
+    check_room(plane[0, 0].nbytes)
+    shape = len(stack.slices.planes), *plane.shape[:2]
+    grid = Grid(shape, (max(_PART_SAMPLES // plane.size, 1), *shape[1:]))
+    scheduler.run("read", functools.partial(_read_part, stack, None, grid), len(grid))
+    first.notices.extend(_notices(grid, scheduler.store))
+    with explained(stack.files[0]):
+        return stack.placed(_stored(first.layers, first.chosen, grid, scheduler.store), first)
 
 
 def read_thinned(source: Source, window: Window) -> Picture:
@@ -116,7 +130,7 @@ def _read_mask_part(mask: Any, grid: Grid, index: int) -> Arrays:
     return {"kept": kept} if kept.any() else {}
 
 
-def _read_part(source: Source, mask: Mosaic | None, grid: Grid, index: int) -> Arrays:
+def _read_part(source: Source | Stack, mask: Mosaic | None, grid: Grid, index: int) -> Arrays:
     layers, chosen, used, _, notices = source.read_part(window := grid.window(index))
     with explained(source.files[0]):
         used = both(used, None if mask is None else mask[window])

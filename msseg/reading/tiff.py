@@ -1,6 +1,7 @@
 """TIFF: what a page's tags say of its samples' colours, transparency and place."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -42,6 +43,10 @@ def open_file(file: BinaryIO, number: int | None) -> Header:
         frames = find_frames(TiffFile(file, _multifile=False))
     if not frames:
         raise DamageError("it holds no full-size picture")
+    return _header(frames, [frame.place for frame in frames], number)
+
+
+def _header(frames: list[Frame], places: list[dict[str, int]], number: int | None) -> Header:
     frame = frames[number := choose_frame(number, len(frames))]
     _check_readable(frame.page)
     with _refusing_damage():
@@ -58,7 +63,8 @@ def open_file(file: BinaryIO, number: int | None) -> Header:
 
     bands = 3 if _has_palette(frame) else frame.shape[2] - len(_alphas(frame))
     block = frame.block if _is_local(frame) and (mask is None or block_of(mask)) else None
-    return Header(frame.shape[:2], bands, decode, number, len(frames), block)
+    other = functools.partial(_header, frames, places)
+    return Header(frame.shape[:2], bands, decode, number, len(frames), block, places, other)
 
 
 @contextlib.contextmanager

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -28,14 +28,14 @@ class Frame:
     shape: tuple[int, int, int]
     load: Callable[[Window | None], np.ndarray]
     block: Shape | None  # of pixels decoded at once; None if no window can be had
-    series: int = 0  # which picture of an OME file it belongs to
-    channels: tuple[int, ...] = ()  # which of that picture's it holds, if not all
+    place: dict[str, int] = field(default_factory=dict)  # as in a `Header`
+    channels: tuple[int, ...] = ()  # which of its series' it holds, if not all
 
 
 def find_frames(tiff: TiffFile) -> list[Frame]:
     """Return the frames in order, without thumbnails, overviews and masks."""
     if planes := own_planes(tiff):
-        return [_frame_of_set(tiff, key[0], planes[key]) for key in sorted(planes)]
+        return [_frame_of_set(tiff, dict(key), planes[key]) for key in sorted(planes)]
     if tiff.series and tiff.series[0].kind not in ("generic", "uniform"):
         return [frame for each in enumerate(tiff.series) for frame in _series_frames(*each)]
     # Without metadata, tifffile groups pages by their form and so loses their order.
@@ -56,14 +56,14 @@ def load_part(page: Any, depth: int, window: Window | None) -> np.ndarray:
     return load_page(page, depth) if window is None else load_window(page, depth, window)
 
 
-def _frame_of_set(tiff: TiffFile, image: int, numbers: dict[int, int]) -> Frame:
+def _frame_of_set(tiff: TiffFile, place: dict[str, int], numbers: dict[int, int]) -> Frame:
     channels = tuple(sorted(numbers))
     pages = [tiff.pages.get(numbers[channel]).aspage() for channel in channels]
 
     def load(window: Window | None) -> np.ndarray:
         return np.concatenate([load_part(page, 0, window) for page in pages], axis=2)
 
-    return Frame(pages[0], _shape(pages[0], len(pages)), load, block_of(pages[0]), image, channels)
+    return Frame(pages[0], _shape(pages[0], len(pages)), load, block_of(pages[0]), place, channels)
 
 
 def _series_frames(index: int, series: Any) -> Iterator[Frame]:
@@ -72,12 +72,15 @@ def _series_frames(index: int, series: Any) -> Iterator[Frame]:
         return
     if _has_bands_as_columns(series):
         row = None if series.dataoffset is None else (1, series.shape[1])
-        yield Frame(page, series.shape, partial(_load_columns, series), row, index)
+        yield Frame(page, series.shape, partial(_load_columns, series), row, {"series": index})
         return
-    for numbers in _page_numbers(series).tolist():
+    pages, axes = _page_numbers(series)
+    for at in np.ndindex(pages.shape[:-1]):
+        numbers, place = pages[at].tolist(), {"series": index, **dict(zip(axes, at, strict=True))}
         for depth in range(page.imagedepth):
             load = partial(_load, series, numbers, depth)
-            yield Frame(page, _shape(page, len(numbers)), load, block_of(page), index)
+            own = place | {"z": depth} if page.imagedepth > 1 else place
+            yield Frame(page, _shape(page, len(numbers)), load, block_of(page), own)
 
 
 def _has_bands_as_columns(series: Any) -> bool:
@@ -89,20 +92,20 @@ def _has_bands_as_columns(series: Any) -> bool:
     return series.axes in ("YXC", "YXS") or (series.axes == "QYX" and narrow)
 
 
-def _page_numbers(series: Any) -> np.ndarray:
-    """Return a row of page numbers for each frame, one number a channel."""
+def _page_numbers(series: Any) -> tuple[np.ndarray, list[str]]:
+    """Return the page of each channel of each frame, and the names of the frames' axes."""
     count = series.size // series.keyframe.size
     if count > series.keyframe.parent.filehandle.size:
         raise DamageError(f"it claims {count:,} planes, which it cannot hold")
-    numbers = np.arange(count)
-    if series.keyframe.photometric == PHOTOMETRIC.RGB:
-        return numbers[:, None]  # tifffile calls a stack of colour pictures channels by default
-    for rank in range(series.ndim):
-        shape, axes = series.shape[:rank], series.axes[:rank]
-        if math.prod(shape) == count and "C" in axes:
-            channels = axes.index("C")
-            return np.moveaxis(numbers.reshape(shape), channels, -1).reshape(-1, shape[channels])
-    return numbers[:, None]
+    rank = next((k for k in range(series.ndim) if math.prod(series.shape[:k]) == count), None)
+    shape, letters = ((count,), "Q") if rank is None else (series.shape[:rank], series.axes[:rank])
+    axes = [each.lower() if each in "ZT" else f"axis {k}" for k, each in enumerate(letters)]
+    numbers = np.arange(count).reshape(shape)
+    # tifffile calls a stack of colour pictures channels by default.
+    if "C" not in letters or series.keyframe.photometric == PHOTOMETRIC.RGB:
+        return numbers[..., None], axes
+    del axes[letters.index("C")]
+    return np.moveaxis(numbers, letters.index("C"), -1), axes
 
 
 def _shape(page: Any, channels: int) -> tuple[int, int, int]:

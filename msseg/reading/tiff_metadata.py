@@ -1,5 +1,6 @@
 """What GDAL, ImageJ, OME and SVS add: the bands' names and scales, and a pixel's size."""
 
+import functools
 import re
 from contextlib import suppress
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from tifffile import PHOTOMETRIC
 
 from msseg.picture.bands import COLOURS, PRIMARIES, Band, Tint
-from msseg.picture.calibration import PixelSize, pixel_size
+from msseg.picture.calibration import PixelSize, pixel_size, with_depth
 from msseg.picture.georeference import GDAL_METADATA
 from msseg.reading.tiff_frames import Frame
 
@@ -35,19 +36,27 @@ def read_pixel_size(frame: Frame) -> PixelSize | None:
     with suppress(*_BROKEN):
         if (pixels := _ome_pixels(frame)) is not None:
             x, unit = pixels.attrib["PhysicalSizeX"], pixels.get("PhysicalSizeXUnit", "um")
-            if "PhysicalSizeY" not in pixels.attrib:
-                return pixel_size(float(x), float(x), unit)
-            y, y_unit = pixels.attrib["PhysicalSizeY"], pixels.get("PhysicalSizeYUnit", "um")
-            return pixel_size(float(x), float(y), unit, y_unit)
+            y, y_unit = x, unit
+            if "PhysicalSizeY" in pixels.attrib:
+                y, y_unit = pixels.attrib["PhysicalSizeY"], pixels.get("PhysicalSizeYUnit", "um")
+            size = pixel_size(float(x), float(y), unit, y_unit)
+            return _deep(size, pixels.get("PhysicalSizeZ"), pixels.get("PhysicalSizeZUnit", "um"))
         if (notes := frame.page.parent.imagej_metadata) and "unit" in notes:
             across, down = (frame.page.tags[f"{axis}Resolution"].value for axis in "XY")
             units = str(notes["unit"]), str(notes.get("yunit", ""))
-            return pixel_size(across[1] / across[0], down[1] / down[0], *units)
+            size = pixel_size(across[1] / across[0], down[1] / down[0], *units)
+            return _deep(size, notes.get("spacing"), str(notes.get("zunit", units[0])))
         first = frame.page.parent.pages.first
         if first.is_svs and (microns := _MICRONS_A_PIXEL.search(first.description)):
             x = float(microns[1]) * first.imagewidth / frame.page.imagewidth
             return pixel_size(x, x, "um")
     return None
+
+
+def _deep(size: PixelSize | None, z: Any, unit: str) -> PixelSize | None:
+    with suppress(*_BROKEN):
+        return with_depth(size, abs(float(z)), unit)
+    return size
 
 
 def _gdal_bands(frame: Frame, bands: list[Band]) -> None:
@@ -97,7 +106,13 @@ def _ome_bands(frame: Frame, bands: list[Band]) -> None:
 
 def _ome_pixels(frame: Frame) -> Any:
     text = frame.page.parent.ome_metadata
-    return text and ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")[frame.series]
+    return text and _ome_images(text)[frame.place.get("series", 0)]
+
+
+@functools.lru_cache(1)
+def _ome_images(text: str) -> list[ElementTree.Element]:
+    """Each slice of a stack asks, and the text grows with their number."""
+    return ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")
 
 
 def _tint(colour: list[int]) -> Tint | None:

@@ -34,14 +34,15 @@ EXTRA_SUFFIXES = {
     "hierarchy": "hierarchy.png",
     "confidence": "confidence.tif",
 }
-GROWN = "grown.tif"
-SUFFIXES = (*ALWAYS_SAVED, GROWN, *EXTRA_SUFFIXES.values())
+GROWN, SEGMENTED_STACK = "grown.tif", "segmented.tif"
+SUFFIXES = (*ALWAYS_SAVED, GROWN, SEGMENTED_STACK, *EXTRA_SUFFIXES.values())
 _FRAME = ".frame-"
 # These leave data in bandwidths.tif, which a run that only adds another file must not drop.
 _WITH_STATE = "hierarchy", "confidence"
 
 # One of these stands near the start of every file that msseg writes.
-SIGNATURE, TABLE_START = "written by msseg", "label,area,x_min,y_min,"
+SIGNATURE = "written by msseg"
+_TABLE_STARTS = b"label,area,x_min,y_min,", b"label,volume,x_min,y_min,", b"label,t,area,x_min,"
 # What other programs keep beside a file, and would go on showing in place of a new one's content.
 _JOURNALS = "-wal", "-journal"
 _SIDECARS = ".ovr", ".ovr.aux.xml", ".aux.xml", ".aux", ".msk", ".vat.dbf", "-shm", *_JOURNALS
@@ -80,8 +81,8 @@ class Place(NamedTuple):
 
 
 def suffixes_for(settings: Settings, extras: list[str]) -> list[str]:
-    grown = [GROWN] if settings.grow else []
-    return [*ALWAYS_SAVED, *grown, *(EXTRA_SUFFIXES[extra] for extra in extras)]
+    further = [GROWN] * bool(settings.grow) + [SEGMENTED_STACK] * bool(settings.along)
+    return [*ALWAYS_SAVED, *further, *(EXTRA_SUFFIXES[extra] for extra in extras)]
 
 
 def saved_extras(record: Record) -> list[str]:
@@ -228,5 +229,5 @@ def _is_blank(path: Path) -> bool:
 def _is_ours(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as file:
         start = file.read(_SIGNATURE_WITHIN)
-        return SIGNATURE.encode() in start or start.startswith(TABLE_START.encode())
+        return SIGNATURE.encode() in start or start.startswith(_TABLE_STARTS)
     return False

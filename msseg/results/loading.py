@@ -7,7 +7,7 @@ import numpy as np
 import tifffile
 
 from msseg.errors import InputError, OptionError
-from msseg.limits import MAX_PIXELS, available_memory
+from msseg.limits import MAX_PIXELS, available_memory, spell_shape
 from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
@@ -18,20 +18,20 @@ from msseg.pipeline.parts import assemble, from_arrays, window_of
 from msseg.pipeline.segmentation import Metadata, Segmentation, Whole
 from msseg.reading.failures import explained
 from msseg.results.committing import Place
-from msseg.results.record import Record, file_hash, read_record
+from msseg.results.record import Record, file_hash, read_record, shape_of
 from msseg.results.state import STATE_TAG, decode_state, unpack
 
 _PER_PIXEL = 16  # bytes, at the least, to put tiles together
 
 
 def load_segmentation(path: Path, index: tuple[slice, ...] | None = None) -> Segmentation:
-    """Return a result, or the rows and columns of it that `index` takes."""
+    """Return a result, or the part of it that `index` takes."""
     record, place = read_record(path), Place(path.parent, path.stem)
     with explained(path):
-        shape, side = (int(record["height"]), int(record["width"])), record.get("tile_side")
-    window = Window.of(shape) if index is None else Window.of(shape, index)
-    if not window.size:
-        raise OptionError(f"{path}: has {shape[1]} x {shape[0]} pixels, and none in this window")
+        shape, side = shape_of(record), record.get("tile_side")
+    window = Window.of(shape, (index or ())[: len(shape)])
+    if not window.size or len(index or ()) > len(shape):
+        raise OptionError(f"{path}: has {spell_shape(shape)} pixels, and none in this window")
     if side and (
         window.size > MAX_PIXELS or window.size * _PER_PIXEL > (available_memory() or np.inf)
     ):
@@ -45,7 +45,7 @@ def load_segmentation(path: Path, index: tuple[slice, ...] | None = None) -> Seg
         found = _from_state(record, place)
         if not side:
             return found if window.shape == shape else window_of(found, window)
-        grid = Grid(shape, (side, side))
+        grid = Grid(shape, (record.get("tile_depth", 1), side, side)[-len(shape) :])
         with zipfile.ZipFile(place.path("bandwidths.tif")) as archive:
             tiles = (
                 (grid.window(n), from_arrays(unpack(archive.read(str(n))), found))
@@ -65,10 +65,12 @@ def _from_state(record: Record, place: Place) -> Segmentation:
         if record.get("tile_side"):
             with tifffile.TiffFile(place.path("labels.tif")) as label_map:
                 masked = GDAL_NODATA in label_map.pages.first.tags
-            whole = Whole((record["height"], record["width"]), record["clusters"], masked)
-        labels = (
-            np.zeros((0, 0)) if whole else tifffile.imread(place.path("labels.tif"), maxworkers=1)
-        )
+            whole = Whole(shape_of(record), record["clusters"], masked)
+        labels = np.zeros((0, 0))
+        if not whole:
+            labels = tifffile.imread(place.path("labels.tif"), maxworkers=1).reshape(
+                shape_of(record)
+            )
         return Segmentation(
             Plan(settings, record["features"], state.domains),
             state.modemap,

@@ -22,12 +22,13 @@ from msseg.version import __version__
 if TYPE_CHECKING:
     from msseg.pipeline.segmentation import Segmentation
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LONGEST = 1 << 24  # bytes; a longer file is somebody else's
 _WORTH_REMEMBERING = 1 << 24  # bytes
 
 Record = dict[str, Any]
 
+_SIDES = "width", "height", "depth"
 _FIELDS = {"msseg_version": str, "source": dict, "settings": dict, "clusters": int, "files": dict}
 
 
@@ -45,23 +46,26 @@ def describe_request(source: Any, mask: Any, settings: Settings) -> Record:
 
 
 def make_record(found: Segmentation, digests: dict[str, str], saving_seconds: float) -> Record:
-    height, width = found.whole.shape
+    size = found.metadata.pixel_size
     return {
         "format_version": FORMAT_VERSION,
         "msseg_version": __version__,
         **found.provenance,
         "settings": dataclasses.asdict(found.plan.settings),
-        "width": width,
-        "height": height,
+        **dict(zip(_SIDES, found.whole.shape[::-1], strict=False)),
         "features": found.plan.features,
         "band_names": found.metadata.band_names,
-        "pixel_size": found.metadata.pixel_size and found.metadata.pixel_size._asdict(),
+        "pixel_size": size and {key: value for key, value in size._asdict().items() if value},
         "crs": found.metadata.georeference and found.metadata.georeference.wkt,
         "clusters": found.count,
         "notices": found.notices,
         "timing": {"segment": round(found.seconds, 3), "save": round(saving_seconds, 3)},
         "files": digests,
     }
+
+
+def shape_of(record: Record) -> tuple[int, ...]:
+    return tuple(int(record[side]) for side in _SIDES[: 2 + ("depth" in record)][::-1])
 
 
 def encode_record(record: Record) -> bytes:

@@ -8,15 +8,18 @@ from msseg.picture.windows import Window
 from msseg.pipeline.memory import check_decoding_memory
 from msseg.pipeline.segmentation import Segmentation
 from msseg.reading.failures import explained
-from msseg.reading.source import Source
+from msseg.reading.stacks import Stack, source_for
 from msseg.reading.staging import read_thinned
 from msseg.results.record import Record, unchanged_input
 
 
 def read_input(record: Record, found: Segmentation, window: Window) -> Picture:
     """Return the pixels of `found`, which covers the window. InputError says why there are none."""
-    source = Source.of(unchanged_input(record), None, found.plan.settings)
-    if "tile_side" in record and source.has_windows():
+    source = source_for(unchanged_input(record), None, found.plan.settings)
+    if isinstance(source, Stack):
+        layers, chosen, used, *_ = source.read_part(window)
+        picture = picture_from_layers(layers, chosen, used)
+    elif "tile_side" in record and source.has_windows():
         picture = read_thinned(source, window)
     else:
         header = source.header()

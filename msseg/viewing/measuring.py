@@ -11,7 +11,7 @@ from msseg.picture.windows import Window
 from msseg.pipeline.segmentation import Segmentation
 from msseg.results.committing import EXTRA_SUFFIXES, Place
 from msseg.results.record import Record, file_hash
-from msseg.writing.tables import band_names
+from msseg.writing.tables import band_names, measured_axes
 from msseg.writing.units import Columns, in_units
 
 _MOST_VALUES = 8_000_000  # for one result; a browser would be slow to load more
@@ -49,15 +49,17 @@ def _worth_showing(columns: Columns) -> list[str]:
 
 def measure(found: Segmentation, held: Window) -> Columns:
     """Measure a result that covers `held`. If that is thinned, the measures are estimates."""
-    labels, count, step = found.labels, int(found.labels.max()), held[0].step
+    labels, count, axes = found.labels, int(found.labels.max()), measured_axes(found)
     layers = Layers(np.empty((*labels.shape, 0), np.uint8), (), (), ())
     if found.picture is not None:
         layers = found.picture.layers
     rows = measure_labels(labels, np.arange(count + 1), layers, Window.of(labels.shape))
-    columns = {name: column * step for name, column in shape_columns(rows).items()}
-    columns["area"] *= step
-    if found.region_sums is not None:
-        columns["area"] = found.region_sums[1:, 0].astype(np.int64)
+    columns, size = shape_columns(rows, axes), "volume" if "z" in axes else "area"
+    for axis, part in zip(axes, held[::-1], strict=True):
+        for name in (size, f"{axis}_min", f"{axis}_max", f"centroid_{axis}"):
+            columns[name] *= part.step
+    if found.region_sums is not None and found.plan.settings.along != "t":
+        columns[size] = found.region_sums[1:, 0].astype(np.int64)
     columns |= in_units(found, columns)[0]
     room = min((_MOST_VALUES // max(count, 1) - len(columns)) // 2, _MOST_BANDS)
     moments = zip(band_names(layers.bands), *channel_moments(rows), strict=True)

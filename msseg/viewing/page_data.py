@@ -6,6 +6,7 @@ import io
 import json
 import math
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,39 +14,80 @@ from PIL import Image
 
 from msseg.errors import MssegError
 from msseg.picture.display import Display
-from msseg.picture.windows import Window
+from msseg.picture.windows import Shape, Window
+from msseg.pipeline.parts import slice_of
 from msseg.pipeline.segmentation import Segmentation
 from msseg.results.committing import Place
 from msseg.results.loading import load_segmentation
-from msseg.results.record import Record
+from msseg.results.record import Record, shape_of
 from msseg.runtime.indexing import number_pairs
 from msseg.viewing.cuts import describe_cuts
 from msseg.viewing.inputs import read_input
 from msseg.viewing.measuring import measure, read_table
 from msseg.writing import drawing, shading
+from msseg.writing.units import Columns
 
 MOST_PIXELS, _LONGEST_SIDE = 4_200_000, 16_384  # that a browser takes with ease
+_MOST_SLICES, _MOST_VOXELS = 200, 32_000_000  # that are prepared of a stack
 _THUMBNAIL = 360  # pixels a side
 _LEGIBLE = 8  # pixels across a typical label; outlines bury smaller ones
 
 
-def page_data(place: Place, record: Record, key: str) -> dict[str, bytes]:
-    """Return the page's files for a result, by suffix."""
-    shape, tiled = (record["height"], record["width"]), "tile_side" in record
-    step = math.ceil(max(math.sqrt(math.prod(shape) / MOST_PIXELS), max(shape) / _LONGEST_SIDE))
-    thinned, everything = Window.of(shape, np.s_[::step, ::step]), np.s_[:, :]
-    held, shown = (thinned, everything) if tiled else (Window.of(shape), thinned)
+def page_data(place: Place, record: Record, key: str) -> Iterator[tuple[str, bytes]]:
+    """Yield the page's files for a result, with their suffixes. The one called "js" comes last."""
+    shape, tiled = shape_of(record), "tile_side" in record
+    thinned = _thinned(shape)
+    held = thinned if tiled else Window.of(shape)
     found, remarks = load_segmentation(place.record_path, held), []
     try:
         found = dataclasses.replace(found, picture=read_input(record, found, held))
     except MssegError as error:
         remarks.append(f"The input is not shown: {error}.")
-    table = read_table(place, record, found)
-    if step > 1:
+    table = None if found.plan.settings.along == "t" else read_table(place, record, found)
+    if (step := thinned[-1].step) > 1:
         estimated = "; measurements are estimates" * (tiled and table is None)
         remarks.append(f"Shown {step} times smaller{estimated}.")
+    display, shown = drawing.preview_display(found), Window(thinned.within(held)[-2:])
+    shared = {"size": shape[::-1], "step": step, "remarks": remarks, "hierarchy": None}
+    if len(shape) == 2:
+        shared["hierarchy"] = _hierarchy(found, place, record, display, shown)
+        yield from _of_plane(key, found, shown, display, table or measure(found, held), shared)
+        return
+    indices = range(0, shape[0], thinned[0].step)
+    shared |= {"along": found.plan.settings.along, "slices": [*indices]}
+    if found.plan.settings.along == "z":
+        table = table or measure(found, held)
+    for number, index in enumerate(indices):
+        flat = slice_of(found, at := index // held[0].step)
+        flat = dataclasses.replace(flat, picture=found.picture and found.picture.crop(at))
+        rows = np.searchsorted(found.whole_numbers(), flat.whole_numbers())
+        own = {name: column[rows] for name, column in table.items()} if table else None
+        measures = own or measure(flat, Window(held[1:]))
+        for suffix, data in _of_plane(f"{key}.{number}", flat, shown, display, measures, shared):
+            if suffix != "small.jpg":
+                yield f"{number}.{suffix}", data
+            elif number == len(indices) // 2:
+                yield suffix, data
+    yield "js", _script(key, {"slices": len(indices)})
 
-    display, used = drawing.preview_display(found), found.modemap.rows[shown]
+
+def _thinned(shape: Shape) -> Window:
+    *depth, height, width = shape
+    steps = [math.ceil(side / _MOST_SLICES) for side in depth]
+    most = min(MOST_PIXELS, _MOST_VOXELS / min(math.prod(depth), _MOST_SLICES))
+    step = math.ceil(max(math.sqrt(height * width / most), max(height, width) / _LONGEST_SIDE))
+    return Window.of(shape, [np.s_[::each] for each in (*steps, step, step)])
+
+
+def _of_plane(
+    key: str,
+    found: Segmentation,
+    shown: Window,
+    display: Display,
+    measures: Columns,
+    shared: dict[str, Any],
+) -> Iterator[tuple[str, bytes]]:
+    used, step = found.modemap.rows[shown], shared["step"]
     ground = segmented = drawing.segmented_colours(found, shown, display)
     files = {"segmented.png": drawing.encode_png(drawing.with_mask(segmented, used))}
     if found.picture is not None:
@@ -55,10 +97,8 @@ def page_data(place: Place, record: Record, key: str) -> dict[str, bytes]:
     side = found.grouping.typical_side(found) / step if found.region_sums is not None else 0
     files["small.jpg"] = _thumbnail(drawing.with_mask(segmented, used), ground, labels, pen, side)
     data = {
-        "size": shape[::-1],
+        **shared,
         "shown": labels.shape[::-1],
-        "step": step,
-        "remarks": remarks,
         "hasInput": found.picture is not None,
         "outlined": side >= _LEGIBLE,
         "pen": pen.colour.tolist(),
@@ -66,11 +106,14 @@ def page_data(place: Place, record: Record, key: str) -> dict[str, bytes]:
         "labelColours": shading.label_colours(np.arange(1 + shading.LABEL_COLOURS)).tolist(),
         "labels": labels,
         "numbers": found.whole_numbers(),
-        "measures": [*(table or measure(found, held)).items()],
-        "hierarchy": _hierarchy(found, place, record, display, shown),
+        "measures": [*measures.items()],
         **_choices(found, used),
     }
-    return files | {"js": f'receive("{key}", {json.dumps(data, default=_packed)});\n'.encode()}
+    yield from (files | {"js": _script(key, data)}).items()
+
+
+def _script(key: str, data: dict[str, Any]) -> bytes:
+    return f'receive("{key}", {json.dumps(data, default=_packed)});\n'.encode()
 
 
 def _choices(found: Segmentation, rows: np.ndarray) -> dict[str, Any]:

@@ -27,7 +27,7 @@ PAGE = "index.html"
 _ASSETS = ".msseg-view"  # hidden, so that its pictures are never taken for inputs
 _OURS = b"<!DOCTYPE html>\n<!-- written by msseg view, which replaces this file -->\n"
 _CARDS = b"/* cards */"
-_OF_A_RESULT = re.compile(r"([0-9a-f]{24})\.[a-z.]+")
+_OF_A_RESULT = re.compile(r"([0-9a-f]{24})\.[a-z0-9.]+")
 
 
 def _find_results(out: Path) -> tuple[list[Place], dict[str, Failure]]:
@@ -132,9 +132,8 @@ def _prepared(place: Place, record: Record, assets: Path, reader: tuple) -> str:
     if not (assets / f"{key}.js").exists():
         from msseg.viewing.page_data import page_data  # slow to import, and often not needed
 
-        files = page_data(place, record, key)
-        with explained_writing(assets):
-            for suffix, data in files.items():  # the script comes last
+        for suffix, data in page_data(place, record, key):
+            with explained_writing(assets):
                 replace_file(assets / f"{key}.{suffix}", data)
     return key
 

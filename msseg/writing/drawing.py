@@ -12,6 +12,7 @@ from msseg.options.norms import choose_display
 from msseg.picture.blocks import row_blocks
 from msseg.picture.display import Display
 from msseg.picture.samples import Picture
+from msseg.picture.windows import Window, middle_slice
 from msseg.pipeline.segmentation import Segmentation, Whole
 from msseg.results.committing import SIGNATURE
 from msseg.writing.shading import MASKED
@@ -44,7 +45,7 @@ def preview_display(found: Segmentation) -> Display:
 
 def input_colours(picture: Picture, window: tuple, display: Display) -> np.ndarray:
     part = picture.on(display.norm).part(window)
-    canvas = np.empty((*part.samples.shape[:2], 3), np.uint8)
+    canvas = np.empty((*part.shape, 3), np.uint8)
     for rows in row_blocks(part.samples):
         canvas[rows] = display.colours(part.levels(np.s_[rows, :]))
     return canvas
@@ -92,11 +93,17 @@ def choose_pen(canvas: np.ndarray, whole: Whole | None = None) -> Pen:
     return Pen(colour, 1 + min(visible, int(whole.typical_side // _SIDE_PER_OUTLINE_WIDTH)))
 
 
+def as_plane(values: np.ndarray, window: Window) -> np.ndarray:
+    """Drop the first axis of a window that is one slice of a stack."""
+    return values[0] if len(window) == 3 else values
+
+
 def boundaries(found: Segmentation) -> np.ndarray:
     """Return the input with the labels' outlines drawn over it."""
     picture = found.need_picture("drawing boundaries")
-    canvas = input_colours(picture, np.s_[:, :], preview_display(found))
-    return choose_pen(canvas, found.whole).outline(canvas, found.labels)
+    middle = middle_slice(found.labels.shape)
+    canvas = as_plane(input_colours(picture, middle, preview_display(found)), middle)
+    return choose_pen(canvas, found.whole).outline(canvas, as_plane(found.labels[middle], middle))
 
 
 def border_strength(found: Segmentation) -> np.ndarray:
@@ -104,7 +111,8 @@ def border_strength(found: Segmentation) -> np.ndarray:
     from msseg.labels.pieces import contacts, number_borders
 
     assert found.hierarchy is not None
-    leaves = found.hierarchy.leaves
+    middle = middle_slice(found.labels.shape)
+    leaves = as_plane(found.hierarchy.leaves[middle], middle)
     touching = contacts(leaves)
     border_of, pairs = number_borders(leaves.ravel()[touching])
     heights = border_heights(found.hierarchy.pairs, found.hierarchy.heights, pairs)

@@ -4,6 +4,8 @@ Each window of a result is *traced*, the traces of each batch of labels are *lis
 are written one after another. A small result is one window and one batch.
 """
 
+import dataclasses
+import functools
 import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -21,7 +23,9 @@ from msseg.labels.measures import (
 )
 from msseg.labels.outlines import find_sides, link_sides
 from msseg.labels.shapes import measure_shapes
+from msseg.options.plan import Plan
 from msseg.picture.windows import Shape, Window
+from msseg.pipeline.parts import slice_of
 from msseg.pipeline.segmentation import Segmentation
 from msseg.results.folder import opened
 from msseg.runtime.tile_store import Arrays
@@ -39,25 +43,64 @@ def trace(
     part: Segmentation, window: Window, labels_in: Reader, extras: Sequence[str]
 ) -> dict[str, np.ndarray]:
     """Return arrays that are sorted by label. The picture and `labels_in` are of the whole."""
+    if part.plan.settings.along == "t" and len(window) == 3:
+        return _trace_frames(part, window, labels_in, extras) if "table" in extras else {}
     traces, shape = {}, part.whole.shape
     if MEASURED.intersection(extras):
         picture, numbers = part.need_picture("the table"), part.whole_numbers()
         layers = picture.layers._replace(samples=picture.layers.samples[window])
         measures = traces["measures"] = measure_labels(part.labels, numbers, layers, window)
         if ground := ground_under(part)[0]:
-            areas = ground.areas(window, shape).ravel()
+            areas = ground.areas(Window(window[-2:]), shape[-2:])
+            areas = np.broadcast_to(areas, window.shape).ravel()
             measures[:, GROUND_AREA] = np.bincount(part.labels.ravel(), areas, len(numbers))[1:]
         if part.grouping.has_shapes and picture.mask is not None:
             used = _with_rim(picture.mask.__getitem__, window, shape, True)
-            inner = used[:-2, 1:-1] & used[2:, 1:-1] & used[1:-1, :-2] & used[1:-1, 2:]
+            beside = (np.roll(used, way, axis) for way in (1, -1) for axis in range(used.ndim))
+            inner = functools.reduce(np.logical_and, beside)[(np.s_[1:-1],) * used.ndim]
             measures[:, AT_MASK] = np.bincount(part.labels[~inner], minlength=len(numbers))[1:]
         if part.grown is not None:
             traces["rings"] = rings.measure_rings(part, layers, window)
         table = part.modemap.bandwidths[:, sorted(set(part.plan.twins()))]
         traces["counted"] = count_bandwidths(part.labels, numbers, part.modemap.rows, table)
-    if OUTLINED.intersection(extras) or (traces and part.grouping.has_shapes):
+    if OUTLINED.intersection(extras) or (traces and _has_outlines(part)):
         traces["sides"] = find_sides(_with_rim(labels_in, window, shape, 0), window)
     return traces
+
+
+def rows_a_label(plan: Plan, shape: Shape) -> int:
+    """A film is listed frame by frame, each label under the number label × frames + t."""
+    return shape[0] if plan.settings.along == "t" else 1
+
+
+def _trace_frames(
+    part: Segmentation, window: Window, labels_in: Reader, extras: Sequence[str]
+) -> dict[str, np.ndarray]:
+    picture, frames = part.need_picture("the table"), part.whole.shape[0]
+
+    def of_frame(t: int) -> dict[str, np.ndarray]:
+        def renumbered(labels: np.ndarray) -> np.ndarray:
+            return np.where(labels > 0, labels.astype(np.int64) * frames + t, 0)
+
+        def read(box: Window) -> np.ndarray:
+            return renumbered(labels_in(Window([slice(t, t + 1, 1), *box]))[0])
+
+        flat = slice_of(part, t - window[0].start)
+        flat = dataclasses.replace(
+            flat,
+            picture=picture.crop(t),
+            numbers=renumbered(flat.whole_numbers()),
+            grown=None if flat.grown is None else renumbered(flat.grown),
+        )
+        return trace(flat, Window(window[1:]), read, extras)
+
+    traces = [of_frame(t) for t in range(window[0].start, window[0].stop)]
+    joined = {name: np.concatenate([each[name] for each in traces]) for name in traces[0]}
+    return {name: each[np.argsort(labels_of(each), stable=True)] for name, each in joined.items()}
+
+
+def _has_outlines(found: Segmentation) -> bool:
+    return found.grouping.has_shapes and found.plan.settings.along != "z"
 
 
 def _with_rim(read: Reader, window: Window, shape: Shape, beyond: int) -> np.ndarray:
@@ -87,7 +130,7 @@ def list_labels(found: Segmentation, traces: Arrays, extras: Sequence[str]) -> A
     if MEASURED.intersection(extras):
         listed["measures"] = pool_measures(traces["measures"])
         listed["medians"] = median_bandwidths(traces["counted"])
-        if found.grouping.has_shapes:
+        if _has_outlines(found):
             listed["forms"] = measure_shapes(traces["sides"], shape_columns(listed["measures"]))
         if "rings" in traces:
             listed["rings"] = rings.rings_of(listed["measures"], traces["rings"])
@@ -125,4 +168,7 @@ def _columns(found: Segmentation, listed: Arrays) -> tables.Columns:
     columns = tables.table_columns(
         found, listed["measures"], listed["medians"], listed.get("forms")
     )
+    if found.plan.settings.along == "t":
+        label, t = np.divmod(columns.pop("label"), found.whole.shape[0])
+        columns = {"label": label, "t": t} | columns
     return columns | (tables.ring_columns(found, listed["rings"]) if "rings" in listed else {})

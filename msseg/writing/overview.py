@@ -19,17 +19,20 @@ from msseg.writing.shading import INK, Shading, domain_maps, label_colours
 
 _PANEL = 480  # the longer side of a picture in the top row
 _NARROWEST = 300  # a top-row column, so that titles and legends fit beside a tall picture
-_GAP, _TITLE, _LEGEND, _SWATCH = 14, 26, 38, 12
+GAP, TITLE, LEGEND, _SWATCH = 14, 26, 38, 12
 _LEGIBLE = 6  # pixels of a panel across a typical label
 _MAPS_PER_ROW = 5
 _MOST_KEYED = 8  # bands
 _LEGEND_NUMBER = 34  # pixels that one number needs
-_PAPER = (255, 255, 255)
+PAPER = (255, 255, 255)
+
+Font = ImageFont.FreeTypeFont | ImageFont.ImageFont
+Key = list[tuple[str, tuple[int, ...]]]  # bands, with their colours
 
 
-def glance_step(shape: Sequence[int], panel: int = _PANEL) -> int:
+def glance_step(shape: Sequence[int], side: int = _PANEL) -> int:
     """Thin a large picture to about twice a panel's size, which is enough to smooth it from."""
-    return max(1, max(shape) // (2 * panel))
+    return max(1, max(shape) // (2 * side))
 
 
 def draw_overview(
@@ -40,52 +43,56 @@ def draw_overview(
     panels = _top_panels(found, display, close_up)
     column = max(panels[0][1].width, _NARROWEST)
     abreast = 2 if len(panels) == 4 else len(panels)
-    panel_height = _TITLE + panels[0][1].height + _GAP
-    inner = abreast * (column + _GAP) - _GAP
+    panel_height = TITLE + panels[0][1].height + GAP
+    inner = abreast * (column + GAP) - GAP
     chosen = domain_maps(found)
     across = min(max(len(chosen), abreast), _MAPS_PER_ROW)
-    map_column = (inner + _GAP) // across - _GAP
+    map_column = (inner + GAP) // across - GAP
     map_size = _fitted(found.labels.shape, map_column, _PANEL)
-    map_height = _TITLE + map_size[1] + _LEGEND + _GAP // 2
+    map_height = TITLE + map_size[1] + LEGEND + GAP // 2
     row_height = map_height * max(map(len, chosen), default=0)
-    maps_top = _GAP + len(panels) // abreast * panel_height
+    maps_top = GAP + len(panels) // abreast * panel_height
     footer = maps_top + -(-len(chosen) // across) * row_height
-    key = _band_key(found, display)
+    key = band_key(found, display)
 
-    page = Image.new("RGB", (inner + 2 * _GAP, footer + _TITLE * (1 + bool(key))), _PAPER)
+    page = Image.new("RGB", (inner + 2 * GAP, footer + TITLE * (1 + bool(key))), PAPER)
     pen = ImageDraw.Draw(page)
     large, small = ImageFont.load_default(16), ImageFont.load_default(12)
-    for place, (title, panel) in enumerate(panels):
-        left, top = _GAP + place % abreast * (column + _GAP), _GAP + place // abreast * panel_height
+    for place, (title, picture) in enumerate(panels):
+        left, top = GAP + place % abreast * (column + GAP), GAP + place // abreast * panel_height
         pen.text((left, top), title, INK, large)
-        page.paste(panel, (left, top + _TITLE))
+        page.paste(picture, (left, top + TITLE))
     for place, maps in enumerate(chosen):
         left, top = (
-            _GAP + place % across * (map_column + _GAP),
+            GAP + place % across * (map_column + GAP),
             maps_top + place // across * row_height,
         )
         for shading in maps:
             pen.text((left, top), shading.title, INK, large)
-            page.paste(_shaded(found, shading, map_size), (left, top + _TITLE))
-            _draw_legend(pen, small, shading, left, top + _TITLE + map_size[1] + 4, map_column)
+            page.paste(shaded(found, shading, map_size), (left, top + TITLE))
+            draw_legend(pen, small, shading, left, top + TITLE + map_size[1] + 4, map_column)
             top += map_height
-    settings = found.plan.settings
-    summary = f"bandwidths {settings.bandwidths}    domains {settings.domains}"
-    pen.text((_GAP, footer), summary, INK, small)
-    left = _GAP
-    for name, colour in key:
-        pen.rectangle(
-            (left, footer + _TITLE, left + _SWATCH, footer + _TITLE + _SWATCH), colour, INK
-        )
-        pen.text((left + _SWATCH + 4, footer + _TITLE), name, INK, small)
-        left += _SWATCH + int(pen.textlength(name, small)) + _GAP
+    draw_footer(pen, small, found, key, footer)
     return np.asarray(page)
 
 
-def _band_key(found: Segmentation, display: Display) -> list[tuple[str, tuple[int, ...]]]:
+def draw_footer(
+    pen: ImageDraw.ImageDraw, small: Font, found: Segmentation, key: Key, footer: int
+) -> None:
+    settings = found.plan.settings
+    summary = f"bandwidths {settings.bandwidths}    domains {settings.domains}"
+    pen.text((GAP, footer), summary, INK, small)
+    left = GAP
+    for name, colour in key:
+        pen.rectangle((left, footer + TITLE, left + _SWATCH, footer + TITLE + _SWATCH), colour, INK)
+        pen.text((left + _SWATCH + 4, footer + TITLE), name, INK, small)
+        left += _SWATCH + int(pen.textlength(name, small)) + GAP
+
+
+def band_key(found: Segmentation, display: Display) -> Key:
     """Return the bands of a composite, or some spread among many, with their colours."""
     names = found.metadata.band_names
-    channels = found.plan.features[2:]
+    channels = found.plan.features[found.plan.axes :]
     if len(names) == 1 or (channels[0] != "c1" if channels else len(names) == 3):
         return []
     numbers = found.plan.settings.bands or range(1, len(names) + 1)
@@ -107,18 +114,16 @@ def _top_panels(
     image = segmented_colours(found, window, display)
     counted = spell_count(found.count, vars(found.plan.settings)) + note
     panels = [
-        ("Segmented", _panel(image, used, size)),
-        (counted, _panel(label_colours(near_labels), near_used, size)),
+        ("Segmented", panel(image, used, size)),
+        (counted, panel(label_colours(near_labels), near_used, size)),
     ]
     if found.picture is None or near.picture is None:
         return panels
-    shown = _panel(input_colours(found.picture, window, display), used, size)
+    shown = panel(input_colours(found.picture, window, display), used, size)
     if found.region_sums is None:
         return [("Input", shown), *panels]
     under = (
-        _panel(input_colours(near.picture, near_window, display), near_used, size)
-        if note
-        else shown
+        panel(input_colours(near.picture, near_window, display), near_used, size) if note else shown
     )
     canvas = np.array(under)
     lines = Image.fromarray(choose_pen(canvas).outline_resized(canvas, near_labels))
@@ -127,7 +132,7 @@ def _top_panels(
 
 def _fitted(shape: tuple[int, ...], width: int, height: int) -> tuple[int, int]:
     zoom = min(width / shape[1], height / shape[0])
-    if 0.9 < zoom < 1.1 and shape[1] <= width + _GAP // 2:  # too near to be worth resampling
+    if 0.9 < zoom < 1.1 and shape[1] <= width + GAP // 2:  # too near to be worth resampling
         zoom = 1
     return max(1, round(shape[1] * zoom)), max(1, round(shape[0] * zoom))
 
@@ -137,19 +142,19 @@ def _window(found: Segmentation, size: tuple[int, int]) -> tuple[slice, slice]:
     return np.s_[::step, ::step]
 
 
-def _panel(pixels: np.ndarray, used: np.ndarray, size: tuple[int, int]) -> Image.Image:
+def panel(pixels: np.ndarray, used: np.ndarray, size: tuple[int, int]) -> Image.Image:
     return Image.fromarray(with_mask(pixels, used)).resize(size, Image.Resampling.BOX)
 
 
-def _shaded(found: Segmentation, shading: Shading, size: tuple[int, int]) -> Image.Image:
+def shaded(found: Segmentation, shading: Shading, size: tuple[int, int]) -> Image.Image:
     window = _window(found, size)
     shown = np.take(shading.colours[shading.steps], found.modemap.rows[window], axis=0)
-    return _panel(shown, found.labels[window], size)
+    return panel(shown, found.labels[window], size)
 
 
-def _draw_legend(
+def draw_legend(
     pen: ImageDraw.ImageDraw,
-    font: ImageFont.FreeTypeFont | ImageFont.ImageFont,
+    font: Font,
     shading: Shading,
     left: int,
     top: int,

@@ -1,7 +1,6 @@
 """`--grow`: each object with the ground around it, and the measures of that ring."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +9,7 @@ from msseg.labels.growing import grown
 from msseg.labels.measures import measure_labels, pool_measures
 from msseg.options.sizes import length_in_pixels
 from msseg.picture.bands import Layers
+from msseg.picture.calibration import slice_depth
 from msseg.picture.ground import pixel_sides
 from msseg.picture.windows import Window
 from msseg.pipeline.segmentation import Segmentation
@@ -23,7 +23,9 @@ def with_grown(
         return part
     shape, (_, size, place) = part.whole.shape, part.metadata
     reaches = length_in_pixels("grow", length, pixel_sides(size, place, shape))
-    wider = window.grown(math.ceil(max(reaches)), shape)
+    if along := part.plan.settings.along:
+        reaches.insert(0, reaches[1] / slice_depth(size) if along == "z" else 0)
+    wider = window.grown(np.ceil(reaches).astype(int), shape)
     labels = grown(labels_in(wider), reaches)[window.within(wider)]
     return dataclasses.replace(part, grown=labels * (part.modemap.rows > 0))
 

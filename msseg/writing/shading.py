@@ -17,6 +17,7 @@ _GOLDEN = (5**0.5 - 1) / 2  # steps of this fraction keep successive hues far ap
 _SHADES = (0.62, 0.95), (0.80, 0.70), (0.36, 0.98), (0.85, 0.88), (0.50, 0.56), (0.45, 0.80)
 _TIED, _DECISIVE = (40, 40, 48), (255, 196, 120)
 _CONFIDENCE_STEPS = ["tie", "", "0.5", "", "sure"]
+_UNITS = {"x": "pixels", "y": "pixels", "z": "slices", "t": "frames"}
 _MOST_NAMED = 5  # features in a title
 
 
@@ -55,8 +56,9 @@ def label_colours(labels: np.ndarray) -> np.ndarray:
 
 def _bandwidths(found: Segmentation, domain: Domain, names: str) -> Shading:
     column = int(np.argmax(domain.scales[-1] > domain.scales[0]))  # of a feature that varies
-    feature, positions = domain.features[column], {k < 2 for k in domain.features}
-    note = "" if len(positions) > 1 else ", pixels" if positions.pop() else ", levels"
+    feature = domain.features[column]
+    units = {_UNITS.get(found.plan.features[k], "levels") for k in domain.features}
+    note = "" if len(units) > 1 else f", {units.pop()}"
     if (domain.scales != domain.scales[:, :1]).any():
         note = f" (legend: {found.plan.features[feature]})"
     values = domain.scales[found.grouping.choosable, column]

@@ -8,7 +8,7 @@ import numpy as np
 
 from msseg.labels.measures import AT_MASK, GROUND_AREA, channel_moments, shape_columns
 from msseg.labels.shapes import outline_columns
-from msseg.options.features import feature_names
+from msseg.options.features import channel_names
 from msseg.picture.bands import PRIMARIES, Band
 from msseg.picture.samples import Picture
 from msseg.pipeline.segmentation import Segmentation
@@ -26,15 +26,21 @@ def encode_rows(columns: Columns) -> bytes:
     return text.getvalue().encode()
 
 
+def measured_axes(found: Segmentation) -> str:
+    """A film's labels are measured in each frame."""
+    return "xyz" if found.plan.settings.along == "z" else "xy"
+
+
 def table_columns(
     found: Segmentation, measures: np.ndarray, medians: np.ndarray, forms: np.ndarray | None
 ) -> Columns:
     """Return the columns that every picture has, then those in the file's own names and units.
 
     `medians` are the labels' bandwidths, for each feature that is no earlier one's twin. Only
-    objects have `forms`, from `measure_shapes`.
+    flat objects have `forms`, from `measure_shapes`.
     """
-    picture, columns = found.need_picture("the table"), shape_columns(measures)
+    picture, axes = found.need_picture("the table"), measured_axes(found)
+    columns, positions = shape_columns(measures, axes), found.plan.features[: found.plan.axes]
     of_bands, further, later = _band_columns(picture, measures)
     columns |= of_bands
     twins = found.plan.twins()
@@ -42,14 +48,16 @@ def table_columns(
     asked = found.provenance["requested"]
     # Programs expect l, a and b of any three bands under --regions, as of a photograph.
     as_lab = asked["regions"] and not asked["color_space"] and len(twins) == 5
-    fixed_names = feature_names(
-        len(twins) - 2, "lab" if as_lab else found.plan.settings.color_space
+    fixed_names = positions + channel_names(
+        len(twins) - len(positions), "lab" if as_lab else found.plan.settings.color_space
     )
     for fixed, name, twin in zip(fixed_names, found.plan.features, twins, strict=True):
         columns[f"bandwidth_{fixed}"] = further[f"bandwidth_{name}"] = texts[twin]
     real, ratios = in_units(found, columns, measures[:, GROUND_AREA], forms)
     if forms is not None:
-        columns |= outline_columns(forms, columns) | ratios | _at_edge(columns, found.whole.shape)
+        columns |= outline_columns(forms, columns) | ratios
+    if found.grouping.has_shapes:
+        columns["touches_edge"] = _at_edge(columns, axes, found.whole.shape)
         later["touches_mask"] = (measures[:, AT_MASK] > 0).astype(np.int64)
     for name, column in [*further.items(), *real.items(), *later.items()]:
         columns.setdefault(name, column)
@@ -60,7 +68,7 @@ def ring_columns(found: Segmentation, rings: np.ndarray) -> Columns:
     """Return the area and the means of each object's ring, under the names of its own."""
     with np.errstate(invalid="ignore"):  # an empty ring has no centroid
         areas = shape_columns(rings)["area"]
-    columns = {"ring_area": areas}
+    columns = {"ring_volume" if "z" in measured_axes(found) else "ring_area": areas}
     for of_bands in _band_columns(found.need_picture("the table"), rings):
         for name in (name for name in of_bands if name.startswith("mean_")):
             columns.setdefault(f"ring_{name}", np.where(areas > 0, of_bands[name], np.nan))
@@ -79,7 +87,7 @@ def _band_columns(picture: Picture, measures: np.ndarray) -> tuple[Columns, Colu
         kinds = ("mean", means), ("std", deviations)
         return {f"{kind}_{name}": values[k] for name, k in pairs for kind, values in kinds}
 
-    names, fixed = band_names(bands, picture.chosen), feature_names(len(bands), "rgb")[2:]
+    names, fixed = band_names(bands, picture.chosen), channel_names(len(bands), "rgb")
     firsts = {own[0]: k for k, own in enumerate(names)}
     later = named(*zip("rgb", shown_as_colours(bands, picture.chosen), strict=False))
     for k, band in enumerate(bands):
@@ -98,10 +106,10 @@ def shown_as_colours(bands: Sequence[Band], chosen: Sequence[int]) -> list[int]:
     return []
 
 
-def _at_edge(columns: Columns, shape: tuple[int, ...]) -> Columns:
-    starts = np.minimum(columns["x_min"], columns["y_min"]) == 0
-    ends = (columns["x_max"] == shape[1] - 1) | (columns["y_max"] == shape[0] - 1)
-    return {"touches_edge": (starts | ends).astype(np.int64)}
+def _at_edge(columns: Columns, axes: str, shape: tuple[int, ...]) -> np.ndarray:
+    sides = zip(axes, shape[::-1], strict=False)
+    ends = [(columns[f"{k}_min"] == 0) | (columns[f"{k}_max"] == side - 1) for k, side in sides]
+    return np.any(ends, axis=0).astype(np.int64)
 
 
 def _as_text(values: np.ndarray) -> np.ndarray:
@@ -112,7 +120,7 @@ def _as_text(values: np.ndarray) -> np.ndarray:
 
 def band_names(bands: Sequence[Band], chosen: Sequence[int] = ()) -> list[list[str]]:
     """Return each band's names in the table. Of any three, the first names are r, g and b."""
-    fixed, numbered = (feature_names(len(bands), space)[2:] for space in ("rgb", None))
+    fixed, numbered = (channel_names(len(bands), space) for space in ("rgb", None))
     if len(bands) == 3:
         fixed = [fixed[shown_as_colours(bands, chosen).index(k)] for k in range(3)]
     taken, names = {*fixed, *numbered}, []

@@ -1,4 +1,4 @@
-"""The maps of labels, grown labels, bandwidths and confidence, as TIFF."""
+"""The maps of labels, grown labels, bandwidths, confidence and a stack's colours, as TIFF."""
 
 import io
 import itertools
@@ -55,7 +55,7 @@ class Map(NamedTuple):
 
     def described(self, metadata: Metadata) -> dict[str, Any]:
         """Return the further keywords of the first page."""
-        return _placed(metadata, self.tags, for_imagej=len(self.twins) == 1)
+        return placed(metadata, self.tags, for_imagej=len(self.twins) == 1)
 
 
 def label_map(found: Segmentation) -> Map:
@@ -87,6 +87,11 @@ def grown_map(found: Segmentation) -> Map:
 def maps_of(found: Segmentation, extras: Sequence[str]) -> dict[str, Map]:
     """Return the maps to save, by the names of their files."""
     maps = {"labels": label_map(found), "bandwidths": bandwidth_map(found)}
+    if found.plan.settings.along:
+        colours = found.palette()
+        colours[0] *= not found.whole.masked or found.grouping.background is not None
+        table = colours if colours.shape[1] == 1 else colours[:, None]
+        maps["segmented"] = Map(found.palette_index, table, [0], [])
     if found.plan.settings.grow:
         maps["grown"] = grown_map(found)
     return maps | ({"confidence": confidence_map(found)} if "confidence" in extras else {})
@@ -133,7 +138,7 @@ def encode_striped(values: Map, metadata: Metadata, threads: Threads) -> bytes:
     return file.getvalue()
 
 
-def _placed(metadata: Metadata, tags: list[Any], for_imagej: bool) -> dict[str, Any]:
+def placed(metadata: Metadata, tags: list[Any], for_imagej: bool) -> dict[str, Any]:
     """Return tifffile's keywords for these tags, and for the place on the map or the slide."""
     if metadata.georeference:
         return {"extratags": tags + metadata.georeference.extratags()}

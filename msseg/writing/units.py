@@ -15,7 +15,7 @@ _RATIOS = "eccentricity", "orientation", "circularity"
 
 def ground_under(found: Segmentation) -> tuple[Ground | None, str]:
     _, size, place = found.metadata
-    return ground_of(place, size.unit, found.whole.shape) if size else (None, "")
+    return ground_of(place, size.unit, found.whole.shape[-2:]) if size else (None, "")
 
 
 def in_units(
@@ -32,14 +32,15 @@ def in_units(
     if size is None:
         return {}, {}
     x, y = places["centroid_x"], places["centroid_y"]
+    pixels = places["volume" if "volume" in places else "area"]
     ground, per_unit = ground_under(found)[0], METRES.get(size.unit)
     a, b, c, d, e, f = (place and place.transform) or (size.x, 0, 0, 0, size.y, 0)
     steps = np.array([[a, b], [d, e]], float)
     # By unit: the labels' areas, and the products of a pixel's two steps.
-    measures = {size.unit: (places["area"] * abs(a * e - b * d), steps.T @ steps)}
+    measures = {size.unit: (pixels * abs(a * e - b * d), steps.T @ steps)}
     if ground:
         metric = ground.metric(x, y) if areas is None or forms is not None else np.eye(2)
-        areas = places["area"] * np.sqrt(np.linalg.det(metric)) if areas is None else areas
+        areas = pixels * np.sqrt(np.linalg.det(metric)) if areas is None else areas
         if per_unit:
             measures[size.unit] = areas / per_unit**2, metric / per_unit**2
         measures["m"] = areas, metric
@@ -54,7 +55,14 @@ def in_units(
     columns: Columns = {}
     ratios: Columns = {}
     for unit, (area, metric) in measures.items():
-        columns |= {f"area_{unit}2": area} | centroids
+        if "area" in places:
+            columns[f"area_{unit}2"] = area
+        elif size.z and unit == size.unit:
+            volume = columns[f"volume_{unit}3"] = area * size.z
+            centroids[f"centroid_z_{unit}"] = places["centroid_z"] * size.z
+            if found.grouping.has_shapes:
+                columns[f"equivalent_diameter_{unit}"] = np.cbrt(6 * volume / np.pi)
+        columns |= centroids
         if forms is not None:
             shapes = outline_columns(forms, places, metric)
             columns |= {f"{name}_{unit}": shapes[name] for name in _LENGTHS}

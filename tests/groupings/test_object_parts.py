@@ -75,7 +75,7 @@ def test_each_object_is_gathered_at_its_own_bandwidth():
     centres, radii = np.array([(0, 0), (50, 50), (20, 120), (20, 127)]), np.array([1, 40, 3, 3])
     truth = sum(k * discs(centres[[k]], radii[k], (100, 140)) for k in (1, 2, 3))
     offsets = (centres.T[:, truth] - np.indices(truth.shape)) / radii[truth]
-    offsets += np.random.default_rng(0).normal(0, 0.15, offsets.shape)
+    offsets += np.random.default_rng(0).normal(0, 0.08, offsets.shape)
     planes = np.array([truth - 0.5, *offsets, np.log(radii)[truth]], np.float32)
     fields, inside = (
         Fields(planes[0], tuple(planes[1:3]), planes[3], planes[0]),

@@ -60,6 +60,27 @@ def places(shape, count=6):
     return np.random.default_rng(0).integers((0, shape[0] // 8), shape[::-1], (count, 2)).tolist()
 
 
+@pytest.mark.parametrize("along", ["z", "t"])
+def test_the_slider_goes_through_a_stack(run, visit, along):
+    stack = np.array([np.roll(shapes()[0], 9 * k, axis=1) for k in range(5)])
+    tifffile.imwrite("a.tif", stack)
+    run("segment", "a.tif", "--along", along, "--mean-size", 4000, "-j", 1)
+    labels, page = tifffile.imread("msseg-out/a.labels.tif"), visit()
+    enter(page, "a")
+    for index in (2, 3, 0):
+        if index == 3:
+            page.keyboard.press("ArrowUp")
+        elif index == 0:
+            page.locator("#slice").fill("0")
+        expect(page.locator("#slice-name")).to_have_text(f"{along} = {index}")
+        for x, y in places(labels.shape[1:]):
+            shown = read_at(page, on_screen(page, labels.shape[1:], x, y))
+            own = labels == labels[index, y, x]
+            assert int(shown["label"]) == labels[index, y, x]
+            name, size = ("volume", own.sum()) if along == "z" else ("area", own[index].sum())
+            assert int(shown[name]) == size
+
+
 def test_the_sheet_counts_sorts_and_searches(run, visit):
     Path("in/deep").mkdir(parents=True)
     Image.fromarray(shapes()[0]).save("in/a10.png")

@@ -12,6 +12,7 @@ from msseg.labels.maps import level_sums, pool_rows, relabel
 from msseg.labels.pieces import absorb, absorb_small
 from msseg.limits import WIDEST_TILED_BANDWIDTH
 from msseg.options.automatic import Automatic
+from msseg.options.features import position_names
 from msseg.options.plan import Plan, is_reduced, make_plan, position_bandwidths
 from msseg.options.settings import Settings
 from msseg.picture.ranges import NOISE_LEVELS
@@ -33,7 +34,7 @@ _SPECKS = 10  # times the span of the usual values
 _PER_CONNECTED_PIXEL = 24  # peak bytes, as measured
 # In largest position bandwidths. A climb does not feel an edge that is three of them away.
 _REACH, _MARGIN = 2, 5
-_LEAST_REACH, _LEAST_MARGIN = 4, 16  # pixels
+_LEAST_REACH, _LEAST_MARGIN = 4, 16  # pixels; half of that will do for a stack
 # On flat ground a climb goes far, so the margin is this many bandwidths while that is cheap.
 _FAR_MARGIN, _CHEAP_MARGIN = 16, 64  # and pixels
 _OVERLAP, _LEAST_OVERLAP = 4.5, 32  # in sides of a region, and in pixels
@@ -49,17 +50,19 @@ class Clusters(Grouping):
         """`size` is that which merging aims at."""
         super().__init__(settings)
         size, least = size or settings.min_size or 0, settings.min_size
-        self.is_connected, self.finishes_on_graph = size > 0, size > _LARGEST_SIZE
-        self.tile_size = min(size, _LARGEST_SIZE)
+        self.is_connected, self.has_means = size > 0, size > 0
+        self.tile_size, self.finishes_on_graph = min(size, _LARGEST_SIZE), size > _LARGEST_SIZE
         if least and self.finishes_on_graph:
             least = min(least, _LARGEST_MINIMUM)
         self.tile_min_size = least
 
     def automatic(self) -> Automatic:
-        return Automatic((10, 30), (10, 30), 9, _for_noise)
+        return Automatic((10, 30), (10, 30), 9, _for_noise, time=(2, 6))
 
     def positions(self, shape: Shape) -> list[float]:
-        return position_bandwidths(self.settings, self.automatic(), shape)
+        """Return the bandwidths in x and y, ascending."""
+        x, y, *_ = position_bandwidths(self.settings, self.automatic(), shape)
+        return sorted(x + y)
 
     def plan(self, picture: Picture) -> Plan:
         return make_plan(self.settings, self.automatic(), picture)
@@ -132,7 +135,7 @@ class Clusters(Grouping):
 
     def memory(self, shape: Shape, bands: int, pixels: int) -> float:
         used = len(self.settings.bands or range(bands))
-        features = 2 + (min(used, COMPONENTS) if is_reduced(self.settings, used) else used)
+        features = len(shape) + (min(used, COMPONENTS) if is_reduced(self.settings, used) else used)
         of_points = self.point_memory(shape, features) / self._stride(shape, pixels) ** 2
         return _PER_CONNECTED_PIXEL * self.is_connected + of_points
 
@@ -140,19 +143,25 @@ class Clusters(Grouping):
         return 100 + 24 * features
 
     def mode_features(self, bands: int) -> int:
-        return (2 + len(self.settings.bands or range(bands))) * self.keeps_tiled_modes
+        axes = len(position_names(self.settings.along))
+        return (axes + len(self.settings.bands or range(bands))) * self.keeps_tiled_modes
 
     def can_tile(self, shape: Shape) -> bool:
         narrow = self.positions(shape)[-1] <= WIDEST_TILED_BANDWIDTH
         return narrow and self.settings.accuracy != "exact"
 
-    def margins(self, shape: Shape) -> tuple[int, int, int]:
-        widest = self.positions(shape)[-1]
-        needed = max(_MARGIN * widest, min(_FAR_MARGIN * widest, _CHEAP_MARGIN), _LEAST_MARGIN)
-        margin = 2 * math.ceil(needed / 2)  # even, since the narrow engine takes rows in pairs
-        reach = max(math.ceil(_REACH * widest), _LEAST_REACH)
-        overlap = max(math.ceil(_OVERLAP * self.tile_size**0.5), _LEAST_OVERLAP)
-        return margin, reach, overlap if self.tile_size else reach
+    def margins(self, shape: Shape) -> np.ndarray:
+        others = position_bandwidths(self.settings, self.automatic(), shape)[2:]
+        widest = np.array([*map(max, others), *[self.positions(shape)[-1]] * 2])
+        # Every pixel of margin costs a stack more, and its climbs and segments are shorter.
+        share = 1 / (len(shape) - 1)
+        far = np.minimum(_FAR_MARGIN * widest, _CHEAP_MARGIN).clip(_LEAST_MARGIN) * share
+        needed = np.maximum(_MARGIN * widest, far)
+        margin = 2 * np.ceil(needed / 2)  # even, since the narrow engine takes rows in pairs
+        reach = np.ceil(_REACH * widest).clip(_LEAST_REACH * share)
+        side = self.tile_size ** (1 / len(shape))
+        overlap = np.full(len(shape), math.ceil(max(_OVERLAP * side, _LEAST_OVERLAP) * share))
+        return np.array([margin, reach, overlap if self.tile_size else reach], int)
 
     def step_costs(self, shape: Shape) -> dict[str, float]:
         return {"climb": 60 if len(set(self.positions(shape))) > 1 else 8, "merge": 1, "cut": 0.5}

@@ -38,7 +38,7 @@ def find_modes(run: Run, sample: Sample, threads: Threads) -> ModeMap:
 
 def _problem(plan: Plan, sample: Sample) -> Problem:
     """Components take the places of the first bands, whose bandwidths all the bands share."""
-    count = 2 + sample.levels.shape[2]
+    count = plan.axes + sample.levels.shape[-1]
     domains = []
     for features, scales in plan.domains:
         if kept := [place for place, k in enumerate(features) if k < count]:
@@ -62,7 +62,8 @@ def _map_modes(
     if sample.stride > 1:
         kinds = number(cell_keys(modes, _SAME_MODE * typical, partition.clusters))[0][kinds]
     rows, firsts = number_pairs(kinds, bandwidths.groups)
-    index = upsample(sample.laid_out(rows + 1), sample, pixels, _COLOUR_VOTE * typical[2:], threads)
+    colour_width = _COLOUR_VOTE * typical[sample.used.ndim :]
+    index = upsample(sample.laid_out(rows + 1), sample, pixels, colour_width, threads)
     ends, masked = partition.ends[firsts], np.full((1, len(typical)), np.nan)
     confidence = np.full((1 + len(firsts), len(leads)), np.nan, np.float32)
     for domain, lead in enumerate(leads):

@@ -1,5 +1,6 @@
 """Judge which groups of pixels are objects."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from msseg.groupings.objects.gathering import gather
 from msseg.groupings.objects.network import Fields
 from msseg.labels.maps import look_up
 from msseg.labels.pieces import connected_pieces, contacts
-from msseg.runtime.indexing import count_pairs
+from msseg.runtime.indexing import count_pairs, number_pairs
 
 LIKELY = 0.42  # the least chance of an object
 _LEAST_AREA = 5
@@ -27,22 +28,24 @@ class Found(NamedTuple):
     chances: np.ndarray  # of being one whole object
 
 
-def find_objects(fields: Fields, bandwidths: np.ndarray) -> Found:
+def find_objects(fields: Fields, bandwidths: np.ndarray, depth: float = 1.0) -> Found:
     """A piece is likely if its pixels trust their offsets, and it has the size that they expect."""
     inside = np.flatnonzero(fields.odds > 0)
-    clusters, modes, widths = gather(fields, inside, bandwidths)
+    clusters, modes, widths = gather(fields, inside, bandwidths, depth)
     labels = connected_pieces(clusters)
     owners = labels.ravel()[inside]
     areas = np.bincount(owners, minlength=1)
     of_cluster = np.zeros(len(areas), np.int32)
     of_cluster[owners] = clusters.ravel()[inside]
     trust = 0.5 + 0.5 * np.tanh(fields.trust.ravel()[inside] / 2)
-    trust, expected = (
+    # In a volume, the radius that is told is that of the object's section in each slice.
+    sections = number_pairs(owners, inside // math.prod(labels.shape[-2:]))[0]
+    log_radii = np.log(np.bincount(sections) / np.pi)[sections] / 2
+    trust, expected, actual = (
         np.bincount(owners, each, len(areas)) / areas.clip(1)
-        for each in (trust, fields.log_radii.ravel()[inside])
+        for each in (trust, fields.log_radii.ravel()[inside], log_radii)
     )
-    radii = np.sqrt(areas.clip(1) / np.pi)
-    misfit = (np.log(radii) - expected) / _SIZE_TOLERANCE
+    radii, misfit = np.exp(actual), (actual - expected) / _SIZE_TOLERANCE
     chances = trust * np.exp(-(misfit**2) / 2) * (areas >= _LEAST_AREA)
     return Found(labels, fields.odds, modes[of_cluster], widths[of_cluster], radii, chances)
 
@@ -53,12 +56,10 @@ def mended(found: Found) -> np.ndarray:
     owners = np.zeros(pieces.max() + 1, np.int32)
     owners[pieces] = found.labels
     sides = pieces.ravel()[contacts(pieces)].T
-    (scraps, hosts), lengths = (
-        (pairs := count_pairs(sides.ravel(), sides[::-1].ravel()))[0].T,
-        pairs[1],
-    )
+    pairs, lengths = count_pairs(sides.ravel(), sides[::-1].ravel())
+    scraps, hosts = pairs.T
     borders = np.bincount(scraps, lengths, len(owners))
-    for axis in range(pieces.ndim):  # the picture's edge is a border too
+    for axis in np.flatnonzero(np.array(pieces.shape) > 1):  # the picture's edge is a border too
         borders += np.bincount(pieces.take([0, -1], axis).ravel(), minlength=len(owners))
     is_object, areas = found.chances[owners] > LIKELY, np.bincount(pieces.ravel())
     nestles = np.where(

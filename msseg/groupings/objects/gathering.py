@@ -17,15 +17,19 @@ _LOG_RADII = 0.0, 4.2  # beyond what the network was fitted on
 
 
 def gather(
-    fields: Fields, inside: np.ndarray, bandwidths: np.ndarray
+    fields: Fields, inside: np.ndarray, bandwidths: np.ndarray, depth: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a map of the clusters of these flat places, and each one's mode and bandwidth."""
+    """Return a map of the clusters of these flat places, and each one's mode and bandwidth.
+
+    The slices of a volume are `depth` pixels apart.
+    """
     shape = fields.odds.shape
     sides = np.array((1, *shape)[-3:])
     radii = np.exp(fields.log_radii.ravel()[inside].clip(*_LOG_RADII))
     offsets = np.zeros((len(inside), 3), np.float32)
     for axis, plane in enumerate(fields.offsets, 3 - len(shape)):
         offsets[:, axis] = plane.ravel()[inside] * radii
+    offsets[:, 0] /= depth
 
     # Pixels that end in one cell climb as one.
     index, ends = np.full(sides, -1, np.int32), np.empty(len(inside), np.int64)
@@ -38,7 +42,7 @@ def gather(
     index.ravel()[inside], index.ravel()[ends[firsts]] = -1, np.arange(len(firsts))
     modes = np.column_stack(np.unravel_index(ends[firsts], sides)).astype(np.float32)
     leaders = np.empty(len(modes), np.int32)
-    _shift(index, masses, widths.astype(np.float32), modes, leaders)
+    _shift(index, masses, widths.astype(np.float32), float(depth), modes, leaders)
     flatten(leaders)
 
     clusters = np.zeros(shape, np.int32)
@@ -90,13 +94,13 @@ def _span(centre: float, reach: float, length: int) -> range:
 
 @inlined
 def _shift_once(
-    index: np.ndarray, masses: np.ndarray, mode: np.ndarray, reach: float, leader: int
+    index: np.ndarray, masses: np.ndarray, mode: np.ndarray, reach: float, depth: float, leader: int
 ) -> tuple[float, int]:
     """Move to the mean of a flat window. Return how far, and the heaviest cell met so far."""
     mass = deep = down = across = 0.0
-    for z in _span(mode[0], reach, index.shape[0]):
+    for z in _span(mode[0], max(reach / depth, 0.5), index.shape[0]):
         for y in _span(mode[1], reach, index.shape[1]):
-            square = reach**2 - (z - mode[0]) ** 2 - (y - mode[1]) ** 2
+            square = reach**2 - (min(depth, 2 * reach) * (z - mode[0])) ** 2 - (y - mode[1]) ** 2
             if square < 0:
                 continue
             for x in _span(mode[2], np.sqrt(square), index.shape[2]):
@@ -121,6 +125,7 @@ def _shift(
     index: np.ndarray,
     masses: np.ndarray,
     widths: np.ndarray,
+    depth: float,
     modes: np.ndarray,
     leaders: np.ndarray,
 ) -> None:
@@ -128,7 +133,7 @@ def _shift(
     for cell in range(len(modes)):
         leader = cell
         for _ in range(_MOST_SHIFTS):
-            moved, leader = _shift_once(index, masses, modes[cell], widths[cell], leader)
+            moved, leader = _shift_once(index, masses, modes[cell], widths[cell], depth, leader)
             if moved < _SETTLED:
                 break
         leaders[cell] = leader

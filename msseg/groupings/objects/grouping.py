@@ -8,7 +8,7 @@ import numpy as np
 
 from msseg.groupings.objects.enlarging import enlarged
 from msseg.groupings.objects.finding import LIKELY, Found, find_objects, mended
-from msseg.groupings.objects.inputs import plain_stretch, signal_of
+from msseg.groupings.objects.inputs import plain_stretch, signal_of, volume_signal
 from msseg.groupings.objects.network import predict
 from msseg.groupings.objects.sighting import (
     BANDWIDTHS,
@@ -18,16 +18,20 @@ from msseg.groupings.objects.sighting import (
     Sighting,
     pooled,
     reduction_for,
+    telling_slices,
 )
+from msseg.groupings.objects.tracking import LONGEST_GAP, sightings_of, track
+from msseg.groupings.objects.volumes import DEEPEST, predict_volume
 from msseg.labels.maps import first_places, level_sums, look_up
 from msseg.labels.pieces import connected_pieces
 from msseg.method.selection import Domain
 from msseg.options.bandwidths import parse_bandwidths, spell
-from msseg.options.features import X, Y
+from msseg.options.features import position_names
 from msseg.options.norms import settle_norms, working_norm
 from msseg.options.plan import Plan, in_pixels
 from msseg.options.settings import POLARITIES, Settings
 from msseg.options.sizes import length_in_pixels
+from msseg.picture.calibration import slice_depth
 from msseg.picture.ground import pixel_sides
 from msseg.picture.samples import Picture
 from msseg.picture.windows import Shape
@@ -41,68 +45,77 @@ from msseg.runtime.threads import Threads
 _TOO_DOUBTFUL = 0.45  # one less the mean chance of the foreground's pixels
 _TYPICAL_SIDE = 3  # middle bandwidths
 _OFF_THE_HINT = 5  # times wider or narrower, beyond which an object is left out
-_PER_PIXEL, _PER_REDUCED_PIXEL = 50, 190  # peak bytes, as measured
+# Peak bytes, as measured: for each pixel, and for each reduced one, flat and in a volume.
+_PER_PIXEL, _PER_REDUCED_PIXEL, _PER_REDUCED_VOXEL = 30, 190, 50
 # In reduced pixels. The margin holds an object's far end, and all that the network sees there.
 _REACH, _MARGIN = 64, 256
+_WIDEST_MARGIN, _NARROWEST_MARGIN = 2048, 96  # in pixels, and in reduced ones
+_REACH_IN_A_VOLUME, _MARGIN_IN_A_VOLUME = 24, 48
 
 
 class Objects(Grouping):
     has_shapes = True
     choosable = slice(None)
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, depth: float = 1.0) -> None:
+        """A volume's slices are `depth` pixels apart."""
         super().__init__(settings)
-        self.background = 255 * (settings.objects == "dark")
+        self.background, self._depth = 255 * (settings.objects == "dark"), depth
+        self.is_connected = settings.along != "t"  # an object may move clear of where it was
         self._seen: dict[Look, Found] = {}  # by `observe`, so that it need not be found again
 
     def observe(self, picture: Picture, threads: Threads) -> Sighting:
         """Look for whatever the settings leave open."""
+        self._depth = slice_depth(picture.pixel_size)
         settings, factor = self.settings, self._reduction(picture.shape)
         polarities = POLARITIES if settings.objects == "auto" else [str(settings.objects)]
         if factor and len(polarities) == 1:
-            return Sighting(polarities[0], 0, 1, 1)
+            return Sighting(polarities[0], self._hinted_radius(), 1, 1)
         norm = working_norm(settle_norms(settings, picture, plain_stretch), len(picture.bands))
-        lookout = Lookout(picture.on(norm), threads)
-        self._seen = {} if self._bandwidths(picture.shape) else lookout.seen
-        return lookout.sight(polarities, factor)
+        planes = telling_slices(picture.on(norm)) if settings.along else [picture.on(norm)]
+        lookouts = [Lookout(plane, threads) for plane in planes]
+        self._seen = {} if self._bandwidths(picture.shape) or settings.along else lookouts[0].seen
+        seen = pooled([lookout.sight(polarities, factor) for lookout in lookouts])
+        return seen._replace(radius=self._hinted_radius() or seen.radius)
 
     def informed_by(self, observations: Sequence[Sighting]) -> "Objects":
         (polarity, radius, *_), bandwidths = pooled(observations), self.settings.bandwidths
         if not parse_bandwidths(bandwidths)[-1].values:
-            factor = reduction_for(self._hinted_radius() or radius)
-            bandwidths = spell([factor * each for each in BANDWIDTHS])
+            bandwidths = spell([reduction_for(radius) * each for each in BANDWIDTHS])
         return Objects(dataclasses.replace(self.settings, objects=polarity, bandwidths=bandwidths))
 
     def following(self, plan: Plan, whole: bool) -> "Objects":
-        planned = Objects(plan.settings)
+        planned = Objects(plan.settings, self._depth)
         planned._seen = self._seen if whole else {}
         return planned
 
     def plan(self, picture: Picture) -> Plan:
-        values = self._bandwidths(picture.shape)
+        values, names = (
+            np.array(self._bandwidths(picture.shape)),
+            position_names(self.settings.along),
+        )
         if self.settings.grow:  # so that a length which cannot be used is refused before the work
             sides = pixel_sides(picture.pixel_size, picture.georeference, picture.shape)
             length_in_pixels("grow", self.settings.grow, sides)
         settled = settle_norms(self.settings, picture, plain_stretch)
         settled = dataclasses.replace(
-            settled, bandwidths=spell(values), domains="xy", color_space="rgb"
+            settled, bandwidths=spell(values.tolist()), domains="".join(names), color_space="rgb"
         )
-        return Plan(settled, ["x", "y"], [Domain([X, Y], np.column_stack([values, values]))])
+        widths = {"z": values / slice_depth(picture.pixel_size), "t": np.ones_like(values)}
+        scales = np.column_stack([widths.get(name, values) for name in names])
+        return Plan(settled, names, [Domain([*range(len(names))], scales)])
 
     def find_modes(self, run: Run, threads: Threads) -> ModeMap:
-        shape, polarity = run.picture.shape, str(self.settings.objects)
-        bandwidths = run.plan.domains[0].scales[:, 0]
-        factor = _reduction_under(bandwidths.tolist())
-        if not (found := self._seen.get((polarity, factor))):
-            fields = predict(signal_of(run.picture, polarity, factor), threads)
-            found = find_objects(fields, bandwidths / factor)
-        labels = enlarged(mended(found), found.odds, (factor,) * len(shape), shape)
-        if factor > 1:
-            labels = _largest_pieces(
-                labels if run.picture.mask is None else labels * run.picture.mask
-            )
-        run.listener.report_share(1, 1)
-        return self._as_modes(found, labels, factor, run.picture.mask)
+        bandwidths, count = run.plan.domains[0].scales[:, 0], run.picture.shape[0]
+        if self.settings.along != "t":
+            modemap = self._find(run.picture, bandwidths, threads)
+            run.listener.report_share(1, 1)
+            return modemap
+        frames = []
+        for t in range(count):
+            frames.append(self._find(run.picture.part(t), bandwidths, threads))
+            run.listener.report_share(t + 1, count)
+        return _as_film(frames)
 
     def label(self, found: Segmentation, threads: Threads) -> Segmentation:
         sums = level_sums(found.labels, found.need_picture("colouring").on(found.display.norm))
@@ -131,11 +144,19 @@ class Objects(Grouping):
         return min(found.whole.typical_side, _TYPICAL_SIDE * middle)
 
     def memory(self, shape: Shape, bands: int, pixels: int) -> float:
-        return _PER_PIXEL + _PER_REDUCED_PIXEL / (self._reduction(shape) or 1) ** 2
+        reduced = {None: _PER_REDUCED_PIXEL, "z": _PER_REDUCED_VOXEL, "t": 0}[self.settings.along]
+        return _PER_PIXEL + reduced / (self._reduction(shape) or 1) ** 2
 
-    def margins(self, shape: Shape) -> tuple[int, int, int]:
+    def margins(self, shape: Shape) -> np.ndarray:
         factor = self._reduction(shape) or 1
-        return _MARGIN * factor, _REACH * factor, _REACH * factor
+        if self.settings.along == "z":
+            reduced = [_MARGIN_IN_A_VOLUME, _REACH_IN_A_VOLUME, _REACH_IN_A_VOLUME]
+            steps = factor / min(self._depth, DEEPEST * factor), factor, factor
+            return np.ceil(np.outer(reduced, steps)).astype(int)
+        margin = min(_MARGIN * factor, max(_WIDEST_MARGIN, _NARROWEST_MARGIN * factor))
+        reach, frames = min(_REACH * factor, margin // 2), LONGEST_GAP + 1
+        margins = [(2 * frames, margin, margin), (frames, reach, reach), (frames, reach, reach)]
+        return np.array(margins)[:, -len(shape) :]
 
     def step_costs(self, shape: Shape) -> dict[str, float]:
         return {"climb": 10, "merge": 0.5, "cut": 0.5}
@@ -145,7 +166,10 @@ class Objects(Grouping):
         return in_pixels(parse_bandwidths(self.settings.bandwidths)[-1], shape)
 
     def _hinted_radius(self) -> float:
-        return math.sqrt((self.settings.mean_size or 0) / math.pi)
+        size = self.settings.mean_size or 0
+        if self.settings.along == "z":
+            return math.cbrt(0.75 * size * self._depth / math.pi)
+        return math.sqrt(size / math.pi)
 
     def _reduction(self, shape: Shape) -> int | None:
         """Return how far the picture is reduced, if the settings tell."""
@@ -153,21 +177,45 @@ class Objects(Grouping):
             return _reduction_under(bandwidths)
         return reduction_for(self._hinted_radius()) if self.settings.mean_size else None
 
+    def _find(self, picture: Picture, bandwidths: np.ndarray, threads: Threads) -> ModeMap:
+        """Find the objects of a flat picture or of a volume."""
+        polarity, factor = str(self.settings.objects), _reduction_under(bandwidths.tolist())
+        steps: Shape = factor, factor
+        if self.settings.along == "z":
+            steps = max(round(factor / self._depth), 1), *steps
+            depth = min(self._depth * steps[0] / factor, DEEPEST)
+            fields = predict_volume(
+                volume_signal(picture, polarity, factor, steps[0]), depth, threads
+            )
+            found = find_objects(fields, bandwidths / factor, depth)
+            del fields
+        elif (polarity, factor) in self._seen:
+            found = self._seen[polarity, factor]
+        else:
+            fields = predict(signal_of(picture, polarity, factor), threads)
+            found = find_objects(fields, bandwidths / factor)
+        labels = enlarged(mended(found), found.odds, steps, picture.shape)
+        if max(steps) > 1:
+            labels = _largest_pieces(labels if picture.mask is None else labels * picture.mask)
+        return self._as_modes(found, labels, steps, picture.mask)
+
     def _as_modes(
-        self, found: Found, labels: np.ndarray, factor: int, mask: np.ndarray | None
+        self, found: Found, labels: np.ndarray, steps: Shape, mask: np.ndarray | None
     ) -> ModeMap:
         """Give each object a row. The unlikely are unclear, and the unwanted are ground."""
         areas = np.bincount(labels.ravel(), minlength=len(found.chances))
         wanted = areas >= (self.settings.min_size or 1)
         if hint := self.settings.mean_size:
-            wanted &= (areas > hint / _OFF_THE_HINT**2) & (areas < hint * _OFF_THE_HINT**2)
+            slack = _OFF_THE_HINT**labels.ndim
+            wanted &= (areas > hint / slack) & (areas < hint * slack)
         wanted[0] = False
         kept = wanted & (found.chances > LIKELY)
         table = np.where(kept, UNCLEAR + kept.cumsum(), np.where(wanted, UNCLEAR, GROUND))
         rows = look_up(table.astype(np.int32), labels)
         blank = np.full((UNCLEAR + 1, labels.ndim), np.nan)
-        modes = (found.modes[kept, ::-1] + 0.5) * factor - 0.5
-        bandwidths = factor * found.bandwidths[kept, None].repeat(labels.ndim, axis=1)
+        modes = (found.modes[kept, ::-1] + 0.5) * steps[::-1] - 0.5
+        modes = modes.clip(None, np.array(labels.shape[::-1]) - 1)
+        bandwidths = steps[-1] * found.bandwidths[kept, None] / [1, 1, self._depth][: labels.ndim]
         return ModeMap(
             rows if mask is None else rows * mask,
             np.concatenate([blank, modes], dtype=np.float32),
@@ -176,6 +224,24 @@ class Objects(Grouping):
             np.arange(-UNCLEAR, len(modes) + 1, dtype=np.int32).clip(0),
             np.append(np.arange(UNCLEAR + 1) == UNCLEAR, 1 - found.chances[kept]),
         )
+
+
+def _as_film(frames: Sequence[ModeMap]) -> ModeMap:
+    """Keep a row for each object of each frame. Its cluster is its track."""
+    first, count = UNCLEAR + 1, 0  # the rows before the objects' are shared
+    rows, tables = np.empty((len(frames), *frames[0].rows.shape), np.int32), []
+    tracks = track(sightings_of(look_up(each.clusters, each.rows)) for each in frames)
+    for t, (frame, labels) in enumerate(zip(frames, tracks, strict=True)):
+        assert frame.doubtful is not None
+        rows[t], count = frame.rows + count * (frame.rows >= first), count + len(labels)
+        modes, widths = (
+            np.insert(table, 2, table[:, 0] * 0 + value, axis=1)  # NaN where there is no object
+            for table, value in ((frame.modes, t), (frame.bandwidths, 1))
+        )
+        clusters = np.pad(labels, (first, 0)).astype(np.int32)
+        own = modes, widths, frame.confidence, clusters, frame.doubtful
+        tables.append([table[first if t else 0 :] for table in own])
+    return ModeMap(rows, *map(np.concatenate, zip(*tables, strict=True)))
 
 
 def _reduction_under(bandwidths: Sequence[float]) -> int:

@@ -49,6 +49,16 @@ def signal_of(picture: Picture, polarity: str, factor: int = 1) -> Signal:
     return Signal(sums, np.concatenate(shares))
 
 
+def volume_signal(picture: Picture, polarity: str, factor: int, step: int) -> Signal:
+    """The same for each run of `step` slices."""
+    runs = np.split(np.arange(picture.shape[0]), range(step, picture.shape[0], step))
+    means = [
+        np.mean([signal_of(picture.part(int(z)), polarity, factor) for z in run], axis=0)
+        for run in runs
+    ]
+    return Signal(*np.stack(means, axis=1))
+
+
 def _signal(picture: Picture, polarity: str) -> np.ndarray:
     levels = picture.levels()
     if polarity == "dark" and picture.is_colour:  # the optical density of a stain

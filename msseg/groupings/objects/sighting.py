@@ -25,6 +25,7 @@ _COARSE = 4, 16  # the network spans more than two octaves of size
 _BEST_RADIUS = 10  # to twice this, in reduced pixels
 _SEEN_WHOLE = 1_600_000  # pixels
 _VIEW = 512  # reduced pixels a side, of the part of a larger picture that is looked at
+_SLICES, _GLANCE = 4, 64  # of a stack: those that are looked at, and that they are chosen from
 _LEAST_SIDE = 12  # of a reduced picture
 # An object adds its chance above the floor to a power, times its radius to another. By area, a
 # dish would outweigh its colonies; by count, specks would outweigh a few large particles.
@@ -93,6 +94,18 @@ class Lookout:
                 else signal_of(self._picture, polarity)
             )
         return self._signals[polarity, factor]
+
+
+def telling_slices(picture: Picture) -> list[Picture]:
+    """Return the slice with the most contrast in each of a few parts of a stack."""
+
+    def contrast(index: int) -> float:
+        step = 1 + max(picture.shape[1:]) // _GLANCE
+        return float(picture.levels(np.s_[index : index + 1, ::step, ::step]).std())
+
+    count = picture.shape[0]
+    parts = np.array_split(np.arange(0, count, -(-count // _GLANCE)), min(count, _SLICES))
+    return [picture.part(max(part.tolist(), key=contrast)) for part in parts]
 
 
 def pooled(sightings: Sequence[Sighting]) -> Sighting:

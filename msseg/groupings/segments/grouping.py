@@ -29,7 +29,7 @@ from msseg.pipeline.segmentation import Segmentation
 from msseg.runtime.threads import Threads
 from msseg.runtime.tile_store import Arrays
 
-_POSITION_BANDWIDTH, _EACH_PIXEL_ALONE = 1.2, "xy=0.2"
+_POSITION_BANDWIDTH = 1.2
 _SMALL_SEGMENT = 50  # pixels; a smaller mean size needs a finer partition
 _LEAST_GRAIN = 1.0  # levels
 _ENOUGH, _COUNT_SLACK = 0.95, 0.1  # shares of the segments wanted
@@ -41,6 +41,7 @@ class Segments(Clusters):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings, settings.mean_size)
+        self._each_pixel_alone = f"xy{settings.along or ''}=0.2"
 
     def automatic(self) -> Automatic:
         """Colour bandwidths follow the picture's grain. Giving domains turns selection on."""
@@ -66,7 +67,7 @@ class Segments(Clusters):
         if tally.labels >= _ENOUGH * count_segments(tally.pixels, settings.mean_size):
             return None
         return dataclasses.replace(
-            settings, bandwidths=f"{settings.bandwidths} {_EACH_PIXEL_ALONE}"
+            settings, bandwidths=f"{settings.bandwidths} {self._each_pixel_alone}"
         )
 
     def label(self, found: Segmentation, threads: Threads) -> Segmentation:
@@ -80,7 +81,7 @@ class Segments(Clusters):
                 cause = "no more differ"
                 if self.settings.min_size:
                     cause += "; try a smaller --min-size"
-                elif not self.settings.bandwidths.startswith(_EACH_PIXEL_ALONE):
+                elif not self.settings.bandwidths.startswith(self._each_pixel_alone):
                     cause += "; try smaller --bandwidths"
             yield f"gives {tally.labels} segment{'s' * (tally.labels != 1)}, not {wanted}: {cause}"
 
@@ -95,8 +96,10 @@ class Segments(Clusters):
         return dataclasses.replace(self.settings, mean_size=size)
 
     def point_memory(self, shape: Shape, features: int) -> int:
-        is_narrow = self.positions(shape)[0] <= narrow.WIDEST
-        return 60 + 10 * features if is_narrow else super().point_memory(shape, features)
+        is_narrow = self.positions(shape)[0] <= narrow.WIDEST[0]
+        return (
+            30 * len(shape) + 10 * features if is_narrow else super().point_memory(shape, features)
+        )
 
     def step_costs(self, shape: Shape) -> dict[str, float]:
         return super().step_costs(shape) | {"merge": 7}
@@ -174,8 +177,8 @@ def _narrow_widths(run: Run) -> np.ndarray | None:
     settings, _, domains = run.plan
     if (settings.kernel, settings.accuracy) != ("gaussian", "standard") or run.plan.selected():
         return None
-    widths = smallest_bandwidths(domains)[: 2 + run.pixels.channels]
-    return widths if widths[:2].max() <= narrow.WIDEST else None
+    widths = smallest_bandwidths(domains)[: run.plan.axes + run.pixels.channels]
+    return widths if (widths[: run.plan.axes] <= narrow.WIDEST[: run.plan.axes]).all() else None
 
 
 def _needed(areas: np.ndarray, merges: Merges, mean_size: float) -> int:

@@ -57,10 +57,11 @@ def measure_spectra(picture: Picture) -> Spectra:
 def sum_spectra(labels: np.ndarray, picture: Picture, spectra: Spectra) -> np.ndarray:
     """Return a row of sums for each label from 0."""
     sums = np.zeros((int(labels.max()) + 1, SPECTRUM + spectra.axes.shape[1]))
-    for rows in row_blocks(picture.samples):
-        wider = slice(max(rows.start - 1, 0), rows.stop + 1)
-        values = spectra.of(picture.levels(np.s_[wider, :]))
-        _add(labels[wider], values, rows.start - wider.start, rows.stop - wider.start, sums)
+    for index in np.ndindex(labels.shape[:-2]):  # noise is told within each slice
+        for rows in row_blocks(picture.samples[index]):
+            wider = slice(max(rows.start - 1, 0), rows.stop + 1)
+            values, own = spectra.of(picture.levels((*index, wider))), labels[index][wider]
+            _add(own, values, rows.start - wider.start, rows.stop - wider.start, sums)
     return sums
 
 

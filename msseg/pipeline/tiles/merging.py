@@ -35,11 +35,12 @@ def cut_tile(run: Run, level: int, index: int) -> Arrays:
         f"seam_{seam.other}": labels[seam.strip.within(window)] for seam in seams_of(run, index)
     }
     if run.grouping.is_connected:
-        nodes = connected_pieces(inside)
-        arrays = _of_regions(run, tile, nodes) | strips
+        nodes, arrays = connected_pieces(inside), strips
     else:
         nodes = relabel(inside, np.arange(labels.max() + 1))
         arrays = _as_nodes(strips, inside, nodes, int(labels.max()))
+    if run.grouping.has_means:
+        arrays |= _of_regions(run, tile, nodes)
     firsts = first_places(nodes)
     return arrays | {"nodes": narrowed(nodes, len(firsts) + 1), "firsts": firsts}
 

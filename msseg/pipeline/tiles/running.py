@@ -45,7 +45,7 @@ class Tiled:
             else look_up(ranks.astype("i4"), nodes),
             run.display,
             metadata_of(run.picture),
-            region_sums=numbered["sums"][firsts] if run.grouping.is_connected else None,
+            region_sums=numbered["sums"][firsts] if run.grouping.has_means else None,
             provenance=self.provenance,
             seconds=self.seconds,
             notices=self.notices,

@@ -52,7 +52,7 @@ def seams_of(run: Run, index: int) -> list[Seam]:
         for other, at in ((index - step, span.start), (index + step, span.stop)):
             if 0 < at < grid.shape[axis]:
                 parts = list(tile)
-                parts[axis] = slice(max(at - width, 0), at + width)
+                parts[axis] = slice(max(at - width[axis], 0), at + width[axis])
                 seams.append(Seam(other, axis, at, Window.of(grid.shape, parts)))
     return seams
 
@@ -106,14 +106,14 @@ def _look_up_nodes(run: Run, stitches: Stitches) -> tuple[np.ndarray, np.ndarray
     """Return where in the picture each node starts, and its sums of levels if it has them."""
     grid, count = run.layout.grid, len(stitches.ids)
     firsts = np.full(count, _NOWHERE)
-    sums = np.zeros((count, 1 + len(run.picture.bands) if run.grouping.is_connected else 0))
+    sums = np.zeros((count, 1 + len(run.picture.bands) if run.grouping.has_means else 0))
     for index in range(len(grid)):
         if cut := run.store.get("cut", index):
             tile = grid.window(index)
             positions, nodes = stitches.of_tile(index, len(cut["firsts"]))
             places = np.unravel_index(cut["firsts"][nodes - 1], tile.shape) + tile.corner[:, None]
             firsts[positions] = np.ravel_multi_index(tuple(places), grid.shape)
-            if run.grouping.is_connected:
+            if run.grouping.has_means:
                 sums[positions] = cut["sums"][nodes]
     return firsts, sums
 

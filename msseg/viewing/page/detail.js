@@ -5,6 +5,7 @@ const stage = new Stage(byId("under"), byId("over"), point);
 let card, result, labelling; // what is open
 let chosenLayer, chosenOutlines; // the user's choices, which carry over to the next result
 let sheetScroll = 0;
+let loadingSlice = false;
 
 async function route() {
   const opened = cards.find((each) => each.key && linkTo(each) === location.hash);
@@ -17,7 +18,27 @@ async function route() {
   introduce();
   const loaded = await loadResult(card.key).catch(() => null);
   if (card !== opened) return;
-  if (loaded) return present(loaded);
+  if (loaded?.labels || !loaded) return present(loaded);
+  Object.assign(byId("slice"), { max: loaded.slices - 1, value: loaded.slices >> 1 });
+  byId("slicing").hidden = false;
+  showSlice();
+}
+
+// One slice loads at a time, and then the one that the slider has reached meanwhile.
+async function showSlice() {
+  if (loadingSlice || byId("slicing").hidden) return;
+  const [opened, number] = [card, byId("slice").value];
+  loadingSlice = true;
+  const loaded = await loadResult(`${card.key}.${number}`).catch(() => null);
+  loadingSlice = false;
+  if (card === opened) {
+    if (loaded) byId("slice-name").textContent = `${loaded.along} = ${loaded.slices[number]}`;
+    present(loaded);
+  }
+  if (card && (card !== opened || number !== byId("slice").value)) showSlice();
+}
+
+function fail() {
   stage.show(null);
   byId("remarks").append(element("p", "failure", "Its data could not be loaded. Run msseg view again."));
 }
@@ -36,11 +57,12 @@ function introduce() {
     ...card.files.map(([suffix, href]) => Object.assign(element("a", "", suffix), { href })),
   );
   byId("pointed").replaceChildren();
-  byId("cutting").hidden = true;
+  byId("cutting").hidden = byId("slicing").hidden = true;
 }
 
 function present(loaded) {
   result = loaded;
+  if (!result) return fail();
   byId("facts").textContent = `${card.counted} in ${result.size.join(" × ")} pixels`;
   byId("remarks").replaceChildren(...troubleOf(card), ...result.remarks.map((line) => element("p", "faint", line)));
   const layers = [...(result.input ? ["Input"] : []), "Segmented", "Labels", ...result.maps.map((map) => map.title)];
@@ -138,6 +160,7 @@ byId("outlines").addEventListener("change", (event) => {
   draw();
 });
 byId("cut").addEventListener("input", cut);
+byId("slice").addEventListener("input", showSlice);
 byId("as-saved").addEventListener("click", showAsSaved);
 byId("zoom-in").addEventListener("click", () => stage.zoom(1.5));
 byId("zoom-out").addEventListener("click", () => stage.zoom(1 / 1.5));
@@ -145,8 +168,14 @@ byId("fit").addEventListener("click", () => stage.fit());
 addEventListener("keydown", (event) => {
   if (!card || event.altKey || event.ctrlKey || event.metaKey) return;
   if (event.key === "Escape") location.hash = "";
+  const step = { ArrowUp: 1, ArrowDown: -1 }[event.key];
+  if (step && !byId("slicing").hidden) {
+    event.preventDefault();
+    byId("slice").stepUp(step);
+    showSlice();
+  }
   const id = { ArrowLeft: "previous", ArrowRight: "next" }[event.key];
-  if (!id || event.target === byId("cut")) return;
+  if (!id || event.target.type === "range") return;
   event.preventDefault(); // or a list with the focus would step too
   byId(id).click();
 });

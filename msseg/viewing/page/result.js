@@ -16,6 +16,7 @@ async function loadResult(key) {
     Object.assign(script, { src: asset(key, "js"), onerror: reject, onload: reject });
     document.head.append(script);
   }).finally(() => script.remove());
+  if (!data.labels) return data; // a stack, which only tells how many slices it has
   const [result, segmented, input] = await Promise.all([
     unpacked(data),
     loadPicture(asset(key, "segmented.png")),

@@ -14,8 +14,8 @@ from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.tiles.running import Tiled
 from msseg.results.state import pack
 from msseg.runtime.tile_store import Arrays
-from msseg.writing import listings, rings, tiffs
-from msseg.writing.drawing import Pen, input_colours
+from msseg.writing import listings, rings, stacks, tiffs
+from msseg.writing.drawing import Pen, as_plane, input_colours
 from msseg.writing.tiled.rasters import encode_blocks
 
 
@@ -23,7 +23,7 @@ class Encoder(NamedTuple):
     tiled: Tiled
     extras: Sequence[str]
     # The pixels that the overview, the segmented image and the boundaries show.
-    glance: Window
+    glances: Sequence[Window]
     segmented: Window
     outlined: Window
     display: Display
@@ -44,11 +44,15 @@ class Encoder(NamedTuple):
         arrays = {"state": np.frombuffer(pack(as_arrays(tile)), np.uint8)}
         tile = rings.with_grown(tile, window, self.tiled.labels)
         for name, values in tiffs.maps_of(tile, self.extras).items():
-            arrays |= encode_blocks(name, values, run.layout.grid)
-        if (part := self.glance.meet(window)).size:
-            arrays["glance"] = np.frombuffer(
-                pack(as_arrays(assemble(part, [(window, tile)]))), "u1"
+            arrays |= (
+                stacks.encode_slices(name, values)
+                if run.plan.settings.along
+                else encode_blocks(name, values, run.layout.grid)
             )
+        for number, glance in enumerate(self.glances):
+            if (part := glance.meet(window)).size:
+                seen = as_arrays(assemble(part, [(window, tile)]))
+                arrays[f"glance_{number}"] = np.frombuffer(pack(seen), np.uint8)
         if (part := self.segmented.meet(window)).size:
             arrays["segmented"] = tile.image(part.within(window))
         if "boundaries" in self.extras and (part := self.outlined.meet(window)).size:
@@ -62,7 +66,8 @@ class Encoder(NamedTuple):
 
     def list_batch(self, found: Segmentation, batch: int, tiles: Sequence[int]) -> Arrays:
         """`tiles` are those that hold any of the batch's labels."""
-        ends = [1 + n * self.batch_length for n in (batch, batch + 1)]
+        rows = listings.rows_a_label(self.tiled.run.plan, self.tiled.whole.shape)
+        ends = [(1 + n * self.batch_length) * rows for n in (batch, batch + 1)]
         parts: dict[str, list[np.ndarray]] = {}
         for index in tiles:
             arrays = self.tiled.run.store.get(self.step, index)
@@ -75,6 +80,8 @@ class Encoder(NamedTuple):
         return listings.list_labels(found, traces, self.extras)
 
     def _boundaries(self, part: Window) -> np.ndarray:
-        wider = part.grown(self.pen.width, self.tiled.whole.shape)
+        width = np.array([0, self.pen.width, self.pen.width][-len(part) :])
+        wider = part.grown(width, self.tiled.whole.shape)
         canvas = input_colours(self.tiled.run.picture, wider, self.display)
-        return self.pen.outline(canvas, self.tiled.labels(wider))[part.within(wider)]
+        self.pen.outline(as_plane(canvas, wider), as_plane(self.tiled.labels(wider), wider))
+        return canvas[part.within(wider)]

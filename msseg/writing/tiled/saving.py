@@ -11,7 +11,7 @@ import numpy as np
 
 from msseg.options.norms import choose_display
 from msseg.picture.samples import Picture
-from msseg.picture.windows import Window
+from msseg.picture.windows import Window, middle_slice
 from msseg.pipeline.parts import assemble, from_arrays, window_of
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.tiles.running import Tiled
@@ -21,7 +21,7 @@ from msseg.results.state import encode_state, unpack
 from msseg.runtime.scheduler import Scheduler
 from msseg.runtime.threads import Threads
 from msseg.runtime.tile_store import Arrays, DiskTileStore
-from msseg.writing import drawing, listings, overview, tiffs
+from msseg.writing import drawing, listings, overview, sections, stacks, tiffs
 from msseg.writing.tiled.encoding import Encoder
 from msseg.writing.tiled.rasters import Blocks
 
@@ -54,19 +54,25 @@ def encode_tiles(
 
 def _encoder(tiled: Tiled, extras: list[str]) -> Encoder:
     grid, settings, picture = tiled.run.layout.grid, tiled.run.plan.settings, tiled.run.picture
-    segmented = outlined = Window.of(grid.shape)
-    if segmented.size > LARGEST_PNG or max(grid.shape) > _LONGEST_PNG:
-        step = -(-max(grid.shape) // _PREVIEW_SIDE)
-        segmented = Window.of(grid.shape, np.s_[::step, ::step])
-        outlined = grid.window(tiled.busiest).centred((_PREVIEW_SIDE,) * 2, grid.shape)
-    step = overview.glance_step(grid.shape)
-    glance = Window.of(grid.shape, np.s_[::step, ::step])
+    segmented = outlined = middle = middle_slice(grid.shape)
+
+    def thinned(step: int) -> Window:
+        return Window.of(grid.shape, [*middle[:-2], *np.s_[::step, ::step]])
+
+    if middle.size > LARGEST_PNG or max(middle.shape) > _LONGEST_PNG:
+        segmented = thinned(-(-max(middle.shape) // _PREVIEW_SIDE))
+        busiest = Window([*middle[:-2], *grid.window(tiled.busiest)[-2:]])
+        outlined = busiest.centred((*middle.shape[:-2], _PREVIEW_SIDE, _PREVIEW_SIDE), grid.shape)
+    glances = [glance := thinned(overview.glance_step(middle.shape))]
+    if settings.along:
+        glances = [each.window for each in sections.choose_sections(grid.shape, settings.along)]
     display = choose_display(settings, picture, faithful=False)
-    pen = drawing.choose_pen(drawing.input_colours(picture, glance, display), tiled.whole)
+    shown = drawing.as_plane(drawing.input_colours(picture, glance, display), glance)
+    pen = drawing.choose_pen(shown, tiled.whole)
     return Encoder(
         dataclasses.replace(tiled, run=tiled.run.light()),
         extras,
-        glance,
+        glances,
         segmented,
         outlined,
         display,
@@ -75,11 +81,11 @@ def _encoder(tiled: Tiled, extras: list[str]) -> Encoder:
 
 
 def _preview_notices(encoder: Encoder) -> list[str]:
-    if (step := encoder.segmented[0].step) == 1:
+    if (step := encoder.segmented[-1].step) == 1:
         return []
     notice = f"its segmented.png is reduced {step} times, so that viewers open it"
     if "boundaries" in encoder.extras:
-        rows, columns = encoder.outlined
+        rows, columns = encoder.outlined[-2:]
         notice += (
             f"; boundaries.png is a detail at full size, from x {columns.start}, y {rows.start}"
         )
@@ -90,18 +96,18 @@ def _encoded(encoder: Encoder, index: int) -> Arrays:
     return encoder.tiled.run.store.get(encoder.step, index)
 
 
-def _glance(encoder: Encoder, picture: Picture) -> Segmentation:
-    """Return the result thinned for its overview."""
-    grid, like = encoder.tiled.run.layout.grid, encoder.tiled.window(Window.of((1, 1)))
+def _glance(encoder: Encoder, picture: Picture, number: int = 0) -> Segmentation:
+    """Return the result in one of the overview's windows."""
+    grid, window = encoder.tiled.run.layout.grid, encoder.glances[number]
+    like = encoder.tiled.window(Window.of((1,) * len(window)))
     parts = (
         (
-            encoder.glance.meet(grid.window(index)),
-            from_arrays(unpack(_encoded(encoder, index)["glance"].tobytes()), like),
+            window.meet(grid.window(index)),
+            from_arrays(unpack(_encoded(encoder, index)[f"glance_{number}"].tobytes()), like),
         )
-        for index in grid.touching(encoder.glance)
+        for index in grid.touching(window)
     )
-    found = assemble(encoder.glance, parts)
-    return dataclasses.replace(found, picture=picture.part(encoder.glance))
+    return dataclasses.replace(assemble(window, parts), picture=picture.part(window))
 
 
 def _listings(encoder: Encoder, found: Segmentation, scheduler: Scheduler) -> dict[str, Writer]:
@@ -132,6 +138,12 @@ def _pictures(encoder: Encoder, found: Segmentation, picture: Picture) -> dict[s
         window = grid.window(tiled.busiest).centred(size, grid.shape)
         return dataclasses.replace(tiled.window(window), picture=picture.part(window))
 
+    def draw_overview() -> np.ndarray:
+        if not (along := found.plan.settings.along):
+            return overview.draw_overview(found, close_up)
+        parts = [found, *(_glance(encoder, picture, k) for k in range(1, len(encoder.glances)))]
+        return sections.draw_sections(sections.choose_sections(grid.shape, along), parts)
+
     def png(draw: Callable[[], np.ndarray]) -> Writer:
         return lambda path: path.write_bytes(drawing.encode_png(draw()))
 
@@ -140,33 +152,40 @@ def _pictures(encoder: Encoder, found: Segmentation, picture: Picture) -> dict[s
         writers["boundaries.png"] = png(lambda: _pasted(encoder, "boundaries", encoder.outlined))
     for name, values in tiffs.maps_of(found, encoder.extras).items():
         writers[f"{name}.tif"] = functools.partial(_write_map, encoder, found, name, values)
-    return writers | {"overview.png": png(lambda: overview.draw_overview(found, close_up))}
+    return writers | {"overview.png": png(draw_overview)}
 
 
 def _pasted(encoder: Encoder, name: str, window: Window) -> np.ndarray:
     grid = encoder.tiled.run.layout.grid
     indices = grid.touching(window)
-    canvas = np.empty(window.shape + _encoded(encoder, indices[0])[name].shape[2:], np.uint8)
+    canvas = np.empty(
+        window.shape + _encoded(encoder, indices[0])[name].shape[len(window) :], np.uint8
+    )
     for index in indices:
         canvas[window.meet(grid.window(index)).within(window)] = _encoded(encoder, index)[name]
-    return canvas
+    return drawing.as_plane(canvas, window)
 
 
 def _write_map(
     encoder: Encoder, found: Segmentation, name: str, values: tiffs.Map, path: Path
 ) -> None:
-    run = encoder.tiled.run
+    run, grid = encoder.tiled.run, encoder.tiled.run.layout.grid
     if holds_state := name == "bandwidths":
         values = values.with_state(encode_state(_first_pixel(found)))
     with path.open("wb") as file:
-        Blocks(run.store, encoder.step, name, run.layout.grid).write(file, values, found.metadata)
+        if found.plan.settings.along:
+            stacks.write_stack(
+                file, name, values, found, grid, functools.partial(_encoded, encoder)
+            )
+        else:
+            Blocks(run.store, encoder.step, name, grid).write(file, values, found.metadata)
         if holds_state:
             file.seek(0, 2)
             with zipfile.ZipFile(file, "w") as archive:
-                for index in range(len(run.layout.grid)):
+                for index in range(len(grid)):
                     state = _encoded(encoder, index)["state"].tobytes()
                     archive.writestr(zipfile.ZipInfo(str(index)), state)
 
 
 def _first_pixel(found: Segmentation) -> Segmentation:
-    return window_of(found, Window.of((1, 1)))
+    return window_of(found, Window.of((1,) * found.labels.ndim))

@@ -1,0 +1,77 @@
+"""The network's fields in a volume, from its slices and its sections in both other directions."""
+
+import functools
+
+import numpy as np
+
+from msseg.groupings.objects.inputs import Signal
+from msseg.groupings.objects.network import Fields, predict
+from msseg.runtime.threads import Threads
+
+DEEPEST = 6  # pixels; slices that are farther apart are taken to be this near
+_THINNEST = 12  # pixels; the sections of a thinner volume show nothing
+_SHARP_DEPTH = 2.5  # pixels between slices; past this the sections are blurred, and count for less
+_EMPTY = -1.5  # odds; a section is skipped if the slices see nothing likelier in it
+
+
+def predict_volume(signal: Signal, depth: float, threads: Threads) -> Fields:
+    """The slices are `depth` pixels apart. Offsets are in radii, as the slices tell those."""
+    shape = signal.sums.shape
+    odds, log_radii, trust = np.empty((3, *shape), np.float32)
+    offsets = np.zeros((3, *shape), np.float32)
+
+    def of_slice(z: int) -> None:
+        seen = predict(Signal(signal.sums[z], signal.shares[z]), Threads())
+        odds[z], offsets[1:, z], log_radii[z], trust[z] = seen
+
+    threads.map(of_slice, range(shape[0]))
+    radii = np.exp(log_radii)
+    if shape[0] * depth < _THINNEST:
+        offsets[0] = ((shape[0] - 1) / 2 - np.arange(shape[0]))[:, None, None] * depth / radii
+        return Fields(odds, tuple(offsets), log_radii, trust)
+
+    # Each view of a voxel has a say in two of its offsets, by how sure it is of them.
+    weights = np.full_like(offsets, 1e-6)
+    weights[1:] = _weight(odds, trust)
+    offsets *= radii
+    offsets *= weights
+    say, occupied = min(_SHARP_DEPTH / depth, 1), odds.max(axis=0) > _EMPTY
+
+    def of_section(axis: int, index: int) -> None:
+        at = np.s_[:, index] if axis == 1 else np.s_[:, :, index]
+        seen = _predict_section(Signal(signal.sums[at], signal.shares[at]), depth)
+        weight = say * _weight(seen.odds, seen.trust)
+        odds[at] += say * seen.odds
+        trust[at] += say * seen.trust
+        for k, own in zip((0, 3 - axis), seen.offsets, strict=True):
+            offsets[k][at] += weight * own * np.exp(seen.log_radii)
+            weights[k][at] += weight
+
+    for axis in (1, 2):
+        indices = np.flatnonzero(occupied.any(axis=2 - axis)).tolist()
+        threads.map(functools.partial(of_section, axis), indices)
+    offsets /= weights
+    offsets /= radii
+    for summed in (odds, trust):
+        summed /= 1 + 2 * say
+    odds *= signal.shares > 0
+    return Fields(odds, tuple(offsets), log_radii, trust)
+
+
+def _weight(odds: np.ndarray, trust: np.ndarray) -> np.ndarray:
+    return (1 + np.tanh(odds / 2)) * (1 + np.tanh(trust / 2)) + np.float32(1e-6)
+
+
+def _predict_section(signal: Signal, depth: float) -> Fields:
+    """Stretch a section until its pixels are square, and read the fields at its own rows."""
+    count = len(signal.sums)
+    height = round(count * depth)
+    places = ((np.arange(height) + 0.5) / depth - 0.5).clip(0, count - 1)
+    above, below = places.astype(int), np.ceil(places).astype(int)
+    share = (places - above).astype(np.float32)[:, None]
+    stretched = (each[above] * (1 - share) + each[below] * share for each in signal)
+    odds, offsets, log_radii, trust = predict(
+        Signal(*map(np.ascontiguousarray, stretched)), Threads()
+    )
+    rows = ((np.arange(count) + 0.5) * depth).astype(int).clip(0, height - 1)
+    return Fields(odds[rows], tuple(each[rows] for each in offsets), log_radii[rows], trust[rows])
