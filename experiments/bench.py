@@ -15,7 +15,7 @@ import numpy as np
 from PIL import Image
 
 import msseg
-from experiments import large, peers
+from experiments import large, peers, stacks
 from experiments.pictures import SAMPLES, agreement, read_folder, resized, scene_mosaic, with_noise
 from experiments.tables import publish
 from experiments.timing import interleaved, median_costs, python_cost, timed
@@ -203,6 +203,7 @@ SECTIONS = {
     "peers": (against_peers, ["Method", "Seconds a picture", "× OpenCV", "Peak MiB"]),
     "scenes": (scenes, ["Method", "CPU seconds", "× Felzenszwalb"]),
     "tiles": (large.large_scenes, large.HEADER),
+    "volumes": (stacks.volumes, stacks.HEADER),
     "harder": (harder_work, ["Work", "Against", "Seconds", "Ratio"]),
     "commands": (whole_commands, ["Line", "Command or picture", "Seconds", "Ratio", "Peak MiB"]),
     "batches": (long_batches, ["Pictures of 96×64", "Peak MiB of any process"]),

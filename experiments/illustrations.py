@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 import msseg
-from experiments import motion
+from experiments import motion, stacks
 from experiments.pictures import ROOT, SAMPLES, SCENE, agreement, read_folder, with_noise
 from experiments.plates import plate
 from msseg.writing.shading import label_colours
@@ -68,7 +68,8 @@ def selected_and_fixed(photograph: np.ndarray) -> None:
 
 def saved_picture(result: msseg.Result, kind: str) -> Image.Image:
     with tempfile.TemporaryDirectory() as folder:
-        result.save(folder, "it", ["confidence" if kind == "overview" else "boundaries"])
+        selects = kind == "overview" and not result.settings["objects"]
+        result.save(folder, "it", ["confidence" if selects else "boundaries"])
         return Image.open(Path(folder, f"it.{kind}.png")).copy()
 
 
@@ -107,6 +108,9 @@ def main() -> None:
         [np.pad(each, ((0, 0), (2, 2), (0, 0)), constant_values=255) for each in outlined]
     )
     Image.fromarray(row).save(IMAGES / "objects.jpg", quality=90, subsampling=0)
+    stacks.illustrate()
+    volume = msseg.segment(SAMPLES / "stack/drawn-nuclei.tif", along="z", objects="auto")
+    saved_picture(volume, "overview").save(IMAGES / "volume.jpg", quality=85, subsampling=0)
     motion.main()
 
 

@@ -12,12 +12,14 @@ from skimage.filters import threshold_otsu
 from skimage.segmentation import watershed
 
 import msseg
+from experiments.drawn_stacks import fluorescent, kept_labels, wandering_cells
 from experiments.objects.examples import kind_of, read_split
 from experiments.tables import publish
 from experiments.timing import timed
 from msseg.labels.evaluation import match_objects
 
 _POOR, _GOOD = 0.5, 0.8  # F1
+_EMBRYO_VOXEL = "0.8,0.8,1.75um"
 
 
 def threshold_and_watershed(image: np.ndarray) -> np.ndarray:
@@ -76,12 +78,30 @@ def score_notices(cases: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
     publish("doubts", ["F1", "Pictures", "With a notice"], rows, "objects.md")
 
 
+def score_stacks(cases: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
+    scores = [
+        match_objects(objects(stack, along="z", pixel_size=_EMBRYO_VOXEL), truth).f1
+        for _, stack, truth in cases
+    ]
+    rows = [[f"{len(scores)} stacks of mouse embryos", f"F1 {np.mean(scores):.3f}"]]
+    for speed in (3, 9):
+        films = (wandering_cells(seed, speed=speed) for seed in range(100, 110))
+        counts = [kept_labels(objects(fluorescent(each), along="t"), each) for each in films]
+        kept, steps = np.sum(counts, axis=0)
+        name = f"10 drawn films, whose cells move some {speed} pixels a frame"
+        rows.append([name, f"{kept / steps:.1%} of {steps:,} labels kept"])
+    publish("stacks", ["`--objects auto` on", "Score"], rows, "stacks.md")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+", help="hold val/images and val/labels")
-    cases = [case for case in read_split(parser.parse_args().folders, "val") if case[2].ndim == 2]
-    score_notices(cases)
-    score_methods(cases)
+    cases = list(read_split(parser.parse_args().folders, "val"))
+    if flat := [case for case in cases if case[2].ndim == 2]:
+        score_notices(flat)
+        score_methods(flat)
+    if stacks := [case for case in cases if case[2].ndim == 3]:
+        score_stacks(stacks)
 
 
 if __name__ == "__main__":

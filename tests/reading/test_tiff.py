@@ -100,6 +100,12 @@ def test_white_is_zero(path, array):
     same(read_picture(path).levels(), read_picture(array).levels())
 
 
+@pytest.mark.parametrize("mask", [USED, USED * np.uint8(255)], ids=["tifffile", "ImageJ"])
+def test_a_mask_goes_by_its_stored_values(path, mask):
+    tifffile.imwrite(path, mask, photometric="miniswhite")
+    assert np.array_equal(read_picture(RGB, mask=path).mask, USED)
+
+
 @pytest.mark.parametrize("factor", [1, 256, 257])
 def test_colour_maps(path, factor):
     colours = RGB.reshape(-1, 3)[:256]
