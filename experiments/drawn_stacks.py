@@ -36,7 +36,7 @@ def fluorescent(truth: np.ndarray, seed: int = 0) -> np.ndarray:
 
 
 def wandering_cells(seed: int, frames: int = 20, side: int = 200, speed: float = 3) -> np.ndarray:
-    """Return labels of cells that move, bump, divide, enter and leave. Daughters have new labels."""
+    """Return labels of cells that move, bump, divide, enter and leave. Daughters get new ones."""
     random, (y, x) = np.random.default_rng(seed), np.indices((side, side))
 
     def scatter(count: int) -> np.ndarray:

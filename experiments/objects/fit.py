@@ -16,8 +16,8 @@ from experiments.objects.sections import draw_section, set_in_section
 from msseg.groupings.objects.network import WEIGHTS
 
 # How often each kind is shown.
-_OUTLINED = {"fluorescent": 0.18, "stained": 0.07, "particles": 0.35, "embryo": 0.05}
-_DRAWN = {"field": 0.2, "section": 0.07, "nuclei in a section": 0.05, "ground": 0.03}
+_OUTLINED = {"fluorescent": 0.18, "stained": 0.07, "particles": 0.33, "embryo": 0.08}
+_DRAWN = {"field": 0.19, "section": 0.07, "nuclei in a section": 0.05, "ground": 0.03}
 _WARM_UP, _CHECKPOINT = 100, 500  # steps
 
 
@@ -86,7 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+", help="hold train/images and train/labels")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--steps", type=int, default=36_000)
+    parser.add_argument("--steps", type=int, default=27_000)
     parser.add_argument("--weights", type=Path, default=WEIGHTS)
     options = parser.parse_args()
     batches = Batches(options.folders, options.seed, options.steps)
