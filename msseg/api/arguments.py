@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, TypedDict, Union
+from typing import TYPE_CHECKING, BinaryIO, Literal, TypedDict, Union
 
 from numpy.typing import ArrayLike
 
@@ -10,9 +10,10 @@ from msseg.method.variants import Accuracy, Estimator, Kernel, Selection
 
 if TYPE_CHECKING:
     import PIL.Image
+    from rasterio import DatasetReader
 
 FilePath = str | os.PathLike[str]
-Image = Union[FilePath, Sequence[FilePath], "PIL.Image.Image", ArrayLike]
+Image = Union[FilePath, Sequence[FilePath], BinaryIO, "PIL.Image.Image", "DatasetReader", ArrayLike]
 Candidates = str | float | Sequence[float]
 Bandwidths = Candidates | Sequence[str] | Mapping[str, Candidates]
 Ranges = str | Sequence[float] | Sequence[Sequence[float]]
@@ -45,3 +46,4 @@ class Options(TypedDict, total=False):
     frame: int | None
     pixel_size: str | None
     along: Axis | None
+    channel_axis: int | None

@@ -1,10 +1,14 @@
 """`msseg.segment` and `msseg.load`."""
 
 import dataclasses
+import io
+import os
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from msseg.api.arguments import (
     Axis,
@@ -18,16 +22,19 @@ from msseg.api.arguments import (
     Regions,
 )
 from msseg.api.result import Result, Trial
-from msseg.errors import OptionError
+from msseg.errors import InputError, OptionError
 from msseg.jobs.reading import read_source
 from msseg.method.variants import Accuracy, Estimator, Kernel, Selection
 from msseg.options.settings import Settings, check_jobs
 from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.segmenting import segment_in_memory
+from msseg.reading.failures import explained
 from msseg.reading.stacks import source_for
+from msseg.reading.xarrays import as_one_array
 from msseg.results.record import describe_request
 from msseg.runtime.progress import Listener, Progress
 from msseg.runtime.threads import Threads
+from msseg.sidecars.paths import is_dataset, is_path
 
 
 def segment(
@@ -48,6 +55,7 @@ def segment(
     min_size: int | None = None,
     mask: Image | None = None,
     bands: str | int | Sequence[int | str] | None = None,
+    channel_axis: int | None = None,
     nodata: float | None = None,
     range: Ranges | None = None,
     stretch: Ranges | None = None,
@@ -61,8 +69,8 @@ def segment(
     """Segment a picture by mean shift, choosing a bandwidth for each pixel and feature.
 
     Args:
-        image: A path, a Pillow image, an (H, W) or (H, W, channels) array, or a list of paths
-            that hold the bands of one picture.
+        image: A path, an open binary file or rasterio dataset, a Pillow image, an xarray, an
+            (H, W) or (H, W, channels) array, or a list of paths that hold one picture's bands.
         bandwidths: The candidates, as standard deviations in pixels and in levels of 0–255:
             "10:30:9", "xy=2%:6%:9 rgb=10:30:5", a number (fixed), a list, or a dict such as
             {"xy": [3, 6, 9], "rgb": 20}. Larger ones give fewer clusters.
@@ -88,6 +96,7 @@ def segment(
         mask: A path, image or array of the same size that is non-zero on the pixels to use.
         bands: Which bands to segment on, in order, by number from 1 or by the file's names:
             "4,3,2" or ["nir", "red"].
+        channel_axis: Which axis of an array holds the bands, if not the last.
         nodata: Leave out the pixels where any band in use holds this value.
         range: The two values that map to levels 0 and 255; a pair a band; or "auto", each band's
             own range without its outliers. Values outside it are clipped.
@@ -116,7 +125,7 @@ def segment(
     """
     given = locals()
     settings = Settings(**{name: given[name] for name in Options.__annotations__})
-    trials = {}
+    image, mask, trials = _readable(image), _readable(mask), {}
 
     def keep(domain: str, scale: int, trial: Segmentation) -> None:
         trials[domain, scale] = Trial(trial.labels, trial.image())
@@ -131,6 +140,21 @@ def segment(
         found = segment_in_memory(picture, settled, threads, listener, keep_trial=keep_trial)
     seconds = time.perf_counter() - started
     return Result(dataclasses.replace(found, provenance=request, seconds=seconds), trials, jobs)
+
+
+def _readable(image: Any) -> Any:
+    """Return what can be read more than once."""
+    if not hasattr(image, "read") or is_dataset(image):
+        return as_one_array(image)
+    with explained(name := getattr(image, "name", None)):
+        if isinstance(image, io.BufferedReader) and is_path(name) and os.path.isfile(str(name)):
+            return name  # so that the files beside it count too
+        if isinstance(image, io.TextIOBase):
+            raise InputError("is open as text; open it with mode 'rb'")
+        content = image.getvalue() if isinstance(image, io.BytesIO) else image.read()
+        if content.startswith(b"\x93NUMPY"):
+            return np.load(io.BytesIO(content))
+        return io.BytesIO(content)
 
 
 def load(path: FilePath, window: tuple[slice, ...] | None = None) -> Result:
@@ -150,7 +174,9 @@ def load(path: FilePath, window: tuple[slice, ...] | None = None) -> Result:
         raise OptionError(
             f"window {window!r}: give a slice for each axis, such as np.s_[:1000, 500:1500]"
         )
-    return Result(load_segmentation(Path(path), window))
+    return Result(
+        load_segmentation(Path(path), window), saved_as=None if window else Path(path).absolute()
+    )
 
 
 def _is_window(window: Any) -> bool:

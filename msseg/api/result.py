@@ -1,10 +1,13 @@
 """What `msseg.segment` returns."""
 
+import base64
 import dataclasses
 import functools
+import html
+import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +21,9 @@ from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.segmenting import with_confidence, with_hierarchy
 from msseg.results.committing import Place
 from msseg.runtime.threads import Threads
+
+if TYPE_CHECKING:
+    import PIL.Image
 
 
 class Trial(NamedTuple):
@@ -42,19 +48,30 @@ class Result:
         found: Segmentation,
         partitions: dict[tuple[str, int], Trial] | None = None,
         jobs: int | None = None,
+        saved_as: Path | None = None,
     ) -> None:
-        self._found = found
+        self._found, self._saved_as = found, saved_as
         self._jobs = check_jobs(jobs)
         self.partitions = partitions or {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         rename_fields(state["_found"])
-        vars(self).update(state)
+        vars(self).update({"_saved_as": None} | state)
 
     def __repr__(self) -> str:
         return (
             f"<msseg.Result: {spell_shape(self.labels.shape)} pixels, labels 1 to {self.clusters}>"
         )
+
+    def _repr_png_(self) -> bytes:
+        self.overview().save(file := io.BytesIO(), "PNG")
+        return file.getvalue()
+
+    def _repr_html_(self) -> str:
+        """A notebook shows the overview, under the notices."""
+        picture = base64.b64encode(self._repr_png_()).decode()
+        lines = "".join(f"<p><b>Notice:</b> {html.escape(line)}</p>" for line in self.notices)
+        return f'{lines}<img src="data:image/png;base64,{picture}" alt="{html.escape(repr(self))}">'
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
@@ -109,6 +126,31 @@ class Result:
     def notices(self) -> tuple[str, ...]:
         """What the command would have told its user, such as that a file has more frames."""
         return self._found.notices
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Return the columns of NAME.table.csv, which `pandas.DataFrame` takes.
+
+        A loaded result has them only if that file was saved.
+
+        >>> import msseg
+        >>> int(msseg.segment("sample_images/rocket.png", regions=5).table()["label"][-1])
+        5
+        """
+        from msseg.results.loading import saved_table
+        from msseg.writing.listings import whole_table
+
+        return (self._saved_as and saved_table(self._saved_as)) or whole_table(self._found)
+
+    def overview(self) -> "PIL.Image.Image":
+        """Return the picture of NAME.overview.png."""
+        import PIL.Image
+
+        from msseg.writing.saving import draw_whole_overview
+
+        whole = self._found.whole._replace(shape=self._found.labels.shape)  # it may be a window
+        return PIL.Image.fromarray(
+            draw_whole_overview(dataclasses.replace(self._found, part_of=whole))
+        )
 
     def cut(self, regions: Regions) -> "Result":
         """Return this result merged into so many connected regions, or "auto".

@@ -10,11 +10,13 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
 
 from msseg.batch.attempt import Notify
+from msseg.extras import installed
 from msseg.jobs.job import Job
-from msseg.reading.suffixes import NO_PICTURES, PICTURE_SUFFIXES
+from msseg.reading.suffixes import MICROSCOPES, NO_PICTURES, PICTURE_SUFFIXES
 from msseg.results.committing import SUFFIXES, Place
 from msseg.results.folder import ignores_case
 from msseg.sidecars.beside import ENVI_SUFFIXES, envi_header
+from msseg.sidecars.paths import is_zarr
 
 _OWN_ENDINGS = tuple(f".{suffix}" for suffix in SUFFIXES)
 _MOST_NAMED = 6  # kinds of file
@@ -28,14 +30,15 @@ def find_pictures(
     seen: set[Path] = set()
     found: list[tuple[Path, Job]] = []  # each with the folder that its place mirrors
     for given in inputs:
-        root = given if os.path.isdir(given) else given.parent
+        root = given if os.path.isdir(given) and not is_zarr(given) else given.parent
         for source, problem in (
             _walk(given, out, mask, notice) if root == given else [(given, None)]
         ):
             if (identity := Path(os.path.realpath(source.parent), source.name)) in seen:
                 continue
             seen.add(identity)
-            shared = source.stem.casefold() in shared_stems(source.parent)
+            is_own = source.suffix.lower() in MICROSCOPES
+            shared = source.stem.casefold() in shared_stems(source.parent, is_own)
             folder = out if source == root else out / source.parent.relative_to(root)
             place = Place(folder, source.name if shared else source.stem)
             found.append((Path(os.path.abspath(root)), Job(source, place, problem=problem)))
@@ -67,16 +70,18 @@ def _walk(
     for parent, folders, files in os.walk(folder, onerror=errors.append, followlinks=True):
         candidates, folders[:] = sorted(name for name in folders if not name.startswith(".")), []
         for name in candidates:
-            if (real := os.path.realpath(Path(parent, name))) not in visited | passed_over:
+            if is_zarr(Path(parent, name)):
+                files.append(name)
+            elif (real := os.path.realpath(Path(parent, name))) not in visited | passed_over:
                 visited.add(real)
                 folders.append(name)
-        for path in (Path(parent, name) for name in sorted(files) if _is_picture(name)):
+        for path in (Path(parent, name) for name in sorted(files) if _is_taken(name)):
             if os.path.realpath(path) not in passed_over:
                 empty = False
                 yield path, None
         others += [Path(parent, name) for name in sorted(files) if _is_other(name)]
-    # Beside pictures, a VRT is mostly their mosaic.
-    for path in list(filter(_is_for_gdal, others if empty else ())):
+    # Beside pictures, a VRT is mostly their mosaic. Alone, a file that needs an extra says which.
+    for path in list(filter(_needs_an_extra, others if empty else ())):
         empty = False
         others.remove(path)
         yield path, None
@@ -98,21 +103,28 @@ def _is_picture(name: str) -> bool:
     return known and not name.startswith(".") and not name.endswith(_OWN_ENDINGS)
 
 
+def _is_taken(name: str) -> bool:
+    reader = MICROSCOPES.get(os.path.splitext(name)[1].lower())
+    return _is_picture(name) or bool(reader and installed(reader) and not name.startswith("."))
+
+
 def _is_other(name: str) -> bool:
     """Tell whether a file that is not taken for a picture might be one."""
     known = os.path.splitext(name)[1].lower() in PICTURE_SUFFIXES | NO_PICTURES
-    return not known and not name.startswith(".")
+    return not (known or name.startswith(".") or _is_taken(name))
 
 
-def _is_for_gdal(path: Path) -> bool:
+def _needs_an_extra(path: Path) -> bool:
     suffix = path.suffix.lower()
-    return suffix == ".vrt" or (suffix in ("", *ENVI_SUFFIXES) and bool(envi_header(str(path))))
+    is_envi = suffix in ("", *ENVI_SUFFIXES) and bool(envi_header(str(path)))
+    return suffix in (".vrt", *MICROSCOPES) or is_envi
 
 
-def _shared_stems(folder: Path) -> set[str]:
+def _shared_stems(folder: Path, with_microscopes: bool) -> set[str]:
     """Judged by the folder, not the command line, so that a shell loop gives the same names."""
     try:
-        names = [Path(name.casefold()) for name in os.listdir(folder) if _is_picture(name)]
+        counts = _is_taken if with_microscopes else _is_picture
+        names = [Path(name.casefold()) for name in os.listdir(folder) if counts(name)]
     except OSError:
         return set()
     stems = Counter(name.stem for name in names)

@@ -18,6 +18,7 @@ from msseg.errors import MssegError, OptionError, OutputError
 from msseg.jobs.job import Job, Outcome
 from msseg.results.failed import Failure, note_failures
 from msseg.results.folder import DiskFullError, FolderError, check_writable, tidy
+from msseg.sidecars.paths import is_picture_file
 from msseg.writing.joined_table import write_joined_table
 
 
@@ -84,7 +85,7 @@ def _to_note(outcome: Outcome, out: Path, pictures: int) -> dict[str, Failure | 
     """A mistyped name is no picture, and a lone refusal to write must leave the folder as it is."""
     job, name = outcome.job, outcome.job.place.name_in(out)
     refused = issubclass(outcome.kind, FolderError if pictures > 1 else OutputError)
-    if refused or not os.path.isfile(job.path):
+    if refused or not is_picture_file(job.path):
         return {}
     news: dict[str, Failure | None] = {name: None}
     if outcome.record is None:

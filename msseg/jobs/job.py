@@ -22,7 +22,7 @@ from msseg.results.scratch import clear_scratch
 from msseg.runtime.progress import Listener
 from msseg.runtime.scheduler import TaskRunner, on_threads
 from msseg.runtime.threads import Threads
-from msseg.sidecars.paths import is_path
+from msseg.sidecars.paths import is_path, is_picture_file
 
 
 class Job(NamedTuple):
@@ -82,7 +82,7 @@ def run_job(
     """
     started = time.perf_counter()
     for path in job.paths:
-        if os.path.exists(path) and not os.path.isfile(path):
+        if os.path.exists(path) and not is_picture_file(path):
             raise InputError(f"{path}: is not a regular file; save the picture to one first")
     tidy(job.place.folder)
     request = describe_request(job.input, job.mask, job.settings)

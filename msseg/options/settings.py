@@ -40,6 +40,7 @@ class Settings(Method):
     pixel_size: str | None = None
     grow: float | str | None = None
     along: str | None = None
+    channel_axis: int | None = None  # of an array; the command has no such option
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,6 +78,10 @@ class Settings(Method):
             self.range = _check_ranges("range", self.range)
         if self.stretch is not None:
             self.stretch = _check_ranges("stretch", self.stretch)
+        if self.channel_axis is not None:
+            if isinstance(self.channel_axis, bool) or self.channel_axis not in range(-4, 4):
+                raise OptionError(f"channel_axis {self.channel_axis!r}: give an axis, such as 0")
+            self.channel_axis = int(self.channel_axis)
         if self.bands is not None:
             self.bands = _check_bands(self.bands)
         if self.nodata is not None:

@@ -6,6 +6,11 @@ from typing import NamedTuple
 
 _SPELLINGS = {
     "um": r"(µ|μ|\\u00b5|\\u03bc|u)m|microns?|micromet(er|re)s?",
+    **{
+        f"{prefix[0]}m": f"{prefix}met(er|re)s?"
+        for prefix in ("pico", "nano", "milli", "centi", "kilo")
+    },
+    "m": r"met(er|re)s?",
     "angstrom": r"å|\\u00c5|\\u212b",
     "": r"pixels?|px|reference frame",
 }

@@ -1,15 +1,16 @@
 """Tell what kind of source this is, a file by its content, and hand it to the right reader."""
 
 import contextlib
+import io
 import math
 import os
 import re
 import stat
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from importlib import import_module
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -18,14 +19,14 @@ from msseg.extras import installed
 from msseg.limits import check_limits
 from msseg.picture.samples import as_array, as_mask, check_mask_fits
 from msseg.picture.windows import Grid, Window
-from msseg.reading import gdal, ndarrays
+from msseg.reading import gdal, ndarrays, xarrays
 from msseg.reading.failures import explained
 from msseg.reading.raster import COMPLEX, Header, Raster, choose_frame
 from msseg.reading.strictness import captured_logs
 from msseg.reading.suffixes import PICTURE_SUFFIXES
 from msseg.runtime.npy import load_array
 from msseg.sidecars.beside import envi_data, has_no_data_beside, mask_beside
-from msseg.sidecars.paths import is_path
+from msseg.sidecars.paths import is_dataset, is_path, is_zarr
 from msseg.sidecars.vrt import is_vrt
 
 _LARGEST_BLOCK = 1 << 26  # pixels
@@ -42,6 +43,9 @@ _READERS = (
     (rb"....ftyp(....)*?avi[fs]", "avif"),
     (rb"....ftyp(....)*?(hei[cxms]|hev[cxms]|mif1|msf1)", "heic"),
     (_NPY, "ndarrays"),
+    (rb"ZISRAWFILE", "czi"),
+    (rb"\xda\xce\xbe\x0a", "nikon"),
+    (rb"p\0\0\0....\*....<\0", "leica"),
 )
 
 
@@ -94,7 +98,8 @@ def decode_frames(image: Any, frames: Sequence[int | None]) -> Iterator[Raster]:
 def whole_array(image: Any) -> np.ndarray | None:
     """Return an array, or a .npy file's, with all its axes. Nothing else says so little of them."""
     if not is_path(image):
-        return None if _is_pillows(image) else as_array(image)
+        is_array = not (_reader_of_object(image) or isinstance(image, io.BytesIO))
+        return as_array(image) if is_array else None
     if not os.path.isfile(image):
         return None
     with open(image, "rb") as file:
@@ -118,20 +123,26 @@ def _decoded(image: Any, header: Header, frame: int | None, window: Window | Non
     return _with_sidecars(raster, os.fsdecode(image), window) if is_path(image) else raster
 
 
-def _is_pillows(image: Any) -> bool:
-    """Whoever holds a Pillow image has imported Pillow."""
-    return isinstance(image, getattr(sys.modules.get("PIL.Image"), "Image", ()))
+def _reader_of_object(image: Any) -> Callable[[Any, int | None], Header] | None:
+    """Return none for a plain array. Whoever holds a Pillow image has imported Pillow."""
+    if isinstance(image, getattr(sys.modules.get("PIL.Image"), "Image", ())):
+        return _reader("pillow").open_image
+    if is_dataset(image):
+        return gdal.open_rasterios
+    return xarrays.open_labelled if xarrays.is_labelled(image) else None
 
 
 @contextlib.contextmanager
 def _opened(image: Any, frame: int | None, by_window: bool) -> Iterator[Header]:
-    if is_path(image):
-        with captured_logs(), contextlib.ExitStack() as files:
+    with captured_logs(), contextlib.ExitStack() as files:
+        if is_path(image):
             yield _open_file(os.fsdecode(image), frame, by_window, files)
-    elif _is_pillows(image):
-        yield _reader("pillow").open_image(image, frame)
-    else:
-        yield ndarrays.open_array(image)
+        elif isinstance(image, io.BytesIO):
+            yield _open_content(io.BytesIO(image.getvalue()), frame, files)
+        elif reader := _reader_of_object(image):
+            yield reader(image, frame)
+        else:
+            yield ndarrays.open_array(image)
 
 
 def _open_file(
@@ -139,14 +150,13 @@ def _open_file(
 ) -> Header:
     if "\0" in path:
         raise InputError("is not a valid file name")
+    if is_zarr(path):
+        return _reader("omezarr").open_folder(path, frame)
     mode = os.stat(path).st_mode
     if not stat.S_ISREG(mode):  # opening a pipe could wait for ever
         raise InputError("is a folder" if stat.S_ISDIR(mode) else "is not a regular file")
     file = files.enter_context(open(path, "rb"))  # noqa: SIM115
-    if not (start := file.read(1024)):
-        raise InputError("is an empty file")
-    file.seek(0)
-    name = next((name for head, name in _READERS if re.match(head, start[:64], re.DOTALL)), None)
+    start, name = _recognise(file)
     if name is None and is_vrt(start):
         return files.enter_context(gdal.open_dataset(path, "VRT"))
     # Raw samples can start like anything, but a preview often shares their header's stem.
@@ -155,7 +165,24 @@ def _open_file(
     by_gdal = name == "jpeg2000" and by_window and installed("rasterio")
     if by_gdal and _reader("jpeg2000").is_plain(start):
         return files.enter_context(gdal.open_dataset(path, "JP2OpenJPEG"))
-    return _reader(name or "pillow").open_file(file, frame)
+    if name == "jpeg2000" and path.lower().endswith(".nd2"):  # the older kind is wrapped in one
+        return files.enter_context(_reader("nikon").opened(file, frame))
+    return _open_content(file, frame, files)
+
+
+def _open_content(file: BinaryIO, frame: int | None, files: contextlib.ExitStack) -> Header:
+    reader = _reader(_recognise(file)[1] or "pillow")
+    if hasattr(reader, "opened"):  # it has more than the file to close
+        return files.enter_context(reader.opened(file, frame))
+    return reader.open_file(file, frame)
+
+
+def _recognise(file: BinaryIO) -> tuple[bytes, str | None]:
+    """Return how a file starts, and the module that reads it."""
+    if not (start := file.read(1024)):
+        raise InputError("is an empty file")
+    file.seek(0)
+    return start, next((name for head, name in _READERS if re.match(head, start[:64], re.S)), None)
 
 
 def _with_sidecars(raster: Raster, path: str, window: Window | None) -> Raster:

@@ -44,7 +44,7 @@ def open_dataset(path: str, driver: str) -> Iterator[Header]:
         for file, length in raw_lengths([path, *behind]):
             if os.path.getsize(file) < length:
                 raise DamageError(f"the end of {file} is missing")
-        return _placed(_pixels(dataset, window or Window.of(dataset.shape)), dataset)
+        return placed(_pixels(dataset, window or Window.of(dataset.shape)), dataset)
 
     try:
         with opened(os.path.abspath(path), driver) as dataset:
@@ -53,11 +53,22 @@ def open_dataset(path: str, driver: str) -> Iterator[Header]:
         raise DamageError(error.__cause__ or error) from None
 
 
+def open_rasterios(dataset: Any, frame: int | None) -> Header:
+    """Read a dataset that the caller has opened."""
+    if dataset.closed:
+        raise InputError("the dataset is closed; segment it within its `with` block")
+
+    def decode() -> Raster:
+        return placed(_pixels(dataset, Window.of(dataset.shape)), dataset)
+
+    return Header(dataset.shape, dataset.count, decode)
+
+
 def completed(raster: Raster, path: str) -> Raster:
     """Add what a world file, an .aux.xml or a JPEG 2000's own boxes say, as GDAL would."""
     notes = notes_beside(path)
-    placed = raster.georeference and raster.georeference.transform
-    holder = notes or (None if placed else world_file(path) or camera_model(path))
+    is_placed = raster.georeference and raster.georeference.transform
+    holder = notes or (None if is_placed else world_file(path) or camera_model(path))
     if not (holder or raster.placed_inside):
         return _with_unit(raster)
     what = os.path.basename(holder) if holder else "its georeferencing"
@@ -70,7 +81,7 @@ def completed(raster: Raster, path: str) -> Raster:
     try:
         with opened(os.path.abspath(path), None) as dataset:
             if dataset.shape == raster.extent:
-                raster = _placed(_noted(raster, dataset) if notes else raster, dataset)
+                raster = placed(_noted(raster, dataset) if notes else raster, dataset)
                 if raster.georeference or notes:
                     return raster
     except RasterioIOError:
@@ -133,7 +144,7 @@ def _without_no_data(raster: Raster, dataset: Any) -> Raster:
     return replace(raster, band_no_data=values)
 
 
-def _placed(raster: Raster, dataset: Any) -> Raster:
+def placed(raster: Raster, dataset: Any) -> Raster:
     from msseg.picture.gdal import georeference_of
 
     if (place := georeference_of(dataset)) is None:

@@ -29,8 +29,8 @@ def open_array(array: Any, copy: bool | None = None) -> Header:
         raster = Raster(part, unmasked_pixels(array), bands=_bands(samples))
         if bands > _FEW_BANDS and (height < min(width, bands) or height <= _FEW_BANDS < width):
             return raster.noting(
-                f"is read as {width} x {height} pixels of {bands} bands; bands go on the last axis,"
-                " and for the slices of a stack, give --along z"
+                f"is read as {width} x {height} pixels of {bands} bands; for bands that come first,"
+                " give channel_axis=0, and for the slices of a stack, give --along z"
             )
         return raster
 

@@ -22,10 +22,11 @@ from msseg.picture.georeference import Georeference
 from msseg.picture.samples import Picture, as_mask, both, picture_from_layers
 from msseg.picture.windows import Window
 from msseg.reading.failures import explained
-from msseg.reading.formats import decode, has_windows, read_header
+from msseg.reading.formats import decode, has_windows, read_header, whole_array
 from msseg.reading.layering import choose_layers
 from msseg.reading.orientation import swaps_axes
 from msseg.reading.raster import Header, Raster
+from msseg.reading.xarrays import is_labelled
 from msseg.sidecars.paths import is_stack
 
 IDLE_MASK = "its mask is nowhere 0, so nothing is left out; set to 0 what is to be"
@@ -52,6 +53,9 @@ class Source(NamedTuple):
     @classmethod
     def of(cls, image: Any, mask: Any, settings: Settings) -> "Source":
         nodata = None if settings.nodata is None else float(settings.nodata)
+        if settings.channel_axis is not None:
+            with explained(image):
+                image = _with_bands_last(image, settings.channel_axis, 4 if settings.along else 3)
         return cls(image, mask, settings.frame, settings.bands, nodata, settings.pixel_size)
 
     @property
@@ -138,6 +142,16 @@ def mask_of(raster: Raster) -> np.ndarray:
     layers, _, used = choose_layers([replace(raster, profile=None, model=model)], None, None, [])
     nonzero = as_mask(layers.samples, layers.samples.shape)
     return nonzero if used is None else nonzero & used
+
+
+def _with_bands_last(image: Any, axis: int, axes: int) -> Any:
+    if is_labelled(image) and -image.ndim <= axis < image.ndim:
+        return image.rename({image.dims[axis]: "band"})
+    if is_stack(image) or (array := whole_array(image)) is None:
+        raise InputError("says itself where its bands are; channel_axis is for arrays")
+    if array.ndim != axes or not -axes <= axis < axes:
+        raise InputError(f"has shape {array.shape}; channel_axis {axis} needs {axes} axes, with it")
+    return np.moveaxis(array, axis, -1)
 
 
 def _knows_its_place(raster: Raster) -> tuple[bool, bool]:

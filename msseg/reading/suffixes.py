@@ -9,35 +9,21 @@ PICTURE_SUFFIXES: frozenset[str] = frozenset(
     | {".bmp", ".tga", ".pcx", ".qoi"}
 )
 
+# A microscope's own, with the package that reads each. A picture beside one keeps its name.
+MICROSCOPES = {
+    ".czi": "czifile",
+    ".nd2": "nd2",
+    ".lif": "liffile",
+    ".zarr": "zarr",
+    ".svs": "tifffile",
+    ".qptiff": "tifffile",
+}
+
 # Notes, tables and sidecars, which a folder walk passes over without a word.
 NO_PICTURES = frozenset(
-    {
-        ".txt",
-        ".md",
-        ".log",
-        ".csv",
-        ".tsv",
-        ".xls",
-        ".xlsx",
-        ".json",
-        ".xml",
-        ".yaml",
-        ".yml",
-        ".html",
-    }
-    | {
-        ".py",
-        ".ipynb",
-        ".sh",
-        ".ini",
-        ".db",
-        ".xmp",
-        ".geojson",
-        ".gpkg",
-        ".shp",
-        ".shx",
-        ".dbf",
-        ".cpg",
-    }
+    {".txt", ".md", ".log", ".html", ".py", ".ipynb", ".sh"}
+    | {".csv", ".tsv", ".xls", ".xlsx", ".db"}
+    | {".json", ".xml", ".yaml", ".yml", ".ini", ".xmp"}
+    | {".geojson", ".gpkg", ".shp", ".shx", ".dbf", ".cpg"}
     | {".hdr", ".prj", ".ovr", ".msk", ".rpb", ".tab", ".wld", ".tfw", ".pgw", ".jgw", ".j2w"}
 )

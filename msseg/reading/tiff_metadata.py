@@ -1,4 +1,4 @@
-"""What GDAL, ImageJ, OME and SVS add: the bands' names and scales, and a pixel's size."""
+"""What GDAL, ImageJ, OME, SVS and QPTIFF add: the bands' names and scales, and a pixel's size."""
 
 import functools
 import re
@@ -7,11 +7,12 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-from tifffile import PHOTOMETRIC
+from tifffile import PHOTOMETRIC, RESUNIT
 
-from msseg.picture.bands import COLOURS, PRIMARIES, Band, Tint
+from msseg.picture.bands import COLOURS, PRIMARIES, Band
 from msseg.picture.calibration import PixelSize, pixel_size, with_depth
 from msseg.picture.georeference import GDAL_METADATA
+from msseg.reading.hyperstacks import in_microns, named_band, tint_of
 from msseg.reading.tiff_frames import Frame
 
 _NO_COLOURS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
@@ -25,7 +26,7 @@ def describe_bands(frame: Frame) -> tuple[Band, ...]:
     bands = [Band()] * frame.shape[2]
     if frame.page.photometric not in _NO_COLOURS and frame.page.samplesperpixel == len(bands) > 2:
         bands[:3] = COLOURS
-    for describe in (_gdal_bands, _imagej_bands, _ome_bands):
+    for describe in (_gdal_bands, _imagej_bands, _ome_bands, _qpi_bands):
         with suppress(*_BROKEN):
             describe(frame, bands)
     return tuple(bands)
@@ -47,6 +48,9 @@ def read_pixel_size(frame: Frame) -> PixelSize | None:
             size = pixel_size(across[1] / across[0], down[1] / down[0], *units)
             return _deep(size, notes.get("spacing"), str(notes.get("zunit", units[0])))
         first = frame.page.parent.pages.first
+        if first.is_qpi and first.resolutionunit == RESUNIT.CENTIMETER:
+            across, down = frame.page.resolution
+            return in_microns(1e4 / across, 1e4 / down, None)
         if first.is_svs and (microns := _MICRONS_A_PIXEL.search(first.description)):
             x = float(microns[1]) * first.imagewidth / frame.page.imagewidth
             return pixel_size(x, x, "um")
@@ -88,7 +92,7 @@ def _imagej_bands(frame: Frame, bands: list[Band]) -> None:
     if not notes or frame.page.samplesperpixel > 1 or len(bands) == 1:
         return
     for k, table in enumerate(notes.get("LUTs", ())):
-        bands[k] = bands[k]._replace(tint=_tint(np.max(table, axis=1).tolist()))
+        bands[k] = bands[k]._replace(tint=tint_of(np.max(table, axis=1).tolist()))
     labels = [_tidied(label.partition("\n")[0]) for label in notes.get("Labels", ())[: len(bands)]]
     if len(set(labels)) == len(bands) and not any(map(_POSITION_LABEL.match, labels)):
         bands[:] = [band._replace(name=label) for band, label in zip(bands, labels, strict=True)]
@@ -100,8 +104,16 @@ def _ome_bands(frame: Frame, bands: list[Band]) -> None:
     channels = [channels[k] for k in frame.channels] or channels
     for k, channel in enumerate(channels if len(channels) == len(bands) else ()):
         rgba = int(channel.get("Color", 0)) % 2**32
-        tint = _tint(list(rgba.to_bytes(4)[:3]))
+        tint = tint_of(list(rgba.to_bytes(4)[:3]))
         bands[k] = bands[k]._replace(name=_tidied(channel.get("Name", "")), tint=tint)
+
+
+def _qpi_bands(frame: Frame, bands: list[Band]) -> None:
+    for k in range(len(bands) if frame.page.is_qpi and frame.page.samplesperpixel == 1 else 0):
+        text = frame.page.parent.pages.get(frame.page.index + k).aspage().description
+        notes = ElementTree.fromstring(text.partition("?>")[2] or text)  # it claims to be UTF-16
+        name = notes.findtext("Biomarker") or notes.findtext("Name")
+        bands[k] = named_band(name, [*map(int, notes.findtext("Color", "0,0,0").split(","))])
 
 
 def _ome_pixels(frame: Frame) -> Any:
@@ -113,11 +125,6 @@ def _ome_pixels(frame: Frame) -> Any:
 def _ome_images(text: str) -> list[ElementTree.Element]:
     """Each slice of a stack asks, and the text grows with their number."""
     return ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")
-
-
-def _tint(colour: list[int]) -> Tint | None:
-    red, green, blue = colour
-    return (red / 255, green / 255, blue / 255) if any(colour) else None
 
 
 def _tidied(name: str) -> str:

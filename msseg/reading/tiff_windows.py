@@ -1,5 +1,6 @@
 """Decode only those strips or tiles of a TIFF page that a window touches."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -47,4 +48,7 @@ def load_window(page: Any, depth: int, window: Window) -> np.ndarray:
 def mapped(tags: Any, offset: int, shape: tuple[int, ...]) -> np.ndarray:
     """Return samples that are stored as they are, without reading them yet."""
     dtype = tags.parent.byteorder + tags.dtype.char
-    return np.asarray(np.memmap(tags.parent.filehandle.path, dtype, "r", offset, shape))
+    if not (file := tags.parent.filehandle).is_file:
+        file.seek(offset)
+        return file.read_array(dtype, math.prod(shape)).reshape(shape)
+    return np.asarray(np.memmap(file.path, dtype, "r", offset, shape))

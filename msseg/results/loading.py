@@ -1,5 +1,6 @@
 """Read a saved result back."""
 
+import csv
 import zipfile
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from msseg.picture.windows import Grid, Window
 from msseg.pipeline.parts import assemble, from_arrays, window_of
 from msseg.pipeline.segmentation import Metadata, Segmentation, Whole
 from msseg.reading.failures import explained
-from msseg.results.committing import Place
+from msseg.results.committing import EXTRA_SUFFIXES, Place
 from msseg.results.record import Record, file_hash, read_record, shape_of
 from msseg.results.state import STATE_TAG, decode_state, unpack
 
@@ -52,6 +53,19 @@ def load_segmentation(path: Path, index: tuple[slice, ...] | None = None) -> Seg
                 for n in grid.touching(window)
             )
             return assemble(window, tiles)
+
+
+def saved_table(path: Path) -> dict[str, np.ndarray] | None:
+    """Return a result's table, if it was saved and has not been edited."""
+    table = Place(path.parent, path.stem).path(suffix := EXTRA_SUFFIXES["table"])
+    if not table.is_file() or file_hash(table) != read_record(path)["files"].get(suffix):
+        return None
+    with table.open(newline="", encoding="utf-8") as file:
+        columns = {
+            name: np.array(cells, str) for name, *cells in zip(*csv.reader(file), strict=True)
+        }
+    is_whole = {name: np.char.isdigit(cells).all() for name, cells in columns.items()}
+    return {name: cells.astype(int if is_whole[name] else float) for name, cells in columns.items()}
 
 
 def _from_state(record: Record, place: Place) -> Segmentation:

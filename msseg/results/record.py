@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import io
 import json
 import os
 from pathlib import Path
@@ -15,7 +16,7 @@ from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
 from msseg.options.settings import Settings
 from msseg.sidecars.beside import sidecars
-from msseg.sidecars.paths import is_path, is_stack
+from msseg.sidecars.paths import is_dataset, is_path, is_picture_file, is_stack, is_zarr
 from msseg.sidecars.vrt import named_files
 from msseg.version import __version__
 
@@ -145,7 +146,7 @@ def unchanged_input(record: Record, part: str = "source") -> str | list[str]:
     for path in paths:
         if path is None:
             raise InputError("it was an array")
-        if not os.path.isfile(path):
+        if not is_picture_file(path):
             raise InputError(f"{path}: is gone")
     given = paths if "stack" in old else paths[0]
     new = _identify(given)
@@ -163,11 +164,11 @@ def relocated(record: Record, folder: Path) -> Record:
         if not file or not file["path"]:
             return file
         moved = {"stack": [*map(follow, file["stack"])]} if "stack" in file else {}
-        if not os.path.isfile(file["path"]):
+        if not is_picture_file(file["path"]):
             here, parts = Path(os.path.realpath(folder)), Path(file["path"]).parts
             tails = (parts[start:] for start in range(1, len(parts)))
             paths = (str(top.joinpath(*tail)) for tail in tails for top in (here, *here.parents))
-            moved |= {"path": next(filter(os.path.isfile, paths), file["path"])}
+            moved |= {"path": next(filter(is_picture_file, paths), file["path"])}
         return file | moved
 
     return record | {part: follow(record[part]) for part in ("source", "mask")}
@@ -190,6 +191,12 @@ def _sidecars(path: str) -> list[str]:
 
 def _source_hash(path: str | os.PathLike[str]) -> str:
     """A long series is hashed once, and not again for each of its frames."""
+    if is_zarr(path):
+        files = sorted(Path(top, name) for top, _, names in os.walk(path) for name in names)
+        stamps = [
+            (each.st_size, each.st_ctime_ns, each.st_mtime_ns) for each in map(os.stat, files)
+        ]
+        return _folder_hash(os.fsdecode(path), tuple(files), hash(tuple(stamps)))
     status = os.stat(path)
     if status.st_size < _WORTH_REMEMBERING:
         return file_hash(path)
@@ -203,13 +210,20 @@ def _remembered_hash(path: str, *state: int) -> str:
     return file_hash(path)
 
 
+@functools.lru_cache(1)
+def _folder_hash(folder: str, files: tuple[Path, ...], state: int) -> str:
+    regular = filter(os.path.isfile, files)  # opening a pipe could wait for ever
+    content = [(path.relative_to(folder).as_posix(), file_hash(path)) for path in regular]
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
 def _identify(source: Any) -> dict[str, Any]:
     if is_stack(source):
         files = [_identify(each) for each in source]
         # The names count, since they become those of the bands.
         content = json.dumps([(Path(each["path"]).stem, each["sha256"]) for each in files])
-        digest = hashlib.sha256(content.encode()).hexdigest()
-        return {"path": files[0]["path"], "sha256": digest, "stack": files}
+        of_all = hashlib.sha256(content.encode()).hexdigest()
+        return {"path": files[0]["path"], "sha256": of_all, "stack": files}
     if is_path(source):
         try:
             found: dict[str, Any] = {
@@ -223,4 +237,10 @@ def _identify(source: Any) -> dict[str, Any]:
             raise InputError(f"{os.fsdecode(source)}: {str(error.strerror).lower()}") from None
     import numpy as np
 
-    return {"path": None, "sha256": hashlib.sha256(np.ascontiguousarray(source).data).hexdigest()}
+    if isinstance(source, io.BytesIO):
+        return {"path": None, "sha256": hashlib.sha256(source.getvalue()).hexdigest()}
+    parts = map(source.read, source.indexes) if is_dataset(source) else [source]
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(np.ascontiguousarray(part).data)
+    return {"path": None, "sha256": digest.hexdigest()}

@@ -48,6 +48,7 @@ def describe_cuts(found: Segmentation, place: Place, record: Record) -> dict[str
     return {
         "stops": sorted((count, str(value)) for count, value in stops.items()),
         "start": start,
+        "pixels": int(islands.sum()) if settings.mean_size else None,
         "before": before,
         "after": after,
     }

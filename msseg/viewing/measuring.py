@@ -32,19 +32,20 @@ def read_table(place: Place, record: Record, found: Segmentation) -> Columns | N
             lines = (line for label, line in enumerate(file, 1) if label in labels)
             table = np.loadtxt(lines, delimiter=",", ndmin=2)
         columns = dict(zip(names, table.T, strict=True))
-        return _for_page({name: columns[name] for name in _worth_showing(columns)})
+        return _for_page({name: columns[name] for name in _worth_showing(columns, found)})
     return None
 
 
-def _worth_showing(columns: Columns) -> list[str]:
-    """Leave out the bandwidths, which the page has by pixel, and r, g, b of other bands."""
+def _worth_showing(columns: Columns, found: Segmentation) -> list[str]:
+    """Leave out the bandwidths, which the page has by pixel, and all but a band's last name."""
     twins = {
-        f"{kind}_{letter}"
-        for letter, numbered in band_names([Band()] * 3)
-        for kind in ("mean", "std")
-        if f"{kind}_{numbered}" in columns
+        letter for letter, numbered in band_names([Band()] * 3) if f"mean_{numbered}" in columns
     }
-    return [name for name in columns if name not in twins and not name.startswith("bandwidth_")]
+    if picture := found.picture:
+        names = band_names(picture.layers.bands, picture.chosen)
+        twins |= {name for own in names for name in own[:-1]}
+    hidden = {f"{kind}_{name}" for kind in ("mean", "std", "ring_mean") for name in twins}
+    return [name for name in columns if name not in hidden and not name.startswith("bandwidth_")]
 
 
 def measure(found: Segmentation, held: Window) -> Columns:

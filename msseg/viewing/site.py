@@ -17,7 +17,14 @@ from msseg.options.spelling import spell_count
 from msseg.results.committing import SUFFIXES, Place
 from msseg.results.failed import Failure, read_failures
 from msseg.results.folder import commit_file, explained_writing, replace_file, writing_to
-from msseg.results.record import NewerFormatError, Record, files_read, read_record, relocated
+from msseg.results.record import (
+    NewerFormatError,
+    Record,
+    files_read,
+    paths_of,
+    read_record,
+    relocated,
+)
 from msseg.runtime.threads import Threads
 from msseg.version import __version__
 
@@ -60,6 +67,7 @@ def write_page(
             card = cards.setdefault(name, {"name": name, "notices": []})
             if card.get("written", 0) < failure.time:
                 card["failure"] = failure.error
+                card.setdefault("inputs", [printable(os.path.basename(failure.source))])
         templates = {path.name: path.read_bytes() for path in _templates()}
         # No name can close the element that holds it.
         listed = json.dumps({"folder": printable(out.resolve().name), "cards": [*cards.values()]})
@@ -104,6 +112,9 @@ def _card(place: Place, out: Path, assets: Path, reader: tuple) -> Card:
         record = read_record(place.record_path)
         card |= {
             "written": place.record_path.stat().st_mtime,
+            "inputs": [
+                printable(os.path.basename(each)) for each in paths_of(record["source"]) if each
+            ][:1],
             "count": record["clusters"],
             "counted": spell_count(record["clusters"], record["settings"]),
             "notices": [printable(line) for line in record["notices"]],

@@ -126,14 +126,7 @@ def labels_of(trace: np.ndarray) -> np.ndarray:
 
 def list_labels(found: Segmentation, traces: Arrays, extras: Sequence[str]) -> Arrays:
     """`traces` are all those of a batch of labels. `found` need hold none of their pixels."""
-    listed = {}
-    if MEASURED.intersection(extras):
-        listed["measures"] = pool_measures(traces["measures"])
-        listed["medians"] = median_bandwidths(traces["counted"])
-        if _has_outlines(found):
-            listed["forms"] = measure_shapes(traces["sides"], shape_columns(listed["measures"]))
-        if "rings" in traces:
-            listed["rings"] = rings.rings_of(listed["measures"], traces["rings"])
+    listed = _measured(found, traces) if MEASURED.intersection(extras) else {}
     if "table" in extras:
         listed["rows"] = np.frombuffer(tables.encode_rows(_columns(found, listed)), np.uint8)
     if OUTLINED.intersection(extras):
@@ -145,6 +138,17 @@ def list_labels(found: Segmentation, traces: Arrays, extras: Sequence[str]) -> A
         with_areas = bool(placing.move) and found.metadata.pixel_size is None
         listed |= geopackage.encode_shapes(outlines, placing, with_areas)
     return listed
+
+
+def whole_table(found: Segmentation) -> tables.Columns:
+    """Return the table of a result that is in memory, as numbers."""
+    whole, labels_in = Window.of(found.labels.shape), found.labels.__getitem__
+    found = rings.with_grown(found, whole, labels_in)
+    columns = _columns(found, _measured(found, trace(found, whole, labels_in, ["table"])))
+    return {
+        name: each.astype(float) if each.dtype.kind == "U" else each
+        for name, each in columns.items()
+    }
 
 
 def write_listing(
@@ -162,6 +166,16 @@ def write_listing(
         else:
             file.write(tables.encode_header(_columns(found, lists[0])))
             file.writelines(each["rows"].data for each in lists)
+
+
+def _measured(found: Segmentation, traces: Arrays) -> dict[str, np.ndarray]:
+    measures = pool_measures(traces["measures"])
+    listed = {"measures": measures, "medians": median_bandwidths(traces["counted"])}
+    if _has_outlines(found):
+        listed["forms"] = measure_shapes(traces["sides"], shape_columns(measures))
+    if "rings" in traces:
+        listed["rings"] = rings.rings_of(measures, traces["rings"])
+    return listed
 
 
 def _columns(found: Segmentation, listed: Arrays) -> tables.Columns:

@@ -24,7 +24,7 @@ seeds = st.integers(0, 2**32 - 1)
 
 def blocks(shape=(12, 30, 36), noise=3):
     """Return eight plain blocks, with their true labels from 0."""
-    halves = (np.indices(shape).T >= np.array(shape) // 2).T
+    halves = (np.array(shape) // 2 <= np.indices(shape).T).T
     truth = np.tensordot([4, 2, 1], halves, 1)
     grain = np.random.default_rng(0).integers(-noise, noise + 1, shape)
     return (np.array([20, 80, 140, 200, 230, 170, 110, 50])[truth] + grain).astype(np.uint8), truth

@@ -1,16 +1,17 @@
 // One result: its layers, the slider, and what lies under the pointer.
 "use strict";
 
-const stage = new Stage(byId("under"), byId("over"), point);
+const stage = new Stage(byId("under"), byId("over"), point, pin);
 let card, result, labelling; // what is open
 let chosenLayer, chosenOutlines; // the user's choices, which carry over to the next result
+let pinned; // the label that was clicked, and where
 let sheetScroll = 0;
 let loadingSlice = false;
 
 async function route() {
   const opened = cards.find((each) => each.key && linkTo(each) === location.hash);
   if (!card) sheetScroll = scrollY;
-  [card, result] = [opened, null];
+  [card, result, pinned] = [opened, null, null];
   byId("sheet").hidden = Boolean(card);
   byId("detail").hidden = !card;
   document.title = `${card?.name ?? folder} · msseg`;
@@ -57,7 +58,7 @@ function introduce() {
     ...card.files.map(([suffix, href]) => Object.assign(element("a", "", suffix), { href })),
   );
   byId("pointed").replaceChildren();
-  byId("cutting").hidden = byId("slicing").hidden = true;
+  byId("cutting").hidden = byId("copying").hidden = byId("slicing").hidden = true;
 }
 
 function present(loaded) {
@@ -70,8 +71,7 @@ function present(loaded) {
   byId("layer").replaceChildren(...layers.map((title) => element("option", "", title)));
   byId("layer").value = layers.includes(chosenLayer) ? chosenLayer : usual;
   byId("outlines").checked = chosenOutlines ?? result.outlined;
-  byId("pointed").replaceChildren(element("dt", "", "Point at the picture for measurements."));
-  byId("cutting").hidden = !result.hierarchy;
+  byId("cutting").hidden = byId("copying").hidden = !result.hierarchy;
   showAsSaved();
 }
 
@@ -84,20 +84,35 @@ function showAsSaved() {
     describeCut();
     byId("as-saved").disabled = true;
   }
-  draw();
+  relabel();
 }
 
 function cut() {
   labelling = cutLabelling(result.hierarchy, describeCut());
   byId("as-saved").disabled = false;
-  byId("pointed").replaceChildren();
+  relabel();
+}
+
+// A pin stays with its label through a stack, and with its place through the cuts.
+function relabel() {
+  byId("pointed").replaceChildren(element("dt", "", "Point at a label for its measurements, or click to pin it."));
+  if (pinned && result.slices) {
+    const at = labelling.cells.findIndex((cell) => labelling.labels[cell] === pinned.label);
+    if (at >= 0) describe(at);
+  } else if (pinned) {
+    pinned.label = labelling.labels[labelling.cells[pinned.at]];
+    describe(pinned.at);
+  }
   draw();
 }
 
 function describeCut() {
-  const { stops, before, after } = result.hierarchy;
+  const { stops, before, after, pixels } = result.hierarchy;
   const [count, text] = stops[byId("cut").value];
-  byId("cut-count").textContent = `Cut into ${count.toLocaleString("en")}`;
+  byId("cut-count").textContent = pixels
+    ? `Mean size ${(after ? Math.round(pixels / count) : Number(text)).toLocaleString("en")}: ${count.toLocaleString("en")} segments`
+    : `Cut into ${count.toLocaleString("en")}`;
+  byId("copy").textContent = "Copy the command";
   byId("cut").ariaValueText = count;
   byId("command").textContent = before + text + after;
   return count;
@@ -108,7 +123,7 @@ function draw() {
   const title = byId("layer").value;
   const map = result.maps.find((each) => each.title === title);
   const pen = byId("outlines").checked && opaque(result.pen);
-  stage.show({ size: result.shown, labelling, pen, ...(map ? shaded(map) : layerOf(title)) });
+  stage.show({ size: result.shown, labelling, pen, pinned: pinned?.label, ...(map ? shaded(map) : layerOf(title)) });
   const every = Math.ceil((map?.names.length ?? 0) / 9);
   byId("legend").replaceChildren(
     ...(map?.names ?? []).map((name, step) => {
@@ -135,15 +150,42 @@ function layerOf(title) {
   return { index: labelling.cells, colours };
 }
 
+function indexOf(column, row) {
+  const inside = result && column >= 0 && row >= 0 && column < result.shown[0] && row < result.shown[1];
+  return inside ? row * result.shown[0] + column : -1;
+}
+
 function point(column, row) {
-  if (!result || column < 0 || row < 0 || column >= result.shown[0] || row >= result.shown[1]) return;
-  const at = row * result.shown[0] + column;
+  if (!pinned && indexOf(column, row) >= 0) describe(indexOf(column, row));
+}
+
+// A click on the pinned label, or on none, lets go of it.
+function pin(column, row) {
+  if (!result) return;
+  const at = indexOf(column, row);
+  const label = labelling.labels[labelling.cells[at]];
+  pinned = label && label !== pinned?.label ? { label, at } : null;
+  if (at >= 0) describe(at);
+  draw();
+}
+
+function describe(at) {
   const cell = labelling.cells[at];
-  const rows = [["x, y", `${column * result.step}, ${row * result.step}`], ["label", labelling.labels[cell] || "none"]];
+  const place = [at % result.shown[0], Math.floor(at / result.shown[0])].map((index) => index * result.step);
+  const rows = [["label", labelling.labels[cell] || "none"]];
   if (labelling.labels[cell]) {
-    rows.push(...result.values.map(([name, values]) => [name, values[result.kinds[at]]]), ...labelling.measuresOf(cell));
+    const rank = ([name]) => (/^(area|volume)/.test(name) ? 0 : name.startsWith("mean_") ? 1 : 2);
+    rows.push(...labelling.measuresOf(cell).sort((one, other) => rank(one) - rank(other)));
+    rows.push(...result.values.filter(([, values]) => varies(values)).map(([name, values]) => [name, values[result.kinds[at]]]));
   }
+  rows.push(["x, y", place.join(", ")]);
   byId("pointed").replaceChildren(...rows.flatMap(([name, value]) => [element("dt", "", name), element("dd", "", spelt(value))]));
+}
+
+async function copy() {
+  getSelection().selectAllChildren(byId("command"));
+  const done = await navigator.clipboard?.writeText(byId("command").textContent).then(() => true, () => false);
+  byId("copy").textContent = done || document.execCommand("copy") ? "Copied" : "Press Ctrl+C";
 }
 
 function spelt(value) {
@@ -161,13 +203,16 @@ byId("outlines").addEventListener("change", (event) => {
 });
 byId("cut").addEventListener("input", cut);
 byId("slice").addEventListener("input", showSlice);
+byId("copy").addEventListener("click", copy);
 byId("as-saved").addEventListener("click", showAsSaved);
 byId("zoom-in").addEventListener("click", () => stage.zoom(1.5));
 byId("zoom-out").addEventListener("click", () => stage.zoom(1 / 1.5));
 byId("fit").addEventListener("click", () => stage.fit());
 addEventListener("keydown", (event) => {
   if (!card || event.altKey || event.ctrlKey || event.metaKey) return;
+  if (event.key === "Escape" && pinned) return pin(-1, -1);
   if (event.key === "Escape") location.hash = "";
+  byId({ "+": "zoom-in", "=": "zoom-in", "-": "zoom-out", 0: "fit", o: "outlines" }[event.key.toLowerCase()])?.click();
   const step = { ArrowUp: 1, ArrowDown: -1 }[event.key];
   if (step && !byId("slicing").hidden) {
     event.preventDefault();

@@ -43,12 +43,23 @@ async function unpacked(value) {
   return new window[value.packed](await new Response(inflated).arrayBuffer());
 }
 
+function varies(values) {
+  const first = values.find((value) => !Number.isNaN(value));
+  return values.some((value) => value !== first && !Number.isNaN(value));
+}
+
+// What all of several labels share tells nothing, unless it is their size.
+function telling(measures) {
+  return measures.filter(([name, column]) => /^(area|volume)/.test(name) || column.length < 3 || varies(column.subarray(1)));
+}
+
 // A labelling gives each pixel a cell, and each cell a label; 0 is none.
 function savedLabelling(result) {
+  const measures = telling(result.measures);
   return {
     cells: result.labels,
     labels: result.numbers,
-    measuresOf: (cell) => result.measures.map(([name, column]) => [name, column[cell]]),
+    measuresOf: (cell) => measures.map(([name, column]) => [name, column[cell]]),
   };
 }
 
@@ -66,7 +77,7 @@ function cutLabelling(tree, count) {
   const areas = tree.measures.find(([name]) => name === "area")[1];
   const measuresOf = (cell) => {
     const members = [...labels.keys()].filter((leaf) => labels[leaf] === labels[cell]);
-    return tree.measures.map(([name, column]) => [name, pooled(name, column, members, areas)]);
+    return telling(tree.measures).map(([name, column]) => [name, pooled(name, column, members, areas)]);
   };
   return { cells: tree.leaves, labels, measuresOf, colours: meanColours(tree, labels, areas) };
 }

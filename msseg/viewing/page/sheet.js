@@ -42,7 +42,8 @@ const RANKS = {
 function list() {
   const folded = (text) => text.normalize().toLowerCase();
   const [wanted, rank] = [folded(byId("search").value.trim()), RANKS[byId("order").value]];
-  listed = cards.filter((card) => folded(card.name).includes(wanted));
+  const namesOf = ({ name, inputs = [] }) => [name, ...inputs.map((file) => name.replace(/[^/]*$/, () => file))];
+  listed = cards.filter((card) => namesOf(card).some((name) => folded(name).includes(wanted)));
   listed.sort((one, other) => rank(one) - rank(other));
   const shelf = document.createDocumentFragment();
   for (const card of listed) shelf.append((card.element ??= cardElement(card)));

@@ -2,17 +2,26 @@
 "use strict";
 
 const opaque = ([red, green, blue]) => (255 << 24) | (blue << 16) | (green << 8) | red;
+const WHITE = opaque([255, 255, 255]);
+// Half as bright; where nothing is painted, a veil over the picture below.
+const dimmed = (pixel) => (pixel ? (255 << 24) | ((pixel >> 1) & 0x7f7f7f) : 128 << 24);
 
 class Stage {
-  // `pointed` hears the column and row under the pointer.
-  constructor(under, over, pointed) {
+  // `pointed` hears the column and row under the pointer, and `clicked` those of a click.
+  constructor(under, over, pointed, clicked) {
     Object.assign(this, { under, over, pointed, scene: null, fitted: true, pointers: new Map() });
     new ResizeObserver(() => this.resize()).observe(over);
     over.addEventListener("wheel", (event) => this.wheel(event), { passive: false });
     over.addEventListener("pointerdown", (event) => {
       over.setPointerCapture(event.pointerId);
       this.pointers.set(event.pointerId, this.place(event));
+      this.pressed = this.place(event);
       this.move(event);
+    });
+    over.addEventListener("click", (event) => {
+      const [x, y] = this.place(event);
+      const isDrag = Math.hypot(x - this.pressed[0], y - this.pressed[1]) > 4 * devicePixelRatio;
+      if (!isDrag) clicked(...this.pixelAt(x, y));
     });
     over.addEventListener("pointermove", (event) => this.move(event));
     for (const type of ["pointerup", "pointercancel"]) {
@@ -20,7 +29,8 @@ class Stage {
     }
   }
 
-  // A scene has a `size` and a `labelling`; a `picture`, or an `index` into `colours`; maybe a `pen`.
+  // A scene has a `size` and a `labelling`; a `picture`, or an `index` into `colours`; maybe a `pen`,
+  // and a `pinned` label.
   show(scene) {
     const sameSize = String(scene?.size) === String(this.scene?.size);
     this.scene = scene;
@@ -79,7 +89,11 @@ class Stage {
       this.zoom(other ? gap([x, y]) / gap(before) : 1, [x, y]);
       this.pointers.set(event.pointerId, [x, y]);
     }
-    this.pointed(Math.floor((x - this.left) / this.scale), Math.floor((y - this.top) / this.scale));
+    this.pointed(...this.pixelAt(x, y));
+  }
+
+  pixelAt(x, y) {
+    return [Math.floor((x - this.left) / this.scale), Math.floor((y - this.top) / this.scale)];
   }
 
   repaint() {
@@ -103,7 +117,7 @@ class Stage {
   }
 
   paintMaps(pixels, width, height) {
-    const { size, index, colours, pen, labelling: { cells, labels } } = this.scene;
+    const { size, index, colours, pen, pinned, labelling: { cells, labels } } = this.scene;
     const along = (count, start, side) =>
       Int32Array.from({ length: count }, (_, at) => {
         const place = Math.floor((at + 0.5 - start) / this.scale);
@@ -111,6 +125,7 @@ class Stage {
       });
     const columns = along(width, this.left, size[0]);
     const rows = along(height, this.top, size[1]);
+    const rim = [];
     const above = new Float64Array(width).fill(-1);
     for (let y = 0; y < height; y++) {
       for (let x = 0, before = -1; x < width && rows[y] >= 0; x++) {
@@ -120,8 +135,14 @@ class Stage {
         const border = (before >= 0 && label !== before) || (above[x] >= 0 && label !== above[x]);
         if (border && pen) pixels[y * width + x] = pen;
         else if (index) pixels[y * width + x] = colours[index[at]];
+        if (pinned) {
+          const atRim = (before >= 0 && (before === pinned) !== (label === pinned)) || (above[x] >= 0 && (above[x] === pinned) !== (label === pinned));
+          if (atRim) rim.push(y * width + x);
+          if (label !== pinned) pixels[y * width + x] = dimmed(pixels[y * width + x]);
+        }
         before = above[x] = label;
       }
     }
+    for (const at of rim) for (const step of [0, -1, -width, -width - 1]) pixels[at + step] = WHITE;
   }
 }
