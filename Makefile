@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 OPTIONS = $(if $(IMAGES),"$$IMAGES") $(if $(RECORD),--record)
 export IMAGES BSDS NUCLEI
 
-.PHONY: demo test test-oldest lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
+.PHONY: demo test test-oldest test-napari lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
 
 demo: $(VENV)/.core
 	$(BIN)/msseg segment sample_images/coffee.png --bandwidths 10:30:9
@@ -22,6 +22,14 @@ test-oldest:
 	$(VENV)-oldest/bin/python -m pip install -q uv
 	$(VENV)-oldest/bin/uv pip install -q --python $(VENV)-oldest --resolution lowest-direct -e ".[test]"
 	$(VENV)-oldest/bin/pytest -q -rfEs -n auto --maxprocesses 4
+
+# Drives a real napari, in an environment of its own. It needs xvfb-run, Mesa and Qt's X libraries.
+# RECORD=1 also takes the manual's screenshot.
+test-napari:
+	$(PYTHON) -m venv $(VENV)-napari
+	$(VENV)-napari/bin/python -m pip install -q -e ".[napari]" pyqt6 pytest pytest-qt hypothesis
+	xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/pytest -q tests/plugin
+	$(if $(RECORD),xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/python -m experiments.napari_screenshot)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

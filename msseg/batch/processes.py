@@ -97,6 +97,9 @@ def share_out(
 
 def _serve(connection: Connection, threads: int) -> None:
     threading.Thread(target=_die_with_parent, daemon=True).start()
+    # A worker starts no process. Under "spawn", a lock that a library makes would outlive it.
+    if "fork" in multiprocessing.get_all_start_methods():
+        multiprocessing.set_start_method("fork", force=True)
     sending = threading.Lock()
 
     def send(message: tuple | str) -> None:

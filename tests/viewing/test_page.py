@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import json
+import re
 import shlex
 import shutil
 from pathlib import Path
@@ -104,6 +105,10 @@ def test_the_sheet_counts_sorts_and_searches(run, visit):
     for order, first in (("trouble", "broken"), ("most", "a10"), ("fewest", "deep/sky")):
         page.select_option("#order", order)
         assert names(page)[0] == first
+    page.fill("#search", "deep/sky.png")
+    assert names(page) == ["deep/sky"]
+    page.fill("#search", "a9.TIF")
+    assert names(page) == ["a9"]
     page.fill("#search", "A")
     assert names(page) == ["a9", "a10"]
     enter(page, "a9")
@@ -136,6 +141,43 @@ def test_the_pointer_reads_labels_measurements_and_bandwidths(run, visit):
             "confidence x": result.confidence[y, x, 0],
         }
         assert {name: float(shown[name]) for name in expected} == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_click_pins_a_label_and_dims_the_rest(run, visit):
+    run("segment", "scene.png", "--regions", 4, "-b", 10)
+    labels, page = tifffile.imread("msseg-out/scene.labels.tif"), visit()
+    enter(page, "scene")
+    here, there = (on_screen(page, labels.shape, *each) for each in [(20, 35), (70, 55)])
+    before = screen(page)
+    page.mouse.click(*here)
+    shown = read_at(page, there)
+    assert int(shown["label"]) == labels[35, 20] != labels[55, 70]
+    assert [*shown][:5] == ["label", "area", "mean_r", "mean_g", "mean_b"]
+    assert not any(name.startswith("bandwidth") for name in shown)  # one holds everywhere
+    ratios = [
+        np.divide(*(each[int(y), int(x)].sum() for each in (screen(page), before)))
+        for x, y in (here, there)
+    ]
+    assert ratios == pytest.approx([1, 0.5], abs=0.02)
+    page.keyboard.press("Escape")
+    assert int(read_at(page, (there[0] + 1, there[1]))["label"]) == labels[55, 70]
+
+
+def test_keys_zoom_and_toggle_and_a_button_copies_the_command(run, visit):
+    run("segment", "scene.png", "--regions", 4)
+    page = visit()
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    enter(page, "scene")
+    x, y = on_screen(page, (64, 96), 17, 31)
+    for step, (key, column) in enumerate([("+", 27), ("-", 17), ("+", 27), ("0", 17)]):
+        page.keyboard.press(key)
+        assert read_at(page, (x, y + step))["x, y"] == f"{column}, 31"
+    page.keyboard.press("o")
+    expect(page.locator("#outlines")).not_to_be_checked()
+    page.click("#copy")
+    expect(page.locator("#copy")).to_have_text("Copied")
+    assert page.evaluate("navigator.clipboard.readText()") == page.inner_text("#command")
+    assert page.evaluate("command.scrollHeight <= command.clientHeight")
 
 
 def test_layers_show_what_they_say(run, visit):
@@ -213,7 +255,11 @@ def test_the_sliders_command_gives_the_sliders_cut(run, visit, options):
     program, *words = shlex.split(page.inner_text("#command"))
     assert (program, run(*words).exit_code) == ("msseg", 0)
     labels = tifffile.imread("msseg-out/a $HOME.labels.tif")
-    assert page.inner_text("#cut-count") == f"Cut into {labels.max()}"
+    assert page.inner_text("#cut-count") == (
+        f"Mean size {round(labels.size / labels.max())}: {labels.max()} segments"
+        if "--mean-size" in options
+        else f"Cut into {labels.max()}"
+    )
     for (x, y), read in zip(places((100, 120), 12), shown, strict=True):
         own = labels == labels[y, x]
         expected = labels[y, x], own.sum(), own.nonzero()[0].max(), image[own][:, 0].mean()
@@ -238,7 +284,7 @@ def test_every_saved_format_opens_without_its_input(visit):
             page.locator("#cut").fill("1")
             exec(page.inner_text("#command"), defined := {})
             cut = defined["result"]
-            assert page.inner_text("#cut-count") == f"Cut into {cut.clusters}"
+            assert re.search(rf"(into|:) {cut.clusters}\b", page.inner_text("#cut-count"))
         page.go_back()
 
 
