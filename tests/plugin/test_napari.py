@@ -10,7 +10,7 @@ import msseg
 
 pytest.importorskip("napari")
 
-from msseg.plugin import widget  # noqa: E402
+from msseg.plugin import widget
 
 IMAGE = shapes()[0]
 
