@@ -35,10 +35,10 @@ class Options(TypedDict, total=False):
     accuracy: Accuracy
     color_space: ColorSpace | None
     regions: Regions | None
-    mean_size: float | None
+    mean_size: float | str | None
     objects: Polarity | None
     grow: float | str | None
-    min_size: int | None
+    min_size: int | str | None
     bands: str | int | Sequence[int | str] | None
     nodata: float | None
     range: Ranges | None

@@ -49,10 +49,10 @@ def segment(
     accuracy: Accuracy = "standard",
     color_space: ColorSpace | None = None,
     regions: Regions | None = None,
-    mean_size: float | None = None,
+    mean_size: float | str | None = None,
     objects: Polarity | None = None,
     grow: float | str | None = None,
-    min_size: int | None = None,
+    min_size: int | str | None = None,
     mask: Image | None = None,
     bands: str | int | Sequence[int | str] | None = None,
     channel_axis: int | None = None,
@@ -85,15 +85,16 @@ def segment(
         color_space: "rgb" (the bands as they are), "lab", or "pca" (six components).
         regions: Merge into this many connected regions, or "auto". Options left unset then
             take the values that merge best.
-        mean_size: Merge into connected segments of this mean area in pixels, as scenes
-            need. Not with `regions`. With `objects`, it hints at a typical one's area.
+        mean_size: Merge into connected segments of this mean area, in pixels or such as "2ha".
+            Not with `regions`. With `objects`, it hints at a typical one's area.
         objects: Label the "bright" or "dark" objects, or "auto", and leave their background 0.
             Not with `regions`. `bandwidths` is then one list, in pixels.
         grow: With `objects`: pixels, or a length such as "3um". `Result.save` then also writes
             the objects grown by this much, and the table measures the ring around each.
-        min_size: Make the labels connected regions of at least this many pixels, or drop
-            smaller objects.
-        mask: A path, image or array of the same size that is non-zero on the pixels to use.
+        min_size: Make the labels connected regions of at least this area, in pixels or such as
+            "30um2"; or drop smaller objects.
+        mask: A path, image or array of the same size that is non-zero on the pixels to use;
+            or the path of polygons around them.
         bands: Which bands to segment on, in order, by number from 1 or by the file's names:
             "4,3,2" or ["nir", "red"].
         channel_axis: Which axis of an array holds the bands, if not the last.

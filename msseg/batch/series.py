@@ -91,7 +91,10 @@ def measured_together(
         ):
             notice(f"{title}, measured together: {chosen}")
         for place, (_, own, _) in members.items():
-            settings = dataclasses.replace(shared, frame=own.frame, bands=own.bands)
+            kept = {
+                name: getattr(own, name) for name in ("frame", "bands", "mean_size", "min_size")
+            }
+            settings = dataclasses.replace(shared, **kept)
             settled[place] = jobs[place]._replace(settings=settings)
     return settled
 

@@ -56,8 +56,9 @@ _output = under("Where it goes")
 )
 @_grouping(
     "--mean-size",
-    metavar="PIXELS",
-    help="Merge into segments of this mean area. With --objects: hint at a typical one's.",
+    metavar="SIZE",
+    help="Merge into segments of this mean area, in pixels or such as 2ha. With --objects: hint at"
+    " a typical one's.",
 )
 @_grouping(
     "--objects",
@@ -70,7 +71,7 @@ _output = under("Where it goes")
     help="Also grow each object by so many pixels, or by a length such as 3um; measure the ring.",
 )
 @_grouping(
-    "--min-size", metavar="PIXELS", help="Connected regions, or objects, of at least this size."
+    "--min-size", metavar="SIZE", help="Connected regions, or objects, of at least this size."
 )
 @_input("--bands", metavar="LIST", help="Segment on these bands, by number from 1 or by name.")
 @_input(
@@ -83,7 +84,7 @@ _output = under("Where it goes")
 @_input(
     "--mask",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="Use only the pixels where this picture is not zero.",
+    help="Use only the pixels where this picture is not zero, or within these polygons.",
 )
 @_input("--nodata", metavar="VALUE", help="Leave out the pixels where a band in use holds this.")
 @_input(

@@ -1,15 +1,20 @@
-"""Read a source, if there is room for it, and settle which of its bands are in use."""
+"""Read a source, if there is room for it, and settle what depends on it: bands and sizes."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from msseg.options.plan import has_automatic_colours
 from msseg.options.settings import Settings
+from msseg.options.sizes import size_in_pixels
+from msseg.picture.calibration import METRES
+from msseg.picture.coarse import coarseness, smoothed
+from msseg.picture.ground import pixel_sides
 from msseg.picture.samples import Picture, picture_from_layers
-from msseg.picture.windows import Shape
+from msseg.picture.windows import Shape, Window
 from msseg.pipeline.grouping import grouping_for
 from msseg.pipeline.memory import check_decoding_memory, check_memory
 from msseg.reading.failures import explained
@@ -34,16 +39,52 @@ def read_source(
             check_decoding_memory(shape, bands)
     if not by_window:
         picture, settings = _with_bands_settled(source.read(), settings)
-    if not scheduler:
-        return picture, settings
-    from msseg.reading.staging import store_picture, stream_picture, stream_stack
+    if scheduler:
+        from msseg.reading.staging import store_picture, stream_picture, stream_stack
 
-    check = functools.partial(check_disk, shape, bands)
-    if isinstance(source, Stack):
-        return _with_bands_settled(stream_stack(source, scheduler, check), settings)
-    if by_window:
-        return _with_bands_settled(stream_picture(source, scheduler, check), settings)
-    return store_picture(picture, scheduler.store, check), settings
+        check = functools.partial(check_disk, shape, bands)
+        if isinstance(source, Stack):
+            picture, settings = _with_bands_settled(
+                stream_stack(source, scheduler, check), settings
+            )
+        elif by_window:
+            picture, settings = _with_bands_settled(
+                stream_picture(source, scheduler, check), settings
+            )
+        else:
+            picture = store_picture(picture, scheduler.store, check)
+    settings = _with_sizes_in_pixels(picture, settings)
+    if settings.accuracy != "exact" and max(factors := coarseness(picture)) > 1:
+        if scheduler:
+            check((bands + len(factors)) * picture.samples.dtype.itemsize)
+        picture = _smoothed(picture, factors, scheduler)
+    return picture, settings
+
+
+def _with_sizes_in_pixels(picture: Picture, settings: Settings) -> Settings:
+    if not (sizes := settings.sizes_in_units()):
+        return settings
+    sides = pixel_sides(size := picture.pixel_size, picture.georeference, picture.shape)
+    if settings.along == "z":
+        sides.append(size.z * METRES.get(size.unit, np.nan) if size and size.z else np.nan)
+    pixels: dict[str, Any] = {name: size_in_pixels(name, own, sides) for name, own in sizes.items()}
+    return dataclasses.replace(settings, **pixels)
+
+
+def _smoothed(picture: Picture, factors: list[int], scheduler: Scheduler | None) -> Picture:
+    from msseg.reading.staging import store_samples
+
+    make = functools.partial(smoothed, picture, factors)
+    samples = (
+        store_samples(picture, make, scheduler) if scheduler else make(Window.of(picture.shape))
+    )
+    numbers = [picture.layers.numbers[k] for k in picture.chosen]
+    coarse = ",".join(str(number) for number, k in zip(numbers, factors, strict=True) if k > 1)
+    notice = (
+        f"its coarser bands ({coarse}) are smoothed for segmenting, so that no border follows"
+        " their grid; a table measures them as they are"
+    )
+    return dataclasses.replace(picture.with_samples(samples), notices=(*picture.notices, notice))
 
 
 def _with_bands_settled(picture: Picture, settings: Settings) -> tuple[Picture, Settings]:

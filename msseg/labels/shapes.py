@@ -7,6 +7,7 @@ from msseg.runtime.jit import compiled, inlined
 
 # Columns. The perimeter is kept as numbers of steps, in each of the four directions.
 _HULL, _XX, _YY, _XY, _STEPS = range(5)
+_CANVAS = 1 << 24  # pixels; a label with a larger box is painted in strips
 _DIRECTIONS = np.array([(1, 0), (0, 1), (1, 1), (1, -1)])  # as x and y
 # The steps that a pixel of the rim adds, by its straight and diagonal neighbours there.
 _STRAIGHT, _DIAGONAL = np.zeros((2, 5, 5))
@@ -22,9 +23,9 @@ def measure_shapes(sides: np.ndarray, places: dict[str, np.ndarray]) -> np.ndarr
     # With a rim of two, so that no neighbour is out of bounds.
     corners = np.column_stack([places["y_min"], places["x_min"]]) - 2
     sizes = np.column_stack([places["y_max"], places["x_max"]]) + 3 - corners
-    rows, tallest = np.zeros((len(sizes), _STEPS + 4)), 2 * sizes[:, 0].max(initial=0) + 1
-    canvas = np.empty(sizes.prod(axis=1).max(initial=0), np.int8)
-    ends, stack = np.empty((2, tallest)), np.empty(tallest, np.int64)
+    rows, (tallest, widest) = np.zeros((len(sizes), _STEPS + 4)), sizes.max(axis=0, initial=0)
+    canvas = np.empty(max(min(sizes.prod(axis=1).max(initial=0), _CANVAS), 5 * widest), np.int8)
+    ends, stack = np.empty((2, 2 * tallest + 1)), np.empty(2 * tallest + 1, np.int64)
     _measure(sides, starts, corners, sizes, canvas, ends, stack, rows)
     return rows
 
@@ -80,52 +81,55 @@ def _measure(
     rows: np.ndarray,
 ) -> None:
     for label in range(len(rows)):
-        height, width = sizes[label, 0], sizes[label, 1]
-        for at in range(height * width):
-            canvas[at] = 0
-        for side in sides[starts[label] : starts[label + 1]]:
-            top = side["y"] - corners[label, 0] - side["length"] * (side["heading"] == NORTH)
-            for y in range(top, top + side["length"]):
-                canvas[y * width + side["x"] - corners[label, 1]] ^= 1
-        for at in range(1, height * width):
-            canvas[at] ^= canvas[at - 1]
-        _add_moments(canvas, height, width, rows[label])
-        rows[label, _HULL] = _hull_area(canvas, height, width, ends, stack)
-        _add_steps(canvas, height, width, rows[label, _STEPS:])
+        height, width, row = sizes[label, 0], sizes[label, 1], rows[label]
+        own, strip = sides[starts[label] : starts[label + 1]], len(canvas) // width - 4
+        area = across = down = 0.0
+        for half in range(2 * height + 1):
+            ends[0, half] = ends[1, half] = np.inf
+        for top in range(0, height - 4, strip):
+            count = min(strip + 4, height - top)  # rows, with the rim
+            _paint(own, corners[label, 0] + top, corners[label, 1], count, width, canvas)
+            for y in range(top + 2, top + count - 2):
+                line, first, last = canvas[(y - top) * width :], width, 0
+                for x in range(width):
+                    if line[x]:
+                        area, across, down = area + 1, across + x, down + y
+                        row[_XX], row[_YY] = row[_XX] + x * x, row[_YY] + y * y
+                        row[_XY], first, last = row[_XY] + x * y, min(first, x), x
+                for half in range(2 * y, 2 * y + 3 * (first <= last)):
+                    ends[0, half] = min(ends[0, half], first - half % 2 / 2)
+                    ends[1, half] = min(ends[1, half], -last - half % 2 / 2)
+            _add_steps(canvas, count, width, row[_STEPS:])
+        row[_XX] = (row[_XX] - across * across / area) / area
+        row[_YY] = (row[_YY] - down * down / area) / area
+        row[_XY] = (row[_XY] - across * down / area) / area
+        row[_HULL] = _hull_area(height, ends, stack)
 
 
 @inlined
-def _add_moments(canvas: np.ndarray, height: int, width: int, row: np.ndarray) -> None:
-    area = across = down = 0.0
-    for y in range(height):
-        for x in range(width):
-            if canvas[y * width + x]:
-                area, across, down = area + 1, across + x, down + y
-                row[_XX], row[_YY], row[_XY] = row[_XX] + x * x, row[_YY] + y * y, row[_XY] + x * y
-    row[_XX] = (row[_XX] - across * across / area) / area
-    row[_YY] = (row[_YY] - down * down / area) / area
-    row[_XY] = (row[_XY] - across * down / area) / area
+def _paint(
+    sides: np.ndarray, top: int, left: int, height: int, width: int, canvas: np.ndarray
+) -> None:
+    """Set the pixels that lie within these upright sides."""
+    for at in range(height * width):
+        canvas[at] = 0
+    for side in sides:
+        start = side["y"] - top - side["length"] * (side["heading"] == NORTH)
+        for y in range(max(start, 0), min(start + side["length"], height)):
+            canvas[y * width + side["x"] - left] ^= 1
+    for at in range(1, height * width):
+        canvas[at] ^= canvas[at - 1]
 
 
 @inlined
-def _hull_area(
-    canvas: np.ndarray, height: int, width: int, ends: np.ndarray, stack: np.ndarray
-) -> float:
+def _hull_area(height: int, ends: np.ndarray, stack: np.ndarray) -> float:
     """Count the pixels within the convex hull of the midpoints of the pixels' edges.
 
-    `ends` gets the least x, and the least -x, on each half row.
+    `ends` has the least x, and the least -x, on each half row.
     """
     first, last, area = 4, 2 * height - 4, height - 4.0
     for hand in range(2):
-        end, sign = ends[hand], 1 - 2 * hand
-        for half in range(first, last + 1):
-            end[half] = np.inf
-        for y in range(2, height - 2):
-            for x in range(width):
-                if canvas[y * width + x]:
-                    for half in range(2 * y, 2 * y + 3):
-                        end[half] = min(end[half], sign * x - half % 2 / 2)
-        count = 0
+        end, count = ends[hand], 0
         for half in range(first, last + 1):
             while count > 1:
                 a, b = stack[count - 2], stack[count - 1]
@@ -148,7 +152,7 @@ def _add_steps(canvas: np.ndarray, height: int, width: int, steps: np.ndarray) -
             canvas[at - 1], canvas[at + 1], canvas[at - width], canvas[at + width]
         ):
             canvas[at] = 2
-    for at in range(width, (height - 1) * width):
+    for at in range(2 * width, (height - 2) * width):
         if canvas[at] == 2:
             across = down = falling = rising = 0
             for step in (1, -1):

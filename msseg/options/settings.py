@@ -13,12 +13,13 @@ from msseg.extras import NEEDS_GEO, installed
 from msseg.method.variants import Method, check_choice
 from msseg.options.bandwidths import as_text, parse_bandwidths
 from msseg.options.features import AXES, parse_domains
-from msseg.options.sizes import check_length
+from msseg.options.sizes import check_length, parse_size
 from msseg.picture.calibration import parse_pixel_size
 
 COLOR_SPACES = ("rgb", "lab", "pca")
 POLARITIES = ("bright", "dark")
 EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy", "confidence")
+_OTHER_NAMES = {"csv": "table", "gpkg": "geopackage"}
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Settings(Method):
     domains: Any = None
     color_space: str | None = None
     regions: Any = None
-    min_size: int | None = None
+    min_size: Any = None  # this and `mean_size` are text if they have a unit, until it is settled
     range: Any = None
     frame: int | None = None
     bands: Any = None
@@ -55,14 +56,7 @@ class Settings(Method):
             check_choice("color space", self.color_space, COLOR_SPACES)
         if self.regions is not None:
             self.regions = check_regions(self.regions)
-        if self.min_size is not None:
-            self.min_size = check_whole("min size", self.min_size, 1, "100")
-        if self.mean_size is not None:
-            self.mean_size = _check_mean_size(self.mean_size)
-            if self.regions is not None:
-                raise OptionError("--regions and --mean-size are two ways to merge; choose one")
-            if (self.min_size or 0) > self.mean_size:
-                raise OptionError("--min-size is larger than --mean-size; make it under half")
+        self._check_sizes()
         self._check_along()
         if self.objects is not None:
             self._check_objects()
@@ -93,6 +87,34 @@ class Settings(Method):
         """Return the features that the bandwidths and the domains name."""
         groups = [rule.names for rule in parse_bandwidths(self.bandwidths)]
         return set().union(*groups, *(parse_domains(self.domains) if self.domains else ()))
+
+    def sizes_in_units(self) -> dict[str, str]:
+        sizes = {"mean_size": self.mean_size, "min_size": self.min_size}
+        return {name: size for name, size in sizes.items() if isinstance(size, str)}
+
+    def _check_sizes(self) -> None:
+        if self.min_size is not None:
+            self.min_size = self._with_unit(self.min_size) or check_whole(
+                "min size", self.min_size, 1, "100, or a size with its unit, such as 30um2"
+            )
+        if self.mean_size is not None:
+            self.mean_size = self._with_unit(self.mean_size) or _check_mean_size(self.mean_size)
+            if self.regions is not None:
+                raise OptionError("--regions and --mean-size are two ways to merge; choose one")
+            if not self.sizes_in_units() and (self.min_size or 0) > self.mean_size:
+                raise OptionError("--min-size is larger than --mean-size; make it under half")
+
+    def _with_unit(self, size: Any) -> str | None:
+        try:
+            spelt, _, power = parse_size(str(size))
+        except ValueError:
+            return None
+        if self.along == "t" and not self.objects:
+            raise OptionError(f"size {spelt}: along t, give a number of pixels, in all frames")
+        if (power == 3) != (self.along == "z"):
+            kind = "a volume, such as 200um3" if self.along == "z" else "an area, such as 30um2"
+            raise OptionError(f"size {spelt}: give {kind}")
+        return spelt
 
     def _check_along(self) -> None:
         if self.along is not None:
@@ -163,6 +185,7 @@ def check_extras(extras: str | Sequence[str]) -> list[str]:
     """Return the named further outputs, once each, from a list or comma-separated text."""
     text = extras if isinstance(extras, str) else ",".join(map(str, extras))
     names = [name.strip() for name in text.split(",") if name.strip()]
+    names = [_OTHER_NAMES.get(name, name) for name in names]
     for name in names:
         check_choice("save", name, EXTRAS)
     if "geopackage" in names and not (installed("pyogrio") and installed("rasterio")):
@@ -213,7 +236,10 @@ def _check_mean_size(value: Any) -> float:
     with contextlib.suppress(TypeError, ValueError, OverflowError):
         if 1 <= (size := float(value)) < math.inf and not isinstance(value, bool):
             return int(size) if size.is_integer() else size
-    raise OptionError(f"mean size {value!r}: give a number of pixels from 1, such as 200")
+    raise OptionError(
+        f"mean size {value!r}: give a number of pixels from 1, such as 200, or a size with its"
+        " unit, such as 2ha"
+    )
 
 
 def _check_pixel_size(value: Any) -> str:

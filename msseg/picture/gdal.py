@@ -31,12 +31,19 @@ def quietly() -> Iterator[None]:
         yield
 
 
+def local_only(**more: str) -> Any:
+    """Return a context in which GDAL runs no code and uses no network."""
+    import rasterio
+
+    return rasterio.Env(**_LOCAL_ONLY, **more)
+
+
 @contextlib.contextmanager
 def opened(path: str, driver: str | None) -> Iterator[Any]:
     """`path` is absolute, so that GDAL cannot take it for a URL or a driver's prefix."""
     import rasterio
 
-    with rasterio.Env(**_LOCAL_ONLY, **_STRICT):
+    with local_only(**_STRICT):
         with quietly():
             dataset = rasterio.open(path, driver=driver)
         with dataset:
@@ -82,7 +89,7 @@ def to_degrees(crs: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return longitudes and latitudes; NaN for a place that is not on the Earth."""
     import rasterio.warp
 
-    with rasterio.Env(**_LOCAL_ONLY):
+    with local_only():
         try:
             return np.array(rasterio.warp.transform(crs, "EPSG:4326", x, y)).reshape(2, -1)
         except Exception:  # GDAL's errors have no public type, and one place fails them all

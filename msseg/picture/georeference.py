@@ -101,14 +101,15 @@ class Georeference:
             code = self._key(_ANGLE_UNIT_KEY) or _DEGREE
         return pixel_size(math.hypot(a, d), math.hypot(b, e), _UNITS.get(code or 0, "map"))
 
+    def shares_system(self, other: "Georeference") -> bool:
+        """What either leaves unsaid is taken to agree."""
+        pairs = (self.epsg, other.epsg), (self._key(_METHOD_KEY), other._key(_METHOD_KEY))
+        return not any(ours and theirs and ours != theirs for ours, theirs in pairs)
+
     def coincides(self, other: "Georeference", height: int, width: int) -> bool:
         """Tell whether two pictures of this size cover the same ground, to half a pixel."""
-        for ours, theirs in (
-            (self.epsg, other.epsg),
-            (self._key(_METHOD_KEY), other._key(_METHOD_KEY)),
-        ):
-            if ours and theirs and ours != theirs:
-                return False
+        if not self.shares_system(other):
+            return False
         if self.has_control_points and other.has_control_points:
             return self._numbers(_TIE_POINTS) == other._numbers(_TIE_POINTS)
         if not (self.transform and other.transform and self.pixel_size):
@@ -138,6 +139,10 @@ class Georeference:
 
     def _numbers(self, code: int) -> tuple[float, ...]:
         return tuple(dict(self.tags).get(code, ()))
+
+
+def as_matrix(transform: Transform) -> np.ndarray:
+    return np.reshape([*transform, 0, 0, 1], (3, 3))
 
 
 def _tag_value(tag: Any) -> tuple[float, ...] | bytes:

@@ -59,6 +59,11 @@ class Picture:
     def on(self, norm: Normalization) -> "Picture":
         return replace(self, norm=norm)
 
+    def with_samples(self, samples: Any) -> "Picture":
+        """Return it with other values to segment on, within the same extremes. The layers stay."""
+        take = functools.partial(take_statistics, samples, self.mask, self.statistics().extremes)
+        return replace(self, samples=samples, statistics=_Later(take))
+
     def part(self, window: tuple[Any, ...] | int) -> "Picture":
         """Return a window or a slice, for its levels only."""
         mask = None if self.mask is None else self.mask[window]
@@ -168,7 +173,7 @@ def check_mask_fits(mask: tuple[int, ...], picture: tuple[int, ...]) -> None:
     if mask[:2] != picture[:2]:
         raise InputError(
             f"the mask is {spell_shape(mask[:2])} pixels and the picture"
-            f" {spell_shape(picture[:2])}; they must be the same size"
+            f" {spell_shape(picture[:2])}; they must be the same size, or maps of the same ground"
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from importlib import import_module
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
 
 def grouping_for(settings: Settings) -> Grouping:
     """A grouping is imported when it is used, so that a run is spared the others."""
+    if sizes := settings.sizes_in_units():  # the picture is not read yet, and only room is planned
+        guesses: dict[str, Any] = {"min_size": 1} | dict.fromkeys(sizes.keys() & {"mean_size"}, 200)
+        settings = dataclasses.replace(settings, **guesses)
     name = grouping_name(vars(settings))
     return getattr(import_module(f"msseg.groupings.{name}.grouping"), name.title())(settings)
 
@@ -34,6 +38,7 @@ class Grouping(ABC):
     has_means = True  # each label is drawn in its mean colour, and not in its modes'
     background: int | None = None  # the grey in which to draw pixels with no label, if any
     has_shapes = False  # the table measures each label's shape
+    shapes_come_last = True  # among its columns, since programs may count those
     makes_choices = True  # it judges the bands itself, even if bandwidths are given
     choosable = slice(1, -1)  # which scales of a list can be chosen
     keeps_tiled_modes = True

@@ -5,8 +5,9 @@ the file says of them. `layering` makes one or more of those an upright picture 
 bands. Every failure is an InputError of one line.
 """
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,18 +19,17 @@ from msseg.limits import spell_shape
 from msseg.options.settings import Settings
 from msseg.picture.bands import Layers
 from msseg.picture.calibration import PixelSize, parse_pixel_size
-from msseg.picture.georeference import Georeference
-from msseg.picture.samples import Picture, as_mask, both, picture_from_layers
+from msseg.picture.samples import Picture, both, picture_from_layers
 from msseg.picture.windows import Window
 from msseg.reading.failures import explained
 from msseg.reading.formats import decode, has_windows, read_header, whole_array
 from msseg.reading.layering import choose_layers
+from msseg.reading.masks import IDLE_MASK, open_mask
 from msseg.reading.orientation import swaps_axes
 from msseg.reading.raster import Header, Raster
+from msseg.reading.resampling import Footprint, decode_onto, footprint_of
 from msseg.reading.xarrays import is_labelled
 from msseg.sidecars.paths import is_stack
-
-IDLE_MASK = "its mask is nowhere 0, so nothing is left out; set to 0 what is to be"
 
 
 class Part(NamedTuple):
@@ -40,6 +40,10 @@ class Part(NamedTuple):
     used: np.ndarray | None
     rasters: list[Raster]
     notices: list[str]
+
+    @property
+    def footprint(self) -> Footprint:
+        return footprint_of(max(self.rasters, key=_knows_its_place))
 
 
 class Source(NamedTuple):
@@ -65,13 +69,15 @@ class Source(NamedTuple):
 
     def header(self) -> Header:
         """Of a stack, this is the largest file's, with the bands of all."""
-        headers = []
-        for file in self.files:
-            with explained(file):
-                headers.append(read_header(file, self.frame))
+        headers = [*self._headers()]
         largest = max(headers, key=lambda header: np.prod(header.shape, dtype=float))
         bands, frames = sum(each.bands for each in headers), max(each.frames for each in headers)
         return largest._replace(bands=bands, frames=frames)
+
+    def _headers(self) -> Iterator[Header]:
+        for file in self.files:
+            with explained(file):
+                yield read_header(file, self.frame)
 
     def has_windows(self) -> bool:
         with explained(self.files[0]):
@@ -80,23 +86,26 @@ class Source(NamedTuple):
     def read(self) -> Picture:
         part = self.read_part()
         with explained(self.files[0]):
-            used, place = part.used, None
+            used = part.used
             if self.mask is not None:
-                kept, raster = read_mask(self.mask)
-                used = both(used, as_mask(kept, part.layers.samples.shape))
-                place = raster.georeference
-                part.notices.extend([IDLE_MASK] if kept.all() else [])
-            return self.placed(picture_from_layers(part.layers, part.chosen, used), part, place)
+                mask = open_mask(self.mask, part.footprint)
+                used = both(used, kept := mask.whole(part.footprint))
+                part.notices.extend(mask.notices + [IDLE_MASK] * bool(kept.all()))
+            return self.placed(picture_from_layers(part.layers, part.chosen, used), part)
 
     def read_part(self, window: Window | None = None) -> Part:
-        rasters: list[Raster] = []
-        for file in self.files:
+        """Files of other sizes are put on the grid of the largest."""
+        sizes = [math.prod(each.shape) for each in self._headers()] if self.files[1:] else [1]
+        with explained(finest := self.files[first := sizes.index(max(sizes))]):
+            rasters = {first: decode(finest, self.frame, window)}
+        for k, file in enumerate(self.files):
             with explained(file):
-                raster = decode(file, self.frame, window)
-                for other, earlier in zip(self.files, rasters, strict=False):
-                    check_alike(raster, earlier, os.fsdecode(other))
-                rasters.append(raster)
-        return self.layered(rasters)
+                if k not in rasters:
+                    raster = decode_onto(file, self.frame, footprint_of(rasters[first]), window)
+                    for other, earlier in rasters.items():
+                        check_alike(raster, earlier, os.fsdecode(self.files[other]))
+                    rasters[k] = raster
+        return self.layered([rasters[k] for k in sorted(rasters)])
 
     def layered(self, rasters: list[Raster]) -> Part:
         """Make one picture's bands of a raster from each file."""
@@ -112,15 +121,10 @@ class Source(NamedTuple):
             layers, chosen, used = choose_layers(rasters, self.bands, self.nodata, notices, titles)
         return Part(layers, chosen, used, rasters, notices)
 
-    def placed(self, picture: Picture, part: Part, of_mask: Georeference | None) -> Picture:
+    def placed(self, picture: Picture, part: Part) -> Picture:
         """Give a picture its files' place, and the notices of reading it."""
         first, notices = max(part.rasters, key=_knows_its_place), part.notices
         place, size = first.georeference, first.pixel_size and first.pixel_size._replace(z=None)
-        if of_mask and place and not of_mask.coincides(place, *picture.shape):
-            notices = [
-                *notices,
-                "its mask lies elsewhere on the map, and is applied pixel for pixel",
-            ]
         if size and swaps_axes(first.orientation):
             size = size._replace(x=size.y, y=size.x)
         if self.pixel_size:
@@ -128,20 +132,6 @@ class Source(NamedTuple):
             size = PixelSize(sides[0], sides[:2][-1], unit)
         notices = list(dict.fromkeys(notices))
         return replace(picture, georeference=place, pixel_size=size, notices=tuple(notices))
-
-
-def read_mask(mask: Any, window: Window | None = None) -> tuple[np.ndarray, Raster]:
-    with explained(mask, role="the mask"):
-        raster = decode(mask, window=window)
-        return mask_of(raster), raster
-
-
-def mask_of(raster: Raster) -> np.ndarray:
-    # A colour profile could move a zero. tifffile and ImageJ store masks with 0 shown as white.
-    model = "plain" if raster.model == "white is zero" else raster.model
-    layers, _, used = choose_layers([replace(raster, profile=None, model=model)], None, None, [])
-    nonzero = as_mask(layers.samples, layers.samples.shape)
-    return nonzero if used is None else nonzero & used
 
 
 def _with_bands_last(image: Any, axis: int, axes: int) -> Any:
@@ -154,21 +144,22 @@ def _with_bands_last(image: Any, axis: int, axes: int) -> Any:
     return np.moveaxis(array, axis, -1)
 
 
-def _knows_its_place(raster: Raster) -> tuple[bool, bool]:
+def _knows_its_place(raster: Raster) -> tuple[bool, bool, bool]:
     place = raster.georeference
-    return bool(place or raster.pixel_size), bool(place and place.has_system)
-
-
-def _size(raster: Raster) -> tuple[int, ...]:
-    return raster.extent[:: -1 if swaps_axes(raster.orientation) else 1]
+    return (
+        bool(place or raster.pixel_size),
+        bool(place and place.has_system),
+        bool(raster.pixel_size),
+    )
 
 
 def check_alike(raster: Raster, other: Raster, name: str) -> None:
-    if _size(raster) != _size(other):
-        ours, theirs = spell_shape(_size(raster)), spell_shape(_size(other))
+    (shape, here), (other_shape, there) = footprint_of(raster), footprint_of(other)
+    if shape != other_shape:
+        cause = "they cover different ground" if here and there else "they are not both on a map"
         raise InputError(
-            f"is {ours} pixels and {name} is {theirs}; resample the bands of a stack to one size"
+            f"is {spell_shape(shape)} pixels and {name} is {spell_shape(other_shape)}, and {cause};"
+            " resample them to one size"
         )
-    here, there = raster.georeference, other.georeference
-    if here and there and not here.coincides(there, *_size(raster)):
+    if here and there and not here.coincides(there, *shape):
         raise InputError(f"lies elsewhere on the map than {name}, so they are not one picture")

@@ -19,8 +19,10 @@ from msseg.picture.samples import Picture, as_mask, both, picture_from_layers
 from msseg.picture.windows import Window
 from msseg.reading.failures import explained
 from msseg.reading.formats import decode_frames, read_header, whole_array
+from msseg.reading.masks import IDLE_MASK, mask_of, open_mask
+from msseg.reading.polygons import are_polygons
 from msseg.reading.raster import Header, Raster, choose_frame
-from msseg.reading.source import IDLE_MASK, Part, Source, check_alike, mask_of
+from msseg.reading.source import Part, Source, check_alike
 from msseg.sidecars.paths import is_path, is_stack
 
 Plane = tuple[Any, int | None]  # a file or an image with its frame, or a flat array
@@ -110,7 +112,7 @@ class Stack(NamedTuple):
         """Unlike a flat picture's, this part has its mask applied."""
         span, *box = window or (slice(None),) * 3
         planes, first, used = self.slices.planes[span], None, None
-        masks = self._masks(span)
+        masks: Iterator[np.ndarray] | None = None
         # The first slice of all comes too, since every other must be like it.
         wanted = planes if not span.start else [self.slices.planes[0], *planes]
         for k, (raster, (image, _)) in enumerate(
@@ -122,7 +124,7 @@ class Stack(NamedTuple):
                 first = _like_the_first(part, first or part, k + (span.start or 0))
                 if k < 0:
                     continue
-                kept = next(masks, None)
+                kept = next(masks := masks or self._masks(span, first), None)
                 kept = both(
                     part.used, None if kept is None else as_mask(kept, part.layers.samples.shape)
                 )
@@ -137,7 +139,7 @@ class Stack(NamedTuple):
         return first._replace(layers=first.layers._replace(samples=samples), used=used)
 
     def placed(self, picture: Picture, part: Part) -> Picture:
-        picture, notices = self.flat.placed(picture, part, None), [*self.slices.notices]
+        picture, notices = self.flat.placed(picture, part), [*self.slices.notices]
         if self.masks and picture.mask is None:
             notices.append(IDLE_MASK)
         size = picture.pixel_size
@@ -157,10 +159,12 @@ class Stack(NamedTuple):
             return with_depth(size, own.z, own.unit)
         return size._replace(z=sides[0]) if len(sides) == 1 else size
 
-    def _masks(self, span: slice) -> Iterator[np.ndarray]:
-        planes = self.masks if len(self.masks) == 1 else self.masks[span]
-        masks = map(mask_of, decode_planes(planes, "the mask"))
-        return itertools.cycle(masks) if len(planes) == 1 else masks
+    def _masks(self, span: slice, first: Part) -> Iterator[np.ndarray]:
+        if len(self.masks) != 1:
+            return map(mask_of, decode_planes(self.masks[span], "the mask"))
+        ((image, frame),) = self.masks
+        first.notices.extend((mask := open_mask(image, first.footprint, frame)).notices)
+        return itertools.repeat(mask.whole(first.footprint))
 
 
 def _of_array(array: np.ndarray) -> Slices:
@@ -178,7 +182,7 @@ def _of_array(array: np.ndarray) -> Slices:
 def _mask_planes(mask: Any, along: str, frame: int | None, planes: Sequence[Plane]) -> list[Plane]:
     if mask is None:
         return []
-    if (array := whole_array(mask)) is not None and array.ndim < 3:
+    if are_polygons(mask) or ((array := whole_array(mask)) is not None and array.ndim < 3):
         return [(mask, None)]
     masks, stacks, _ = find_slices(mask, along)
     if stacks > 1:

@@ -13,27 +13,25 @@ from typing import Any
 import numpy as np
 
 from msseg.picture.bands import Layers
-from msseg.picture.georeference import Georeference
 from msseg.picture.samples import (
     Picture,
     both,
-    check_mask_fits,
     in_use,
     measured_picture,
     picture_from_layers,
 )
 from msseg.picture.windows import Grid, Mosaic, Window
 from msseg.reading.failures import explained
-from msseg.reading.formats import has_windows
-from msseg.reading.raster import Raster
-from msseg.reading.source import IDLE_MASK, Source, read_mask
+from msseg.reading.masks import IDLE_MASK, Mask, open_mask
+from msseg.reading.resampling import CORNER
+from msseg.reading.source import Part, Source
 from msseg.reading.stacks import Stack
 from msseg.runtime.scheduler import Scheduler
 from msseg.runtime.tile_store import Arrays, TileStore
 
 _PART_SAMPLES = 1 << 24
 _WIDEST_PART = 1 << 14  # pixels, unless a block is wider
-_CORNER = Window.of((1, 1))
+_MASK_BANDS = 2  # as a mask's parts are sized
 
 RoomCheck = Callable[[int], None]  # hears the bytes a pixel that are about to be stored
 
@@ -55,18 +53,18 @@ def store_picture(picture: Picture, store: TileStore, check_room: RoomCheck) -> 
 def stream_picture(source: Source, scheduler: Scheduler, check_room: RoomCheck) -> Picture:
     """Read a source that has windows into the scheduler's store."""
     store = scheduler.store
-    corner = source.read_part(_CORNER)
-    grid = _parts(corner.rasters, len(corner.layers.bands))
+    corner = source.read_part(CORNER)
+    grid = _parts([raster.blocks for raster in corner.rasters], len(corner.layers.bands))
     check_room(corner.layers.samples.nbytes)
     with explained(source.files[0]):
-        kept, of_mask = _stream_mask(source.mask, grid, scheduler)
+        kept = _stream_mask(source, corner, scheduler)
     read = functools.partial(_read_part, source._replace(mask=None), kept, grid)
     scheduler.run("read", read, len(grid))
     corner.notices.extend(_notices(grid, store))
     if kept is not None and all(kept[kept.grid.window(n)].all() for n in range(len(kept.grid))):
         corner.notices.append(IDLE_MASK)
     with explained(source.files[0]):
-        return source.placed(_stored(corner.layers, corner.chosen, grid, store), corner, of_mask)
+        return source.placed(_stored(corner.layers, corner.chosen, grid, store), corner)
 
 
 def stream_stack(stack: Stack, scheduler: Scheduler, check_room: RoomCheck) -> Picture:
@@ -82,10 +80,25 @@ def stream_stack(stack: Stack, scheduler: Scheduler, check_room: RoomCheck) -> P
         return stack.placed(_stored(first.layers, first.chosen, grid, scheduler.store), first)
 
 
+def store_samples(
+    picture: Picture, make: Callable[[Window], np.ndarray], scheduler: Scheduler
+) -> Mosaic:
+    """Keep other values for the bands in use of a picture that is streamed."""
+    own: Any = picture.samples
+    scheduler.run("samples", functools.partial(_make_part, make, own.grid), len(own.grid))
+    fetch = functools.partial(scheduler.store.array, "samples", "values")
+    return Mosaic(own.grid, own.dtype, fetch).with_bands(range(len(picture.chosen)))
+
+
+def _make_part(make: Callable[[Window], np.ndarray], grid: Grid, index: int) -> Arrays:
+    return {"values": make(grid.window(index))}
+
+
 def read_thinned(source: Source, window: Window) -> Picture:
     """Read the pixels of a window with a step, part by part. The source must have windows."""
-    layers, chosen, _, rasters, _ = source.read_part(_CORNER)
-    grid, kept = _parts(rasters, len(layers.bands)), np.ones(window.shape, bool)
+    layers, chosen, _, rasters, _ = source.read_part(CORNER)
+    grid = _parts([raster.blocks for raster in rasters], len(layers.bands))
+    kept = np.ones(window.shape, bool)
     samples = np.empty((*window.shape, len(layers.bands)), layers.samples.dtype)
     for box in map(grid.window, grid.touching(window)):
         part, shared = source.read_part(box), window.meet(box)
@@ -94,9 +107,9 @@ def read_thinned(source: Source, window: Window) -> Picture:
     return picture_from_layers(layers._replace(samples=samples), chosen, kept)
 
 
-def _parts(rasters: list[Raster], bands: int) -> Grid:
+def _parts(blocks: Sequence[Grid | None], bands: int) -> Grid:
     """Return a grid of whole blocks, in parts of a size that is worth a task."""
-    grids = [raster.blocks for raster in rasters if raster.blocks]
+    grids = [grid for grid in blocks if grid]
     rows, columns = np.max([grid.cell for grid in grids], axis=0).tolist()
     pixels = _PART_SAMPLES // bands
     columns *= max(min(_WIDEST_PART, pixels // rows) // columns, 1)
@@ -104,29 +117,22 @@ def _parts(rasters: list[Raster], bands: int) -> Grid:
     return Grid(grids[0].shape, (rows, columns))
 
 
-def _stream_mask(
-    mask: Any, of_picture: Grid, scheduler: Scheduler
-) -> tuple[Mosaic | None, Georeference | None]:
-    if mask is None:
-        return None, None
-    with explained(mask, role="the mask"):
-        by_window = has_windows(mask)
-    if by_window:
-        raster = read_mask(mask, _CORNER)[1]
-        check_mask_fits(raster.extent, of_picture.shape)
-        grid = _parts([raster], raster.samples.shape[2])
+def _stream_mask(source: Source, corner: Part, scheduler: Scheduler) -> Mosaic | None:
+    if source.mask is None:
+        return None
+    mask = open_mask(source.mask, onto := corner.footprint, by_window=True)
+    corner.notices.extend(mask.notices)
+    if mask.blocks:
+        grid = _parts([mask.blocks], _MASK_BANDS)
         scheduler.run("mask", functools.partial(_read_mask_part, mask, grid), len(grid))
     else:
-        kept, raster = read_mask(mask)
-        check_mask_fits(kept.shape, of_picture.shape)
-        grid = Grid(of_picture.shape, of_picture.shape)
-        scheduler.store.put("mask", 0, {"kept": kept})
-    fetch = functools.partial(scheduler.store.array, "mask", "kept")
-    return Mosaic(grid, np.dtype(bool), fetch), raster.georeference
+        grid = Grid(onto.shape, onto.shape)
+        scheduler.store.put("mask", 0, {"kept": mask.whole(onto)})
+    return Mosaic(grid, np.dtype(bool), functools.partial(scheduler.store.array, "mask", "kept"))
 
 
-def _read_mask_part(mask: Any, grid: Grid, index: int) -> Arrays:
-    kept = read_mask(mask, grid.window(index))[0]
+def _read_mask_part(mask: Mask, grid: Grid, index: int) -> Arrays:
+    kept = mask.read(grid.window(index))
     return {"kept": kept} if kept.any() else {}
 
 

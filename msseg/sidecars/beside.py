@@ -66,7 +66,10 @@ def envi_data(path: str) -> str | None:
 def sidecars(path: str) -> list[str]:
     """Return all that can change what is read from a file."""
     finders = mask_beside, notes_beside, world_file, camera_model, envi_header, envi_data
-    return [found for find in finders if (found := find(path)) and found != path]
+    found = [find(path) for find in finders]
+    if path.lower().endswith(".shp"):
+        found += [_first(path[:-4], [ending]) for ending in (".shx", ".dbf", ".prj")]
+    return [each for each in found if each and each != path]
 
 
 def start_of(path: str, length: int = 1024) -> bytes:

@@ -13,7 +13,9 @@ from msseg.picture.bands import PRIMARIES, Band
 from msseg.picture.samples import Picture
 from msseg.pipeline.segmentation import Segmentation
 from msseg.writing.joined_table import csv_line
-from msseg.writing.units import Columns, in_units
+from msseg.writing.units import LENGTHS, RATIOS, Columns, in_units
+
+_OF_SHAPES = (*LENGTHS, *RATIOS, "solidity", "extent", "touches_")
 
 
 def encode_header(columns: Columns) -> bytes:
@@ -37,7 +39,7 @@ def table_columns(
     """Return the columns that every picture has, then those in the file's own names and units.
 
     `medians` are the labels' bandwidths, for each feature that is no earlier one's twin. Only
-    flat objects have `forms`, from `measure_shapes`.
+    flat regions, segments and objects have `forms`, from `measure_shapes`.
     """
     picture, axes = found.need_picture("the table"), measured_axes(found)
     columns, positions = shape_columns(measures, axes), found.plan.features[: found.plan.axes]
@@ -61,6 +63,8 @@ def table_columns(
         later["touches_mask"] = (measures[:, AT_MASK] > 0).astype(np.int64)
     for name, column in [*further.items(), *real.items(), *later.items()]:
         columns.setdefault(name, column)
+    if found.grouping.shapes_come_last:
+        return dict(sorted(columns.items(), key=lambda each: each[0].startswith(_OF_SHAPES)))
     return columns
 
 

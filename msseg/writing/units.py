@@ -9,8 +9,8 @@ from msseg.pipeline.segmentation import Segmentation
 
 Columns = dict[str, np.ndarray]
 
-_LENGTHS = "perimeter", "equivalent_diameter", "axis_major_length", "axis_minor_length"
-_RATIOS = "eccentricity", "orientation", "circularity"
+LENGTHS = "perimeter", "equivalent_diameter", "axis_major_length", "axis_minor_length"
+RATIOS = "eccentricity", "orientation", "circularity"
 
 
 def ground_under(found: Segmentation) -> tuple[Ground | None, str]:
@@ -65,6 +65,6 @@ def in_units(
         columns |= centroids
         if forms is not None:
             shapes = outline_columns(forms, places, metric)
-            columns |= {f"{name}_{unit}": shapes[name] for name in _LENGTHS}
-            ratios = {name: shapes[name] for name in _RATIOS}
+            columns |= {f"{name}_{unit}": shapes[name] for name in LENGTHS}
+            ratios = {name: shapes[name] for name in RATIOS}
     return columns, ratios

@@ -11,9 +11,10 @@ from scipy.spatial.distance import squareform
 
 import msseg
 from msseg.groupings.regions.consensus import average_linkage, joining_levels
-from msseg.groupings.regions.filters import blur, slopes, steepness
+from msseg.groupings.regions.filters import slopes, steepness
 from msseg.labels.hierarchy import border_heights
 from msseg.labels.pieces import absorb_small, connected_pieces
+from msseg.picture.blur import blur
 
 seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 24)
 

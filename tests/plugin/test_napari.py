@@ -8,16 +8,16 @@ from scenes import SAMPLES, shapes
 
 import msseg
 
-pytest.importorskip("napari")
-
-from msseg.plugin import widget
+napari = pytest.importorskip("napari")
+widget = pytest.importorskip("msseg.plugin.widget")
 
 IMAGE = shapes()[0]
 
 
 @pytest.fixture
-def viewer(make_napari_viewer):
-    return make_napari_viewer(block_plugin_discovery=False)
+def viewer(qapp):
+    yield (viewer := napari.Viewer())
+    viewer.close()
 
 
 @pytest.fixture

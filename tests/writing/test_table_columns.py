@@ -15,9 +15,10 @@ from rasterio import Affine, warp
 from scenes import discs
 from skimage import measure
 from skimage.segmentation import find_boundaries
-from tiling import small_tiles
+from tiling import scene, small_tiles
 
 import msseg
+from msseg.labels import shapes
 
 # A coordinate system, a corner at about 60° north, and its unit with about a metre in it.
 MAPS = {
@@ -156,6 +157,23 @@ def test_every_column(seed, crs, sides, turn, order, masked):
         assert 0.85 < table["perimeter_m"][row] / length < 1
     others = {"eccentricity", "orientation", "perimeter_m", "perimeter_deg"}
     assert table.keys() - exact.keys() - near.keys() <= others
+
+
+@pytest.mark.parametrize(
+    "options", [{"regions": 12}, {"mean_size": 300}, {"mean_size": 3000, "along": "t"}]
+)
+def test_regions_and_segments_have_shapes_also_in_tiles_and_strips(options, tmp_path, monkeypatch):
+    monkeypatch.setattr(shapes, "_CANVAS", 900)
+    image = scene()[:130, :150, 0]
+    np.save(tmp_path / "a.npy", [image, image[::-1]] if "along" in options else image)
+    with small_tiles():
+        result = msseg.load(msseg.segment_file(tmp_path / "a.npy", tmp_path, "b", "csv", **options))
+    table, planes = result.table(), result.labels.reshape(-1, 130, 150)
+    regions = [region for plane in planes for region in measure.regionprops(plane)]
+    regions.sort(key=lambda region: region.label)
+    for name in ("perimeter", "axis_major_length", "eccentricity", "solidity", "extent"):
+        assert table[name] == pytest.approx([region[name] for region in regions], abs=1e-6)
+    assert [*table].index("perimeter") > max(k for k, name in enumerate(table) if "mean" in name)
 
 
 @pytest.mark.parametrize("has_gdal", [True, False])

@@ -50,7 +50,7 @@ class Clusters(Grouping):
         """`size` is that which merging aims at."""
         super().__init__(settings)
         size, least = size or settings.min_size or 0, settings.min_size
-        self.is_connected, self.has_means = size > 0, size > 0
+        self.is_connected = self.has_means = self.has_shapes = size > 0
         self.tile_size, self.finishes_on_graph = min(size, _LARGEST_SIZE), size > _LARGEST_SIZE
         if least and self.finishes_on_graph:
             least = min(least, _LARGEST_MINIMUM)

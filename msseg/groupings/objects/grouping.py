@@ -54,7 +54,7 @@ _REACH_IN_A_VOLUME, _MARGIN_IN_A_VOLUME = 24, 48
 
 
 class Objects(Grouping):
-    has_shapes = True
+    has_shapes, shapes_come_last = True, False
     choosable = slice(None)
 
     def __init__(self, settings: Settings, depth: float = 1.0) -> None:

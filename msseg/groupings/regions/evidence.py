@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.groupings.regions.filters import blur, slopes, steepness
+from msseg.groupings.regions.filters import slopes, steepness
+from msseg.picture.blur import blur
 from msseg.picture.sampling import Sample
 from msseg.runtime.threads import Threads
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.groupings.regions.filters import blur
 from msseg.meanshift.engine import Bandwidths
 from msseg.meanshift.fast import FastEngine
+from msseg.picture.blur import blur
 from msseg.picture.sampling import Sample
 from msseg.runtime.threads import Threads
 
