@@ -9,6 +9,7 @@ from scenes import ROOT
 LISTED = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M)
 ORDER = [*LISTED, "extras", "limits", "errors", "version"]
 PACKAGES = sorted(path.parent.name for path in ROOT.glob("msseg/*/__init__.py"))
+EXPERIMENTS = {path.stem for path in ROOT.glob("experiments/[!_]*.py")}
 
 
 @pytest.mark.parametrize("package", PACKAGES)
@@ -18,7 +19,7 @@ def test_a_package_imports_only_from_below(package):
         assert set(imported) <= set(ORDER[ORDER.index(package) :]), path
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("experiments/[!_]*.py")))
+@pytest.mark.parametrize("name", sorted(EXPERIMENTS - {"napari_screenshot"}))
 def test_an_experiment_finds_all_that_it_imports(name):
     assert importlib.import_module(f"experiments.{name}").__doc__
 

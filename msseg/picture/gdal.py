@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import tifffile
 
 from msseg.picture.georeference import Georeference
 
@@ -52,6 +51,7 @@ def opened(path: str, driver: str | None) -> Iterator[Any]:
 
 def georeference_of(dataset: Any) -> Georeference | None:
     """Have GDAL write a dataset's place into a GeoTIFF of one pixel, and take its tags."""
+    import tifffile
     from rasterio.io import MemoryFile
 
     points, crs = dataset.gcps
@@ -75,6 +75,7 @@ def georeference_of(dataset: Any) -> Georeference | None:
 
 def system_and_points(place: Georeference) -> tuple[Any, list[Any]]:
     """Return rasterio's CRS, or None, and control points."""
+    import tifffile
     from rasterio.crs import CRS
     from rasterio.io import MemoryFile
 

@@ -61,7 +61,8 @@ def test_what_was_chosen_can_be_passed_back(run):
     ("words", "hint"),
     [
         ("-b 10,20", "10:30:9"),
-        ("--domains xz", "xy,rgb"),
+        ("--domains xz", "--along z"),
+        ("--domains xq", "xy,rgb"),
         ("--regions some", "auto"),
         ("--save tables", "table, polygons"),
         ("--range 9", "0:4095"),

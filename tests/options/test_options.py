@@ -230,7 +230,7 @@ def test_a_lab_segmentation_is_shown_in_the_pictures_own_colours():
     [
         (lambda image: image / 240, {"range": "0:255"}, "almost none of the range 0:255"),
         (lambda image: image, {"range": "300:400"}, "almost none of the range 300:400"),
-        (lambda image: np.moveaxis(image[:, :8], 2, 0), {}, "bands go on the last axis"),
+        (lambda image: np.moveaxis(image[:, :8], 2, 0), {}, "give channel_axis=0"),
         (lambda image: image, {"min_size": 9999}, "under 9999 pixels"),
     ],
 )

@@ -71,7 +71,7 @@ def test_a_channel_of_an_ome_set_has_its_own_name(tmp_path):
 def test_an_ome_size_without_a_unit_is_in_micrometres(tmp_path):
     sizes = 'PhysicalSizeX="500" PhysicalSizeXUnit="nm" PhysicalSizeY="2"'
     path = write(tmp_path / "a.tif", PLANES[0], ome(image("<TiffData/>", more=sizes)))
-    assert read_picture(path).pixel_size == (500, pytest.approx(2000), "nm")
+    assert read_picture(path).pixel_size == (500, pytest.approx(2000), "nm", None)
 
 
 def test_millions_of_claimed_frames_are_refused(tmp_path):
@@ -84,7 +84,7 @@ def test_a_slide_keeps_its_pixel_size(tmp_path):
     path = write(
         tmp_path / "a.svs", PLANES[0], "Aperio Image Library v12\n30x20|AppMag = 20|MPP = 0.4990"
     )
-    assert read_picture(path).pixel_size == (0.499, 0.499, "um")
+    assert read_picture(path).pixel_size == (0.499, 0.499, "um", None)
 
 
 def test_colours_in_planes_of_jpeg_are_read_as_gdal_does(tmp_path):
@@ -152,11 +152,11 @@ def test_a_header_does_not_make_xml_into_samples(tmp_path):
 
 
 def test_files_that_a_folder_passes_over_are_named(run):
-    for name in ("a.czi", "b.nd2", "c.lif", "d.svs", "notes.txt", "e.tif.aux.xml"):
+    for name in ("a.oib", "b.ims", "c.vsi", "d.mrxs", "notes.txt", "e.tif.aux.xml"):
         Path(name).write_text("x")
     done = run("segment", ".", "-b", 20)
     assert done.exit_code == 0
-    assert re.search("passed over 4 files .* a.czi, b.nd2, c.lif, d.svs;", done.stderr)
+    assert re.search("passed over 4 files .* a.oib, b.ims, c.vsi, d.mrxs;", done.stderr)
 
 
 def test_a_mask_that_leaves_nothing_out_gets_a_notice(workdir):

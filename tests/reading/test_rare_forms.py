@@ -231,4 +231,4 @@ def test_a_bmp_with_unusual_bit_fields_is_not_called_damaged(path):
 
 @pytest.mark.parametrize("shape", [(3, 40, 50), (12, 40, 50), (30, 200, 100)])
 def test_slices_taken_for_bands_get_a_notice(shape):
-    assert "bands go on the last axis" in read_picture(np.zeros(shape, np.uint8)).notices[0]
+    assert "give channel_axis=0" in read_picture(np.zeros(shape, np.uint8)).notices[0]

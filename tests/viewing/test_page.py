@@ -256,7 +256,7 @@ def test_the_sliders_command_gives_the_sliders_cut(run, visit, options):
     assert (program, run(*words).exit_code) == ("msseg", 0)
     labels = tifffile.imread("msseg-out/a $HOME.labels.tif")
     assert page.inner_text("#cut-count") == (
-        f"Mean size {round(labels.size / labels.max())}: {labels.max()} segments"
+        f"Mean size {round(labels.size / labels.max()):,}: {labels.max()} segments"
         if "--mean-size" in options
         else f"Cut into {labels.max()}"
     )
@@ -275,11 +275,13 @@ def test_every_saved_format_opens_without_its_input(visit):
         result = msseg.load(path)
         enter(page, path.relative_to("saved").with_suffix("").as_posix())
         assert "The input is not shown" in page.inner_text("#remarks")
-        for x, y in places(result.labels.shape):
-            shown = read_at(page, on_screen(page, result.labels.shape, x, y))
-            assert shown["label"] == str(result.labels[y, x] or "none")
-            if result.labels[y, x]:
-                assert int(shown["area"]) == (result.labels == result.labels[y, x]).sum()
+        labels = result.labels
+        plane, size = (labels, "area") if labels.ndim == 2 else (labels[len(labels) // 2], "volume")
+        for x, y in places(plane.shape):
+            shown = read_at(page, on_screen(page, plane.shape, x, y))
+            assert shown["label"] == str(plane[y, x] or "none")
+            if plane[y, x]:
+                assert int(shown[size]) == (labels == plane[y, x]).sum()
         if page.is_visible("#cut"):
             page.locator("#cut").fill("1")
             exec(page.inner_text("#command"), defined := {})

@@ -154,7 +154,7 @@ def test_the_table_is_in_the_inputs_own_units(tmp_path):
         expected = [label, len(x), x.min(), y.min(), x.max(), y.max(), x.mean(), y.mean()]
         expected += [f(values) for values in image[region].T for f in (np.mean, np.std)]
         expected += np.median(result.bandwidths[region], axis=0).tolist()
-        assert [float(value) for value in row.values()] == pytest.approx(expected)
+        assert [float(value) for value in [*row.values()][:19]] == pytest.approx(expected)
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(1, 14), st.integers(1, 14), st.floats(0.3, 0.9))

@@ -74,10 +74,11 @@ def test_streamed_files_equal_those_from_memory(options):
         assert np.array_equal(*both(Image.open, suffix))
     assert len(set(both(Path.read_bytes, "polygons.geojson"))) == 1
     (names, rows), (whole_names, whole_rows) = both(table, "table.csv")
-    assert names == whole_names and rows == pytest.approx(whole_rows, rel=1e-9, abs=1e-7)
+    close = {"rel": 1e-9, "abs": 1e-7, "nan_ok": True}  # a single pixel has no circularity
+    assert names == whole_names and rows == pytest.approx(whole_rows, **close)
     ours, theirs = both(raw.read, "polygons.gpkg")
     assert ours[2].tolist() == theirs[2].tolist()
-    assert np.array(ours[3]) == pytest.approx(np.array(theirs[3]), rel=1e-9, abs=1e-7)
+    assert np.array(ours[3]) == pytest.approx(np.array(theirs[3]), **close)
     assert shapely.area(shapely.from_wkb(ours[2])).tolist() == (100 * rows[:, 1]).tolist()
 
     loaded = msseg.load(path)

@@ -4,7 +4,7 @@
 
 The first two factors alone are Ward's cost. The border favours compact shapes. The unevenness is
 the variance of the two together beyond their pixel noise, up to a limit: it keeps segments of like
-size where there is texture, and lets an even area grow without bound. A gap that is very large
+size where there is texture, and lets a uniform area grow without bound. A gap that is very large
 for the variance on its two sides counts for more, so that a small distinct object survives.
 
 There is no queue. Each round makes, cheapest first, the merges under a limit that then rises by a
