@@ -13,6 +13,7 @@ from msseg.runtime.jit import compiled
 _STEPS_PER_LEVEL = 1024
 _SHOULDER = 48.0  # levels gained each time that the excess over a soft range grows e-fold
 _FARTHEST = 1e6  # ranges beyond its end at which a soft norm stops after all
+_LARGEST = 1e30  # levels; a float32 holds this
 _MOST_TABULATED = 8  # bands of 16 bits; more tables would not stay in cache
 
 Range = tuple[float, float]
@@ -74,25 +75,15 @@ class Normalization(NamedTuple):
             levels[outside] += np.copysign(_SHOULDER * np.log1p(abs(excess) / _SHOULDER), excess)
             return levels
 
-    def values(self, levels: np.ndarray) -> np.ndarray:
-        """Return the float64 values that have these levels."""
-        levels = levels.astype(np.float64)
-        if self.soft:
-            outside = (levels < 0) | (levels > 255)
-            excess = levels[outside] - levels[outside].clip(0, 255)
-            levels[outside] += (
-                np.copysign(_SHOULDER * np.expm1(abs(excess) / _SHOULDER), excess) - excess
-            )
-        with np.errstate(over="ignore"):
-            return 2 * (np.array(self.ranges)[:, 0] / 2 + levels / 255 * self.widths())
-
     def converted(self, levels: np.ndarray, other: "Normalization") -> np.ndarray:
-        """Return levels of another norm as levels of this one, unclipped."""
+        """Return (n, bands) levels of another norm as levels of this one, unclipped."""
         if other == self:
             return levels
-        converted = np.empty(levels.shape)
-        for rows in row_blocks(levels):
-            converted[rows] = self.exact_levels(other.values(levels[rows]), clip=False)
+        gaps = np.array(other.ranges)[:, 0] / 2 - np.array(self.ranges)[:, 0] / 2
+        with np.errstate(over="ignore"):
+            line = np.nan_to_num([other.widths() / self.widths(), gaps / self.widths() * 255])
+        converted = np.empty(levels.shape, levels.dtype)
+        _convert(levels, line, other.soft, self.soft, converted)
         return converted
 
 
@@ -115,3 +106,22 @@ def _look_up(samples: np.ndarray, table: np.ndarray, levels: np.ndarray) -> None
         for k in range(bands):
             at = np.uint64(start + k)
             levels[at] = table[samples[at], k]
+
+
+@compiled
+def _convert(
+    levels: np.ndarray, line: np.ndarray, from_soft: bool, to_soft: bool, converted: np.ndarray
+) -> None:
+    """`line` holds each band's gain and offset between the two norms, were both hard."""
+    for i in range(len(levels)):
+        for k in range(levels.shape[1]):
+            level = np.float64(levels[i, k])
+            if from_soft and abs(level - 127.5) > 127.5:
+                end = 255.0 * (level > 0)
+                level = end + np.copysign(_SHOULDER * np.expm1(abs(level - end) / _SHOULDER), level)
+            level = level * line[0, k] + line[1, k]
+            if to_soft and abs(level - 127.5) > 127.5:
+                end = 255.0 * (level > 0)
+                excess = min(abs(level), 255 * _FARTHEST) - end
+                level = end + np.copysign(_SHOULDER * np.log1p(excess / _SHOULDER), level)
+            converted[i, k] = np.copysign(_LARGEST, level) if abs(level) > _LARGEST else level

@@ -9,8 +9,6 @@ from msseg.options.settings import Settings
 from msseg.picture.lab import to_lab
 from msseg.picture.spaces import Pixels
 
-_FARTHEST = 1e30  # levels; a float32 holds this
-
 # Further rows of a map of objects: the background, and what stands out from it but is no object.
 GROUND, UNCLEAR = 1, 2
 TABLES = "modes", "bandwidths", "confidence"
@@ -47,10 +45,9 @@ def in_range_units(modemap: ModeMap, pixels: Pixels, settings: Settings) -> Mode
     if as_it_is or modemap.modes.shape[1] == axes:
         return modemap
     levels = pixels.decoded(modemap.modes[1:, axes:])
-    levels = norm.converted(levels, pixels.picture.norm).clip(-_FARTHEST, _FARTHEST)
-    levels = levels.astype(np.float32)
-    modes = np.full((len(modemap.modes), axes + levels.shape[1]), np.nan, np.float32)
-    modes[1:, :axes] = modemap.modes[1:, :axes]
+    levels = norm.converted(levels, pixels.picture.norm).astype(np.float32, copy=False)
+    modes, bandwidths = modemap.modes.copy(), modemap.bandwidths
+    if more := axes + levels.shape[1] - modes.shape[1]:  # there are more bands than components
+        modes, bandwidths = (np.pad(t, [(0, 0), (0, more)], "edge") for t in (modes, bandwidths))
     modes[1:, axes:] = to_lab(levels) if pixels.lab else levels
-    features = np.minimum(np.arange(modes.shape[1]), modemap.bandwidths.shape[1] - 1)
-    return modemap._replace(modes=modes, bandwidths=modemap.bandwidths[:, features])
+    return modemap._replace(modes=modes, bandwidths=bandwidths)

@@ -30,10 +30,12 @@ class Spectra(NamedTuple):
     axes: np.ndarray  # (bands, components)
 
     def of(self, levels: np.ndarray) -> np.ndarray:
-        """Return the float32 spectra of (…, bands) levels."""
-        logs = _logarithms(levels.reshape(-1, len(self.offsets)), self.offsets)
-        logs -= self.centre
-        return (logs @ self.axes).reshape(*levels.shape[:-1], -1)
+        """Return the float32 spectra of (rows, columns, bands) levels."""
+        # NumPy is slow along a short last axis, so a whole row is taken at a time.
+        rows, width = levels.reshape(len(levels), -1), levels.shape[1]
+        logs = _logarithms(rows, np.tile(self.offsets, width))
+        logs -= np.tile(self.centre, width)
+        return (logs.reshape(-1, len(self.offsets)) @ self.axes).reshape(len(levels), width, -1)
 
 
 def measure_spectra(picture: Picture) -> Spectra:
