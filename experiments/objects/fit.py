@@ -86,7 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+", help="hold train/images and train/labels")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--steps", type=int, default=27_000)
+    parser.add_argument("--steps", type=int, default=21_000)
     parser.add_argument("--weights", type=Path, default=WEIGHTS)
     options = parser.parse_args()
     batches = Batches(options.folders, options.seed, options.steps)

@@ -30,6 +30,8 @@ _LEAST_SIDE = 12  # of a reduced picture
 # An object adds its chance above the floor to a power, times its radius to another. By area, a
 # dish would outweigh its colonies; by count, specks would outweigh a few large particles.
 _FLOOR, _SURENESS, _BY_SIZE = 0.35, 2.5, 1.25
+# A lone object, such as a dish or a lit disc, says less of the subject than each of a crowd does.
+_CROWD, _BY_COUNT = 8, 0.5
 _CLEAR = 0.6  # a typical chance, at which no more looks are needed
 
 Look = tuple[str, int]  # a polarity and a reduction
@@ -123,7 +125,9 @@ def _weighed(found: Found, polarity: str, factor: int, share: float) -> Sighting
     if not (total := float(weights.sum())):
         return Sighting(polarity, 0, 0, 0)
     typical = math.exp(np.average(np.log(radii), weights=weights / radii ** (_BY_SIZE - 1)))
-    return Sighting(polarity, typical, np.average(found.chances, weights=weights), total / share)
+    count = total**2 / float(weights @ weights)  # of those that matter
+    weight = total / share * min(count, _CROWD) ** _BY_COUNT
+    return Sighting(polarity, typical, np.average(found.chances, weights=weights), weight)
 
 
 def _view(picture: Picture, centre: Window, polarity: str, factor: int) -> Signal:
