@@ -99,6 +99,11 @@ def test_the_colonies_are_the_objects_and_not_their_dish(count, radii):
     assert object_f1(objects(photographed(dish - 0.6 * (truth > 0))).labels, truth) >= 0.9
 
 
+def test_an_empty_dish_gets_a_notice():
+    found = objects(photographed(discs([(150, 150)], 125, (300, 300)) > 0))
+    assert found.clusters == 1 and "may be a dish" in found.notices[0]
+
+
 def test_lettering_and_a_scale_bar_are_no_objects():
     truth = np.pad(scattered_discs(8, 20, (240, 340), (7, 11)), [(0, 60), (0, 0)])
     picture = Image.fromarray(photographed(0.5 * (truth > 0)))

@@ -43,10 +43,11 @@ from msseg.pipeline.segmentation import Segmentation
 from msseg.runtime.threads import Threads
 
 _TOO_DOUBTFUL = 0.45  # one less the mean chance of the foreground's pixels
+_DISH = 0.4  # of the picture; a lone object this large may be what holds the subject
 _TYPICAL_SIDE = 3  # middle bandwidths
 _OFF_THE_HINT = 5  # times wider or narrower, beyond which an object is left out
 # Peak bytes, as measured: for each pixel, and for each reduced one, flat and in a volume.
-_PER_PIXEL, _PER_REDUCED_PIXEL, _PER_REDUCED_VOXEL = 30, 190, 50
+_PER_PIXEL, _PER_REDUCED_PIXEL, _PER_REDUCED_VOXEL = 40, 100, 40
 # In reduced pixels. The margin holds an object's far end, and all that the network sees there.
 _REACH, _MARGIN = 64, 256
 _WIDEST_MARGIN, _NARROWEST_MARGIN = 2048, 96  # in pixels, and in reduced ones
@@ -137,6 +138,8 @@ class Objects(Grouping):
                 f"much of what is {kind} does not look like separate objects, so check the"
                 f" overview; or {remedy}"
             )
+        elif tally.labels == 1 and tally.pixels > _DISH * math.prod(picture.shape):
+            yield f"its one object may be a dish or the lit field; if so, {remedy}"
 
     def typical_side(self, found: Segmentation) -> float:
         """Objects lie apart, so their count does not tell it."""
