@@ -7,7 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 import tiling
 from batches import (
     assert_as_in_one_process,
@@ -18,6 +20,8 @@ from batches import (
     wait_until,
 )
 from scenes import SAMPLES
+
+import msseg
 
 
 class Cluster:
@@ -94,6 +98,15 @@ def test_the_tiles_of_one_picture_are_shared_though_a_worker_is_killed(spawn, cl
     assert min(counts.values()) > 5
     assert (process.communicate(timeout=200)[1], process.returncode) == ("", 0)
     assert_as_in_one_process()
+
+
+def test_a_cluster_takes_a_volume(spawn, cluster):
+    cluster.add_worker()
+    stack = SAMPLES / "stack/drawn-nuclei.tif"
+    words = "--along", "z", "--objects", "auto", "-q", "--scheduler", cluster.address
+    assert spawn("segment", stack, *words).wait(200) == 0
+    local = msseg.segment(stack, along="z", objects="auto").labels
+    assert np.array_equal(tifffile.imread("msseg-out/drawn-nuclei.labels.tif"), local)
 
 
 @pytest.mark.parametrize(
