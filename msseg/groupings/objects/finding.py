@@ -11,7 +11,7 @@ from msseg.labels.maps import look_up
 from msseg.labels.pieces import connected_pieces, contacts
 from msseg.runtime.indexing import count_pairs, number_pairs
 
-LIKELY = 0.42  # the least chance of an object
+LIKELY = 0.45  # the least chance of an object
 _LEAST_AREA = 5
 _SIZE_TOLERANCE = 0.5  # of the logarithm of a radius
 _NESTLED = 0.5  # of a scrap's border, with the object that takes it

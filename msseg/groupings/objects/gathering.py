@@ -10,8 +10,8 @@ from msseg.groupings.objects.network import Fields
 from msseg.runtime.indexing import flatten, number
 from msseg.runtime.jit import compiled, inlined
 
-# By the number of axes. In a volume the radius told is a section's, which is less than the whole's.
-_BANDWIDTH_PER_RADIUS = {2: 0.5, 3: 0.75}
+# In a volume the radius that is told is a section's, which is less than the whole's.
+_PER_RADIUS, _PER_SECTION_RADIUS = 0.5, 0.75  # bandwidths
 _MOVES, _STRIDE = 3, 0.6  # after the first; and the share of an offset that each goes
 _MOST_SHIFTS, _SETTLED = 8, 0.1  # a count, and pixels
 _LOG_RADII = 0.0, 4.2  # beyond what the network was fitted on
@@ -38,7 +38,8 @@ def gather(
     _follow(index, inside, offsets, ends)
     cell_of, firsts = number(ends)
     masses = np.bincount(cell_of).astype(np.float32)
-    wanted = _BANDWIDTH_PER_RADIUS[len(shape)] * np.bincount(cell_of, radii) / masses
+    per_radius = _PER_RADIUS if sides[0] == 1 else _PER_SECTION_RADIUS
+    wanted = per_radius * np.bincount(cell_of, radii) / masses
     widths = bandwidths[np.searchsorted(np.sqrt(bandwidths[1:] * bandwidths[:-1]), wanted)]
     index.ravel()[inside], index.ravel()[ends[firsts]] = -1, np.arange(len(firsts))
     modes = np.column_stack(np.unravel_index(ends[firsts], sides)).astype(np.float32)

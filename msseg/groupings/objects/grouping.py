@@ -12,6 +12,7 @@ from msseg.groupings.objects.inputs import plain_stretch, signal_of, volume_sign
 from msseg.groupings.objects.network import predict
 from msseg.groupings.objects.sighting import (
     BANDWIDTHS,
+    DISH,
     REDUCTIONS,
     Look,
     Lookout,
@@ -42,8 +43,7 @@ from msseg.pipeline.run import Run
 from msseg.pipeline.segmentation import Segmentation
 from msseg.runtime.threads import Threads
 
-_TOO_DOUBTFUL = 0.45  # one less the mean chance of the foreground's pixels
-_DISH = 0.4  # of the picture; a lone object this large may be what holds the subject
+_TOO_DOUBTFUL = 0.35  # one less the mean chance of the foreground's pixels
 _TYPICAL_SIDE = 3  # middle bandwidths
 _OFF_THE_HINT = 5  # times wider or narrower, beyond which an object is left out
 # Peak bytes, as measured: for each pixel, and for each reduced one, flat and in a volume.
@@ -138,7 +138,7 @@ class Objects(Grouping):
                 f"much of what is {kind} does not look like separate objects, so check the"
                 f" overview; or {remedy}"
             )
-        elif tally.labels == 1 and tally.pixels > _DISH * math.prod(picture.shape):
+        elif tally.labels == 1 and tally.pixels > DISH * math.prod(picture.shape):
             yield f"its one object may be a dish or the lit field; if so, {remedy}"
 
     def typical_side(self, found: Segmentation) -> float:

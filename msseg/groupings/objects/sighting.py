@@ -30,8 +30,10 @@ _LEAST_SIDE = 12  # of a reduced picture
 # An object adds its chance above the floor to a power, times its radius to another. By area, a
 # dish would outweigh its colonies; by count, specks would outweigh a few large particles.
 _FLOOR, _SURENESS, _BY_SIZE = 0.35, 2.5, 1.25
-# A lone object, such as a dish or a lit disc, says less of the subject than each of a crowd does.
-_CROWD, _BY_COUNT = 8, 0.5
+_WIDEST = 0.2  # of the picture's side; a greater radius adds no more
+_CROWD = 8  # up to this many objects bear each other out
+DISH = 0.4  # of the picture; an object this large may be a dish or a patch of light
+_CERTAIN = 0.8  # the chance that such an object needs
 _CLEAR = 0.6  # a typical chance, at which no more looks are needed
 
 Look = tuple[str, int]  # a polarity and a reduction
@@ -82,8 +84,9 @@ class Lookout:
         found = find_objects(predict(signal, self._threads), np.array(BANDWIDTHS))
         if not self._centre:
             self.seen[polarity, factor] = found
-        share = min(signal.sums.size * factor**2 / math.prod(self._picture.shape), 1)
-        self._sightings.append(_weighed(found, polarity, factor, share))
+        area = math.prod(self._picture.shape)
+        share = min(signal.sums.size * factor**2 / area, 1)
+        self._sightings.append(_weighed(found, polarity, factor, area, share))
         return self._sightings[-1]
 
     def _signal(self, polarity: str, factor: int) -> Signal:
@@ -119,15 +122,19 @@ def pooled(sightings: Sequence[Sighting]) -> Sighting:
     return ranked[np.searchsorted(weights, weights[-1] / 2)]
 
 
-def _weighed(found: Found, polarity: str, factor: int, share: float) -> Sighting:
+def _weighed(found: Found, polarity: str, factor: int, area: int, share: float) -> Sighting:
+    """The objects were found in this share of a picture of this area."""
     radii = factor * found.radii
-    weights = (found.chances - _FLOOR).clip(0) ** _SURENESS * radii**_BY_SIZE
-    if not (total := float(weights.sum())):
-        return Sighting(polarity, 0, 0, 0)
-    typical = math.exp(np.average(np.log(radii), weights=weights / radii ** (_BY_SIZE - 1)))
-    count = total**2 / float(weights @ weights)  # of those that matter
-    weight = total / share * min(count, _CROWD) ** _BY_COUNT
-    return Sighting(polarity, typical, np.average(found.chances, weights=weights), weight)
+    sureness = (found.chances - _FLOOR).clip(0) ** _SURENESS
+    sureness *= (np.pi * radii**2 < DISH * area) | (found.chances > _CERTAIN)
+    weights = sureness * radii.clip(None, _WIDEST * math.sqrt(area)) ** _BY_SIZE
+    if total := float(weights.sum()):
+        count = min(total**2 / float(weights @ weights), _CROWD)  # of those that matter
+        chance = float(weights @ found.chances) / total
+        if chance > _CLEAR or count == _CROWD:  # a few unclear ones turn up in any mottled ground
+            typical = math.exp(np.average(np.log(radii), weights=sureness * radii))
+            return Sighting(polarity, typical, chance, total / share * math.sqrt(count))
+    return Sighting(polarity, 0, 0, 0)
 
 
 def _view(picture: Picture, centre: Window, polarity: str, factor: int) -> Signal:
