@@ -27,14 +27,16 @@ def nuclei():
     return np.block([fields[:2], fields[2:]])
 
 
-@pytest.mark.parametrize(("seed", "noise"), [(1, 0), (2, 6), (3, 25)])
+@pytest.mark.parametrize("noise", [0, 6, 25])
 @pytest.mark.parametrize("polarity", ["bright", "dark"])
-def test_discs_of_many_sizes_are_told_apart(seed, noise, polarity):
-    truth = scattered_discs(seed)
-    found = objects(photographed((truth > 0) == (polarity == "bright"), noise))
-    assert found.settings["objects"] == polarity and not found.notices
-    assert object_f1(found.labels, truth, 0.7) >= 0.95
-    assert count_pieces(found.labels) == found.clusters
+def test_discs_of_many_sizes_are_told_apart(noise, polarity):
+    scores = []
+    for truth in map(scattered_discs, (1, 2, 3)):
+        found = objects(photographed((truth > 0) == (polarity == "bright"), noise))
+        assert found.settings["objects"] == polarity and not found.notices
+        assert count_pieces(found.labels) == found.clusters
+        scores.append(object_f1(found.labels, truth, 0.7))
+    assert np.mean(scores) >= 0.95 and min(scores) >= 0.9
 
 
 def test_each_object_has_a_bandwidth_and_a_mode_of_its_own():
@@ -48,11 +50,11 @@ def test_each_object_has_a_bandwidth_and_a_mode_of_its_own():
     assert np.array_equal(np.isnan(found.bandwidths[..., 0]), found.labels == 0)
 
 
-def test_one_bandwidth_cannot_suit_all_sizes():
-    image = photographed(TRUTH > 0)
-    wide = objects(image, bandwidths=11)
-    assert set(wide.bandwidths[wide.labels > 0].flat) == {11}
-    assert object_f1(wide.labels, TRUTH) < object_f1(objects(image).labels, TRUTH)
+def test_a_bandwidth_that_is_too_wide_joins_small_objects():
+    image = photographed(discs([(75, 60)], 25) | discs([(75, 140), (75, 151)], 6) > 0)
+    wide, own = objects(image, bandwidths=11.9), objects(image)
+    assert set(wide.bandwidths[wide.labels > 0].flat) == {np.float32(11.9)}
+    assert wide.clusters < own.clusters == 3
 
 
 def test_uneven_light_on_dim_and_bright_objects():

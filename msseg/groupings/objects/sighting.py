@@ -23,6 +23,8 @@ BANDWIDTHS = (1.5, 2, 3, 4, 6, 8, 12, 16, 24)
 REDUCTIONS = (1, 2, 4, 8, 16, 32)
 _COARSE = 4, 16  # the network spans more than two octaves of size
 _BEST_RADIUS = 10  # to twice this, in reduced pixels
+_SMALL_RADIUS = 4  # reduced pixels, that the smallest quarter of the objects should keep
+_LEEWAY = 1.5  # times larger than is best, that the typical ones may be for their sake
 _SEEN_WHOLE = 1_600_000  # pixels
 _VIEW = 512  # reduced pixels a side, of the part of a larger picture that is looked at
 _SLICES, _GLANCE = 4, 64  # of a stack: those that are looked at, and that they are chosen from
@@ -41,7 +43,7 @@ Look = tuple[str, int]  # a polarity and a reduction
 
 class Sighting(NamedTuple):
     polarity: str
-    radius: float  # of a typical object, in pixels
+    radius: float  # in pixels, of the objects that the reduction is to suit
     chance: float
     weight: float  # of the evidence
 
@@ -132,9 +134,16 @@ def _weighed(found: Found, polarity: str, factor: int, area: int, share: float) 
         count = min(total**2 / float(weights @ weights), _CROWD)  # of those that matter
         chance = float(weights @ found.chances) / total
         if chance > _CLEAR or count == _CROWD:  # a few unclear ones turn up in any mottled ground
-            typical = math.exp(np.average(np.log(radii), weights=sureness * radii))
-            return Sighting(polarity, typical, chance, total / share * math.sqrt(count))
+            radius = _radius_to_suit(radii, sureness)
+            return Sighting(polarity, radius, chance, total / share * math.sqrt(count))
     return Sighting(polarity, 0, 0, 0)
+
+
+def _radius_to_suit(radii: np.ndarray, sureness: np.ndarray) -> float:
+    """Return a typical radius, or somewhat less if that keeps the small objects in sight."""
+    typical = math.exp(np.average(np.log(radii), weights=sureness * radii))
+    small = np.quantile(radii, 0.25, weights=sureness, method="inverted_cdf")
+    return float(np.clip(small * _BEST_RADIUS / _SMALL_RADIUS, typical / _LEEWAY, typical))
 
 
 def _view(picture: Picture, centre: Window, polarity: str, factor: int) -> Signal:
