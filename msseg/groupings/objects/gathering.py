@@ -11,7 +11,7 @@ from msseg.runtime.indexing import flatten, number
 from msseg.runtime.jit import compiled, inlined
 
 # In a volume the radius that is told is a section's, which is less than the whole's.
-_PER_RADIUS, _PER_SECTION_RADIUS = 0.5, 0.75  # bandwidths
+_PER_RADIUS, _PER_SECTION_RADIUS = 0.5, 0.9  # bandwidths
 _MOVES, _STRIDE = 3, 0.6  # after the first; and the share of an offset that each goes
 _MOST_SHIFTS, _SETTLED = 8, 0.1  # a count, and pixels
 _LOG_RADII = 0.0, 4.2  # beyond what the network was fitted on

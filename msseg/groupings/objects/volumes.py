@@ -6,11 +6,12 @@ import numpy as np
 
 from msseg.groupings.objects.inputs import Signal
 from msseg.groupings.objects.network import Fields, predict
+from msseg.groupings.objects.planes import blur
 from msseg.runtime.threads import Threads
 
 DEEPEST = 6  # pixels; slices that are farther apart are taken to be this near
 _THINNEST = 12  # pixels; the sections of a thinner volume show nothing
-_SHARP_DEPTH = 2.5  # pixels between slices; past this the sections are blurred, and count for less
+_SHARP_DEPTH = 1.2  # pixels between slices; past this the sections are blurred, and count for less
 _EMPTY = -1.5  # odds; a section is skipped if the slices see nothing likelier in it
 
 
@@ -54,7 +55,8 @@ def predict_volume(signal: Signal, depth: float, threads: Threads) -> Fields:
     offsets /= radii
     for summed in (odds, trust):
         summed /= 1 + 2 * say
-    odds *= signal.shares > 0
+    for plane, shares in zip(odds, signal.shares, strict=True):
+        plane[:] = blur(plane, 1) * (shares > 0)  # sections are seen one by one, and leave stripes
     return Fields(odds, tuple(offsets), log_radii, trust)
 
 
