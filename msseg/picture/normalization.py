@@ -55,8 +55,9 @@ class Normalization(NamedTuple):
         )
         for rows in row_blocks(samples):
             if tabulated:
-                block = samples[rows].astype(np.uint16, order="C").ravel()
-                _look_up(block, _table(self, 256**samples.itemsize), levels[rows].reshape(-1))
+                block = samples[rows].astype(np.uint16, order="C").reshape(-1, len(self.ranges))
+                table = _table(self, 256**samples.itemsize)
+                _look_up(block, table, levels[rows].reshape(block.shape))
             else:
                 levels[rows] = _rounded(self.exact_levels(samples[rows]))
         return levels
@@ -101,11 +102,9 @@ def _table(norm: Normalization, count: int) -> np.ndarray:
 
 @compiled
 def _look_up(samples: np.ndarray, table: np.ndarray, levels: np.ndarray) -> None:
-    bands = table.shape[1]
-    for start in range(0, len(samples), bands):
-        for k in range(bands):
-            at = np.uint64(start + k)
-            levels[at] = table[samples[at], k]
+    for k in range(table.shape[1]):
+        for i in range(len(samples)):
+            levels[i, k] = table[samples[i, k], k]
 
 
 @compiled

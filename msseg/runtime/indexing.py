@@ -85,10 +85,11 @@ def _gather(numbers: np.ndarray, order: np.ndarray, starts: np.ndarray) -> None:
 @inlined
 def find_root(parents: np.ndarray, item: Any) -> int:
     """Return the representative of an item's set, shortening the path to it."""
-    while parents[item] != item:
-        parents[item] = parents[parents[item]]
-        item = parents[item]
-    return item
+    at = np.uint32(item)  # an unsigned index is not checked for being negative
+    while parents[at] != at:
+        parents[at] = parents[np.uint32(parents[at])]
+        at = np.uint32(parents[at])
+    return np.int64(at)  # type: ignore[return-value]
 
 
 @compiled

@@ -130,9 +130,18 @@ def _emit_exp2(builder: Any, power: Any, polynomial: tuple[float, ...] = _EXP2_C
     return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
 
 
+def _emit_rough_exp2(builder: Any, power: Any) -> Any:
+    """Straight between the whole powers, so up to 6% too large: a float's bits are that line."""
+    power = _emit_maximum(builder, power, _FLOATS([_SMALLEST_POWER] * LANES))
+    bits = builder.fmul(power, _FLOATS([2.0**23] * LANES), flags=_FUSABLE)
+    bits = builder.fadd(bits, _FLOATS([127 * 2.0**23] * LANES), flags=_FUSABLE)
+    return builder.bitcast(builder.fptosi(bits, _INTS), _FLOATS)
+
+
 splat = _unary(lambda builder, a: a)
 exp2 = _unary(_emit_exp2)
 fine_exp2 = _unary(lambda builder, power: _emit_exp2(builder, power, _EXP2_QUARTIC))
+rough_exp2 = _unary(_emit_rough_exp2)
 sqrt = _unary(_emit_sqrt)
 largest = _unary(_emit_largest, types.float32)
 total = _unary(_emit_total, types.float32)
@@ -184,6 +193,27 @@ def splat_from(typing: Any, memory: Any, position: Any) -> Any:
         return _as_lanes(context, builder, value, types.float32)
 
     return _lanes(memory, position), generate
+
+
+@intrinsic
+def totals(typing: Any, memory: Any, first: Any) -> Any:
+    """Return the sums of sixteen rows from `first` on, in a third of the time of one by one."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = _row_pointer(context, builder, signature, values)
+        places = (builder.gep(start, [ir.IntType(32)(row)]) for row in range(LANES))
+        rows = [builder.load(place, align=4) for place in places]
+        while len(rows) > 1:  # two rows become one, and each sum is in half as many lanes
+            half = len(rows) // 2
+            lows = [lane + LANES - half if lane & half else lane for lane in range(LANES)]
+            picks = _INTS(lows), _INTS([lane + half for lane in lows])
+            rows = [
+                builder.fadd(*(builder.shuffle_vector(a, b, pick) for pick in picks))
+                for a, b in zip(rows[:half], rows[half:], strict=True)
+            ]
+        return rows[0]
+
+    return _lanes(memory, first), generate
 
 
 @intrinsic

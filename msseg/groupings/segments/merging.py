@@ -38,13 +38,14 @@ class Merges(NamedTuple):
 class _Graph(NamedTuple):
     sums: np.ndarray
     parents: np.ndarray
-    grown: np.ndarray  # the last round in which each segment took in another
+    changed: np.ndarray  # whether each segment has merged since the costs were renewed
     sides: np.ndarray  # (borders, 2) int32
     lengths: np.ndarray
     costs: np.ndarray
     # A linked list of each segment's borders with larger ones, which are few.
     heads: np.ndarray
     following: np.ndarray
+    stale: np.ndarray  # room for the borders that need a new cost
 
 
 def merge_segments(
@@ -58,22 +59,24 @@ def merge_segments(
     graph = _Graph(
         sums,
         np.arange(count, dtype=np.int32),
-        np.zeros(count, np.int32),
+        np.ones(count, bool),
         sides,
         np.ones(borders, np.float32) if lengths is None else lengths.astype(np.float32),
         np.empty(borders, np.float32),
         np.full(count, -1, np.int32),
         np.empty(borders, np.int32),
+        np.empty(borders, np.uint32),
     )
     merges = Merges(np.empty((count, 2), np.int32), np.zeros(count), np.zeros(count, np.int32))
-    done = turn = 0
+    done = 0
     # First those that are exactly alike, then those under the minimum size, and then all.
     phases = [(np.inf, 0.0), *[(min_size, np.inf)] * (min_size > 1), (np.inf, np.inf)]
     for under, dearest in phases:
         limit = min(_FIRST_LIMIT / _STEP, dearest)
         if min_size > 1:  # the costs change with the phase
-            graph.grown[:] = turn
-        while borders := _renew(graph, borders, turn, float(under)):
+            graph.changed[:] = True
+        while borders := _renew(graph, borders, float(under)):
+            graph.changed[:] = False
             costs = graph.costs[:borders]
             if (least := float(costs.min())) == np.inf or least > dearest:
                 break
@@ -84,8 +87,7 @@ def merge_segments(
             # Sixteen-bit keys get NumPy's linear-time sort.
             rungs = (costs[cheap] * (_RUNGS / (limit or 1))).astype(np.uint16)
             order = np.argsort(rungs, stable=True)
-            before, turn = done, turn + 1
-            done = _merge(graph, cheap[order], limit, turn, float(under), merges, done)
+            before, done = done, _merge(graph, cheap[order], limit, float(under), merges, done)
             made = merges.levels[before:done]
             if under == np.inf and limit:
                 rounds = 1 + round(math.log(limit / _FIRST_LIMIT, _STEP))
@@ -119,58 +121,57 @@ def _cost(sums: np.ndarray, a: Integer, b: Integer, length: float, under: float)
 
 
 @compiled
-def _renew(graph: _Graph, borders: int, turn: int, under: float) -> int:
+def _renew(graph: _Graph, borders: int, under: float) -> int:
     """Drop the borders that are gone, join twins, price what changed, and count what remains."""
-    sums, parents, grown, sides, lengths, costs, heads, following = graph
-    kept = 0
+    sums, parents, changed, sides, lengths, costs, heads, following, stale = graph
+    kept = count = np.uint32(0)
     for i in range(borders):
         a, b = np.uint32(sides[i, 0]), np.uint32(sides[i, 1])
-        if parents[a] != a or parents[b] != b:
-            a, b = np.uint32(find_root(parents, a)), np.uint32(find_root(parents, b))
+        if changed[a] | changed[b]:
+            a, b = _root(parents, a), _root(parents, b)
             if a == b:
                 continue
-        cost = costs[i]
-        if grown[a] == turn or grown[b] == turn:
-            if (sums[a, AREA], a) > (sums[b, AREA], b):
-                a, b = b, a
+            first, second = sums[a, AREA], sums[b, AREA]
+            swap = (first > second) | ((first == second) & (a > b))
+            a, b = (b if swap else a), (a if swap else b)
             twin = heads[a]
             while twin >= 0 and sides[np.uint32(twin), 1] != b:
                 twin = following[np.uint32(twin)]
             if twin >= 0:
                 lengths[np.uint32(twin)] += lengths[i]
                 continue
-            following[kept], heads[a], cost = heads[a], kept, np.float32(-1)
-        sides[kept, 0], sides[kept, 1], lengths[kept], costs[kept] = a, b, lengths[i], cost
-        kept += 1
-    for i in range(kept):
-        if costs[i] < 0:
-            a, b = np.uint32(sides[i, 0]), np.uint32(sides[i, 1])
-            heads[a], costs[i] = -1, _cost(sums, a, b, lengths[i], under)
-    return kept
+            following[kept], heads[a], stale[count] = heads[a], kept, kept
+            count += np.uint32(1)
+        sides[kept, 0], sides[kept, 1], lengths[kept], costs[kept] = a, b, lengths[i], costs[i]
+        kept += np.uint32(1)
+    for border in stale[:count]:
+        a, b = np.uint32(sides[border, 0]), np.uint32(sides[border, 1])
+        heads[a], costs[border] = -1, _cost(sums, a, b, lengths[border], under)
+    return int(kept)
+
+
+@inlined
+def _root(parents: np.ndarray, segment: Integer) -> np.uint32:
+    """One step is nearly always enough, and taking it unasked spares a mispredicted branch."""
+    return np.uint32(find_root(parents, np.uint32(parents[segment])))
 
 
 @compiled
 def _merge(
-    graph: _Graph,
-    cheap: np.ndarray,
-    limit: float,
-    turn: int,
-    under: float,
-    merges: Merges,
-    done: int,
+    graph: _Graph, cheap: np.ndarray, limit: float, under: float, merges: Merges, done: int
 ) -> int:
     """Leave each merge's place among the cheap as its level."""
-    sums, parents, grown = graph.sums, graph.parents, graph.grown
+    sums, parents, changed = graph.sums, graph.parents, graph.changed
     for place, i in enumerate(cheap):
-        a, b = find_root(parents, graph.sides[i, 0]), find_root(parents, graph.sides[i, 1])
-        stale = grown[a] == turn or grown[b] == turn
+        a, b = _root(parents, graph.sides[i, 0]), _root(parents, graph.sides[i, 1])
+        stale = changed[a] | changed[b]
         if a == b or (stale and _cost(sums, a, b, graph.lengths[i], under) > limit):
             continue
         if sums[a, AREA] < sums[b, AREA]:
             a, b = b, a
         for k in range(sums.shape[1]):
             sums[a, k] += sums[b, k]
-        parents[b], grown[a] = a, turn
+        parents[b], changed[a], changed[b] = a, True, True
         merges.pairs[done, 0], merges.pairs[done, 1], merges.levels[done] = a, b, place
         done += 1
     return done

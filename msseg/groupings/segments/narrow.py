@@ -16,6 +16,7 @@ from msseg.picture.windows import as_volume
 from msseg.runtime import lanes
 from msseg.runtime.indexing import find_root, flatten
 from msseg.runtime.jit import compiled, inlined
+from msseg.runtime.lanes import LANES
 from msseg.runtime.threads import Threads, spans
 
 # Along x, y and the slices. At the window's edge, such a kernel has under 3% of its height.
@@ -30,7 +31,7 @@ _HASTE = np.float32(1.5)  # times the mean shift; a step of under twice it still
 _MOST_STEPS = 20
 _ROWS_PER_TASK = 32
 # Sixteen lanes hold eight columns of two rows.
-_COLUMN, _ROW = np.divmod(np.arange(lanes.LANES, dtype=np.float32), np.float32(2))
+_COLUMN, _ROW = np.divmod(np.arange(LANES, dtype=np.float32), np.float32(2))
 
 
 def partition_pixels(
@@ -90,21 +91,34 @@ def _interleave(
 
 @functools.cache
 def _compile(axes: int, channels: int) -> Callable[..., Any]:
-    sums_size = channels * lanes.LANES
+    features = axes + channels
+    vector_size, sums_size = features * LANES, (features + 1) * LANES * LANES
     rest = np.float32((_REST * _ROOT_HALF_LOG2E) ** 2)
     deepest = np.float32(_DEEPEST * _ROOT_HALF_LOG2E)
 
     @inlined
-    def step(planes: np.ndarray, scales: np.ndarray, row: int, column: int, at: np.ndarray) -> bool:
-        """Move `at`, whose x and y are offsets from this pixel, and tell whether it goes on."""
+    def weigh(
+        planes: np.ndarray,
+        scales: np.ndarray,
+        row: int,
+        column: int,
+        at: np.ndarray,
+        sums: Any,
+        seat: int,
+    ) -> None:
+        """Put the weighted offsets from `at`, and then the weights, in this seat of `sums`.
+
+        Its x and y count from this pixel.
+        """
         pair_size = 2 * planes.shape[3]
         plane_size = planes.shape[2] * pair_size
-        x, y, sums = at[0], at[1], lanes.scratch(sums_size)
+        x, y = at[0], at[1]
+        offsets, pulls = lanes.scratch(vector_size), lanes.scratch(vector_size)
         left, pair = int(np.floor(x)) - 3, (row + int(np.floor(y - np.float32(2.5)))) >> 1
         across = (lanes.load(_COLUMN, 0) + (np.float32(left) - x)) * scales[0]
-        weights = pulls_down = pulls_deep = lanes.splat(0)
-        for k in range(channels):
-            lanes.store(sums, k, weights)
+        weights = lanes.splat(0)
+        for k in range(features):
+            lanes.store(pulls, k, weights)
         first, last, deep = 0, 0, np.float32(0)
         if axes == 3:
             reach = max(deepest / scales[2], np.float32(0.5))
@@ -114,31 +128,48 @@ def _compile(axes: int, channels: int) -> Callable[..., Any]:
             down = (lanes.load(_ROW, 0) + (np.float32(2 * pair - row) - y)) * scales[1]
             if axes == 3:
                 deep = (np.float32(z) - at[2]) * scales[2]
+                lanes.store(offsets, 2, lanes.splat(deep))
             for _ in range(4):
                 nearness = lanes.splat(-deep * deep) - across * across - down * down
+                lanes.store(offsets, 1, down)
                 for k in range(channels):
                     offset = lanes.load_from(planes, start + k * plane_size) - at[axes + k]
                     nearness = nearness - offset * offset
-                weight = lanes.exp2(nearness)
-                weights, pulls_down = weights + weight, pulls_down + weight * down
-                pulls_deep = pulls_deep + weight * deep
-                for k in range(channels):
-                    values = lanes.load_from(planes, start + k * plane_size)
-                    lanes.store(sums, k, lanes.load(sums, k) + weight * values)
+                    lanes.store(offsets, axes + k, offset)
+                weight = lanes.rough_exp2(nearness)
+                weights = weights + weight
+                for k in range(1, features):
+                    lanes.store(pulls, k, lanes.load(pulls, k) + weight * lanes.load(offsets, k))
                 start, down = start + pair_size, down + (scales[1] + scales[1])
-        share = np.float32(1) / lanes.total(weights)
-        right, below = lanes.total(weights * across) * share, lanes.total(pulls_down) * share
-        at[0], at[1] = x + _HASTE * right / scales[0], y + _HASTE * below / scales[1]
-        moved = right * right + below * below
-        for k in range(channels):
-            shift = lanes.total(lanes.load(sums, k)) * share - at[axes + k]
-            moved += shift * shift
-            at[axes + k] += _HASTE * shift
-        if axes == 3:
-            behind = lanes.total(pulls_deep) * share
-            at[2] = min(max(at[2] + _HASTE * behind / scales[2], 0), len(planes) - 1)
-            moved += behind * behind
-        return moved >= rest
+        lanes.store(pulls, 0, weights * across)
+        for k in range(features):
+            lanes.store(sums, k * LANES + seat, lanes.load(pulls, k))
+        lanes.store(sums, features * LANES + seat, weights)
+
+    @inlined
+    def step(
+        planes: np.ndarray, scales: np.ndarray, row: int, at: np.ndarray, climbing: np.ndarray
+    ) -> int:
+        """Move these columns of `at`, sixteen at a time. Put first and count those that go on."""
+        sums, moves, count = lanes.scratch(sums_size), lanes.scratch(vector_size), 0
+        for first in range(0, len(climbing), LANES):
+            for seat in range(LANES):
+                column = climbing[np.uint64(min(first + seat, len(climbing) - 1))]
+                weigh(planes, scales, row, column + _MARGIN, at[column], sums, seat)
+            share, moved = 1 / lanes.totals(sums, features * LANES), lanes.splat(0)
+            for k in range(features):
+                shift = lanes.totals(sums, k * LANES) * share
+                moved = moved + shift * shift
+                lanes.store(moves, k, shift * (_HASTE / scales[k] if k < axes else _HASTE))
+            going = lanes.at_most(rest, moved)
+            for seat in range(min(len(climbing) - first, LANES)):
+                climbing[np.uint64(count)] = column = climbing[np.uint64(first + seat)]
+                count += going >> seat & 1
+                for k in range(features):
+                    at[column, k] += moves[k * LANES + seat]
+                if axes == 3:
+                    at[column, 2] = min(max(at[column, 2], 0), len(planes) - 1)
+        return count
 
     def climb_rows(
         planes: np.ndarray,
@@ -148,7 +179,6 @@ def _compile(axes: int, channels: int) -> Callable[..., Any]:
         climbing: np.ndarray,
         modes: np.ndarray,
     ) -> None:
-        """A row's pixels take each step in turn, so that the processor can overlap their work."""
         for y in range(len(modes)):
             row, at, count = top + y + _MARGIN, modes[y], 0
             for x in range(len(at)):
@@ -160,10 +190,7 @@ def _compile(axes: int, channels: int) -> Callable[..., Any]:
                     climbing[count] = x
                     count += 1
             for _ in range(_MOST_STEPS):
-                before, count = count, 0
-                for i in range(before):
-                    climbing[np.uint32(count)] = column = climbing[i]
-                    count += step(planes, scales, row, column + _MARGIN, at[column])
+                count = step(planes, scales, row, at, climbing[:count])
             for x in range(len(at)):
                 at[x, 0], at[x, 1] = at[x, 0] + x, at[x, 1] + top + y
                 for k in range(channels):

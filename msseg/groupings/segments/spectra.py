@@ -35,7 +35,11 @@ class Spectra(NamedTuple):
         rows, width = levels.reshape(len(levels), -1), levels.shape[1]
         logs = _logarithms(rows, np.tile(self.offsets, width))
         logs -= np.tile(self.centre, width)
-        return (logs.reshape(-1, len(self.offsets)) @ self.axes).reshape(len(levels), width, -1)
+        if len(self.axes) > COMPONENTS:
+            logs = logs.reshape(-1, len(self.axes)) @ self.axes
+        else:  # the axes only scale, and a matrix product would leave its threads spinning
+            logs *= np.tile(self.axes.diagonal(), width)
+        return logs.reshape(len(levels), width, -1)
 
 
 def measure_spectra(picture: Picture) -> Spectra:
