@@ -13,6 +13,7 @@ DEEPEST = 6  # pixels; slices that are farther apart are taken to be this near
 _THINNEST = 12  # pixels; the sections of a thinner volume show nothing
 _SHARP_DEPTH = 1.2  # pixels between slices; past this the sections are blurred, and count for less
 _EMPTY = -1.5  # odds; a section is skipped if the slices see nothing likelier in it
+_NEIGHBOUR, _SLAB = 0.3, 0.45  # the most that a neighbouring plane weighs; that times its distance
 
 
 def predict_volume(signal: Signal, depth: float, threads: Threads) -> Fields:
@@ -22,7 +23,7 @@ def predict_volume(signal: Signal, depth: float, threads: Threads) -> Fields:
     offsets = np.zeros((3, *shape), np.float32)
 
     def of_slice(z: int) -> None:
-        seen = predict(Signal(signal.sums[z], signal.shares[z]), Threads())
+        seen = predict(_slab(signal, 0, z, depth), Threads())
         odds[z], offsets[1:, z], log_radii[z], trust[z] = seen
 
     threads.map(of_slice, range(shape[0]))
@@ -40,7 +41,7 @@ def predict_volume(signal: Signal, depth: float, threads: Threads) -> Fields:
 
     def of_section(axis: int, index: int) -> None:
         at = np.s_[:, index] if axis == 1 else np.s_[:, :, index]
-        seen = _predict_section(Signal(signal.sums[at], signal.shares[at]), depth)
+        seen = _predict_section(_slab(signal, axis, index, 1), depth)
         weight = say * _weight(seen.odds, seen.trust)
         odds[at] += say * seen.odds
         trust[at] += say * seen.trust
@@ -58,6 +59,14 @@ def predict_volume(signal: Signal, depth: float, threads: Threads) -> Fields:
     for plane, shares in zip(odds, signal.shares, strict=True):
         plane[:] = blur(plane, 1) * (shares > 0)  # sections are seen one by one, and leave stripes
     return Fields(odds, tuple(offsets), log_radii, trust)
+
+
+def _slab(signal: Signal, axis: int, index: int, gap: float) -> Signal:
+    """Return a plane blended with its two neighbours, whose objects are alike and noise is not."""
+    side, near = min(_NEIGHBOUR, _SLAB / gap), [index - 1, index, index + 1]
+    sums, shares = (np.moveaxis(each.take(near, axis, mode="clip"), axis, 0) for each in signal)
+    used = shares[1] > 0
+    return Signal(*((b + side * (a + c - 2 * b)) * used for a, b, c in (sums, shares)))
 
 
 def _weight(odds: np.ndarray, trust: np.ndarray) -> np.ndarray:
