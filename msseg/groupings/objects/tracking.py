@@ -14,6 +14,8 @@ import numpy as np
 LONGEST_GAP = 2  # frames in which an object may be missed
 _FARTHEST = 3.5  # radii, that an object moves in a frame
 _PER_GAP, _PER_GROWTH = 1.0, 2.0  # costs, beside the squared move in radii
+# Size tells close neighbours apart. A change of over this share costs 1, so it forbids no link.
+_SAME_SIZE = 0.15
 _DAUGHTERS_UNLIKE, _SHRUNK = 1.7, 0.87  # ratios of radii
 
 Links = list[list[tuple[int, float]]]  # for each object, the tracks that it could be, with costs
@@ -110,7 +112,8 @@ def _links(seen: Sightings, tracks: _Tracks) -> Links:
         ahead, still = np.abs(moves - onward[near]) ** 2, np.abs(moves) ** 2
         costs = np.minimum(ahead, (ahead + 3 * still) / 4) / np.maximum(radii, radius) ** 2
         growth = np.log(radii / radius) ** 2 * ~(at_edge | tracks.at_edge[near])
-        costs += _PER_GROWTH * growth + _PER_GAP * (tracks.gaps[near] - 1)
+        costs += _PER_GROWTH * growth + np.minimum(growth / _SAME_SIZE**2, 1)
+        costs += _PER_GAP * (tracks.gaps[near] - 1)
         likely = costs < _FARTHEST**2
         links.append([*zip(near[likely].tolist(), costs[likely].tolist(), strict=True)])
     return links
