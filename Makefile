@@ -7,6 +7,10 @@ BIN := $(VENV)/bin
 OPTIONS = $(if $(IMAGES),"$$IMAGES") $(if $(RECORD),--record)
 export IMAGES BSDS NUCLEI
 
+# Python keeps the bytecode of what is imported, which is far quicker than pip compiling it all.
+INSTALL = -m pip install -q --no-compile -e
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-oldest test-napari lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
 
 demo: $(VENV)/.core
@@ -27,7 +31,7 @@ test-oldest:
 # RECORD=1 also takes the manual's screenshot.
 test-napari:
 	$(PYTHON) -m venv $(VENV)-napari
-	$(VENV)-napari/bin/python -m pip install -q -e ".[napari]" pyqt6 pytest pytest-qt hypothesis
+	$(VENV)-napari/bin/python $(INSTALL) ".[napari]" pyqt6 pytest pytest-qt hypothesis
 	xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/pytest -q tests/plugin
 	$(if $(RECORD),xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/python -m experiments.napari_screenshot)
 
@@ -65,9 +69,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python $(INSTALL) .
 	@touch $@
 
 $(VENV)/.test $(VENV)/.figures $(VENV)/.bench $(VENV)/.fit: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python $(INSTALL) ".[$*]"
 	@touch $@

@@ -1,5 +1,6 @@
 """Helpers for the tests that run folders of pictures."""
 
+import functools
 import glob
 import json
 import time
@@ -19,16 +20,22 @@ FAILURES = ".msseg-failed.json"
 def photographs(count):
     Path("in").mkdir()
     for number in range(count):
-        Image.fromarray(np.roll(sample("coffee", (200, 130)), 9 * number, axis=1)).save(
-            f"in/{number}.png"
-        )
+        Image.fromarray(_photograph(number)).save(f"in/{number}.png")
+
+
+def _photograph(number):
+    return np.roll(sample("coffee", (150, 100)), 9 * number, axis=1)
+
+
+@functools.cache
+def _labels(number):
+    return msseg.segment(_photograph(number)).labels
 
 
 def assert_whole(folder, count):
     assert len({each.name for each in Path(folder).iterdir()} - {FAILURES}) == 5 * count
     for number in range(count):
-        expected = msseg.segment(f"in/{number}.png").labels
-        assert np.array_equal(msseg.load(f"{folder}/{number}.json").labels, expected)
+        assert np.array_equal(msseg.load(f"{folder}/{number}.json").labels, _labels(number))
 
 
 def wait_until(condition):
@@ -38,8 +45,8 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
-def large_scene():
-    tifffile.imwrite("large.tif", scene(), tile=(32, 32), compression="zlib")
+def large_scene(height=150):
+    tifffile.imwrite("large.tif", scene()[:height], tile=(32, 32), compression="zlib")
 
 
 def await_tiles(step):

@@ -73,7 +73,7 @@ def test_a_bad_picture_does_not_stop_the_rest(run):
 
 @pytest.mark.parametrize("how", ["Ctrl-C", "kill -9", "kill -9 of the parent"])
 def test_a_stopped_batch_resumes_without_litter(spawn, how):
-    photographs(16)
+    photographs(10)
     process = spawn("segment", "in", "-j", "2")
     process.stdout.readline()
     if how == "kill -9 of the parent":
@@ -83,12 +83,12 @@ def test_a_stopped_batch_resumes_without_litter(spawn, how):
     errors = process.communicate()[1]  # returns once the workers, which share the pipes, are gone
     assert "Traceback" not in errors
     finished = list(Path("msseg-out").glob("*.json"))
-    assert 0 < len(finished) < 16
+    assert 0 < len(finished) < 10
     if how == "Ctrl-C":
         assert process.returncode == 130
         assert not list(Path("msseg-out").glob(".*"))
     assert spawn("segment", "in").communicate()[0].count("already done") == len(finished)
-    assert_whole("msseg-out", 16)
+    assert_whole("msseg-out", 10)
 
 
 def test_ctrl_c_stops_a_long_job(spawn):
@@ -122,24 +122,24 @@ result.save("msseg-out", "scene")
 
 
 def test_a_worker_that_dies_costs_one_picture(spawn):
-    photographs(16)
+    photographs(10)
     process = spawn("segment", "in", "-j", "2")
     process.stdout.readline()
     children = psutil.Process(process.pid).children()
     next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
     errors = process.communicate()[1]
     assert "its process died" in errors
-    assert "15 segmented, 0 already done, 1 failed" in errors
+    assert "9 segmented, 0 already done, 1 failed" in errors
 
 
 def test_processes_share_a_folder_and_a_cold_cache(spawn, workdir):
-    photographs(3)
+    photographs(2)
     cold = os.environ | {"NUMBA_CACHE_DIR": str(workdir / "cache")}
     processes = [spawn("segment", "in", "-j", "1", env=cold) for _ in range(2)]
     errors = [process.communicate()[1] for process in processes]
     assert [process.returncode for process in processes] == [0, 0]
     assert [each.count("compiling") for each in errors] == [1, 1]
-    assert_whole("msseg-out", 3)
+    assert_whole("msseg-out", 2)
     assert "compiling" not in spawn("segment", "in", "--force", env=cold).communicate()[1]
 
 

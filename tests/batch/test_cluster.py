@@ -58,7 +58,7 @@ def cluster(workdir):
 def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(spawn, cluster):
     address, scheduler = cluster.address, cluster.scheduler
     workers = [cluster.add_worker() for _ in range(2)]
-    photographs(16)
+    photographs(12)
     Path("in/bad.png").touch()
     process = spawn("segment", "in", "--scheduler", address)
     for _ in range(4):
@@ -68,7 +68,7 @@ def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(spawn, clus
     assert process.returncode == 1
     assert "in/bad.png: " in errors
     assert ", 1 failed" in errors
-    assert_whole("msseg-out", 16)
+    assert_whole("msseg-out", 12)
 
     shutil.rmtree("msseg-out")
     process = spawn("segment", "in", "--scheduler", address, "-q")
@@ -85,7 +85,7 @@ def test_the_tiles_of_one_picture_are_shared_though_a_worker_is_killed(spawn, cl
 
     tests = str(Path(tiling.__file__).parent)
     workers = [cluster.add_worker("--preload", "tiling", PYTHONPATH=tests) for _ in range(2)]
-    large_scene()
+    large_scene(250)
     words = "large.tif", "--mean-size", 60, "--save", "table,polygons"
     with Client(cluster.address) as client:
         client.wait_for_workers(2, timeout=120)

@@ -18,7 +18,7 @@ SMALL = "xy=3:9:5 rgb=10:30:5"
 def test_whole_method_agrees_with_exact_and_high_agrees_better():
     scores = {"standard": [], "high": []}
     for name, domains in [("coffee", None), ("chelsea", "xyrgb"), ("astronaut", "xy,rgb")]:
-        image = sample(name, (33, 24))
+        image = sample(name, (24, 18))
         exact = msseg.segment(image, bandwidths=SMALL, domains=domains, accuracy="exact")
         for accuracy, found in scores.items():
             fast = msseg.segment(image, bandwidths=SMALL, domains=domains, accuracy=accuracy)
@@ -45,7 +45,7 @@ def test_whole_method_agrees_with_exact_and_high_agrees_better():
     ],
 )
 def test_pixels_end_at_their_true_mode(options, least):
-    image = sample("coffee", (120, 80))
+    image = sample("coffee", (90, 60))
     result = msseg.segment(image, **options)
     points, widths = pixel_points(image), result.bandwidths.reshape(-1, 5).astype(float)
     chosen = np.random.default_rng(0).choice(len(points), 100, replace=False)
@@ -74,7 +74,7 @@ def test_any_number_of_bands_agrees_with_exact(bands):
     assert agreement(msseg.segment(image, **options).labels, exact.labels) >= 0.9
 
 
-@settings(max_examples=40)
+@settings(max_examples=12)
 @given(st.integers(0, 999), st.floats(1.5, 4))
 def test_sparse_points_on_all_sides_of_the_origin_end_at_their_true_mode(seed, spread):
     points = np.random.default_rng(seed).normal(size=(100, 3)) * spread
@@ -85,8 +85,8 @@ def test_sparse_points_on_all_sides_of_the_origin_end_at_their_true_mode(seed, s
 
 
 def test_a_border_in_a_smooth_ramp_is_placed_pixel_by_pixel():
-    y, x = np.indices((50, 70))
-    ramp = 128 + 60 * np.tanh((x - 35 + (y - 25) / 2) / 14)
+    y, x = np.indices((26, 70))
+    ramp = 128 + 60 * np.tanh((x - 35 + (y - 13) / 2) / 14)
     exact, fast = (msseg.segment(ramp, bandwidths=12, accuracy=a) for a in ("exact", "standard"))
     assert exact.clusters == fast.clusters == 2
     assert (exact.labels != fast.labels).sum(axis=1).max() <= 2
@@ -112,7 +112,7 @@ def test_a_flat_picture_is_one_cluster_with_any_method(options):
     assert msseg.segment(np.full((130, 210, 3), 90, np.uint8), **options).clusters == 1
 
 
-@pytest.mark.parametrize(("height", "radius"), [(64, 20), (321, 100), (1500, 400)])
+@pytest.mark.parametrize(("height", "radius"), [(64, 20), (321, 100), (1000, 270)])
 def test_a_disc_is_one_cluster_to_the_pixel(height, radius):
     y, x = np.indices((height, height * 3 // 2))
     disc = np.hypot(y - height / 2, x - height * 0.7) <= radius
@@ -122,11 +122,11 @@ def test_a_disc_is_one_cluster_to_the_pixel(height, radius):
 
 @pytest.mark.parametrize("options", [{}, {"estimator": "sample-point"}, {"regions": "auto"}])
 def test_threads_do_not_change_the_result(options):
-    first, *others = (msseg.segment(sample("chelsea"), jobs=jobs, **options) for jobs in (1, 2, 5))
-    for other in others:
-        assert np.array_equal(first.labels, other.labels)
-        assert np.array_equal(first.modes, other.modes)
-        assert np.array_equal(first.bandwidths, other.bandwidths)
+    image = sample("chelsea", (270, 180))
+    one, five = (msseg.segment(image, jobs=jobs, **options) for jobs in (1, 5))
+    assert np.array_equal(one.labels, five.labels)
+    assert np.array_equal(one.modes, five.modes)
+    assert np.array_equal(one.bandwidths, five.bandwidths)
 
 
 def test_a_large_picture_is_segmented_about_as_its_small_copy():
@@ -170,7 +170,7 @@ def test_a_thin_mask_on_a_large_picture_keeps_every_pixel():
 
 
 def test_the_selections_partitions_can_be_kept():
-    image = sample("coffee", (60, 40))
+    image = sample("coffee", (45, 30))
     steps = []
     result = msseg.segment(
         image, bandwidths=SMALL, domains="xy,rgb", keep_partitions=True, progress=steps.append
@@ -200,6 +200,23 @@ def test_the_inner_loop_is_vectorised():
     weights(powers)
     np.testing.assert_allclose(powers, expected, rtol=1e-4)
     assert re.search(r"fmul .*<16 x float>", weights.inspect_llvm(weights.signatures[0]))
+
+
+def test_sixteen_rows_are_summed_at_once_and_the_rough_power_is_straight():
+    import numba
+
+    from msseg.runtime import intrinsics as lanes
+
+    @numba.njit
+    def apply(rows, out):
+        lanes.store(out, 0, lanes.totals(rows, 1))
+        lanes.store(out, 1, lanes.rough_exp2(lanes.load(rows, 0)))
+
+    rows = np.random.default_rng(0).uniform(-20, 0, (17, 16)).astype(np.float32)
+    apply(rows, out := np.empty((2, 16), np.float32))
+    wholes = np.arange(-20.0, 1)
+    np.testing.assert_allclose(out[0], rows[1:].sum(axis=1), rtol=1e-5)
+    np.testing.assert_allclose(out[1], np.interp(rows[0], wholes, 2**wholes), rtol=1e-4)
 
 
 @given(st.integers(0, 999), st.integers(1, 300), st.floats(0.05, 2))

@@ -14,7 +14,7 @@ from tiling import small_tiles
 
 import msseg
 from experiments.drawn_stacks import balls, fluorescent, kept_labels, wandering_cells
-from msseg.groupings.objects.tracking import assign
+from msseg.groupings.objects.tracking import Sightings, assign, track
 from msseg.groupings.segments.narrow import climb_pixels
 from msseg.labels.pieces import connected_pieces, contacts
 from msseg.runtime.threads import Threads
@@ -174,6 +174,13 @@ def test_wandering_cells_keep_their_labels(seed):
     found = msseg.segment(fluorescent(truth), along="t", objects="auto")
     kept, steps = kept_labels(found.labels, truth)
     assert steps > 200 and kept >= 0.97 * steps
+
+
+def test_size_tells_apart_two_cells_that_pass_each_other():
+    """By their places alone, each would be taken for the other."""
+    radii, inside = np.array([8.0, 10.0]), np.zeros(2, bool)
+    frames = [Sightings(np.array(places), radii, inside) for places in ([0, 20], [11 + 9j, 9 - 9j])]
+    assert [labels.tolist() for labels in track(frames)] == [[1, 2], [1, 2]]
 
 
 def test_daughters_get_new_labels_and_a_missed_frame_does_not():

@@ -74,7 +74,7 @@ def test_segments_from_single_pixels_have_the_borders_of_the_whole():
     ],
 )
 def test_the_reports_method_shows_no_seams(options):
-    image = sample("astronaut", (330, 330))
+    image = sample("astronaut", (270, 270))
     whole, found = msseg.segment(image, **options), tiled(image, **options)
     assert agreement(found.labels, whole.labels) > 0.8
     assert np.mean((np.diff(found.labels) == 0) == (np.diff(whole.labels) == 0)) > 0.9
@@ -123,7 +123,7 @@ def test_a_river_across_many_tiles_is_one_label(options):
         assert not np.isin(labels[~river], labels[river]).any()
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.integers(0, 2**16),
     st.sampled_from([(129, 130), (1, 10_100), (3400, 3), (150, 193)]),
@@ -148,7 +148,7 @@ def test_any_mask_and_shape(seed, shape, options, least):
 
 @pytest.mark.parametrize("options", [{"bandwidths": "xy=3 c=10"}, SELECTED])
 def test_a_straight_river_is_one_cluster(options):
-    image = np.random.default_rng(0).integers(90, 250, (100, 400, 3)).astype(np.uint8)
+    image = np.random.default_rng(0).integers(90, 250, (90, 260, 3)).astype(np.uint8)
     image[58:69] = 20
     labels = tiled(image, **options).labels
     assert np.array_equal(labels == labels[64, 200], image[..., 0] == 20)

@@ -291,17 +291,17 @@ def test_every_saved_format_opens_without_its_input(visit):
 
 
 @pytest.mark.parametrize("extras", [[], ["table"]])
-@pytest.mark.parametrize("side", [64, 1024], ids=["tiled", "whole"])
+@pytest.mark.parametrize("side", [128, 1024], ids=["tiled", "whole"])
 def test_a_large_result_is_shown_reduced(visit, monkeypatch, extras, side):
     monkeypatch.setattr(page_data, "MOST_PIXELS", 15_000)
     tifffile.imwrite(
         "a.tif", values := scene(), photometric="minisblack", planarconfig="contig", tile=(32, 32)
     )
-    with small_tiles() if side == 64 else contextlib.nullcontext():
+    with small_tiles(side) if side == 128 else contextlib.nullcontext():
         labels = msseg.load(msseg.segment_file("a.tif", "out", mean_size=300, save=extras)).labels
         page = visit("out")
     enter(page, "a")
-    estimated = side == 64 and not extras
+    estimated = side == 128 and not extras
     assert (
         page.inner_text("#remarks")
         == "Shown 3 times smaller" + "; measurements are estimates" * estimated + "."
