@@ -127,11 +127,11 @@ def _of_plane(
     return Statistics(patches, extremes, samples.dtype)
 
 
-def joined(surveys: Sequence[Statistics]) -> Statistics:
+def joined(parts: Sequence[Statistics]) -> Statistics:
     """Return the statistics of several pictures with the same bands."""
-    lows, highs = zip(*(statistics.extremes for statistics in surveys), strict=True)
-    patches = np.concatenate([statistics.patches for statistics in surveys], axis=-1)
-    return Statistics(patches, (min(lows), max(highs)), surveys[0].dtype)
+    lows, highs = zip(*(statistics.extremes for statistics in parts), strict=True)
+    patches = np.concatenate([statistics.patches for statistics in parts], axis=-1)
+    return Statistics(patches, (min(lows), max(highs)), parts[0].dtype)
 
 
 def extremes_of(values: np.ndarray) -> Range:

@@ -72,7 +72,7 @@ def _from_state(record: Record, place: Place) -> Segmentation:
     """Of a tiled result, this gives only what its tiles have in common."""
     with tifffile.TiffFile(place.path("bandwidths.tif")) as tiff:
         page = tiff.pages.first
-        settings, metadata = Settings(**record["settings"]), _facts(record, page)
+        settings, metadata = Settings(**record["settings"]), _metadata(record, page)
         bands = len(metadata.band_names)
         state = decode_state(page.tags[STATE_TAG].value, range_norm(settings, bands))
         whole = None
@@ -100,7 +100,7 @@ def _from_state(record: Record, place: Place) -> Segmentation:
         )
 
 
-def _facts(record: Record, page: tifffile.TiffPage) -> Metadata:
+def _metadata(record: Record, page: tifffile.TiffPage) -> Metadata:
     """Format 1 has neither the bands' names nor a pixel's size."""
     georeference = Georeference.of_page(page, record.get("crs"))
     names = record.get("band_names", [""] * (len(record["features"]) - 2))

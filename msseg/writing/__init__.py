@@ -1,1 +1,1 @@
-"""Results out: the encoders, the drawings, and the store that puts files in place."""
+"""Results out: the encoders and the drawings."""

@@ -45,9 +45,9 @@ function list() {
   const namesOf = ({ name, inputs = [] }) => [name, ...inputs.map((file) => name.replace(/[^/]*$/, () => file))];
   listed = cards.filter((card) => namesOf(card).some((name) => folded(name).includes(wanted)));
   listed.sort((one, other) => rank(one) - rank(other));
-  const shelf = document.createDocumentFragment();
-  for (const card of listed) shelf.append((card.element ??= cardElement(card)));
-  byId("cards").replaceChildren(shelf);
+  const fragment = document.createDocumentFragment();
+  for (const card of listed) fragment.append((card.element ??= cardElement(card)));
+  byId("cards").replaceChildren(fragment);
   const count = (test) => listed.filter(test).length.toLocaleString("en");
   byId("summary").textContent =
     `${count(() => true)}${wanted ? ` of ${cards.length.toLocaleString("en")}` : ""} ` +
