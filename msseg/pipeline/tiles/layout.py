@@ -19,7 +19,7 @@ class Size(NamedTuple):
 SIZES = (Size(8, 8_000_000, 1536), Size(32, 4_000_000, 1024), Size(2**31, 1_000_000, 512))
 
 # A stack's tile may take this many bytes for each pixel of a flat one: a gigabyte, with few bands.
-_ROOM = 450
+_ROOM = 520
 _SIXTEENTHS = 2, 3, 4, 6, 8, 12, 16  # of a flat tile's side
 _DEPTHS = [2**power for power in range(1, 12)]
 
