@@ -71,8 +71,10 @@ def test_another_command_clears_the_tiles_of_one_given_up(spawn, run):
     assert len(list(Path("msseg-out").iterdir())) == 5
 
 
-def test_one_bar_runs_to_the_end_with_the_time_left(spawn):
+def test_one_bar_runs_to_the_end_with_the_time_left(spawn, monkeypatch):
     large_scene()
+    for pause in ("TQDM_MININTERVAL", "TQDM_MINITERS"):  # or a fast machine skips the last steps
+        monkeypatch.setenv(pause, "0")
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
     process, shown = spawn(*WORDS, program=PROGRAM, stderr=theirs), b""
@@ -82,7 +84,7 @@ def test_one_bar_runs_to_the_end_with_the_time_left(spawn):
             shown += more
     assert process.wait(60) == 0
     shares = list(map(int, re.findall(rb"large\.tif +(\d+)%\|.*?\| \d\d:\d\d left", shown)))
-    assert len(shares) > 3 and shares == sorted(shares) and shares[-1] > 80
+    assert len(shares) > 3 and shares == sorted(shares) and shares[-1] > 95
 
 
 def test_large_and_small_pictures_together(spawn):

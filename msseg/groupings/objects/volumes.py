@@ -20,15 +20,16 @@ def predict_volume(signal: Signal, depth: float, threads: Threads) -> Fields:
     """The slices are `depth` pixels apart. Offsets are in radii, as the slices tell those."""
     shape = signal.sums.shape
     odds, log_radii, trust = np.empty((3, *shape), np.float32)
-    offsets = np.zeros((3, *shape), np.float32)
+    offsets, is_thin = np.zeros((3, *shape), np.float32), shape[0] * depth < _THINNEST
 
     def of_slice(z: int) -> None:
-        seen = predict(_slab(signal, 0, z, depth), Threads())
+        # Blending leaves a ghost of each object in the next slice, which only sections overrule.
+        seen = predict(_slab(signal, 0, z, np.inf if is_thin else depth), Threads())
         odds[z], offsets[1:, z], log_radii[z], trust[z] = seen
 
     threads.map(of_slice, range(shape[0]))
     radii = np.exp(log_radii)
-    if shape[0] * depth < _THINNEST:
+    if is_thin:
         offsets[0] = ((shape[0] - 1) / 2 - np.arange(shape[0]))[:, None, None] * depth / radii
         return Fields(odds, tuple(offsets), log_radii, trust)
 
