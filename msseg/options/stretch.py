@@ -80,11 +80,11 @@ def _land(spread: Spread) -> Range:
     for depth in sorted(depths, reverse=True):
         width = _HEADROOM * depth
         top, land = low + width, patches[-1] <= low + width
-        if not land.any() or depth < _LEAST_DEPTH * max(np.median(roughness[land]), step):
+        if not land.any() or depth < _LEAST_DEPTH * max(noise := np.median(roughness[land]), step):
             break
         if (above := patches[len(patches) // 2] > top).sum() >= _LEAST_PATCHES:
             rough, varied = np.percentile([roughness[above], contrasts[above]], 25, axis=1)
-            if rough > _ROUGHER * np.median(roughness[land]) and varied > _VARIED * (high - low):
+            if rough > _ROUGHER * noise and varied > _VARIED * (high - low):
                 break
         gain = (_clarity(contrasts, width) - before)[land].sum()
         gain -= _CLOUD_COST * (width / (high - low)) ** 2 * before[~land].sum()

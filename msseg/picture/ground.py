@@ -79,7 +79,7 @@ def ground_of(place: Georeference | None, unit: str, shape: Shape) -> tuple[Grou
         degrees = _from_web_mercator
     elif not (unit == "deg" and place.epsg):  # with no code, it may not be the Earth
         if not installed("rasterio"):
-            return None, f"its table's sizes are those on the map; those on the ground {NEEDS_GEO}"
+            return None, f"its table's sizes are those on the map; measuring the ground {NEEDS_GEO}"
         from msseg.picture.gdal import system_and_points, to_degrees
 
         crs = system_and_points(place)[0]

@@ -130,10 +130,11 @@ def _emit_exp2(builder: Any, power: Any, polynomial: tuple[float, ...] = _EXP2_C
     return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
 
 
-def _emit_rough_exp2(builder: Any, power: Any) -> Any:
-    """Straight between the whole powers, so up to 6% too large: a float's bits are that line."""
-    power = _emit_maximum(builder, power, _FLOATS([_SMALLEST_POWER] * LANES))
-    bits = builder.fmul(power, _FLOATS([2.0**23] * LANES), flags=_FUSABLE)
+def _emit_rough_half_power(builder: Any, power: Any) -> Any:
+    """2 ** −power, straight between the whole powers as a float's bits are: up to 6% too large."""
+    most = _FLOATS([-_SMALLEST_POWER] * LANES)
+    power = builder.select(builder.fcmp_ordered("<", power, most), power, most)
+    bits = builder.fmul(power, _FLOATS([-(2.0**23)] * LANES), flags=_FUSABLE)
     bits = builder.fadd(bits, _FLOATS([127 * 2.0**23] * LANES), flags=_FUSABLE)
     return builder.bitcast(builder.fptosi(bits, _INTS), _FLOATS)
 
@@ -141,7 +142,7 @@ def _emit_rough_exp2(builder: Any, power: Any) -> Any:
 splat = _unary(lambda builder, a: a)
 exp2 = _unary(_emit_exp2)
 fine_exp2 = _unary(lambda builder, power: _emit_exp2(builder, power, _EXP2_QUARTIC))
-rough_exp2 = _unary(_emit_rough_exp2)
+rough_half_power = _unary(_emit_rough_half_power)
 sqrt = _unary(_emit_sqrt)
 largest = _unary(_emit_largest, types.float32)
 total = _unary(_emit_total, types.float32)
@@ -181,6 +182,21 @@ def load_from(typing: Any, memory: Any, start: Any) -> Any:
         )
 
     return _lanes(memory, start), generate
+
+
+@intrinsic
+def load_halves(typing: Any, memory: Any, start: Any, gap: Any) -> Any:
+    """Return the eight values from any position on, and the eight that lie `gap` after them."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = _row_pointer(context, builder, signature, values, ir.FloatType())
+        first = builder.bitcast(place, ir.FloatType().as_pointer())
+        half = ir.VectorType(ir.FloatType(), LANES // 2).as_pointer()
+        places = first, builder.gep(first, [values[2]])
+        halves = (builder.load(builder.bitcast(each, half), align=4) for each in places)
+        return builder.shuffle_vector(*halves, _INTS(list(range(LANES))))
+
+    return _lanes(memory, start, types.intp), generate
 
 
 @intrinsic

@@ -8,8 +8,8 @@ from scenes import SAMPLES, agreement, count_pieces, discs
 from scipy import ndimage
 
 import msseg
+from msseg.groupings.segments.climbing import climb_pixels
 from msseg.groupings.segments.merging import merge_segments
-from msseg.groupings.segments.narrow import climb_pixels
 from msseg.runtime.threads import Threads
 
 SCENE = sorted((SAMPLES / "itaipu").glob("*.tif"))

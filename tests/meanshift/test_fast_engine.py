@@ -210,10 +210,12 @@ def test_sixteen_rows_are_summed_at_once_and_the_rough_power_is_straight():
     @numba.njit
     def apply(rows, out):
         lanes.store(out, 0, lanes.totals(rows, 1))
-        lanes.store(out, 1, lanes.rough_exp2(lanes.load(rows, 0)))
+        lanes.store(out, 1, lanes.rough_half_power(0 - lanes.load(rows, 0)))
+        lanes.store(out, 2, lanes.load_halves(rows, 19, 32))
 
     rows = np.random.default_rng(0).uniform(-20, 0, (17, 16)).astype(np.float32)
-    apply(rows, out := np.empty((2, 16), np.float32))
+    apply(rows, out := np.empty((3, 16), np.float32))
+    np.testing.assert_array_equal(out[2], rows[[1, 3], 3:11].ravel())
     wholes = np.arange(-20.0, 1)
     np.testing.assert_allclose(out[0], rows[1:].sum(axis=1), rtol=1e-5)
     np.testing.assert_allclose(out[1], np.interp(rows[0], wholes, 2**wholes), rtol=1e-4)

@@ -15,7 +15,7 @@ from tiling import small_tiles
 import msseg
 from experiments.drawn_stacks import balls, fluorescent, kept_labels, wandering_cells
 from msseg.groupings.objects.tracking import Sightings, assign, track
-from msseg.groupings.segments.narrow import climb_pixels
+from msseg.groupings.segments.climbing import climb_pixels
 from msseg.labels.pieces import connected_pieces, contacts
 from msseg.runtime.threads import Threads
 

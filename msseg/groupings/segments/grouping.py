@@ -8,6 +8,7 @@ import numpy as np
 from msseg.errors import OptionError
 from msseg.groupings.clusters.grouping import Clusters
 from msseg.groupings.segments import narrow
+from msseg.groupings.segments.climbing import WIDEST
 from msseg.groupings.segments.merging import Merges, merge_segments
 from msseg.groupings.segments.spectra import AREA, measure_spectra, sum_spectra
 from msseg.labels.counting import count_segments, island_areas, mean_size_for
@@ -96,7 +97,7 @@ class Segments(Clusters):
         return dataclasses.replace(self.settings, mean_size=size)
 
     def point_memory(self, shape: Shape, features: int) -> int:
-        is_narrow = self.positions(shape)[0] <= narrow.WIDEST[0]
+        is_narrow = self.positions(shape)[0] <= WIDEST[0]
         return (
             30 * len(shape) + 10 * features if is_narrow else super().point_memory(shape, features)
         )
@@ -178,7 +179,7 @@ def _narrow_widths(run: Run) -> np.ndarray | None:
     if (settings.kernel, settings.accuracy) != ("gaussian", "standard") or run.plan.selected():
         return None
     widths = smallest_bandwidths(domains)[: run.plan.axes + run.pixels.channels]
-    return widths if (widths[: run.plan.axes] <= narrow.WIDEST[: run.plan.axes]).all() else None
+    return widths if (widths[: run.plan.axes] <= WIDEST[: run.plan.axes]).all() else None
 
 
 def _needed(areas: np.ndarray, merges: Merges, mean_size: float) -> int:

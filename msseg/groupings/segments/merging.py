@@ -20,11 +20,12 @@ from msseg.groupings.segments.spectra import AREA, NOISE, SPECTRUM, SQUARES
 from msseg.runtime.indexing import Integer, find_root
 from msseg.runtime.jit import compiled, inlined
 
-_UNEVENNESS, _MOST_UNEVENNESS = 4.0, 8.0  # its factor, and its limit in squared grains
-_EVEN = 0.05  # squared grains of variance that count for nothing
+_UNEVENNESS, _MOST_UNEVENNESS = np.float32(4), np.float32(8)  # a factor; squared grains
+_EVEN = np.float32(0.05)  # squared grains of variance that count for nothing
 # A squared gap of more than this times the variance marks an object, whose cost rises in step.
-_DISTINCT, _MOST_DISTINCT, _LEAST_OBJECT = 15.0, 20.0, 4
+_DISTINCT, _MOST_DISTINCT, _LEAST_OBJECT = np.float32(15), np.float32(20), np.float32(4)
 _FIRST_LIMIT, _STEP = 0.25, 1.3
+_ZERO, _GONE = np.float32(0), np.float32(-1)  # the last is the cost of a border to be dropped
 _RUNGS = 4096  # into which the costs under a round's limit are sorted
 
 
@@ -36,7 +37,7 @@ class Merges(NamedTuple):
 
 
 class _Graph(NamedTuple):
-    sums: np.ndarray
+    moments: np.ndarray  # as the sums, but with the mean spectrum, and the squares about that
     parents: np.ndarray
     changed: np.ndarray  # whether each segment has merged since the costs were renewed
     sides: np.ndarray  # (borders, 2) int32
@@ -53,11 +54,12 @@ def merge_segments(
 ) -> Merges:
     """Merge until no two touch. `sides` has a row for each border, or for each pixel edge of it.
 
-    It uses up `sums` and `sides`.
+    It uses up `sides`.
     """
     count, borders = len(sums), len(sides)
+    _centre(sums, moments := np.empty(sums.shape, np.float32))
     graph = _Graph(
-        sums,
+        moments,
         np.arange(count, dtype=np.int32),
         np.ones(count, bool),
         sides,
@@ -98,55 +100,91 @@ def merge_segments(
     return Merges(*(column[:done] for column in merges))
 
 
+@compiled
+def _centre(sums: np.ndarray, moments: np.ndarray) -> None:
+    for segment in range(len(sums)):
+        area, squares = max(sums[segment, AREA], 1), sums[segment, SQUARES]
+        for k in range(SPECTRUM, sums.shape[1]):
+            moments[segment, k] = mean = sums[segment, k] / area
+            squares -= mean * sums[segment, k]
+        moments[segment, AREA], moments[segment, NOISE] = area, sums[segment, NOISE]
+        moments[segment, SQUARES] = max(squares, 0)
+
+
 @inlined
-def _cost(sums: np.ndarray, a: Integer, b: Integer, length: float, under: float) -> np.floating:
+def _gap(moments: np.ndarray, a: Integer, b: Integer) -> np.floating:
+    gap = _ZERO
+    for k in range(SPECTRUM, moments.shape[1]):
+        gap += (moments[a, np.uint32(k)] - moments[b, np.uint32(k)]) ** 2
+    return gap
+
+
+@inlined
+def _cost(moments: np.ndarray, a: Integer, b: Integer, length: float, under: float) -> np.floating:
     """Infinite unless one of the two has an area under `under`."""
-    first, second = sums[a, AREA], sums[b, AREA]
+    first, second = moments[a, AREA], moments[b, AREA]
     if min(first, second) >= under:
         return np.float32(np.inf)
-    gap = square = 0.0
-    for k in range(SPECTRUM, sums.shape[1]):
-        gap += (sums[a, k] * second - sums[b, k] * first) ** 2
-        square += (sums[a, k] + sums[b, k]) ** 2
-    share, product = 1 / (first + second), first * second
-    variance = (sums[a, SQUARES] + sums[b, SQUARES] - square * share) * share
-    texture = variance - (sums[a, NOISE] + sums[b, NOISE]) * share
-    unevenness = min(_UNEVENNESS * max(texture - _EVEN, 0.0), _MOST_UNEVENNESS)
-    gap /= product * product
-    within = max(variance - gap * product * share * share, 0.0) + _EVEN
-    if gap > _DISTINCT * within and min(first, second) >= _LEAST_OBJECT:
-        gap *= min(gap / (_DISTINCT * within), _MOST_DISTINCT)
-    root = np.sqrt(np.float32(length))
-    return np.float32(share * product * (gap + unevenness)) / (root * np.sqrt(root))
+    gap, share = _gap(moments, a, b), np.float32(1) / (first + second)
+    weight, within = first * second * share, (moments[a, SQUARES] + moments[b, SQUARES]) * share
+    texture = within + (gap * weight - moments[a, NOISE] - moments[b, NOISE]) * share
+    unevenness = min(_UNEVENNESS * max(texture - _EVEN, _ZERO), _MOST_UNEVENNESS)
+    usual = _DISTINCT * (within + _EVEN)
+    if (gap > usual) & (min(first, second) >= _LEAST_OBJECT):
+        gap *= min(gap / usual, _MOST_DISTINCT)
+    root = np.sqrt(length)
+    return weight * (gap + unevenness) / (root * np.sqrt(root))
+
+
+@inlined
+def _take_in(moments: np.ndarray, a: Integer, b: Integer) -> None:
+    share = moments[b, AREA] / (moments[a, AREA] + moments[b, AREA])
+    moments[a, SQUARES] += _gap(moments, a, b) * moments[a, AREA] * share
+    for k in range(SPECTRUM):
+        moments[a, k] += moments[b, k]
+    for k in range(SPECTRUM, moments.shape[1]):
+        moments[a, k] += (moments[b, k] - moments[a, k]) * share
 
 
 @compiled
 def _renew(graph: _Graph, borders: int, under: float) -> int:
     """Drop the borders that are gone, join twins, price what changed, and count what remains."""
-    sums, parents, changed, sides, lengths, costs, heads, following, stale = graph
-    kept = count = np.uint32(0)
+    moments, parents, changed, sides, lengths, costs, heads, following, stale = graph
+    # Each job has a loop of its own with hardly a branch, so that its reads can overlap.
+    count = np.uint32(0)
     for i in range(borders):
-        a, b = np.uint32(sides[i, 0]), np.uint32(sides[i, 1])
-        if changed[a] | changed[b]:
-            a, b = _root(parents, a), _root(parents, b)
-            if a == b:
-                continue
-            first, second = sums[a, AREA], sums[b, AREA]
-            swap = (first > second) | ((first == second) & (a > b))
-            a, b = (b if swap else a), (a if swap else b)
-            twin = heads[a]
-            while twin >= 0 and sides[np.uint32(twin), 1] != b:
-                twin = following[np.uint32(twin)]
-            if twin >= 0:
-                lengths[np.uint32(twin)] += lengths[i]
-                continue
-            following[kept], heads[a], stale[count] = heads[a], kept, kept
+        stale[count] = i
+        count += np.uint32(changed[np.uint32(sides[i, 0])] | changed[np.uint32(sides[i, 1])])
+    stale, count = stale[:count], np.uint32(0)
+    for border in stale:
+        a, b = (
+            np.uint32(parents[np.uint32(sides[border, 0])]),
+            np.uint32(parents[np.uint32(sides[border, 1])]),
+        )
+        first, second = moments[a, AREA], moments[b, AREA]
+        swap = (first > second) | ((first == second) & (a > b))
+        sides[border, 0], sides[border, 1] = (b if swap else a), (a if swap else b)
+        stale[count], costs[border] = border, _GONE
+        count += np.uint32(a != b)
+    stale, count = stale[:count], np.uint32(0)
+    for border in stale:
+        a, b = np.uint32(sides[border, 0]), np.uint32(sides[border, 1])
+        twin = heads[a]
+        while twin >= 0 and sides[np.uint32(twin), 1] != b:
+            twin = following[np.uint32(twin)]
+        if twin >= 0:
+            lengths[np.uint32(twin)] += lengths[border]
+        else:
+            following[border], heads[a], stale[count] = heads[a], border, border
             count += np.uint32(1)
-        sides[kept, 0], sides[kept, 1], lengths[kept], costs[kept] = a, b, lengths[i], costs[i]
-        kept += np.uint32(1)
     for border in stale[:count]:
         a, b = np.uint32(sides[border, 0]), np.uint32(sides[border, 1])
-        heads[a], costs[border] = -1, _cost(sums, a, b, lengths[border], under)
+        heads[a], costs[border] = -1, _cost(moments, a, b, lengths[border], under)
+    kept = np.uint32(0)
+    for i in range(borders):
+        sides[kept, 0], sides[kept, 1] = sides[i, 0], sides[i, 1]
+        lengths[kept], costs[kept] = lengths[i], (cost := costs[i])
+        kept += np.uint32(cost != _GONE)
     return int(kept)
 
 
@@ -161,17 +199,18 @@ def _merge(
     graph: _Graph, cheap: np.ndarray, limit: float, under: float, merges: Merges, done: int
 ) -> int:
     """Leave each merge's place among the cheap as its level."""
-    sums, parents, changed = graph.sums, graph.parents, graph.changed
+    moments, parents, changed, before = graph.moments, graph.parents, graph.changed, done
     for place, i in enumerate(cheap):
         a, b = _root(parents, graph.sides[i, 0]), _root(parents, graph.sides[i, 1])
         stale = changed[a] | changed[b]
-        if a == b or (stale and _cost(sums, a, b, graph.lengths[i], under) > limit):
+        if a == b or (stale and _cost(moments, a, b, graph.lengths[i], under) > limit):
             continue
-        if sums[a, AREA] < sums[b, AREA]:
+        if moments[a, AREA] < moments[b, AREA]:
             a, b = b, a
-        for k in range(sums.shape[1]):
-            sums[a, k] += sums[b, k]
+        _take_in(moments, a, b)
         parents[b], changed[a], changed[b] = a, True, True
         merges.pairs[done, 0], merges.pairs[done, 1], merges.levels[done] = a, b, place
         done += 1
+    for merge in range(done - 1, before - 1, -1):  # so that a parent is a root
+        parents[merges.pairs[merge, 1]] = parents[merges.pairs[merge, 0]]
     return done
