@@ -108,3 +108,10 @@ def test_a_result_shows_itself_with_its_notices_as_text():
     picture = base64.b64decode(re.search(r'base64,([^"]+)', page)[1])
     assert np.array_equal(Image.open(io.BytesIO(picture)), found.overview())
     assert "<msseg" not in page
+
+
+def test_channel_axis_names_an_xarrays_bands():
+    image = shapes()[0]
+    array = xarray.DataArray(image.transpose(2, 0, 1), dims=("stain", "y", "x"))
+    found = msseg.segment(array, channel_axis=0, bandwidths=20)
+    assert np.array_equal(found.labels, msseg.segment(image, bandwidths=20).labels)

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from scenes import agreement, discs, object_f1, photographed, same_partition, sample, shapes
@@ -246,3 +247,31 @@ def test_a_mask_is_flat_or_has_every_slice():
         assert np.array_equal(labels > 0, np.broadcast_to(mask, truth.shape))
     with pytest.raises(msseg.InputError, match="has 5 slices"):
         msseg.segment(image, along="z", mask=truth[:5])
+
+
+def test_a_films_automatic_bandwidths_are_of_a_few_frames():
+    found = msseg.segment(blocks((6, 12, 12))[0], along="t")
+    assert 2 <= found.bandwidths[..., 2].min() <= found.bandwidths[..., 2].max() <= 6
+
+
+def test_one_length_is_a_cubes_side():
+    table = msseg.segment(blocks()[0], along="z", mean_size=1620, pixel_size="2um").table()
+    assert list(table["volume_um3"]) == [8 * 1620] * 8
+
+
+def test_each_stack_of_a_file_has_its_own_mask(workdir):
+    image, truth = blocks()
+    masks = np.uint8([truth > 3, truth >= 0])
+    for name, values in (("a.tif", np.array([image, image])), ("mask.tif", masks)):
+        tifffile.imwrite(name, values, imagej=True, metadata={"axes": "TZYX"})
+    for frame, mask in enumerate(masks):
+        found = msseg.segment("a.tif", along="z", frame=frame, mask="mask.tif", mean_size=1620)
+        assert np.array_equal(found.labels > 0, mask)
+        assert any("nowhere 0" in line for line in found.notices) == mask.all()
+
+
+def test_a_flat_array_is_not_silently_taken_for_a_stack():
+    colour = shapes()[0]
+    assert "add a first axis" in msseg.segment(colour, along="z", mean_size=400).notices[0]
+    with pytest.raises(msseg.InputError, match="a stack needs"):
+        msseg.segment(colour[..., 0], along="z")

@@ -214,3 +214,11 @@ def test_windows_and_grids_take_any_number_of_axes(data, shape):
     assert np.array_equal(mosaic[index], array[index])
     places = np.indices(shape)
     assert (sum(grid.window(cell).holds(places) for cell in range(len(grid))) == 1).all()
+
+
+def test_a_large_minimum_size_is_kept_on_the_graph_of_the_whole():
+    truth = discs([(60, 60), (60, 150)], 30, (120, 210)) > 0
+    specks = discs([(12, 105), (105, 105)], 8, truth.shape) > 0
+    labels = tiled(np.uint8(200 * (truth | specks)), bandwidths="xy=3 c=10", min_size=1500).labels
+    assert np.bincount(labels.ravel())[1:].min() >= 1500
+    assert same_partition(labels, ndimage.label(truth)[0])

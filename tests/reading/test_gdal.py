@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 import tifffile
 from scenes import read_picture
 
@@ -105,3 +106,23 @@ def test_no_data_in_the_notes_beside_a_file(workdir):
 def test_a_world_file_that_cannot_be_read_gets_a_notice(workdir):
     Path("scene.pgw").write_text("nonsense")
     assert "scene.pgw is ignored" in read_picture("scene.png").notices[0]
+
+
+@pytest.mark.parametrize("form", ["palette", "alpha", "mask"])
+def test_an_open_datasets_palette_alpha_and_mask(form, workdir):
+    colours, used = np.uint8([[9, 9, 9], [250, 0, 0], [0, 99, 200]]), BANDS[0] % 3 > 0
+    truth = colours[BANDS[0] % 3]
+    planes = [BANDS[0] % 3] if form == "palette" else [*truth.transpose(2, 0, 1)]
+    planes += [255 * used] * (form == "alpha")
+    with rasterio.open("a.tif", "w", "GTiff", 30, 20, len(planes), dtype="uint8") as file:
+        file.write(np.uint8(planes))
+        if form == "palette":
+            file.write_colormap(1, {k: (*each, 255) for k, each in enumerate(colours.tolist())})
+            file.nodata = 0
+        if form == "mask":
+            file.write_mask(used)
+    with rasterio.open("a.tif") as file:
+        picture = read_picture(file)
+    assert np.array_equal(picture.mask, used) and np.array_equal(picture.samples[used], truth[used])
+    with pytest.raises(InputError, match="closed"):
+        read_picture(file)

@@ -232,3 +232,24 @@ def test_a_bmp_with_unusual_bit_fields_is_not_called_damaged(path):
 @pytest.mark.parametrize("shape", [(3, 40, 50), (12, 40, 50), (30, 200, 100)])
 def test_slices_taken_for_bands_get_a_notice(shape):
     assert "give channel_axis=0" in read_picture(np.zeros(shape, np.uint8)).notices[0]
+
+
+def test_floats_where_white_is_zero_are_inverted(path):
+    tifffile.imwrite(path, np.float32(ROWS / 47), photometric="miniswhite")
+    np.testing.assert_allclose(read_picture(path).samples[..., 0], 1 - ROWS / 47, atol=1e-6)
+
+
+def test_offset_lab_is_signed_lab_plus_128(path):
+    signed = np.dstack([5 * ROWS, COLUMNS - 32, 20 - ROWS])
+    tifffile.imwrite(path, signed.astype(np.uint8), photometric="cielab")
+    truth = read_picture(path).samples
+    tifffile.imwrite(path, np.uint8(np.add(signed, (0, 128, 128))), photometric="icclab")
+    assert np.array_equal(read_picture(path).samples, truth)
+
+
+def test_an_imagej_composite_is_shown_in_its_own_colours(path):
+    tints = np.uint8([[0, 1, 0], [1, 0, 1]])
+    tables = [np.outer(tint, np.arange(256, dtype=np.uint8)) for tint in tints]
+    channels = np.uint8([255 * (COLUMNS < 32), 255 * (COLUMNS >= 32)])
+    tifffile.imwrite(path, channels, imagej=True, metadata={"axes": "CYX", "LUTs": tables})
+    assert np.array_equal(msseg.segment(path, bandwidths=20).image[0, [0, -1]] > 99, tints)

@@ -235,3 +235,10 @@ def test_a_volume_takes_a_volume():
 def test_a_size_that_cannot_be_used_is_refused(options, cause):
     with pytest.raises(msseg.OptionError, match=cause):
         msseg.segment(FINE, **options)
+
+
+def test_of_several_layers_the_first_with_polygons_is_the_mask(workdir):
+    write_polygons("a.gpkg", UTM, layer="fields")
+    write_polygons("a.gpkg", UTM, [shapely.box(0, 0, 300, 240)], layer="all")
+    found = msseg.segment(write("a.tif", FINE), mean_size=400, mask="a.gpkg")
+    assert np.array_equal(found.labels > 0, INSIDE) and "'fields'" in found.notices[0]
