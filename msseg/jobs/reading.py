@@ -44,15 +44,13 @@ def read_source(
 
         check = functools.partial(check_disk, shape, bands)
         if isinstance(source, Stack):
-            picture, settings = _with_bands_settled(
-                stream_stack(source, scheduler, check), settings
-            )
+            picture = stream_stack(source, scheduler, check)
         elif by_window:
-            picture, settings = _with_bands_settled(
-                stream_picture(source, scheduler, check), settings
-            )
+            picture = stream_picture(source, scheduler, check)
         else:
             picture = store_picture(picture, scheduler.store, check)
+    if by_window:
+        picture, settings = _with_bands_settled(picture, settings)
     settings = _with_sizes_in_pixels(picture, settings)
     if settings.accuracy != "exact" and max(factors := coarseness(picture)) > 1:
         if scheduler:

@@ -35,6 +35,11 @@ class Layers(NamedTuple):
     fills: tuple[float, ...] = ()  # values that stand for no data in every band
 
 
+def tidied(name: object) -> str:
+    """Return a band's name on one line."""
+    return " ".join(str(name or "").split())
+
+
 def plain_bands(count: int) -> tuple[Band, ...]:
     """Describe bands that come with no word: three are a colour picture."""
     return COLOURS if count == len(COLOURS) else (Band(),) * count

@@ -15,16 +15,8 @@ _SPELLINGS = {
     "": r"pixels?|px|reference frame",
 }
 METRES = {
-    **{
-        "angstrom": 1e-10,
-        "pm": 1e-12,
-        "nm": 1e-9,
-        "um": 1e-6,
-        "mm": 1e-3,
-        "cm": 1e-2,
-        "m": 1.0,
-        "km": 1e3,
-    },
+    **{"angstrom": 1e-10, "pm": 1e-12, "nm": 1e-9, "um": 1e-6},
+    **{"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3},
     **{"in": 0.0254, "inch": 0.0254, "ft": 0.3048, "us_ft": 1200 / 3937},
 }
 

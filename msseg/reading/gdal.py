@@ -10,7 +10,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
-from msseg.picture.bands import PRIMARIES, Band, holds
+from msseg.picture.bands import PRIMARIES, Band, holds, tidied
 from msseg.picture.calibration import PixelSize, pixel_size
 from msseg.picture.georeference import Georeference
 from msseg.picture.windows import Shape, Window
@@ -121,7 +121,7 @@ def _bands(dataset: Any, known: Any) -> tuple[Band, ...]:
     bands = []
     notes = dataset.descriptions, dataset.colorinterp, dataset.scales, dataset.offsets
     for band, name, kind, scale, offset in zip(known, *notes, strict=True):
-        name = " ".join((name or band.name).split())
+        name = tidied(name or band.name)
         role = next((each for each in (kind.name, name.lower()) if each in PRIMARIES), band.role)
         bands.append(band._replace(name=name, role=role, scale=scale, offset=offset))
     return tuple(bands)

@@ -9,7 +9,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.extras import installed, needs_extra
-from msseg.picture.bands import Band, Tint
+from msseg.picture.bands import Band, Tint, tidied
 from msseg.picture.calibration import PixelSize, pixel_size, with_depth
 from msseg.picture.samples import unmasked_pixels
 from msseg.picture.windows import Shape, Window
@@ -74,4 +74,4 @@ def tint_of(colour: Sequence[int]) -> Tint | None:
 
 
 def named_band(name: object, colour: Sequence[int] = (0, 0, 0)) -> Band:
-    return Band(" ".join(str(name or "").split()), tint=tint_of(colour))
+    return Band(tidied(name), tint=tint_of(colour))

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import PHOTOMETRIC, RESUNIT
 
-from msseg.picture.bands import COLOURS, PRIMARIES, Band
+from msseg.picture.bands import COLOURS, PRIMARIES, Band, tidied
 from msseg.picture.calibration import PixelSize, pixel_size, with_depth
 from msseg.picture.georeference import GDAL_METADATA
 from msseg.reading.hyperstacks import in_microns, named_band, tint_of
@@ -66,7 +66,7 @@ def _deep(size: PixelSize | None, z: Any, unit: str) -> PixelSize | None:
 def _gdal_bands(frame: Frame, bands: list[Band]) -> None:
     text = frame.page.tags.valueof(GDAL_METADATA)
     for item in ElementTree.fromstring(text).iterfind("Item[@sample][@role]") if text else ():
-        k, value = int(item.attrib["sample"]), _tidied(_unescaped(item.text or ""))
+        k, value = int(item.attrib["sample"]), tidied(_unescaped(item.text or ""))
         if item.attrib["role"] == "description":
             bands[k] = bands[k]._replace(name=value)
         if item.attrib["role"] == "scale":
@@ -93,7 +93,7 @@ def _imagej_bands(frame: Frame, bands: list[Band]) -> None:
         return
     for k, table in enumerate(notes.get("LUTs", ())):
         bands[k] = bands[k]._replace(tint=tint_of(np.max(table, axis=1).tolist()))
-    labels = [_tidied(label.partition("\n")[0]) for label in notes.get("Labels", ())[: len(bands)]]
+    labels = [tidied(label.partition("\n")[0]) for label in notes.get("Labels", ())[: len(bands)]]
     if len(set(labels)) == len(bands) and not any(map(_POSITION_LABEL.match, labels)):
         bands[:] = [band._replace(name=label) for band, label in zip(bands, labels, strict=True)]
 
@@ -105,7 +105,7 @@ def _ome_bands(frame: Frame, bands: list[Band]) -> None:
     for k, channel in enumerate(channels if len(channels) == len(bands) else ()):
         rgba = int(channel.get("Color", 0)) % 2**32
         tint = tint_of(list(rgba.to_bytes(4)[:3]))
-        bands[k] = bands[k]._replace(name=_tidied(channel.get("Name", "")), tint=tint)
+        bands[k] = bands[k]._replace(name=tidied(channel.get("Name", "")), tint=tint)
 
 
 def _qpi_bands(frame: Frame, bands: list[Band]) -> None:
@@ -125,7 +125,3 @@ def _ome_pixels(frame: Frame) -> Any:
 def _ome_images(text: str) -> list[ElementTree.Element]:
     """Each slice of a stack asks, and the text grows with their number."""
     return ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")
-
-
-def _tidied(name: str) -> str:
-    return " ".join(name.split())

@@ -44,9 +44,8 @@ def gather_evidence(sample: Sample, threads: Threads) -> Evidence:
             MEDIUM: steepness(medium),
             BROAD: steepness(blur(lab, _BROAD_SIGMA)),
             STANDOUT: 4 * sharp / (1 + blur(sharp[None], _CONTEXT_SIGMA)[0]),
-            HUE: steepness(
-                100 * medium[1:] / (medium[:1].clip(0) + 40)
-            ),  # shading leaves this alone
+            # Shading leaves this ratio alone.
+            HUE: steepness(100 * medium[1:] / (medium[:1].clip(0) + 40)),
         }
 
     pending = threads.start(colour_edges)
