@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from msseg.errors import InputError
 from msseg.jobs.job import Job
 from msseg.jobs.reading import read_source
+from msseg.limits import check_limits
 from msseg.options.settings import Settings
 from msseg.picture.samples import Picture
 from msseg.picture.windows import Shape
@@ -18,6 +19,7 @@ from msseg.pipeline.segmentation import Segmentation
 from msseg.pipeline.segmenting import segment_in_memory, segment_picture, with_hierarchy
 from msseg.pipeline.tiles.layout import is_tiled
 from msseg.pipeline.tiles.running import Tiled
+from msseg.reading.failures import explained
 from msseg.reading.source import Source
 from msseg.reading.stacks import Stack, source_for
 from msseg.results.committing import finished_record, suffixes_for
@@ -40,9 +42,14 @@ _COSTS_OF_EXTRAS = {"table": 1, "polygons": 4, "geopackage": 3}
 
 def memory_of_tiles(job: Job) -> int:
     """Return what each tile takes if the picture is to be streamed, and else 0."""
-    grouping, (shape, bands, *_) = grouping_for(job.settings), _source(job).header()
-    streams = "hierarchy" not in job.extras and is_tiled(grouping, shape, bands)
-    return tile_memory(grouping, shape, bands) if streams else 0
+    grouping, source = grouping_for(job.settings), _source(job)
+    shape, bands, *_ = source.header()
+    if "hierarchy" in job.extras or not is_tiled(grouping, shape, bands):
+        return 0
+    is_streamed = source.has_windows()
+    with explained(source.files[0]):  # before a folder is made for its tiles
+        check_limits(shape, bands, is_streamed)
+    return tile_memory(grouping, shape, bands)
 
 
 def segment_and_save(

@@ -148,6 +148,20 @@ def test_the_narrow_engine_ends_where_literal_mean_shift_does():
     assert np.linalg.norm(shifts, axis=1).max() < 0.2
 
 
+@settings(max_examples=30)
+@given(seeds, st.integers(1, 9), st.integers(1, 40), st.floats(0.2, 1.3), st.floats(0.1, 1))
+def test_narrow_climbs_rise_and_rest_in_any_shape_and_mask(seed, height, width, reach, share):
+    random, widths = np.random.default_rng(seed), np.array([reach, reach, 6, 6])
+    levels = random.normal(200, 5, (height, width, 2)).astype(np.float32)
+    used = random.random((height, width)) < share
+    modes = climb_pixels(levels, used, widths, Threads())[used] / widths
+    points = np.dstack([*np.indices(used.shape)[::-1], levels])[used] / widths
+    before, after = (np.exp(-((at[:, None] - points) ** 2).sum(2) / 2) for at in (points, modes))
+    assert (after.sum(axis=1) > 0.99 * before.sum(axis=1)).all()
+    shifts = after @ points / after.sum(axis=1, keepdims=True) - modes
+    assert np.linalg.norm(shifts, axis=1).max(initial=0) < 0.2
+
+
 def test_the_cheapest_border_goes_first():
     """Four pixels in a row, of values 0, 9, 10 and 30."""
     sums = np.array([[0, 0, 0, 0], *([1, value**2, 0, value] for value in (0, 9, 10, 30))], float)

@@ -219,6 +219,13 @@ def test_refusals_come_first_and_leave_nothing(run, monkeypatch):
     assert "past the limit of 50,000" in refusal("a.tif")
 
 
+def test_a_picture_past_the_limit_leaves_no_folder(run, monkeypatch):
+    Image.fromarray(shapes(3)[0]).save("b.png")
+    monkeypatch.setattr(limits, "MAX_PIXELS", 20_000)
+    assert "past the limit of 20,000" in run("segment", "b.png", "-b", 8, "-o", "new").stderr
+    assert not Path("new").exists()
+
+
 def test_what_streams_is_not_held_to_the_limit_of_memory(run, monkeypatch):
     monkeypatch.setattr(limits, "MAX_PIXELS", 50_000)
     done = run("segment", "a.tif", "--mean-size", 60, "--json", "-j", 1)
