@@ -122,6 +122,12 @@ def count_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.n
     return np.column_stack([first[firsts], second[firsts]]).astype(np.int64), np.bincount(numbers)
 
 
+@inlined
+def around(centre: float, reach: float, length: int) -> range:
+    """Return the indices of an axis that are within reach of a place on it."""
+    return range(max(int(np.ceil(centre - reach)), 0), min(int(centre + reach) + 1, length))
+
+
 def narrowed(index: np.ndarray, rows: int) -> np.ndarray:
     """Return an index into so many rows, in a type that takes less room if there is one."""
     return index.astype(np.uint16) if rows <= 2**16 else index

@@ -7,7 +7,7 @@ modes of those places, each with a bandwidth that suits the radius told there.
 import numpy as np
 
 from msseg.groupings.objects.network import Fields
-from msseg.runtime.indexing import flatten, number
+from msseg.runtime.indexing import around, flatten, number
 from msseg.runtime.jit import compiled, inlined
 
 # In a volume the radius that is told is a section's, which is less than the whole's.
@@ -90,22 +90,17 @@ def _follow(index: np.ndarray, inside: np.ndarray, offsets: np.ndarray, ends: np
 
 
 @inlined
-def _span(centre: float, reach: float, length: int) -> range:
-    return range(max(int(np.ceil(centre - reach)), 0), min(int(centre + reach) + 1, length))
-
-
-@inlined
 def _shift_once(
     index: np.ndarray, masses: np.ndarray, mode: np.ndarray, reach: float, depth: float, leader: int
 ) -> tuple[float, int]:
     """Move to the mean of a flat window. Return how far, and the heaviest cell met so far."""
     mass = deep = down = across = 0.0
-    for z in _span(mode[0], max(reach / depth, 0.5), index.shape[0]):
-        for y in _span(mode[1], reach, index.shape[1]):
+    for z in around(mode[0], max(reach / depth, 0.5), index.shape[0]):
+        for y in around(mode[1], reach, index.shape[1]):
             square = reach**2 - (min(depth, 2 * reach) * (z - mode[0])) ** 2 - (y - mode[1]) ** 2
             if square < 0:
                 continue
-            for x in _span(mode[2], np.sqrt(square), index.shape[2]):
+            for x in around(mode[2], np.sqrt(square), index.shape[2]):
                 cell = int(index[z, y, x])
                 if cell >= 0:
                     weight = masses[cell]

@@ -14,6 +14,7 @@ import numpy as np
 
 from msseg.picture.windows import as_volume
 from msseg.runtime import lanes
+from msseg.runtime.indexing import around
 from msseg.runtime.jit import compiled, inlined
 from msseg.runtime.lanes import LANES
 from msseg.runtime.threads import Threads, spans
@@ -74,8 +75,7 @@ def _fill(levels: np.ndarray, used: np.ndarray, scales: np.ndarray, planes: np.n
 
 @inlined
 def _slices_around(z: float, scale: float, depth: int) -> range:
-    reach = max(float(_DEEPEST / scale), 0.5)
-    return range(max(int(np.ceil(z - reach)), 0), min(int(z + reach) + 1, depth))
+    return around(z, max(float(_DEEPEST / scale), 0.5), depth)
 
 
 @functools.cache

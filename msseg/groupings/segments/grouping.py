@@ -145,7 +145,7 @@ class Segments(Clusters):
         return sum_spectra(nodes, picture.on(self._norm), self._spectra)
 
     def merge_nodes(self, sums: np.ndarray, borders: np.ndarray) -> np.ndarray:
-        areas, least = sums[:, AREA].copy(), self.settings.min_size or 1
+        areas, least = sums[:, AREA], self.settings.min_size or 1
         merges = merge_segments(sums, borders[:, :2].copy(), least, borders[:, 2])
         return merged(len(areas), merges.pairs[: _needed(areas, merges, self.settings.mean_size)])
 
