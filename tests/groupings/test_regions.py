@@ -98,7 +98,8 @@ def test_too_many_or_too_few_regions_get_a_notice():
     assert "the mask keeps them apart" in apart.notices[0]
 
 
-@pytest.mark.parametrize(("zoom", "noise"), [(1, 0), (1, 3), (5, 0), (12, 3)])
+@pytest.mark.parametrize("zoom", [1, 5, 16])
+@pytest.mark.parametrize("noise", [0, 3])
 @pytest.mark.parametrize(
     "bands", [[0, 1, 2], [2], [0, 1, 2, 2, 1, 0], [0, 2]], ids=["colour", "grey", "six", "two"]
 )

@@ -74,7 +74,7 @@ def test_any_number_of_bands_agrees_with_exact(bands):
     assert agreement(msseg.segment(image, **options).labels, exact.labels) >= 0.9
 
 
-@settings(max_examples=12)
+@settings(max_examples=40)
 @given(st.integers(0, 999), st.floats(1.5, 4))
 def test_sparse_points_on_all_sides_of_the_origin_end_at_their_true_mode(seed, spread):
     points = np.random.default_rng(seed).normal(size=(100, 3)) * spread
@@ -123,10 +123,11 @@ def test_a_disc_is_one_cluster_to_the_pixel(height, radius):
 @pytest.mark.parametrize("options", [{}, {"estimator": "sample-point"}, {"regions": "auto"}])
 def test_threads_do_not_change_the_result(options):
     image = sample("chelsea", (270, 180))
-    one, five = (msseg.segment(image, jobs=jobs, **options) for jobs in (1, 5))
-    assert np.array_equal(one.labels, five.labels)
-    assert np.array_equal(one.modes, five.modes)
-    assert np.array_equal(one.bandwidths, five.bandwidths)
+    first, *others = (msseg.segment(image, jobs=jobs, **options) for jobs in (1, 2, 5))
+    for other in others:
+        assert np.array_equal(first.labels, other.labels)
+        assert np.array_equal(first.modes, other.modes)
+        assert np.array_equal(first.bandwidths, other.bandwidths)
 
 
 def test_a_large_picture_is_segmented_about_as_its_small_copy():

@@ -123,7 +123,7 @@ def test_a_river_across_many_tiles_is_one_label(options):
         assert not np.isin(labels[~river], labels[river]).any()
 
 
-@settings(max_examples=8)
+@settings(max_examples=12)
 @given(
     st.integers(0, 2**16),
     st.sampled_from([(129, 130), (1, 10_100), (3400, 3), (150, 193)]),
