@@ -1,3 +1,6 @@
+import contextlib
+import importlib
+import pkgutil
 import signal
 import subprocess
 import sys
@@ -8,7 +11,14 @@ from hypothesis import HealthCheck, settings
 from PIL import Image
 from scenes import shapes
 
+import msseg
 from msseg.cli import main
+
+# Hypothesis also draws the constants of whichever of our modules are loaded. Unless all are, the
+# examples depend on which tests a worker ran before, in spite of the seed.
+for module in pkgutil.walk_packages(msseg.__path__, "msseg."):
+    with contextlib.suppress(ImportError):  # of an extra
+        importlib.import_module(module.name)
 
 settings.register_profile(
     "seeded",

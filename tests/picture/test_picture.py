@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis.extra import numpy as arrays
 from scenes import read_picture
 
@@ -9,7 +9,6 @@ from msseg.errors import InputError
 from msseg.picture.normalization import Normalization
 from msseg.runtime.threads import allowed_cores
 
-quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
 BYTES = np.arange(256, dtype=np.uint8).reshape(16, 16)
 
 
@@ -108,13 +107,14 @@ def test_refusals(array, options, words):
         read_picture(array, **options)
 
 
-@quick
+@settings(max_examples=60)
 @given(
     arrays.arrays(
         arrays.integer_dtypes() | arrays.unsigned_integer_dtypes() | arrays.floating_dtypes(),
         arrays.array_shapes(min_dims=2, max_dims=3, max_side=4),
     )
 )
+@example(np.array([[[0, 0], [0, -0.25]]], np.float16))
 @pytest.mark.filterwarnings("error")
 def test_any_array_gives_ordered_levels_or_a_refusal(array):
     before = array.tobytes()
@@ -123,9 +123,14 @@ def test_any_array_gives_ordered_levels_or_a_refusal(array):
     except InputError:
         assert not np.isfinite(array).all()
         return
-    used = np.s_[:] if picture.mask is None else picture.mask
-    levels = picture.levels()[used].ravel()[np.argsort(picture.samples[used].ravel())]
-    assert levels[0] >= 0 and levels[-1] <= 255 and (np.diff(levels) >= 0).all()
+    used = np.ones(array.shape[:2], bool) if picture.mask is None else picture.mask
+    samples, levels = picture.samples[used], picture.levels()[used]
+    assert levels.min() >= 0 and levels.max() <= 255
+    # Bands may have ranges of their own, and only those that share one are comparable.
+    for ends in set(picture.norm.ranges):
+        bands = [own == ends for own in picture.norm.ranges]
+        order = np.argsort(samples[:, bands].ravel())
+        assert (np.diff(levels[:, bands].ravel()[order]) >= 0).all()
     assert array.tobytes() == before
 
 

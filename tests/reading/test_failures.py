@@ -13,7 +13,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageFile
 from scenes import read_picture
@@ -97,13 +97,7 @@ def test_damage_that_decoders_pass_over(path):
     refusal(path, png[:-13] + bytes([png[-13] ^ 1]) + png[-12:])
 
 
-@settings(
-    derandomize=True,
-    max_examples=150,
-    deadline=None,
-    database=None,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
+@settings(max_examples=150)
 @given(kind=st.sampled_from(list(FILES)), place=st.integers(0, 300), byte=st.integers(0, 255))
 def test_a_changed_byte_gives_a_picture_or_one_line(path, kind, place, byte):
     path.write_bytes(FILES[kind][:place] + bytes([byte]) + FILES[kind][place + 1 :])
