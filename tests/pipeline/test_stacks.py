@@ -177,11 +177,15 @@ def test_wandering_cells_keep_their_labels(seed):
     assert steps > 200 and kept >= 0.97 * steps
 
 
-def test_size_tells_apart_two_cells_that_pass_each_other():
-    """By their places alone, each would be taken for the other."""
-    radii, inside = np.array([8.0, 10.0]), np.zeros(2, bool)
-    frames = [Sightings(np.array(places), radii, inside) for places in ([0, 20], [11 + 9j, 9 - 9j])]
-    assert [labels.tolist() for labels in track(frames)] == [[1, 2], [1, 2]]
+@pytest.mark.parametrize(
+    ("radii", "values", "expected"),
+    [([8, 10], [1, 1], [1, 2]), ([9, 9], [0.5, 1], [1, 2]), ([9, 9], [1, 1], [2, 1])],
+)
+def test_size_or_brightness_tells_apart_two_cells_that_pass_each_other(radii, values, expected):
+    """By their places alone, each is taken for the other."""
+    looks = np.array(radii, float), np.log(values), np.zeros(2, bool)
+    frames = [Sightings(np.array(places), *looks) for places in ([0, 20], [11 + 9j, 9 - 9j])]
+    assert [labels.tolist() for labels in track(frames)] == [[1, 2], expected]
 
 
 def test_daughters_get_new_labels_and_a_missed_frame_does_not():

@@ -112,11 +112,13 @@ class Objects(Grouping):
             modemap = self._find(run.picture, bandwidths, threads)
             run.listener.report_share(1, 1)
             return modemap
-        frames = []
+        frames, sightings = [], []
         for t in range(count):
-            frames.append(self._find(run.picture.part(t), bandwidths, threads))
+            frames.append(frame := self._find(run.picture.part(t), bandwidths, threads))
+            signal = signal_of(run.picture.part(t), str(self.settings.objects))
+            sightings.append(sightings_of(look_up(frame.clusters, frame.rows), signal.sums))
             run.listener.report_share(t + 1, count)
-        return _as_film(frames)
+        return _as_film(frames, track(sightings))
 
     def label(self, found: Segmentation, threads: Threads) -> Segmentation:
         sums = level_sums(found.labels, found.need_picture("colouring").on(found.display.norm))
@@ -229,11 +231,10 @@ class Objects(Grouping):
         )
 
 
-def _as_film(frames: Sequence[ModeMap]) -> ModeMap:
+def _as_film(frames: Sequence[ModeMap], tracks: Iterator[np.ndarray]) -> ModeMap:
     """Keep a row for each object of each frame. Its cluster is its track."""
     first, count = UNCLEAR + 1, 0  # the rows before the objects' are shared
     rows, tables = np.empty((len(frames), *frames[0].rows.shape), np.int32), []
-    tracks = track(sightings_of(look_up(each.clusters, each.rows)) for each in frames)
     for t, (frame, labels) in enumerate(zip(frames, tracks, strict=True)):
         assert frame.doubtful is not None
         rows[t], count = frame.rows + count * (frame.rows >= first), count + len(labels)

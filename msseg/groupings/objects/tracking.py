@@ -14,8 +14,10 @@ import numpy as np
 LONGEST_GAP = 2  # frames in which an object may be missed
 _FARTHEST = 3.5  # radii, that an object moves in a frame
 _PER_GAP, _PER_GROWTH = 1.0, 2.0  # costs, beside the squared move in radii
-# Size tells close neighbours apart. A change of over this share costs 1, so it forbids no link.
-_SAME_SIZE = 0.15
+# Size and brightness tell close neighbours apart. A change of over such a share costs 1, so it
+# forbids no link.
+_SAME_SIZE, _SAME_BRIGHTNESS = 0.15, 0.3
+_DIMMEST = 0.01  # of the signal's range
 _DAUGHTERS_UNLIKE, _SHRUNK = 1.7, 0.87  # ratios of radii
 
 Links = list[list[tuple[int, float]]]  # for each object, the tracks that it could be, with costs
@@ -26,6 +28,7 @@ class Sightings(NamedTuple):
 
     centres: np.ndarray  # complex
     radii: np.ndarray
+    brightness: np.ndarray  # the logarithm of the mean signal
     at_edge: np.ndarray
 
 
@@ -33,24 +36,26 @@ class _Tracks(NamedTuple):
     labels: np.ndarray
     centres: np.ndarray
     radii: np.ndarray
+    brightness: np.ndarray  # the logarithm of the mean signal
     at_edge: np.ndarray
     velocities: np.ndarray
     gaps: np.ndarray  # frames since each was seen
 
 
-def sightings_of(labels: np.ndarray) -> Sightings:
-    """Measure labels that are numbered from 1."""
+def sightings_of(labels: np.ndarray, signal: np.ndarray) -> Sightings:
+    """Measure labels that are numbered from 1, on a plane where they are bright."""
     inside = np.flatnonzero(labels)
     owners, (y, x) = labels.ravel()[inside] - 1, np.divmod(inside, labels.shape[1])
     areas = np.bincount(owners)
     at_edge = (y % max(labels.shape[0] - 1, 1) == 0) | (x % max(labels.shape[1] - 1, 1) == 0)
     centres = (np.bincount(owners, x) + 1j * np.bincount(owners, y)) / areas
-    return Sightings(centres, np.sqrt(areas / np.pi), np.bincount(owners, at_edge) > 0)
+    brightness = np.log((np.bincount(owners, signal.ravel()[inside]) / areas).clip(_DIMMEST))
+    return Sightings(centres, np.sqrt(areas / np.pi), brightness, np.bincount(owners, at_edge) > 0)
 
 
 def track(frames: Iterable[Sightings]) -> Iterator[np.ndarray]:
     """Yield the labels, from 1, of each frame's objects. At a division, both get new ones."""
-    tracks, count = _Tracks(*(np.empty(0, kind) for kind in "iDd?Di")), 0
+    tracks, count = _Tracks(*(np.empty(0, kind) for kind in "iDdd?Di")), 0
     for seen in frames:
         links = _links(seen, tracks)
         matches = assign(links, _FARTHEST**2)
@@ -106,13 +111,14 @@ def _links(seen: Sightings, tracks: _Tracks) -> Links:
     xs, onward = tracks.centres.real[order], tracks.velocities * tracks.gaps
     reach = _FARTHEST * max(seen.radii.max(initial=0), tracks.radii.max(initial=0))
     reach += np.abs(onward).max(initial=0)
-    for centre, radius, at_edge in zip(*seen, strict=True):
+    for centre, radius, brightness, at_edge in zip(*seen, strict=True):
         near = order[slice(*np.searchsorted(xs, [centre.real - reach, centre.real + reach]))]
         moves, radii = centre - tracks.centres[near], tracks.radii[near]
         ahead, still = np.abs(moves - onward[near]) ** 2, np.abs(moves) ** 2
         costs = np.minimum(ahead, (ahead + 3 * still) / 4) / np.maximum(radii, radius) ** 2
         growth = np.log(radii / radius) ** 2 * ~(at_edge | tracks.at_edge[near])
         costs += _PER_GROWTH * growth + np.minimum(growth / _SAME_SIZE**2, 1)
+        costs += np.minimum(((tracks.brightness[near] - brightness) / _SAME_BRIGHTNESS) ** 2, 1)
         costs += _PER_GAP * (tracks.gaps[near] - 1)
         likely = costs < _FARTHEST**2
         links.append([*zip(near[likely].tolist(), costs[likely].tolist(), strict=True)])
