@@ -61,9 +61,11 @@ nuclei: $(VENV)/.bench
 	$(BIN)/python -m experiments.objects.score $${NUCLEI:?give NUCLEI=folders}
 
 # The allocator would hand its large buffers back after each step, which costs a fifth of the time.
+fit-objects: export MALLOC_MMAP_THRESHOLD_ = 1000000000
+fit-objects: export MALLOC_TRIM_THRESHOLD_ = 4000000000
 fit-objects: $(VENV)/.fit
-	MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=4000000000 \
 	$(BIN)/python -m experiments.objects.fit $${NUCLEI:?give NUCLEI=folders}
+	$(BIN)/python -m experiments.objects.fit $$NUCLEI --volumes
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -72,7 +72,7 @@ def _piece(
     targets = _targets(labels)
     targets[-1] *= used & ((radii[labels] < _LARGEST) | (labels == 0))
     inputs = np.zeros((plane.shape[0] // 2, plane.shape[1] // 2, INPUTS), np.float32)
-    network_inputs(Signal(*np.array([_softly_clipped(plane) * used, used], np.float32)), inputs)
+    network_inputs(Signal(*np.array([softly_clipped(plane) * used, used], np.float32)), inputs)
     return inputs.transpose(2, 0, 1), targets
 
 
@@ -110,7 +110,7 @@ def _cut(
     return np.array(plane), (labels - 1).clip(0), labels > 0
 
 
-def _softly_clipped(plane: np.ndarray) -> np.ndarray:
+def softly_clipped(plane: np.ndarray) -> np.ndarray:
     """Draw in what is beyond 0 to 1, as a soft stretch does."""
     beyond = plane - plane.clip(0, 1)
     return plane - beyond + np.copysign(0.19 * np.log1p(np.abs(beyond) / 0.19), beyond)

@@ -56,14 +56,17 @@ def stretched(image: np.ndarray, polarity: str = "bright") -> np.ndarray:
     ).sums
 
 
+def stretched_stack(stack: np.ndarray) -> np.ndarray:
+    return stretched(np.vstack(stack)).reshape(stack.shape)
+
+
 def _read(path: Path) -> np.ndarray:
     return tifffile.imread(path) if path.suffix == ".tif" else np.array(Image.open(path))
 
 
 def _sections(stack: np.ndarray, labels: np.ndarray) -> Iterator[Example]:
     """Cut a stack of cubic voxels in all three directions."""
-    stack = stretched(np.vstack(stack)).reshape(stack.shape)
-    stack = ndimage.zoom(stack, (_SLICE_DEPTH, 1, 1), order=1)
+    stack = ndimage.zoom(stretched_stack(stack), (_SLICE_DEPTH, 1, 1), order=1)
     labels = ndimage.zoom(labels, (_SLICE_DEPTH, 1, 1), order=0)
     for axis in range(3):
         for index in range(0, labels.shape[axis], 3):

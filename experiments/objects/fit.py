@@ -1,4 +1,4 @@
-"""Fit the network of `--objects` from a seed, on the `train` split and on drawn fields."""
+"""Fit a network of `--objects` from a seed, on the `train` split and on drawn fields."""
 
 import argparse
 import time
@@ -10,14 +10,17 @@ import torch
 
 from experiments.objects.batches import Pyramid, draw_batch
 from experiments.objects.drawing import draw_field, draw_ground
-from experiments.objects.examples import examples_of, kind_of, read_split
-from experiments.objects.model import Muon, UNet, losses
+from experiments.objects.examples import Example, examples_of, kind_of, read_split, stretched_stack
+from experiments.objects.model import Muon, UNet, VolumeUNet
 from experiments.objects.sections import draw_section, set_in_section
+from experiments.objects.volume_batches import Piece, draw_pieces
 from msseg.groupings.objects.network import WEIGHTS
+from msseg.groupings.objects.volumes import VOLUME_WEIGHTS
 
 # How often each kind is shown.
 _OUTLINED = {"fluorescent": 0.18, "stained": 0.07, "particles": 0.33, "embryo": 0.08}
 _DRAWN = {"field": 0.19, "section": 0.07, "nuclei in a section": 0.05, "ground": 0.03}
+_STEPS, _VOLUME_STEPS = 21_000, 5_000
 _WARM_UP, _CHECKPOINT = 100, 500  # steps
 
 
@@ -48,11 +51,33 @@ class Batches(torch.utils.data.Dataset):
         return draw_batch(np.random.default_rng([self.seed, step]), self.kinds, shares)
 
 
-def fit(batches: Batches, steps: int, checkpoint: Path, weights: Path) -> None:
-    torch.manual_seed(batches.seed)
+class VolumeBatches(torch.utils.data.Dataset):
+    """The same for the 3-D network. It learns from the flat one, so that is fitted first."""
+
+    def __init__(self, folders: list[Path], seed: int) -> None:
+        self.seed = seed
+        self.stacks = [
+            Example(stretched_stack(stack), labels)
+            for _, stack, labels in read_split(folders, "train")
+            if labels.ndim == 3
+        ]
+        if not self.stacks:
+            raise SystemExit("the folders must hold z-stacks")
+
+    def __getitem__(self, step: int) -> list[Piece]:
+        return draw_pieces(np.random.default_rng([self.seed, step]), self.stacks)
+
+
+def fit(
+    network: UNet | VolumeUNet,
+    batches: Batches | VolumeBatches,
+    steps: int,
+    checkpoint: Path,
+    weights: Path,
+) -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    network = UNet().to(memory_format=torch.channels_last)
+    network.to(memory_format=torch.channels_last)
     kernels = [each for each in network.parameters() if each.shape[2:] == (3, 3)]
     others = [each for each in network.parameters() if each.shape[2:] != (3, 3)]
     optimisers = Muon(kernels, 0.012, 0.03), torch.optim.AdamW(others, 0.004, weight_decay=0.01)
@@ -63,8 +88,8 @@ def fit(batches: Batches, steps: int, checkpoint: Path, weights: Path) -> None:
             part.load_state_dict(state)
     loader = torch.utils.data.DataLoader(batches, None, sampler=range(done, steps), num_workers=1)
     recent, start = [], time.monotonic()
-    for step, (inputs, targets) in enumerate(loader, done + 1):
-        parted = losses(network(inputs.contiguous(memory_format=torch.channels_last)), targets)
+    for step, batch in enumerate(loader, done + 1):
+        parted = network.losses(batch)
         network.zero_grad()
         parted.sum().backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1)
@@ -86,12 +111,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+", help="hold train/images and train/labels")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--steps", type=int, default=21_000)
-    parser.add_argument("--weights", type=Path, default=WEIGHTS)
+    parser.add_argument("--volumes", action="store_true", help="fit the 3-D network")
+    parser.add_argument("--steps", type=int)
+    parser.add_argument("--weights", type=Path)
     options = parser.parse_args()
-    batches = Batches(options.folders, options.seed, options.steps)
-    checkpoint = Path(f"fit-objects-{options.seed}-{options.steps}.checkpoint")
-    fit(batches, options.steps, checkpoint, options.weights)
+    torch.manual_seed(options.seed)
+    if options.volumes:
+        network, steps, weights = VolumeUNet(), options.steps or _VOLUME_STEPS, VOLUME_WEIGHTS
+        batches = VolumeBatches(options.folders, options.seed)
+    else:
+        network, steps, weights = UNet(), options.steps or _STEPS, WEIGHTS
+        batches = Batches(options.folders, options.seed, steps)
+    checkpoint = Path(f"fit-{weights.stem}-{options.seed}-{steps}.checkpoint")
+    fit(network, batches, steps, checkpoint, options.weights or weights)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""The network in PyTorch, what it is fitted to, and how. `msseg` runs it without PyTorch."""
+"""The networks in PyTorch, what they are fitted to, and how. `msseg` runs them without it."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -9,8 +10,9 @@ from torch.nn import functional
 
 from msseg.groupings.objects.inputs import INPUTS
 from msseg.groupings.objects.network import OUTPUTS
+from msseg.groupings.objects.volumes import VOLUME_INPUTS, VOLUME_OUTPUTS
 
-WIDTHS = 32, 48, 64, 96
+WIDTHS, VOLUME_WIDTHS = (32, 48, 64, 96), (16, 32, 32)
 _USUAL_LOG_RADIUS = 2.3
 _TOLERANCE = 0.35  # radii, of an offset that is trusted
 
@@ -47,6 +49,12 @@ class UNet(nn.Module):
                 features = skips.pop() + functional.interpolate(features, scale_factor=2)
         return functional.pixel_shuffle(features.contiguous(), 2)
 
+    def losses(self, batch: list[Tensor]) -> Tensor:
+        inputs, targets = batch
+        found = self(inputs.contiguous(memory_format=torch.channels_last))
+        squares = (found[:, 1:3] - targets[:, 1:3]).square().sum(1)
+        return _losses(found.unbind(1), targets.swapaxes(0, 1), squares)
+
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the weights in the order of use, with the batch normalisation folded in."""
         layers = [layer for pair in self.down for layer in pair]
@@ -60,21 +68,85 @@ class UNet(nn.Module):
         return arrays
 
 
-def losses(found: Tensor, targets: Tensor) -> Tensor:
-    """Return the losses of the foreground, the offsets, the radius and the trust."""
-    inside, weights = targets[:, 0], targets[:, 4]
+class VolumeUNet(nn.Module):
+    """Slices stand where a batch's pictures would. A batch is too small to be normalised by."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        steps, top = list(itertools.pairwise(VOLUME_WIDTHS)), VOLUME_WIDTHS[0]
+        layers = [_plain(VOLUME_INPUTS, top), _plain(3 * top, top)]
+        for fine, coarse in steps:
+            layers += [_plain(3 * fine, coarse), _plain(3 * coarse, coarse)]
+        for fine, coarse in reversed(steps):
+            layers += [nn.Conv2d(coarse, fine, 1), _plain(3 * fine, fine)]
+        self.layers = nn.ModuleList([*layers, nn.Conv2d(top, 4 * VOLUME_OUTPUTS, 1)])
+        self.layers[-1].bias.data[12:16] = _USUAL_LOG_RADIUS
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        layers = iter(self.layers)
+        first = next(layers)(inputs).relu()
+        skips = [_convolved(first, next(layers))]
+        for _ in VOLUME_WIDTHS[1:]:
+            halved = functional.max_pool3d(skips[-1].swapaxes(0, 1)[None], 2, ceil_mode=True)
+            halved = halved[0].swapaxes(0, 1).contiguous(memory_format=torch.channels_last)
+            skips.append(_convolved(_convolved(halved, next(layers)), next(layers)))
+        volume = skips.pop()
+        for skip in reversed(skips):
+            small = next(layers)(volume)[torch.arange(len(skip)) // 2]
+            volume = _convolved(skip + functional.interpolate(small, scale_factor=2), next(layers))
+        return functional.pixel_shuffle(next(layers)(volume).contiguous(), 2)
+
+    def losses(self, batch: list[list[Tensor]]) -> Tensor:
+        total = torch.zeros(4)
+        for inputs, odds, targets in batch:
+            change, down, across, *rest, deep = self(inputs.permute(0, 3, 1, 2)).unbind(1)
+            errors = down - targets[1], across - targets[2], (deep - targets[5]) / targets[6]
+            found = [odds + change, down, across, *rest]
+            total = total + _losses(found, targets, sum(each * each for each in errors))
+        return total / len(batch)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return the weights in the order of use. With six bits of mantissa they pack smaller."""
+        arrays = {}
+        for index, layer in enumerate(self.layers):
+            fractions, exponents = np.frexp(layer.weight.detach().contiguous().numpy())
+            arrays[f"kernel{index}"] = np.ldexp(np.rint(64 * fractions) / 64, exponents).astype(
+                "f2"
+            )
+            arrays[f"bias{index}"] = layer.bias.detach().numpy()
+        return arrays
+
+
+def _plain(inputs: int, outputs: int) -> nn.Conv2d:
+    layer = nn.Conv2d(inputs, outputs, 3, padding=1)
+    nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+    return layer
+
+
+def _convolved(volume: Tensor, layer: nn.Module) -> Tensor:
+    """Apply a flat kernel to the channels of each slice and of its two neighbours."""
+    blank = torch.zeros_like(volume[:1])
+    slabs = torch.cat([blank, volume[:-1]]), volume, torch.cat([volume[1:], blank])
+    return layer(torch.cat(slabs, 1).contiguous(memory_format=torch.channels_last)).relu()
+
+
+def _losses(found: Sequence[Tensor], targets: Tensor, squares: Tensor) -> Tensor:
+    """Return the losses of the foreground, the offsets, the radius and the trust.
+
+    `squares` are the offsets' squared errors.
+    """
+    inside, weights = targets[0], targets[4]
     entropy = functional.binary_cross_entropy_with_logits
-    squares = (found[:, 1:3] - targets[:, 1:3]).square().sum(1)
     with torch.no_grad():
         right = inside * torch.exp(squares.clamp(max=4) / (-2 * _TOLERANCE**2))
-        claimed = weights * torch.sigmoid(found[:, 0])
-    radius = functional.smooth_l1_loss(found[:, 3], targets[:, 3], reduction="none", beta=0.1)
+        claimed = weights * torch.sigmoid(found[0])
+    radius = functional.smooth_l1_loss(found[3], targets[3], reduction="none", beta=0.1)
     return torch.stack(
         [
-            entropy(found[:, 0], inside, weights),
+            entropy(found[0], inside, weights),
             2 * (torch.sqrt(squares + 0.01) * inside * weights).mean(),
             0.5 * (radius * inside * weights).mean(),
-            0.4 * entropy(found[:, 4], right, claimed),
+            0.4 * entropy(found[4], right, claimed),
         ]
     )
 

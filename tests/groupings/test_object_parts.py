@@ -6,13 +6,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenes import discs, same_partition
 from scipy import ndimage, signal
+from skimage.measure import block_reduce
 
+from experiments.drawn_stacks import balls, fluorescent
 from msseg.groupings.objects.convolution import Features, convolved, make_layer
 from msseg.groupings.objects.enlarging import enlarged
 from msseg.groupings.objects.gathering import gather
 from msseg.groupings.objects.inputs import INPUTS, Signal, network_inputs
 from msseg.groupings.objects.network import LEVELS, WEIGHTS, Fields, predict
 from msseg.groupings.objects.planes import blur
+from msseg.groupings.objects.volumes import (
+    VOLUME_INPUTS,
+    VOLUME_WEIGHTS,
+    predict_volume,
+    slice_inputs,
+)
 from msseg.labels.growing import grown
 from msseg.runtime.threads import Threads
 
@@ -20,10 +28,10 @@ seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 30)
 
 
 def literal_layer(values, kernel, bias):
-    """Take and return (channels, rows, columns)."""
-    padded = np.pad(values, [(0, 0)] + [(kernel.shape[2] // 2,) * 2] * 2)
+    """Take and return planes or volumes, with their channels first."""
+    padded = np.pad(values, [(0, 0)] + [(side // 2,) * 2 for side in kernel.shape[2:]])
     found = [signal.correlate(padded, each.astype(float), "valid")[0] for each in kernel]
-    return np.array(found) + bias[:, None, None]
+    return (np.array(found).T + bias).T
 
 
 @given(seeds, sides, sides)
@@ -67,7 +75,40 @@ def test_the_network_is_the_u_net_that_its_weights_describe():
     expected = values.reshape(5, 2, 2, 16, 24).transpose(0, 3, 1, 4, 2).reshape(5, 32, 48)
     odds, offsets, log_radii, trust = predict(shown, Threads())
     assert np.allclose([odds, *offsets, log_radii, trust], expected, atol=5e-3)
-    assert WEIGHTS.stat().st_size < 1e6
+
+
+def test_the_volumes_network_is_the_3d_u_net_that_its_weights_describe():
+    stack = np.float32(fluorescent(balls(0, (7, 21, 30), 2, 2)) / 150)
+    shown = Signal(stack, np.ones_like(stack))
+    slices, odds = zip(
+        *(slice_inputs(Signal(*each)) for each in zip(*shown, strict=True)), strict=True
+    )
+    values = np.array([each.values[..., :VOLUME_INPUTS] for each in slices]).transpose(3, 0, 1, 2)
+    with np.load(VOLUME_WEIGHTS) as file:
+        layers = iter([(file[f"kernel{k}"], file[f"bias{k}"]) for k in range(len(file) // 2)])
+
+    def layer(values):
+        kernel, bias = next(layers)
+        kernel = kernel.reshape(len(bias), -1, len(values), *kernel.shape[2:]).swapaxes(1, 2)
+        return literal_layer(values, kernel, bias)
+
+    skips = [layer(layer(values).clip(0)).clip(0)]
+    for _ in range(2):
+        halved = block_reduce(skips[-1], (1, 2, 2, 2), np.max)
+        skips.append(layer(layer(halved).clip(0)).clip(0))
+    values = skips.pop()
+    for skip in reversed(skips):
+        doubled = np.kron(layer(values), np.ones((1, 2, 2, 2)))
+        values = layer(skip + doubled[:, : skip.shape[1]]).clip(0)
+    planes = layer(values).reshape(6, 2, 2, 7, 12, 16).transpose(0, 3, 4, 1, 5, 2)
+    change, down, across, log_radii, trust, deep = planes.reshape(6, 7, 24, 32)[..., :21, :30]
+    found = predict_volume(shown, 2, Threads())
+    expected = odds + change - 0.7, 2 * deep, down, across, log_radii, trust
+    assert np.allclose([found.odds, *found.offsets, *found[2:]], expected, atol=5e-3)
+
+
+def test_the_weights_take_under_a_megabyte():
+    assert WEIGHTS.stat().st_size + VOLUME_WEIGHTS.stat().st_size < 1e6
 
 
 def test_each_object_is_gathered_at_its_own_bandwidth():

@@ -152,6 +152,13 @@ def test_each_ball_has_one_label_on_voxels_of_any_shape(slices, depth):
     assert object_f1(found.labels, truth) >= 0.9 and count_pieces(found.labels) == found.clusters
 
 
+def test_a_crowd_is_split_alike_when_the_file_does_not_tell_its_depth():
+    truth = balls(4, (24, 70, 80), 2.5, 30)
+    assert (
+        object_f1(msseg.segment(fluorescent(truth), along="z", objects="auto").labels, truth) == 1
+    )
+
+
 def test_large_balls_are_found_in_a_reduced_volume():
     truth = balls(2, (30, 50, 50), 1, 4).repeat(2, 0).repeat(4, 1).repeat(4, 2)
     found = msseg.segment(fluorescent(truth), along="z", objects="auto", pixel_size="1,1,2um")

@@ -6,7 +6,7 @@
 3. `gathering`: balloon mean shift groups the pixels, each with a bandwidth to suit its radius.
 4. `finding`: the groups that agree with what they were told are the objects.
 
-In a volume, `volumes` stands in for step 2. In a film, `tracking` links the objects of the frames.
+In a volume, `volumes` follows step 2. In a film, `tracking` links the objects of the frames.
 
 Every step looks only at a pixel's surroundings, so a tile with a margin finds the same objects.
 """

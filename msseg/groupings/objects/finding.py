@@ -7,13 +7,15 @@ import numpy as np
 
 from msseg.groupings.objects.gathering import gather
 from msseg.groupings.objects.network import Fields
+from msseg.groupings.objects.volumes import is_thick
 from msseg.labels.maps import look_up
 from msseg.labels.pieces import connected_pieces, contacts
 from msseg.runtime.indexing import count_pairs, number_pairs
 
 LIKELY = 0.45  # the least chance of an object
 _LEAST_AREA = 5
-_SIZE_TOLERANCE = 0.5  # of the logarithm of a radius
+# Of the logarithm of a radius. The 3-D network is surer of sizes.
+_SIZE_TOLERANCE, _VOLUME_TOLERANCE = 0.5, 0.2
 _NESTLED = 0.5  # of a scrap's border, with the object that takes it
 
 
@@ -38,14 +40,17 @@ def find_objects(fields: Fields, bandwidths: np.ndarray, depth: float = 1.0) -> 
     of_cluster = np.zeros(len(areas), np.int32)
     of_cluster[owners] = clusters.ravel()[inside]
     trust = 0.5 + 0.5 * np.tanh(fields.trust.ravel()[inside] / 2)
-    # In a volume, the radius that is told is that of the object's section in each slice.
+    # In a volume, the radius that is told is that of the object's sections in its slices.
     sections = number_pairs(owners, inside // math.prod(labels.shape[-2:]))[0]
     log_radii = np.log(np.bincount(sections) / np.pi)[sections] / 2
     trust, expected, actual = (
         np.bincount(owners, each, len(areas)) / areas.clip(1)
         for each in (trust, fields.log_radii.ravel()[inside], log_radii)
     )
-    radii, misfit = np.exp(actual), (actual - expected) / _SIZE_TOLERANCE
+    usual = _VOLUME_TOLERANCE if is_thick(labels.shape, depth) else _SIZE_TOLERANCE
+    # An outline may be a pixel off, which is much for a spot.
+    tolerance = np.exp(-expected).clip(usual, _SIZE_TOLERANCE)
+    radii, misfit = np.exp(actual), (actual - expected) / tolerance
     chances = trust * np.exp(-(misfit**2) / 2) * (areas >= _LEAST_AREA)
     return Found(labels, fields.odds, modes[of_cluster], widths[of_cluster], radii, chances)
 

@@ -36,7 +36,7 @@ class Fields(NamedTuple):
 
 
 def predict(signal: Signal, threads: Threads) -> Fields:
-    shape, layers = signal.sums.shape, iter(fitted_layers())
+    shape, layers = signal.sums.shape, iter(fitted_layers(WEIGHTS))
     height, width = (-(-side // STRIDE) * STRIDE // 2 for side in shape)
     features = Features.zeros(height, width, INPUTS)
     network_inputs(signal, features.values)
@@ -51,17 +51,17 @@ def predict(signal: Signal, threads: Threads) -> Fields:
         features = mixed(convolved(features, next(layers), threads), next(layers))
         if skips:
             add_doubled(features.framed, features := skips.pop())
-    _unfold(features.framed, signal.shares, planes := np.empty((OUTPUTS, *shape), np.float32))
+    unfold(features.framed, signal.shares, planes := np.empty((OUTPUTS, *shape), np.float32))
     odds, down, across, log_radii, trust = planes
     return Fields(odds, (down, across), log_radii, trust)
 
 
 @compiled
-def _unfold(framed: np.ndarray, shares: np.ndarray, planes: np.ndarray) -> None:
+def unfold(framed: np.ndarray, shares: np.ndarray, planes: np.ndarray) -> None:
     """Each output has a channel for each pixel of a square of 2×2. No object is under a mask."""
     for y in range(planes.shape[1]):
         squares = framed[y // 2 + 1, 1:]
-        for output in range(OUTPUTS):
+        for output in range(len(planes)):
             row, first = planes[output, y], 4 * output + 2 * (y & 1)
             for x in range(len(row)):
                 row[x] = squares[np.uint64(x >> 1), np.uint64(first + (x & 1))]
@@ -71,7 +71,7 @@ def _unfold(framed: np.ndarray, shares: np.ndarray, planes: np.ndarray) -> None:
 
 
 @functools.cache
-def fitted_layers() -> list[Layer]:
-    with WEIGHTS.open("rb") as file:
+def fitted_layers(path: Path) -> list[Layer]:
+    with path.open("rb") as file:
         arrays = load_archive(file)
     return [make_layer(arrays[f"kernel{k}"], arrays[f"bias{k}"]) for k in range(len(arrays) // 2)]

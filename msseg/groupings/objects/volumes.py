@@ -1,89 +1,114 @@
-"""The network's fields in a volume, from its slices and its sections in both other directions."""
+"""The fields of a volume. The flat network sees each slice, and a 3-D U-Net joins what it says.
 
-import functools
+That network counts in slices and is not told how far apart they are, which files often get wrong.
+A volume is held as a list of its slices' features.
+"""
 
 import numpy as np
 
-from msseg.groupings.objects.inputs import Signal
-from msseg.groupings.objects.network import Fields, predict
-from msseg.groupings.objects.planes import blur
+from msseg.groupings.objects.convolution import (
+    Features,
+    Layer,
+    add_doubled,
+    convolved,
+    mixed,
+    pooled,
+)
+from msseg.groupings.objects.inputs import INPUTS, Signal, network_inputs
+from msseg.groupings.objects.network import OUTPUTS, WEIGHTS, Fields, fitted_layers, predict, unfold
+from msseg.picture.windows import Shape
 from msseg.runtime.threads import Threads
 
+VOLUME_WEIGHTS = WEIGHTS.with_name("volumes.npz")
+VOLUME_LEVELS, VOLUME_INPUTS, VOLUME_OUTPUTS = 3, INPUTS + 4 * OUTPUTS, OUTPUTS + 1
 DEEPEST = 6  # pixels; slices that are farther apart are taken to be this near
-_THINNEST = 12  # pixels; the sections of a thinner volume show nothing
-_SHARP_DEPTH = 1.2  # pixels between slices; past this the sections are blurred, and count for less
-_EMPTY = -1.5  # odds; a section is skipped if the slices see nothing likelier in it
-_NEIGHBOUR, _SLAB = 0.3, 0.45  # the most that a neighbouring plane weighs; that times its distance
+_THINNEST = 12  # pixels; a thinner volume has no room for one object above another
+_SURE = 4  # the odds that the slices tell are drawn in to this
+_CAUTION = 0.7  # is taken off the odds, or else dim objects are outlined too wide
+
+
+def is_thick(shape: Shape, depth: float) -> bool:
+    """Tell whether the 3-D network has a say."""
+    return len(shape) == 3 and shape[0] * depth >= _THINNEST
 
 
 def predict_volume(signal: Signal, depth: float, threads: Threads) -> Fields:
-    """The slices are `depth` pixels apart. Offsets are in radii, as the slices tell those."""
-    shape = signal.sums.shape
-    odds, log_radii, trust = np.empty((3, *shape), np.float32)
-    offsets, is_thin = np.zeros((3, *shape), np.float32), shape[0] * depth < _THINNEST
+    """The slices are `depth` pixels apart."""
+    count = len(signal.sums)
+    if not is_thick(signal.sums.shape, depth):
+        return _predict_thin(signal, depth, threads)
+    first, *between, last = fitted_layers(VOLUME_WEIGHTS)
+    odds, layers = np.empty(signal.sums.shape, np.float32), iter(between)
+
+    def enter(z: int) -> Features:
+        features, odds[z] = slice_inputs(Signal(signal.sums[z], signal.shares[z]))
+        return convolved(features, first, Threads())
+
+    skips = [_convolved(threads.map(enter, range(count)), next(layers), threads)]
+    for _ in range(VOLUME_LEVELS - 1):
+        halved = _convolved(_pooled(skips[-1]), next(layers), threads)
+        skips.append(_convolved(halved, next(layers), threads))
+    volume = skips.pop()
+    while skips:
+        narrow, small, volume = next(layers), volume, skips.pop()
+        for z, features in enumerate(volume):
+            add_doubled(mixed(small[z // 2], narrow).framed, features)
+        volume = _convolved(volume, next(layers), threads)
+
+    planes = np.empty((count, VOLUME_OUTPUTS, *odds.shape[1:]), np.float32)
+    for z, features in enumerate(volume):
+        unfold(mixed(features, last).framed, signal.shares[z], planes[z])
+    change, down, across, log_radii, trust, deep = planes.swapaxes(0, 1)
+    odds += change
+    odds -= _CAUTION
+    deep *= depth
+    return Fields(odds, (deep, down, across), log_radii, trust)
+
+
+def slice_inputs(signal: Signal) -> tuple[Features, np.ndarray]:
+    """Return what the 3-D network is shown of a slice, and the odds that it is to correct."""
+    odds, offsets, log_radii, trust = predict(signal, Threads())
+    odds, chances = _SURE * np.tanh(odds / _SURE), (1 + np.tanh(odds / 2)) / 2
+    of_objects = (*offsets, log_radii / 2, np.tanh(trust / 2))  # these mean nothing on the ground
+    planes = np.stack([odds / _SURE, *(chances * each for each in of_objects)], axis=-1)
+    planes *= signal.shares[..., None] > 0
+    stride = 2**VOLUME_LEVELS
+    height, width = (-(-side // stride) * stride // 2 for side in odds.shape)
+    features = Features.zeros(height, width, VOLUME_INPUTS)
+    network_inputs(signal, features.values)
+    for corner, (y, x) in enumerate(np.ndindex(2, 2)):
+        part, first = planes[y::2, x::2], INPUTS + OUTPUTS * corner
+        features.values[: part.shape[0], : part.shape[1], first : first + OUTPUTS] = part
+    return features, odds
+
+
+def _convolved(volume: list[Features], layer: Layer, threads: Threads) -> list[Features]:
+    """A 3×3×3 convolution is a 3×3 one of three slices' channels side by side."""
+    blank = np.zeros_like(volume[0].framed)
+    slices = [blank, *(each.framed for each in volume), blank]
+
+    def of_slice(z: int) -> Features:
+        slab = volume[z]._replace(framed=np.concatenate(slices[z : z + 3], axis=2))
+        return convolved(slab, layer, Threads())
+
+    return threads.map(of_slice, range(len(volume)))
+
+
+def _pooled(volume: list[Features]) -> list[Features]:
+    pairs = zip(volume[::2], [*volume[1::2], volume[-1]], strict=False)
+    return [pooled(a._replace(framed=np.maximum(a.framed, b.framed))) for a, b in pairs]
+
+
+def _predict_thin(signal: Signal, depth: float, threads: Threads) -> Fields:
+    """Take the slices as they are seen, with every object's centre halfway up."""
+    count = len(signal.sums)
+    planes = np.empty((OUTPUTS, *signal.sums.shape), np.float32)
 
     def of_slice(z: int) -> None:
-        # Blending leaves a ghost of each object in the next slice, which only sections overrule.
-        seen = predict(_slab(signal, 0, z, np.inf if is_thin else depth), Threads())
-        odds[z], offsets[1:, z], log_radii[z], trust[z] = seen
+        odds, offsets, *rest = predict(Signal(signal.sums[z], signal.shares[z]), Threads())
+        planes[:, z] = odds, *offsets, *rest
 
-    threads.map(of_slice, range(shape[0]))
-    radii = np.exp(log_radii)
-    if is_thin:
-        offsets[0] = ((shape[0] - 1) / 2 - np.arange(shape[0]))[:, None, None] * depth / radii
-        return Fields(odds, tuple(offsets), log_radii, trust)
-
-    # Each view of a voxel has a say in two of its offsets, by how sure it is of them.
-    weights = np.full_like(offsets, 1e-6)
-    weights[1:] = _weight(odds, trust)
-    offsets *= radii
-    offsets *= weights
-    say, occupied = min(_SHARP_DEPTH / depth, 1), odds.max(axis=0) > _EMPTY
-
-    def of_section(axis: int, index: int) -> None:
-        at = np.s_[:, index] if axis == 1 else np.s_[:, :, index]
-        seen = _predict_section(_slab(signal, axis, index, 1), depth)
-        weight = say * _weight(seen.odds, seen.trust)
-        odds[at] += say * seen.odds
-        trust[at] += say * seen.trust
-        for k, own in zip((0, 3 - axis), seen.offsets, strict=True):
-            offsets[k][at] += weight * own * np.exp(seen.log_radii)
-            weights[k][at] += weight
-
-    for axis in (1, 2):
-        indices = np.flatnonzero(occupied.any(axis=2 - axis)).tolist()
-        threads.map(functools.partial(of_section, axis), indices)
-    offsets /= weights
-    offsets /= radii
-    for summed in (odds, trust):
-        summed /= 1 + 2 * say
-    for plane, shares in zip(odds, signal.shares, strict=True):
-        plane[:] = blur(plane, 1) * (shares > 0)  # sections are seen one by one, and leave stripes
-    return Fields(odds, tuple(offsets), log_radii, trust)
-
-
-def _slab(signal: Signal, axis: int, index: int, gap: float) -> Signal:
-    """Return a plane blended with its two neighbours, whose objects are alike and noise is not."""
-    side, near = min(_NEIGHBOUR, _SLAB / gap), [index - 1, index, index + 1]
-    sums, shares = (np.moveaxis(each.take(near, axis, mode="clip"), axis, 0) for each in signal)
-    used = shares[1] > 0
-    return Signal(*((b + side * (a + c - 2 * b)) * used for a, b, c in (sums, shares)))
-
-
-def _weight(odds: np.ndarray, trust: np.ndarray) -> np.ndarray:
-    return (1 + np.tanh(odds / 2)) * (1 + np.tanh(trust / 2)) + np.float32(1e-6)
-
-
-def _predict_section(signal: Signal, depth: float) -> Fields:
-    """Stretch a section until its pixels are square, and read the fields at its own rows."""
-    count = len(signal.sums)
-    height = round(count * depth)
-    places = ((np.arange(height) + 0.5) / depth - 0.5).clip(0, count - 1)
-    above, below = places.astype(int), np.ceil(places).astype(int)
-    share = (places - above).astype(np.float32)[:, None]
-    stretched = (each[above] * (1 - share) + each[below] * share for each in signal)
-    odds, offsets, log_radii, trust = predict(
-        Signal(*map(np.ascontiguousarray, stretched)), Threads()
-    )
-    rows = ((np.arange(count) + 0.5) * depth).astype(int).clip(0, height - 1)
-    return Fields(odds[rows], tuple(each[rows] for each in offsets), log_radii[rows], trust[rows])
+    threads.map(of_slice, range(count))
+    odds, down, across, log_radii, trust = planes
+    deep = ((count - 1) / 2 - np.arange(count, dtype=np.float32))[:, None, None] * depth
+    return Fields(odds, (deep / np.exp(log_radii), down, across), log_radii, trust)
