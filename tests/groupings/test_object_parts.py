@@ -29,7 +29,9 @@ seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 30)
 
 def literal_layer(values, kernel, bias):
     """Take and return planes or volumes, with their channels first."""
-    padded = np.pad(values, [(0, 0)] + [(side // 2,) * 2 for side in kernel.shape[2:]])
+    padded = np.pad(
+        values.astype(float), [(0, 0)] + [(side // 2,) * 2 for side in kernel.shape[2:]]
+    )
     found = [signal.correlate(padded, each.astype(float), "valid")[0] for each in kernel]
     return (np.array(found).T + bias).T
 
