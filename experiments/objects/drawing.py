@@ -1,6 +1,7 @@
 """Drawn fields of objects, which show the network what the outlined pictures do not."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from experiments.objects.examples import Example, stretched
@@ -13,13 +14,19 @@ def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
     return low * (high / low) ** random.random()
 
 
+def smoothed(values: np.ndarray, length: ArrayLike) -> np.ndarray:
+    """Blur as if the array repeated, which is quick at any length."""
+    spectrum = ndimage.fourier_gaussian(fft.rfftn(values), length, values.shape[-1])
+    return fft.irfftn(spectrum, values.shape)
+
+
 def waves(
-    random: np.random.Generator, length: float | tuple[float, float], shape: tuple = (SIDE, SIDE)
+    random: np.random.Generator, length: ArrayLike, shape: tuple = (SIDE, SIDE)
 ) -> np.ndarray:
     """Return smooth noise whose standard deviation is 1."""
     values = random.standard_normal(shape, np.float32)
-    if length:
-        values = fft.irfft2(ndimage.fourier_gaussian(fft.rfft2(values), length, shape[1]), shape)
+    if np.any(length):
+        values = smoothed(values, length)
     return (values - values.mean()) / (values.std() + 1e-9)
 
 

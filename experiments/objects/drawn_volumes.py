@@ -1,10 +1,10 @@
 """Drawn z-stacks, which show the 3-D network sizes, shapes and microscopes that embryos do not."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from experiments.objects.drawing import log_uniform
+from experiments.objects.drawing import log_uniform, smoothed, waves
 
 
 def draw_volume(random: np.random.Generator, shape: tuple) -> tuple[np.ndarray, np.ndarray]:
@@ -21,18 +21,18 @@ def draw_volume(random: np.random.Generator, shape: tuple) -> tuple[np.ndarray, 
         np.array([np.ones_like, np.ones_like, lambda r: 1 - 0.6 * r**2, lambda r: 0.4 + r**4])
     )(outward)
     if random.random() < 0.7:  # chromatin
-        grain = _waves(random, random.uniform(0.6, max(radius / 4, 0.7)) / steps, shape)
+        grain = waves(random, random.uniform(0.6, max(radius / 4, 0.7)) / steps, shape)
         values *= np.exp(random.uniform(0.05, 0.35) * grain)
     if random.random() < 0.25:  # nucleoli
-        values *= 1 - 0.75 * (_waves(random, radius / 4 / steps, shape) > 1.4)
+        values *= 1 - 0.75 * (waves(random, radius / 4 / steps, shape) > 1.4)
     blur = min(random.uniform(0.4, 1.5), radius / 4)
     along = min(blur * random.uniform(0, 3.5), radius / 3)
     values = ndimage.gaussian_filter(values, np.array([along, blur, blur]) / steps)
     if random.random() < 0.4:  # light from out of focus
-        glow = _smoothed(values, radius * random.uniform(0.3, 0.8) * np.array([2, 1, 1]) / steps)
+        glow = smoothed(values, radius * random.uniform(0.3, 0.8) * np.array([2, 1, 1]) / steps)
         values += random.uniform(0.1, 0.7) * glow
     if random.random() < 0.3:
-        ground = _waves(random, log_uniform(random, 3, 25) / steps, shape)
+        ground = waves(random, log_uniform(random, 3, 25) / steps, shape)
         values += dimmest * random.uniform(0.02, 0.1) * (ground + 3)
     if random.random() < 0.3:  # the deep slices are dimmer
         values *= np.geomspace(1, random.uniform(0.3, 1), shape[0])[:, None, None]
@@ -47,7 +47,7 @@ def _lay_out(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the labels of dented ellipsoids, and how far out in its own each voxel lies."""
     labels, outward = np.zeros(shape, np.int32), np.ones(shape, np.float32)
-    dents = 1 + random.uniform(0, 0.12) * _waves(random, radius / 2 / steps, shape)
+    dents = 1 + random.uniform(0, 0.12) * waves(random, radius / 2 / steps, shape)
     room, cover = shape * steps + radius, random.choice([0.05, 0.2, 0.5, 1, 2])
     variety, oblong = random.choice([0.1, 0.2, 0.4]), random.choice([0.03, 0.15, 0.15, 0.3, 0.5])
     tall, nearest = random.choice([1, 1, log_uniform(random, 0.55, 1.8)]), random.uniform(0.8, 1.05)
@@ -77,14 +77,3 @@ def _lay_out(
         taken = distances < outward[box]
         labels[box][taken], outward[box][taken] = len(radii), distances[taken]
     return labels, outward
-
-
-def _smoothed(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Blur as if the volume repeated, which is quick at any length."""
-    spectrum = ndimage.fourier_gaussian(fft.rfftn(values), lengths, values.shape[-1])
-    return fft.irfftn(spectrum, values.shape)
-
-
-def _waves(random: np.random.Generator, lengths: np.ndarray, shape: tuple) -> np.ndarray:
-    values = _smoothed(random.standard_normal(shape, np.float32), lengths)
-    return (values - values.mean()) / (values.std() + 1e-9)
