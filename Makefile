@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# IMAGES=folder runs an experiment on those pictures; RECORD=1 writes its tables into docs/.
+# IMAGES=folder runs an experiment on those images; RECORD=1 writes its tables into docs/.
 OPTIONS = $(if $(IMAGES),"$$IMAGES") $(if $(RECORD),--record)
 export IMAGES BSDS NUCLEI
 
@@ -32,7 +32,7 @@ test-oldest:
 test-napari:
 	$(PYTHON) -m venv $(VENV)-napari
 	$(VENV)-napari/bin/python $(INSTALL) ".[napari]" pyqt6 pytest pytest-qt hypothesis
-	xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/pytest -q tests/plugin
+	xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/pytest -q tests/viewers/test_layers.py tests/viewers/test_napari.py
 	$(if $(RECORD),xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/python -m experiments.napari_screenshot)
 
 lint: $(VENV)/.test

@@ -1,4 +1,4 @@
-"""Measure how near each accuracy comes to the report's answer, on pictures of a real size."""
+"""Measure how near each accuracy comes to the report's answer, on images of a real size."""
 
 import argparse
 import hashlib
@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from experiments import near_literal
+from experiments.images import ROOT, SAMPLES, agreement, nudged, read_folder, resized
 from experiments.peers import default_job
-from experiments.pictures import ROOT, SAMPLES, agreement, nudged, read_folder, resized
 from experiments.tables import publish
 from experiments.timing import timed
 
@@ -16,7 +16,7 @@ ANSWERS = ROOT / ".answers"  # each takes minutes, so it is kept
 LONGEST_SIDE = 240
 BANDWIDTHS = "xy=5:15:9 rgb=10:30:9"  # the report's, for a photograph at half size
 LISTS = [np.linspace(5, 15, 9)] * 2 + [np.linspace(10, 30, 9)] * 3
-PICTURES, NUDGED_PICTURES = 10, 2
+IMAGES, NUDGED_IMAGES = 10, 2
 
 Answer = tuple[np.ndarray, np.ndarray]  # labels and bandwidths
 
@@ -72,13 +72,13 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path, default=SAMPLES)
     parser.add_argument("--record", action="store_true", help="rewrite docs/performance.md")
     options = parser.parse_args()
-    images = [reduced(image) for image in read_folder(options.folder, PICTURES).values()]
+    images = [reduced(image) for image in read_folder(options.folder, IMAGES).values()]
     truth, rows = [true_answer(image) for image in images], []
     found_answer(images[0], "standard")  # so that compiling is not timed
     for accuracy in ("standard", "high"):
         seconds, found = zip(*(timed(found_answer, each, accuracy) for each in images), strict=True)
         rows.append([f"`{accuracy}`", *compared(list(found), truth), f"{np.mean(seconds):.2f}"])
-    moved = [true_answer(nudged(image)) for image in images[:NUDGED_PICTURES]]
+    moved = [true_answer(nudged(image)) for image in images[:NUDGED_IMAGES]]
     rows.append(["The method, under ±1 level of noise", *compared(moved, truth[: len(moved)]), ""])
     header = ["Answer of", "Agreement", "… at worst", "Clusters", "Bandwidths equal", "Seconds"]
     publish("accuracy", header, rows, "performance.md" if options.record else None)

@@ -16,7 +16,7 @@ from PIL import Image
 
 import msseg
 from experiments import large, peers, stacks
-from experiments.pictures import SAMPLES, agreement, read_folder, resized, scene_mosaic, with_noise
+from experiments.images import SAMPLES, agreement, read_folder, resized, scene_mosaic, with_noise
 from experiments.tables import publish
 from experiments.timing import interleaved, median_costs, python_cost, timed
 
@@ -81,7 +81,7 @@ def harder_work(images: list[np.ndarray], scratch: Path) -> Rows:
     noise = np.random.default_rng(0).integers(256, size=(321, 481, 3), dtype=np.uint8)
     calls = [lambda _: [job(tile) for tile in tiles], lambda _: job(mosaic), lambda _: job(noise)]
     apart, together, noisy = interleaved(calls, range(1))
-    yield row("A mosaic of ten pictures at 10:30:9", "one of them", together, apart / 10)
+    yield row("A mosaic of ten images at 10:30:9", "one of them", together, apart / 10)
     yield row("481×321 of uniform colour noise", "a photograph", noisy, apart / 10)
 
     others = {
@@ -121,7 +121,7 @@ def whole_commands(images: list[np.ndarray], scratch: Path) -> Rows:
         "`coffee.png -b 10:30:9`": (segment("coffee.png", coffee, "-b", "10:30:9"), 0),
         "24×16 pixels": (segment("tiny.png", resized(images[0], 24, 16)), 0),
         "480×320 pixels": (segment("small.jpg", resized(images[0], 480, 320)), 0),
-        "The ten-picture mosaic, `-b 10:30:9`": (segment("mosaic.png", mosaic, "-b", "10:30:9"), 3),
+        "The ten-image mosaic, `-b 10:30:9`": (segment("mosaic.png", mosaic, "-b", "10:30:9"), 3),
         "12 megapixels: the 480×320 one enlarged, with grain": (segment("large.jpg", grainy), 3),
         "The same, `--regions auto`": (segment("large.jpg", grainy, "--regions", "auto"), 5),
         "12 megapixels: a mosaic, detailed to the pixel": (segment("detailed.jpg", detailed), 3),
@@ -200,13 +200,13 @@ def tables_of_points(images: list[np.ndarray], scratch: Path) -> Rows:
 
 
 SECTIONS = {
-    "peers": (against_peers, ["Method", "Seconds a picture", "× OpenCV", "Peak MiB"]),
+    "peers": (against_peers, ["Method", "Seconds an image", "× OpenCV", "Peak MiB"]),
     "scenes": (scenes, ["Method", "CPU seconds", "× Felzenszwalb"]),
     "tiles": (large.large_scenes, large.HEADER),
     "volumes": (stacks.volumes, stacks.HEADER),
     "harder": (harder_work, ["Work", "Against", "Seconds", "Ratio"]),
-    "commands": (whole_commands, ["Line", "Command or picture", "Seconds", "Ratio", "Peak MiB"]),
-    "batches": (long_batches, ["Pictures of 96×64", "Peak MiB of any process"]),
+    "commands": (whole_commands, ["Line", "Command or image", "Seconds", "Ratio", "Peak MiB"]),
+    "batches": (long_batches, ["Images of 96×64", "Peak MiB of any process"]),
     "viewing": (viewing, ["With those 1,000 results", "Seconds"]),
     "points": (tables_of_points, ["Method", "Seconds", "× msseg", "Agreement with the truth"]),
 }

@@ -1,4 +1,4 @@
-"""Find pictures and their reference segmentations in a copy of BSDS500."""
+"""Find images and their reference segmentations in a copy of BSDS500."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from msseg.labels.evaluation import Score
-from msseg.reading.label_images import read_truth
+from msseg.readers.label_images import read_truth
 
 
 class Example(NamedTuple):

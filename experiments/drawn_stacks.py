@@ -67,7 +67,7 @@ def wandering_cells(seed: int, frames: int = 20, side: int = 200, speed: float =
 def kept_labels(found: np.ndarray, truth: np.ndarray) -> tuple[int, int]:
     """Return in how many of the true cells' steps the label is kept, and how many there are.
 
-    A cell counts while at least 30 of its pixels are in the picture.
+    A cell counts while at least 30 of its pixels are in the image.
     """
     frames = [
         {

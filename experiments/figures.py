@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import msseg
 from experiments import peers
-from experiments.pictures import ROOT, SAMPLES, agreement, nudged, read_folder
+from experiments.images import ROOT, SAMPLES, agreement, nudged, read_folder
 from experiments.plates import Panel, plate, save
 from experiments.tables import publish
 from experiments.timing import timed
@@ -25,7 +25,7 @@ faithful = functools.partial(peers.default_job, accuracy="high")
 
 
 class Study(NamedTuple):
-    """Every run that the report makes on one picture."""
+    """Every run that the report makes on one image."""
 
     name: str
     image: np.ndarray
@@ -37,7 +37,7 @@ class Study(NamedTuple):
 
 
 class Orders(NamedTuple):
-    """The report's runs with the domains in two orders, which it makes on two pictures."""
+    """The report's runs with the domains in two orders, which it makes on two images."""
 
     forward: msseg.Result
     backward: msseg.Result
@@ -174,15 +174,13 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--record", action="store_true", help="rewrite the table in docs/report.md")
     options = parser.parse_args()
-    pictures = (
-        read_folder(options.folder, len(STAND_INS)) if options.folder else read_folder(SAMPLES)
-    )
+    images = read_folder(options.folder, len(STAND_INS)) if options.folder else read_folder(SAMPLES)
     if options.folder is None:
-        pictures = {name: pictures[name] for name in STAND_INS}
-    peers.default_job(next(iter(pictures.values())))  # so that compiling is not timed
-    studies = [study(*named) for named in pictures.items()]
+        images = {name: images[name] for name in STAND_INS}
+    peers.default_job(next(iter(images.values())))  # so that compiling is not timed
+    studies = [study(*named) for named in images.items()]
     shown = {studies[n % len(studies)].name for n in (0, 3)}
-    orders = {name: both_orders(pictures[name]) for name in shown}
+    orders = {name: both_orders(images[name]) for name in shown}
     draw_figures(studies, orders)
 
     columns = [measures(one, orders.get(one.name)) for one in studies]

@@ -1,6 +1,6 @@
 """Fit the merge cost on BSDS500's train split, and rewrite msseg/groupings/regions/weights.json.
 
-A logistic regression predicts how many of the people who segmented a picture put two neighbours
+A logistic regression predicts how many of the people who segmented an image put two neighbours
 in different segments. It learns from the merges that it would itself make: each round merges with
 the weights so far, adds those merges to the examples, and fits again. The offset is then set so
 that cutting at 0 scores best on train.
@@ -16,23 +16,22 @@ import numpy as np
 
 import msseg
 from experiments.bsds import Example, merit, read_split
-from msseg.groupings.regions.building import leaf_graph
-from msseg.groupings.regions.consensus import Voter, merge_by_vote
-from msseg.groupings.regions.cost import MEASURES, WEIGHTS_FILE, Weights
-from msseg.groupings.regions.graph import Graph
-from msseg.groupings.regions.grouping import Regions
-from msseg.groupings.regions.merging import merge_cheapest
 from msseg.labels.evaluation import Score, pool, score_overlaps
 from msseg.labels.hierarchy import merged
 from msseg.options.norms import viewing_norm
 from msseg.options.settings import Settings
-from msseg.reading.source import Source
+from msseg.readers.source import Source
 from msseg.runtime.threads import Threads
+from msseg.segmenters.regions.cost import MEASURES, WEIGHTS_FILE, Weights
+from msseg.segmenters.regions.graph import Graph
+from msseg.segmenters.regions.hierarchy import leaf_graph
+from msseg.segmenters.regions.merging import Voter, merge_by_vote, merge_cheapest
+from msseg.segmenters.regions.segmenter import Regions
 
 # Chosen by two-fold cross-validation within train.
 ROUNDS = 5
 AREA_POWER = 0.7  # an example weighs the smaller region's area to this power
-LEAST_AREA = 4e-4  # of the picture; smaller examples are many, and weigh next to nothing
+LEAST_AREA = 4e-4  # of the image; smaller examples are many, and weigh next to nothing
 RIDGE = 5e-5
 
 LEVELS = np.arange(-0.75, 1.26, 0.125)
@@ -51,13 +50,13 @@ class Case(NamedTuple):
 
 
 def prepare(example: Example) -> Case:
-    picture = Source(example.image).read()
-    settings = Regions(Settings(regions="auto")).plan(picture).settings
+    image = Source(example.image).read()
+    settings = Regions(Settings(regions="auto")).plan(image).settings
     fine = {name: getattr(settings, name) for name in ("bandwidths", "color_space", "stretch")}
     clusters = msseg.segment(example.image, **fine, jobs=1).labels
-    picture = picture.on(viewing_norm(settings, picture))
+    image = image.on(viewing_norm(settings, image))
     bandwidth = Regions(settings).positions(clusters.shape)[0]
-    leaves, graph, voters, _ = leaf_graph(clusters, picture, bandwidth, Threads())
+    leaves, graph, voters, _ = leaf_graph(clusters, image, bandwidth, Threads())
     segments = max(int(reference.max()) for reference in example.references) + 1
     overlaps = np.zeros((leaves.max() + 1, len(example.references), segments), np.float32)
     for place, reference in enumerate(example.references):
@@ -80,7 +79,7 @@ def regress(measures: np.ndarray, apart: np.ndarray) -> Weights:
     shares = np.exp(AREA_POWER * measures[:, 0])
     shares /= shares.sum()
     low, high = np.quantile(measures, [0.001, 0.999], axis=0, weights=shares, method="inverted_cdf")
-    constant = high - low < 1e-6  # the colour measures of a grey picture
+    constant = high - low < 1e-6  # the colour measures of a grey image
     high = np.where(constant, low + 1, high)
     z = np.clip(2 * (measures - low) / (high - low) - 1, -1, 1) * ~constant
     terms = np.stack([z, z * z, z * z[:, :1]], axis=2).reshape(len(z), -1)

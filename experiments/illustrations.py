@@ -1,4 +1,4 @@
-"""Redraw the manual's pictures in docs/images."""
+"""Redraw the manual's images in docs/images."""
 
 import tempfile
 from pathlib import Path
@@ -8,9 +8,9 @@ from PIL import Image, ImageOps
 
 import msseg
 from experiments import motion, stacks
-from experiments.pictures import ROOT, SAMPLES, SCENE, agreement, read_folder, with_noise
+from experiments.images import ROOT, SAMPLES, SCENE, agreement, read_folder, with_noise
 from experiments.plates import plate
-from msseg.writing.shading import label_colours
+from msseg.results.drawing import label_colours
 
 IMAGES = ROOT / "docs" / "images"
 
@@ -18,11 +18,11 @@ IMAGES = ROOT / "docs" / "images"
 def automatic_bandwidths(image: np.ndarray) -> None:
     clean, rows = msseg.segment(image).labels, []
     spoilt = {"dim": image / 4, "hazy": 170 + image * 0.3, "noisy": with_noise(image, 30)}
-    for name, picture in spoilt.items():
-        picture = np.rint(picture).astype(np.uint8)
-        rows.append([(name, picture)])
+    for name, loaded in spoilt.items():
+        loaded = np.rint(loaded).astype(np.uint8)
+        rows.append([(name, loaded)])
         for bandwidths in ("10:30:9", "auto"):
-            result = msseg.segment(picture, bandwidths=bandwidths)
+            result = msseg.segment(loaded, bandwidths=bandwidths)
             title = bandwidths
             facts = f"{result.clusters} clusters, agreement {agreement(result.labels, clean):.2f}"
             rows[-1].append((f"{title}\n{facts}", result.image))
@@ -66,7 +66,7 @@ def selected_and_fixed(photograph: np.ndarray) -> None:
     plate(IMAGES / "selection.png", "Fixed against selected bandwidths", rows)
 
 
-def saved_picture(result: msseg.Result, kind: str) -> Image.Image:
+def saved_image(result: msseg.Result, kind: str) -> Image.Image:
     with tempfile.TemporaryDirectory() as folder:
         selects = kind == "overview" and not result.settings["objects"]
         result.save(folder, "it", ["confidence" if selects else "boundaries"])
@@ -82,35 +82,35 @@ def four_uses() -> None:
     }
     for name, (source, options) in uses.items():
         kind = "segmented" if name == "report" else "boundaries"
-        picture = saved_picture(msseg.segment(source, **options), kind)
-        small = ImageOps.fit(picture, (360, 240), centering=(0.5, 0.1))
+        image = saved_image(msseg.segment(source, **options), kind)
+        small = ImageOps.fit(image, (360, 240), centering=(0.5, 0.1))
         small.save(IMAGES / f"use-{name}.jpg", quality=88, subsampling=0)
 
 
 def main() -> None:
-    pictures = read_folder(SAMPLES)
+    images = read_folder(SAMPLES)
     four_uses()
-    automatic_bandwidths(pictures["coffee.png"])
-    selected_and_fixed(pictures["coffee.png"])
-    overview = saved_picture(msseg.segment(pictures["coffee.png"], selection="steady"), "overview")
+    automatic_bandwidths(images["coffee.png"])
+    selected_and_fixed(images["coffee.png"])
+    overview = saved_image(msseg.segment(images["coffee.png"], selection="steady"), "overview")
     overview.save(IMAGES / "overview.jpg", quality=85)
     outlined = []
     for name in ("astronaut.png", "coffee.png", "rocket.png"):
-        picture = saved_picture(msseg.segment(pictures[name], regions="auto"), "boundaries")
-        outlined.append(np.asarray(picture.resize((picture.width * 321 // picture.height, 321))))
+        image = saved_image(msseg.segment(images[name], regions="auto"), "boundaries")
+        outlined.append(np.asarray(image.resize((image.width * 321 // image.height, 321))))
     Image.fromarray(np.hstack(outlined)).save(IMAGES / "regions.jpg", quality=85, subsampling=0)
     scene = msseg.segment(SCENE, bands="3,2,1", mean_size=200)
-    both = [np.asarray(saved_picture(scene, kind)) for kind in ("boundaries", "segmented")]
+    both = [np.asarray(saved_image(scene, kind)) for kind in ("boundaries", "segmented")]
     Image.fromarray(np.hstack(both)).save(IMAGES / "scene.jpg", quality=90, subsampling=0)
     fields = [msseg.segment(path, objects="auto") for path in sorted(SAMPLES.glob("nuclei/*.tif"))]
-    outlined = [np.asarray(saved_picture(field, "boundaries")) for field in fields]
+    outlined = [np.asarray(saved_image(field, "boundaries")) for field in fields]
     row = np.hstack(
         [np.pad(each, ((0, 0), (2, 2), (0, 0)), constant_values=255) for each in outlined]
     )
     Image.fromarray(row).save(IMAGES / "objects.jpg", quality=90, subsampling=0)
     stacks.illustrate()
     volume = msseg.segment(SAMPLES / "stack/drawn-nuclei.tif", along="z", objects="auto")
-    saved_picture(volume, "overview").save(IMAGES / "volume.jpg", quality=85, subsampling=0)
+    saved_image(volume, "overview").save(IMAGES / "volume.jpg", quality=85, subsampling=0)
     motion.main()
 
 

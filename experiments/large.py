@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import tifffile
 
-from experiments.pictures import scene_mosaic
+from experiments.images import scene_mosaic
 
 HEADER = ["Line", "Scene and options", "Seconds", "Ratio", "GiB: largest process, all, disk"]
 _SMALL, _LARGE = 3472, 10_980  # a tenth of a Sentinel-2 tile, and a whole one

@@ -54,7 +54,7 @@ def cluster_scene(scene: Scene) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def main() -> None:
     from matplotlib import colormaps
 
-    from experiments.pictures import ROOT
+    from experiments.images import ROOT
     from experiments.plates import plate
 
     scene = draw_scene()

@@ -7,7 +7,7 @@ import tifffile
 from PIL import Image
 from qtpy.QtWidgets import QApplication
 
-from experiments.pictures import SAMPLES
+from experiments.images import SAMPLES
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The report's answer for a colour picture of a real size, by code that msseg does not share.
+"""The report's answer for a colour image of a real size, by code that msseg does not share.
 
 Every pixel climbs by plain steps over the pixels themselves, in every partition. Two shortcuts make
 that take minutes and not days: far pixels are left out, and paths that all but meet go on as one.

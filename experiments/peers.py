@@ -1,4 +1,4 @@
-"""What is timed on a picture. Run as a module, it does one of them once, to show its memory."""
+"""What is timed on an image. Run as a module, it does one of them once, to show its memory."""
 
 import sys
 from typing import Any

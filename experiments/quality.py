@@ -15,18 +15,18 @@ from skimage import segmentation
 
 import msseg
 from experiments.bsds import Example, merit, read_split
-from experiments.pictures import agreement, nudged, resized
+from experiments.images import agreement, nudged, resized
 from experiments.tables import publish
 from msseg.labels.evaluation import Score, pool, score
 
-Method = Callable[..., list[np.ndarray]]  # from a picture and options to one or more label maps
+Method = Callable[..., list[np.ndarray]]  # from an image and options to one or more label maps
 
 Rows = Iterator[list[str]]
 
 HEADER = ["Method", "Covering ↑", "PRI ↑", "VI ↓"]
-STEP = 5  # the peers are tuned, and the slower measures taken, on every fifth picture
+STEP = 5  # the peers are tuned, and the slower measures taken, on every fifth image
 FELZENSZWALB_GRID = {"scale": [200, 400, 700], "sigma": [0.5, 0.9], "min_size": [700, 1500, 3000]}
-# Quickshift's window is slow to widen, so it reaches large regions on a reduced picture.
+# Quickshift's window is slow to widen, so it reaches large regions on a reduced image.
 QUICKSHIFT_GRID = {
     "reduction": [5, 8],
     "ratio": [0.25, 0.5, 1],
@@ -63,8 +63,8 @@ def before_and_after(image: np.ndarray, **options: Any) -> list[np.ndarray]:
 
 
 def regions(image: np.ndarray, grey: bool = False) -> list[np.ndarray]:
-    picture = Image.fromarray(image).convert("L") if grey else image
-    return [msseg.segment(picture, regions="auto", jobs=1).labels]
+    loaded = Image.fromarray(image).convert("L") if grey else image
+    return [msseg.segment(loaded, regions="auto", jobs=1).labels]
 
 
 def steadiness(example: Example) -> float:
@@ -94,7 +94,7 @@ def row(name: str, result: Score) -> list[str]:
 def against_peers(workers: Executor, train: list[Example], val: list[Example]) -> Rows:
     yield row("**msseg `--regions auto`**", *evaluate(workers, val, regions))
     grey = evaluate(workers, val, regions, grey=True)
-    yield row("msseg `--regions auto`, pictures made grey", *grey)
+    yield row("msseg `--regions auto`, images made grey", *grey)
     for method, grid in ((felzenszwalb, FELZENSZWALB_GRID), (quickshift, QUICKSHIFT_GRID)):
         options = tuned(workers, train, method, grid)
         setting = ", ".join(f"{name} {value}" for name, value in options.items())

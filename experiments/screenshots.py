@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from experiments.illustrations import IMAGES
-from experiments.pictures import SAMPLES
+from experiments.images import SAMPLES
 
 COMMANDS = (
     "segment photos --regions auto -o results",
@@ -26,7 +26,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         shutil.copytree(SAMPLES / "nuclei", Path(folder, "nuclei"))
         shutil.copytree(SAMPLES, Path(folder, "photos"), ignore=shutil.ignore_patterns("*.tif"))
-        Path(folder, "photos/broken.png").write_text("no picture")
+        Path(folder, "photos/broken.png").write_text("no image")
         for words in COMMANDS:
             subprocess.run([sys.executable, "-m", "msseg", *words.split()], cwd=folder)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))

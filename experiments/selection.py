@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 import msseg
+from experiments.images import SAMPLES, agreement, nudged, read_folder
 from experiments.peers import default_job
-from experiments.pictures import SAMPLES, agreement, nudged, read_folder
 from experiments.point_sets import point_sets
 from experiments.tables import publish
 
 CONFIDENT = 0.5
-CONFIDENCE_STEP = 5  # it is slow to measure, so on every fifth picture
+CONFIDENCE_STEP = 5  # it is slow to measure, so on every fifth image
 
 
 def steadiness(images: list[np.ndarray]) -> Iterator[list[str]]:

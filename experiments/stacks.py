@@ -9,8 +9,8 @@ import tifffile
 
 import msseg
 from experiments.drawn_stacks import balls, fluorescent
+from experiments.images import ROOT, SAMPLES, agreement, scene_mosaic
 from experiments.large import watch
-from experiments.pictures import ROOT, SAMPLES, agreement, scene_mosaic
 from experiments.timing import interleaved
 
 HEADER = ["Volume and method", "Seconds", "Ratio", "Outcome"]
@@ -80,7 +80,7 @@ def layers(thickest: int) -> tuple[np.ndarray, np.ndarray]:
 
 def illustrate() -> None:
     from experiments.plates import plate
-    from msseg.writing.shading import label_colours
+    from msseg.results.drawing import label_colours
 
     def side_view(values: np.ndarray) -> np.ndarray:
         return values[:, 6].swapaxes(0, 1)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from experiments.pictures import ROOT
+from experiments.images import ROOT
 
 
 def publish(name: str, header: Sequence[str], rows: Iterable[Sequence], page: str | None) -> None:

@@ -11,25 +11,23 @@ from msseg.errors import InputError, MssegError, OptionError, OutputError
 from msseg.version import __version__
 
 if TYPE_CHECKING:
-    from msseg.api.clustering import Clustering, cluster
-    from msseg.api.densities import density
     from msseg.api.estimator import AdaptiveMeanShift as AdaptiveMeanShift
-    from msseg.api.files import segment_file
-    from msseg.api.images import load, segment
+    from msseg.api.images import load, segment, segment_file
+    from msseg.api.points import Clustering, cluster, density
     from msseg.api.result import Result
     from msseg.runtime.progress import Progress
 
 # Imported on first use, so that `msseg --help` does not wait for NumPy.
 _HOMES = {
     "AdaptiveMeanShift": "api.estimator",
-    "Clustering": "api.clustering",
+    "Clustering": "api.points",
     "Progress": "runtime.progress",
     "Result": "api.result",
-    "cluster": "api.clustering",
-    "density": "api.densities",
+    "cluster": "api.points",
+    "density": "api.points",
     "load": "api.images",
     "segment": "api.images",
-    "segment_file": "api.files",
+    "segment_file": "api.images",
 }
 
 # Without AdaptiveMeanShift, which needs scikit-learn.

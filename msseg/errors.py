@@ -19,7 +19,7 @@ class MssegError(Exception):
 
 
 class InputError(MssegError, ValueError):
-    """A picture, an array or a saved result cannot be used."""
+    """An image, an array or a saved result cannot be used."""
 
 
 class OptionError(MssegError, ValueError):

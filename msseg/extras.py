@@ -17,7 +17,7 @@ of_sender: ContextVar[Mapping[str, bool]] = ContextVar("of_sender")
 
 
 class MissingOnWorker(BaseException):
-    """No handler may take this for a picture's fault, and go on without the package."""
+    """No handler may take this for an image's fault, and go on without the package."""
 
 
 def installed(package: str) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from msseg.errors import InputError
 
-MAX_PIXELS = 250_000_000  # of a picture that is held whole
+MAX_PIXELS = 250_000_000  # of an image that is held whole
 MAX_STREAMED_PIXELS = 20_000_000_000
 WIDEST_TILED_BANDWIDTH = 50  # pixels
 MAX_BANDS = 256
@@ -31,7 +31,7 @@ def spell_shape(shape: tuple[int, ...]) -> str:
 
 
 def check_limits(shape: tuple[int, ...], bands: int, streamed: bool = False) -> None:
-    """Raise InputError if a picture of this size is empty or past a fixed limit."""
+    """Raise InputError if an image of this size is empty or past a fixed limit."""
     if min(*shape, bands) < 1:
         raise InputError(f"is empty ({spell_shape(shape)} pixels, {bands} bands)")
     if math.prod(shape) > (most := MAX_STREAMED_PIXELS if streamed else MAX_PIXELS):

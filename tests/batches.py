@@ -1,4 +1,4 @@
-"""Helpers for the tests that run folders of pictures."""
+"""Helpers for the tests that run folders of images."""
 
 import functools
 import glob

@@ -1,11 +1,11 @@
-"""Drawn pictures whose right segmentation is known, and measures of agreement."""
+"""Drawn images whose right segmentation is known, and measures of agreement."""
 
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw
 
-from msseg.reading.source import Source
+from msseg.readers.source import Source
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "sample_images"
@@ -26,11 +26,11 @@ def shapes(zoom=1, noise=3):
 
 
 def sample(name, size=None):
-    picture = Image.open(SAMPLES / f"{name}.png")
-    return np.asarray(picture.resize(size, Image.Resampling.LANCZOS) if size else picture)
+    image = Image.open(SAMPLES / f"{name}.png")
+    return np.asarray(image.resize(size, Image.Resampling.LANCZOS) if size else image)
 
 
-def read_picture(image, **options):
+def read_image(image, **options):
     return Source(image, **options).read()
 
 

@@ -1,4 +1,4 @@
-"""Small tiles, for small pictures. Run as a script, it is the command with such tiles."""
+"""Small tiles, for small images. Run as a script, it is the command with such tiles."""
 
 import contextlib
 from unittest import mock
@@ -7,15 +7,15 @@ import numpy as np
 import tifffile
 from scenes import SAMPLES
 
-from msseg.pipeline.tiles import layout
-from msseg.reading import staging
+from msseg.options import tiling as layout
+from msseg.readers import streaming as staging
 
 SIDE = 64
 
 
 @contextlib.contextmanager
 def small_tiles(side=SIDE, cell=None):
-    """Pictures of over 10,000 pixels are tiled, and are read in parts of about as many.
+    """Images of over 10,000 pixels are tiled, and are read in parts of about as many.
 
     A stack is cut into this `cell`.
     """

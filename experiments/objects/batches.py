@@ -9,8 +9,7 @@ from scipy import ndimage
 
 from experiments.objects.drawing import log_uniform, waves
 from experiments.objects.examples import Example
-from msseg.groupings.objects.inputs import INPUTS, Signal, network_inputs
-from msseg.groupings.objects.planes import reduced
+from msseg.segmenters.objects.inputs import INPUTS, Signal, network_inputs, reduced
 
 SIDE, COUNT = 144, 6
 _GUTTER, _LEAST_PIECE = 4, 32
@@ -28,7 +27,7 @@ class Pyramid:
         while min(planes[-1].shape) > 40:
             planes.append(reduced(planes[-1], 2))
         self.planes, self.shape = [Image.fromarray(each) for each in planes], planes[0].shape
-        self.labels = Image.fromarray(example.labels + 1)  # 0 is then outside the picture
+        self.labels = Image.fromarray(example.labels + 1)  # 0 is then outside the image
         self.radii = np.sqrt(np.bincount(example.labels.ravel()) / np.pi)
         found = self.radii[1:][self.radii[1:] > 0]
         self.radius = float(np.median(found)) if len(found) else 10.0
@@ -37,7 +36,7 @@ class Pyramid:
 def draw_batch(
     random: np.random.Generator, kinds: Sequence[Sequence[Pyramid]], shares: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return inputs and targets. Pictures smaller than a sheet share one, so no time is wasted."""
+    """Return inputs and targets. Images smaller than a sheet share one, so no time is wasted."""
     inputs = np.zeros((COUNT, INPUTS, SIDE // 2, SIDE // 2), np.float32)
     targets = np.zeros((COUNT, len(TARGETS), SIDE, SIDE), np.float32)
     free = [(sheet, 0, 0, SIDE, SIDE) for sheet in range(COUNT)]
@@ -92,7 +91,7 @@ def _zoom(random: np.random.Generator, pyramid: Pyramid) -> float:
 def _cut(
     random: np.random.Generator, pyramid: Pyramid, zoom: float, room: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the plane and labels of a turned and stretched part, and which of it is picture."""
+    """Return the plane and labels of a turned and stretched part, and which of it is image."""
     plain = zoom == 1 or random.random() < 0.5
     angle = random.integers(4) * np.pi / 2 if plain else random.uniform(0, 2 * np.pi)
     stretch = 1 if zoom == 1 else np.exp(random.normal(0, 0.12))
@@ -140,7 +139,7 @@ def _spoilt(
         plane = np.rint(plane * steps + random.random()) / steps
     if random.random() < 0.07:  # saturation
         plane = np.minimum(plane * random.uniform(1, 2), 1)
-    # Something else in the picture may have set its range, or its objects may be too few to.
+    # Something else in the image may have set its range, or its objects may be too few to.
     gain = log_uniform(
         random, *([0.7, 1.3], [0.2, 1], [1, 3])[random.choice(3, p=[0.82, 0.14, 0.04])]
     )

@@ -1,4 +1,4 @@
-"""Drawn fields of objects, which show the network what the outlined pictures do not."""
+"""Drawn fields of objects, which show the network what the outlined images do not."""
 
 import numpy as np
 from numpy.typing import ArrayLike

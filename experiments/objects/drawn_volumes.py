@@ -10,7 +10,7 @@ from experiments.objects.drawing import log_uniform, smoothed, waves
 def draw_volume(random: np.random.Generator, shape: tuple) -> tuple[np.ndarray, np.ndarray]:
     """Return a signal from about 0 to 1, and its labels."""
     radius = log_uniform(random, 2.5, min(shape[1:]) / 3.5)
-    if random.random() < 0.5:  # most pictures are reduced to these sizes
+    if random.random() < 0.5:  # most images are reduced to these sizes
         radius = random.uniform(6, 14)
     depth = min(random.choice([1, log_uniform(random, 0.7, 6)], p=[0.2, 0.8]), radius)
     steps = np.array([depth, 1, 1])

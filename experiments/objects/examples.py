@@ -1,4 +1,4 @@
-"""Pictures with outlined objects, as the network is fitted on them and scored."""
+"""Images with outlined objects, as the network is fitted on them and scored."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,9 +9,9 @@ import tifffile
 from PIL import Image
 from scipy import ndimage
 
-from msseg.groupings.objects.inputs import plain_stretch, signal_of
-from msseg.picture.bands import Layers, plain_bands
-from msseg.picture.samples import picture_from_layers
+from msseg.image.bands import Layers, plain_bands
+from msseg.image.samples import image_from_layers
+from msseg.segmenters.objects.inputs import plain_stretch, signal_of
 
 _SLICE_DEPTH = 2.3  # of the stacks, in pixels
 
@@ -23,10 +23,10 @@ class Example(NamedTuple):
 
 
 def read_split(folders: list[Path], split: str) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Yield the name, values and labels of each picture or stack. A name starts with its kind."""
+    """Yield the name, values and labels of each image or stack. A name starts with its kind."""
     for folder in folders:
         if not (paths := sorted((folder / split / "images").glob("*.*"))):
-            raise SystemExit(f"{folder / split / 'images'}: holds no pictures")
+            raise SystemExit(f"{folder / split / 'images'}: holds no images")
         for path in paths:
             labels = _read(next((folder / split / "labels").glob(f"{path.stem}.*")))
             yield path.stem, _read(path), labels.astype(np.int32)
@@ -47,13 +47,11 @@ def examples_of(image: np.ndarray, labels: np.ndarray) -> Iterator[Example]:
 
 
 def stretched(image: np.ndarray, polarity: str = "bright") -> np.ndarray:
-    """Return the plane that msseg makes of a picture."""
+    """Return the plane that msseg makes of an image."""
     samples = np.atleast_3d(image)
     bands = plain_bands(samples.shape[2])
-    picture = picture_from_layers(Layers(samples, bands, ()), range(len(bands)), None)
-    return signal_of(
-        picture.on(plain_stretch(picture.statistics(), picture.is_colour)), polarity
-    ).sums
+    loaded = image_from_layers(Layers(samples, bands, ()), range(len(bands)), None)
+    return signal_of(loaded.on(plain_stretch(loaded.statistics(), loaded.is_colour)), polarity).sums
 
 
 def stretched_stack(stack: np.ndarray) -> np.ndarray:

@@ -14,8 +14,7 @@ from experiments.objects.examples import Example, examples_of, kind_of, read_spl
 from experiments.objects.model import Muon, UNet, VolumeUNet
 from experiments.objects.sections import draw_section, set_in_section
 from experiments.objects.volume_batches import Piece, draw_pieces
-from msseg.groupings.objects.network import WEIGHTS
-from msseg.groupings.objects.volumes import VOLUME_WEIGHTS
+from msseg.segmenters.objects.network import VOLUME_WEIGHTS, WEIGHTS
 
 # How often each kind is shown.
 _OUTLINED = {"fluorescent": 0.18, "stained": 0.07, "particles": 0.33, "embryo": 0.08}

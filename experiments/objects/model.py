@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from msseg.groupings.objects.inputs import INPUTS
-from msseg.groupings.objects.network import OUTPUTS
-from msseg.groupings.objects.volumes import VOLUME_INPUTS, VOLUME_OUTPUTS
+from msseg.segmenters.objects.inputs import INPUTS
+from msseg.segmenters.objects.network import OUTPUTS, VOLUME_INPUTS, VOLUME_OUTPUTS
 
 WIDTHS, VOLUME_WIDTHS = (32, 48, 64, 96), (16, 32, 32)
 _USUAL_LOG_RADIUS = 2.3
@@ -69,7 +68,7 @@ class UNet(nn.Module):
 
 
 class VolumeUNet(nn.Module):
-    """Slices stand where a batch's pictures would. A batch is too small to be normalised by."""
+    """Slices stand where a batch's images would. A batch is too small to be normalised by."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -23,7 +23,7 @@ _EMBRYO_VOXEL = "0.8,0.8,1.75um"
 
 
 def threshold_and_watershed(image: np.ndarray) -> np.ndarray:
-    """Unlike msseg, it is told that the nuclei of a colour picture are dark."""
+    """Unlike msseg, it is told that the nuclei of a colour image are dark."""
     smooth = ndimage.gaussian_filter(image / 1 if image.ndim == 2 else -image.mean(axis=2), 1)
     nuclei = ndimage.binary_fill_holes(smooth > threshold_otsu(smooth))
     distances = ndimage.gaussian_filter(ndimage.distance_transform_edt(nuclei), 2)
@@ -75,7 +75,7 @@ def score_notices(cases: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
         if not _POOR <= f1 <= _GOOD:
             (poor if f1 < _POOR else good).append(any("--objects" in n for n in found.notices))
     rows = [[f"Under {_POOR}", len(poor), sum(poor)], [f"Over {_GOOD}", len(good), sum(good)]]
-    publish("doubts", ["F1", "Pictures", "With a notice"], rows, "objects.md")
+    publish("doubts", ["F1", "Images", "With a notice"], rows, "objects.md")
 
 
 def score_stacks(cases: list[tuple[str, np.ndarray, np.ndarray]]) -> None:

@@ -27,7 +27,7 @@ def draw_section(random: np.random.Generator) -> Example:
 
 
 def set_in_section(random: np.random.Generator, outlined: Example) -> Example:
-    """Draw tissue around the nuclei of a real picture."""
+    """Draw tissue around the nuclei of a real image."""
     top, left = (random.integers(side - SIDE + 1) for side in outlined.labels.shape)
     plane, labels = (each[top : top + SIDE, left : left + SIDE] for each in outlined[:2])
     ground, level = (np.median(outlined.plane[(outlined.labels > 0) == k]) for k in (False, True))

@@ -11,8 +11,8 @@ from experiments.objects.batches import softly_clipped
 from experiments.objects.drawing import log_uniform, waves
 from experiments.objects.drawn_volumes import draw_volume
 from experiments.objects.examples import Example
-from msseg.groupings.objects.inputs import Signal
-from msseg.groupings.objects.volumes import VOLUME_INPUTS, slice_inputs
+from msseg.segmenters.objects.inputs import Signal
+from msseg.segmenters.objects.network import VOLUME_INPUTS, slice_inputs
 
 _SHAPES = {(32, 64, 64): 0.55, (48, 56, 56): 0.2, (22, 80, 80): 0.17, (7, 96, 96): 0.08}
 

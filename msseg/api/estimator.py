@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msseg.api.arguments import Candidates
-from msseg.api.clustering import cluster
+from msseg.api.points import cluster
 from msseg.extras import needs_extra
 from msseg.method.variants import ESTIMATORS, Accuracy, Estimator, Kernel, Selection, check_choice
+from msseg.options.settings import Candidates
 from msseg.runtime.threads import allowed_cores
 
 try:
@@ -36,8 +36,6 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
     >>> AdaptiveMeanShift(bandwidths=1).fit([[0.0], [0.1], [5.0]]).predict([[4.0]]).tolist()
     [1]
     """
-
-    selection: Selection = "report"  # for estimators pickled before it was a parameter
 
     def __init__(
         self,

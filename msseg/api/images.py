@@ -1,76 +1,50 @@
 """`msseg.segment` and `msseg.load`."""
 
 import dataclasses
+import functools
 import io
 import os
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from msseg.api.arguments import (
-    Axis,
-    Bandwidths,
-    ColorSpace,
-    FilePath,
-    Image,
-    Options,
-    Polarity,
-    Ranges,
-    Regions,
-)
-from msseg.api.result import Result, Trial
+from msseg.api.arguments import FilePath, ImageLike
+from msseg.api.result import Result, Trial, check_place
 from msseg.errors import InputError, OptionError
-from msseg.jobs.reading import read_source
-from msseg.method.variants import Accuracy, Estimator, Kernel, Selection
-from msseg.options.settings import Settings, check_jobs
-from msseg.pipeline.segmentation import Segmentation
-from msseg.pipeline.segmenting import segment_in_memory
-from msseg.reading.failures import explained
-from msseg.reading.stacks import source_for
-from msseg.reading.xarrays import as_one_array
+from msseg.labels.segmentation import Segmentation
+from msseg.options.checks import check_extras, check_jobs
+from msseg.options.settings import Options, Settings
+from msseg.pipeline.execution import read_source, run_job
+from msseg.pipeline.job import Job, reuse_finished
+from msseg.pipeline.runner import segment_in_memory
+from msseg.readers.failures import explained
+from msseg.readers.paths import is_dataset, is_path, is_stack
+from msseg.readers.stacks import source_for
+from msseg.readers.xarrays import as_one_array
 from msseg.results.record import describe_request
 from msseg.runtime.progress import Listener, Progress
+from msseg.runtime.scheduler import on_executor
 from msseg.runtime.threads import Threads
-from msseg.sidecars.paths import is_dataset, is_path
 
 
 def segment(
-    image: Image,
+    image: ImageLike,
     *,
-    bandwidths: Bandwidths = "auto",
-    domains: str | Sequence[str] | None = None,
-    selection: Selection = "report",
-    estimator: Estimator = "balloon",
-    final_estimator: Estimator | None = None,
-    kernel: Kernel = "gaussian",
-    accuracy: Accuracy = "standard",
-    color_space: ColorSpace | None = None,
-    regions: Regions | None = None,
-    mean_size: float | str | None = None,
-    objects: Polarity | None = None,
-    grow: float | str | None = None,
-    min_size: int | str | None = None,
-    mask: Image | None = None,
-    bands: str | int | Sequence[int | str] | None = None,
-    channel_axis: int | None = None,
-    nodata: float | None = None,
-    range: Ranges | None = None,
-    stretch: Ranges | None = None,
-    along: Axis | None = None,
-    frame: int | None = None,
-    pixel_size: str | None = None,
+    mask: ImageLike | None = None,
     jobs: int | None = None,
     progress: Callable[[Progress], None] | None = None,
     keep_partitions: bool = False,
+    **options: Unpack[Options],
 ) -> Result:
-    """Segment a picture by mean shift, choosing a bandwidth for each pixel and feature.
+    """Segment an image by mean shift, choosing a bandwidth for each pixel and feature.
 
     Args:
         image: A path, an open binary file or rasterio dataset, a Pillow image, an xarray, an
-            (H, W) or (H, W, channels) array, or a list of paths that hold one picture's bands.
+            (H, W) or (H, W, channels) array, or a list of paths that hold one image's bands.
         bandwidths: The candidates, as standard deviations in pixels and in levels of 0–255:
             "10:30:9", "xy=2%:6%:9 rgb=10:30:5", a number (fixed), a list, or a dict such as
             {"xy": [3, 6, 9], "rgb": 20}. Larger ones give fewer clusters.
@@ -81,7 +55,7 @@ def segment(
         estimator: "balloon" or "sample-point".
         final_estimator: The same for the last partition alone; by default `estimator`.
         kernel: "gaussian" or "epanechnikov".
-        accuracy: "standard", "high", or "exact" (the literal algorithm, for tiny pictures).
+        accuracy: "standard", "high", or "exact" (the literal algorithm, for tiny images).
         color_space: "rgb" (the bands as they are), "lab", or "pca" (six components).
         regions: Merge into this many connected regions, or "auto". Options left unset then
             take the values that merge best.
@@ -109,8 +83,8 @@ def segment(
         pixel_size: Such as "0.65um", or "0.2,0.2,1um" for x, y and z. It overrules the file's
             own, and is refused for a georeferenced one.
         jobs: Threads to use; by default all allowed cores. It never changes the result.
-        progress: Called after each partition, or each step of each tile of a large picture.
-        keep_partitions: Keep the selection's partitions in `Result.partitions`. A large picture
+        progress: Called after each partition, or each step of each tile of a large image.
+        keep_partitions: Keep the selection's partitions in `Result.partitions`. A large image
             is then not done in tiles.
 
     Returns:
@@ -118,27 +92,26 @@ def segment(
 
     Raises:
         OptionError: An option is wrong.
-        InputError: The picture or the mask cannot be used.
+        InputError: The image or the mask cannot be used.
 
     >>> result = segment("sample_images/coffee.png", bandwidths="10:30:9")
     >>> result.labels.shape, result.bandwidths.shape
     ((321, 481), (321, 481, 5))
     """
-    given = locals()
-    settings = Settings(**{name: given[name] for name in Options.__annotations__})
+    settings = Settings(**options)
     image, mask, trials = _readable(image), _readable(mask), {}
 
     def keep(domain: str, scale: int, trial: Segmentation) -> None:
-        trials[domain, scale] = Trial(trial.labels, trial.image())
+        trials[domain, scale] = Trial(trial.labels, trial.render())
 
     started, listener = time.perf_counter(), Listener.of(progress)
     with Threads(check_jobs(jobs)) as threads:
-        picture, settled = read_source(source_for(image, mask, settings), settings)
+        loaded, settled = read_source(source_for(image, mask, settings), settings)
         request, keep_trial = (
             describe_request(image, mask, settings),
             keep if keep_partitions else None,
         )
-        found = segment_in_memory(picture, settled, threads, listener, keep_trial=keep_trial)
+        found = segment_in_memory(loaded, settled, threads, listener, keep_trial=keep_trial)
     seconds = time.perf_counter() - started
     return Result(dataclasses.replace(found, provenance=request, seconds=seconds), trials, jobs)
 
@@ -185,3 +158,57 @@ def _is_window(window: Any) -> bool:
         return len(window) in (2, 3) and all(part.indices(1)[2] > 0 for part in window)
     except (TypeError, ValueError, AttributeError):
         return False
+
+
+# `msseg.segment_file`.
+
+
+def segment_file(
+    image: FilePath | Sequence[FilePath],
+    out: FilePath,
+    name: str | None = None,
+    save: str | Sequence[str] = (),
+    *,
+    mask: ImageLike | None = None,
+    jobs: int | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    executor: Executor | None = None,
+    **options: Unpack[Options],
+) -> Path:
+    """Segment a file into the folder `out`, and replace any msseg result of that name there.
+
+    Replacing the result of another input issues a RuntimeWarning; the command would refuse.
+    A large image is streamed in tiles. The same call resumes from those that were finished, and
+    does nothing if the result is. `msseg.load` reads the result, or a window of it.
+
+    Args:
+        image: A path, or a list of paths that hold the bands of one image.
+        name: By default the first file's, without its extension.
+        save: As for `Result.save`.
+        executor: Runs the tiles in place of `jobs` threads, such as a `ProcessPoolExecutor`, or
+            Dask's `Client.get_executor(pure=False)`. Its workers must see the same paths.
+        options: Those of `msseg.segment`, as are `mask`, `jobs` and `progress`.
+
+    Returns:
+        The path of NAME.json.
+
+    >>> segment_file("sample_images/coffee.png", "out", mean_size=200).name
+    'coffee.json'
+    """
+    for unknown in options.keys() - Options.__annotations__.keys():
+        raise TypeError(f"segment_file() got an unexpected keyword argument {unknown!r}")
+    if not (is_path(image) or is_stack(image)):
+        raise OptionError("segment_file needs a path; for an array, use segment and save")
+    given: Any = image
+    paths = tuple(map(Path, given)) if is_stack(image) else Path(given)
+    place = check_place(
+        out, Path(given[0] if is_stack(image) else given).stem if name is None else name
+    )
+    job = Job(paths, place, Settings(**options), mask, check_extras(save), "results")
+    job.settings.check_can_give(*job.extras)
+    run_tasks = functools.partial(on_executor, executor) if executor else None
+    if not reuse_finished(job):
+        run_job(
+            job.absolute() if executor else job, check_jobs(jobs), Listener.of(progress), run_tasks
+        )
+    return place.record_path

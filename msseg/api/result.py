@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from msseg.api.arguments import FilePath, Regions
-from msseg.api.pickles import rename_fields
+from msseg.api.arguments import FilePath
 from msseg.errors import InputError, OptionError
 from msseg.labels.maps import look_up
+from msseg.labels.segmentation import Segmentation
 from msseg.limits import spell_shape
-from msseg.options.settings import check_extras, check_jobs, check_regions
-from msseg.pipeline.segmentation import Segmentation
-from msseg.pipeline.segmenting import with_confidence, with_hierarchy
-from msseg.results.committing import Place
+from msseg.options.checks import check_extras, check_jobs, check_regions
+from msseg.options.settings import RegionCount
+from msseg.pipeline.runner import with_confidence, with_hierarchy
+from msseg.results.commit import Place
 from msseg.runtime.threads import Threads
+from msseg.segmenters.base import grouping_for
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -34,7 +35,7 @@ class Trial(NamedTuple):
 
 
 class Result:
-    """A segmented picture. Get one from `msseg.segment` or `msseg.load`.
+    """A segmented image. Get one from `msseg.segment` or `msseg.load`.
 
     The arrays of a volume or a film have a further, first axis.
 
@@ -54,10 +55,6 @@ class Result:
         self._jobs = check_jobs(jobs)
         self.partitions = partitions or {}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        rename_fields(state["_found"])
-        vars(self).update({"_saved_as": None} | state)
-
     def __repr__(self) -> str:
         return (
             f"<msseg.Result: {spell_shape(self.labels.shape)} pixels, labels 1 to {self.clusters}>"
@@ -69,9 +66,9 @@ class Result:
 
     def _repr_html_(self) -> str:
         """A notebook shows the overview, under the notices."""
-        picture = base64.b64encode(self._repr_png_()).decode()
+        image = base64.b64encode(self._repr_png_()).decode()
         lines = "".join(f"<p><b>Notice:</b> {html.escape(line)}</p>" for line in self.notices)
-        return f'{lines}<img src="data:image/png;base64,{picture}" alt="{html.escape(repr(self))}">'
+        return f'{lines}<img src="data:image/png;base64,{image}" alt="{html.escape(repr(self))}">'
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
@@ -87,7 +84,7 @@ class Result:
     def modes(self) -> np.ndarray:
         """(H, W, features) float32: where each climb ended, in pixels and levels of the range."""
         if not self._found.modemap.modes.shape[1]:
-            raise InputError("the segments of a picture that was done in tiles keep no modes")
+            raise InputError("the segments of an image that was done in tiles keep no modes")
         return look_up(self._found.modemap.modes, self._found.modemap.rows)
 
     @functools.cached_property
@@ -100,7 +97,7 @@ class Result:
         """(H, W, domains) float32: how decisive each choice was, from 0 (a tie) to 1.
 
         The domains are those of `settings["domains"]`. It is 1 in a fixed one, and NaN if masked.
-        Measuring it takes about eight times as long as segmenting did, and needs the picture: a
+        Measuring it takes about eight times as long as segmenting did, and needs the image: a
         loaded result has it only if it was saved.
         """
         with Threads(self._jobs) as threads:
@@ -110,7 +107,7 @@ class Result:
     @functools.cached_property
     def image(self) -> np.ndarray:
         """The segmented image, uint8: (H, W) or (H, W, 3), plus alpha if pixels are masked."""
-        return self._found.image()
+        return self._found.render()
 
     @property
     def features(self) -> list[str]:
@@ -120,7 +117,7 @@ class Result:
     @property
     def settings(self) -> dict[str, Any]:
         """Keyword arguments of `msseg.segment` that repeat this result, given the same mask."""
-        return dataclasses.asdict(self._found.plan.settings)
+        return self._found.plan.settings.as_dict()
 
     @property
     def notices(self) -> tuple[str, ...]:
@@ -136,23 +133,23 @@ class Result:
         >>> int(msseg.segment("sample_images/rocket.png", regions=5).table()["label"][-1])
         5
         """
+        from msseg.results.listings import whole_table
         from msseg.results.loading import saved_table
-        from msseg.writing.listings import whole_table
 
         return (self._saved_as and saved_table(self._saved_as)) or whole_table(self._found)
 
     def overview(self) -> "PIL.Image.Image":
-        """Return the picture of NAME.overview.png."""
+        """Return the image of NAME.overview.png."""
         import PIL.Image
 
-        from msseg.writing.saving import draw_whole_overview
+        from msseg.results.saving import draw_whole_overview
 
         whole = self._found.whole._replace(shape=self._found.labels.shape)  # it may be a window
         return PIL.Image.fromarray(
             draw_whole_overview(dataclasses.replace(self._found, part_of=whole))
         )
 
-    def cut(self, regions: Regions) -> "Result":
+    def cut(self, regions: RegionCount) -> "Result":
         """Return this result merged into so many connected regions, or "auto".
 
         Nothing is segmented again, and fewer regions nest in more. A result of `mean_size` takes
@@ -162,16 +159,16 @@ class Result:
         >>> msseg.segment("sample_images/rocket.png", regions=12).cut(5).clusters
         5
         """
-        regions = check_regions(regions)
+        count = check_regions(regions)
         self._need_whole("cut")
         with Threads(self._jobs) as threads:
             self._found = with_hierarchy(self._found, threads)
-        # What was said of reading the picture still holds; what was said of its labels does not.
-        of_reading = self._found.picture.notices if self._found.picture else ()
+        # What was said of reading the image still holds; what was said of its labels does not.
+        of_reading = self._found.image.notices if self._found.image else ()
         found = dataclasses.replace(self._found, notices=of_reading)
-        found = found.grouping.cut(found, regions)
+        found = grouping_for(found.plan.settings).cut(found, count)
         # The first request no longer describes it, and must not be answered with it.
-        provenance = found.provenance | {"requested": dataclasses.asdict(found.plan.settings)}
+        provenance = found.provenance | {"requested": found.plan.settings.as_dict()}
         return Result(
             dataclasses.replace(found, provenance=provenance), self.partitions, self._jobs
         )
@@ -183,7 +180,7 @@ class Result:
         "confidence". An earlier msseg result of that name is replaced; any other file in the way
         raises OutputError. A notice about a file, such as the polygons' place, joins `notices`.
         """
-        from msseg.writing.saving import save_result
+        from msseg.results.saving import save_result
 
         self._need_whole("saved")
         extras, place = check_extras(save), check_place(out, name)

@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from msseg.cli import streams
+from msseg.cli import console as streams
+from msseg.cli.console import DONE, FAILED, INTERRUPTED
 from msseg.cli.evaluate import evaluate
 from msseg.cli.segment import segment
-from msseg.cli.statuses import DONE, FAILED, INTERRUPTED
 from msseg.cli.view import view
 from msseg.errors import printable
 from msseg.version import __version__
@@ -54,7 +54,7 @@ def main() -> None:
     """Segment images by mean shift, with bandwidths chosen per pixel and per feature.
 
     \b
-    Any picture, by the report   msseg segment img.png --bandwidths 10:30:9
+    Any image, by the report   msseg segment img.png --bandwidths 10:30:9
     A photograph                 msseg segment photos/ --regions auto
     A satellite or aerial scene  msseg segment scene.tif --mean-size 200
     Cells or grains              msseg segment plate/ --objects auto

@@ -1,27 +1,76 @@
-"""What a batch says: a line an image on stdout; progress, notices and errors on stderr."""
+"""Exit statuses."""
 
 from __future__ import annotations
 
 import contextlib
+import errno
 import json
+import os
 import sys
 import threading
 import time
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
-from msseg.cli.streams import say
+import click
+
 from msseg.errors import printable
-from msseg.options.spelling import spell_choices, spell_count
+from msseg.options.settings import spell_choices, spell_count
+
+DONE, FAILED, MISUSED, INTERRUPTED = 0, 1, 2, 130
+
+
+# Stdout and stderr, either of which may be closed, full, or a pipe that nobody reads.
+
+# Why stdout could not take a line that somebody was waiting for.
+loss: str | None = None
+
+
+def open_closed_streams() -> None:
+    """Or the next file opened would get a stream's number, and with it a library's messages."""
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        if getattr(sys, name) is None:
+            _discard(number)
+            setattr(sys, name, os.fdopen(number, "w" if number else "r", closefd=False))
+
+
+def say(line: str, err: bool = False) -> None:
+    """Print a line if that can be done. The work goes on either way."""
+    stream = sys.stderr if err else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    try:
+        click.echo(line.encode(encoding, "backslashreplace").decode(encoding), err=err)
+    except OSError as error:
+        give_up(error, err)
+
+
+def give_up(error: OSError, err: bool = False) -> None:
+    global loss
+    with contextlib.suppress(OSError):
+        _discard((sys.stderr if err else sys.stdout).fileno())
+    if not err and error.errno not in (errno.EPIPE, errno.EBADF):
+        loss = str(error.strerror).lower()
+        say(f"msseg: cannot write to stdout: {loss}", err=True)
+
+
+def _discard(number: int) -> None:
+    nothing = os.open(os.devnull, os.O_RDWR)
+    if nothing != number:
+        os.dup2(nothing, number)
+        os.close(nothing)
+    os.set_inheritable(number, True)
+
+
+# What a batch says: a line an image on stdout; progress, notices and errors on stderr.
 
 if TYPE_CHECKING:
-    from msseg.jobs.job import Outcome
+    from msseg.pipeline.job import Outcome
     from msseg.runtime.progress import Progress
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left"
 _TILES_BAR = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
 _REMEMBERED_NOTICES = 100
-_UNLIKE = 2  # the ratio of two 8-bit pictures' stretches that deserves a word
+_UNLIKE = 2  # the ratio of two 8-bit images' stretches that deserves a word
 
 
 class Console:
@@ -30,20 +79,20 @@ class Console:
         self._as_json, self._quiet = as_json, quiet
         self._shows_bar = not quiet and sys.stderr.isatty()
         self._bar: Any = None
-        self._pictures = 0
-        self._tiled = ""  # the last picture that was done in tiles
+        self._images = 0
+        self._tiled = ""  # the last image that was done in tiles
         self._said: set[str] = set()
         self._first_settings: dict[str, Any] = {}
         self._ranges_differ = False
         self._started = time.perf_counter()
 
-    def begin(self, pictures: int) -> None:
-        self._pictures = pictures
-        if pictures > 1:
-            self._open_bar(pictures, "pictures")
+    def begin(self, images: int) -> None:
+        self._images = images
+        if images > 1:
+            self._open_bar(images, "images")
 
     def progress(self, progress: Progress) -> None:
-        """Show how far a single picture is."""
+        """Show how far a single image is."""
         if self._bar is None:
             self._open_bar(progress.total, "")
         if self._bar is not None:
@@ -52,7 +101,7 @@ class Console:
             self._bar.update()
 
     def tiles(self, title: str, done: int, total: int) -> None:
-        """Show how far a large picture is. Its bar takes the place of any other."""
+        """Show how far a large image is. Its bar takes the place of any other."""
         if title != self._tiled:
             self._tiled = title
             self._remove_bar()
@@ -75,7 +124,7 @@ class Console:
         job, record = outcome.job, outcome.record
         status = "failed" if record is None else "reused" if outcome.reused else "done"
         self.tally[status] += 1
-        if self._pictures == 1:
+        if self._images == 1:
             self.close_bar()
         elif self._tiled:
             self._remove_bar()
@@ -113,10 +162,10 @@ class Console:
         self.close_bar()
         if self._ranges_differ and not together:
             self.notice(
-                "the pictures got different ranges, so their results are not comparable;"
+                "the images got different ranges, so their results are not comparable;"
                 " --together measures them once for all"
             )
-        if self._pictures > 1:
+        if self._images > 1:
             done, reused, failed = (self.tally[status] for status in ("done", "reused", "failed"))
             seconds = time.perf_counter() - self._started
             summary = (

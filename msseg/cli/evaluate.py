@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
-from msseg.cli.statuses import DONE, FAILED
-from msseg.cli.streams import say
+from msseg.cli.console import DONE, FAILED, say
 from msseg.errors import InputError, printable
-from msseg.reading.suffixes import PICTURE_SUFFIXES
+from msseg.readers.paths import IMAGE_SUFFIXES
 
 if TYPE_CHECKING:
     from msseg.labels.evaluation import Matches, Score
@@ -26,7 +25,7 @@ Examples:
 """
 
 _PATH = click.Path(exists=True, path_type=Path)
-_LABEL_SUFFIXES = PICTURE_SUFFIXES | {".npy"}
+_LABEL_SUFFIXES = IMAGE_SUFFIXES | {".npy"}
 _MOSTLY_ZERO = (
     "the truth is mostly 0, so even a blank map scores well; give --objects if 0 is the"
     " background, or --ignore 0 if it is unknown"
@@ -106,7 +105,7 @@ def _partners(name: Path, truths: dict[Path, list[Path]]) -> list[Path]:
 
 def _score(path: Path, partners: list[Path], objects: bool, ignore: int | None) -> _Scored:
     from msseg.labels.evaluation import check_same_size, match_objects, pool, pool_matches, score
-    from msseg.reading.label_images import read_labels, read_truth
+    from msseg.readers.label_images import read_labels, read_truth
 
     partners = [each for each in partners if each.suffix.lower() == ".mat"] or partners
     if not partners:

@@ -9,23 +9,27 @@ import time
 from pathlib import Path
 from typing import NoReturn
 
-from msseg.batch.attempt import Reporter
-from msseg.batch.local import run_locally
-from msseg.batch.planning import Batch, earlier_tables, joined_tables, plan_jobs
-from msseg.cli.console import Console
-from msseg.cli.statuses import DONE, FAILED, INTERRUPTED, MISUSED
+from msseg.cli.console import DONE, FAILED, INTERRUPTED, MISUSED, Console
 from msseg.errors import MssegError, OptionError, OutputError
-from msseg.jobs.job import Job, Outcome
-from msseg.results.failed import Failure, note_failures
-from msseg.results.folder import DiskFullError, FolderError, check_writable, tidy
-from msseg.sidecars.paths import is_picture_file
-from msseg.writing.joined_table import write_joined_table
+from msseg.pipeline.batch import Batch, earlier_tables, joined_tables, plan_jobs
+from msseg.pipeline.job import Job, Outcome
+from msseg.pipeline.workers import Reporter, run_locally
+from msseg.readers.paths import is_image_file
+from msseg.results.folder import (
+    DiskFullError,
+    Failure,
+    FolderError,
+    check_writable,
+    note_failures,
+    tidy,
+)
+from msseg.results.joined_table import write_joined_table
 
 
 def run_batch(batch: Batch, scheduler: str | None, cores: int, console: Console) -> NoReturn:
     jobs: list[Job] = []
     failures: dict[str, Failure | None] = {}  # by the name of a result
-    misused = True  # while the options have suited no picture
+    misused = True  # while the options have suited no image
 
     def note_outcomes() -> None:
         note_failures(batch.out, {} if misused else failures)
@@ -44,7 +48,7 @@ def run_batch(batch: Batch, scheduler: str | None, cores: int, console: Console)
         if scheduler is None:
             outcomes = run_locally(jobs, cores, reporter)
         else:
-            from msseg.batch.distributed import run_on_cluster
+            from msseg.pipeline.dask import run_on_cluster
 
             outcomes = run_on_cluster(jobs, scheduler, reporter)
         failed, fresh = set(), []
@@ -81,11 +85,11 @@ def run_batch(batch: Batch, scheduler: str | None, cores: int, console: Console)
     sys.exit(MISUSED if misused else FAILED if console.tally["failed"] else DONE)
 
 
-def _to_note(outcome: Outcome, out: Path, pictures: int) -> dict[str, Failure | None]:
-    """A mistyped name is no picture, and a lone refusal to write must leave the folder as it is."""
+def _to_note(outcome: Outcome, out: Path, images: int) -> dict[str, Failure | None]:
+    """A mistyped name is no image, and a lone refusal to write must leave the folder as it is."""
     job, name = outcome.job, outcome.job.place.name_in(out)
-    refused = issubclass(outcome.kind, FolderError if pictures > 1 else OutputError)
-    if refused or not is_picture_file(job.path):
+    refused = issubclass(outcome.kind, FolderError if images > 1 else OutputError)
+    if refused or not is_image_file(job.path):
         return {}
     news: dict[str, Failure | None] = {name: None}
     if outcome.record is None:

@@ -1,21 +1,47 @@
-"""`msseg segment`."""
+"""Group a command's options under headings in its help."""
 
+import functools
 import gc
 import os
 import re
 import sys
+from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from msseg.cli.headings import HeadedCommand, under
-from msseg.cli.statuses import MISUSED
-from msseg.cli.streams import say
+from msseg.cli.console import MISUSED, say
 from msseg.errors import OptionError
-from msseg.method import variants
-from msseg.options import settings as choices
-from msseg.options.settings import Settings, check_extras
+from msseg.options.checks import EXTRAS, check_extras, check_jobs, check_whole
+from msseg.options.settings import INPUT, OPTIONS, Settings, command_help, flag
+
+
+class _HeadedOption(click.Option):
+    def __init__(self, *arguments: Any, heading: str, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.heading = heading
+
+
+def under(heading: str) -> Callable[..., Any]:
+    """Return `click.option`, for options listed under this heading."""
+    return functools.partial(click.option, cls=_HeadedOption, heading=heading)
+
+
+class HeadedCommand(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections, heading = defaultdict(list), "Options"
+        for parameter in self.get_params(ctx):
+            heading = getattr(parameter, "heading", heading)  # --help joins the last
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
+                sections[heading].append(row)
+        for heading, rows in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows, col_max=26)
+
+
+# `msseg segment`.
 
 _EXAMPLES = """\b
 Examples:
@@ -30,114 +56,42 @@ Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
 """
 
 _YOUNG_OBJECTS = 200_000  # between collections; the imports make about as many, and no garbage
-_OPTION_VALUE = re.compile(rf"(\w+=)?[\d.:,%]*\d[\d.:,%]*|[nuµm]m|{'|'.join(choices.EXTRAS)}")
+_OPTION_VALUE = re.compile(rf"(\w+=)?[\d.:,%]*\d[\d.:,%]*|[nuµm]m|{'|'.join(EXTRAS)}")
 # Unreadable inputs are reported one by one, not as wrong usage.
 _PATH = click.Path(path_type=Path, readable=False)
 
-_grouping = under("What you get")
-_input = under("What is read")
-_method = under("The method")
+_input = under(INPUT)
 _output = under("Where it goes")
+
+
+def _settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a command a flag for each option in `Options`."""
+    for name, option in reversed(OPTIONS.items()):
+        if option.heading is None:
+            continue
+        flags = [option.short_flag, flag(name)] if option.short_flag else [flag(name)]
+        command = under(option.heading)(
+            *flags,
+            metavar=option.metavar,
+            type=click.Choice(option.choices) if option.choices else str,
+            multiple=option.repeatable,
+            default=[option.default] if option.repeatable else option.default,
+            show_default=True,
+            help=command_help(option) + (" Repeatable." if option.repeatable else ""),
+        )(command)
+    return command
 
 
 @click.command(cls=HeadedCommand, epilog=_EXAMPLES)
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_PATH)
-@_grouping(
-    "-b",
-    "--bandwidths",
-    metavar="SPEC",
-    multiple=True,
-    default=["auto"],
-    help="Candidates: 10:30:9 (from, to, count), 10,15,22,30, 20 (fixed), or per feature:"
-    ' "xy=2%:6%:9 rgb=10:30:5". Repeatable.  [default: auto]',
-)
-@_grouping(
-    "--regions", metavar="N|auto", help="Merge into N connected regions, or as many as suit."
-)
-@_grouping(
-    "--mean-size",
-    metavar="SIZE",
-    help="Merge into segments of this mean area, in pixels or such as 2ha. With --objects: hint at"
-    " a typical one's.",
-)
-@_grouping(
-    "--objects",
-    type=click.Choice(["auto", *choices.POLARITIES]),
-    help="Label the objects, with touching ones split, on a background of 0.",
-)
-@_grouping(
-    "--grow",
-    metavar="SIZE",
-    help="Also grow each object by so many pixels, or by a length such as 3um; measure the ring.",
-)
-@_grouping(
-    "--min-size", metavar="SIZE", help="Connected regions, or objects, of at least this size."
-)
-@_input("--bands", metavar="LIST", help="Segment on these bands, by number from 1 or by name.")
-@_input(
-    "--along",
-    type=click.Choice(choices.AXES),
-    help="Segment a z-stack or a film as a whole, so that a label holds through it.",
-)
-@_input("--stack", is_flag=True, help="The inputs are one picture's bands; with --along, slices.")
-@_input("--frame", metavar="N|all", help="Which frame of a file, from 0; or a result for each.")
+@_settings_options
+@_input("--stack", is_flag=True, help="The inputs are one image's bands; with --along, slices.")
 @_input(
     "--mask",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="Use only the pixels where this picture is not zero, or within these polygons.",
+    help="Use only the pixels where this image is not zero, or within these polygons.",
 )
-@_input("--nodata", metavar="VALUE", help="Leave out the pixels where a band in use holds this.")
-@_input(
-    "--range",
-    metavar="LO:HI|auto",
-    help="The values that map to levels 0 and 255; one pair, or one a band: 0:4095,100:900."
-    " auto is each band's own.",
-)
-@_input("--pixel-size", metavar="SIZE", help="Overrules the file's: 0.65um, or x,y,z: 0.2,0.2,1um.")
 @_input("--together", is_flag=True, help="Measure ranges and automatic settings over all inputs.")
-@_method(
-    "--domains",
-    metavar="LIST",
-    help="Features chosen together, in order: b,g,r,y,x or xy,rgb or xyrgb. c1, c2, ... name"
-    " channels, c all.  [default: each alone; x,y,c past four bands]",
-)
-@_method(
-    "--selection",
-    type=click.Choice(variants.SELECTIONS),
-    default="report",
-    show_default=True,
-    help="Take the most stable scale, or the middle of the stable ones, which noise moves less.",
-)
-@_method(
-    "--estimator",
-    type=click.Choice(variants.ESTIMATORS),
-    default="balloon",
-    show_default=True,
-    help="Whose bandwidths a climb uses: its start's, or each pixel's own.",
-)
-@_method(
-    "--final-estimator",
-    type=click.Choice(variants.ESTIMATORS),
-    help="The same for the last partition alone.",
-)
-@_method("--kernel", type=click.Choice(variants.KERNELS), default="gaussian", show_default=True)
-@_method(
-    "--accuracy",
-    type=click.Choice(variants.ACCURACIES),
-    default="standard",
-    show_default=True,
-    help="exact is the literal algorithm, for tiny pictures.",
-)
-@_method(
-    "--color-space",
-    type=click.Choice(choices.COLOR_SPACES),
-    help="[default: rgb; lab with --regions; pca past eight bands]",
-)
-@_method(
-    "--stretch",
-    metavar="LO:HI",
-    help="As --range, but compressing what lies outside. Repeats an automatic choice.",
-)
 @_output(
     "-o",
     "--out",
@@ -146,9 +100,7 @@ _output = under("Where it goes")
     show_default=True,
     help="Where results go.",
 )
-@_output(
-    "--save", metavar="LIST", multiple=True, help=f"More outputs: {', '.join(choices.EXTRAS)}."
-)
+@_output("--save", metavar="LIST", multiple=True, help=f"More outputs: {', '.join(EXTRAS)}.")
 @_output("-j", "--jobs", metavar="N", help="Cores to use.  [default: all allowed]")
 @_output("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, with shared storage.")
 @_output("--force", is_flag=True, help="Redo finished results, and overwrite others.")
@@ -169,10 +121,10 @@ def segment(
     quiet: bool,
     **options: Any,
 ) -> None:
-    """Segment pictures, or folders of them.
+    """Segment images, or folders of them.
 
     \b
-    Any picture, by the report   --bandwidths 10:30:9   clusters, bandwidth maps
+    Any image, by the report   --bandwidths 10:30:9   clusters, bandwidth maps
     A photograph                 --regions auto         regions as people see them
     A satellite or aerial scene  --mean-size 200        small segments
     Cells or grains              --objects auto         a label each, background 0
@@ -182,8 +134,8 @@ def segment(
     """
     try:
         if frame not in (None, "all"):
-            options["frame"] = choices.check_whole("frame", frame, 0, "0, or all")
-        settings, extras, cores = Settings(**options), check_extras(save), choices.check_jobs(jobs)
+            options["frame"] = check_whole("frame", frame, 0, "0, or all")
+        settings, extras, cores = Settings(**options), check_extras(save), check_jobs(jobs)
         settings.check_can_give(*extras)
         for word in (str(path) for path in inputs if not os.path.lexists(path)):
             if _OPTION_VALUE.fullmatch(word):
@@ -205,9 +157,9 @@ def segment(
         os.environ[name] = "1"
     gc.set_threshold(_YOUNG_OBJECTS)
 
-    from msseg.batch.planning import Batch
     from msseg.cli.console import Console
     from msseg.cli.running import run_batch
+    from msseg.pipeline.batch import Batch
     from msseg.runtime.threads import allowed_cores
 
     batch = Batch(inputs, Path(out), stack, frame == "all", together, settings, mask, extras, force)

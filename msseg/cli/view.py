@@ -6,8 +6,7 @@ from pathlib import Path
 
 import click
 
-from msseg.cli.statuses import DONE, FAILED
-from msseg.cli.streams import say
+from msseg.cli.console import DONE, FAILED, say
 from msseg.errors import MssegError, printable
 
 
@@ -25,7 +24,7 @@ def view(out: Path, no_open: bool) -> None:
     import webbrowser
 
     from msseg.runtime.threads import Threads
-    from msseg.viewing.site import PAGE, write_page
+    from msseg.viewers.site import PAGE, write_page
 
     try:
         with Threads(None) as threads:
@@ -38,8 +37,8 @@ def view(out: Path, no_open: bool) -> None:
         say(f"msseg: {fault}", err=True)
     noticed = sum(bool(card["notices"]) for card in cards)
     failed = sum("fault" in card or "failure" in card for card in cards)
-    pictures = f"{len(cards)} picture{'s' * (len(cards) != 1)}"
-    say(printable(f"{pictures}, {noticed} with notices, {failed} failed -> {out / PAGE}"))
+    images = f"{len(cards)} image{'s' * (len(cards) != 1)}"
+    say(printable(f"{images}, {noticed} with notices, {failed} failed -> {out / PAGE}"))
     if not no_open and not webbrowser.open((out / PAGE).resolve().as_uri()):
         say("msseg: found no browser; open that file in one", err=True)
     sys.exit(FAILED if faults else DONE)

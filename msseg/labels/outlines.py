@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.picture.windows import Window
+from msseg.image.windows import Window
 from msseg.runtime.indexing import unite
 from msseg.runtime.jit import compiled
 

@@ -17,7 +17,7 @@ ESTIMATORS, KERNELS, SELECTIONS, ACCURACIES = map(
 
 @dataclass
 class Method:
-    """The options that pictures and plain points share."""
+    """The options that images and plain points share."""
 
     estimator: str = "balloon"
     final_estimator: str | None = None

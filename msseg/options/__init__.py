@@ -1,1 +1,1 @@
-"""What the user asked for: parsed, checked, and then settled for one picture."""
+"""What the user asked for: parsed, checked, and then settled for one image."""

@@ -1,4 +1,4 @@
-"""The `--bandwidths` grammar."""
+"""Names of features, and the `--domains` grammar."""
 
 import itertools
 import numbers
@@ -8,7 +8,84 @@ from typing import Any, NamedTuple
 
 from msseg.errors import OptionError
 from msseg.limits import MAX_BANDWIDTHS
-from msseg.options.features import split_names
+
+X, Y, ALONG = range(3)  # the features of a pixel are x, y, in a stack z or t, then its channels
+AXES = ("z", "t")
+
+_NAME = re.compile(r"c[1-9][0-9]{0,3}|[xyztrgblac]")
+_COLOUR_LETTERS = {"r": "c1", "g": "c2", "b": "c3", "l": "c1", "a": "c2"}
+
+
+def position_names(along: str | None) -> list[str]:
+    return ["x", "y", along] if along else ["x", "y"]
+
+
+def channel_names(channels: int, color_space: str | None) -> list[str]:
+    """`color_space` is None for bands that are not colours."""
+    if channels == 3 and color_space in ("rgb", "lab"):
+        return [*color_space]
+    return [f"c{number}" for number in range(1, channels + 1)]
+
+
+def split_names(text: str) -> list[str] | None:
+    """Turn "xyr" into x, y, c1; None if the text is not a run of feature names."""
+    names = _NAME.findall(text.lower())
+    if not names or "".join(names) != text.lower():
+        return None
+    return [_COLOUR_LETTERS.get(name, name) for name in names]
+
+
+def features_named(names: Sequence[str], positions: list[str], channels: int) -> list[int]:
+    """Return the features that names stand for. A grey image's level is each of its colours."""
+    features: list[int] = []
+    for name in names:
+        if name == "c":
+            features += range(len(positions), len(positions) + channels)
+        elif name in positions:
+            features.append(positions.index(name))
+        elif int(name[1:]) <= max(channels, 3):
+            features.append(len(positions) - 1 + min(int(name[1:]), channels))
+        else:
+            raise OptionError(f"the options name channel {name}, but the image has {channels}")
+    return features
+
+
+def parse_domains(text: str) -> list[list[str]]:
+    """Return each domain's feature names."""
+    domains = []
+    for part in text.split(","):
+        names = split_names(part.strip())
+        if names is None:
+            raise _wrong_domains(
+                text, f"{part.strip()!r} is not made of x, y, z, t, r, g, b, c, c1, ..."
+            )
+        domains.append(names)
+    named = [name for names in domains for name in names]
+    channels = [name for name in named if name.startswith("c")]
+    if len(set(named)) < len(named) or ("c" in channels and len(channels) > 1):
+        raise _wrong_domains(text, "a feature is named twice")
+    return domains
+
+
+def group_features(
+    domains: list[list[str]], positions: list[str], channels: int
+) -> list[list[int]]:
+    """Return each domain's features. Features that were not named follow, each alone."""
+    left = list(range(len(positions) + channels))
+    groups = []
+    for names in domains:
+        named = dict.fromkeys(features_named(names, positions, channels))
+        if group := [k for k in named if k in left]:
+            groups.append(group)
+            left = [k for k in left if k not in group]
+    return groups + [[k] for k in left]
+
+
+def _wrong_domains(text: str, cause: str) -> OptionError:
+    return OptionError(f"domains {text!r}: {cause}; write for example x,y,r,g,b or xy,rgb")
+
+
+# The `--bandwidths` grammar.
 
 SMALLEST, LARGEST = 0.01, 1e7  # beyond them, float32 cannot tell positions apart
 
@@ -37,23 +114,25 @@ def as_text(bandwidths: Any) -> str:
             return " ".join(map(str, items))
         if all(isinstance(item, numbers.Real) for item in items):
             return ",".join(map(str, items))
-    raise _wrong(" ".join(repr(bandwidths).split()), "not a list of bandwidths")
+    raise _wrong_bandwidths(" ".join(repr(bandwidths).split()), "not a list of bandwidths")
 
 
 def parse_bandwidths(text: str) -> list[Rule]:
     """Return the rules in rising order of precedence: general ones, then named ones as written."""
     parts = re.sub(r"\s*([=:,])\s*", r"\1", text.lower()).split()
     if not parts:
-        raise _wrong(text, "none given")
+        raise _wrong_bandwidths(text, "none given")
     general: list[Rule] = []
     named: list[Rule] = []
     for part in parts:
         try:
             (named if "=" in part else general).append(_parse_rule(part))
         except ValueError as cause:
-            raise _wrong(part, str(cause)) from None
+            raise _wrong_bandwidths(part, str(cause)) from None
     if len({rule.relative for rule in general}) < len(general):
-        raise _wrong(text, "two lists for the same features; separate values with commas")
+        raise _wrong_bandwidths(
+            text, "two lists for the same features; separate values with commas"
+        )
     return sorted(general, key=lambda rule: rule.relative) + named
 
 
@@ -117,6 +196,6 @@ def parse_values(spec: str) -> tuple[list[float], bool]:
     return values, units == {"%"}
 
 
-def _wrong(text: str, cause: str) -> OptionError:
+def _wrong_bandwidths(text: str, cause: str) -> OptionError:
     examples = '10:30:9, 10,15,22,30, 20 or "xy=2%:6%:9 rgb=10:30:9"'
     return OptionError(f"bandwidths {text!r}: {cause}; write for example {examples}")

@@ -1,52 +1,50 @@
-"""Settle a picture's two norms, and tell which of them each step works on.
+"""Settle an image's two norms, and tell which of them each step works on.
 
 The *range* is the unit of given bandwidths and of the modes. The *stretch* is for all that msseg
 chooses itself. Mean shift works on the stretch if the settings hold one, and else on the range.
 """
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
 from msseg.errors import OptionError
+from msseg.image.display import Display, composite
+from msseg.image.normalization import Normalization
+from msseg.image.ranges import eight_bit_top, measure_stretch, own_ranges
+from msseg.image.samples import InputImage
+from msseg.image.statistics import Statistics
 from msseg.options.settings import Settings
-from msseg.options.stretch import measure_stretch
-from msseg.picture.display import Display, composite
-from msseg.picture.normalization import Normalization
-from msseg.picture.ranges import eight_bit_top, own_ranges
-from msseg.picture.samples import Picture
-from msseg.picture.statistics import Statistics
 
 Stretcher = Callable[[Statistics, bool], Normalization]
 
-_VISIBLE = 0.4  # of its range: a grey or colour picture that fills less is stretched to be seen
+_VISIBLE = 0.4  # of its range: a grey or colour image that fills less is stretched to be seen
 _RESOLVED = 0.01  # of the range: the modes of a band that fills less would lose their digits
 
 
-def settle_norms(settings: Settings, picture: Picture, measure: Stretcher | None) -> Settings:
+def settle_norms(settings: Settings, image: InputImage, measure: Stretcher | None) -> Settings:
     """Fill in `range`, and `stretch` if there is a way to `measure` it."""
-    bands = picture.samples.shape[-1]
+    bands = image.samples.shape[-1]
     for option in ("range", "stretch"):
         given = getattr(settings, option)
         if np.ndim(given) == 2 and len(given) != bands:
             raise OptionError(
-                f"--{option} has {len(given)} pairs and the picture {bands} bands in use;"
+                f"--{option} has {len(given)} pairs and the image {bands} bands in use;"
                 " give one pair, or one a band"
             )
     if isinstance(settings.range, list):
         return settings
-    norm, stretch = own_ranges(picture.statistics()) if settings.range else picture.norm, None
+    norm, stretch = own_ranges(image.statistics()) if settings.range else image.norm, None
     if measure and settings.stretch is None:
-        statistics = picture.statistics()
-        stretch = measure(statistics, picture.is_colour and not settings.range)
+        statistics = image.statistics()
+        stretch = measure(statistics, image.is_colour and not settings.range)
         if (
             eight_bit_top(statistics) is None
             and (stretch.widths() < _RESOLVED * norm.widths()).any()
         ):
             norm = own_ranges(statistics)
-    return dataclasses.replace(
-        settings, range=norm.setting(), stretch=stretch.setting() if stretch else settings.stretch
+    return settings.replace(
+        range=norm.setting(), stretch=stretch.setting() if stretch else settings.stretch
     )
 
 
@@ -61,39 +59,39 @@ def working_norm(settings: Settings, bands: int) -> Normalization:
     return Normalization.of(settings.stretch, bands, soft=True)
 
 
-def viewing_norm(settings: Settings, picture: Picture) -> Normalization:
+def viewing_norm(settings: Settings, image: InputImage) -> Normalization:
     """Return the norm that merging judges by: a stretch, unless the range was meant to clip."""
-    working = working_norm(settings, picture.samples.shape[-1])
+    working = working_norm(settings, image.samples.shape[-1])
     if working.soft:
         return working
-    solid = np.array([spread.solid for spread in picture.statistics().spreads])
+    solid = np.array([spread.solid for spread in image.statistics().spreads])
     if abs(working.exact_levels(solid.T, clip=False) - 127.5).max() > 1.1 * 127.5:
         return working
-    return measure_stretch(picture.statistics(), picture.is_colour)
+    return measure_stretch(image.statistics(), image.is_colour)
 
 
-def choose_display(settings: Settings, picture: Picture, faithful: bool) -> Display:
-    """Show a grey or colour picture as it is if it can be seen so, and stretch any other.
+def choose_display(settings: Settings, image: InputImage, faithful: bool) -> Display:
+    """Show a grey or colour image as it is if it can be seen so, and stretch any other.
 
     With `faithful`, an 8-bit one stays as it is however dim.
     """
-    bands = picture.samples.shape[-1]
-    as_it_is = Display(range_norm(settings, bands), composite(picture.bands))
-    plain = picture.is_for_the_eye
-    if plain and faithful and _is_8_bit(picture):
+    bands = image.samples.shape[-1]
+    as_it_is = Display(range_norm(settings, bands), composite(image.bands))
+    plain = image.is_for_the_eye
+    if plain and faithful and _is_8_bit(image):
         return as_it_is
-    stretch = viewing_norm(settings, picture)
+    stretch = viewing_norm(settings, image)
     if plain:
         lows, highs = as_it_is.norm.exact_levels(np.array(stretch.ranges).T)
-        flat = all(spread.usual[0] == spread.usual[1] for spread in picture.statistics().spreads)
+        flat = all(spread.usual[0] == spread.usual[1] for spread in image.statistics().spreads)
         if flat or (highs - lows).min() >= _VISIBLE * 255:
             return as_it_is
     return as_it_is._replace(norm=stretch)
 
 
-def _is_8_bit(picture: Picture) -> bool:
-    """Counts of up to 255 in a 16-bit file are a dim exposure, not an 8-bit picture."""
-    if picture.samples.dtype == np.uint8:
+def _is_8_bit(image: InputImage) -> bool:
+    """Counts of up to 255 in a 16-bit file are a dim exposure, not an 8-bit image."""
+    if image.samples.dtype == np.uint8:
         return True
-    top = eight_bit_top(picture.statistics())
-    return top is not None and not (top == 255 and picture.samples.dtype in (np.uint16, np.int16))
+    top = eight_bit_top(image.statistics())
+    return top is not None and not (top == 255 and image.samples.dtype in (np.uint16, np.int16))

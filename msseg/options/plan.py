@@ -1,32 +1,83 @@
-"""Settle the options for one picture: its features, its domains and their bandwidths."""
+"""The bandwidths that msseg chooses, scaled to an image's size, contrast and bands."""
 
-import dataclasses
 import functools
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from msseg.errors import OptionError
+from msseg.image.calibration import slice_depth
+from msseg.image.colour_spaces import in_space
+from msseg.image.ranges import measure_stretch
+from msseg.image.samples import InputImage
+from msseg.image.windows import Shape
 from msseg.method.selection import Domain
-from msseg.options.automatic import Automatic
-from msseg.options.bandwidths import LARGEST, SMALLEST, Rule, evenly_spaced, parse_bandwidths, spell
-from msseg.options.features import (
+from msseg.options.bandwidths import (
     ALONG,
     AXES,
+    LARGEST,
+    SMALLEST,
+    Rule,
     X,
     channel_names,
+    evenly_spaced,
     features_named,
     group_features,
+    parse_bandwidths,
     parse_domains,
     position_names,
+    spell,
 )
 from msseg.options.norms import settle_norms, working_norm
 from msseg.options.settings import Settings
-from msseg.options.stretch import measure_stretch
-from msseg.picture.calibration import slice_depth
-from msseg.picture.samples import Picture
-from msseg.picture.windows import Shape
+
+REPORT_SIDE = 480  # the longer side of the images that the report's bandwidths suit
+_ORDINARY_SIDE = 512  # up to here they are left alone
+_ORDINARY_CONTRAST = 0.5  # of the range; a band that fills less gets narrower bandwidths
+_SMALLEST_FACTOR = 0.004  # keeps every bandwidth within those allowed
+
+
+class Automatic(NamedTuple):
+    """A way of grouping's bandwidths for an ordinary photograph, and how they follow others."""
+
+    position: tuple[float, float]
+    colour: tuple[float, float]
+    scales: int
+    # A further factor on the colours', from the image, its colour space and the factors so far.
+    colour_factor: Callable[[InputImage, str, np.ndarray], float]
+    follows_size: bool = True
+    prefers_lab: bool = False
+    time: tuple[float, float] | tuple[()] = ()  # in frames, if not as the position's in pixels
+
+    def size_factor(self, shape: Shape) -> float:
+        grows = self.follows_size and max(shape[-2:]) > _ORDINARY_SIDE
+        return round(max(shape[-2:]) / REPORT_SIDE, 2) if grows else 1.0
+
+    def colour_factors(self, image: InputImage, color_space: str) -> list[float]:
+        """Return what to multiply each band's bandwidths by, on the image's norm."""
+        bands = len(image.bands)
+        factors = np.ones(bands)
+        if not image.norm.soft:  # a stretch has done this already
+            stretch = measure_stretch(image.statistics(), image.is_colour)
+            with np.errstate(over="ignore"):
+                filled = stretch.widths() / image.norm.widths()
+            filled = np.full(bands, filled.max()) if color_space != "rgb" else filled
+            factors = np.where(filled < _ORDINARY_CONTRAST, filled.clip(_SMALLEST_FACTOR), 1)
+        factors *= max(bands / 3, 1) ** 0.5  # each further band adds to the distance between pixels
+        factors *= self.colour_factor(image, color_space, factors)
+        return [float(f"{factor:.2g}") for factor in factors]
+
+
+def adjacent_pairs(image: InputImage, color_space: str, widths: np.ndarray) -> np.ndarray:
+    """Return (n, 2, channels) pairs of adjacent pixels, in these bandwidths."""
+    pixels = in_space(image, color_space)
+    pairs = pixels.encoded(image.norm.levels(image.statistics().adjacent()))
+    return pairs / widths[: pixels.channels]
+
+
+# Settle the options for one image: its features, its domains and their bandwidths.
 
 Lists = list[list[float]]  # of bandwidths, for each feature
 
@@ -44,6 +95,29 @@ class Plan(NamedTuple):
         """How many of the features are positions."""
         return len(position_names(self.settings.along))
 
+    @property
+    def has_regions(self) -> bool:
+        """Whether each label is a region, which has a mean colour and a shape to measure.
+
+        The report's own clusters are not: they are scattered, and drawn in their modes' colours.
+        """
+        return self.settings.segmenter != "clusters" or bool(self.settings.min_size)
+
+    @property
+    def has_connected_labels(self) -> bool:
+        """Whether each label is one piece. A tracked object may move clear of where it was."""
+        return self.has_regions and not (self.settings.objects and self.settings.along == "t")
+
+    @property
+    def background(self) -> int | None:
+        """The grey in which to draw the pixels around objects; None if all pixels get labels."""
+        return {"bright": 0, "dark": 255}.get(self.settings.objects)
+
+    @property
+    def choosable_scales(self) -> slice:
+        """Which scales of a list a pixel can get. The report's rule needs one on either side."""
+        return slice(None) if self.settings.objects else slice(1, -1)
+
     def selected(self) -> list[int]:
         """Return the places of the domains that have several scales."""
         return [place for place, domain in enumerate(self.domains) if len(domain.scales) > 1]
@@ -59,16 +133,16 @@ class Plan(NamedTuple):
         return [firsts.setdefault(kinds[feature], feature) for feature in sorted(kinds)]
 
 
-def make_plan(settings: Settings, automatic: Automatic, picture: Picture) -> Plan:
-    channels, positions = len(picture.bands), position_names(settings.along)
-    axes, lists = len(positions), _given_lists(settings, picture)
+def make_plan(settings: Settings, automatic: Automatic, image: InputImage) -> Plan:
+    channels, positions = len(image.bands), position_names(settings.along)
+    axes, lists = len(positions), _given_lists(settings, image)
     groups = _groups(settings, lists[axes:])
-    color_space = _color_space(settings, automatic, picture, lists[axes:], groups)
+    color_space = _color_space(settings, automatic, image, lists[axes:], groups)
     names = positions + channel_names(
-        channels, color_space if picture.is_colour or color_space == "lab" else None
+        channels, color_space if image.is_colour or color_space == "lab" else None
     )
-    settings = settle_norms(settings, picture, None if any(lists[axes:]) else measure_stretch)
-    working = picture.on(working_norm(settings, channels))
+    settings = settle_norms(settings, image, None if any(lists[axes:]) else measure_stretch)
+    working = image.on(working_norm(settings, channels))
     _fill_in_automatic(lists, groups, automatic, working, color_space, settings.along)
 
     domains = []
@@ -82,8 +156,7 @@ def make_plan(settings: Settings, automatic: Automatic, picture: Picture) -> Pla
         domains.append(
             Domain(group, np.column_stack(np.broadcast_arrays(*(lists[k] for k in group))))
         )
-    settled = dataclasses.replace(
-        settings,
+    settled = settings.replace(
         bandwidths=_spell_lists(lists, names, axes),
         domains=",".join(_spell_domain(group, names, axes) for group in groups),
         color_space=color_space,
@@ -105,7 +178,7 @@ def position_bandwidths(settings: Settings, automatic: Automatic, shape: Shape) 
 
 
 def is_reduced(settings: Settings, bands: int) -> bool:
-    """Tell, before a picture is read, whether its bands will probably be reduced."""
+    """Tell, before an image is read, whether its bands will probably be reduced."""
     unasked = settings.color_space is None and settings.accuracy != "exact"
     return settings.color_space == "pca" or (unasked and bands > _MOST_UNREDUCED)
 
@@ -124,21 +197,21 @@ def in_pixels(rule: Rule, shape: Shape) -> list[float]:
     return values
 
 
-def _given_lists(settings: Settings, picture: Picture) -> Lists:
+def _given_lists(settings: Settings, image: InputImage) -> Lists:
     """Return each feature's bandwidths; none where they are left to msseg."""
-    positions, channels = position_names(settings.along), len(picture.bands)
+    positions, channels = position_names(settings.along), len(image.bands)
     lists: Lists = [[] for _ in range(len(positions) + channels)]
     for rule in parse_bandwidths(settings.bandwidths):
         for k in features_named(rule.names, positions, channels):
-            lists[k] = in_pixels(rule, picture.shape)
+            lists[k] = in_pixels(rule, image.shape)
     if settings.along and not lists[ALONG]:
-        lists[ALONG] = _in_slices(lists[X], picture)
+        lists[ALONG] = _in_slices(lists[X], image)
     return lists
 
 
-def _in_slices(values: list[float], picture: Picture) -> list[float]:
+def _in_slices(values: list[float], image: InputImage) -> list[float]:
     """Return bandwidths that reach as far across the slices as these do across the columns."""
-    if (depth := slice_depth(picture.pixel_size)) == 1 or not values:
+    if (depth := slice_depth(image.pixel_size)) == 1 or not values:
         return values
     depth = min(max(depth, values[-1] / LARGEST), values[0] / SMALLEST)
     scaled = [float(f"{value / depth:.4g}") for value in values]
@@ -162,17 +235,17 @@ def _alike(lists: Lists) -> bool:
 def _color_space(
     settings: Settings,
     automatic: Automatic,
-    picture: Picture,
+    image: InputImage,
     colours: Lists,
     groups: list[list[int]],
 ) -> str:
-    channels, axes = len(colours), len(picture.shape)
+    channels, axes = len(colours), len(image.shape)
     as_one = _alike(colours) and (
         any(set(range(axes, axes + channels)) <= set(group) for group in groups)
         or len(colours[0] or range(automatic.scales)) == 1
     )
     if settings.color_space == "lab" and channels not in (1, 3):
-        raise OptionError(f"color space lab needs a grey or colour picture, not {channels} bands")
+        raise OptionError(f"color space lab needs a grey or colour image, not {channels} bands")
     if settings.color_space == "pca" and not as_one:
         raise OptionError(
             "color space pca needs one list of bandwidths and one domain for all the channels,"
@@ -180,7 +253,7 @@ def _color_space(
         )
     if as_one and is_reduced(settings, channels):
         return "pca"
-    in_lab = picture.is_for_the_eye or (channels == 3 and settings.names() & {"l", "a"})
+    in_lab = image.is_for_the_eye or (channels == 3 and settings.named_features() & {"l", "a"})
     return settings.color_space or ("lab" if automatic.prefers_lab and in_lab else "rgb")
 
 
@@ -188,17 +261,17 @@ def _fill_in_automatic(
     lists: Lists,
     groups: list[list[int]],
     automatic: Automatic,
-    picture: Picture,
+    image: InputImage,
     color_space: str,
     along: str | None,
 ) -> None:
-    measured = functools.cache(lambda: automatic.colour_factors(picture, color_space))
-    axes = len(picture.shape)
+    measured = functools.cache(lambda: automatic.colour_factors(image, color_space))
+    axes = len(image.shape)
     for group in groups:
         given = max(len(lists[k]) for k in group)
         count = given if given > 1 and automatic.scales > 1 else automatic.scales
         for k in (k for k in group if not lists[k]):
-            ends, factor = automatic.position, automatic.size_factor(picture.shape)
+            ends, factor = automatic.position, automatic.size_factor(image.shape)
             if k >= axes:
                 ends, factor = automatic.colour, measured()[k - axes]
             elif k == ALONG and along == "t" and automatic.time:
@@ -206,7 +279,7 @@ def _fill_in_automatic(
             first, last = (max(round(end * factor, 2), SMALLEST) for end in ends)
             lists[k] = evenly_spaced(first, last, count) if count > 1 else [first]
             if k == ALONG < axes:
-                lists[k] = _in_slices(lists[k], picture)
+                lists[k] = _in_slices(lists[k], image)
 
 
 def _spell_lists(lists: Lists, names: list[str], axes: int) -> str:

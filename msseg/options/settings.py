@@ -1,144 +1,295 @@
-"""Every option that can change a result. Light to import, so that the command starts quickly."""
+"""Every option that can change a result. Light to import, so that the command starts quickly.
 
-import contextlib
-import math
-import numbers
+`Options` declares each one. The command's flags, the keywords and help of `msseg.segment`, and the
+attributes of `Settings` are all made from it.
+"""
+
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+import shlex
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import asdict, fields
+from types import SimpleNamespace
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict, get_type_hints
 
 from msseg.errors import OptionError
-from msseg.extras import NEEDS_GEO, installed
+from msseg.method import variants
 from msseg.method.variants import Method, check_choice
-from msseg.options.bandwidths import as_text, parse_bandwidths
-from msseg.options.features import AXES, parse_domains
-from msseg.options.sizes import check_length, parse_size
-from msseg.picture.calibration import parse_pixel_size
+from msseg.options import checks
+from msseg.options.bandwidths import AXES, parse_bandwidths, parse_domains
+from msseg.options.sizes import parse_size
 
 COLOR_SPACES = ("rgb", "lab", "pca")
 POLARITIES = ("bright", "dark")
-EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy", "confidence")
-_OTHER_NAMES = {"csv": "table", "gpkg": "geopackage"}
+
+# Headings in the command's help.
+OUTPUT = "What you get"
+INPUT = "What is read"
+METHOD = "The method"
+
+_MAX_SPELT_RANGES = 100  # characters
+
+Candidates = str | float | Sequence[float]
+Ranges = str | Sequence[float] | Sequence[Sequence[float]]
+RegionCount = int | Literal["auto"]
 
 
-@dataclass
-class Settings(Method):
-    """Checked, and in the plain types of JSON. None leaves a choice to msseg."""
+class Option(NamedTuple):
+    """How one option is checked, and how it is shown to users."""
 
-    bandwidths: Any = "auto"
-    domains: Any = None
-    color_space: str | None = None
-    regions: Any = None
-    min_size: Any = None  # this and `mean_size` are text if they have a unit, until it is settled
-    range: Any = None
-    frame: int | None = None
-    bands: Any = None
-    nodata: Any = None
-    stretch: Any = None
-    mean_size: Any = None
-    objects: str | None = None
-    pixel_size: str | None = None
-    grow: float | str | None = None
-    along: str | None = None
-    channel_axis: int | None = None  # of an array; the command has no such option
+    heading: str | None  # None if the command lacks it
+    help: str  # other options are named as `keyword`
+    metavar: str | None = None
+    check: Callable[[Any], Any] | None = None  # returns the value as it is kept
+    choices: Sequence[str] = ()
+    default: Any = None
+    short_flag: str | None = None
+    repeatable: bool = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.bandwidths = "auto" if self.bandwidths is None else as_text(self.bandwidths)
-        parse_bandwidths(self.bandwidths)
-        if self.domains is not None:
-            if isinstance(self.domains, list | tuple):
-                self.domains = ",".join(map(str, self.domains))
-            self.domains = str(self.domains)
-            parse_domains(self.domains)
-        if self.color_space is not None:
-            check_choice("color space", self.color_space, COLOR_SPACES)
-        if self.regions is not None:
-            self.regions = check_regions(self.regions)
+
+class Options(TypedDict, total=False):
+    """The keywords that decide a result, with the types that they take in Python."""
+
+    bandwidths: Annotated[
+        Candidates | Sequence[str] | Mapping[str, Candidates],
+        Option(
+            OUTPUT,
+            "Candidates, in pixels and in levels of 0-255: 10:30:9 (from, to, count), 10,15,22,30,"
+            ' 20 (fixed), or per feature: "xy=2%:6%:9 rgb=10:30:5". Larger ones give fewer'
+            " clusters.",
+            "SPEC",
+            checks.check_bandwidths,
+            default="auto",
+            short_flag="-b",
+            repeatable=True,
+        ),
+    ]
+    regions: Annotated[
+        RegionCount | None,
+        Option(
+            OUTPUT,
+            "Merge into this many connected regions; auto takes as many as suit.",
+            "N|auto",
+            checks.check_regions,
+        ),
+    ]
+    mean_size: Annotated[
+        float | str | None,
+        Option(
+            OUTPUT,
+            "Merge into segments of this mean area, in pixels or such as 2ha. With `objects`: hint"
+            " at a typical one's.",
+            "SIZE",
+            checks.check_mean_size,
+        ),
+    ]
+    objects: Annotated[
+        Literal["auto", "bright", "dark"] | None,
+        Option(
+            OUTPUT,
+            "Label the objects, with touching ones split, on a background of 0.",
+            choices=("auto", *POLARITIES),
+        ),
+    ]
+    grow: Annotated[
+        float | str | None,
+        Option(
+            OUTPUT,
+            "Also grow each object by so many pixels, or by a length such as 3um; measure the"
+            " ring.",
+            "SIZE",
+            checks.check_grow,
+        ),
+    ]
+    min_size: Annotated[
+        int | str | None,
+        Option(
+            OUTPUT,
+            "Connected regions, or objects, of at least this size, in pixels or such as 30um2.",
+            "SIZE",
+            checks.check_min_size,
+        ),
+    ]
+    bands: Annotated[
+        str | int | Sequence[int | str] | None,
+        Option(
+            INPUT,
+            "Segment on these bands, by number from 1 or by name: 4,3,2 or nir,red.",
+            "LIST",
+            checks.check_bands,
+        ),
+    ]
+    channel_axis: Annotated[
+        int | None,
+        Option(
+            None,
+            "Which axis of an array holds the bands, if not the last.",
+            check=checks.check_channel_axis,
+        ),
+    ]
+    along: Annotated[
+        Literal["z", "t"] | None,
+        Option(
+            INPUT,
+            "Segment a z-stack or a time-lapse as a whole, so that a label holds through it.",
+            choices=AXES,
+        ),
+    ]
+    frame: Annotated[
+        int | None,
+        Option(
+            INPUT,
+            "Which frame of a file, from 0. The command also takes all, for a result each.",
+            "N|all",
+            checks.check_frame,
+        ),
+    ]
+    nodata: Annotated[
+        float | None,
+        Option(
+            INPUT,
+            "Leave out the pixels where a band in use holds this.",
+            "VALUE",
+            checks.check_nodata,
+        ),
+    ]
+    range: Annotated[
+        Ranges | None,
+        Option(
+            INPUT,
+            "The values that map to levels 0 and 255; one pair, or one a band: 0:4095,100:900."
+            " auto is each band's own. Values outside are clipped.",
+            "LO:HI|auto",
+            checks.check_range,
+        ),
+    ]
+    pixel_size: Annotated[
+        str | None,
+        Option(
+            INPUT,
+            "Overrules the file's: 0.65um, or x,y,z: 0.2,0.2,1um.",
+            "SIZE",
+            checks.check_pixel_size,
+        ),
+    ]
+    domains: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            METHOD,
+            "Features chosen together, in order: b,g,r,y,x or xy,rgb or xyrgb. c1, c2, ... name"
+            " channels, c all. By default each is alone; past four bands it is x,y,c.",
+            "LIST",
+            checks.check_domains,
+        ),
+    ]
+    selection: Annotated[
+        variants.Selection,
+        Option(
+            METHOD,
+            "Take the most stable scale, or the middle of the stable ones, which noise moves less.",
+            choices=variants.SELECTIONS,
+            default=Method.selection,
+        ),
+    ]
+    estimator: Annotated[
+        variants.Estimator,
+        Option(
+            METHOD,
+            "Whose bandwidths a climb uses: its start's, or each pixel's own.",
+            choices=variants.ESTIMATORS,
+            default=Method.estimator,
+        ),
+    ]
+    final_estimator: Annotated[
+        variants.Estimator | None,
+        Option(METHOD, "The same for the last partition alone.", choices=variants.ESTIMATORS),
+    ]
+    kernel: Annotated[
+        variants.Kernel,
+        Option(METHOD, "The kernel's profile.", choices=variants.KERNELS, default=Method.kernel),
+    ]
+    accuracy: Annotated[
+        variants.Accuracy,
+        Option(
+            METHOD,
+            "exact is the literal algorithm, for tiny images.",
+            choices=variants.ACCURACIES,
+            default=Method.accuracy,
+        ),
+    ]
+    color_space: Annotated[
+        Literal["rgb", "lab", "pca"] | None,
+        Option(
+            METHOD,
+            "By default rgb, the bands as they are; lab with `regions`; pca past eight bands.",
+            choices=COLOR_SPACES,
+        ),
+    ]
+    stretch: Annotated[
+        Ranges | None,
+        Option(
+            METHOD,
+            "As `range`, but compressing what lies outside. Repeats an automatic choice.",
+            "LO:HI",
+            checks.check_stretch,
+        ),
+    ]
+
+
+OPTIONS: dict[str, Option] = {
+    name: hint.__metadata__[0]
+    for name, hint in get_type_hints(Options, include_extras=True).items()
+}
+
+
+class Settings(SimpleNamespace):
+    """An attribute for each option, checked and in JSON's plain types.
+
+    None leaves a choice to msseg. A size with a unit stays text until the image is read.
+    """
+
+    def __init__(self, **given: Any) -> None:
+        if unknown := given.keys() - OPTIONS.keys():
+            raise TypeError(f"no option is called {min(unknown)!r}")
+        for name, option in OPTIONS.items():
+            setattr(self, name, _checked(name, option, given.get(name, option.default)))
+        self.final_estimator: str = self.final_estimator or self.estimator
         self._check_sizes()
         self._check_along()
-        if self.objects is not None:
-            self._check_objects()
-        if self.grow is not None:
-            self.grow = check_length("grow", self.grow)
-            if self.objects is None:
-                raise OptionError("--grow is for objects; add --objects auto")
-        if isinstance(self.frame, str) and self.frame == "all":
-            raise OptionError("frame 'all' is for the command; here, give one frame at a time")
-        if self.frame is not None:
-            self.frame = check_whole("frame", self.frame, 0, "0")
-        if self.range is not None and not (isinstance(self.range, str) and self.range == "auto"):
-            self.range = _check_ranges("range", self.range)
-        if self.stretch is not None:
-            self.stretch = _check_ranges("stretch", self.stretch)
-        if self.channel_axis is not None:
-            if isinstance(self.channel_axis, bool) or self.channel_axis not in range(-4, 4):
-                raise OptionError(f"channel_axis {self.channel_axis!r}: give an axis, such as 0")
-            self.channel_axis = int(self.channel_axis)
-        if self.bands is not None:
-            self.bands = _check_bands(self.bands)
-        if self.nodata is not None:
-            self.nodata = _check_nodata(self.nodata)
-        if self.pixel_size is not None:
-            self.pixel_size = _check_pixel_size(self.pixel_size)
+        self._check_objects()
 
-    def names(self) -> set[str]:
+    def replace(self, **changes: Any) -> "Settings":
+        """Return these settings with some options changed."""
+        return Settings(**vars(self) | changes)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return a copy of the options, as a record holds them."""
+        return deepcopy(vars(self))
+
+    @property
+    def method(self) -> Method:
+        """The variant of the report's method that is asked for."""
+        return Method(**{field.name: getattr(self, field.name) for field in fields(Method)})
+
+    @property
+    def segmenter(self) -> str:
+        """What the labels are: "clusters", "regions", "segments" or "objects"."""
+        return segmenter_name(vars(self))
+
+    def named_features(self) -> set[str]:
         """Return the features that the bandwidths and the domains name."""
         groups = [rule.names for rule in parse_bandwidths(self.bandwidths)]
-        return set().union(*groups, *(parse_domains(self.domains) if self.domains else ()))
+        if self.domains:
+            groups += parse_domains(self.domains)
+        return {name for group in groups for name in group}
 
     def sizes_in_units(self) -> dict[str, str]:
+        """Return those of `mean_size` and `min_size` that are not yet in pixels."""
         sizes = {"mean_size": self.mean_size, "min_size": self.min_size}
         return {name: size for name, size in sizes.items() if isinstance(size, str)}
 
-    def _check_sizes(self) -> None:
-        if self.min_size is not None:
-            self.min_size = self._with_unit(self.min_size) or check_whole(
-                "min size", self.min_size, 1, "100, or a size with its unit, such as 30um2"
-            )
-        if self.mean_size is not None:
-            self.mean_size = self._with_unit(self.mean_size) or _check_mean_size(self.mean_size)
-            if self.regions is not None:
-                raise OptionError("--regions and --mean-size are two ways to merge; choose one")
-            if not self.sizes_in_units() and (self.min_size or 0) > self.mean_size:
-                raise OptionError("--min-size is larger than --mean-size; make it under half")
-
-    def _with_unit(self, size: Any) -> str | None:
-        try:
-            spelt, _, power = parse_size(str(size))
-        except ValueError:
-            return None
-        if self.along == "t" and not self.objects:
-            raise OptionError(f"size {spelt}: along t, give a number of pixels, in all frames")
-        if (power == 3) != (self.along == "z"):
-            kind = "a volume, such as 200um3" if self.along == "z" else "an area, such as 30um2"
-            raise OptionError(f"size {spelt}: give {kind}")
-        return spelt
-
-    def _check_along(self) -> None:
-        if self.along is not None:
-            check_choice("along", self.along, AXES)
-            if self.regions is not None:
-                raise OptionError("--regions is for flat pictures; with --along, use --mean-size")
-        for axis in self.names().intersection(AXES) - {self.along}:
-            raise OptionError(
-                f"the options name {axis}, which is a feature only with --along {axis}"
-            )
-
-    def _check_objects(self) -> None:
-        check_choice("objects", self.objects, ("auto", *POLARITIES))
-        if self.regions is not None:
-            raise OptionError("--objects and --regions give different things; choose one")
-        fixed = {"domains": f"xy{self.along or ''}", "color_space": "rgb"}
-        for name, usual in (asdict(Method()) | fixed).items():
-            if getattr(self, name) not in (None, usual):
-                raise OptionError(f"{flag(name)} has no effect on --objects; leave it out")
-        first, *others = parse_bandwidths(self.bandwidths)
-        if others or {"x", "y", *AXES}.intersection(first.names) != {"x", "y"}:
-            raise OptionError("--objects takes one list of --bandwidths, in pixels, such as 8")
-
     def check_can_give(self, *extras: str) -> None:
+        """Raise OptionError if a result of these settings lacks one of these further outputs."""
         if self.objects and "hierarchy" in extras:
             raise OptionError(
                 "objects have no hierarchy to cut or to save; regions and segments do"
@@ -146,117 +297,124 @@ class Settings(Method):
         if self.objects and "confidence" in extras:
             raise OptionError("objects have no confidence map: it is of the report's selection")
         if self.along and {"polygons", "geopackage"}.intersection(extras):
-            raise OptionError("polygons are of flat pictures; with --along, save a table instead")
+            raise OptionError("polygons are of flat images; with --along, save a table instead")
         if self.along and "hierarchy" in extras and not self.mean_size:
             raise OptionError("with --along, only the segments of --mean-size have a hierarchy")
 
+    def _check_sizes(self) -> None:
+        for size in self.sizes_in_units().values():
+            if self.along == "t" and not self.objects:
+                raise OptionError(f"size {size}: along t, give a number of pixels, in all frames")
+            is_volume = parse_size(size)[2] == 3
+            if is_volume != (self.along == "z"):
+                wanted = "an area, such as 30um2" if is_volume else "a volume, such as 200um3"
+                raise OptionError(f"size {size}: give {wanted}")
+        if self.mean_size is None:
+            return
+        if self.regions is not None:
+            raise OptionError("--regions and --mean-size are two ways to merge; choose one")
+        if not self.sizes_in_units() and (self.min_size or 0) > self.mean_size:
+            raise OptionError("--min-size is larger than --mean-size; make it under half")
 
-def grouping_name(settings: Mapping[str, Any]) -> str:
-    """Return the folder in `groupings` that these settings ask for."""
-    names = {"objects": "objects", "mean_size": "segments", "regions": "regions"}
-    return next((name for option, name in names.items() if settings.get(option)), "clusters")
+    def _check_along(self) -> None:
+        if self.along is not None and self.regions is not None:
+            raise OptionError("--regions is for flat images; with --along, use --mean-size")
+        if absent := self.named_features().intersection(AXES) - {self.along}:
+            axis = min(absent)
+            raise OptionError(
+                f"the options name {axis}, which is a feature only with --along {axis}"
+            )
+
+    def _check_objects(self) -> None:
+        if self.objects is None:
+            if self.grow is not None:
+                raise OptionError("--grow is for objects; add --objects auto")
+            return
+        if self.regions is not None:
+            raise OptionError("--objects and --regions give different things; choose one")
+        fixed = asdict(Method()) | {"domains": f"xy{self.along or ''}", "color_space": "rgb"}
+        for name, value in fixed.items():
+            if getattr(self, name) not in (None, value):
+                raise OptionError(f"{flag(name)} has no effect on --objects; leave it out")
+        first, *others = parse_bandwidths(self.bandwidths)
+        if others or {"x", "y", *AXES}.intersection(first.names) != {"x", "y"}:
+            raise OptionError("--objects takes one list of --bandwidths, in pixels, such as 8")
+
+
+def _checked(name: str, option: Option, value: Any) -> Any:
+    if value is None and option.default is None:
+        return None
+    if option.check:
+        return option.check(value)
+    check_choice(name.replace("_", " "), value, option.choices)
+    return value
+
+
+def segmenter_name(settings: Mapping[str, Any]) -> str:
+    """Return which segmenter these settings ask for. A record of format 1 lacks some of them."""
+    if settings.get("objects"):
+        return "objects"
+    if settings.get("mean_size"):
+        return "segments"
+    return "regions" if settings.get("regions") else "clusters"
+
+
+# Settings in words, and as the command's options.
 
 
 def flag(name: str) -> str:
+    """Return the command's flag for a keyword."""
     return f"--{name.replace('_', '-')}"
 
 
-def check_whole(option: str, value: Any, least: int, example: str) -> int:
-    if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 19:
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise OptionError(
-            f"{option} {value!r}: give a whole number from {least}, such as {example}"
-        )
-    return int(value)
+def command_help(option: Option) -> str:
+    """Return an option's help, with the keywords in it written as flags."""
+    return re.sub(r"`(\w+)`", lambda keyword: flag(keyword[1]), option.help)
 
 
-def check_jobs(jobs: Any) -> int | None:
-    return None if jobs is None else check_whole("jobs", jobs, 1, "4")
+def spell_count(count: int, settings: Mapping[str, Any]) -> str:
+    """Say how many labels there are and what they stand for, as in "12 regions"."""
+    plural = segmenter_name(settings)
+    if plural == "clusters" and settings.get("min_size"):
+        plural = "regions"
+    return f"{count} {plural.removesuffix('s') if count == 1 else plural}"
 
 
-def check_regions(regions: Any) -> Any:
-    if isinstance(regions, str) and regions == "auto":
-        return regions
-    return check_whole("regions", regions, 1, "12, or auto")
+def spell_options(settings: Mapping[str, Any]) -> list[str]:
+    """Return the command's words for the settings that are not the default."""
+    defaults = {name: option.default for name, option in OPTIONS.items()}
+    defaults["final_estimator"] = settings["estimator"]
+    words = []
+    for name, value in settings.items():
+        if value in (None, defaults[name]):
+            continue
+        if isinstance(value, list):
+            value = ",".join(map(str, value)) if name == "bands" else _spell_ranges(value)
+        words += [flag(name), str(value)]
+    return words
 
 
-def check_extras(extras: str | Sequence[str]) -> list[str]:
-    """Return the named further outputs, once each, from a list or comma-separated text."""
-    text = extras if isinstance(extras, str) else ",".join(map(str, extras))
-    names = [name.strip() for name in text.split(",") if name.strip()]
-    names = [_OTHER_NAMES.get(name, name) for name in names]
-    for name in names:
-        check_choice("save", name, EXTRAS)
-    if "geopackage" in names and not (installed("pyogrio") and installed("rasterio")):
-        raise OptionError(f"saving a geopackage {NEEDS_GEO}")
-    return [name for name in EXTRAS if name in names]
-
-
-def _check_ranges(option: str, value: Any) -> list:
-    """Return [low, high], or a list of those if the bands have their own."""
-    try:
-        parts: list = value.split(",") if isinstance(value, str) else list(value)
-        if not isinstance(value, str) and len(parts) == 2 and all(map(_is_number, parts)):
-            parts = [parts]
-        pairs = [
-            [*map(float, each.split(":") if isinstance(each, str) else each)] for each in parts
-        ]
-        if pairs and all(-math.inf < low < high < math.inf for low, high in pairs):
-            return pairs[0] if len(pairs) == 1 else pairs
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise OptionError(
-        f"{option} {' '.join(repr(value).split())}: give a low and a higher value, such as 0:4095,"
-        f" or one pair a band, such as 0:4095,100:900{', or auto' * (option == 'range')}"
-    )
-
-
-def _is_number(value: Any) -> bool:
-    if isinstance(value, str):
-        return ":" not in value
-    return not getattr(value, "ndim", isinstance(value, Sequence))
-
-
-def _check_bands(value: Any) -> list[int | str]:
-    many = isinstance(value, Iterable) and not isinstance(value, str)
-    bands: list[int | str] = []
-    for band in value if many else str(value).split(","):
-        if isinstance(band, str) and band.strip() and not re.fullmatch(r"[-+\s]*\d+\s*", band):
-            bands.append(band.strip())
+def spell_choices(asked: Mapping[str, Any], used: Mapping[str, Any]) -> str:
+    """Say what msseg chose for itself, as options that can be passed back; or nothing."""
+    words, too_long = [], []
+    if asked.get("objects") == "auto":
+        words += ["--objects", used["objects"]]
+    if asked["bandwidths"] != used["bandwidths"]:
+        words += ["--bandwidths", used["bandwidths"]]
+    if asked["color_space"] is None and used["color_space"] != "rgb":
+        words += ["--color-space", used["color_space"]]
+    for name, usual in (("range", [0, 255]), ("stretch", used["range"])):
+        if used[name] in (asked[name], usual):
+            continue
+        ranges = _spell_ranges(used[name])
+        if len(ranges) > _MAX_SPELT_RANGES:
+            too_long.append(f"a {name} for each band (see the record)")
         else:
-            number = band.strip() if isinstance(band, str) else band
-            bands.append(check_whole("bands", number, 1, "4,3,2, or the file's names for them"))
-    if not bands or len(set(bands)) < len(bands):
-        raise OptionError(f"bands {value!r}: name at least one, and each only once")
-    return bands
+            words += [flag(name), ranges]
+    choices = [shlex.join(words), *too_long] if words else too_long
+    return f"chose {', and '.join(choices)}" if choices else ""
 
 
-def _check_mean_size(value: Any) -> float:
-    with contextlib.suppress(TypeError, ValueError, OverflowError):
-        if 1 <= (size := float(value)) < math.inf and not isinstance(value, bool):
-            return int(size) if size.is_integer() else size
-    raise OptionError(
-        f"mean size {value!r}: give a number of pixels from 1, such as 200, or a size with its"
-        " unit, such as 2ha"
-    )
-
-
-def _check_pixel_size(value: Any) -> str:
-    try:
-        sides, unit = parse_pixel_size(str(value))
-    except ValueError:
-        raise OptionError(
-            f"pixel size {value!r}: give a length with its unit, such as 0.65um, or one for each of"
-            " x, y and z, such as 0.2,0.2,1um"
-        ) from None
-    return ",".join(f"{side:.12g}" for side in sides) + unit
-
-
-def _check_nodata(value: Any) -> float | str | None:
-    try:
-        number = float(value)
-    except (TypeError, ValueError, OverflowError):
-        raise OptionError(f"nodata {value!r}: give a number, such as -9999") from None
-    # NaN is always left out, and JSON has no infinity.
-    return None if math.isnan(number) else str(number) if math.isinf(number) else number
+def _spell_ranges(ranges: list) -> str:
+    pairs = ranges if isinstance(ranges[0], list) else [ranges]
+    return ",".join(":".join(repr(end).removesuffix(".0") for end in pair) for pair in pairs)

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from msseg.errors import OptionError
-from msseg.picture.calibration import METRES, parse_pixel_size, spell_unit
+from msseg.image.calibration import METRES, parse_pixel_size, spell_unit
 
 _FARTHEST = 500  # pixels; a tile must see this far beyond its edge
 _AREAS = {"ha": 1e4, "acre": 4046.8564224}  # in m²
@@ -34,7 +34,7 @@ def size_in_pixels(name: str, size: str, sides: list[float]) -> float:
     _need_sides(option := name.replace("_", "-"), size, sides)
     pixels = float(f"{parse_size(size)[1] / math.prod(sides):.9g}")
     if not (name == "min_size" or pixels >= 1) or pixels > 1e18:
-        raise OptionError(f"--{option} {size} is {pixels:.3g} of this picture's pixels; check it")
+        raise OptionError(f"--{option} {size} is {pixels:.3g} of this image's pixels; check it")
     return math.ceil(pixels) if name == "min_size" else pixels
 
 
@@ -60,7 +60,7 @@ def length_in_pixels(option: str, length: float | str, sides: list[float]) -> li
     pixels = [number * METRES[unit] / side for side in sides]
     if not 1 - 1e-6 <= max(pixels) <= _FARTHEST:
         raise OptionError(
-            f"--{option} {length} is {max(pixels):.3g} of this picture's pixels;"
+            f"--{option} {length} is {max(pixels):.3g} of this image's pixels;"
             f" it must be 1 to {_FARTHEST}"
         )
     return pixels
@@ -70,5 +70,5 @@ def _need_sides(option: str, given: str, sides: list[float]) -> None:
     if any(map(math.isnan, sides)):
         raise OptionError(
             f"--{option} {given} needs the size of a {'voxel' if sides[2:] else 'pixel'}, which"
-            " the picture does not tell; give --pixel-size, or a number of pixels"
+            " the image does not tell; give --pixel-size, or a number of pixels"
         )

@@ -1,1 +1,1 @@
-"""One picture, from its samples to its labels."""
+"""One image, from its samples to its labels."""

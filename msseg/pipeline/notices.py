@@ -5,16 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msseg.image.bands import holds
+from msseg.image.colour_spaces import Pixels
+from msseg.image.ranges import measure_stretch
+from msseg.image.samples import InputImage
 from msseg.labels.maps import look_up
+from msseg.labels.segmentation import GROUND, ModeMap, Segmentation
 from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
-from msseg.options.stretch import measure_stretch
-from msseg.picture.bands import holds
-from msseg.picture.samples import Picture
-from msseg.picture.spaces import Pixels
-from msseg.pipeline.modemap import GROUND, ModeMap
-from msseg.pipeline.segmentation import Segmentation
 
 _NARROW = 0.02  # of a range
 _SEPARABLE = 2.5  # bandwidths; two areas nearer than this in a band have one mode there
@@ -25,10 +24,10 @@ _FAINT = 99  # levels; a band that spans more is not faint, however wide the ban
 
 
 def notices_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str]:
-    yield from _undeclared_fill(pixels.picture)
+    yield from _undeclared_fill(pixels.image)
     if plan.settings.stretch is None and len(plan.features) > plan.axes:
-        yield from _faint_bands(asked, plan, pixels.picture)
-    if asked.along == "z" and not ((size := pixels.picture.pixel_size) and size.z):
+        yield from _faint_bands(asked, plan, pixels.image)
+    if asked.along == "z" and not ((size := pixels.image.pixel_size) and size.z):
         yield "its voxels are taken for cubes; if not, give --pixel-size, as in 0.2,0.2,1um"
     if asked.selection != "report" and not plan.selected():
         yield "--selection has nothing to choose from; give a list, such as --bandwidths 10:30:9"
@@ -61,16 +60,16 @@ def count_pixels(modemap: ModeMap, window: tuple = np.s_[:, :]) -> tuple[int, in
     return int((rows > GROUND).sum()), int(look_up(modemap.doubtful, rows).sum())
 
 
-def _undeclared_fill(picture: Picture) -> Iterator[str]:
-    photograph = picture.samples.dtype == np.uint8 and picture.is_for_the_eye
-    if photograph and picture.georeference is None:  # its flat areas are backdrops and frames
+def _undeclared_fill(image: InputImage) -> Iterator[str]:
+    photograph = image.samples.dtype == np.uint8 and image.is_for_the_eye
+    if photograph and image.georeference is None:  # its flat areas are backdrops and frames
         return
-    for k, spread in enumerate(picture.statistics().spreads):
+    for k, spread in enumerate(image.statistics().spreads):
         if spread.fill is not None:
             ends, whole = (np.s_[:1], np.s_[-1:]), np.s_[:]
-            slices = [whole] * (len(picture.shape) - 2)
+            slices = [whole] * (len(image.shape) - 2)
             sides = [(*slices, *side) for end in ends for side in ((end, whole), (whole, end))]
-            rim = np.concatenate([picture.samples[side][..., k].ravel() for side in sides])
+            rim = np.concatenate([image.samples[side][..., k].ravel() for side in sides])
             # A flat top away from the rim is more likely a saturated object.
             if spread.fill < spread.solid[0] or holds(rim, spread.fill).any():
                 value = str(rim.dtype.type(spread.fill)).removesuffix(".0")
@@ -78,17 +77,17 @@ def _undeclared_fill(picture: Picture) -> Iterator[str]:
                 return
 
 
-def _faint_bands(asked: Settings, plan: Plan, picture: Picture) -> Iterator[str]:
-    bands = picture.samples.shape[-1]
+def _faint_bands(asked: Settings, plan: Plan, image: InputImage) -> Iterator[str]:
+    bands = image.samples.shape[-1]
     widths = np.empty(plan.axes + bands)
     for features, scales in plan.domains:
         widths[features] = scales[min(1, len(scales) - 1)]  # the least that can be chosen
     needed = _SEPARABLE * (widths[plan.axes :] / max(bands / 3, 1) ** 0.5)
     if plan.settings.color_space == "lab":
         needed[:] = needed.min()
-    if picture.samples.dtype == np.uint8 and (_glance(picture) >= needed).all():
+    if image.samples.dtype == np.uint8 and (_glance(image) >= needed).all():
         return
-    statistics, scale = picture.statistics(), range_norm(plan.settings, bands)
+    statistics, scale = image.statistics(), range_norm(plan.settings, bands)
     telling = np.array([spread.has_contrast for spread in statistics.spreads])
     ends = np.array([spread.usual for spread in statistics.spreads]).T
     spans = np.diff(scale.exact_levels(ends), axis=0)[0]
@@ -102,9 +101,7 @@ def _faint_bands(asked: Settings, plan: Plan, picture: Picture) -> Iterator[str]
     land = np.array(measure_stretch(statistics, colour=False).ranges).T
     spans = np.minimum(spans, np.diff(scale.exact_levels(land), axis=0)[0])
     if len(faint := np.flatnonzero(telling & (spans < needed.clip(0, _FAINT)))):
-        names = [
-            picture.bands[k].name or str(picture.layers.numbers[picture.chosen[k]]) for k in faint
-        ]
+        names = [image.bands[k].name or str(image.layers.numbers[image.chosen[k]]) for k in faint]
         listed = ", ".join(names[:_MOST_LISTED]) + (", …" if len(names) > _MOST_LISTED else "")
         subject = (
             "it is"
@@ -119,9 +116,9 @@ def _faint_bands(asked: Settings, plan: Plan, picture: Picture) -> Iterator[str]
         )
 
 
-def _glance(picture: Picture) -> np.ndarray:
+def _glance(image: InputImage) -> np.ndarray:
     """Return about the levels that each band spans."""
-    part = picture.part((np.s_[:: 1 + max(picture.shape) // _GLANCE],) * len(picture.shape))
+    part = image.part((np.s_[:: 1 + max(image.shape) // _GLANCE],) * len(image.shape))
     levels = part.levels()
     levels = levels.reshape(-1, levels.shape[-1]) if part.mask is None else levels[part.mask]
     ranked = np.sort(levels, axis=0)

@@ -1,19 +1,19 @@
-"""One picture being segmented: all that a step needs, in any window and in any process."""
+"""One image being segmented: all that a step needs, in any window and in any process."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
+from msseg.image.colour_spaces import Pixels
+from msseg.image.display import Display
+from msseg.image.samples import InputImage
+from msseg.image.windows import Window
+from msseg.labels.segmentation import ModeMap
 from msseg.options.plan import Plan
-from msseg.picture.display import Display
-from msseg.picture.samples import Picture
-from msseg.picture.spaces import Pixels
-from msseg.picture.windows import Window
-from msseg.pipeline.grouping import Grouping
-from msseg.pipeline.modemap import ModeMap
-from msseg.pipeline.tiles.layout import Layout
+from msseg.options.tiling import Layout
 from msseg.runtime.progress import Listener
 from msseg.runtime.tile_store import Arrays, TileStore
+from msseg.segmenters.base import Grouping
 
 
 class Run(NamedTuple):
@@ -29,18 +29,18 @@ class Run(NamedTuple):
     keep_trial: Callable[[str, int, ModeMap], None] | None = None  # gets selection's partitions
 
     @property
-    def picture(self) -> Picture:
-        return self.pixels.picture
+    def image(self) -> InputImage:
+        return self.pixels.image
 
-    def on(self, picture: Picture) -> "Run":
-        return self._replace(pixels=dataclasses.replace(self.pixels, picture=picture))
+    def on(self, image: InputImage) -> "Run":
+        return self._replace(pixels=dataclasses.replace(self.pixels, image=image))
 
     def light(self) -> "Run":
-        """Return this run without the picture's statistics, which would travel with every tile."""
-        return self.on(dataclasses.replace(self.picture, statistics=_left_behind))
+        """Return this run without the image's statistics, which would travel with every tile."""
+        return self.on(dataclasses.replace(self.image, statistics=_left_behind))
 
     def within(self, window: Window) -> "Run":
-        part = self.picture.part(window)
+        part = self.image.part(window)
         is_full = part.mask is not None and part.mask.all()
         return self.on(dataclasses.replace(part, mask=None) if is_full else part)
 
@@ -49,4 +49,4 @@ class Run(NamedTuple):
 
 
 def _left_behind() -> NoReturn:
-    raise AssertionError("a tile must not ask for the whole picture's statistics")
+    raise AssertionError("a tile must not ask for the whole image's statistics")

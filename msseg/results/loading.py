@@ -8,17 +8,23 @@ import numpy as np
 import tifffile
 
 from msseg.errors import InputError, OptionError
+from msseg.image.calibration import PixelSize
+from msseg.image.georeference import GDAL_NODATA, Georeference
+from msseg.image.windows import Grid, Window
+from msseg.labels.segmentation import (
+    Metadata,
+    Segmentation,
+    Whole,
+    assemble,
+    from_arrays,
+    window_of,
+)
 from msseg.limits import MAX_PIXELS, available_memory, spell_shape
 from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
-from msseg.picture.calibration import PixelSize
-from msseg.picture.georeference import GDAL_NODATA, Georeference
-from msseg.picture.windows import Grid, Window
-from msseg.pipeline.parts import assemble, from_arrays, window_of
-from msseg.pipeline.segmentation import Metadata, Segmentation, Whole
-from msseg.reading.failures import explained
-from msseg.results.committing import EXTRA_SUFFIXES, Place
+from msseg.readers.failures import explained
+from msseg.results.commit import EXTRA_SUFFIXES, Place
 from msseg.results.record import Record, file_hash, read_record, shape_of
 from msseg.results.state import STATE_TAG, decode_state, unpack
 

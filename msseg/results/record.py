@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import io
@@ -15,13 +14,12 @@ from typing import TYPE_CHECKING, Any
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
 from msseg.options.settings import Settings
-from msseg.sidecars.beside import sidecars
-from msseg.sidecars.paths import is_dataset, is_path, is_picture_file, is_stack, is_zarr
-from msseg.sidecars.vrt import named_files
+from msseg.readers.paths import is_dataset, is_image_file, is_path, is_stack, is_zarr
+from msseg.readers.sidecars import named_files, sidecars
 from msseg.version import __version__
 
 if TYPE_CHECKING:
-    from msseg.pipeline.segmentation import Segmentation
+    from msseg.labels.segmentation import Segmentation
 
 FORMAT_VERSION = 3
 _LONGEST = 1 << 24  # bytes; a longer file is somebody else's
@@ -42,7 +40,7 @@ def describe_request(source: Any, mask: Any, settings: Settings) -> Record:
     return {
         "source": _identify(source),
         "mask": None if mask is None else _identify(mask),
-        "requested": dataclasses.asdict(settings),
+        "requested": settings.as_dict(),
     }
 
 
@@ -52,7 +50,7 @@ def make_record(found: Segmentation, digests: dict[str, str], saving_seconds: fl
         "format_version": FORMAT_VERSION,
         "msseg_version": __version__,
         **found.provenance,
-        "settings": dataclasses.asdict(found.plan.settings),
+        "settings": found.plan.settings.as_dict(),
         **dict(zip(_SIDES, found.whole.shape[::-1], strict=False)),
         "features": found.plan.features,
         "band_names": found.metadata.band_names,
@@ -146,11 +144,11 @@ def unchanged_input(record: Record, part: str = "source") -> str | list[str]:
     for path in paths:
         if path is None:
             raise InputError("it was an array")
-        if not is_picture_file(path):
+        if not is_image_file(path):
             raise InputError(f"{path}: is gone")
     given = paths if "stack" in old else paths[0]
     new = _identify(given)
-    if record["format_version"] == 1:  # which knew of no files beside a picture
+    if record["format_version"] == 1:  # which knew of no files beside an image
         new.pop("companions", None)
     if _content(new) != _content(old):
         raise InputError(f"{paths[0]}: has changed since")
@@ -164,11 +162,11 @@ def relocated(record: Record, folder: Path) -> Record:
         if not file or not file["path"]:
             return file
         moved = {"stack": [*map(follow, file["stack"])]} if "stack" in file else {}
-        if not is_picture_file(file["path"]):
+        if not is_image_file(file["path"]):
             here, parts = Path(os.path.realpath(folder)), Path(file["path"]).parts
             tails = (parts[start:] for start in range(1, len(parts)))
             paths = (str(top.joinpath(*tail)) for tail in tails for top in (here, *here.parents))
-            moved |= {"path": next(filter(is_picture_file, paths), file["path"])}
+            moved |= {"path": next(filter(is_image_file, paths), file["path"])}
         return file | moved
 
     return record | {part: follow(record[part]) for part in ("source", "mask")}

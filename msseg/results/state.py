@@ -13,15 +13,13 @@ from typing import Any, NamedTuple
 import imagecodecs
 import numpy as np
 
+from msseg.image.display import Display, first_three
+from msseg.image.normalization import Normalization
 from msseg.labels.hierarchy import Hierarchy
+from msseg.labels.segmentation import ModeMap, Segmentation, map_as_arrays, map_from_arrays
 from msseg.method.selection import Domain
-from msseg.picture.display import Display, first_three
-from msseg.picture.normalization import Normalization
-from msseg.pipeline.modemap import ModeMap
-from msseg.pipeline.parts import map_as_arrays, map_from_arrays
-from msseg.pipeline.segmentation import Segmentation
 from msseg.runtime.indexing import narrowed
-from msseg.runtime.npy import load_archive
+from msseg.runtime.tile_store import load_archive
 
 STATE_TAG = 65_001
 

@@ -13,11 +13,15 @@ from msseg.runtime.intrinsics import intrinsic
 # Without reference counting, compiled code cannot allocate, and needs nothing of Numba's to run.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _UNWRAPPED: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_HELPER_OPTIONS: dict[str, dict[str, Any]] = {
+    "inlined": {"forceinline": True, "fastmath": {"contract"}},
+    "called": {"fastmath": {"contract", "reassoc"}},
+}
 
 
-def add_helper(function: Callable[..., Any], options: dict[str, Any]) -> None:
-    """Let compiled code call this function."""
-    extending.register_jitable(**_UNWRAPPED, **options)(function)
+def add_helper(function: Callable[..., Any], kind: str) -> None:
+    """Let compiled code call this function, which is "inlined" or "called"."""
+    extending.register_jitable(**_UNWRAPPED, **_HELPER_OPTIONS[kind])(function)
 
 
 def supply_c_functions() -> None:

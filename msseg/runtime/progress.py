@@ -11,7 +11,7 @@ from msseg.errors import OptionError
 class Progress(NamedTuple):
     """Passed to a `progress` callback after each partition.
 
-    For a picture in tiles, `done` over `total` is the share of the work, and the rest is empty.
+    For an image in tiles, `done` over `total` is the share of the work, and the rest is empty.
     """
 
     done: int  # partitions so far

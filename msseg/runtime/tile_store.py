@@ -3,14 +3,14 @@
 import contextlib
 import os
 import shutil
+import threading
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
-
-from msseg.runtime.npy import load_array
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -115,3 +115,20 @@ def _checksum(arrays: Arrays) -> bytes:
 
 def _raw(array: np.ndarray) -> memoryview:
     return array.reshape(-1).view(np.uint8).data
+
+
+# Read NumPy's files from any thread.
+#
+# NumPy parses a header with `ast`, which Python 3.11 and 3.12 can fail in two threads at once.
+
+_PARSING = threading.Lock()
+
+
+def load_array(path: str | Path, mmap_mode: Any = None) -> np.ndarray:
+    with _PARSING:
+        return np.load(path, mmap_mode, allow_pickle=False)
+
+
+def load_archive(file: IO[bytes]) -> dict[str, np.ndarray]:
+    with _PARSING, np.load(file, allow_pickle=False) as arrays:
+        return dict(arrays)

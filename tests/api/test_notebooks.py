@@ -105,8 +105,8 @@ def test_a_result_shows_itself_with_its_notices_as_text():
     found = msseg.segment(IMAGE, regions=4, mask=np.ones(IMAGE.shape[:2]))
     page = found._repr_html_()
     assert found.notices[0] in page
-    picture = base64.b64decode(re.search(r'base64,([^"]+)', page)[1])
-    assert np.array_equal(Image.open(io.BytesIO(picture)), found.overview())
+    image = base64.b64decode(re.search(r'base64,([^"]+)', page)[1])
+    assert np.array_equal(Image.open(io.BytesIO(image)), found.overview())
     assert "<msseg" not in page
 
 

@@ -1,4 +1,4 @@
-"""`msseg segment` on one picture: options, messages, reuse and what is never overwritten."""
+"""`msseg segment` on one image: options, messages, reuse and what is never overwritten."""
 
 import errno
 import json
@@ -17,7 +17,7 @@ from PIL import Image
 from scenes import shapes
 
 import msseg
-from msseg.pipeline import memory
+from msseg.options import tiling as memory
 from msseg.results import record
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scenes import pixel_points, same_partition, sample
 
 import msseg
-from msseg.meanshift.exact import climb
-from msseg.meanshift.linking import link
+from msseg.method.exact import climb
+from msseg.method.linking import link
 from msseg.method.stability import gaussians_of_points, jensen_shannon, pooled
 
 seeds = st.integers(0, 2**32 - 1)

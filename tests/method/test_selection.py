@@ -14,8 +14,8 @@ from tiling import small_tiles
 
 import msseg
 from experiments.illustrations import faint_and_rough
-from experiments.pictures import nudged
-from msseg.method.rules import most_stable, steady
+from experiments.images import nudged
+from msseg.method.selection import most_stable, steady
 
 FEW = {"bandwidths": "xy=2:5:5 rgb=8:24:5", "domains": "xy,rgb"}
 

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scenes import SAMPLES, agreement, read_picture, sample, shapes
+from scenes import SAMPLES, agreement, read_image, sample, shapes
 
 import msseg
+from msseg.image.colour_spaces import from_lab, to_lab
 from msseg.options.settings import Settings
-from msseg.picture.lab import from_lab, to_lab
-from msseg.pipeline.grouping import grouping_for
+from msseg.segmenters.base import grouping_for
 
 
 def plan(image=None, **options):
     image = shapes()[0] if image is None else image
-    return grouping_for(Settings(**options)).plan(read_picture(image))
+    return grouping_for(Settings(**options)).plan(read_image(image))
 
 
 def lists(found):
@@ -104,7 +104,7 @@ def test_domain_specs(spec, bands, groups):
         ({"domains": "x,x"}, "named twice"),
         ({"domains": "c,r"}, "named twice"),
         ({"domains": "x,,y"}, "for example x,y,r,g,b"),
-        ({"domains": "c4"}, "the picture has 3"),
+        ({"domains": "c4"}, "the image has 3"),
         ({"domains": "xyrgb", "bandwidths": "xy=3:9:5 rgb=10:30:9"}, "lists of 5 and 9"),
         ({"estimator": "fixed"}, "balloon, sample-point"),
         ({"regions": 0}, "12, or auto"),
@@ -167,7 +167,7 @@ def test_auto_is_the_reports_range_on_an_ordinary_photograph(path):
     assert plan(sample(path.stem)).settings.bandwidths == "10:30:9"
 
 
-def test_auto_grows_with_the_picture():
+def test_auto_grows_with_the_image():
     assert plan(shapes(zoom=20)[0]).settings.bandwidths == "xy=40:120:9 rgb=10:30:9"
 
 
@@ -218,7 +218,7 @@ def test_lab_comes_back_from_levels_past_the_ends():
     np.testing.assert_allclose(from_lab(to_lab(levels)), levels, atol=0.1)
 
 
-def test_a_lab_segmentation_is_shown_in_the_pictures_own_colours():
+def test_a_lab_segmentation_is_shown_in_the_images_own_colours():
     image, _ = shapes(noise=0)
     result = msseg.segment(image, color_space="lab")
     assert result.features == ["x", "y", "l", "a", "b"]

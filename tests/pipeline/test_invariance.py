@@ -1,4 +1,4 @@
-"""What msseg chooses itself does not depend on how a picture's values are stored."""
+"""What msseg chooses itself does not depend on how an image's values are stored."""
 
 import numpy as np
 import pytest
@@ -98,7 +98,7 @@ def test_sparse_bright_objects_are_signal(seed, radius, count, brightness):
 
 
 @pytest.mark.parametrize("options", [{}, {"bandwidths": "10:30:5"}, {"regions": "auto"}])
-def test_eight_bits_in_any_container_are_one_picture(options):
+def test_eight_bits_in_any_container_are_one_image(options):
     forms = [CAT, CAT.astype(np.uint16) * 257, CAT.astype(np.float32) / 255]
     first, *others = (msseg.segment(form, **options) for form in forms)
     for other in others:

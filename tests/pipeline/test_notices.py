@@ -13,7 +13,7 @@ def said(image, **options):
     return " | ".join(msseg.segment(image, **options).notices)
 
 
-def test_one_region_of_a_picture_with_contrast():
+def test_one_region_of_an_image_with_contrast():
     assert "has contrast; try smaller --bandwidths" in said(IMAGE, bandwidths=900)
 
 

@@ -1,4 +1,4 @@
-"""Volumes and films, against the method on points, flat pictures and drawn truth."""
+"""Volumes and films, against the method on points, flat images and drawn truth."""
 
 import itertools
 
@@ -15,10 +15,10 @@ from tiling import small_tiles
 
 import msseg
 from experiments.drawn_stacks import balls, fluorescent, kept_labels, wandering_cells
-from msseg.groupings.objects.tracking import Sightings, assign, track
-from msseg.groupings.segments.climbing import climb_pixels
-from msseg.labels.pieces import connected_pieces, contacts
+from msseg.labels.maps import connected_pieces, contacts
 from msseg.runtime.threads import Threads
+from msseg.segmenters.objects.tracking import Sightings, assign, track
+from msseg.segmenters.segments.narrow import climb_pixels
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -67,7 +67,7 @@ def test_the_fast_engine_follows_the_exact_one():
 @pytest.mark.parametrize(
     "options", [{"bandwidths": "10:30:5"}, {"mean_size": 60}, {"objects": "auto"}], ids=str
 )
-def test_a_stack_of_one_slice_is_the_flat_picture(along, options):
+def test_a_stack_of_one_slice_is_the_flat_image(along, options):
     image = sample("tissue")[-90:, -120:]
     flat, stack = (
         msseg.segment(image, **options),

@@ -1,4 +1,4 @@
-"""Tiles must not show: each result is compared with the whole picture's, or with a drawing."""
+"""Tiles must not show: each result is compared with the whole image's, or with a drawing."""
 
 import numpy as np
 import pytest
@@ -9,10 +9,10 @@ from scipy import ndimage
 from tiling import SIDE, scene, small_tiles
 
 import msseg
+from msseg.image.windows import Grid, Mosaic, Window
 from msseg.options.settings import Settings
-from msseg.picture.windows import Grid, Mosaic, Window
-from msseg.pipeline.grouping import grouping_for
-from msseg.pipeline.tiles.layout import is_tiled
+from msseg.options.tiling import is_tiled
+from msseg.segmenters.base import grouping_for
 
 SELECTED = {"bandwidths": "xy=2:4:3 c=8:16:3", "domains": "xy,c"}
 
@@ -79,7 +79,7 @@ def test_the_reports_method_shows_no_seams(options):
     assert agreement(found.labels, whole.labels) > 0.8
     assert np.mean((np.diff(found.labels) == 0) == (np.diff(whole.labels) == 0)) > 0.9
     assert found.clusters == pytest.approx(whole.clusters, rel=0.1)
-    # The engine's own cells make even lines differ from odd ones, in a whole picture too.
+    # The engine's own cells make even lines differ from odd ones, in a whole image too.
     around = [border_shares(found.labels, offset) for offset in (-8, -6, -4, -2, 2, 4, 6, 8)]
     assert border_shares(found.labels, 0) < 1.1 * np.mean(around)
     assert_numbered(found.labels)
@@ -116,7 +116,7 @@ def test_a_river_across_many_tiles_is_one_label(options):
     labels = tiled(image, **options).labels
     if "mean_size" in options:
         assert np.array_equal(labels == labels[128, 350], river)
-    else:  # its bends draw modes apart in a whole picture too
+    else:  # its bends draw modes apart in a whole image too
         whole = msseg.segment(image, **options).labels
         assert len(np.unique(labels[river])) <= 1.1 * len(np.unique(whole[river]))
         assert agreement(labels[river], whole[river]) >= 0.95
@@ -159,7 +159,7 @@ def test_flat_discs_on_the_seams_stay_whole(options):
     truth = discs([(64, 64), (128, 150), (30, 192)], 7, (190, 230))
     labels = tiled((truth * 80).astype(np.uint8), **options).labels
     assert same_partition(np.where(np.isin(labels, labels[truth > 0]), labels, 0), truth)
-    # A wide kernel feels the holes, and parts the ground in a whole picture too.
+    # A wide kernel feels the holes, and parts the ground in a whole image too.
     assert options == {"bandwidths": 20} or np.bincount(labels.ravel()).max() > 0.98 * labels.size
 
 

@@ -1,1 +1,0 @@
-"""Many pictures at once: finding them, and running them on processes or a Dask cluster."""

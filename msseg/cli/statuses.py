@@ -1,3 +1,0 @@
-"""Exit statuses."""
-
-DONE, FAILED, MISUSED, INTERRUPTED = 0, 1, 2, 130

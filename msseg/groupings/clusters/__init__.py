@@ -1,1 +1,0 @@
-"""The report's clusters, from which regions and segments start as well."""

@@ -1,0 +1,87 @@
+"""What a file says of its bands, and the choice among them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.errors import InputError
+
+Tint = tuple[float, float, float]
+
+_MOST_NAMES_LISTED = 12
+
+
+class Band(NamedTuple):
+    name: str = ""  # the file's own
+    # "red", "green" or "blue" in a colour image; "alpha"; "opaque" for an array's idle alpha
+    role: str = ""
+    tint: Tint | None = None  # the colour that the file shows it in, from 0 to 1
+    no_data: float | None = None  # the file's own
+    scale: float = 1.0  # a sample stands for scale × sample + offset
+    offset: float = 0.0
+
+
+PRIMARIES = ("red", "green", "blue")
+COLOURS = tuple(Band(role=role) for role in PRIMARIES)
+
+
+class Layers(NamedTuple):
+    """All the bands of an input, in use or not."""
+
+    samples: np.ndarray  # (H, W, bands)
+    bands: tuple[Band, ...]
+    numbers: tuple[int, ...]  # as the user counts them: from 1, and with any alpha left out here
+    fills: tuple[float, ...] = ()  # values that stand for no data in every band
+
+
+def tidied(name: object) -> str:
+    """Return a band's name on one line."""
+    return " ".join(str(name or "").split())
+
+
+def plain_bands(count: int) -> tuple[Band, ...]:
+    """Describe bands that come with no word: three are a colour image."""
+    return COLOURS if count == len(COLOURS) else (Band(),) * count
+
+
+def are_colours(bands: Sequence[Band]) -> bool:
+    return tuple(band.role for band in bands) == PRIMARIES
+
+
+def find_bands(wanted: Sequence[int | str], bands: Sequence[Band]) -> list[int]:
+    """Return the position of each band, given its number from 1 or its name."""
+    found = [_find(each, bands) for each in wanted]
+    if len(set(found)) < len(found):
+        raise InputError("--bands names one of its bands twice")
+    return found
+
+
+def holds(samples: np.ndarray, value: float) -> np.ndarray:
+    """Return where samples equal a no-data value."""
+    with np.errstate(all="ignore"):
+        if samples.dtype == np.float32 and 3.4e38 <= abs(value) <= 3.403e38:
+            # float32's largest value is usually written with too few digits.
+            return samples * np.float32(np.sign(value)) >= 3.4e38
+        return samples == value
+
+
+def _find(wanted: int | str, bands: Sequence[Band]) -> int:
+    if isinstance(wanted, int) and wanted <= len(bands):
+        return wanted - 1
+    text = str(wanted)
+    for matches in (
+        [k for k, band in enumerate(bands) if band.name == text],
+        [k for k, band in enumerate(bands) if band.name.casefold() == text.casefold()],
+        [k for k, band in enumerate(bands) if band.role == text.casefold()],
+    ):
+        if len(matches) > 1:
+            numbers = " and ".join(str(k + 1) for k in matches)
+            raise InputError(f"bands {numbers} are both called {text!r}; give --bands a number")
+        if matches:
+            return matches[0]
+    names = [name for band in bands if (name := band.name or band.role)]
+    choice = "its only band is 1" if len(bands) == 1 else f"choose from 1 to {len(bands)}"
+    if 0 < len(names) <= _MOST_NAMES_LISTED:
+        choice += f", or by name: {', '.join(names)}"
+    raise InputError(f"has no band {wanted!r}; {choice}")

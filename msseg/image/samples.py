@@ -1,0 +1,212 @@
+"""An image in memory: its samples, which pixels count, and how samples map to levels."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msseg.errors import InputError
+from msseg.image.bands import Band, Layers, are_colours
+from msseg.image.calibration import PixelSize
+from msseg.image.georeference import Georeference
+from msseg.image.normalization import Normalization, Range
+from msseg.image.ranges import default_range
+from msseg.image.statistics import Statistics, take_statistics
+from msseg.image.windows import Shape, row_blocks
+from msseg.limits import check_limits, spell_shape
+
+
+@dataclass(frozen=True)
+class InputImage:
+    """An upright image. Its samples may share memory with the caller's array.
+
+    A stack has its slices or frames along a further, first axis.
+    The arrays of one that is streamed are Mosaics, which give only windows.
+    """
+
+    samples: np.ndarray  # (H, W, C) the bands in use, in the input's own type and units
+    norm: Normalization
+    # (H, W), True where a pixel is used; None if all are. Other pixels can hold anything.
+    mask: np.ndarray | None
+    layers: Layers
+    chosen: tuple[int, ...]  # which of the layers are in use
+    statistics: Callable[[], Statistics]  # taken when first asked for
+    georeference: Georeference | None = None
+    pixel_size: PixelSize | None = None
+    notices: tuple[str, ...] = ()  # lines for the user, without the file's name
+
+    @property
+    def shape(self) -> Shape:
+        return self.samples.shape[:-1]
+
+    @property
+    def bands(self) -> list[Band]:
+        return [self.layers.bands[k] for k in self.chosen]
+
+    @property
+    def is_colour(self) -> bool:
+        return are_colours(self.bands)
+
+    @property
+    def is_for_the_eye(self) -> bool:
+        """Grey or colour, as against a set of measurements."""
+        return len(self.chosen) == 1 or self.is_colour
+
+    def on(self, norm: Normalization) -> "InputImage":
+        return replace(self, norm=norm)
+
+    def with_samples(self, samples: Any) -> "InputImage":
+        """Return it with other values to segment on, within the same extremes. The layers stay."""
+        take = functools.partial(take_statistics, samples, self.mask, self.statistics().extremes)
+        return replace(self, samples=samples, statistics=_Later(take))
+
+    def part(self, window: tuple[Any, ...] | int) -> "InputImage":
+        """Return a window or a slice, for its levels only."""
+        mask = None if self.mask is None else self.mask[window]
+        return replace(self, samples=self.samples[window], mask=mask)
+
+    def crop(self, window: tuple[Any, ...] | int) -> "InputImage":
+        """Return a window with all its layers."""
+        layers = self.layers._replace(samples=self.layers.samples[window])
+        return replace(self.part(window), layers=layers)
+
+    def levels(self, window: tuple[Any, ...] = np.s_[:, :]) -> np.ndarray:
+        """Return a window as new C-contiguous float32 (h, w, C), with 0 where masked."""
+        levels = self.norm.levels(self.samples[window])
+        if self.mask is not None:
+            np.copyto(levels, 0, where=~self.mask[window][..., None])
+        return levels
+
+
+def image_from_layers(layers: Layers, chosen: Sequence[int], used: np.ndarray | None) -> InputImage:
+    """Make an InputImage of some bands, on their default range, without the pixels that are NaN."""
+    samples, used, extremes = in_use(layers, chosen, used)
+    if list(chosen) == list(range(len(layers.bands))):
+        layers = layers._replace(samples=samples)
+    return measured_image(samples, used, extremes, layers, chosen)
+
+
+def in_use(
+    layers: Layers, chosen: Sequence[int], used: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None, Range | None]:
+    """Return the chosen bands, the pixels that count, and their extremes if any do."""
+    everything = list(chosen) == list(range(len(layers.bands)))
+    samples = layers.samples if everything else layers.samples.take(chosen, axis=-1)
+    samples = np.ascontiguousarray(samples, samples.dtype.newbyteorder("="))
+    used = both(used, _without_nan(samples))
+    if used is not None and not used.any():
+        return samples, used, None
+    if used is not None and used.all():
+        used = None
+    return samples, used, _finite_extremes(samples, used)
+
+
+def measured_image(
+    samples: Any, used: Any, extremes: Range | None, layers: Layers, chosen: Sequence[int]
+) -> InputImage:
+    """Make an InputImage of what `in_use` gives, or of Mosaics of it."""
+    if extremes is None:
+        raise InputError("has no pixel to segment: all are transparent, no-data or masked")
+    statistics = _Later(functools.partial(take_statistics, samples, used, extremes))
+    is_bytes = samples.dtype == np.uint8
+    norm = Normalization.of(extremes, len(chosen)) if is_bytes else default_range(statistics())
+    return InputImage(samples, norm, used, layers, tuple(chosen), statistics)
+
+
+@dataclass
+class _Later:
+    """As functools.cache, but it can be pickled along with a result."""
+
+    take: Callable[[], Statistics]
+    taken: Statistics | None = None
+
+    def __call__(self) -> Statistics:
+        self.taken = self.taken or self.take()
+        return self.taken
+
+
+def as_bands(array: Any) -> np.ndarray:
+    """Return an (H, W, C) view of an array, or raise InputError if it cannot be an image."""
+    samples = with_band_axis(array)
+    check_limits(samples.shape[:-1], samples.shape[-1])
+    return samples
+
+
+def as_array(array: Any) -> np.ndarray:
+    """A masked array stays one."""
+    try:
+        return np.asanyarray(array)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"this {type(array).__name__} is not an array of numbers") from error
+
+
+def with_band_axis(array: Any) -> np.ndarray:
+    """As `as_bands`, whatever the size."""
+    samples = np.asarray(as_array(array))
+    if samples.dtype.kind not in "buif":
+        raise InputError(f"holds {samples.dtype} values; real numbers are needed")
+    if samples.ndim not in (2, 3):
+        raise InputError(
+            f"has shape {samples.shape}; (height, width) or (height, width, bands) is needed"
+            + ", or else --along" * (samples.ndim == 4)
+        )
+    return np.atleast_3d(samples)
+
+
+def as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return where an array is non-zero in some band, having checked that it fits `shape`."""
+    try:
+        values = as_bands(mask)
+    except InputError as error:
+        raise InputError(f"the mask: {error}") from error
+    check_mask_fits(values.shape, shape)
+    nonzero = np.asarray(values.any(axis=2))
+    present = both(unmasked_pixels(mask), _without_nan(values))
+    return nonzero if present is None else nonzero & present
+
+
+def check_mask_fits(mask: tuple[int, ...], image: tuple[int, ...]) -> None:
+    if mask[:2] != image[:2]:
+        raise InputError(
+            f"the mask is {spell_shape(mask[:2])} pixels and the image"
+            f" {spell_shape(image[:2])}; they must be the same size, or maps of the same ground"
+        )
+
+
+def both(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """Intersect two masks, where None stands for every pixel."""
+    if first is None or second is None:
+        return second if first is None else first
+    return first & second
+
+
+def unmasked_pixels(array: Any) -> np.ndarray | None:
+    """Return where no band of a NumPy masked array is masked; None for any other array."""
+    # By attribute, because importing numpy.ma for an isinstance check slows every start.
+    hidden = getattr(array, "_mask", None) if isinstance(array, np.ndarray) else None
+    if hidden is None or not hidden.ndim:
+        return None
+    return ~np.asarray(np.atleast_3d(hidden).any(axis=2))
+
+
+def _without_nan(samples: np.ndarray) -> np.ndarray | None:
+    if samples.dtype.kind == "f" and np.isnan(samples.min()):
+        return ~np.asarray(np.isnan(samples).any(axis=-1))
+    return None
+
+
+def _finite_extremes(samples: np.ndarray, used: np.ndarray | None) -> Range:
+    if samples.dtype == np.uint8:  # spares photographs a pass; the statistics find their true ends
+        return 0.0, 255.0
+    low, high = math.inf, -math.inf
+    for rows in row_blocks(samples):
+        block = samples[rows] if used is None else samples[rows][used[rows]]
+        if block.size:
+            low, high = min(low, float(block.min())), max(high, float(block.max()))
+    if math.isinf(low) or math.isinf(high):
+        value = low if math.isinf(low) else high
+        raise InputError(f"holds infinite values; leave them out with --nodata {value}")
+    return low, high

@@ -1,0 +1,164 @@
+"""Boxes in an image of any number of axes, grids of them, and arrays that are kept in parts."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+Shape = tuple[int, ...]  # an image's sides, without its bands; rows and columns come last
+
+
+class Window(tuple[slice, ...]):
+    """A slice for each axis, which indexes an array as it is. A step thins it."""
+
+    @classmethod
+    def of(cls, shape: Shape, index: Sequence[slice] = ()) -> "Window":
+        """Return the part of an image that these slices take. Further axes are taken whole."""
+        index = [*index, *[slice(None)] * (len(shape) - len(index))]
+        return cls(slice(*part.indices(side)) for part, side in zip(index, shape, strict=True))
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(map(_length, self))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def corner(self) -> np.ndarray:
+        return np.array([part.start for part in self])
+
+    def holds(self, places: Sequence[np.ndarray]) -> np.ndarray:
+        """Tell which places, given as an array for each axis, lie in the box."""
+        axes = zip(self, places, strict=True)
+        return np.all([(part.start <= at) & (at < part.stop) for part, at in axes], axis=0)
+
+    def grown(self, margin: int | np.ndarray, shape: Shape) -> "Window":
+        """Return this window with a margin, or one for each axis, as far as the image has it."""
+        sides = zip(self, np.broadcast_to(margin, len(self)).tolist(), strict=True)
+        return Window.of(shape, [slice(max(s.start - by, 0), s.stop + by) for s, by in sides])
+
+    def centred(self, size: Shape, shape: Shape) -> "Window":
+        """Return a window of this size about this one's centre, moved to lie in the image."""
+        parts = []
+        for part, side, length in zip(self, size, shape, strict=True):
+            start = max(min((part.start + part.stop - side) // 2, length - side), 0)
+            parts.append(slice(start, start + side))
+        return Window.of(shape, parts)
+
+    def meet(self, other: "Window") -> "Window":
+        """Return the pixels of this window that lie in the other's box."""
+        parts = []
+        for ours, theirs in zip(self, other, strict=True):
+            start = ours.start + max(-((ours.start - theirs.start) // ours.step), 0) * ours.step
+            parts.append(slice(start, max(min(ours.stop, theirs.stop), start), ours.step))
+        return Window(parts)
+
+    def within(self, outer: "Window") -> "Window":
+        """Return where these pixels are in an array of the outer window's."""
+        parts = []
+        for ours, theirs in zip(self, outer, strict=True):
+            start, step = (ours.start - theirs.start) // theirs.step, ours.step // theirs.step
+            parts.append(slice(start, start + _length(ours) * step, step))
+        return Window(parts)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Equal cells over an image, numbered in reading order. The last ones may be cut short."""
+
+    shape: Shape
+    cell: Shape
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(-(-side // cell) for side, cell in zip(self.shape, self.cell, strict=True))
+
+    @property
+    def across(self) -> int:
+        return self.counts[-1]
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def window(self, index: int) -> Window:
+        places = zip(map(int, np.unravel_index(index, self.counts)), self.cell, strict=True)
+        return Window.of(self.shape, [slice(n * side, (n + 1) * side) for n, side in places])
+
+    def touching(self, window: Window) -> list[int]:
+        """Return the cells that hold some pixel of a window."""
+        cells = [0]
+        for part, side, count in zip(window, self.cell, self.counts, strict=True):
+            places = np.unique(np.arange(part.start, part.stop, part.step) // side).tolist()
+            cells = [cell * count + place for cell in cells for place in places]
+        return cells
+
+
+@dataclass(frozen=True)
+class Mosaic:
+    """An array that is too large to hold. A window of it gives an ordinary one."""
+
+    grid: Grid
+    dtype: np.dtype
+    fetch: Callable[[int], np.ndarray | None]  # a cell's values, or None for zeros
+    bands: tuple[int, ...] | None = None  # which to take along a last axis, if there is one
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape if self.bands is None else (*self.grid.shape, len(self.bands))
+
+    def __len__(self) -> int:
+        return self.grid.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if isinstance(index, int):
+            return self[index : index + 1][0]
+        window = Window.of(self.grid.shape, [index] if isinstance(index, slice) else index)
+        found = np.zeros(window.shape + self.shape[len(window) :], self.dtype)
+        for number in self.grid.touching(window):
+            if (values := self.fetch(number)) is not None:
+                cell = self.grid.window(number)
+                values = values[window.meet(cell).within(cell)]
+                if self.bands is not None and self.bands != tuple(range(values.shape[-1])):
+                    values = values[..., self.bands]
+                found[window.meet(cell).within(window)] = values
+        return found
+
+    def with_bands(self, bands: Sequence[int]) -> "Mosaic":
+        return replace(self, bands=tuple(bands))
+
+    def patches(self, tops: np.ndarray, lefts: np.ndarray, size: Shape) -> np.ndarray:
+        """Return many small windows, in reading order, fetching each cell about once."""
+        mosaic = replace(self, fetch=functools.lru_cache(2 * self.grid.across)(self.fetch))
+        corners = zip(tops.tolist(), lefts.tolist(), strict=True)
+        return np.array([mosaic[y : y + size[0], x : x + size[1]] for y, x in corners])
+
+
+def middle_slice(shape: Shape) -> Window:
+    """Return the slice that stands for a stack, or all of a flat image."""
+    return Window.of(shape, [slice(side // 2, side // 2 + 1) for side in shape[:-2]])
+
+
+def as_volume(array: np.ndarray) -> np.ndarray:
+    """Return a view with three axes. A flat map is a volume of one slice."""
+    return array if array.ndim == 3 else array[None]
+
+
+def _length(part: slice) -> int:
+    return len(range(part.start, part.stop, part.step))
+
+
+# Work on a large array a few rows at a time.
+
+_BLOCK_SAMPLES = 1 << 18
+
+
+def row_blocks(samples: np.ndarray, most: int = _BLOCK_SAMPLES) -> Iterator[slice]:
+    """Cut an array into runs of rows small enough for their temporaries to stay in cache."""
+    step = max(1, most // max(1, math.prod(samples.shape[1:])))
+    for top in range(0, len(samples), step):
+        yield slice(top, min(top + step, len(samples)))

@@ -1,0 +1,194 @@
+"""Check one option's value, and return it in a plain JSON type. Light to import.
+
+Each function takes what a user may give, on the command line or in Python, and raises an
+OptionError that shows a right value.
+"""
+
+import contextlib
+import math
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from msseg.errors import OptionError
+from msseg.extras import NEEDS_GEO, installed
+from msseg.image.calibration import parse_pixel_size
+from msseg.method.variants import check_choice
+from msseg.options.bandwidths import as_text, parse_bandwidths, parse_domains
+from msseg.options.sizes import check_length, parse_size
+
+# The further outputs that `--save` can ask for.
+EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy", "confidence")
+_EXTRA_ALIASES = {"csv": "table", "gpkg": "geopackage"}
+_MAX_DIGITS = 18  # so that a number fits 64 bits
+
+
+def check_whole(option: str, value: Any, least: int, example: str) -> int:
+    """Return a whole number of at least `least`, which may be given as text."""
+    if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) <= _MAX_DIGITS:
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(
+            f"{option} {value!r}: give a whole number from {least}, such as {example}"
+        )
+    return int(value)
+
+
+def check_jobs(jobs: Any) -> int | None:
+    """Return the number of cores to use, or None for all that are allowed."""
+    return None if jobs is None else check_whole("jobs", jobs, 1, "4")
+
+
+def check_extras(extras: str | Sequence[str]) -> list[str]:
+    """Return the named further outputs, once each, from a list or comma-separated text."""
+    text = extras if isinstance(extras, str) else ",".join(map(str, extras))
+    names = [name.strip() for name in text.split(",") if name.strip()]
+    names = [_EXTRA_ALIASES.get(name, name) for name in names]
+    for name in names:
+        check_choice("save", name, EXTRAS)
+    if "geopackage" in names and not (installed("pyogrio") and installed("rasterio")):
+        raise OptionError(f"saving a geopackage {NEEDS_GEO}")
+    return [name for name in EXTRAS if name in names]
+
+
+def check_bandwidths(value: Any) -> str:
+    """Return the bandwidths as one spec, such as "xy=3:9:5 rgb=20"."""
+    spec = "auto" if value is None else as_text(value)
+    parse_bandwidths(spec)
+    return spec
+
+
+def check_domains(value: Any) -> str:
+    """Return the domains as comma-separated text."""
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    parse_domains(text)
+    return text
+
+
+def check_regions(value: Any) -> int | str:
+    """Return a number of regions, or "auto"."""
+    return value if _is_word(value, "auto") else check_whole("regions", value, 1, "12, or auto")
+
+
+def check_mean_size(value: Any) -> float | str:
+    """Return a number of pixels, or a size with its unit as text."""
+    if with_unit := _size_with_unit(value):
+        return with_unit
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        size = float(value)
+        if 1 <= size < math.inf and not isinstance(value, bool):
+            return int(size) if size.is_integer() else size
+    raise OptionError(
+        f"mean size {value!r}: give a number of pixels from 1, such as 200, or a size with its"
+        " unit, such as 2ha"
+    )
+
+
+def check_min_size(value: Any) -> int | str:
+    """Return a whole number of pixels, or a size with its unit as text."""
+    example = "100, or a size with its unit, such as 30um2"
+    return _size_with_unit(value) or check_whole("min size", value, 1, example)
+
+
+def check_grow(value: Any) -> float | str:
+    """Return a number of pixels, or a length with its unit as text."""
+    return check_length("grow", value)
+
+
+def check_frame(value: Any) -> int:
+    """Return a frame's number, from 0."""
+    if _is_word(value, "all"):
+        raise OptionError("frame 'all' is for the command; here, give one frame at a time")
+    return check_whole("frame", value, 0, "0")
+
+
+def check_channel_axis(value: Any) -> int:
+    """Return an axis of an array, which has at most four."""
+    if isinstance(value, bool) or value not in range(-4, 4):
+        raise OptionError(f"channel_axis {value!r}: give an axis, such as 0")
+    return int(value)
+
+
+def check_bands(value: Any) -> list[int | str]:
+    """Return the bands in order, each as its number from 1 or as its name."""
+    is_list = isinstance(value, Iterable) and not isinstance(value, str)
+    bands: list[int | str] = []
+    for given in value if is_list else str(value).split(","):
+        band = given.strip() if isinstance(given, str) else given
+        if isinstance(band, str) and band and not re.fullmatch(r"[-+\s]*\d+", band):
+            bands.append(band)
+        else:
+            bands.append(check_whole("bands", band, 1, "4,3,2, or the file's names for them"))
+    if not bands or len(set(bands)) < len(bands):
+        raise OptionError(f"bands {value!r}: name at least one, and each only once")
+    return bands
+
+
+def check_nodata(value: Any) -> float | str | None:
+    """Return the no-data value. NaN needs none, and infinity is text, since JSON lacks it."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise OptionError(f"nodata {value!r}: give a number, such as -9999") from None
+    if math.isnan(number):
+        return None
+    return str(number) if math.isinf(number) else number
+
+
+def check_pixel_size(value: Any) -> str:
+    """Return a pixel's sides in one spelling, such as "0.2,0.2,1um"."""
+    try:
+        sides, unit = parse_pixel_size(str(value))
+    except ValueError:
+        raise OptionError(
+            f"pixel size {value!r}: give a length with its unit, such as 0.65um, or one for each of"
+            " x, y and z, such as 0.2,0.2,1um"
+        ) from None
+    return ",".join(f"{side:.12g}" for side in sides) + unit
+
+
+def check_range(value: Any) -> list | str:
+    """Return "auto", [low, high], or a list of such pairs if the bands have their own."""
+    return value if _is_word(value, "auto") else _check_pairs("range", value, ", or auto")
+
+
+def check_stretch(value: Any) -> list:
+    """Return [low, high], or a list of such pairs if the bands have their own."""
+    return _check_pairs("stretch", value, "")
+
+
+def _check_pairs(option: str, value: Any, alternative: str) -> list:
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        parts: list = value.split(",") if isinstance(value, str) else list(value)
+        if not isinstance(value, str) and len(parts) == 2 and all(map(_is_number, parts)):
+            parts = [parts]
+        pairs = [
+            [float(end) for end in (part.split(":") if isinstance(part, str) else part)]
+            for part in parts
+        ]
+        if pairs and all(-math.inf < low < high < math.inf for low, high in pairs):
+            return pairs[0] if len(pairs) == 1 else pairs
+    raise OptionError(
+        f"{option} {' '.join(repr(value).split())}: give a low and a higher value, such as 0:4095,"
+        f" or one pair a band, such as 0:4095,100:900{alternative}"
+    )
+
+
+def _is_number(value: Any) -> bool:
+    """Tell one end of a pair from a whole pair."""
+    if isinstance(value, str):
+        return ":" not in value
+    return not getattr(value, "ndim", isinstance(value, Sequence))
+
+
+def _is_word(value: Any, word: str) -> bool:
+    """Compare with a word, where `==` on an array would give an array."""
+    return isinstance(value, str) and value == word
+
+
+def _size_with_unit(value: Any) -> str | None:
+    try:
+        return parse_size(str(value))[0]
+    except ValueError:
+        return None

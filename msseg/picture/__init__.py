@@ -1,1 +1,0 @@
-"""A picture in memory: its samples, their levels, its place, and pixels as points."""

@@ -1,0 +1,80 @@
+"""One image to segment and save. Light to import, so that skipping a finished one is quick."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from msseg.errors import InputError, MssegError
+from msseg.options.settings import Settings
+from msseg.readers.paths import is_image_file, is_path
+from msseg.results.commit import (
+    Place,
+    Replace,
+    clear_scratch,
+    finished_record,
+    suffixes_for,
+)
+from msseg.results.folder import tidy
+from msseg.results.record import Record, describe_request
+
+
+class Job(NamedTuple):
+    input: Path | tuple[Path, ...]  # several files hold the bands of one image
+    place: Place
+    settings: Settings = Settings()
+    mask: Any = None
+    extras: list[str] = []  # noqa: RUF012
+    replace: Replace = "own"
+    frame: int | None = None  # if it is one of all a file's frames
+    problem: str | None = None  # why it cannot be done
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return self.input if isinstance(self.input, tuple) else (self.input,)
+
+    @property
+    def path(self) -> Path:
+        return self.paths[0]
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        more = f" and {len(self.paths) - 1} more" if self.paths[1:] else ""
+        return f"{self.path}{more}" + ("" if self.frame is None else f", frame {self.frame}")
+
+    def absolute(self) -> "Job":
+        """Return this job for a worker that is in another folder."""
+        paths = tuple(path.absolute() for path in self.paths)
+        return self._replace(
+            input=paths if isinstance(self.input, tuple) else paths[0],
+            place=self.place._replace(folder=self.place.folder.absolute()),
+            mask=Path(self.mask).absolute() if is_path(self.mask) else self.mask,
+        )
+
+
+class Outcome(NamedTuple):
+    job: Job
+    seconds: float = 0.0
+    record: Record | None = None  # None if the image failed
+    reused: bool = False
+    error: str = ""  # one line that names the file
+    kind: type[MssegError] = MssegError  # of the error
+    tile_memory: int = 0  # what each tile takes, if the job was put off
+
+
+def reuse_finished(job: Job) -> Outcome | None:
+    """Return the job's outcome if its very result is already saved, and else None."""
+    started = time.perf_counter()
+    for path in job.paths:
+        if os.path.exists(path) and not is_image_file(path):
+            raise InputError(f"{path}: is not a regular file; save the image to one first")
+    tidy(job.place.folder)
+    if job.replace == "anything" or not os.path.exists(job.place.record_path):
+        return None
+    request = describe_request(job.input, job.mask, job.settings)
+    record = finished_record(job.place, request, suffixes_for(job.settings, job.extras))
+    if record is None:
+        return None
+    clear_scratch(job.place)
+    return Outcome(job, time.perf_counter() - started, record, reused=True)

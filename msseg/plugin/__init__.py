@@ -1,1 +1,0 @@
-"""The napari plugin. Only napari imports it, through napari.yaml."""

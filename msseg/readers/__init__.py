@@ -1,0 +1,1 @@
+"""File formats in: images, masks, label images and saved results."""

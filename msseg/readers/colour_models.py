@@ -1,0 +1,124 @@
+"""Turn stored samples into grey, sRGB or plain bands."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from msseg.image.bands import Band, Layers
+from msseg.image.colour_spaces import srgb_curve
+from msseg.image.samples import both, image_from_layers
+from msseg.image.windows import row_blocks
+from msseg.readers.raster import DamageError, Raster
+
+_D50 = np.array([0.96422, 1.0, 0.82521])
+# XYZ under D50 to linear sRGB, with Bradford adaptation.
+_XYZ_TO_RGB = np.array(
+    [
+        [3.1338561, -1.6168667, -0.4906146],
+        [-0.9787684, 1.9161415, 0.0334540],
+        [0.0719453, -0.2289914, 1.4052427],
+    ]
+)
+
+
+def true_samples(raster: Raster, notices: list[str]) -> np.ndarray:
+    """Return the (H, W, C) values that a raster stands for. Bands beyond its colours stay."""
+    if raster.palette is not None:
+        return _look_up(raster, raster.palette, notices)
+    if raster.maximum is not None and raster.maximum < 255:
+        raster = _stretched(raster)
+    if raster.model == "white is zero":
+        raster = replace(raster, samples=_inverted(raster), model="plain")
+    if raster.model in ("lab", "offset lab"):
+        return _converted(raster, 3, lambda block: _lab_to_rgb(block, raster.model == "lab"))
+    if raster.profile:
+        from msseg.readers.profiles import apply_profile
+
+        if (managed := apply_profile(raster, raster.profile, notices)) is not None:
+            return managed
+    if raster.model == "cmyk":
+        return _converted(raster, 4, lambda block: _cmyk_to_rgb(block / raster.full_scale))
+    return raster.samples
+
+
+def true_band_count(raster: Raster) -> int:
+    """Return how many bands `true_samples` gives."""
+    if raster.palette is not None:
+        return 1 if _shows_grey(raster, raster.palette) else 3
+    return raster.samples.shape[2] - (raster.model == "cmyk")
+
+
+def _indices(raster: Raster) -> np.ndarray:
+    indices = raster.samples[..., 0]
+    return indices.view(np.uint8) if indices.dtype == bool else indices
+
+
+def _shows_grey(raster: Raster, palette: np.ndarray) -> bool:
+    indices, visible = _indices(raster), raster.used
+    for alpha in raster.alphas:
+        visible = both(visible, alpha.values > 0)
+    shown = np.zeros(max(len(palette), int(indices.max()) + 1), bool)
+    shown[indices if visible is None else indices[visible]] = True
+    if shown[len(palette) :].any():
+        raise DamageError("a pixel's colour is missing from the palette")
+    return not np.ptp(palette[shown[: len(palette)]], axis=1).any()
+
+
+def _look_up(raster: Raster, palette: np.ndarray, notices: list[str]) -> np.ndarray:
+    indices = _indices(raster)
+    colours = true_samples(Raster(palette[None], profile=raster.profile), notices)[0]
+    if _shows_grey(raster, palette):
+        colours = colours[:, 1:2]
+    samples = np.empty((*indices.shape, colours.shape[1]), colours.dtype)
+    for rows in row_blocks(samples):
+        colours.take(indices[rows], axis=0, out=samples[rows], mode="clip")
+    return samples
+
+
+def _stretched(raster: Raster) -> Raster:
+    """Spread fewer than 8 bits over 0–255."""
+    table = np.rint(np.arange(256) * (255 / raster.full_scale)).clip(0, 255).astype(np.uint8)
+    return replace(raster, samples=table[raster.samples.astype(np.uint8)], maximum=None)
+
+
+def _inverted(raster: Raster) -> np.ndarray:
+    samples = raster.samples
+    if samples.dtype.kind == "f":  # floats have no fixed black
+        bands = range(samples.shape[2])
+        image = image_from_layers(Layers(samples, (Band(),) * len(bands), ()), bands, raster.used)
+        return np.sum(image.norm.ranges, axis=1) - samples
+    return ~samples if samples.dtype.kind == "i" else raster.full_scale - samples
+
+
+def _converted(
+    raster: Raster, bands: int, to_rgb: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Replace the first `bands` bands by RGB, which `to_rgb` gives in 0–1."""
+    stored = raster.samples
+    samples = np.empty((*stored.shape[:2], stored.shape[2] - bands + 3), stored.dtype)
+    samples[..., 3:] = stored[..., bands:]
+    for rows in row_blocks(stored):
+        rgb = to_rgb(stored[rows, :, :bands]) * raster.full_scale
+        samples[rows, :, :3] = rgb if stored.dtype.kind == "f" else np.rint(rgb)
+    return samples
+
+
+def _cmyk_to_rgb(inks: np.ndarray) -> np.ndarray:
+    return (1 - inks[..., :3]) * (1 - inks[..., 3:])
+
+
+def _lab_to_rgb(stored: np.ndarray, signed: bool) -> np.ndarray:
+    lab = stored.astype(float)
+    if stored.dtype.kind != "f":
+        size = stored.itemsize
+        lab[..., 0] = stored[..., 0].view(f"u{size}") * (100 / (256**size - 1))
+        if signed:
+            lab[..., 1:] = stored[..., 1:].view(f"i{size}") / 256 ** (size - 1)
+        else:
+            lab[..., 1:] = lab[..., 1:] / 256 ** (size - 1) - 128
+    y = (lab[..., 0] + 16) / 116
+    roots = np.stack([y + lab[..., 1] / 500, y, y - lab[..., 2] / 200], axis=-1)
+    xyz = np.where(roots > 6 / 29, roots**3, (roots - 4 / 29) * (108 / 841)) * _D50
+    linear = np.einsum("ij,...j->...i", _XYZ_TO_RGB, xyz).clip(0, 1)
+    return srgb_curve(linear)

@@ -1,0 +1,157 @@
+"""AVIF: Pillow for the header and for 8 bits, imagecodecs for 10 and 12."""
+
+import io
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL.AvifImagePlugin import AvifImageFile
+
+from msseg.errors import InputError
+from msseg.extras import needs_extra
+from msseg.readers import pillow
+from msseg.readers.failures import strict_pillow
+from msseg.readers.raster import DamageError, Header, Raster, choose_frame
+
+# The byte of an AV1 configuration box that holds the depth.
+_DEPTH_FLAGS = re.compile(rb"av1C\x81.(.)", re.DOTALL)
+_DEEP, _TWELVE_BITS = 0x40, 0x20
+
+
+def open_file(file: BinaryIO, frame: int | None) -> Header:
+    """Open an AVIF or a HEIC file, by the brands that it starts with."""
+    is_avif = re.match(rb"....ftyp(....)*?avi[fs]", file.read(64), re.DOTALL)
+    file.seek(0)
+    return _open_avif(file, frame) if is_avif else _open_heic(file, frame)
+
+
+def _open_avif(file: BinaryIO, frame: int | None) -> Header:
+    data = file.read()
+    with strict_pillow:
+        image = AvifImageFile(io.BytesIO(data))
+    header = pillow.open_image(image, frame)
+
+    def decode() -> Raster:
+        deep = [flags[0] for flags in _DEPTH_FLAGS.findall(data) if flags[0] & _DEEP]
+        raster = _decode_deep(data, image, header.frame, deep[0]) if deep else header.decode()
+        return cropped(grey_if_coded_so(raster, data), data)
+
+    return header._replace(decode=decode)
+
+
+def _decode_deep(data: bytes, image: AvifImageFile, frame: int, flags: int) -> Raster:
+    import imagecodecs
+
+    # All frames, because asking for a sequence's first by number corrupts the heap.
+    decoded = imagecodecs.avif_decode(data, numthreads=1)
+    samples = np.atleast_3d(decoded[frame].copy() if image.n_frames > 1 else decoded)
+    maximum = 255 if samples.dtype == np.uint8 else 4095 if flags & _TWELVE_BITS else 1023
+    with strict_pillow:
+        raster = pillow.with_metadata(Raster(samples, maximum=maximum), image)
+    return raster.without_alpha() if samples.shape[2] in (2, 4) else raster
+
+
+# HEIC, through the optional pillow-heif. The decoder applies the orientation and the crop.
+
+
+def _open_heic(file: BinaryIO, frame: int | None) -> Header:
+    try:
+        import pillow_heif
+    except ImportError:
+        raise InputError(f"is a HEIC image, which {needs_extra('heic', 'pillow-heif')}") from None
+
+    data = file.read()
+    container = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    images = sorted(container, key=lambda image: not image.info["primary"])
+    image = images[frame := choose_frame(frame, len(images))]
+    bands = 3 if image.mode.startswith("RGB") else 1
+    return Header(image.size[::-1], bands, lambda: _decode(image, data), frame, len(images))
+
+
+def _decode(image: Any, data: bytes) -> Raster:
+    # A copy, as the decoder owns the buffer.
+    samples = np.atleast_3d(np.array(image))[:, : image.size[0]]
+    raster = Raster(
+        samples, maximum=2 ** image.info["bit_depth"] - 1, profile=image.info.get("icc_profile")
+    )
+    if image.has_alpha:
+        raster = raster.without_alpha(premultiplied=image.premultiplied_alpha)
+    return grey_if_coded_so(raster, data)
+
+
+# What the container of AVIF and HEIC says of its main image, and the decoders do not.
+
+_CODECS = (b"av1C", b"hvcC")
+
+
+def grey_if_coded_so(raster: Raster, data: bytes) -> Raster:
+    """The decoders give grey with alpha as RGBA."""
+    found = _properties(data)
+    av1, hevc = (found.get(codec) for codec in _CODECS)
+    grey = av1[2] & 0x10 if av1 else hevc and not hevc[16] & 3
+    samples = raster.samples
+    if grey and (samples == samples[..., :1]).all():  # another frame may be in colour
+        return replace(raster, samples=samples[..., :1])
+    return raster
+
+
+def cropped(raster: Raster, data: bytes) -> Raster:
+    """Apply the clean aperture: a size, and an offset of the centre, each as a fraction."""
+    if not (aperture := _properties(data).get(b"clap")):
+        return raster
+    numbers = struct.unpack(">8i", aperture)
+    across, down, right, below = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
+    window = []
+    for side, size, shift in zip(
+        raster.samples.shape, (down, across), (below, right), strict=False
+    ):
+        start = int((side - size) / 2 + shift)
+        if not 0 <= start < start + round(size) <= side:
+            raise DamageError("its crop lies outside the image")
+        window.append(slice(start, start + round(size)))
+    rows, columns = window
+    alphas = tuple(alpha._replace(values=alpha.values[rows, columns]) for alpha in raster.alphas)
+    return replace(raster, samples=raster.samples[rows, columns], alphas=alphas)
+
+
+def _properties(data: bytes) -> dict[bytes, memoryview]:
+    """Return the main image's boxes by kind. A grid has its first tile's codec."""
+    with suppress(StopIteration, KeyError):  # a sequence need have no main image
+        meta = dict(boxes(next(body for kind, body in boxes(data) if kind == b"meta")[4:]))
+        properties = dict(boxes(meta[b"iprp"]))
+        listed, links = list(boxes(properties[b"ipco"])), properties[b"ipma"]
+        found = {kind: body for kind, body in reversed(listed) if kind in _CODECS}
+        name_size, link_size, at = 4 if links[0] else 2, 1 + (links[3] & 1), 8
+        while at < len(links):
+            start = at + name_size + 1
+            item, at = links[at : start - 1], start + links[start - 1] * link_size
+            if int.from_bytes(item) == int.from_bytes(meta[b"pitm"][4:]):
+                for link in range(start, at, link_size):
+                    # The top bit says "essential", and 0 stands for none.
+                    number = int.from_bytes(links[link : link + link_size]) % (256**link_size // 2)
+                    found |= listed[number - 1 : number]
+        return found
+    return {}
+
+
+# Walk the boxes that JPEG 2000, JPEG XL, AVIF and HEIC files are made of.
+
+
+def boxes(data: bytes | memoryview) -> Iterator[tuple[bytes, memoryview]]:
+    """Yield the kind and body of each top-level box."""
+    rest = memoryview(data)
+    while len(rest) >= 8:
+        size, kind = struct.unpack_from(">I4s", rest)
+        start = 8
+        if size == 1:
+            size, start = int.from_bytes(rest[8:16]), 16
+        elif size == 0:
+            size = len(rest)
+        if not start <= size <= len(rest):
+            raise DamageError("its end is missing")
+        yield kind, rest[start:size]
+        rest = rest[size:]

@@ -1,0 +1,165 @@
+"""Decode one TIFF page: by tifffile, or by libtiff where tifffile is wrong or gives up."""
+
+import math
+import mmap
+import struct
+from typing import Any
+
+import imagecodecs
+import numpy as np
+from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, TIFF
+
+from msseg.image.windows import Grid, Shape, Window
+from msseg.readers.raster import ORIENTATION, DamageError, upright
+
+# tifffile loses its place after a fax's empty runs, and drops LERC's mask of valid pixels.
+_MISREAD = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4, COMPRESSION.LERC)
+_JPEGS = (COMPRESSION.JPEG, COMPRESSION.ALT_JPEG, COMPRESSION.JPEG_LOSSY)
+
+
+def load_page(page: Any, depth: int = 0) -> np.ndarray:
+    """Decode one page, or one slice of a volume page, to (H, W, samples)."""
+    verify_page(page)
+    tags = page.keyframe
+    if tags.compression == COMPRESSION.OJPEG or _has_odd_colours(tags):
+        return _as_rgb(page)
+    if tags.compression in _MISREAD and _suits_libtiff(page):
+        return _as_stored(page)
+    try:
+        return interleaved(page.asarray(squeeze=False, maxworkers=1), depth)
+    except (ValueError, RuntimeError, IndexError):
+        checkable = tags.compression not in (COMPRESSION.NONE, *TIFF.IMAGE_COMPRESSIONS)
+        if not (checkable and _suits_libtiff(page)):
+            raise
+    # libtiff stops reading a strip once it has enough, and so would miss a wrong checksum.
+    for data, _ in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
+        if data:
+            TIFF.DECOMPRESSORS[tags.compression](data)
+    return _as_stored(page)
+
+
+def needs_libtiff(tags: Any) -> bool:
+    return tags.compression in (COMPRESSION.OJPEG, *_MISREAD) or _has_odd_colours(tags)
+
+
+def verify_page(page: Any) -> None:
+    """Refuse a page with parts missing, which tifffile or a codec would fill in."""
+    if page is None:
+        raise DamageError("a page is missing")
+    offsets, counts = page.dataoffsets, page.databytecounts
+    old_jpeg = page.keyframe.compression == COMPRESSION.OJPEG  # its strips are often misdeclared
+    if not old_jpeg and min(len(offsets), len(counts)) < math.prod(page.keyframe.chunked):
+        raise DamageError("strips or tiles are missing")
+    size = page.parent.filehandle.size
+    if any(offset + count > size for offset, count in zip(offsets, counts, strict=False)):
+        raise DamageError("its end is missing")
+
+
+def interleaved(stored: np.ndarray, depth: int) -> np.ndarray:
+    """Reduce tifffile's (planes, depth, H, W, samples), where planes or samples is 1."""
+    return stored[0, depth] if len(stored) == 1 else np.moveaxis(stored[:, depth, ..., 0], 0, -1)
+
+
+def _has_odd_colours(tags: Any) -> bool:
+    """tifffile gives RGB only where a codec does, and fails on three planes of JPEG."""
+    if tags.photometric not in (PHOTOMETRIC.YCBCR, PHOTOMETRIC.RGB) or tags.samplesperpixel != 3:
+        return False
+    if tags.compression in _JPEGS:
+        return tags.planarconfig == PLANARCONFIG.SEPARATE
+    return tags.photometric == PHOTOMETRIC.YCBCR and tags.compression not in TIFF.IMAGE_COMPRESSIONS
+
+
+def _suits_libtiff(page: Any) -> bool:
+    """It would turn inks into RGB, and it knows no volumes."""
+    tags = page.keyframe
+    plain = tags.photometric != PHOTOMETRIC.SEPARATED and tags.imagedepth == 1
+    return plain and any(page.databytecounts)
+
+
+def _as_stored(page: Any) -> np.ndarray:
+    tags = page.keyframe
+    stored = _libtiff(page, asrgb=False).reshape(tags.shaped)
+    for index in np.flatnonzero(np.equal(page.databytecounts, 0)).tolist():
+        _, (plane, _, top, left, _), (_, height, width, _) = tags.decode(None, index)
+        stored[plane, 0, top : top + height, left : left + width] = tags.nodata
+    return interleaved(stored, 0)
+
+
+def _as_rgb(page: Any) -> np.ndarray:
+    tags = page.keyframe
+    if tags.bitspersample != 8:
+        raise NotImplementedError(f"{tags.bitspersample}-bit YCbCr")
+    rgb = _libtiff(page, asrgb=True)[..., : min(tags.samplesperpixel, 3)]
+    # libtiff applies an orientation's flips but not its turn; a flip undoes itself.
+    return upright(rgb, (tags.tags.valueof(ORIENTATION, 1) - 1) % 4 + 1)
+
+
+def _libtiff(page: Any, asrgb: bool) -> np.ndarray:
+    """Show libtiff a private view of the file in which this page, wherever it lies, is first."""
+    form = page.parent.tiff
+    with (
+        open(page.parent.filehandle.path, "rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) as view,
+    ):
+        struct.pack_into(form.offsetformat, view, form.offsetsize, page.offset)
+        if not all(page.databytecounts) and not asrgb:
+            _fill_gaps(view, page.aspage())
+        return imagecodecs.tiff_decode(view, index=0, asrgb=asrgb)
+
+
+def _fill_gaps(view: mmap.mmap, page: Any) -> None:
+    """libtiff refuses the tiles that GDAL leaves out as empty, so point them at one that exists."""
+    present = np.flatnonzero(page.databytecounts)[0]
+    for suffix in ("Offsets", "ByteCounts"):
+        tag = page.tags[("Tile" if page.is_tiled else "Strip") + suffix]
+        values = np.where(page.databytecounts, tag.value, tag.value[present]).tolist()
+        form = f"{page.parent.byteorder}{len(values)}{tag.dataformat[-1]}"
+        struct.pack_into(form, view, tag.valueoffset, *values)
+
+
+# Decode only those strips or tiles of a TIFF page that a window touches.
+
+
+def block_of(tags: Any) -> Shape | None:
+    """Return the rows and columns that are decoded at once, or None if that is the whole page."""
+    if needs_libtiff(tags) or (tags.imagedepth > 1 and not tags.is_final):
+        return None
+    if tags.is_final:
+        return 1, tags.imagewidth
+    if tags.is_tiled:
+        return tags.tilelength, tags.tilewidth
+    return tags.rowsperstrip, tags.imagewidth
+
+
+def load_window(page: Any, depth: int, window: Window) -> np.ndarray:
+    """Return the window's (h, w, samples)."""
+    verify_page(page)
+    tags = page.keyframe
+    if tags.is_final and all(page.databytecounts):
+        stored = mapped(tags, page.dataoffsets[0], tags.shaped)
+        return interleaved(stored, depth)[window].astype(tags.dtype)
+    planes, _, height, width, samples = tags.shaped
+    rows = tags.tilelength if tags.is_tiled else tags.rowsperstrip
+    grid = Grid((height, width), (rows, tags.tilewidth if tags.is_tiled else width))
+    wanted = [plane * len(grid) + cell for plane in range(planes) for cell in grid.touching(window)]
+    found = np.full((planes, 1, *window.shape, samples), tags.nodata, tags.dtype)
+    file = page.parent.filehandle
+    for index in wanted:
+        if not (page.dataoffsets[index] and page.databytecounts[index]):  # left out as empty
+            continue
+        file.seek(page.dataoffsets[index])
+        data = file.read(page.databytecounts[index])
+        values = tags.decode(data, index, jpegtables=page.jpegtables, jpegheader=tags.jpegheader)[0]
+        cell = grid.window(index % len(grid))
+        part = window.meet(cell)
+        found[index // len(grid), 0][part.within(window)] = values[0][part.within(cell)]
+    return interleaved(found, 0)
+
+
+def mapped(tags: Any, offset: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Return samples that are stored as they are, without reading them yet."""
+    dtype = tags.parent.byteorder + tags.dtype.char
+    if not (file := tags.parent.filehandle).is_file:
+        file.seek(offset)
+        return file.read_array(dtype, math.prod(shape)).reshape(shape)
+    return np.asarray(np.memmap(file.path, dtype, "r", offset, shape))

@@ -1,1 +1,0 @@
-"""File formats in: pictures, masks, label images and saved results."""

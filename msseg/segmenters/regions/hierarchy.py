@@ -1,0 +1,189 @@
+"""Build the merge hierarchy over an image's clusters."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.image.colour_spaces import Pixels, components
+from msseg.image.normalization import Normalization
+from msseg.image.samples import InputImage
+from msseg.image.sampling import Sample, average, upsample
+from msseg.image.smoothing import blur
+from msseg.labels.hierarchy import Hierarchy, merged
+from msseg.labels.maps import absorb_small, level_sums, pool_rows, relabel
+from msseg.method.engine import Bandwidths
+from msseg.method.fast.engine import FastEngine
+from msseg.options.plan import REPORT_SIDE
+from msseg.runtime.indexing import count_pairs
+from msseg.runtime.threads import Threads
+from msseg.segmenters.regions.cost import explained, fitted_weights
+from msseg.segmenters.regions.evidence import Evidence, gather_evidence
+from msseg.segmenters.regions.graph import Graph, build_graph
+from msseg.segmenters.regions.leaves import grow_leaves
+from msseg.segmenters.regions.merging import Voter, merge_by_vote
+
+POSITION_BANDWIDTH = 8  # of the partition that the cost was fitted on
+_LEAST_LEAF = 10  # squares; smaller fragments are absorbed
+_MOST_FOR_VOTERS = 1_000_000  # pixels of evidence; with more, finer detail is wanted than theirs
+_EDGE_COLOUR = 14.0  # levels; how far a pixel's colour may be from a coarse sample that it follows
+# The share of the leaves' variance that "auto" must keep: more, the less likely a photograph.
+_LEAST_OF_SCENE, _LEAST_OF_GREY, _LEAST_OF_COLOUR = 0.3, 0.1, 0.005
+_WILD = 0.25  # of the range; a pixel counts as lying at most this far beyond the usual values
+_CHROMA = 2.5  # three bands then spread about as far as a and b do
+
+
+def build_hierarchy(
+    clusters: np.ndarray,
+    image: InputImage,
+    summed: Normalization,
+    bandwidth: float,
+    min_size: int,
+    threads: Threads,
+) -> Hierarchy:
+    """Judge the image on its own norm, and sum the leaves' levels on `summed`.
+
+    `bandwidth` is the least in x or y that gave the clusters; no leaf is under `min_size`.
+    """
+    leaves, graph, voters, stride = leaf_graph(clusters, image, bandwidth, threads)
+    sums = threads.start(lambda: level_sums(leaves, image.on(summed)))
+    pairs, heights = _merges(graph, voters, image, (min_size - 0.5) / stride**2, threads)
+    forced = heights == -np.inf
+    owners = merged(len(graph.regions), pairs[forced])
+    return Hierarchy(
+        relabel(leaves, owners) if forced.any() else leaves,
+        pool_rows(sums(), owners),
+        owners[pairs[~forced]],
+        heights[~forced],
+    )
+
+
+def _merges(
+    graph: Graph, voters: list[Voter], image: InputImage, min_area: float, threads: Threads
+) -> tuple[np.ndarray, np.ndarray]:
+    """Merge as people would, unless that leaves little of the image or it is not for the eye."""
+    grey = len(image.bands) == 1
+    if image.is_for_the_eye:
+        pairs, heights = merge_by_vote(graph, voters, fitted_weights(grey), threads, min_area)
+        shown = explained(graph.regions, merged(len(graph.regions), pairs[heights < 0]))
+        least = _LEAST_OF_GREY if grey else _LEAST_OF_COLOUR
+        if shown >= (_LEAST_OF_SCENE if image.georeference else least):
+            return pairs, heights
+    return merge_by_vote(graph, [], fitted_weights(grey), threads, min_area, by_variance=True)
+
+
+def leaf_graph(
+    clusters: np.ndarray, image: InputImage, bandwidth: float, threads: Threads
+) -> tuple[np.ndarray, Graph, list[Voter], int]:
+    """Return the full-size leaves, their graph, other partitions, and the evidence's stride.
+
+    The cost was fitted on small photographs, so a large one is looked at reduced to their size,
+    unless a small bandwidth shows that finer detail is wanted.
+    """
+    image = _tamed(image)
+    height, width, channels = image.samples.shape
+    stride = min(max(height, width) / REPORT_SIDE, bandwidth / POSITION_BANDWIDTH)
+    stride = max(1, round(stride))
+    for_people = image.is_for_the_eye
+    pixels = Pixels(image, lab=True) if for_people else components(image)
+    sample = average(pixels, stride)
+    evidence = gather_evidence(sample if for_people else _like_lab(sample, channels), threads)
+    others: Iterable[tuple[np.ndarray, Graph]] = []
+    if for_people and sample.used.size <= _MOST_FOR_VOTERS:
+        thinned = image.part(np.s_[::stride, ::stride])
+        others = _other_partitions(evidence._replace(stride=1), sample.used, thinned, threads)
+
+    rows, columns = (
+        np.minimum(np.arange(0, side, stride) + stride // 2, side - 1) for side in (height, width)
+    )
+    # A square whose centre is masked gets a cluster of its own, since it must still have a leaf.
+    coarse = np.where(sample.used, clusters[np.ix_(rows, columns)] + 1, 0)
+    leaves = grow_leaves(coarse, evidence)
+    widths = np.full(pixels.channels, _EDGE_COLOUR * max(channels / 3, 1) ** 0.5)
+    leaves = upsample(leaves, sample, pixels, widths, threads)
+    leaves = absorb_small(leaves, image, _LEAST_LEAF * stride**2)
+    graph, seen = build_graph(leaves, evidence), leaves[np.ix_(rows, columns)]
+    voters = [Voter(theirs, *count_pairs(seen, regions)) for regions, theirs in others]
+    return leaves, graph, voters, stride
+
+
+def _other_partitions(
+    evidence: Evidence, used: np.ndarray, image: InputImage, threads: Threads
+) -> Iterable[tuple[np.ndarray, Graph]]:
+    smooth = smoothed(evidence.lab[..., : len(image.bands)])
+
+    def partition(look: Look) -> tuple[np.ndarray, Graph]:
+        regions = grow_leaves(quick_clusters(smooth, used, look), evidence)
+        regions = absorb_small(regions, image, _LEAST_LEAF)
+        return regions, build_graph(regions, evidence)
+
+    return threads.each(partition, LOOKS)
+
+
+def _tamed(image: InputImage) -> InputImage:
+    """Clip wild pixels, or a few of them would make an even region look varied."""
+    statistics, ranges = image.statistics(), np.array(image.norm.ranges)
+    usual, reach = (
+        np.array([each.usual for each in statistics.spreads]),
+        2 * _WILD * image.norm.widths(),
+    )
+    with np.errstate(over="ignore"):
+        lows = (np.minimum(usual, ranges)[:, 0] - reach).clip(statistics.extremes[0])
+        highs = (np.maximum(usual, ranges)[:, 1] + reach).clip(None, statistics.extremes[1])
+    if (lows.max(), highs.min()) == statistics.extremes:
+        return image
+    samples = image.samples.clip(*np.array([lows, highs]).astype(image.samples.dtype))
+    return dataclasses.replace(image, samples=samples)
+
+
+def _like_lab(sample: Sample, bands: int) -> Sample:
+    """Take the bands' mean for lightness, and the further components for colour."""
+    gains = np.full(sample.levels.shape[2], _CHROMA)
+    gains[0] = 1
+    return sample._replace(levels=sample.levels * (gains / bands**0.5).astype(np.float32))
+
+
+# Quick further partitions of an image at other scales, whose regions vote on its borders.
+
+
+class Look(NamedTuple):
+    """Lengths are in pixels of the evidence. Each grid starts elsewhere, so that they differ."""
+
+    stride: int
+    offset: int
+    position: float  # the bandwidths
+    colour: float
+
+
+# Chosen by two-fold cross-validation within BSDS500's train split.
+LOOKS = (
+    Look(3, 0, 6, 7),
+    Look(4, 1, 12, 3.5),
+    Look(3, 2, 8, 5),
+    Look(4, 3, 16, 6),
+    Look(4, 0, 8, 4),
+    Look(5, 0, 10, 8),
+)
+_SMOOTHING = 0.8  # pixels, before the image is thinned
+
+
+def smoothed(lab: np.ndarray) -> np.ndarray:
+    return np.moveaxis(blur(np.moveaxis(lab, 2, 0), _SMOOTHING), 0, 2)
+
+
+def quick_clusters(smooth: np.ndarray, used: np.ndarray, look: Look) -> np.ndarray:
+    """Return a blocky partition: positive where `used`, and 0 elsewhere."""
+    cells = [(np.arange(side) + look.offset) // look.stride for side in used.shape]
+    middles = [
+        (np.arange(cell[-1] + 1) * look.stride - look.offset + look.stride // 2).clip(0, side - 1)
+        for cell, side in zip(cells, used.shape, strict=True)
+    ]
+    sample = Sample(look.stride, smooth[np.ix_(*middles)], used[np.ix_(*middles)])
+    if not len(points := sample.points()):
+        return used.astype(np.int32)
+    widths = np.array([[look.position] * 2 + [look.colour] * smooth.shape[2]], float)
+    masses, groups = np.ones(len(points)), np.zeros(len(points), np.int32)
+    engine = FastEngine(points, masses, widths, "gaussian", "standard", Threads(), sample.steps)
+    labels = engine.partition(Bandwidths(widths, groups), "balloon").labels
+    return sample.laid_out(labels + 2, 1).take(cells[0], 0).take(cells[1], 1) * used

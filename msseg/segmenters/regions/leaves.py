@@ -1,0 +1,147 @@
+"""Clean a speckled partition into the small, smooth regions that merging starts from.
+
+The solid cores of the clusters are kept, and grow back over speckle and slivers as a watershed
+does, so that they meet on the image's edges. A vote among pixels of like colour then rounds off
+the borders that follow no edge, and leaves sharp corners as they are.
+"""
+
+import numpy as np
+
+from msseg.labels.maps import connected_pieces, contacts
+from msseg.runtime.jit import compiled
+from msseg.segmenters.regions.evidence import FINE, Evidence
+
+_LEAST_CORE = 2  # pixels whose four neighbours are in their cluster
+_HEIGHTS = 256
+
+_STRAY_GAP, _STRAY_RATIO = 30, 5  # Lab levels from the mean, and times the mean such gap
+
+_ROUNDINGS = 2
+_RADIUS = 3  # pixels that vote, on each side
+_OFFSETS = np.arange(-_RADIUS, _RADIUS + 1)
+_NEARNESS = np.exp(-(_OFFSETS[:, None] ** 2 + _OFFSETS**2) / 10).astype(np.float32)
+_HALF_VOTE_4 = np.float32(22**4)  # a difference of 22 Lab levels halves a vote
+
+
+def grow_leaves(clusters: np.ndarray, evidence: Evidence) -> np.ndarray:
+    """Return positive labels wherever `clusters` is not 0; a few may be in pieces."""
+    around = np.pad(clusters, 1, "edge")
+    solid = np.ones(clusters.shape, bool)
+    for side in (around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]):
+        solid &= side == clusters
+    cores = connected_pieces(clusters * solid)
+    cores *= (np.bincount(cores.ravel()) >= _LEAST_CORE)[cores]
+
+    # -1 marks what must not be flooded: the mask, and a frame that saves testing for the border.
+    labels = np.pad(np.where(clusters > 0, cores, -1), 1, constant_values=-1)
+    relief = evidence.edges[..., FINE]
+    heights = np.sqrt(relief / max(relief.max(), 1e-6)) * (_HEIGHTS - 1)
+    heights = np.pad(heights.astype(np.int32), 1).ravel()
+    queues = np.full((2, _HEIGHTS), -1, np.int32)
+    _flood(labels.ravel(), labels.shape[1], heights, queues, np.empty(labels.size, np.int32))
+    # An island without a core is still 0, and becomes a leaf too.
+    leaves = np.ascontiguousarray(labels[1:-1, 1:-1]) + np.int32(1)
+    tally = np.zeros(leaves.max() + 1, np.float32)
+    for _ in range(_ROUNDINGS):
+        _round_off(leaves.copy(), evidence.lab, tally, leaves)
+    strays = _strays(leaves, evidence.lab)
+    return np.where(strays > 0, strays + np.int32(len(tally)), leaves)
+
+
+def _strays(leaves: np.ndarray, lab: np.ndarray) -> np.ndarray:
+    """Label the pixels that are far from their even leaf: a spot too steep to have had a core."""
+    sums, far = np.zeros((leaves.max() + 1, 2 + lab.shape[2])), np.zeros(leaves.shape, np.int32)
+    _mark_strays(leaves, lab, sums, np.empty(leaves.shape, np.float32), far)
+    spots, touching = connected_pieces(far), contacts(leaves)
+    touching = touching[spots.ravel()[touching].any(axis=1)]
+    means = sums[:, 2:] / np.maximum(sums[:, :1], 1)
+    one, other = means[leaves.ravel()[touching.T]]
+    alone = np.ones(spots.max() + 1, bool)
+    # What lies along an edge between two leaves is the rim of one of them.
+    alone[spots.ravel()[touching[np.linalg.norm(one - other, axis=1) > 2 * _STRAY_GAP]]] = False
+    return spots * alone[spots]
+
+
+@compiled
+def _mark_strays(
+    leaves: np.ndarray, lab: np.ndarray, sums: np.ndarray, gaps: np.ndarray, far: np.ndarray
+) -> None:
+    """A row of `sums` gets a leaf's area, and its sums of gaps and of colours."""
+    height, width, planes = lab.shape
+    for y in range(height):
+        for x in range(width):
+            row = sums[np.uint32(leaves[y, x])]
+            row[0] += 1
+            for k in range(planes):
+                row[2 + k] += lab[y, x, k]
+    for y in range(height):
+        for x in range(width):
+            row, square = sums[np.uint32(leaves[y, x])], 0.0
+            for k in range(planes):
+                square += (lab[y, x, k] * row[0] - row[2 + k]) ** 2
+            gaps[y, x] = np.sqrt(square) / row[0]
+            row[1] += gaps[y, x]
+    for y in range(height):
+        for x in range(width):
+            row = sums[np.uint32(leaves[y, x])]
+            if leaves[y, x] and gaps[y, x] > max(_STRAY_GAP, _STRAY_RATIO * row[1] / row[0]):
+                far[y, x] = leaves[y, x]
+
+
+@compiled
+def _flood(
+    labels: np.ndarray, width: int, heights: np.ndarray, queues: np.ndarray, following: np.ndarray
+) -> None:
+    """Spread labels over the zeros, lowest first. Each height has a first-in, first-out queue."""
+    heads, tails = queues[0], queues[1]
+    for at in range(len(labels)):
+        if labels[at] > 0:  # cores go first, whatever their height
+            following[at], heads[0] = heads[0], at
+            if following[at] < 0:
+                tails[0] = at
+    for level in range(len(heads)):
+        at = heads[level]
+        while at >= 0:
+            for near in (at - 1, at + 1, at - width, at + width):
+                if labels[near] == 0:
+                    labels[near], following[near] = labels[at], -1
+                    height = max(heights[near], level)
+                    if heads[height] < 0:
+                        heads[height] = near
+                    else:
+                        following[tails[height]] = near
+                    tails[height] = near
+            at = following[at]
+
+
+@compiled
+def _round_off(before: np.ndarray, lab: np.ndarray, tally: np.ndarray, after: np.ndarray) -> None:
+    height, width = before.shape
+    for y in range(height):
+        rows = range(max(y - _RADIUS, 0), min(y + _RADIUS + 1, height))
+        for x in range(width):
+            own = before[y, x]
+            if not own or (
+                before[max(y - 1, 0), x] == before[min(y + 1, height - 1), x] == own
+                and before[y, max(x - 1, 0)] == before[y, min(x + 1, width - 1)] == own
+            ):
+                continue
+            columns = range(max(x - _RADIUS, 0), min(x + _RADIUS + 1, width))
+            light, a, b = lab[y, x, 0], lab[y, x, 1], lab[y, x, 2]
+            for row in rows:
+                colours, labels, nearness = lab[row], before[row], _NEARNESS[row - y + _RADIUS]
+                for column in columns:
+                    at = np.uint32(column)  # unsigned indices need no test for wrapping
+                    gap = (colours[at, 0] - light) ** 2 + (colours[at, 1] - a) ** 2
+                    gap += (colours[at, 2] - b) ** 2
+                    likeness = _HALF_VOTE_4 / (_HALF_VOTE_4 + gap * gap)
+                    vote = likeness * nearness[np.uint32(column - x + _RADIUS)]
+                    tally[np.uint32(labels[at])] += vote
+            most = tally[own]
+            for row in rows:
+                labels = before[row]
+                for column in columns:
+                    label = np.uint32(labels[np.uint32(column)])
+                    if label and tally[label] > most:
+                        after[y, x], most = label, tally[label]
+                    tally[label] = 0

@@ -1,0 +1,105 @@
+"""The values that segments are compared by.
+
+A band is made even-handed between its dark and bright parts by a logarithm, as far as its
+histogram is skewed, and gets unit variance. Many bands are reduced to their principal components.
+The unit is then the *grain*: the typical distance between adjacent pixels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msseg.image.colour_spaces import COMPONENTS, grain
+from msseg.image.samples import InputImage
+from msseg.image.windows import row_blocks
+from msseg.runtime.jit import compiled
+
+# Levels added before the logarithm. The least keeps the noise of dark water from being magnified,
+# and the most leaves a band as it is.
+_OFFSETS = 40.0, 4000.0
+_LEAST_DEVIATION = 12.0  # levels; a band that varies less holds little but noise
+_LEAST_GRAIN = 0.02  # deviations
+
+# Columns of a segment's sums. NOISE is the part of SQUARES, ‖spectrum‖², that is pixel noise.
+AREA, SQUARES, NOISE, SPECTRUM = range(4)
+
+
+class Spectra(NamedTuple):
+    offsets: np.ndarray  # (bands,)
+    centre: np.ndarray  # (bands,)
+    axes: np.ndarray  # (bands, components)
+
+    def of(self, levels: np.ndarray) -> np.ndarray:
+        """Return the float32 spectra of (rows, columns, bands) levels."""
+        # NumPy is slow along a short last axis, so a whole row is taken at a time.
+        rows, width = levels.reshape(len(levels), -1), levels.shape[1]
+        logs = _logarithms(rows, np.tile(self.offsets, width))
+        logs -= np.tile(self.centre, width)
+        if len(self.axes) > COMPONENTS:
+            logs = logs.reshape(-1, len(self.axes)) @ self.axes
+        else:  # the axes only scale, and a matrix product would leave its threads spinning
+            logs *= np.tile(self.axes.diagonal(), width)
+        return logs.reshape(len(levels), width, -1)
+
+
+def measure_spectra(image: InputImage) -> Spectra:
+    pairs = image.norm.levels(image.statistics().adjacent())
+    levels = pairs[:, 0]
+    low, middle, high = np.percentile(levels, [10, 50, 90], axis=0)
+    # This offset makes the three equally spaced.
+    offsets = (middle**2 - low * high) / np.maximum(low + high - 2 * middle, 1e-3)
+    offsets = np.where(low + high > 2 * middle, offsets, np.inf).clip(*_OFFSETS).astype(np.float32)
+    logs = _logarithms(levels, offsets).astype(np.float64)
+    centre, least = logs.mean(axis=0), _LEAST_DEVIATION / (middle.clip(0) + offsets)
+    axes = np.diag(1 / np.maximum(logs.std(axis=0), least))
+    if len(axes) > COMPONENTS:
+        standard = (logs - centre) @ axes
+        axes = axes @ np.linalg.eigh(standard.T @ standard)[1][:, -COMPONENTS:]
+    spectra = Spectra(offsets, centre.astype(np.float32), axes.astype(np.float32))
+    unit = max(grain(spectra.of(pairs)), _LEAST_GRAIN)
+    return spectra._replace(axes=spectra.axes / np.float32(unit))
+
+
+def sum_spectra(labels: np.ndarray, image: InputImage, spectra: Spectra) -> np.ndarray:
+    """Return a row of sums for each label from 0."""
+    sums = np.zeros((int(labels.max()) + 1, SPECTRUM + spectra.axes.shape[1]))
+    for index in np.ndindex(labels.shape[:-2]):  # noise is told within each slice
+        for rows in row_blocks(image.samples[index]):
+            wider = slice(max(rows.start - 1, 0), rows.stop + 1)
+            values, own = spectra.of(image.levels((*index, wider))), labels[index][wider]
+            _add(own, values, rows.start - wider.start, rows.stop - wider.start, sums)
+    return sums
+
+
+def _logarithms(levels: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    ratios = levels / offsets
+    np.maximum(ratios, -0.5, out=ratios)
+    ratios += 1
+    return np.log(ratios, out=ratios)
+
+
+@compiled
+def _add(labels: np.ndarray, values: np.ndarray, top: int, bottom: int, sums: np.ndarray) -> None:
+    height, width, components = values.shape
+    for y in range(top, bottom):
+        for x in range(width):
+            if not labels[y, x]:
+                continue
+            # A neighbour that is missing is replaced by the pixel itself.
+            up = np.uint32(y - (y > 0 and labels[y - 1, x] > 0))
+            down = np.uint32(y + (y + 1 < height and labels[y + 1, x] > 0))
+            left = np.uint32(x - (x > 0 and labels[y, x - 1] > 0))
+            right = np.uint32(x + (x + 1 < width and labels[y, x + 1] > 0))
+            row, squares, noise = sums[np.uint32(labels[y, x])], 0.0, 0.0
+            for k in range(components):
+                value = np.float64(values[y, x, k])
+                around = (
+                    values[up, x, k] + values[down, x, k] + values[y, left, k] + values[y, right, k]
+                )
+                # White noise gives this difference 1.25 times its own variance.
+                noise += 0.8 * (value - 0.25 * around) ** 2
+                squares += value * value
+                row[SPECTRUM + k] += value
+            row[AREA] += 1
+            row[SQUARES] += squares
+            row[NOISE] += noise

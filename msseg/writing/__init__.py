@@ -1,1 +1,0 @@
-"""Results out: the encoders and the drawings."""

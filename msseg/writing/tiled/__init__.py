@@ -1,1 +1,0 @@
-"""Write a result of many tiles, which is never whole in memory."""

@@ -1,0 +1,170 @@
+"""Batches on a real Dask scheduler and workers, on loopback."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import tiling
+from batches import (
+    assert_as_in_one_process,
+    assert_whole,
+    await_tiles,
+    large_scene,
+    photographs,
+    wait_until,
+)
+from scenes import SAMPLES
+
+import msseg
+
+
+class Cluster:
+    def __init__(self, card):
+        self.processes = []
+        self.scheduler = self._start("scheduler", "--port", "0", "--scheduler-file", card)
+        wait_until(lambda: card.exists() and card.read_text().endswith("}"))
+        self.address = json.loads(card.read_text())["address"]
+
+    def add_worker(self, *words, **environment):
+        words = ("worker", self.address, "--nthreads", "1", "--no-nanny", *words)
+        return self._start(*words, **environment)
+
+    def _start(self, *words, **environment):
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-m", "dask", *words, *local]
+        self.processes.append(
+            subprocess.Popen(
+                command, stderr=subprocess.DEVNULL, cwd="/", env=os.environ | environment
+            )
+        )
+        return self.processes[-1]
+
+
+@pytest.fixture
+def cluster(workdir):
+    started = Cluster(workdir / "scheduler.json")
+    yield started
+    for process in started.processes:
+        process.kill()
+        process.wait()
+
+
+def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(spawn, cluster):
+    address, scheduler = cluster.address, cluster.scheduler
+    workers = [cluster.add_worker() for _ in range(2)]
+    photographs(12)
+    Path("in/bad.png").touch()
+    process = spawn("segment", "in", "--scheduler", address)
+    for _ in range(4):
+        process.stdout.readline()
+    workers[0].kill()
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 1
+    assert "in/bad.png: " in errors
+    assert ", 1 failed" in errors
+    assert_whole("msseg-out", 12)
+
+    shutil.rmtree("msseg-out")
+    process = spawn("segment", "in", "--scheduler", address, "-q")
+    process.stdout.readline()
+    scheduler.kill()
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 1
+    assert "lost the scheduler" in errors
+    assert "Traceback" not in errors
+
+
+def test_the_tiles_of_one_image_are_shared_though_a_worker_is_killed(spawn, cluster):
+    from distributed import Client
+
+    tests = str(Path(tiling.__file__).parent)
+    workers = [cluster.add_worker("--preload", "tiling", PYTHONPATH=tests) for _ in range(2)]
+    large_scene(250)
+    words = "large.tif", "--mean-size", 60, "--save", "table,polygons"
+    with Client(cluster.address) as client:
+        client.wait_for_workers(2, timeout=120)
+        process = spawn(
+            "segment", *words, "-q", "--scheduler", cluster.address, program=[tiling.__file__]
+        )
+        await_tiles("merge")
+        counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    workers[0].kill()
+    assert min(counts.values()) > 5
+    assert (process.communicate(timeout=200)[1], process.returncode) == ("", 0)
+    assert_as_in_one_process()
+
+
+def test_a_cluster_takes_a_volume(spawn, cluster):
+    cluster.add_worker()
+    stack = SAMPLES / "stack/drawn-nuclei.tif"
+    words = "--along", "z", "--objects", "auto", "-q", "--scheduler", cluster.address
+    assert spawn("segment", stack, *words).wait(200) == 0
+    local = msseg.segment(stack, along="z", objects="auto").labels
+    assert np.array_equal(tifffile.imread("msseg-out/drawn-nuclei.labels.tif"), local)
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"__init__.py": "raise ModuleNotFoundError('no msseg here')"}, "no msseg here"),
+        ({"__init__.py": "", "version.py": "__version__ = '0.0.1'"}, "has msseg 0.0.1"),
+    ],
+)
+def test_a_worker_without_this_msseg_is_named_and_stays_up(files, cause, spawn, cluster, workdir):
+    from distributed import Client
+
+    Path("other/msseg").mkdir(parents=True)
+    for name, text in files.items():
+        Path("other/msseg", name).write_text(text)
+    cluster.add_worker("--name", "bare", PYTHONPATH=str(workdir / "other"))
+    photographs(5)
+    process = spawn("segment", "in", "--scheduler", cluster.address, "-q")
+    [line] = process.communicate(timeout=120)[1].splitlines()
+    assert process.returncode == 1
+    assert "the worker bare at tcp://127.0.0.1:" in line and cause in line
+    with Client(cluster.address) as client:
+        assert client.submit(abs, -3).result(timeout=30) == 3
+
+
+def test_workers_that_do_not_share_the_output_folder(spawn, cluster, workdir):
+    """The worker's own disk is simulated by sending its files to another folder."""
+    Path("elsewhere.py").write_text(f"""
+from pathlib import Path
+from msseg.writing import saving
+commit = saving.commit
+far = Path({str(workdir / "far")!r})
+saving.commit = lambda place, *rest, to=commit: to(place._replace(folder=far), *rest)
+""")
+    cluster.add_worker("--preload", workdir / "elsewhere.py")
+    photographs(5)
+    process = spawn("segment", "in", "--scheduler", cluster.address, "-q")
+    lines, errors = process.communicate(timeout=200)
+    assert (process.returncode, lines, errors.count("\n")) == (1, "", 1), errors
+    assert "it is not here; give an --out that the workers share" in errors
+
+
+def test_a_worker_without_the_geo_extra_is_named_once_that_matters(spawn, cluster, workdir):
+    Path("bare.py").write_text("import sys; sys.modules['rasterio'] = None")
+    cluster.add_worker("--name", "bare", "--preload", workdir / "bare.py")
+    assert spawn("segment", "scene.png", "-b", 20, "--scheduler", cluster.address).wait(120) == 0
+    scene = next(SAMPLES.glob("itaipu/*.tif"))
+    process = spawn(
+        "segment",
+        scene,
+        "--mean-size",
+        200,
+        "--save",
+        "polygons",
+        "--scheduler",
+        cluster.address,
+        "-q",
+    )
+    [line] = process.communicate(timeout=120)[1].splitlines()
+    assert process.returncode == 1 and "the worker bare at" in line and "lacks rasterio" in line
+    assert not list(Path("msseg-out").glob("*.geojson"))

@@ -1,0 +1,176 @@
+import itertools
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scenes import COLOURS, agreement, count_pieces, read_image, same_partition, sample, shapes
+from scipy import ndimage
+from scipy.cluster.hierarchy import cophenet, linkage
+from scipy.spatial.distance import squareform
+
+import msseg
+from msseg.image.smoothing import blur
+from msseg.labels.hierarchy import border_heights
+from msseg.labels.maps import absorb_small, connected_pieces
+from msseg.segmenters.regions.evidence import slopes, steepness
+from msseg.segmenters.regions.merging import average_linkage, joining_levels
+
+seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 24)
+
+
+@pytest.fixture(scope="module")
+def cat():
+    return msseg.segment(sample("chelsea"), regions="auto")
+
+
+@given(seeds, sides, sides)
+def test_pieces_are_those_that_scipy_finds(seed, height, width):
+    labels = np.random.default_rng(seed).integers(3, size=(height, width))
+    expected = ndimage.label(labels == 1)[0] + 1000 * ndimage.label(labels == 2)[0]
+    assert same_partition(connected_pieces(labels), expected)
+
+
+@given(seeds, sides, sides, st.integers(1, 60), st.integers(1, 5))
+def test_only_an_island_stays_under_the_minimum_size(seed, height, width, least, bands):
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(6, size=(height, width))
+    found = absorb_small(labels, read_image(rng.random((height, width, bands))), least)
+    islands = ndimage.label(labels > 0)[0]
+    assert np.array_equal(found > 0, labels > 0)
+    assert count_pieces(found) == found.max()
+    for label in range(1, found.max() + 1):
+        region = found == label
+        assert region.sum() >= least or np.array_equal(region, islands == islands[region][0])
+
+
+def test_a_speck_joins_the_neighbour_nearest_in_colour():
+    image = np.repeat([[10] * 5 + [150] + [200] * 3], 3, axis=0)
+    labels = absorb_small(image, read_image(image), 4)
+    assert labels[0].tolist() == [1] * 5 + [2] * 4
+
+
+@pytest.mark.parametrize("options", [{}, {"regions": "auto"}, {"regions": 10_000}])
+@pytest.mark.parametrize("size", [(150, 100), (1200, 800)])
+def test_min_size_holds(options, size):
+    least = size[0] * size[1] // 70
+    labels = msseg.segment(sample("coffee", size), min_size=least, **options).labels
+    assert np.bincount(labels.ravel())[1:].min() >= least
+    assert count_pieces(labels) == labels.max() > 3
+
+
+def test_cuts_are_exact_connected_and_nested(cat):
+    cuts = [cat.cut(count).labels for count in (1, 2, 7, 40, 150)]
+    assert [(each.max(), count_pieces(each)) for each in cuts] == [
+        (n, n) for n in (1, 2, 7, 40, 150)
+    ]
+    for coarse, fine in itertools.pairwise(cuts):
+        assert same_partition(fine, fine * 1000 + coarse)
+    assert np.array_equal(cuts[2], msseg.segment(sample("chelsea"), regions=7).labels)
+    assert np.array_equal(cat.cut(3).cut("auto").labels, cat.labels)
+
+
+def test_labels_are_numbered_in_reading_order(cat):
+    for labels in (cat.labels, cat.cut(99).labels, msseg.segment(sample("rocket")).labels):
+        values, firsts = np.unique(labels, return_index=True)
+        assert values.tolist() == list(range(1, labels.max() + 1))
+        assert (np.diff(firsts) > 0).all()
+
+
+def test_a_region_is_shown_in_its_mean_colour(cat):
+    for label in range(1, cat.clusters + 1):
+        mean = sample("chelsea")[cat.labels == label].mean(axis=0)
+        assert np.abs(cat.image[cat.labels == label] - mean).max() <= 0.5
+
+
+def test_a_plain_result_can_be_cut_too():
+    result = msseg.segment(sample("rocket"))
+    assert np.array_equal(
+        result.cut(5).labels, msseg.segment(sample("rocket"), **result.cut(5).settings).labels
+    )
+
+
+def test_too_many_or_too_few_regions_get_a_notice():
+    image, _ = shapes()
+    assert "there are no more" in msseg.segment(image, regions=5000).notices[0]
+    apart = msseg.segment(image, regions=1, mask=np.indices(image.shape[:2])[1] != 50)
+    assert apart.clusters == 2
+    assert "the mask keeps them apart" in apart.notices[0]
+
+
+@pytest.mark.parametrize("zoom", [1, 5, 16])
+@pytest.mark.parametrize("noise", [0, 3])
+@pytest.mark.parametrize(
+    "bands", [[0, 1, 2], [2], [0, 1, 2, 2, 1, 0], [0, 2]], ids=["colour", "grey", "six", "two"]
+)
+def test_auto_finds_the_drawn_shapes(zoom, noise, bands):
+    image, truth = shapes(zoom, noise)
+    image = image[..., bands]
+    if len(bands) == 1:
+        image = (
+            image
+            - COLOURS[truth][..., bands]
+            + np.array([180, 60, 120, 245], np.uint8)[truth, None]
+        )
+    result = msseg.segment(image, regions="auto")
+    assert result.clusters == 4
+    assert agreement(result.labels[::2, ::2], truth[::2, ::2]) > 0.98
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 300), (300, 2), (200, 300)])
+def test_a_plain_image_is_one_region(shape):
+    ramp = 100 + np.indices(shape)[1] / 10 + np.random.default_rng(0).normal(0, 2, shape)
+    assert msseg.segment(ramp, regions="auto").clusters == 1
+
+
+def test_explicit_options_are_honoured():
+    result = msseg.segment(shapes()[0], regions=4, bandwidths="10:30:5", color_space="rgb")
+    assert set(np.unique(result.bandwidths)) <= {15, 20, 25}
+    assert result.features[2:] == ["r", "g", "b"]
+
+
+@settings(max_examples=10)
+@given(seeds, st.integers(1, 30))
+def test_any_noise_gives_the_regions_asked_for(seed, count):
+    rng = np.random.default_rng(seed)
+    image = rng.integers(256, size=(10, 12, 3)).repeat(6, 0).repeat(6, 1)
+    labels = msseg.segment(image, regions=count).labels
+    assert labels.max() == count_pieces(labels) == count
+
+
+def test_a_borders_height_is_that_of_the_merge_that_removes_it():
+    pairs, heights = np.array([[1, 2], [4, 3], [4, 1]]), np.array([-1.0, 0.5, 2])
+    sides = np.array([[1, 2], [2, 3], [3, 4]])
+    assert border_heights(pairs, heights, sides).tolist() == [-1, 2, 0.5]
+
+
+@given(seeds, sides, sides, st.sampled_from([0.7, 1.6, 7.0]))
+def test_blur_is_scipys(seed, height, width, sigma):
+    plane = np.random.default_rng(seed).random((height, width))
+    expected = ndimage.gaussian_filter(plane, sigma, radius=int(np.ceil(2.5 * sigma)))
+    np.testing.assert_allclose(blur(plane[None], sigma)[0], expected, atol=1e-5)
+
+
+@given(seeds, sides, sides)
+def test_steepness_is_the_length_of_the_slopes(seed, height, width):
+    planes = np.random.default_rng(seed).random((3, height, width), np.float32)
+    expected = np.sqrt(np.square(slopes(planes)).sum(axis=(0, 1)))
+    np.testing.assert_allclose(steepness(planes), expected, atol=1e-6)
+
+
+@given(seeds, st.integers(2, 12))
+def test_joining_levels_and_average_linkage_are_scipys(seed, count):
+    rng = np.random.default_rng(seed)
+    areas, distances = rng.integers(1, 4, count), rng.random(count * (count - 1) // 2)
+    everyone = np.column_stack(np.triu_indices(count, 1))
+    pairs, levels = average_linkage(squareform(distances), areas.astype(float), everyone)
+    pixels = np.arange(count).repeat(areas)
+    tree = linkage(squareform(squareform(distances)[np.ix_(pixels, pixels)]), "average")
+    np.testing.assert_allclose(joining_levels(pairs, levels, pixels), squareform(cophenet(tree)))
+
+
+def test_only_neighbours_merge_however_alike_others_are():
+    votes = np.array([[0, 0.9, 0.1, 0], [0.9, 0, 0.5, 0], [0.1, 0.5, 0, 0], [0, 0, 0, 0]])
+    pairs, levels = average_linkage(votes, np.array([1.0, 3, 1, 1]), np.array([[0, 1], [2, 1]]))
+    assert pairs.tolist() == [[1, 2], [1, 0]]
+    np.testing.assert_allclose(levels, [0.5, 0.7])

@@ -1,0 +1,190 @@
+"""What `msseg view` writes, and what it leaves alone."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import webbrowser
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+import msseg
+
+PAGE, ASSETS = Path("msseg-out/index.html"), Path("msseg-out/.msseg-view")
+
+
+@pytest.fixture(autouse=True)
+def result(run):
+    run("segment", "scene.png", "-b", 20)
+
+
+def cards():
+    listed = re.search(r'application/json">(.*)</script>', PAGE.read_text("utf-8"))[1]
+    return {card["name"]: card for card in json.loads(listed)["cards"]}
+
+
+def test_it_opens_the_page_unless_told_not_to(run, monkeypatch):
+    opened = []
+    monkeypatch.setattr(webbrowser, "open", opened.append)
+    quiet, done = run("view", "msseg-out", "--no-open"), run("view")
+    assert opened == [PAGE.resolve().as_uri()]
+    assert quiet.output == "1 image, 0 with notices, 0 failed -> msseg-out/index.html\n"
+    assert "found no browser" in done.stderr
+
+
+@pytest.mark.parametrize("text", ["<h1>Mine</h1> on results written by msseg view", ""])
+def test_a_page_of_someone_else_is_never_replaced(run, text):
+    PAGE.write_text(text)
+    done = run("view", "--no-open")
+    assert (done.exit_code, done.stderr) == (
+        1,
+        f"msseg: {PAGE} exists and is not msseg's; move it\n",
+    )
+    assert PAGE.read_text() == text
+    assert not ASSETS.exists()
+
+
+def test_a_folder_without_results_gets_one_line_and_no_page(run):
+    Path("other").mkdir()
+    Path("other/notes.json").write_text("[1]")
+    done = run("view", "other", "--no-open")
+    assert done.exit_code == 1
+    assert done.stderr.startswith("msseg: other: holds no results;")
+    assert os.listdir("other") == ["notes.json"]
+
+
+def test_only_what_changed_is_made_again(run):
+    def stamps():
+        assert run("view", "--no-open").exit_code == 0
+        return {path.name: path.stat().st_mtime_ns for path in ASSETS.glob("*.jpg")}
+
+    first = stamps()
+    assert len(first) == 2
+    assert stamps() == first
+    run("segment", "scene.png", "-b", 10)
+    second = stamps()
+    assert len(second) == 2
+    assert not second.keys() & first.keys()
+    assert run("segment", "msseg-out", "-o", "again").exit_code == 1  # the page holds no input
+
+
+@pytest.mark.parametrize(
+    ("spoil", "why"),
+    [(Path.unlink, "is gone"), (lambda path: path.write_bytes(b"other"), "has changed since")],
+)
+def test_an_input_that_is_not_the_same_is_not_shown(run, spoil, why):
+    run("view", "--no-open")
+    spoil(Path("scene.png"))
+    assert run("view", "--no-open").exit_code == 0
+    assert f"scene.png: {why}" in (ASSETS / f"{cards()['scene']['key']}.js").read_text()
+    assert not list(ASSETS.glob("*.input.jpg"))
+
+
+def test_a_failure_is_listed_until_its_image_is_done(run):
+    Path("late.png").write_text("not yet")
+    run("segment", "late.png", "-b", 20)
+    run("segment", "scene.png", "mistyped.png", "-b", 20, "-j", 1)
+    assert run("view", "--no-open").stdout.startswith("2 images, 0 with notices, 1 failed")
+    assert cards()["late"]["failure"].startswith("late.png: ")
+    assert run("view", ".", "--no-open").stdout.startswith("2 images, 0 with notices, 1 failed")
+    shutil.copy("scene.png", "late.png")
+    run("segment", "late.png", "-b", 20)
+    assert run("view", "--no-open").stdout.startswith("2 images, 0 with notices, 0 failed")
+    assert [path.name for path in Path("msseg-out").glob(".*")] == [ASSETS.name]
+
+
+def edit_record(**fields):
+    record = Path("msseg-out/scene.json")
+    record.write_text(json.dumps(json.loads(record.read_text()) | fields))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda: Path("msseg-out/scene.json").unlink(), "unfinished"),
+        (lambda: Path("msseg-out/scene.json").write_text("{"), "is not the NAME.json"),
+        (lambda: Path("msseg-out/scene.labels.tif").unlink(), "no such file"),
+        (lambda: Path("msseg-out/scene.bandwidths.tif").write_bytes(b"II"), "has changed"),
+        (lambda: edit_record(format_version=99), "upgrade msseg"),
+        (lambda: edit_record(width="wide"), "damaged"),
+        (lambda: edit_record(notices=7), "damaged"),
+    ],
+)
+def test_a_spoilt_result_is_named_and_the_others_are_shown(run, spoil, cause):
+    run("segment", "scene.png", "-b", 20, "-o", "msseg-out/good")
+    spoil()
+    done = run("view", "--no-open")
+    assert done.exit_code == 1
+    assert re.fullmatch(rf"msseg: msseg-out/scene\..*{cause}.*\n", done.stderr)
+    assert cause in cards()["scene"]["fault"]
+    assert "key" in cards()["good/scene"]
+
+
+def slider(run, name):
+    run("view", "--no-open")
+    script = (ASSETS / f"{cards()[name]['key']}.js").read_text()
+    return json.loads(script[script.index("{") : -3])["hierarchy"]
+
+
+def test_the_slider_gives_python_where_a_command_would_do_something_else(run):
+    shutil.copy("scene.png", "mask.png")
+    msseg.segment("scene.png", regions=3).save("msseg-out", "trial")
+    msseg.segment("scene.png", mean_size=30).cut(10).save("msseg-out/cut", "scene")
+    run("segment", "scene.png", "--regions", 3, "--mask", "mask.png", "-o", "msseg-out/masked")
+    assert slider(run, "masked/scene")["before"].startswith("msseg segment")
+    Image.new("L", (96, 64), 1).save("mask.png")
+    for name in ("trial", "cut/scene", "masked/scene"):
+        assert slider(run, name)["before"].startswith("import msseg\n")
+
+
+def test_a_frames_command_replaces_that_frames_result(run):
+    Path("film.tif").write_text("not yet")
+    run("segment", "film.tif", "--frame", "all")
+    frames = [Image.open("scene.png").rotate(angle) for angle in (0, 180)]
+    frames[0].save("film.tif", save_all=True, append_images=frames[1:])
+    run("segment", "film.tif", "--frame", "all", "--regions", 2, "-j", 1)
+    expected = msseg.load("msseg-out/film.frame-001.json").cut(3).labels
+    run(*shlex.split(slider(run, "film.frame-001")["before"])[1:], 3, "-j", 1)
+    assert (msseg.load("msseg-out/film.frame-001.json").labels == expected).all()
+    assert sorted(cards()) == ["film.frame-000", "film.frame-001", "scene"]
+
+
+def test_a_file_beside_the_input_counts_as_part_of_it(run):
+    run("view", "--no-open")
+    Path("scene.pgw").write_text("1\n0\n0\n-1\n0\n0\n")
+    Path("msseg-out/other.json").write_text('{"format_version": 3}')
+    assert run("view", "--no-open").exit_code == 0
+    assert "has changed since" in (ASSETS / f"{cards()['scene']['key']}.js").read_text()
+
+
+def test_a_name_that_cannot_be_copied_gets_python_that_runs(run):
+    name = os.fsdecode(b"caf\xe9")
+    shutil.copy("scene.png", f"{name}.png")
+    run("segment", f"{name}.png", "--regions", 2)
+    run("view", "--no-open")
+    cuts, names = slider(run, next(each for each in cards() if each != "scene")), {}
+    exec(f"{cuts['before']}3{cuts['after']}".encode("ascii"), names)
+    assert names["result"].clusters == 3
+
+
+def test_inputs_that_moved_with_their_results_are_found(run, monkeypatch):
+    Path("old/images").mkdir(parents=True)
+    shutil.copy("scene.png", "old/images")
+    run("segment", "old/images", "--regions", 2, "-o", "old/msseg-out")
+    Path("old").rename("new")
+    monkeypatch.chdir("new")
+    words = shlex.split(slider(run, "scene")["before"])
+    assert words[2] == os.path.realpath("images/scene.png")
+    assert len([*ASSETS.glob("*.input.jpg")]) == 1
+    assert "3 regions" in run(*words[1:], 3).stdout
+
+
+def test_a_failure_goes_with_its_file(run):
+    Path("junk.png").write_text("no image")
+    run("segment", "junk.png")
+    assert "1 failed" in run("view", "--no-open").stdout
+    Path("junk.png").unlink()
+    assert "0 failed" in run("view", "--no-open").stdout
