@@ -186,7 +186,7 @@ def _swap_in(place: Place, files: Files, record: Record, old: Record | None) -> 
             del leftovers[suffix]
             notice = f"{path.name} was edited, so it stays, but it is of an earlier result"
             record["notices"] = [*record["notices"], printable(notice)]
-    files = {**files, "json": encode_record(record)}
+    files = {**files, "json": encode_record(record, place.folder)}
     partial = {suffix: partial_in(place.folder) for suffix in files}
     try:
         for suffix, data in files.items():

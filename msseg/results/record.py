@@ -8,6 +8,7 @@ import hashlib
 import io
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ from msseg.version import __version__
 if TYPE_CHECKING:
     from msseg.labels.segmentation import Segmentation
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LONGEST = 1 << 24  # bytes; a longer file is somebody else's
 _WORTH_REMEMBERING = 1 << 24  # bytes
 
@@ -67,8 +68,31 @@ def shape_of(record: Record) -> tuple[int, ...]:
     return tuple(int(record[side]) for side in _SIDES[: 2 + ("depth" in record)][::-1])
 
 
-def encode_record(record: Record) -> bytes:
-    return json.dumps(record, indent=2).encode() + b"\n"
+def encode_record(record: Record, folder: Path) -> bytes:
+    """Return the content of NAME.json in `folder`, with the inputs' paths relative to it."""
+    real_folder = os.path.realpath(folder)
+
+    def relative(path: str) -> str:
+        try:
+            return Path(os.path.relpath(path, real_folder)).as_posix()
+        except ValueError:  # on another Windows drive
+            return path
+
+    return json.dumps(_convert_paths(record, relative), indent=2).encode() + b"\n"
+
+
+def _convert_paths(record: Record, convert: Callable[[str], str]) -> Record:
+    """Return a copy of a record with `convert` applied to the path of every input."""
+
+    def converted(entry: Any) -> Any:
+        if not isinstance(entry, dict) or not isinstance(entry.get("path"), str):
+            return entry  # no mask, an array, or a damaged record
+        entry = entry | {"path": convert(entry["path"])}
+        if isinstance(entry.get("stack"), list):
+            entry["stack"] = [converted(file) for file in entry["stack"]]
+        return entry
+
+    return record | {key: converted(record[key]) for key in ("source", "mask") if key in record}
 
 
 def read_record(path: Path) -> Record:
@@ -87,7 +111,8 @@ def read_record(path: Path) -> Record:
                 f" {FORMAT_VERSION}; upgrade msseg"
             )
         if all(isinstance(record.get(name), kind) for name, kind in _FIELDS.items()):
-            return record
+            folder = os.path.realpath(path.parent)
+            return _convert_paths(record, lambda file: os.path.normpath(os.path.join(folder, file)))
     raise InputError(f"{path}: is not the NAME.json of an msseg result")
 
 
@@ -153,23 +178,6 @@ def unchanged_input(record: Record, part: str = "source") -> str | list[str]:
     if _content(new) != _content(old):
         raise InputError(f"{paths[0]}: has changed since")
     return given
-
-
-def relocated(record: Record, folder: Path) -> Record:
-    """Return a record in `folder` with the paths that its inputs have if they moved along."""
-
-    def follow(file: Record | None) -> Record | None:
-        if not file or not file["path"]:
-            return file
-        moved = {"stack": [*map(follow, file["stack"])]} if "stack" in file else {}
-        if not is_image_file(file["path"]):
-            here, parts = Path(os.path.realpath(folder)), Path(file["path"]).parts
-            tails = (parts[start:] for start in range(1, len(parts)))
-            paths = (str(top.joinpath(*tail)) for tail in tails for top in (here, *here.parents))
-            moved |= {"path": next(filter(is_image_file, paths), file["path"])}
-        return file | moved
-
-    return record | {part: follow(record[part]) for part in ("source", "mask")}
 
 
 def files_read(record: Record) -> list[str]:

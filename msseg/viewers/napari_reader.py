@@ -15,7 +15,7 @@ from msseg.labels.maps import look_up
 from msseg.labels.segmentation import Segmentation
 from msseg.results.listings import whole_table
 from msseg.results.loading import load_segmentation, saved_table
-from msseg.results.record import read_record, relocated
+from msseg.results.record import read_record
 from msseg.results.tables import Columns, band_names
 from msseg.viewers.page_data import measure, read_input
 
@@ -35,7 +35,8 @@ def reader_for(path: Any) -> Callable[[Any], list[Layer]] | None:
 
 def read_result(path: Any) -> list[Layer]:
     """Return the input if it is unchanged, and then the segmented image, bandwidths and labels."""
-    record = relocated(read_record(path := _record_path(path)), path.parent)
+    path = _record_path(path)
+    record = read_record(path)
     found = load_segmentation(path)
     whole, table = Window.of(found.labels.shape), saved_table(path)
     with contextlib.suppress(MssegError):

@@ -29,7 +29,6 @@ from msseg.results.record import (
     files_read,
     paths_of,
     read_record,
-    relocated,
 )
 from msseg.runtime.threads import Threads
 from msseg.version import __version__
@@ -130,7 +129,7 @@ def _card(place: Place, out: Path, assets: Path, reader: tuple) -> Card:
                 if place.path(suffix).is_file()
             ],
         }
-        return card | {"key": _prepared(place, relocated(record, place.folder), assets, reader)}
+        return card | {"key": _prepared(place, record, assets, reader)}
     except OutputError:
         raise
     except MssegError as error:
