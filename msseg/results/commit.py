@@ -219,12 +219,8 @@ def _is_being_edited(path: Path) -> bool:
 
 
 def _was_edited(path: Path, digest: str) -> bool:
-    """Tell a user's work from mere damage: any change is one, unless it leaves a broken image."""
     with contextlib.suppress(OSError):
-        if file_hash(path) != digest:
-            from msseg.readers.formats import is_whole
-
-            return path.suffix not in (".png", ".tif") or is_whole(path)
+        return file_hash(path) != digest
     return False
 
 

@@ -44,6 +44,16 @@ def test_a_map_edited_in_place_is_kept(name, width, run):
     assert run("segment", "scene.png", "-b", width, "--force").exit_code == 0
 
 
+@pytest.mark.parametrize("suffix", ["labels.tif", "overview.png"])
+def test_a_changed_file_is_kept_even_if_it_is_no_image(suffix, run):
+    run("segment", "scene.png", "-b", 20)
+    path = OUT / f"scene.{suffix}"
+    start = path.read_bytes()[:100]
+    path.write_bytes(start)
+    done = run("segment", "scene.png", "-b", 20)
+    assert (done.exit_code, path.read_bytes()) == (1, start) and "was edited" in done.stderr
+
+
 def test_an_edited_table_of_an_earlier_result_is_named(run):
     run("segment", "scene.png", "-b", 20, "--save", "table")
     mine = (OUT / "scene.table.csv").read_text() + "my note\n"
