@@ -18,7 +18,9 @@ from skimage.segmentation import find_boundaries
 from tiling import scene, small_tiles
 
 import msseg
+from msseg.image.bands import COLOURS, Band
 from msseg.labels import measures as shapes
+from msseg.results.tables import band_names
 
 # A coordinate system, a corner at about 60° north, and its unit with about a metre in it.
 MAPS = {
@@ -118,9 +120,7 @@ def test_every_column(seed, crs, sides, turn, order, masked):
         )
         exact |= {"touches_edge": int(bottom == 84), "touches_mask": int(beside_mask[inside].any())}
         named = {f"c{k + 1}": bands[k] for k in range(4)} | {"c4_scaled": bands[3] * 0.5 - 7}
-        for name, band in (
-            named | {c: bands[k - 1] for c, k in zip("rgb", order, strict=True)}
-        ).items():
+        for name, band in named.items():
             exact |= {f"mean_{name}": band[inside].mean(), f"std_{name}": band[inside].std()}
 
         steps = on_ground(
@@ -232,12 +232,31 @@ def test_each_file_of_a_stack_has_its_own_no_data(tmp_path):
         assert table[f"mean_b{k}"][0] == pytest.approx(samples[k][kept].mean())
 
 
-def test_r_g_and_b_are_the_bands_shown_so(tmp_path):
-    plain = table_of(write(tmp_path / "a.tif", spots(0)), bands="3,1,2", mean_size=900)[1]
-    assert [plain[f"mean_{c}"][0] for c in "rgb"] == [plain[f"mean_c{k}"][0] for k in (3, 1, 2)]
+def test_only_true_colours_are_r_g_and_b(tmp_path):
+    plain = table_of(write(tmp_path / "a.tif", spots(0)), bands="3,1,2", regions=3)[1]
+    assert [name for name in plain if name.startswith("mean_")] == ["mean_c1", "mean_c2", "mean_c3"]
+    bandwidths = [name.removeprefix("bandwidth_") for name in plain if "bandwidth" in name]
+    assert bandwidths == ["x", "y", "c1", "c2", "c3"]
     red = np.zeros((3, 20, 20), "u1") + np.uint8([[[200]], [[0]], [[9]]])
     colour = table_of(write(tmp_path / "b.tif", red, nodata=0), bands="3,2,1", bandwidths=20)[1]
     assert [colour[f"mean_{c}"][0] for c in "rgb"] == [200, 0, 9]
+
+
+@pytest.mark.parametrize(
+    ("bands", "chosen", "names"),
+    [
+        (COLOURS, [0, 1, 2], ["r", "g", "b"]),
+        (COLOURS[::-1], [0], ["b", "g", "r"]),
+        ([*COLOURS, Band("nir")], [3, 0, 1], ["r c1", "g c2", "b c3", "c4 nir"]),
+        ([*COLOURS, *COLOURS], [3, 4, 5], ["c1", "c2", "c3", "r c4", "g c5", "b c6"]),
+        ([Band("g"), Band("r"), Band("i")], [0, 1, 2], ["c1 g", "c2 r", "c3 i"]),
+        ([Band("r", "red"), Band("r")], [0, 1], ["c1 r", "c2 r_c2"]),
+        ([Band("c2"), Band("c2")], [0, 1], ["c1 c2_c1", "c2"]),
+        ([Band("DAPI"), Band("DAPI")], [0], ["c1 DAPI", "c2 DAPI_c2"]),
+    ],
+)
+def test_the_names_of_bands(bands, chosen, names):
+    assert band_names(bands, chosen) == [text.split() for text in names]
 
 
 def test_objects_at_a_mask_are_flagged_across_seams(tmp_path):
