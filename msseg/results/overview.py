@@ -251,5 +251,5 @@ def _panels(
         lines = Image.fromarray(drawing.choose_pen(canvas).outline_resized(canvas, found.labels))
         panels = {"Input": panels["Input"], "Outlines": lines} | panels
     maps = [each for of_domain in domain_maps(found) for each in of_domain]
-    shaded = [(each.title, shaded(found, each, size), each) for each in maps]
-    return [*((title, panel, None) for title, panel in panels.items()), *shaded]
+    shadings = [(each.title, shaded(found, each, size), each) for each in maps]
+    return [*((title, panel, None) for title, panel in panels.items()), *shadings]
