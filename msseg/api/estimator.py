@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msseg.api.points import cluster
+from msseg.api.points import check_weights, cluster
 from msseg.extras import needs_extra
 from msseg.method.variants import ESTIMATORS, Accuracy, Estimator, Kernel, Selection, check_choice
 from msseg.options.settings import Candidates
@@ -61,13 +61,13 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
         self.n_jobs = n_jobs
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Cluster the rows of `X`. `y` is ignored."""
         self.__dict__.pop("labels_", None)  # a fit that fails leaves no earlier one half in place
         check_choice("method", self.method, ESTIMATORS)
         if self.final_method is not None:
             check_choice("final_method", self.final_method, ESTIMATORS)
         points = validate_data(self, X, dtype=np.float64)
-        jobs = 1 if self.n_jobs is None else self.n_jobs
-        found = cluster(
+        clustering = cluster(
             points,
             self.domains,
             self.bandwidths,
@@ -78,17 +78,14 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
             kernel=self.kernel,
             accuracy=self.accuracy,
             floor=self.floor,
-            jobs=max(allowed_cores() + 1 + jobs, 1) if jobs < 0 else jobs,
+            jobs=_thread_count(self.n_jobs),
         )
-        self.labels_, self.modes_, self.bandwidths_ = found.labels, found.modes, found.bandwidths
-        weights = np.ones(len(points)) * np.asarray(
-            1 if sample_weight is None else sample_weight, float
-        )
-        # A cluster of weightless rows has a centre too.
-        shares = np.where(np.bincount(found.labels, weights)[found.labels] > 0, weights, 1)
-        sums = np.column_stack([np.bincount(found.labels, shares * each) for each in found.modes.T])
-        self.cluster_centers_ = sums / np.bincount(found.labels, shares)[:, None]
-        self._unit = np.median(found.bandwidths[weights > 0], axis=0)
+        weights = check_weights(sample_weight, len(points))
+        self.labels_ = clustering.labels
+        self.modes_ = clustering.modes
+        self.bandwidths_ = clustering.bandwidths
+        self.cluster_centers_ = _cluster_means(clustering.modes, clustering.labels, weights)
+        self._unit = np.median(clustering.bandwidths[weights > 0], axis=0)
         self._fitted_points = KDTree(points / self._unit)
         return self
 
@@ -98,3 +95,20 @@ class AdaptiveMeanShift(ClusterMixin, BaseEstimator):
         points = validate_data(self, X, dtype=np.float64, reset=False)
         nearest = self._fitted_points.query(points / self._unit, return_distance=False)
         return self.labels_[nearest[:, 0]]
+
+
+def _thread_count(n_jobs: int | None) -> int:
+    """Read `n_jobs` as scikit-learn does: None is one, -1 is all cores, -2 all but one."""
+    if n_jobs is None:
+        return 1
+    if n_jobs < 0:
+        return max(allowed_cores() + 1 + n_jobs, 1)
+    return n_jobs
+
+
+def _cluster_means(rows: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted mean of each cluster's rows, or the plain mean if they all weigh 0."""
+    has_weight = np.bincount(labels, weights) > 0
+    weights = np.where(has_weight[labels], weights, 1)
+    sums = np.column_stack([np.bincount(labels, weights * column) for column in rows.T])
+    return sums / np.bincount(labels, weights)[:, None]

@@ -1,5 +1,6 @@
-"""`msseg.cluster`: the method on any table of numbers."""
+"""`msseg.cluster` and `msseg.density`: the method on any table of numbers."""
 
+import contextlib
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from msseg.errors import InputError, OptionError
 from msseg.limits import MAX_BANDS
+from msseg.method.auto_range import derive_bandwidths
 from msseg.method.exact import estimate_density
-from msseg.method.plateau import derive_bandwidths
 from msseg.method.selection import Domain
 from msseg.method.solver import Problem, smallest_bandwidths, solve
 from msseg.method.variants import (
@@ -31,10 +32,10 @@ from msseg.runtime.indexing import number
 from msseg.runtime.progress import Listener, Progress
 from msseg.runtime.threads import Threads
 
-# As a share of the smallest bandwidth's square: what 1/12 is to the report's bandwidth of 10.
-_FLOOR = 1 / 1200
+_DEFAULT_FLOOR = 1 / 1200  # of the smallest bandwidth squared, as 1/12 is of the report's 10²
 _MAX_SPAN = 1e5  # smallest bandwidths from the median; farther, float32 blurs positions
-_LIGHTEST = 1e-9  # of the mean weight; a point of none still climbs, but pulls no other
+_MIN_MASS = 1e-9  # of the mean weight; a row of weight 0 still climbs, but attracts no other
+_MAX_WEIGHT = 1e290  # so that sums of weights stay finite
 _NO_SPLIT = "no split of these points lasts over a range of bandwidths; give some to force one"
 
 
@@ -86,113 +87,54 @@ def cluster(
     [0, 0, 1, 1]
     """
     method = Method(estimator, final_estimator, kernel, accuracy, selection)
-    points = as_points(points, "points")
-    if points.shape[1] > MAX_BANDS:
-        raise InputError(f"points has {points.shape[1]} columns, past the limit of {MAX_BANDS}")
-    groups = _check_domains(domains, points.shape[1])
-    lists, weights = _check_lists(bandwidths, groups), _check_weights(sample_weight, len(points))
-    listener, splits = Listener.of(progress), True
-    if not all(map(len, lists)):
-        with Threads(check_jobs(jobs)) as threads:
-            derived, splits = derive_bandwidths(points, weights, groups, threads)
-        lists = [own if len(own) else other for own, other in zip(lists, derived, strict=True)]
-    given = [Domain(g, np.outer(v, np.ones(len(g)))) for g, v in zip(groups, lists, strict=True)]
+    points = _as_points(points, "points")
+    columns = points.shape[1]
+    if columns > MAX_BANDS:
+        raise InputError(f"points has {columns} columns, past the limit of {MAX_BANDS}")
+    domain_columns = _check_domains(domains, columns)
+    candidates = _check_bandwidths(bandwidths, len(domain_columns))
+    weights = check_weights(sample_weight, len(points))
+    listener = Listener.of(progress)
 
-    # In units of the smallest bandwidths, a change of a domain's unit leaves no trace.
-    centre, unit = np.median(points, axis=0), smallest_bandwidths(given)
+    notices: tuple[str, ...] = ()
+    if any(len(values) == 0 for values in candidates):
+        with Threads(check_jobs(jobs)) as threads:
+            derived, splits = derive_bandwidths(points, weights, domain_columns, threads)
+        candidates = [
+            given if len(given) else default
+            for given, default in zip(candidates, derived, strict=True)
+        ]
+        if not splits:
+            notices = (_NO_SPLIT,)
+    unscaled_domains = [
+        Domain(features, np.outer(values, np.ones(len(features))))
+        for features, values in zip(domain_columns, candidates, strict=True)
+    ]
+
+    # Solve in units of the smallest bandwidths, so that a domain's own unit leaves no trace.
+    centre = np.median(points, axis=0)
+    unit = smallest_bandwidths(unscaled_domains)
     scaled = (points - centre) / unit
-    if np.abs(scaled).max() > _MAX_SPAN:
-        row, column = np.unravel_index(np.abs(scaled).argmax(), scaled.shape)
-        raise InputError(
-            f"row {row}, column {column} lies over {_MAX_SPAN:,.0f} bandwidths from the median;"
-            " drop such rows, or widen the bandwidths"
-        )
+    _check_span(scaled)
     problem = Problem(
         scaled,
-        [f"c{k}" for k in range(len(unit))],
-        [Domain(features, scales / unit[features]) for features, scales in given],
-        np.full(len(unit), _FLOOR) if floor is None else _check_floor(floor, len(unit)) / unit**2,
-        masses=np.maximum(weights / weights.mean(), _LIGHTEST),
+        [f"c{k}" for k in range(columns)],
+        [Domain(features, scales / unit[features]) for features, scales in unscaled_domains],
+        _scaled_floor(floor, unit),
+        masses=np.maximum(weights / weights.mean(), _MIN_MASS),
     )
     with Threads(check_jobs(jobs)) as threads:
-        (chosen, _), partition, _ = solve(problem, method, threads, listener)
-    table = chosen.table * unit
-    for features, scales in given:  # the very numbers given, free of rounding
-        table[:, features] = scales[np.abs(table[:, features[:1]] - scales[:, 0]).argmin(axis=1)]
+        choice, partition, _ = solve(problem, method, threads, listener)
+
     modes = partition.modes[partition.ends] * unit + centre
-    order, labels = np.argsort(weights == 0, stable=True), np.empty(len(points), np.int32)
-    labels[order] = number(partition.labels[order])[0]
-    notices = () if splits else (_NO_SPLIT,)
-    return Clustering(labels, modes, table[chosen.groups], lists, notices)
-
-
-def _check_domains(domains: Any, columns: int) -> list[list[int]]:
-    if domains is None:
-        return [[k] for k in range(columns)]
-    try:
-        groups = [np.atleast_1d(group).tolist() for group in domains]
-        named = [k for group in groups for k in group]
-        if all(groups) and {*map(type, named)} == {int} and sorted(named) == list(range(columns)):
-            return groups
-    except (TypeError, ValueError):
-        pass
-    raise OptionError(
-        f"domains must name each of the {columns} columns once, from 0; such as [[0, 1], [2]]"
-    )
-
-
-def _check_lists(bandwidths: Any, groups: list[list[int]]) -> list[np.ndarray]:
-    shared = isinstance(bandwidths, str) or not np.iterable(bandwidths)
-    if shared or all(isinstance(entry, numbers.Real) for entry in bandwidths):
-        bandwidths = [bandwidths] * len(groups)
-    if len(bandwidths) != len(groups):
-        raise OptionError(f"bandwidths has {len(bandwidths)} lists for {len(groups)} domains")
-    return [_check_list(entry) for entry in bandwidths]
-
-
-def _check_list(entry: Any) -> np.ndarray:
-    """Return one domain's bandwidths; none if they are to be derived."""
-    if entry is None or (isinstance(entry, str) and entry == "auto"):
-        return np.empty(0)
-    try:
-        if isinstance(entry, str):
-            entry, relative = parse_values(entry)
-            if relative:
-                raise ValueError("percentages are for images")
-        values = np.atleast_1d(as_positive(entry, "they"))
-        if values.ndim > 1:
-            raise ValueError("a domain takes one list")
-        check_list(values.tolist())
-    except ValueError as cause:
-        example = "[[1, 2, 3], [0.5]]"
-        raise OptionError(
-            f"bandwidths: {cause}; for two domains, write for example {example}"
-        ) from None
-    return values
-
-
-def _check_floor(floor: Any, columns: int) -> np.ndarray:
-    values = as_positive(floor, "floor")
-    if values.shape not in ((), (columns,)):
-        raise OptionError(f"floor must be one number, or {columns}")
-    return values
-
-
-def _check_weights(weights: Any, count: int) -> np.ndarray:
-    try:
-        values = np.asarray(1.0 if weights is None else weights, np.float64)
-    except (TypeError, ValueError):
-        raise InputError("sample_weight must hold numbers") from None
-    if values.shape not in ((), (count,)):
-        raise InputError(f"sample_weight has shape {values.shape}, for {count} rows")
-    if not ((values >= 0) & (values < 1e290)).all():
-        raise InputError("sample_weight must be finite, and not negative")
-    if not values.any():
-        raise InputError("sample_weight is zero for every row")
-    return np.ones(count) * values
-
-
-# `msseg.density`.
+    table = choice.bandwidths.table * unit
+    for features, scales in unscaled_domains:  # return the very numbers given, free of rounding
+        nearest = np.abs(table[:, features[:1]] - scales[:, 0]).argmin(axis=1)
+        table[:, features] = scales[nearest]
+    weightless_last = np.argsort(weights == 0, stable=True)
+    labels = np.empty(len(points), np.int32)
+    labels[weightless_last] = number(partition.labels[weightless_last])[0]
+    return Clustering(labels, modes, table[choice.bandwidths.groups], candidates, notices)
 
 
 def density(
@@ -221,7 +163,8 @@ def density(
     """
     check_choice("estimator", estimator, ("fixed", *ESTIMATORS))
     check_choice("kernel", kernel, KERNELS)
-    points, places = as_points(points, "points"), as_points(at, "at", allow_empty=True)
+    points = _as_points(points, "points")
+    places = _as_points(at, "at", allow_empty=True)
     features = points.shape[1]
     if np.ndim(at) == 1 and len(places) == features:
         places = places.reshape(1, features)
@@ -229,24 +172,102 @@ def density(
         raise InputError(f"at has {places.shape[1]} features and points has {features}")
 
     rows = {"fixed": 1, "balloon": len(places), "sample-point": len(points)}[estimator]
-    widths = as_positive(bandwidths, "bandwidths")
-    if widths.shape == (rows,) and rows != features:
-        widths = widths[:, None]
+    values = _as_positive(bandwidths, "bandwidths")
+    if values.shape == (rows,) and rows != features:
+        values = values[:, None]
     try:
-        widths = np.array(np.broadcast_to(widths, (rows, features)), order="C")
+        values = np.array(np.broadcast_to(values, (rows, features)), order="C")
     except ValueError:
         raise OptionError(
-            f"bandwidths of shape {widths.shape} do not suit the {estimator} estimator here;"
+            f"bandwidths of shape {values.shape} do not suit the {estimator} estimator here;"
             f" give a number, {features} values, or shape ({rows}, {features})"
         ) from None
     with Threads(check_jobs(jobs)) as threads:
-        return estimate_density(points, places, widths, estimator, kernel, threads)
+        return estimate_density(points, places, values, estimator, kernel, threads)
 
 
-# Check the arrays that `cluster` and `density` are given.
+def check_weights(weights: Any, count: int) -> np.ndarray:
+    """Return a `sample_weight` as one float for each of `count` rows."""
+    try:
+        values = np.asarray(1.0 if weights is None else weights, np.float64)
+    except (TypeError, ValueError):
+        raise InputError("sample_weight must hold numbers") from None
+    if values.shape not in ((), (count,)):
+        raise InputError(f"sample_weight has shape {values.shape}, for {count} rows")
+    if not ((values >= 0) & (values < _MAX_WEIGHT)).all():
+        raise InputError("sample_weight must be finite, and not negative")
+    if not values.any():
+        raise InputError("sample_weight is zero for every row")
+    return np.ones(count) * values
 
 
-def as_points(values: Any, name: str, allow_empty: bool = False) -> np.ndarray:
+def _check_domains(domains: Any, columns: int) -> list[list[int]]:
+    """Return the columns of each domain."""
+    if domains is None:
+        return [[k] for k in range(columns)]
+    with contextlib.suppress(TypeError, ValueError):
+        lists = [np.atleast_1d(domain).tolist() for domain in domains]
+        named = [k for domain in lists for k in domain]
+        are_integers = all(type(k) is int for k in named)
+        if all(lists) and are_integers and sorted(named) == list(range(columns)):
+            return lists
+    raise OptionError(
+        f"domains must name each of the {columns} columns once, from 0; such as [[0, 1], [2]]"
+    )
+
+
+def _check_bandwidths(bandwidths: Any, domains: int) -> list[np.ndarray]:
+    """Return a list of bandwidths for each domain. An empty one is to be derived."""
+    is_scalar = isinstance(bandwidths, str) or not np.iterable(bandwidths)
+    if is_scalar or all(isinstance(entry, numbers.Real) for entry in bandwidths):
+        bandwidths = [bandwidths] * domains
+    if len(bandwidths) != domains:
+        raise OptionError(f"bandwidths has {len(bandwidths)} lists for {domains} domains")
+    return [_check_domain_bandwidths(entry) for entry in bandwidths]
+
+
+def _check_domain_bandwidths(entry: Any) -> np.ndarray:
+    if entry is None or (isinstance(entry, str) and entry == "auto"):
+        return np.empty(0)
+    try:
+        if isinstance(entry, str):
+            entry, relative = parse_values(entry)
+            if relative:
+                raise ValueError("percentages are for images")
+        values = np.atleast_1d(_as_positive(entry, "they"))
+        if values.ndim > 1:
+            raise ValueError("a domain takes one list")
+        check_list(values.tolist())
+    except ValueError as cause:
+        example = "[[1, 2, 3], [0.5]]"
+        raise OptionError(
+            f"bandwidths: {cause}; for two domains, write for example {example}"
+        ) from None
+    return values
+
+
+def _check_span(scaled: np.ndarray) -> None:
+    """Refuse points that lie too many bandwidths from the median for float32."""
+    distances = np.abs(scaled)
+    if distances.max() > _MAX_SPAN:
+        row, column = np.unravel_index(distances.argmax(), scaled.shape)
+        raise InputError(
+            f"row {row}, column {column} lies over {_MAX_SPAN:,.0f} bandwidths from the median;"
+            " drop such rows, or widen the bandwidths"
+        )
+
+
+def _scaled_floor(floor: Any, unit: np.ndarray) -> np.ndarray:
+    """Return each column's variance floor, with lengths measured in `unit`."""
+    if floor is None:
+        return np.full(len(unit), _DEFAULT_FLOOR)
+    values = _as_positive(floor, "floor")
+    if values.shape not in ((), unit.shape):
+        raise OptionError(f"floor must be one number, or {len(unit)}")
+    return values / unit**2
+
+
+def _as_points(values: Any, name: str, allow_empty: bool = False) -> np.ndarray:
     """Return a new finite float64 (n, d) array. One axis means one feature."""
     try:
         points = np.asarray(values)
@@ -259,16 +280,16 @@ def as_points(values: Any, name: str, allow_empty: bool = False) -> np.ndarray:
         points = points[:, None]
     if points.ndim != 2 or not points.shape[1] or not (len(points) or allow_empty):
         raise InputError(f"{name} has shape {points.shape}; one row a point is needed")
-    if len(bad := np.flatnonzero(~np.isfinite(points).all(axis=1))):
-        raise InputError(f"{name} holds NaN or infinity in row {bad[0]}; drop such rows")
+    bad_rows = np.flatnonzero(~np.isfinite(points).all(axis=1))
+    if len(bad_rows):
+        raise InputError(f"{name} holds NaN or infinity in row {bad_rows[0]}; drop such rows")
     return points
 
 
-def as_positive(values: Any, name: str) -> np.ndarray:
-    try:
-        numbers = np.array(values, np.float64)
-    except (TypeError, ValueError):
-        numbers = np.array(np.nan)
-    if not (numbers.size and np.isfinite(numbers).all() and (numbers > 0).all()):
-        raise OptionError(f"{name} must be positive numbers, such as 0.5")
-    return numbers
+def _as_positive(given: Any, name: str) -> np.ndarray:
+    """Return a float64 array of one or more finite, positive numbers."""
+    with contextlib.suppress(TypeError, ValueError):
+        values = np.array(given, np.float64)
+        if values.size and np.isfinite(values).all() and (values > 0).all():
+            return values
+    raise OptionError(f"{name} must be positive numbers, such as 0.5")

@@ -1,79 +1,95 @@
-"""Group modes into clusters: two are together if they are close, and so on transitively."""
+"""Group modes into clusters: step 2 of algorithms 2 and 3.
+
+The result is that of comparing all pairs. But modes crowd together, so they are first sorted into
+the bins of a fine grid. The modes of a bin are all close, and one close pair joins two bins.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from msseg.method.fast.cells import cell_keys
-from msseg.method.fast.tree import Tree, build_tree, nearby_blocks, search_space
-from msseg.runtime.indexing import find_root, flatten, gather, number
+from msseg.method.fast.tree import Tree, build_tree, nearby_blocks, search_buffer
+from msseg.runtime.indexing import counting_sort, find_root, flatten, number
 from msseg.runtime.jit import compiled, inlined
 from msseg.runtime.lanes import LANES
 
-# Modes crowd together, so they are first put into clumps of at most this diameter, in smallest
-# bandwidths. A clump is certainly one cluster, and one close pair joins two clumps.
-_CLUMP = 0.4
+_BIN_DIAGONAL = 0.4  # in smallest bandwidths
 
 
-class _Clumps(NamedTuple):
-    modes: np.ndarray  # sorted by clump
-    scales: np.ndarray  # 1 / bandwidth of each mode
-    starts: np.ndarray  # where each clump begins
-    loosest: np.ndarray  # (clumps, features) the smallest scale in each
+class _Bins(NamedTuple):
+    """The modes, sorted by bin: those of bin b are rows `starts[b]` to `starts[b + 1]`."""
+
+    modes: np.ndarray  # (modes, features) in smallest bandwidths
+    factors: np.ndarray  # (modes, features) 1 / bandwidth
+    starts: np.ndarray
+    min_factors: np.ndarray  # (bins, features) the least in each bin, to bound distances from below
 
 
-def link(modes: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Return each mode's cluster, from 0. Close is Σ ((a − b) / min(width a, width b))² ≤ 1."""
-    smallest = widths.min(axis=0)
+def link_modes(modes: np.ndarray, bandwidths: np.ndarray) -> np.ndarray:
+    """Return each mode's cluster, from 0. `bandwidths` has a row for each mode.
+
+    Modes a and b are close if Σ ((a − b) / min(a's bandwidth, b's bandwidth))² ≤ 1. A cluster is
+    the modes that are close, directly or through others.
+    """
+    smallest = bandwidths.min(axis=0)
     modes = (modes - modes[0]) / smallest
-    rough, ones = modes.astype(np.float32), np.ones(modes.shape[1])
-    side = ones * _CLUMP / np.sqrt(len(ones))
-    clump_of, firsts = number(cell_keys(rough, side, np.zeros(len(modes), np.int32)))
-    order, starts = gather(clump_of, len(firsts))
-    scales = smallest / widths[order]
-    clumps = _Clumps(modes[order], scales, starts, np.minimum.reduceat(scales, starts[:-1]))
-    tree = build_tree(rough[firsts], ones)
-    parents = np.arange(len(firsts), dtype=np.int32)
-    _unite(clumps, tree, search_space(tree), parents)
+    modes32 = modes.astype(np.float32)
+    unit = np.ones(modes.shape[1])
+    bin_size = unit * _BIN_DIAGONAL / np.sqrt(len(unit))
+    bin_of_mode, first_modes = number(cell_keys(modes32, bin_size, np.zeros(len(modes), np.int32)))
+    order, starts = counting_sort(bin_of_mode, len(first_modes))
+    factors = smallest / bandwidths[order]
+    bins = _Bins(modes[order], factors, starts, np.minimum.reduceat(factors, starts[:-1]))
+
+    tree = build_tree(modes32[first_modes], unit)
+    parents = np.arange(len(first_modes), dtype=np.int32)
+    _join_bins(bins, tree, search_buffer(tree), parents)
     flatten(parents)
-    return number(parents)[0][clump_of]
+    cluster_of_bin, _ = number(parents)
+    return cluster_of_bin[bin_of_mode]
 
 
 @compiled
-def _unite(clumps: _Clumps, tree: Tree, found: np.ndarray, parents: np.ndarray) -> None:
-    features = clumps.modes.shape[1]
-    limit = (1 + 2 * _CLUMP) ** 2
-    for position in range(len(tree.order)):
-        a = tree.order[position]
-        at, scale = clumps.modes[clumps.starts[a]], clumps.loosest[a]
-        first, last = nearby_blocks(tree, features, at, scale, limit, found)
+def _join_bins(bins: _Bins, tree: Tree, blocks: np.ndarray, parents: np.ndarray) -> None:
+    """Join bins that hold a close pair, in a union-find forest. `tree` has their first modes."""
+    features = bins.modes.shape[1]
+    limit = (1 + 2 * _BIN_DIAGONAL) ** 2  # first modes that are farther apart rule a close pair out
+    for slot in range(len(tree.order)):
+        a = tree.order[slot]
+        mode = bins.modes[bins.starts[a]]
+        factors = bins.min_factors[a]
+        first, last = nearby_blocks(tree, features, mode, factors, limit, blocks)
         for i in range(first, last):
-            for other in range(found[i] * LANES, min((found[i] + 1) * LANES, position)):
+            # Earlier slots only, so that each pair is seen once.
+            for other in range(blocks[i] * LANES, min((blocks[i] + 1) * LANES, slot)):
                 b = tree.order[other]
-                distance = 0.0
+                distance2 = 0.0
                 for k in range(features):
-                    offset = tree.columns[found[i], k, other % LANES] - at[k]
-                    distance += (offset * max(scale[k], clumps.loosest[b, k])) ** 2
-                if distance <= limit:
+                    offset = tree.points[blocks[i], k, other % LANES] - mode[k]
+                    distance2 += (offset * max(factors[k], bins.min_factors[b, k])) ** 2
+                if distance2 <= limit:
                     root_a, root_b = find_root(parents, a), find_root(parents, b)
-                    if root_a != root_b and _touch(clumps, a, b):
+                    if root_a != root_b and _have_close_pair(bins, a, b):
                         parents[max(root_a, root_b)] = min(root_a, root_b)
 
 
 @inlined
-def _touch(clumps: _Clumps, a: int, b: int) -> bool:
-    modes, scales, leader = clumps.modes, clumps.scales, clumps.starts[b]
-    for i in range(clumps.starts[a], clumps.starts[a + 1]):
-        distance = 0.0
+def _have_close_pair(bins: _Bins, a: int, b: int) -> bool:
+    """Return whether any mode of bin a is close to one of bin b."""
+    modes, factors = bins.modes, bins.factors
+    first_of_b = bins.starts[b]
+    for i in range(bins.starts[a], bins.starts[a + 1]):
+        distance2 = 0.0
         for k in range(modes.shape[1]):
-            scale = max(scales[i, k], clumps.loosest[b, k])
-            distance += ((modes[i, k] - modes[leader, k]) * scale) ** 2
-        if distance > (1 + _CLUMP) ** 2:
+            factor = max(factors[i, k], bins.min_factors[b, k])
+            distance2 += ((modes[i, k] - modes[first_of_b, k]) * factor) ** 2
+        if distance2 > (1 + _BIN_DIAGONAL) ** 2:  # too far from all of b
             continue
-        for j in range(leader, clumps.starts[b + 1]):
-            distance = 0.0
+        for j in range(first_of_b, bins.starts[b + 1]):
+            distance2 = 0.0
             for k in range(modes.shape[1]):
-                distance += ((modes[i, k] - modes[j, k]) * max(scales[i, k], scales[j, k])) ** 2
-            if distance <= 1:
+                distance2 += ((modes[i, k] - modes[j, k]) * max(factors[i, k], factors[j, k])) ** 2
+            if distance2 <= 1:
                 return True
     return False

@@ -1,4 +1,8 @@
-"""Iterative bandwidth selection: algorithm 4 of Bugeau and Pérez (2007)."""
+"""Iterative bandwidth selection: algorithm 4 of Bugeau and Pérez (2007).
+
+Each point keeps the bandwidth at which its cluster is most stable. The choice is made for *sites*,
+small sets of similar points (see `Engine`). To read the report's algorithm, take a site as a point.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,22 +10,35 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.method.engine import Bandwidths, Engine, Partition
-from msseg.method.stability import gaussians_of_points, instability, pooled
+from msseg.method.stability import cluster_divergence, gaussians_of_points, merge_gaussians
 from msseg.method.variants import Method
 from msseg.runtime.indexing import number_pairs
 
+_TIE = 1e-9  # divergences this near the smallest are tied, and the smallest scale wins
+_NEGLIGIBLE_DIVERGENCE = 1e-4  # what a few pixels more or less could cause
+_STEADY_TEMPERATURE = 0.02  # a divergence this far above the smallest has 1/e of its weight
+
 
 class Domain(NamedTuple):
-    """Features whose bandwidths are chosen together."""
+    """Features whose bandwidths are chosen together, and the *scales* to choose from."""
 
-    features: list[int]
-    scales: np.ndarray  # (scales, features), increasing; a single scale fixes the domain
+    features: list[int]  # columns of the points
+    scales: np.ndarray  # (scales, features) increasing bandwidths; a single row fixes the domain
 
 
 class Choice(NamedTuple):
+    """The outcome of selection."""
+
     bandwidths: Bandwidths
-    # Gives (points,) for each domain of several scales: the lead of the scale that was chosen.
+    # Computes each point's lead (see `BestScales`), for each domain of several scales.
     leads: Callable[[], list[np.ndarray]] = list
+
+
+class BestScales(NamedTuple):
+    """What a selection rule makes of one domain's divergences."""
+
+    scales: np.ndarray  # (sites,) the row of the divergences that won
+    leads: np.ndarray  # (sites,) how clearly it won, from 0 for a tie to 1
 
 
 def select_bandwidths(
@@ -31,85 +48,88 @@ def select_bandwidths(
     domains: Sequence[Domain],
     floor: np.ndarray,
     method: Method,
-    observe: Callable[[int, int, Partition], None],
+    on_partition: Callable[[Domain, int, Partition], None],
 ) -> Choice:
     """Choose each point's bandwidths, one domain after another.
 
-    `floor` is added to each feature's variance. `observe` is shown the partition of the sites
-    for each domain and scale.
+    `floor` is added to each feature's variance in every cluster. `on_partition` is called with each
+    domain, scale (from 0) and partition of the sites.
     """
+    # Until its turn comes, a domain has the root mean square of its scales.
     table = np.empty((1, points.shape[1]))
-    for features, scales in domains:
-        table[0, features] = np.sqrt((scales**2).mean(axis=0))
-    if all(len(domain.scales) == 1 for domain in domains):
+    for domain in domains:
+        table[0, domain.features] = np.sqrt((domain.scales**2).mean(axis=0))
+    free_domains = [domain for domain in domains if len(domain.scales) > 1]
+    if not free_domains:
         return Choice(Bandwidths(table, np.zeros(len(points), np.int32)))
 
-    groups = np.zeros(engine.site_of.max() + 1, np.int32)
-    verdicts = []
-    for index, (features, scales) in enumerate(domains):
-        if len(scales) == 1:
-            continue
-        # 1. Partition with each scale in turn given to this domain.
-        tables = np.repeat(table[None], len(scales), axis=0)
+    # Throughout, site s has the bandwidths `table[groups[s]]`.
+    site_of_point = engine.site_of_point
+    groups = np.zeros(site_of_point.max() + 1, np.int32)
+    rule = steady if method.selection == "steady" else most_stable
+    best_by_domain = []
+    for domain in free_domains:
+        features, scales = domain
+
+        # 1. Partition once for each scale of this domain. The others keep their bandwidths.
+        tables = np.repeat(table[None], len(scales), axis=0)  # (scales, groups, features)
         tables[:, :, features] = scales[:, None]
         partitions = engine.partition_sites(tables, groups, method.estimator)
 
-        # 2. Describe each cluster by the Gaussian of its points, over this domain's features.
-        sites = gaussians_of_points(points[:, features], masses, engine.site_of)
+        site_gaussians = gaussians_of_points(points[:, features], masses, site_of_point)
         labels, gaussians, divergences = [], [], []
         for scale, partition in enumerate(partitions):
-            observe(index, scale, partition)
+            on_partition(domain, scale, partition)
+
+            # 2. Describe each cluster by the Gaussian of its points, over this domain's features.
             labels.append(partition.labels)
-            gaussians.append(pooled(sites, labels[-1]))
-            # 3. Compare the clusters of each site at three neighbouring scales.
+            gaussians.append(merge_gaussians(site_gaussians, labels[-1]))
+
+            # 3. Compare each site's clusters at three consecutive scales. That scores the middle
+            #    one, so the first and the last scale are never chosen.
             if scale >= 2:
-                divergences.append(instability(gaussians[-3:], labels[-3:], floor[features]))
+                divergences.append(cluster_divergence(gaussians[-3:], labels[-3:], floor[features]))
 
-        # 4. Keep the most stable scale.
-        verdicts.append(RULES[method.selection](np.array(divergences)))
-        best = verdicts[-1].scales
-        chosen, firsts = number_pairs(groups, best)
-        table, groups = tables[1 + best[firsts], groups[firsts]], chosen
+        # 4. Each site keeps its most stable scale. Sites stay in one group if they chose alike.
+        best = rule(np.array(divergences))
+        best_by_domain.append(best)
+        new_groups, first_sites = number_pairs(groups, best.scales)
+        table = tables[1 + best.scales[first_sites], groups[first_sites]]
+        groups = new_groups
 
-    voted, own = engine.spread(groups), engine.site_of
+    group_of_point = engine.sites_to_points(groups)
 
     def leads() -> list[np.ndarray]:
-        """A point whose site was outvoted by those around it has none."""
-        return [(best[firsts][voted] == best[own]) * lead[own] for best, lead in verdicts]
+        """Give each point its site's lead, or 0 if the engine gave it a different scale."""
+        by_domain = []
+        for best in best_by_domain:
+            scale_of_group = best.scales[first_sites]
+            follows_site = scale_of_group[group_of_point] == best.scales[site_of_point]
+            by_domain.append(follows_site * best.leads[site_of_point])
+        return by_domain
 
-    return Choice(Bandwidths(table, voted), leads)
-
-
-# How a scale is chosen from the divergences, and by what lead: from 0, for a tie, to 1.
-#
-# Divergences are (scales, sites), for the scales that can be chosen.
-
-TIE = 1e-9  # divergences this near the smallest are tied, and the smallest scale wins
-_NEGLIGIBLE = 1e-4  # a divergence that a few pixels more or less could cause
-_SLIGHT = 0.02  # a divergence this much above the smallest leaves a scale 1/e of its support
+    return Choice(Bandwidths(table, group_of_point), leads)
 
 
-class Verdict(NamedTuple):
-    scales: np.ndarray  # (sites,)
-    leads: np.ndarray
+def most_stable(divergences: np.ndarray) -> BestScales:
+    """Choose the least of each site's divergences, which are (scales, sites): the report's rule.
 
-
-def most_stable(divergences: np.ndarray) -> Verdict:
-    """The report's rule. The lead is how far the least divergence lies under the next."""
+    The lead is the gap up to the second least, as a share of that.
+    """
     least = divergences.min(axis=0)
-    scales = np.argmax(divergences <= least + TIE, axis=0)
+    scales = np.argmax(divergences <= least + _TIE, axis=0)
     if len(divergences) == 1:
-        return Verdict(scales, np.ones(len(scales)))
+        return BestScales(scales, np.ones(len(scales)))
     second = np.partition(divergences, 1, axis=0)[1]
-    return Verdict(scales, (second - least) / (second + _NEGLIGIBLE))
+    return BestScales(scales, (second - least) / (second + _NEGLIGIBLE_DIVERGENCE))
 
 
-def steady(divergences: np.ndarray) -> Verdict:
-    """The scales' mean by support, rounded. The lead is 0 halfway between two scales."""
-    support = np.exp((divergences.min(axis=0) - divergences) / _SLIGHT)
-    mean = np.arange(len(support)) @ support / support.sum(axis=0)
-    scales = np.ceil(mean - 0.5 - 1e-6).astype(np.intp)
-    return Verdict(scales, (1 - 2 * np.abs(mean - scales)).clip(0))
+def steady(divergences: np.ndarray) -> BestScales:
+    """Choose the mean scale, weighted by a softmin of the divergences. Noise moves it less.
 
-
-RULES = {"report": most_stable, "steady": steady}
+    The lead is 1 where the mean falls on a scale, and 0 halfway between two.
+    """
+    weights = np.exp((divergences.min(axis=0) - divergences) / _STEADY_TEMPERATURE)
+    mean = np.arange(len(weights)) @ weights / weights.sum(axis=0)
+    scales = np.ceil(mean - 0.5 - 1e-6).astype(np.intp)  # a half rounds down
+    return BestScales(scales, (1 - 2 * np.abs(mean - scales)).clip(0))

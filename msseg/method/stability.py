@@ -1,4 +1,4 @@
-"""How much a point's cluster changes across three neighbouring scales."""
+"""Describe clusters as Gaussians, and measure how much they change from scale to scale."""
 
 from typing import NamedTuple
 
@@ -9,72 +9,85 @@ from msseg.runtime.jit import compiled
 
 
 class Gaussians(NamedTuple):
-    """The size, mean and covariance (divisor n) of each of several sets of points."""
+    """The mass, mean and covariance (divisor n) of each of several sets of points."""
 
-    counts: np.ndarray  # (sets,)
+    masses: np.ndarray  # (sets,)
     means: np.ndarray  # (sets, features)
-    covariances: np.ndarray  # (sets, features, features)
+    covariances: np.ndarray  # (sets, features, features); no rows if the sets are single points
 
 
 def gaussians_of_points(points: np.ndarray, masses: np.ndarray, labels: np.ndarray) -> Gaussians:
-    """Return the Gaussian of the points of each label, which run from 0 without a gap."""
+    """Return the Gaussian of the points of each label. Labels run from 0 without a gap."""
     features = points.shape[1]
     means = np.array(points, np.float64, order="C")
-    return pooled(Gaussians(masses, means, np.zeros((0, features, features))), labels)
+    return merge_gaussians(Gaussians(masses, means, np.zeros((0, features, features))), labels)
 
 
-def pooled(gaussians: Gaussians, labels: np.ndarray) -> Gaussians:
-    """Return the Gaussian of the union of the sets of each label."""
-    count, features = int(labels.max()) + 1, gaussians.means.shape[1]
-    sums = Gaussians(
+def merge_gaussians(parts: Gaussians, labels: np.ndarray) -> Gaussians:
+    """Return, for each label, the Gaussian of all the points in the parts that have it."""
+    count = int(labels.max()) + 1
+    features = parts.means.shape[1]
+    merged = Gaussians(
         np.zeros(count), np.zeros((count, features)), np.zeros((count, features, features))
     )
-    _pool(gaussians, np.ascontiguousarray(labels, np.int32), sums)
-    return sums
+    _merge_gaussians(parts, np.ascontiguousarray(labels, np.int32), merged)
+    return merged
+
+
+def cluster_divergence(
+    gaussians: list[Gaussians], labels: list[np.ndarray], floor: np.ndarray
+) -> np.ndarray:
+    """Return, for each site, the Jensen-Shannon divergence of its clusters at three scales.
+
+    For each scale, `gaussians` describes the clusters and `labels` gives each site's cluster.
+    `floor` is added to the variances.
+    """
+    # Many sites have the same three clusters, so each distinct triple is computed once.
+    pair_of_site, _ = number_pairs(labels[0], labels[1])
+    triple_of_site, first_sites = number_pairs(pair_of_site, labels[2])
+    means, covariances = [], []
+    for clusters, cluster_of_site in zip(gaussians, labels, strict=True):
+        rows = cluster_of_site[first_sites]
+        means.append(clusters.means[rows])
+        covariances.append(clusters.covariances[rows] + np.diag(floor))
+    return jensen_shannon(np.stack(means), np.stack(covariances))[triple_of_site]
 
 
 def jensen_shannon(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    """Return the divergence of each set of n Gaussians: means (n, sets, k), and (n, sets, k, k)."""
+    """Return the report's Jensen-Shannon divergence of each of several sets of n Gaussians.
+
+    JS = ½ log(|S / n| / ∏ |Σⱼ|^(1/n)) + ½ Σⱼ (μⱼ − μ̄)ᵀ S⁻¹ (μⱼ − μ̄), where S is the sum of the Σⱼ.
+    `means` is (n, sets, features), and `covariances` is (n, sets, features, features).
+    """
     summed = covariances.sum(axis=0)
     offsets = means - means.mean(axis=0)
     if means.shape[-1] == 1:  # LAPACK's overhead on 1×1 matrices would outweigh the arithmetic
-        own, mixed = np.log(covariances[..., 0, 0]), np.log(summed[..., 0, 0] / len(means))
+        log_dets = np.log(covariances[..., 0, 0])
+        log_det_of_mean = np.log(summed[..., 0, 0] / len(means))
         solved = offsets / summed[..., 0]
     else:
-        own, mixed = np.linalg.slogdet(covariances)[1], np.linalg.slogdet(summed / len(means))[1]
+        log_dets = np.linalg.slogdet(covariances).logabsdet
+        log_det_of_mean = np.linalg.slogdet(summed / len(means)).logabsdet
         solved = np.linalg.solve(summed, offsets[..., None])[..., 0]
-    return (mixed - own.mean(axis=0) + (offsets * solved).sum(axis=(0, 2))) / 2
-
-
-def instability(
-    gaussians: list[Gaussians], labels: list[np.ndarray], floor: np.ndarray
-) -> np.ndarray:
-    """Return each site's divergence, from its labels and clusters' Gaussians at three scales."""
-    triples, firsts = number_pairs(number_pairs(labels[0], labels[1])[0], labels[2])
-    picks = [(gaussian, label[firsts]) for gaussian, label in zip(gaussians, labels, strict=True)]
-    means = np.stack([gaussian.means[pick] for gaussian, pick in picks])
-    covariances = np.stack([gaussian.covariances[pick] for gaussian, pick in picks]) + np.diag(
-        floor
-    )
-    return jensen_shannon(means, covariances)[triples]
+    return (log_det_of_mean - log_dets.mean(axis=0) + (offsets * solved).sum(axis=(0, 2))) / 2
 
 
 @compiled
-def _pool(gaussians: Gaussians, labels: np.ndarray, sums: Gaussians) -> None:
-    features = gaussians.means.shape[1]
+def _merge_gaussians(parts: Gaussians, labels: np.ndarray, merged: Gaussians) -> None:
+    features = parts.means.shape[1]
     for i in range(len(labels)):
-        sums.counts[labels[i]] += gaussians.counts[i]
+        merged.masses[labels[i]] += parts.masses[i]
         for k in range(features):
-            sums.means[labels[i], k] += gaussians.counts[i] * gaussians.means[i, k]
-    for label in range(len(sums.counts)):
+            merged.means[labels[i], k] += parts.masses[i] * parts.means[i, k]
+    for label in range(len(merged.masses)):
         for k in range(features):
-            sums.means[label, k] /= sums.counts[label]
+            merged.means[label, k] /= merged.masses[label]
     for i in range(len(labels)):
         label = labels[i]
-        share = gaussians.counts[i] / sums.counts[label]
+        share = parts.masses[i] / merged.masses[label]
         for k in range(features):
             for j in range(features):
-                offset = gaussians.means[i, k] - sums.means[label, k]
-                between = offset * (gaussians.means[i, j] - sums.means[label, j])
-                within = gaussians.covariances[i, k, j] if len(gaussians.covariances) else 0.0
-                sums.covariances[label, k, j] += share * (within + between)
+                offset = parts.means[i, k] - merged.means[label, k]
+                between = offset * (parts.means[i, j] - merged.means[label, j])
+                within = parts.covariances[i, k, j] if len(parts.covariances) else 0.0
+                merged.covariances[label, k, j] += share * (within + between)

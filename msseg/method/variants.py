@@ -10,17 +10,19 @@ Estimator = Literal["balloon", "sample-point"]
 Kernel = Literal["gaussian", "epanechnikov"]
 Selection = Literal["report", "steady"]
 Accuracy = Literal["standard", "high", "exact"]
-ESTIMATORS, KERNELS, SELECTIONS, ACCURACIES = map(
-    get_args, (Estimator, Kernel, Selection, Accuracy)
-)
+
+ESTIMATORS = get_args(Estimator)
+KERNELS = get_args(Kernel)
+SELECTIONS = get_args(Selection)
+ACCURACIES = get_args(Accuracy)
 
 
 @dataclass
 class Method:
-    """The options that images and plain points share."""
+    """One variant of the method. Images and tables of points share these options."""
 
     estimator: str = "balloon"
-    final_estimator: str | None = None
+    final_estimator: str | None = None  # for the last partition; by default `estimator`
     kernel: str = "gaussian"
     accuracy: str = "standard"
     selection: str = "report"
@@ -36,5 +38,6 @@ class Method:
 
 
 def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
+    """Raise an `OptionError` unless the value is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise OptionError(f"{option} {value!r}: choose one of {', '.join(choices)}")

@@ -5,6 +5,7 @@ that they write. So results do not depend on the thread count.
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +14,7 @@ from typing import Self, TypeVar
 from msseg.limits import core_quotas
 
 Item = TypeVar("Item")
-Answer = TypeVar("Answer")
+Output = TypeVar("Output")
 
 
 def allowed_cores() -> int:
@@ -25,12 +26,18 @@ def allowed_cores() -> int:
 
 def spans(count: int, length: int) -> list[slice]:
     """Cut `range(count)` into nearly equal runs of at most `length`."""
-    length = -(-count // -(-count // length)) if count else 1
-    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+    if count == 0:
+        return []
+    runs = math.ceil(count / length)
+    step = math.ceil(count / runs)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 class Threads:
-    """Use as a context manager; with one job, everything runs in the calling thread."""
+    """A pool of `jobs` threads, or of one a core for None. Use it as a context manager.
+
+    With one job, everything runs in the calling thread.
+    """
 
     def __init__(self, jobs: int | None = 1) -> None:
         self.jobs = jobs or allowed_cores()
@@ -43,13 +50,14 @@ class Threads:
         if self._pool:
             self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def each(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> Iterable[Answer]:
-        """Yield the answers in the items' order, as they become ready."""
+    def each(self, work: Callable[[Item], Output], items: Iterable[Item]) -> Iterable[Output]:
+        """Apply `work` to each item, and yield the outputs in order as they become ready."""
         return self._pool.map(work, items) if self._pool else map(work, items)
 
-    def map(self, work: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+    def map(self, work: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
+        """Apply `work` to each item, and wait for all the outputs."""
         return list(self.each(work, items))
 
-    def start(self, work: Callable[[], Answer]) -> Callable[[], Answer]:
-        """Begin work on the side, and return a function that waits for its answer."""
+    def start(self, work: Callable[[], Output]) -> Callable[[], Output]:
+        """Start `work` on another thread, and return a function that waits for its output."""
         return self._pool.submit(work).result if self._pool else functools.cache(work)

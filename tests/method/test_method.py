@@ -9,8 +9,8 @@ from scenes import pixel_points, same_partition, sample
 
 import msseg
 from msseg.method.exact import climb
-from msseg.method.linking import link
-from msseg.method.stability import gaussians_of_points, jensen_shannon, pooled
+from msseg.method.linking import link_modes
+from msseg.method.stability import gaussians_of_points, jensen_shannon, merge_gaussians
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -56,7 +56,7 @@ def test_density_never_falls_along_a_balloon_climb(seed, features, kernel):
     rng = np.random.default_rng(seed)
     points, widths = rng.normal(size=(80, features)), rng.uniform(0.5, 2, (80, features))
     path = [
-        climb(points, np.ones(80), widths, 0, "balloon", kernel == "gaussian", steps)
+        climb(points, np.ones(80), widths, 0, "balloon", kernel, steps)
         for steps in range(25)
     ]
     heights = msseg.density(points, np.array(path), widths[0], kernel=kernel)
@@ -87,7 +87,7 @@ def test_divergence_matches_its_formula(seed, features):
 def test_laws_pooled_from_sites_are_those_of_the_points(seed, features):
     points = np.random.default_rng(seed).normal(1e6, 1, (60, features))
     site_of, label_of = np.arange(60) % 12, np.arange(12) % 3
-    gaussians = pooled(gaussians_of_points(points, np.ones(60), site_of), label_of)
+    gaussians = merge_gaussians(gaussians_of_points(points, np.ones(60), site_of), label_of)
     for label in range(3):
         members = points[label_of[site_of] == label]
         np.testing.assert_allclose(gaussians.means[label], members.mean(axis=0))
@@ -102,7 +102,7 @@ def test_linking_matches_all_pairs(seed, features, count):
     centres = rng.uniform(0, 4 * 30 ** (1 / features), (30, features))
     modes = centres[rng.integers(30, size=count)] + rng.normal(0, 0.3, (count, features))
     widths = rng.choice([1.0, 1.5, 3], (count, features))
-    assert same_partition(link(modes, widths), literal.link(modes, widths))
+    assert same_partition(link_modes(modes, widths), literal.link(modes, widths))
 
 
 def test_ties_go_to_the_smallest_scale_that_can_be_chosen():

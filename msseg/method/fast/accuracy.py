@@ -1,68 +1,154 @@
-"""How finely the fast engine works at each accuracy. `make accuracy` measures the outcome."""
+"""Every size and tolerance of the fast engine. `make accuracy` measures their effect.
+
+`PRESETS` has those that depend on the kernel and the accuracy. The constants hold for all.
+"""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+# Cells. A *patch* is a rectangle of pixels, which is then cut into cells by colour.
+MAX_PATCH_SIDE = 1.2  # in the smallest bandwidths that can be chosen; more ripples a flat area
+MIN_PATCHES = 1000  # a smaller image, or a table, may have as many cells as one of so many patches
+# A cell of the reference mass has this share of the points: about a square of one smallest
+# bandwidth in a photograph. Fewer points thus get finer cells, at no more cost than a photograph.
+REFERENCE_SHARE = 1 / 1536
+MAX_CELL_ATTEMPTS = 4  # while there are too many cells, each attempt makes them wider
+WIDENING_EXPONENT = 0.4  # n times too many cells are widened by this power of n
+WIDENING_MARGIN = 1.03  # and by this factor more
+MAX_WIDENING_OFF_LATTICE = 2  # times; in a table of points, many cells may be as many clusters
+
+# Covariances and Jacobians cost the square of the features, so they cover only the first ones.
+# Those need it most: an image's climbs are slow in x and y.
+MAX_COUPLED_FEATURES = 8
+
+# Linear models.
+MAX_MODELS = 256  # the latest are kept; seeds come in a compact order, so older ones are far away
+MAX_DOUBLINGS = 12  # a model stands for at most 2 ** this steps
+CONVERGED_TRACE = np.float32(1e-3)  # of a squared Jacobian; below it, more steps change nothing
+UNSTABLE_DIAGONAL = np.float32(1.6)  # of a squared Jacobian; above it, paths diverge too fast
+
+# Climbs.
+MAX_MOVES = 1000
+VISITED_SLOTS = 2**14  # in the hash table of visited bins
+MAX_OVERESTIMATE = 4  # if the expected weight was more times too high, too much was skipped
+MAX_ESTIMATE_DROP = np.float32(256)  # times by which the expected weight falls for the next try
+# Features outside the linear models converge step by step, so a short move proves less.
+UNCOUPLED_STOP_FACTOR = 1 / 30  # on `Tolerances.stop_move`
+
+# Voting.
+VOTE_WIDTH = 0.7  # in smallest bandwidths: wide enough to round the cells' corners off
+MAX_VOTER_DISTANCE2 = 9.0  # in squared vote widths; a site that far has a vote of about 2**-9
+MAX_VOTERS = 64  # a multiple of LANES
+
 
 class CellSize(NamedTuple):
-    """How wide cells may be, in bandwidths."""
+    """How wide cells may be. Radii are in bandwidths."""
 
-    radius: float  # of a cell of the usual mass
-    power: float  # a heavier cell's radius is smaller, by this power of its mass
-    widest: float  # however light
-    crowd: float = math.inf  # selection widens the cells until a square has this many, on average
+    radius: float  # of a cell of the reference mass
+    mass_exponent: float  # a heavier cell's radius is smaller, by this power of its mass
+    max_radius: float  # however light the cell
+    cells_per_patch: float = math.inf  # for selection, cells widen until this is their mean number
 
 
 class Tolerances(NamedTuple):
-    """How carefully to climb. Lengths are in bandwidths."""
+    """How carefully to climb. Lengths are in bandwidths.
 
-    leap: float  # the longest move on one linear model
-    reach: float  # the farthest from its place that a model is used
-    trust: float  # … and the farthest as a multiple of the move that it gives there
-    trail: float  # the side of the cells in which paths merge
-    rest: float  # a shorter move to a mode ends the climb
-    still: float  # and so does a shorter literal step, as on a plateau
-    # A block of Gaussians is skipped if it could weigh only this share of all, divided by the
-    # number of steps that the model stands for.
-    neglect: float
+    A *step* is one of plain mean shift. A *move* is all the steps that one linear model stands for.
+    """
 
-
-class Fineness(NamedTuple):
-    square: float  # the most that a Gaussian covers of a lattice, a side, in smallest bandwidths
-    mixture: CellSize  # in the other features, in typical bandwidths
-    scattered_mixture: CellSize  # where there is no lattice, and any feature may be flat
-    sites: CellSize  # where the selection's climbs start, in smallest bandwidths
-    selection: Tolerances
-    last: Tolerances
+    max_move: float
+    model_radius: float  # the farthest from its own position that a model is reused
+    model_radius_in_moves: float  # the same limit, as a multiple of the move that it gives there
+    bin_side: float  # paths that enter the same bin of this grid are merged
+    stop_move: float  # a shorter move ends a climb, if its model has converged
+    stop_step: float  # and so does a shorter step, as on a plateau
+    # A block of Gaussians is skipped if it could weigh only this share of the total, divided by the
+    # number of steps in the move.
+    negligible_share: float
 
 
-def _epanechnikov(side: float, sites: CellSize, trail: float) -> Fineness:
-    """This kernel's hard edge allows no models, and needs Gaussians that are nearly points."""
-    mixture, tolerances = CellSize(side / 2, 0, side / 2), Tolerances(0, 0, 0, trail, 1e-3, 1e-3, 0)
-    return Fineness(side, mixture, mixture, sites, tolerances, tolerances._replace(trail=trail / 2))
+class Preset(NamedTuple):
+    """The settings for one kernel at one accuracy."""
+
+    patch_side: float  # in smallest bandwidths
+    lattice_cells: CellSize  # the mixture's cells within a patch, in typical bandwidths
+    scattered_cells: CellSize  # the same without a lattice, where the density may be flat any way
+    sites: CellSize  # in smallest bandwidths
+    selection: Tolerances  # for the sites' climbs
+    final: Tolerances  # for the points' climbs, in the last partition
 
 
-ACCURACIES = {
-    "gaussian": {
-        "standard": Fineness(
-            square=1.3,
-            mixture=CellSize(0.55, 0.25, 1.5, 7),
-            scattered_mixture=CellSize(0.3, 0.25, 0.6, 2),
-            sites=CellSize(0.45, 0.35, 2.5, 15),
-            selection=Tolerances(0.4, 0.6, 1.4, 0.12, 0.03, 2e-5, 0.01),
-            last=Tolerances(0.5, 0.6, 2, 0.15, 0.01, 1e-4, 0.005),
+def _epanechnikov_preset(patch_side: float, sites: CellSize, bin_side: float) -> Preset:
+    """Return a preset without linear models and with tiny cells, as a hard-edged kernel needs."""
+    cells = CellSize(patch_side / 2, mass_exponent=0, max_radius=patch_side / 2)
+    selection = Tolerances(
+        max_move=0,
+        model_radius=0,
+        model_radius_in_moves=0,
+        bin_side=bin_side,
+        stop_move=1e-3,
+        stop_step=1e-3,
+        negligible_share=0,
+    )
+    final = selection._replace(bin_side=bin_side / 2)
+    return Preset(patch_side, cells, cells, sites, selection, final)
+
+
+PRESETS = {
+    ("gaussian", "standard"): Preset(
+        patch_side=1.3,
+        lattice_cells=CellSize(0.55, mass_exponent=0.25, max_radius=1.5, cells_per_patch=7),
+        scattered_cells=CellSize(0.3, mass_exponent=0.25, max_radius=0.6, cells_per_patch=2),
+        sites=CellSize(0.45, mass_exponent=0.35, max_radius=2.5, cells_per_patch=15),
+        selection=Tolerances(
+            max_move=0.4,
+            model_radius=0.6,
+            model_radius_in_moves=1.4,
+            bin_side=0.12,
+            stop_move=0.03,
+            stop_step=2e-5,
+            negligible_share=0.01,
         ),
-        "high": Fineness(
-            square=1.2,
-            mixture=CellSize(0.45, 0.1, 0.6, 16),
-            scattered_mixture=CellSize(0.2, 0.25, 0.4, 10),
-            sites=CellSize(0.2, 0.25, 0.8, 64),
-            selection=Tolerances(0.25, 0.3, 1, 0.04, 0.005, 2e-5, 0.003),
-            last=Tolerances(0.25, 0.3, 1, 0.05, 0.003, 1e-4, 0.001),
+        final=Tolerances(
+            max_move=0.5,
+            model_radius=0.6,
+            model_radius_in_moves=2,
+            bin_side=0.15,
+            stop_move=0.01,
+            stop_step=1e-4,
+            negligible_share=0.005,
         ),
-    },
-    "epanechnikov": {
-        "standard": _epanechnikov(0.2, CellSize(0.4, 0.35, 1.5), trail=0.15),
-        "high": _epanechnikov(0.1, CellSize(0.2, 0.25, 0.6), trail=0.02),
-    },
+    ),
+    ("gaussian", "high"): Preset(
+        patch_side=1.2,
+        lattice_cells=CellSize(0.45, mass_exponent=0.1, max_radius=0.6, cells_per_patch=16),
+        scattered_cells=CellSize(0.2, mass_exponent=0.25, max_radius=0.4, cells_per_patch=10),
+        sites=CellSize(0.2, mass_exponent=0.25, max_radius=0.8, cells_per_patch=64),
+        selection=Tolerances(
+            max_move=0.25,
+            model_radius=0.3,
+            model_radius_in_moves=1,
+            bin_side=0.04,
+            stop_move=0.005,
+            stop_step=2e-5,
+            negligible_share=0.003,
+        ),
+        final=Tolerances(
+            max_move=0.25,
+            model_radius=0.3,
+            model_radius_in_moves=1,
+            bin_side=0.05,
+            stop_move=0.003,
+            stop_step=1e-4,
+            negligible_share=0.001,
+        ),
+    ),
+    ("epanechnikov", "standard"): _epanechnikov_preset(
+        patch_side=0.2, sites=CellSize(0.4, mass_exponent=0.35, max_radius=1.5), bin_side=0.15
+    ),
+    ("epanechnikov", "high"): _epanechnikov_preset(
+        patch_side=0.1, sites=CellSize(0.2, mass_exponent=0.25, max_radius=0.6), bin_side=0.02
+    ),
 }

@@ -1,4 +1,8 @@
-"""Cut points into compact cells, each of which can stand for its points."""
+"""Cut points into *cells*: sets so compact that one Gaussian, or one seed, can stand for each.
+
+Pixels are first grouped by position into equal *patches*. Each patch, or all of a table of points,
+is then cut in two again and again. The mixture's cells are cut further to give the sites.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -6,91 +10,181 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.method.fast.accuracy import CellSize, Fineness
+from msseg.method.fast.accuracy import (
+    MAX_CELL_ATTEMPTS,
+    MAX_PATCH_SIDE,
+    MAX_WIDENING_OFF_LATTICE,
+    MIN_PATCHES,
+    REFERENCE_SHARE,
+    WIDENING_EXPONENT,
+    WIDENING_MARGIN,
+    CellSize,
+    Preset,
+)
 from msseg.runtime import lanes
-from msseg.runtime.indexing import gather, mix, number
+from msseg.runtime.indexing import counting_sort, hash_combine, number
 from msseg.runtime.jit import compiled, inlined
+
+_BORDER_NUDGE = 1e-4  # in bins: keeps whole numbers on a bin's border from falling to either side
 
 
 class Cells(NamedTuple):
-    """The points of cell c are `order[starts[c]:starts[c + 1]]`."""
+    """A division of the points. Those of cell c are `order[starts[c]:starts[c + 1]]`."""
 
     order: np.ndarray
     starts: np.ndarray
 
     @property
     def sizes(self) -> np.ndarray:
+        """The number of points in each cell."""
         return np.diff(self.starts)
 
-    def of_points(self) -> np.ndarray:
-        cells = np.empty_like(self.order)
-        cells[self.order] = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
-        return cells
+    def labels(self) -> np.ndarray:
+        """Return each point's cell."""
+        labels = np.empty_like(self.order)
+        labels[self.order] = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
+        return labels
 
     def points_in(self, cells: np.ndarray) -> np.ndarray:
-        """Return the points of these cells, in this order."""
+        """Return the points of these cells, one cell after another."""
         sizes = self.sizes[cells]
-        shifts = np.repeat(self.starts[cells] - (sizes.cumsum(dtype=np.int32) - sizes), sizes)
+        new_starts = sizes.cumsum(dtype=np.int32) - sizes
+        shifts = np.repeat(self.starts[cells] - new_starts, sizes)
         return self.order[shifts + np.arange(len(shifts), dtype=np.int32)]
 
 
-class Limit(NamedTuple):
-    """A cell is cut while wider than `widest`, or `radius` × (`mass` / its own) ** `power`."""
+class RadiusLimit(NamedTuple):
+    """The largest radius of a cell: `radius` × (`reference_mass` / its mass) ** `mass_exponent`."""
 
-    scale: np.ndarray  # (features,) float32 factors on offsets from a cell's mean
+    factors: np.ndarray  # (features,) float32; they turn offsets into the unit of the radii
     radius: float
-    power: float
-    widest: float
-    mass: float
+    mass_exponent: float
+    max_radius: float  # however light the cell
+    reference_mass: float
+
+
+class CellBuilder:
+    """Makes the cells of one set of points, at a preset's sizes. See `FastEngine`'s arguments."""
+
+    def __init__(
+        self,
+        points: np.ndarray,
+        masses: np.ndarray,
+        bounds: np.ndarray,
+        steps: Sequence[float],
+        preset: Preset,
+    ) -> None:
+        self._points = points
+        self._masses = masses
+        self._preset = preset
+        self._smallest = bounds[0]
+        self._typical = np.minimum(bounds[[0, -1]].mean(axis=0), 2 * bounds[0])
+        self._axes = axes = len(steps)
+
+        # These lengths are in pixels, along each axis of the lattice.
+        smallest = bounds[0, :axes] / steps
+        smallest_choice = bounds[min(1, len(bounds) - 1), :axes] / steps
+        side = np.minimum(preset.patch_side * smallest, MAX_PATCH_SIDE * smallest_choice)
+        if axes == 3:  # a volume may be far thinner than its bandwidths
+            slices = np.ptp(points[:, 2]) + 1
+            smallest[2] = np.clip(smallest[2], 1, slices)
+            side[2] = min(side[2], slices)
+        # Equal patches of whole pixels keep the density of a flat area free of ripples.
+        self._patch_size = np.maximum((side + 1e-6) // 1, 1) * steps
+
+        self._reference_mass = len(points) * REFERENCE_SHARE
+        self._patch_count: float = MIN_PATCHES  # sets how many cells there may be
+        if axes:
+            self._reference_mass = float(min(self._reference_mass, smallest.prod()))
+            self._patch_count = max(len(points) / (self._patch_size / steps).prod(), MIN_PATCHES)
+        if not (bounds[0] < bounds[-1]).any():
+            self._patch_count = np.inf  # a single partition can afford any number of cells
+
+    def mixture_cells(self, groups: np.ndarray) -> Cells:
+        """Return the cells that become the mixture's Gaussians. None has points of two groups."""
+        patches = grid_cells(self._points, self._patch_size, groups)
+        size = self._preset.lattice_cells if self._axes else self._preset.scattered_cells
+        factors = 1 / self._typical
+        factors[: self._axes] = 0  # a patch is cut by colour alone
+        return self._split(patches, size, factors)
+
+    def sites(self, mixture_cells: Cells) -> Cells:
+        """Cut the mixture's cells into sites, each of which gets one seed during selection."""
+        return self._split(mixture_cells, self._preset.sites, 1 / self._smallest)
+
+    def _split(self, cells: Cells, size: CellSize, factors: np.ndarray) -> Cells:
+        """Split cells down to a size, and start again with a wider one if they are too many.
+
+        Noise fills many cells, but its density is so smooth that wider ones serve as well.
+        """
+        radius, mass_exponent, max_radius, cells_per_patch = map(float, size)
+        min_factors = 0 if self._axes else factors / MAX_WIDENING_OFF_LATTICE
+        for _ in range(MAX_CELL_ATTEMPTS):
+            limit = RadiusLimit(
+                factors.astype(np.float32), radius, mass_exponent, max_radius, self._reference_mass
+            )
+            pieces = split_cells(cells, self._points, self._masses, limit)
+            excess = len(pieces.sizes) / (cells_per_patch * self._patch_count)
+            if excess <= 1:
+                break
+            widening = WIDENING_MARGIN * excess**WIDENING_EXPONENT
+            factors = np.maximum(factors / widening, min_factors)
+        return pieces
 
 
 def cell_keys(points: np.ndarray, size: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Return a key that two float32 points share if they share their grid cell and their group.
+    """Return a hash for each float32 point, of its group and its bin in a grid.
 
-    The grid covers as many of the first features as `size` has.
+    `size` gives the bins' sides. If it is shorter than a point, the last features are ignored.
     """
     keys = np.empty(len(points), np.int64)
-    _cell_keys(points, 1 / size, groups, keys)
+    _hash_bins(points, 1 / size, groups, keys)
     return keys
 
 
 def grid_cells(points: np.ndarray, size: np.ndarray, groups: np.ndarray) -> Cells:
-    numbers, firsts = number(cell_keys(points, size, groups))
-    return Cells(*gather(numbers, len(firsts)))
+    """Return a cell for each group in each bin of a grid."""
+    labels, first_points = number(cell_keys(points, size, groups))
+    return Cells(*counting_sort(labels, len(first_points)))
 
 
-def split(cells: Cells, points: np.ndarray, masses: np.ndarray, limit: Limit) -> Cells:
+def split_cells(cells: Cells, points: np.ndarray, masses: np.ndarray, limit: RadiusLimit) -> Cells:
     """Cut each cell in two across its widest feature, again and again, until all are compact."""
-    order, starts = cells.order.copy(), np.empty(len(points) + 1, np.int32)
-    pending = np.empty(cells.sizes.max() + 1, np.int32)
-    count = _compile_split(points.shape[1])(
-        points, masses, limit, cells.starts, pending, Cells(order, starts)
-    )
-    return Cells(order, starts[: count + 1].copy())
+    pieces = Cells(cells.order.copy(), np.empty(len(points) + 1, np.int32))
+    stack = np.empty(cells.sizes.max() + 1, np.int32)
+    split_all = _compile_split(points.shape[1])
+    count = split_all(points, masses, limit, cells.starts, stack, pieces)
+    return Cells(pieces.order, pieces.starts[: count + 1].copy())
 
 
 @compiled
-def _cell_keys(points: np.ndarray, scale: np.ndarray, groups: np.ndarray, keys: np.ndarray) -> None:
+def _hash_bins(
+    points: np.ndarray, factors: np.ndarray, groups: np.ndarray, keys: np.ndarray
+) -> None:
     for i in range(len(points)):
-        key = mix(np.uint64(0), groups[i])
-        for k in range(len(scale)):
-            # The nudge keeps whole numbers on a cell's border from falling to either side.
-            key = mix(key, np.int64(np.floor(points[i, k] * scale[k] + 1e-4)))
+        key = hash_combine(np.uint64(0), groups[i])
+        for k in range(len(factors)):
+            key = hash_combine(key, np.int64(np.floor(points[i, k] * factors[k] + _BORDER_NUDGE)))
         keys[i] = key
 
 
 @functools.cache
 def _compile_split(features: int) -> Callable[..., Any]:
+    """Return the loop of `split_cells`, unrolled for this number of features."""
+
     @inlined
     def find_cut(
-        points: np.ndarray, masses: np.ndarray, members: np.ndarray, limit: Limit
+        points: np.ndarray, masses: np.ndarray, members: np.ndarray, limit: RadiusLimit
     ) -> tuple[int, float]:
-        """Return the feature to cut across and where, or −1 for a compact cell."""
-        mean, second = lanes.scratch(features), lanes.scratch(features)
-        third, origin = lanes.scratch(features), lanes.scratch(features)
+        """Return the feature to cut a cell across and the threshold, or −1 if it is compact."""
+        mean = lanes.scratch(features)
+        second = lanes.scratch(features)  # `second`, `third` and `fourth` sum central moments
+        third = lanes.scratch(features)
+        origin = lanes.scratch(features)  # offsets from one member keep float32 sums precise
         mass = fourth = np.float32(0)
         for k in range(features):
-            origin[k], mean[k], second[k], third[k] = points[members[0], k], 0, 0, 0
+            origin[k] = points[members[0], k]
+            mean[k] = second[k] = third[k] = 0
         for member in range(len(members)):
             i = np.uint32(members[member])
             mass += masses[i]
@@ -99,124 +193,70 @@ def _compile_split(features: int) -> Callable[..., Any]:
         for k in range(features):
             mean[k] = origin[k] + mean[k] / mass
         for member in range(len(members)):
-            i, square = np.uint32(members[member]), np.float32(0)
+            i = np.uint32(members[member])
+            distance2 = np.float32(0)
             for k in range(features):
-                offset = (points[i, k] - mean[k]) * limit.scale[k]
-                square += offset * offset
+                offset = (points[i, k] - mean[k]) * limit.factors[k]
+                distance2 += offset * offset
                 second[k] += masses[i] * offset * offset
                 third[k] += masses[i] * offset * offset * offset
-            fourth += masses[i] * square * square
-        # The radius is a mean of fourth powers, so that a few strays count.
-        radius = limit.radius * (limit.mass / mass) ** limit.power if limit.power else limit.radius
-        if fourth <= mass * min(radius, limit.widest) ** 4:
+            fourth += masses[i] * distance2 * distance2
+
+        radius = limit.radius
+        if limit.mass_exponent:
+            radius *= (limit.reference_mass / mass) ** limit.mass_exponent
+        # A cell's radius is measured by fourth powers, so that a few outliers count.
+        if fourth <= mass * min(radius, limit.max_radius) ** 4:
             return -1, 0.0
         widest = 0
         variance, skew, middle = second[0], third[0], mean[0]
         for k in range(1, features):
             if second[k] > variance:
-                widest, variance, skew, middle = k, second[k], third[k], mean[k]
+                widest = k
+                variance, skew, middle = second[k], third[k], mean[k]
         # For two clumps of any masses, this lies halfway between them.
-        return widest, middle + skew / (2 * variance) / limit.scale[widest]
+        return widest, middle + skew / (2 * variance) / limit.factors[widest]
 
     def split_all(
         points: np.ndarray,
         masses: np.ndarray,
-        limit: Limit,
-        given: np.ndarray,
-        pending: np.ndarray,
-        cells: Cells,
+        limit: RadiusLimit,
+        old_starts: np.ndarray,
+        stack: np.ndarray,
+        pieces: Cells,
     ) -> int:
-        count = cells.starts[0] = 0
-        for cell in range(len(given) - 1):
-            depth, pending[0] = 1, given[cell + 1]  # where the cells still to look at end
+        """Reorder `pieces.order` and fill `pieces.starts`, depth first. Returns their number."""
+        count = 0
+        pieces.starts[0] = 0
+        for cell in range(len(old_starts) - 1):
+            stack[0] = old_starts[cell + 1]  # the stack has the end of each unfinished piece
+            depth = 1
             while depth:
-                start = cells.starts[count]
-                members, below = cells.order[start : pending[depth - 1]], 0
+                start = pieces.starts[count]
+                members = pieces.order[start : stack[depth - 1]]
+                below = 0
                 if len(members) > 1:
-                    feature, cut = find_cut(points, masses, members, limit)
-                    below = _partition(points, members, feature, cut) if feature >= 0 else 0
+                    feature, threshold = find_cut(points, masses, members, limit)
+                    if feature >= 0:
+                        below = _move_to_front(points, members, feature, threshold)
                 if 0 < below < len(members):
-                    pending[depth] = start + below
+                    stack[depth] = start + below
                     depth += 1
                 else:
-                    count, depth = count + 1, depth - 1
-                    cells.starts[count] = pending[depth]
+                    count += 1
+                    depth -= 1
+                    pieces.starts[count] = stack[depth]
         return count
 
     return compiled(split_all, f"_{features}")
 
 
 @inlined
-def _partition(points: np.ndarray, members: np.ndarray, feature: int, cut: float) -> int:
-    """Move the members below the cut to the front, and return how many they are."""
+def _move_to_front(points: np.ndarray, members: np.ndarray, feature: int, threshold: float) -> int:
+    """Move the members below a threshold to the front, without a branch. Returns their number."""
     below = 0
     for member in range(len(members)):
         i = members[member]
         members[member], members[np.uint64(below)] = members[np.uint64(below)], i
-        below += points[np.uint32(i), np.uint64(feature)] < cut
+        below += points[np.uint32(i), np.uint64(feature)] < threshold
     return below
-
-
-# Decide which points share a Gaussian, and which share a site.
-
-# A cell size's radius is for a cell with this share of the points, about a patch of one smallest
-# bandwidth in a photograph. Fewer points thus get finer cells, at no more cost than a photograph.
-_USUAL_SHARE = 1 / 1536
-_LEAST_SQUARES = 1000  # a smaller image, or a table, may cost as much as one of so many
-_WIDENINGS = 4
-_MOST_WIDENED = 2  # times, for points with no lattice: their many cells may be as many clusters
-_SMOOTH = 1.2  # bandwidths; the ripples of wider squares would cut a flat area up
-
-
-class Pooling:
-    """The arguments are `FastEngine`'s."""
-
-    def __init__(
-        self,
-        points: np.ndarray,
-        masses: np.ndarray,
-        widths: np.ndarray,
-        steps: Sequence[float],
-        accuracy: Fineness,
-    ) -> None:
-        self._points, self._masses, self._accuracy = points, masses, accuracy
-        self._smallest = widths[0]
-        self._typical = np.minimum(widths[[0, -1]].mean(axis=0), 2 * widths[0])
-        # Equal squares of whole rows keep the density of a flat area free of ripples.
-        across = self._smallest[: len(steps)] / steps
-        chosen = widths[min(1, len(widths) - 1), : len(steps)] / steps
-        side = np.minimum(accuracy.square * across, _SMOOTH * chosen)
-        if len(steps) == 3:  # a stack may be far thinner than its bandwidths
-            slices = np.ptp(points[:, 2]) + 1
-            across[2], side[2] = np.clip(across[2], 1, slices), min(side[2], slices)
-        self._square = np.maximum((side + 1e-6) // 1, 1) * steps
-        self._squares = np.inf  # a single partition can afford any number of cells
-        if (widths[0] < widths[-1]).any():
-            squares = len(points) / (self._square / steps).prod() if steps else 0
-            self._squares = max(squares, _LEAST_SQUARES)
-        self._usual_mass = float(
-            min(len(points) * _USUAL_SHARE, across.prod() if steps else np.inf)
-        )
-
-    def mixture(self, groups: np.ndarray) -> Cells:
-        """No cell holds points of two groups."""
-        axes, squares = len(self._square), grid_cells(self._points, self._square, groups)
-        size = self._accuracy.mixture if axes else self._accuracy.scattered_mixture
-        scale = 1 / self._typical
-        scale[:axes] = 0  # a square is cut by colour alone
-        return self._split(squares, size, scale)
-
-    def sites(self, mixture: Cells) -> Cells:
-        return self._split(mixture, self._accuracy.sites, 1 / self._smallest)
-
-    def _split(self, cells: Cells, size: CellSize, scale: np.ndarray) -> Cells:
-        """Noise fills many cells, with a density so smooth that wider ones serve as well."""
-        radius, power, widest, crowd = map(float, size)
-        least = scale / (np.inf if len(self._square) else _MOST_WIDENED)
-        for _ in range(_WIDENINGS):
-            limit = Limit(scale.astype(np.float32), radius, power, widest, self._usual_mass)
-            found = split(cells, self._points, self._masses, limit)
-            if (excess := len(found.sizes) / (crowd * self._squares)) <= 1:
-                break
-            scale = np.maximum(scale / (1.03 * excess**0.4), least)
-        return found

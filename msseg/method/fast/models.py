@@ -1,7 +1,7 @@
-"""Linear models of many mean shift steps, which the climbs that pass nearby share.
+"""Linear models, each of which stands for many mean shift steps and serves all climbs nearby.
 
-Near a place, one step is the linear map δ → shift + slope · δ. Applying it 2, 4, 8, … times by
-squaring gives the place that so many literal steps would reach, for one pass over the mixture.
+Near a position, one step maps an offset δ to shift + Jacobian · δ. Squaring that map applies it 2,
+4, 8, … times, so one pass over the mixture tells where hundreds of steps would lead.
 """
 
 from collections.abc import Callable
@@ -9,137 +9,158 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.method.fast.accuracy import Tolerances
+from msseg.method.fast.accuracy import (
+    CONVERGED_TRACE,
+    MAX_DOUBLINGS,
+    MAX_MODELS,
+    UNSTABLE_DIAGONAL,
+    Tolerances,
+)
 from msseg.method.fast.mixture import Variant
-from msseg.method.fast.tree import FAR, aligned
+from msseg.method.fast.tree import FAR, empty_aligned
 from msseg.runtime import lanes
 from msseg.runtime.jit import inlined
 from msseg.runtime.lanes import LANES
 
-KEPT = 256  # the latest models; climbs start in a compact order, so older ones are seldom near
-_DOUBLINGS = 12
-_NEVER_ZERO = np.float32(1e-20)  # a tagged 0 would be a denormal number, which is slow
-_SETTLED = np.float32(1e-3)  # the squared slope of a map that more steps would not change
-_UNSTABLE = np.float32(1.6)  # a slope that parts neighbouring paths too fast to be trusted
+_ALMOST_ZERO = np.float32(1e-20)  # a tagged 0 would be a denormal number, which is slow
 
 
 class Models(NamedTuple):
-    """Lengths are in bandwidths."""
+    """A ring buffer of the latest models. Lengths are in bandwidths.
 
-    places: np.ndarray  # (KEPT / LANES, features, LANES) where each was made
-    moves: np.ndarray  # (KEPT, features) how far it carries that place
-    slopes: np.ndarray  # (KEPT, coupled²)
-    rests: np.ndarray  # (KEPT,) a shorter move ends a climb
-    firmness: np.ndarray  # (KEPT,) the weight there, over the steps by which an error is repeated
+    A model sends the position `positions[m]` + δ to `positions[m]` + `moves[m]` + `jacobians[m]` δ.
+    """
+
+    positions: np.ndarray  # (MAX_MODELS / LANES, features, LANES)
+    moves: np.ndarray  # (MAX_MODELS, features)
+    jacobians: np.ndarray  # (MAX_MODELS, coupled²)
+    stop_lengths: np.ndarray  # (MAX_MODELS,) a shorter move ends a climb
+    # The total weight at the position, over the number of steps, each of which repeats any error.
+    weights_per_step: np.ndarray  # (MAX_MODELS,)
 
 
-def room_for_models(variant: Variant) -> Models:
+def empty_models(variant: Variant) -> Models:
+    """Allocate the buffer for one thread's climbs."""
     return Models(
-        aligned((KEPT // LANES, variant.features, LANES)),
-        np.empty((KEPT, variant.features), np.float32),
-        np.empty((KEPT, variant.coupled**2), np.float32),
-        *np.empty((2, KEPT), np.float32),
+        empty_aligned((MAX_MODELS // LANES, variant.features, LANES)),
+        np.empty((MAX_MODELS, variant.features), np.float32),
+        np.empty((MAX_MODELS, variant.coupled**2), np.float32),
+        np.empty(MAX_MODELS, np.float32),
+        np.empty(MAX_MODELS, np.float32),
     )
 
 
 def compile_models(variant: Variant) -> tuple[Callable[..., Any], ...]:
-    """Return `nearest`, `follow` and `keep`, with their loops unrolled for one variant."""
+    """Return `nearest_model`, `apply_model` and `add_model`, unrolled for one variant."""
     features, coupled = variant.features, variant.coupled
-    vector_size, matrix_size = max(coupled, 1), max(coupled**2, 1)
+    vector_size = max(coupled, 1)
+    matrix_size = max(coupled**2, 1)
 
     @inlined
-    def nearest(models: Models, made: int, at: Any) -> tuple[int, float]:
-        """Return the nearest of the `made` models, and its squared distance."""
+    def nearest_model(models: Models, model_count: int, position: Any) -> tuple[int, float]:
+        """Return the model nearest to a position, and its squared distance."""
+        # Distances are negated and tagged with their model, so that one maximum gives both.
         best = lanes.splat(-np.inf)
-        for block in range((min(made, KEPT) + LANES - 1) // LANES):
-            nearness = lanes.splat(-_NEVER_ZERO)
+        for block in range((min(model_count, MAX_MODELS) + LANES - 1) // LANES):
+            negated = lanes.splat(-_ALMOST_ZERO)
             for k in range(features):
-                offset = lanes.load(models.places, block * features + k) - at[k]
-                nearness = nearness - offset * offset
-            best = lanes.maximum(lanes.tagged(nearness, block * LANES), best)
-        most = lanes.largest(best)
-        return lanes.tag_of(most), -most
+                offset = lanes.load(models.positions, block * features + k) - position[k]
+                negated = negated - offset * offset
+            best = lanes.maximum(lanes.tagged(negated, block * LANES), best)
+        nearest = lanes.largest(best)
+        return lanes.tag_of(nearest), -nearest
 
     @inlined
-    def follow(models: Models, model: int, at: Any, move: Any) -> Any:
-        """Set `move` to where a model carries `at`, and return its squared length."""
-        row, length = np.uint64(model), np.float32(0)
+    def apply_model(models: Models, model: int, position: Any, move: Any) -> Any:
+        """Fill in the `move` that a model gives from a position, and return its squared length."""
+        row = np.uint64(model)
+        length2 = np.float32(0)
         offsets = lanes.scratch(features)
         for k in range(features):
-            offsets[k] = at[k] - models.places[row // LANES, k, row % LANES]
+            offsets[k] = position[k] - models.positions[row // LANES, k, row % LANES]
         for k in range(features):
             move[k] = models.moves[row, k] - offsets[k]
             for j in range(coupled if k < coupled else 0):
-                move[k] += models.slopes[row, k * coupled + j] * offsets[j]
-            length += move[k] * move[k]
-        return length
+                move[k] += models.jacobians[row, k * coupled + j] * offsets[j]
+            length2 += move[k] * move[k]
+        return length2
 
     @inlined
-    def compound(move: Any, slope: Any, leap: float) -> tuple[Any, Any]:
-        """Extend one step to as many as fit the leap. Returns them, and if more add nothing."""
-        more, squared = lanes.scratch(vector_size), lanes.scratch(matrix_size)
-        length, steps = np.float32(0), np.float32(1)
-        for k in range(features):
-            length += move[k] * move[k]
-        for _ in range(_DOUBLINGS if coupled else 0):
-            if length >= leap * leap:
-                break
-            along = added = size = steepest = np.float32(0)
-            for k in range(coupled):
-                more[k] = 0
-                for j in range(coupled):
-                    more[k] += slope[k * coupled + j] * move[j]
-                    squared[k * coupled + j] = 0
-                for i in range(coupled):
-                    for j in range(coupled):
-                        squared[k * coupled + j] += slope[k * coupled + i] * slope[i * coupled + j]
-                along += more[k] * move[k]
-                added += more[k] * more[k]
-                size += squared[k * coupled + k]
-                steepest = max(steepest, squared[k * coupled + k])
-            if steepest > _UNSTABLE:
-                break
-            longer, part = length + along + along + added, np.float32(1)
-            if longer > leap * leap:  # take the part of it that reaches the leap
-                part = (np.sqrt(along * along + added * (leap * leap - length)) - along) / added
-            length, steps = longer, steps + part * steps
-            for k in range(coupled):
-                move[k] += part * more[k]
-            for place in range(coupled * coupled):
-                slope[place] += part * (squared[place] - slope[place])
-            if size < _SETTLED:
-                return steps, part == 1
-        return steps, False
-
-    @inlined
-    def keep(
+    def add_model(
         models: Models,
-        made: int,
-        at: Any,
+        model_count: int,
+        position: Any,
         shift: Any,
-        slope: Any,
+        jacobian: Any,
         weight: float,
         tolerances: Tolerances,
     ) -> int:
-        """Make a model from one step at `at`, in the place of the oldest. Returns which it is."""
-        row, length = np.uint64(made % KEPT), np.float32(0)
+        """Make a model from one step, in the place of the oldest model, and return its index."""
+        row = np.uint64(model_count % MAX_MODELS)
+        step_length2 = np.float32(0)
         for k in range(features):
-            length += shift[k] * shift[k]
-        steps, settled = compound(shift, slope, tolerances.leap)
-        # Many steps that add up to little prove nothing, unless the first was short as well.
-        still = (
-            tolerances.still * steps
-            if length < tolerances.still * tolerances.still
-            else tolerances.still
-        )
-        models.rests[row] = tolerances.rest if settled else still
-        models.firmness[row] = weight / steps
+            step_length2 += shift[k] * shift[k]
+        steps, converged = repeat_step(shift, jacobian, tolerances.max_move)
+        if converged:
+            models.stop_lengths[row] = tolerances.stop_move
+        elif step_length2 < tolerances.stop_step * tolerances.stop_step:
+            models.stop_lengths[row] = tolerances.stop_step * steps
+        else:  # many steps that add up to little prove nothing, unless the first was short too
+            models.stop_lengths[row] = tolerances.stop_step
+        models.weights_per_step[row] = weight / steps
         for k in range(features):
-            if made < KEPT and made % LANES == 0:
-                lanes.store(models.places, made // LANES * features + k, lanes.splat(FAR))
-            models.places[row // LANES, k, row % LANES], models.moves[row, k] = at[k], shift[k]
-        for place in range(coupled * coupled):
-            models.slopes[row, place] = slope[place]
-        return made % KEPT
+            if model_count < MAX_MODELS and model_count % LANES == 0:  # clear a new block
+                lanes.store(models.positions, model_count // LANES * features + k, lanes.splat(FAR))
+            models.positions[row // LANES, k, row % LANES] = position[k]
+            models.moves[row, k] = shift[k]
+        for entry in range(coupled * coupled):
+            models.jacobians[row, entry] = jacobian[entry]
+        return model_count % MAX_MODELS
 
-    return nearest, follow, keep
+    @inlined
+    def repeat_step(move: Any, jacobian: Any, max_move: float) -> tuple[Any, Any]:
+        """Turn the move and Jacobian of one step into those of as many as fit in `max_move`.
+
+        Returns (steps, converged). It has converged if more steps would change nothing.
+        """
+        extra = lanes.scratch(vector_size)  # the move of as many steps again: Jacobian · move
+        squared = lanes.scratch(matrix_size)  # the Jacobian of twice the steps
+        length2 = np.float32(0)
+        steps = np.float32(1)
+        for k in range(features):
+            length2 += move[k] * move[k]
+        for _ in range(MAX_DOUBLINGS if coupled else 0):
+            if length2 >= max_move * max_move:
+                break
+            dot = extra2 = trace = max_diagonal = np.float32(0)
+            for k in range(coupled):
+                row = k * coupled
+                extra[k] = 0
+                for j in range(coupled):
+                    extra[k] += jacobian[row + j] * move[j]
+                    squared[row + j] = 0
+                for i in range(coupled):
+                    for j in range(coupled):
+                        squared[row + j] += jacobian[row + i] * jacobian[i * coupled + j]
+                dot += extra[k] * move[k]
+                extra2 += extra[k] * extra[k]
+                trace += squared[row + k]
+                max_diagonal = max(max_diagonal, squared[row + k])
+            if max_diagonal > UNSTABLE_DIAGONAL:
+                break
+            doubled2 = length2 + dot + dot + extra2  # |move + extra|²
+            part = np.float32(1)
+            if doubled2 > max_move * max_move:  # solve |move + part × extra| = max_move
+                root = np.sqrt(dot * dot + extra2 * (max_move * max_move - length2))
+                part = (root - dot) / extra2
+            length2 = doubled2
+            steps = steps + part * steps
+            for k in range(coupled):
+                move[k] += part * extra[k]
+            for entry in range(coupled * coupled):
+                jacobian[entry] += part * (squared[entry] - jacobian[entry])
+            if trace < CONVERGED_TRACE:
+                return steps, part == 1
+        return steps, False
+
+    return nearest_model, apply_model, add_model

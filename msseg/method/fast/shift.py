@@ -1,4 +1,14 @@
-"""The mean shift at one place, and its derivative: the fast engine's inner loop."""
+"""The mean shift vector at one position, and its Jacobian: the fast engine's inner loop.
+
+At a position y, a cell of mean μ and covariance C has, under the bandwidth matrix H,
+
+    the precision  P = (H + C)⁻¹
+    the weight     w = height × exp(−½ (μ − y)ᵀ P (μ − y)),  with height = mass × √(|H| |P|)
+    the gradient   g = P (μ − y)  of log w.
+
+The mean shift vector is m = Σ w H g / Σ w. A step is the map y → y + m, whose Jacobian is
+I + Σ w H (g gᵀ − P) / Σ w − m ḡᵀ, with ḡ = Σ w g / Σ w.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,165 +16,183 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msseg.method.fast.mixture import Mixture, Variant
-from msseg.method.fast.tree import aligned, nearby_blocks, search_space
+from msseg.method.fast.tree import empty_aligned, nearby_blocks, search_buffer
 from msseg.runtime import lanes
 from msseg.runtime.jit import inlined
 from msseg.runtime.lanes import LANES
 
 _HALF_LOG2E = np.float32(0.5 / np.log(2))  # exp(−D²/2) = 2 ** −(this × D²)
-_EDGE = np.float32(1 + 1e-5)  # of Epanechnikov's kernel: rounding must drop no pixel on it
+_EPANECHNIKOV_EDGE = np.float32(1 + 1e-5)  # D², over 1 so that rounding drops no pixel on the edge
 
 
-class Kernels(NamedTuple):
-    """The Gaussians' kernels under one group's bandwidths. A block's are made when first needed."""
+class KernelCache(NamedTuple):
+    """Each cell's precision and height. A block's are computed when a group first needs them."""
 
-    groups: np.ndarray  # (blocks,) whose they are
-    rows: np.ndarray  # (blocks, entries + 1, LANES) the inverse of H + C, then the height
-    found: np.ndarray  # room for a search
+    groups: np.ndarray  # (blocks,) the group whose bandwidths they were computed for, or −1
+    terms: np.ndarray  # (blocks, entries + 1, LANES) the packed precision, then the height
+    blocks: np.ndarray  # the buffer for `nearby_blocks`
 
 
-def room_for_kernels(mixture: Mixture) -> Kernels:
+def empty_kernel_cache(mixture: Mixture) -> KernelCache:
+    """Allocate the cache for one thread's climbs over a mixture."""
     blocks, entries, _ = mixture.covariances.shape
-    rows = aligned((blocks, entries + 1, LANES))
-    return Kernels(np.full(blocks, -1, np.int32), rows, search_space(mixture.tree))
+    terms = empty_aligned((blocks, entries + 1, LANES))
+    return KernelCache(np.full(blocks, -1, np.int32), terms, search_buffer(mixture.tree))
 
 
-def _compile_kernel(variant: Variant) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    features, sample_point = variant.features, variant.sample_point
+def compile_shift(variant: Variant) -> Callable[..., Any]:
+    """Return `shift_and_jacobian`, with its loops over the features unrolled for one variant."""
+    features, gaussian, sample_point = variant
     coupled, entries = variant.coupled, variant.entries
-    matrix_size = entries * LANES
+    vector_size = features * LANES
+    packed_size = entries * LANES
+    matrix_size = max(coupled * coupled, 1) * LANES
 
     @inlined
-    def entry(k: int, j: int) -> int:
-        """Return where a symmetric matrix keeps row k and column j."""
-        return k if k == j else features + max(k, j) * (max(k, j) - 1) // 2 + min(k, j)
+    def shift_and_jacobian(
+        mixture: Mixture,
+        cache: KernelCache,
+        group: int,
+        bandwidths: Any,
+        position: Any,
+        min_weight: float,
+        shift: Any,
+        jacobian: Any,
+    ) -> float:
+        """Fill `shift` and `jacobian`, in units of `bandwidths`, and return the total weight.
 
-    @inlined
-    def make_kernel(mixture: Mixture, block: int, widths: Any, rows: np.ndarray) -> None:
-        """Invert H + C by sweeping each pivot, which leaves minus the inverse."""
-        matrix, volume = lanes.scratch(matrix_size), lanes.splat(1)
-        for place in range(entries):
-            lanes.store(matrix, place, lanes.load(mixture.covariances, block * entries + place))
+        Blocks that cannot weigh `min_weight` at this position are skipped.
+        """
+        # 1. Find the blocks that matter, and bring their kernels up to date.
+        factors = lanes.scratch(features)
+        for k in range(features):
+            seed_variance = np.float32(0 if sample_point else bandwidths[k] * bandwidths[k])
+            variance = mixture.search_variance[k] + seed_variance
+            factors[k] = np.sqrt((_HALF_LOG2E if gaussian else np.float32(1)) / variance)
+        limit = -np.log2(min_weight) if gaussian else _EPANECHNIKOV_EDGE
+        first, last = nearby_blocks(mixture.tree, features, position, factors, limit, cache.blocks)
+        for i in range(first, last):
+            block = np.uint32(cache.blocks[np.uint64(i)])
+            if cache.groups[block] != group:
+                cache.groups[block] = group
+                compute_kernels(mixture, block, bandwidths, cache.terms)
+
+        # 2. Sum over them. The balloon estimator has one H, which is left out until step 3.
+        weight_sum = lanes.scratch(LANES)  # Σ w
+        gradients = lanes.scratch(vector_size)  # g, of one block
+        gradient_sum = lanes.scratch(vector_size)  # Σ w g
+        shift_sum = lanes.scratch(vector_size)  # Σ w H g
+        hessian_sum = lanes.scratch(matrix_size)  # Σ w H (g gᵀ − P)
+        lanes.clear_tally(weight_sum, 0)
+        for k in range(features):
+            lanes.clear_tally(gradient_sum, k)
+            lanes.clear_tally(shift_sum, k)
+        for entry in range(coupled * coupled):
+            lanes.clear_tally(hessian_sum, entry)
+        for i in range(first, last):
+            block = cache.blocks[np.uint64(i)]
+            weight = weigh_block(mixture, cache.terms, block, position, gradients)
+            lanes.add_to_tally(weight_sum, 0, weight)
+            for k in range(features):
+                wh = weight
+                if sample_point:
+                    wh = weight * lanes.load(mixture.bandwidths2, block * features + k)
+                    lanes.add_to_tally(gradient_sum, k, weight * lanes.load(gradients, k))
+                whg = wh * lanes.load(gradients, k)
+                lanes.add_to_tally(shift_sum, k, whg)
+                for j in range(coupled):
+                    if k < coupled and (sample_point or j <= k):  # with one H it is symmetric
+                        precision = lanes.load(cache.terms, block * (entries + 1) + packed(k, j))
+                        entry = k * coupled + j
+                        lanes.add_to_tally(hessian_sum, entry, whg * lanes.load(gradients, j))
+                        lanes.add_to_tally(hessian_sum, entry, (0 - wh) * precision)
+
+        # 3. Divide by the total weight, and change to units of the bandwidths.
+        total = lanes.tallied(weight_sum, 0)
+        per_weight = np.float32(1) / total if total > 0 else np.float32(0)
+        row_factors = lanes.scratch(features)
+        mean_gradient = lanes.scratch(features)
         for k in range(features):
             if sample_point:
-                own = lanes.load(mixture.own, block * features + k)
+                row_factors[k] = per_weight / bandwidths[k]
+                shift[k] = lanes.tallied(shift_sum, k) * row_factors[k]
+                mean_gradient[k] = lanes.tallied(gradient_sum, k) * per_weight * bandwidths[k]
             else:
-                own = lanes.splat(widths[k] * widths[k])
-            inverse = 1 / (lanes.load(matrix, k) + own)
-            volume = volume * (own * inverse)
+                row_factors[k] = per_weight * bandwidths[k]
+                shift[k] = lanes.tallied(shift_sum, k) * row_factors[k]
+                mean_gradient[k] = shift[k]
+        for k in range(coupled):
+            for j in range(coupled):
+                entry = k * coupled + j
+                if sample_point or j <= k:
+                    hessian = lanes.tallied(hessian_sum, entry) * row_factors[k] * bandwidths[j]
+                    jacobian[entry] = np.float32(k == j) + hessian - shift[k] * mean_gradient[j]
+                if j < k and not sample_point:
+                    jacobian[j * coupled + k] = jacobian[entry]
+        return total
+
+    @inlined
+    def weigh_block(
+        mixture: Mixture, terms: np.ndarray, block: int, position: Any, gradients: Any
+    ) -> Any:
+        """Return the weights w of a block's cells, and fill in their `gradients` g."""
+        offsets = lanes.scratch(vector_size)
+        row = block * (entries + 1)
+        for k in range(features):
+            mean = lanes.load(mixture.tree.points, block * features + k)
+            lanes.store(offsets, k, mean - position[k])
+        distance2 = lanes.splat(0)
+        for k in range(features):
+            gradient = lanes.load(terms, row + k) * lanes.load(offsets, k)
+            for j in range(coupled):
+                if k < coupled and j != k:
+                    precision = lanes.load(terms, row + packed(k, j))
+                    gradient = gradient + precision * lanes.load(offsets, j)
+            lanes.store(gradients, k, gradient)
+            distance2 = distance2 + gradient * lanes.load(offsets, k)
+        height = lanes.load(terms, row + entries)
+        if gaussian:  # a rougher exponential would put ripples into a flat area
+            return height * lanes.fine_exp2(distance2 * -_HALF_LOG2E)
+        return height * lanes.one_if_at_most(distance2, _EPANECHNIKOV_EDGE)
+
+    @inlined
+    def compute_kernels(mixture: Mixture, block: int, bandwidths: Any, terms: np.ndarray) -> None:
+        """Store the precisions and heights of a block's cells in `terms`.
+
+        H + C is inverted in place by the sweep operator, which leaves minus the inverse.
+        """
+        matrix = lanes.scratch(packed_size)
+        determinant = lanes.splat(1)  # |H| |P|
+        for entry in range(entries):
+            lanes.store(matrix, entry, lanes.load(mixture.covariances, block * entries + entry))
+        for k in range(features):
+            if sample_point:
+                bandwidth2 = lanes.load(mixture.bandwidths2, block * features + k)
+            else:
+                bandwidth2 = lanes.splat(bandwidths[k] * bandwidths[k])
+            inverse = 1 / (lanes.load(matrix, k) + bandwidth2)  # of the pivot
+            determinant = determinant * (bandwidth2 * inverse)
             lanes.store(matrix, k, 0 - inverse)
             if k >= coupled:
                 continue
             for i in range(coupled):
-                ratio = lanes.load(matrix, entry(i, k)) * inverse
+                ratio = lanes.load(matrix, packed(i, k)) * inverse
                 for j in range(coupled):
                     if i != k and j != k and j <= i:
-                        lost = ratio * lanes.load(matrix, entry(j, k))
-                        lanes.store(matrix, entry(i, j), lanes.load(matrix, entry(i, j)) - lost)
+                        change = ratio * lanes.load(matrix, packed(j, k))
+                        lanes.store(matrix, packed(i, j), lanes.load(matrix, packed(i, j)) - change)
             for i in range(coupled):
                 if i != k:
-                    lanes.store(matrix, entry(i, k), lanes.load(matrix, entry(i, k)) * inverse)
-        first = block * (entries + 1)
-        for place in range(entries):
-            lanes.store(rows, first + place, 0 - lanes.load(matrix, place))
-        lanes.store(rows, first + entries, lanes.load(mixture.masses, block) * lanes.sqrt(volume))
-
-    return entry, make_kernel
-
-
-def compile_pull(variant: Variant) -> Callable[..., Any]:
-    """Return `pull`, with its loops over the features unrolled for one variant."""
-    features, gaussian, sample_point = variant
-    coupled, entries = variant.coupled, variant.entries
-    vector_size, matrix_size = features * LANES, max(coupled * coupled, 1) * LANES
-    entry, make_kernel = _compile_kernel(variant)
+                    lanes.store(matrix, packed(i, k), lanes.load(matrix, packed(i, k)) * inverse)
+        row = block * (entries + 1)
+        for entry in range(entries):
+            lanes.store(terms, row + entry, 0 - lanes.load(matrix, entry))
+        height = lanes.load(mixture.masses, block) * lanes.sqrt(determinant)
+        lanes.store(terms, row + entries, height)
 
     @inlined
-    def weigh(mixture: Mixture, rows: np.ndarray, block: int, at: Any, tilts: Any) -> Any:
-        """Return a block's weights. `tilts` gets the gradients of their logarithms."""
-        offsets, first = lanes.scratch(vector_size), block * (entries + 1)
-        for k in range(features):
-            lanes.store(offsets, k, lanes.load(mixture.tree.columns, block * features + k) - at[k])
-        distance = lanes.splat(0)
-        for k in range(features):
-            tilt = lanes.load(rows, first + k) * lanes.load(offsets, k)
-            for j in range(coupled):
-                if k < coupled and j != k:
-                    tilt = tilt + lanes.load(rows, first + entry(k, j)) * lanes.load(offsets, j)
-            lanes.store(tilts, k, tilt)
-            distance = distance + tilt * lanes.load(offsets, k)
-        if gaussian:  # a rougher exponential would put ripples into a flat area
-            return lanes.load(rows, first + entries) * lanes.fine_exp2(distance * -_HALF_LOG2E)
-        return lanes.load(rows, first + entries) * lanes.one_if_at_most(distance, _EDGE)
+    def packed(k: int, j: int) -> int:
+        """Return where a packed symmetric matrix keeps row k and column j."""
+        return k if k == j else features + max(k, j) * (max(k, j) - 1) // 2 + min(k, j)
 
-    @inlined
-    def pull(
-        mixture: Mixture,
-        kernels: Kernels,
-        group: int,
-        widths: Any,
-        at: Any,
-        least: float,
-        shift: Any,
-        slope: Any,
-    ) -> float:
-        """Return the weight at `at` of the blocks that could each weigh `least`.
-
-        `shift` gets the mean shift and `slope` the derivative of the weighted mean, in `widths`.
-        """
-        reach = lanes.scratch(features)
-        for k in range(features):
-            variance = mixture.spread[k] + np.float32(0 if sample_point else widths[k] * widths[k])
-            reach[k] = np.sqrt((_HALF_LOG2E if gaussian else np.float32(1)) / variance)
-        limit = -np.log2(least) if gaussian else _EDGE
-        first, last = nearby_blocks(mixture.tree, features, at, reach, limit, kernels.found)
-        for position in range(first, last):
-            block = np.uint32(kernels.found[np.uint64(position)])
-            if kernels.groups[block] != group:
-                kernels.groups[block] = group
-                make_kernel(mixture, block, widths, kernels.rows)
-
-        weights, tilts = lanes.scratch(LANES), lanes.scratch(vector_size)
-        gradient, shifts = lanes.scratch(vector_size), lanes.scratch(vector_size)
-        bends = lanes.scratch(matrix_size)
-        lanes.clear_tally(weights, 0)
-        for k in range(features):
-            lanes.clear_tally(gradient, k)
-            lanes.clear_tally(shifts, k)
-        for place in range(coupled * coupled):
-            lanes.clear_tally(bends, place)
-        for position in range(first, last):
-            block = kernels.found[np.uint64(position)]
-            weight = weigh(mixture, kernels.rows, block, at, tilts)
-            lanes.add_to_tally(weights, 0, weight)
-            for k in range(features):
-                # With one bandwidth for all, it is factored out, and the slope is symmetric.
-                own = weight
-                if sample_point:
-                    own = weight * lanes.load(mixture.own, block * features + k)
-                    lanes.add_to_tally(gradient, k, weight * lanes.load(tilts, k))
-                pulled = own * lanes.load(tilts, k)
-                lanes.add_to_tally(shifts, k, pulled)
-                for j in range(coupled):
-                    if k < coupled and (sample_point or j <= k):
-                        inverse = lanes.load(kernels.rows, block * (entries + 1) + entry(k, j))
-                        lanes.add_to_tally(bends, k * coupled + j, pulled * lanes.load(tilts, j))
-                        lanes.add_to_tally(bends, k * coupled + j, (0 - own) * inverse)
-
-        total = lanes.tallied(weights, 0)
-        share = np.float32(1) / total if total > 0 else np.float32(0)
-        factor, rise = lanes.scratch(features), lanes.scratch(features)
-        for k in range(features):
-            factor[k] = share / widths[k] if sample_point else share * widths[k]
-            shift[k] = lanes.tallied(shifts, k) * factor[k]
-            rise[k] = lanes.tallied(gradient, k) * share * widths[k] if sample_point else shift[k]
-        for k in range(coupled):
-            for j in range(coupled):
-                if sample_point or j <= k:
-                    bend = lanes.tallied(bends, k * coupled + j) * factor[k] * widths[j]
-                    slope[k * coupled + j] = np.float32(k == j) + bend - shift[k] * rise[j]
-                if j < k and not sample_point:
-                    slope[j * coupled + k] = slope[k * coupled + j]
-        return total
-
-    return pull
+    return shift_and_jacobian

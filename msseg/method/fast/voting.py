@@ -1,67 +1,72 @@
-"""Carry a choice from sites to the points around them, without showing the sites' cells."""
+"""Pass labels from sites on to points, by a weighted vote of the sites around each point.
+
+Copying each site's label to its own points would show the cells' straight edges in the result.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from msseg.method.fast.accuracy import MAX_VOTER_DISTANCE2, MAX_VOTERS
 from msseg.method.fast.cells import Cells
-from msseg.method.fast.tree import Tree, build_tree, nearby_blocks, search_space
+from msseg.method.fast.tree import Tree, build_tree, nearby_blocks, search_buffer
 from msseg.runtime import lanes
 from msseg.runtime.jit import compiled, inlined
 from msseg.runtime.lanes import LANES
 from msseg.runtime.threads import Threads, spans
 
-_REACH = 9.0  # a site this far (squared) from a point's own has a vote of about 2**-9
-_MAX_VOTERS = 4 * LANES
 _SITES_PER_TASK = 512
 
 
-class _Electorate(NamedTuple):
-    tree: Tree  # of the sites
-    centres: np.ndarray
+class _SiteIndex(NamedTuple):
+    """The sites and their points, with a tree to find neighbours in."""
+
+    tree: Tree  # of the centres
+    centres: np.ndarray  # (sites, features) the mean of each site's points
     points: np.ndarray
-    order: np.ndarray  # the points, by site
-    starts: np.ndarray
-    scale: np.ndarray
+    sites: Cells
+    factors: np.ndarray  # (features,) 1 / the width of a vote
 
 
-class _Ballot(NamedTuple):
-    """The sites around one site: where they are and what they vote for."""
+class _Voters(NamedTuple):
+    """One thread's scratch space, for the sites nearest to the one whose points it labels."""
 
-    columns: np.ndarray  # (blocks, features, LANES)
-    values: np.ndarray
-    distances: np.ndarray
-    weights: np.ndarray
-    tally: np.ndarray  # for each possible value; zero between points
+    centres: np.ndarray  # (MAX_VOTERS / LANES, features, LANES)
+    labels: np.ndarray  # (MAX_VOTERS,)
+    distances2: np.ndarray  # (MAX_VOTERS,) from that site
+    weights: np.ndarray  # (MAX_VOTERS,) at the point in hand
+    totals: np.ndarray  # (labels,) the votes for each label; all 0 between points
 
 
-class Voting:
-    """Each point takes the value that weighs most among nearby sites, by 2 ** −(offset/width)²."""
+class SiteVote:
+    """Gives each point the label with most votes. A site's vote weighs 2 ** −(offset / width)²."""
 
     def __init__(self, points: np.ndarray, sites: Cells, width: np.ndarray) -> None:
-        scale, centres = (1 / width).astype(np.float32), np.zeros_like(points[: len(sites.sizes)])
+        centres = np.zeros_like(points[: len(sites.sizes)])
         _find_centres(points, sites, centres)
-        self._electorate = _Electorate(build_tree(centres, width), centres, points, *sites, scale)
+        factors = (1 / width).astype(np.float32)
+        self._index = _SiteIndex(build_tree(centres, width), centres, points, sites, factors)
 
-    def spread(self, values: np.ndarray, threads: Threads) -> np.ndarray:
-        electorate = self._electorate
-        values = values.astype(np.int32)
-        chosen = np.empty(len(electorate.points), np.int32)
-        choices = int(values.max()) + 1
+    def label_points(self, site_labels: np.ndarray, threads: Threads) -> np.ndarray:
+        """Return a label for each point, given one from 0 for each site."""
+        index = self._index
+        site_labels = site_labels.astype(np.int32)
+        point_labels = np.empty(len(index.points), np.int32)
+        label_count = int(site_labels.max()) + 1
 
-        def vote(sites: slice) -> None:
-            ballot = _Ballot(
-                np.zeros((_MAX_VOTERS // LANES, len(electorate.scale), LANES), np.float32),
-                np.empty(_MAX_VOTERS, np.int32),
-                np.empty(_MAX_VOTERS, np.float32),
-                np.empty(_MAX_VOTERS, np.float32),
-                np.zeros(choices, np.float32),
+        def vote(slots: slice) -> None:
+            voters = _Voters(
+                np.zeros((MAX_VOTERS // LANES, len(index.factors), LANES), np.float32),
+                np.empty(MAX_VOTERS, np.int32),
+                np.empty(MAX_VOTERS, np.float32),
+                np.empty(MAX_VOTERS, np.float32),
+                np.zeros(label_count, np.float32),
             )
-            found = search_space(electorate.tree)
-            _vote(electorate, values, sites.start, sites.stop, ballot, found, chosen)
+            blocks = search_buffer(index.tree)
+            _vote(index, site_labels, slots.start, slots.stop, voters, blocks, point_labels)
 
-        threads.map(vote, spans(len(values), _SITES_PER_TASK))
-        return chosen
+        threads.map(vote, spans(len(site_labels), _SITES_PER_TASK))
+        return point_labels
 
 
 @compiled
@@ -77,82 +82,92 @@ def _find_centres(points: np.ndarray, sites: Cells, centres: np.ndarray) -> None
 
 @compiled
 def _vote(
-    electorate: _Electorate,
-    values: np.ndarray,
+    index: _SiteIndex,
+    site_labels: np.ndarray,
     start: int,
     stop: int,
-    ballot: _Ballot,
-    found: np.ndarray,
-    chosen: np.ndarray,
+    voters: _Voters,
+    blocks: np.ndarray,
+    point_labels: np.ndarray,
 ) -> None:
-    for position in range(start, stop):
-        site = electorate.tree.order[position]
-        first, last = electorate.starts[site], electorate.starts[site + 1]
-        voters = _enrol(electorate, values, site, ballot, found) if last - first > 1 else 0
+    """Label the points of the sites in the tree's slots from `start` to `stop`."""
+    for slot in range(start, stop):
+        site = index.tree.order[slot]
+        first, last = index.sites.starts[site], index.sites.starts[site + 1]
+        count = 0
+        if last - first > 1:  # a site of one point has made that point's own choice
+            count = _nearest_sites(index, site_labels, site, voters, blocks)
         contested = False
-        for voter in range(voters):
-            contested |= ballot.values[voter] != values[site]
+        for voter in range(count):
+            contested |= voters.labels[voter] != site_labels[site]
         for i in range(first, last):
-            point = electorate.order[i]
-            chosen[point] = _count(electorate, ballot, voters, point) if contested else values[site]
+            point = index.sites.order[i]
+            if contested:
+                point_labels[point] = _winning_label(index, voters, count, point)
+            else:
+                point_labels[point] = site_labels[site]
 
 
 @inlined
-def _enrol(
-    electorate: _Electorate, values: np.ndarray, site: int, ballot: _Ballot, found: np.ndarray
+def _nearest_sites(
+    index: _SiteIndex, site_labels: np.ndarray, site: int, voters: _Voters, blocks: np.ndarray
 ) -> int:
-    """Put the sites nearest to `site` on the ballot, and return how many they are."""
-    tree, at, scale = electorate.tree, electorate.centres[site], electorate.scale
-    features = len(scale)
-    first, last = nearby_blocks(tree, features, at, scale, _REACH, found)
-    voters, farthest = 0, 0
+    """Fill `voters` with the sites nearest to one site, and return their number."""
+    tree, factors = index.tree, index.factors
+    centre = index.centres[site]
+    features = len(factors)
+    first, last = nearby_blocks(tree, features, centre, factors, MAX_VOTER_DISTANCE2, blocks)
+    block_distances2 = voters.weights  # borrowed, since no point is in hand yet
+    count = farthest = 0
     for i in range(first, last):
-        block = found[i]
-        distance = lanes.splat(0)
+        block = blocks[i]
+        distance2 = lanes.splat(0)
         for k in range(features):
-            offset = (lanes.load(tree.columns, block * features + k) - at[k]) * scale[k]
-            distance = distance + offset * offset
-        lanes.store(ballot.weights, 0, distance)
-        near = lanes.at_most(distance, _REACH)
+            offset = (lanes.load(tree.points, block * features + k) - centre[k]) * factors[k]
+            distance2 = distance2 + offset * offset
+        lanes.store(block_distances2, 0, distance2)
+        near = lanes.at_most(distance2, MAX_VOTER_DISTANCE2)  # a bit for each lane
         while near:
             lane = lanes.lowest_bit(near)
             near &= near - 1
-            if block * LANES + lane >= len(tree.order):
+            if block * LANES + lane >= len(tree.order):  # the last block's padding
                 break
-            seat = voters
-            if voters < _MAX_VOTERS:
-                voters += 1
-            else:
-                for other in range(voters):
-                    if ballot.distances[other] > ballot.distances[farthest]:
+            voter = count
+            if count < MAX_VOTERS:
+                count += 1
+            else:  # replace the farthest voter, if this site is nearer
+                for other in range(count):
+                    if voters.distances2[other] > voters.distances2[farthest]:
                         farthest = other
-                if ballot.distances[farthest] <= ballot.weights[lane]:
+                if voters.distances2[farthest] <= block_distances2[lane]:
                     continue
-                seat = farthest
-            ballot.distances[seat] = ballot.weights[lane]
-            ballot.values[seat] = values[tree.order[block * LANES + lane]]
+                voter = farthest
+            voters.distances2[voter] = block_distances2[lane]
+            voters.labels[voter] = site_labels[tree.order[block * LANES + lane]]
             for k in range(features):
-                ballot.columns[seat // LANES, k, seat % LANES] = tree.columns[block, k, lane]
-    return voters
+                voters.centres[voter // LANES, k, voter % LANES] = tree.points[block, k, lane]
+    return count
 
 
 @inlined
-def _count(electorate: _Electorate, ballot: _Ballot, voters: int, point: int) -> int:
-    features = len(electorate.scale)
-    for block in range((voters + LANES - 1) // LANES):
-        nearness = lanes.splat(0)
+def _winning_label(index: _SiteIndex, voters: _Voters, count: int, point: int) -> int:
+    """Return the label that weighs most at a point, among the first `count` voters."""
+    features = len(index.factors)
+    for block in range((count + LANES - 1) // LANES):
+        log2_weight = lanes.splat(0)
         for k in range(features):
-            offset = lanes.load(ballot.columns, block * features + k) - electorate.points[point, k]
-            offset = offset * electorate.scale[k]
-            nearness = nearness - offset * offset
-        lanes.store(ballot.weights, block, lanes.exp2(nearness))
-    winner, most = 0, np.float32(-1)
-    for voter in range(voters):
-        value = np.uint32(ballot.values[voter])
-        votes = ballot.tally[value] + ballot.weights[voter]
-        ballot.tally[value] = votes
-        winner = ballot.values[voter] if votes > most else winner
-        most = max(votes, most)
-    for voter in range(voters):
-        ballot.tally[np.uint32(ballot.values[voter])] = 0
+            offset = lanes.load(voters.centres, block * features + k) - index.points[point, k]
+            offset = offset * index.factors[k]
+            log2_weight = log2_weight - offset * offset
+        lanes.store(voters.weights, block, lanes.exp2(log2_weight))
+    winner = 0
+    most_votes = np.float32(-1)
+    for voter in range(count):
+        label = np.uint32(voters.labels[voter])
+        votes = voters.totals[label] + voters.weights[voter]
+        voters.totals[label] = votes
+        winner = voters.labels[voter] if votes > most_votes else winner
+        most_votes = max(votes, most_votes)
+    for voter in range(count):
+        voters.totals[np.uint32(voters.labels[voter])] = 0
     return winner

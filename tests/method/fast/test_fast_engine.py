@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scenes import agreement, pixel_points, same_partition, sample, shapes
 
 import msseg
-from msseg.method.fast.cells import Limit, grid_cells, split
+from msseg.method.fast.cells import RadiusLimit, grid_cells, split_cells
 
 SMALL = "xy=3:9:5 rgb=10:30:5"
 
@@ -227,8 +227,8 @@ def test_cells_are_compact_and_hold_each_point_once(seed, count, radius):
     random = np.random.default_rng(seed)
     points = (random.normal(size=(count, 3)) * [5, 1, 0.1]).round(1).astype(np.float32)
     masses, groups = np.ones(count, np.float32), random.integers(2, size=count, dtype=np.int32)
-    limit = Limit(np.ones(3, np.float32), radius, 0.0, radius, 1.0)
-    cells = split(grid_cells(points, np.array([4.0]), groups), points, masses, limit)
+    limit = RadiusLimit(np.ones(3, np.float32), radius, 0.0, radius, 1.0)
+    cells = split_cells(grid_cells(points, np.array([4.0]), groups), points, masses, limit)
     assert sorted(cells.order) == list(range(count))
     for members in np.split(cells.order, cells.starts[1:-1]):
         offsets = points[members] - points[members].mean(axis=0)
