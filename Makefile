@@ -32,7 +32,7 @@ test-oldest:
 test-napari:
 	$(PYTHON) -m venv $(VENV)-napari
 	$(VENV)-napari/bin/python $(INSTALL) ".[napari]" pyqt6 pytest pytest-qt hypothesis
-	xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/pytest -q tests/viewers/test_layers.py tests/viewers/test_napari.py
+	xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/pytest -q tests/viewers/test_napari_reader.py tests/viewers/test_napari_widget.py
 	$(if $(RECORD),xvfb-run -a -s "-screen 0 1600x1000x24" $(VENV)-napari/bin/python -m experiments.napari_screenshot)
 
 lint: $(VENV)/.test

@@ -1,4 +1,4 @@
-"""`msseg evaluate`."""
+"""`msseg evaluate`: pair label maps with their ground truth, and print their scores."""
 
 from __future__ import annotations
 
@@ -26,16 +26,16 @@ Examples:
 
 _PATH = click.Path(exists=True, path_type=Path)
 _LABEL_SUFFIXES = IMAGE_SUFFIXES | {".npy"}
-_MOSTLY_ZERO = (
+_MOSTLY_ZERO_WARNING = (
     "the truth is mostly 0, so even a blank map scores well; give --objects if 0 is the"
     " background, or --ignore 0 if it is unknown"
 )
 
 
-class _Scored(NamedTuple):
+class _Evaluation(NamedTuple):
     score: Score
-    matches: Matches | None
-    mostly_zero: bool  # the truth
+    matches: Matches | None  # with --objects
+    truth_is_mostly_zero: bool
 
 
 @click.command(epilog=_EXAMPLES)
@@ -53,34 +53,37 @@ def evaluate(labels: Path, truth: Path, objects: bool, ignore: int | None, as_js
     """
     if labels.is_dir() and not truth.is_dir():
         raise click.UsageError("LABELS is a folder, so TRUTH must be one too")
-    from msseg.labels.evaluation import pool, pool_matches
 
-    truths = _by_name(truth, _LABEL_SUFFIXES | {".mat"})
-    maps = _by_name(labels, _LABEL_SUFFIXES)
-    if not maps:
+    truths = _files_by_name(truth, _LABEL_SUFFIXES | {".mat"})
+    label_maps = _files_by_name(labels, _LABEL_SUFFIXES)
+    if not label_maps:
         say(printable(f"msseg: {labels}: holds no label maps"), err=True)
-    scores, failed = [], not maps
-    for name, paths in maps.items():
-        partners = _partners(name, truths) if truth.is_dir() else [truth]
+        sys.exit(FAILED)
+    evaluations = []
+    status = DONE
+    for name, paths in label_maps.items():
+        candidates = _truth_candidates(name, truths) if truth.is_dir() else [truth]
         for path in paths:
             try:
-                scores.append(found := _score(path, partners, objects, ignore))
-                _print({"labels": str(path)}, str(path), found.score, found.matches, as_json)
+                evaluation = _evaluate_file(path, candidates, objects, ignore)
             except InputError as error:
                 say(f"msseg: {error}", err=True)
-                failed = True
-    if scores and labels.is_dir():
-        matches = [each.matches for each in scores if each.matches]
-        totals = pool([each.score for each in scores]), pool_matches(matches) if objects else None
-        _print({"images": len(scores)}, f"{len(scores)} images", *totals, as_json)
-    if any(each.mostly_zero for each in scores) and not objects:
-        say(f"msseg: {_MOSTLY_ZERO}", err=True)
-    sys.exit(FAILED if failed else DONE)
+                status = FAILED
+                continue
+            evaluations.append(evaluation)
+            _print_scores(evaluation, str(path), {"labels": str(path)}, as_json)
+    if evaluations:
+        total = _average(evaluations)
+        if labels.is_dir():
+            count = len(evaluations)
+            _print_scores(total, f"{count} images", {"images": count}, as_json)
+        if total.truth_is_mostly_zero and not objects:
+            say(f"msseg: {_MOSTLY_ZERO_WARNING}", err=True)
+    sys.exit(status)
 
 
-def _by_name(given: Path, suffixes: frozenset[str]) -> dict[Path, list[Path]]:
-    """Return a file, or those under a folder, by their relative path without endings."""
-    paths, root = [given], given.parent
+def _files_by_name(given: Path, suffixes: frozenset[str]) -> dict[Path, list[Path]]:
+    """Return a file, or those under a folder, by their relative path without suffixes."""
     if given.is_dir():
         root = given
         paths = [
@@ -91,45 +94,66 @@ def _by_name(given: Path, suffixes: frozenset[str]) -> dict[Path, list[Path]]:
         ]
         # Among msseg's outputs, only the label maps count.
         paths = [path for path in paths if path.stem.endswith(".labels")] or paths
-    named = defaultdict(list)
+    else:
+        root = given.parent
+        paths = [given]
+    by_name = defaultdict(list)
     for path in paths:
-        named[path.relative_to(root).parent / path.stem.removesuffix(".labels")].append(path)
-    return named
+        by_name[path.relative_to(root).parent / path.stem.removesuffix(".labels")].append(path)
+    return by_name
 
 
-def _partners(name: Path, truths: dict[Path, list[Path]]) -> list[Path]:
-    """Prefer the same relative path; otherwise take the same name anywhere."""
-    alike = (path for other, paths in truths.items() if other.name == name.name for path in paths)
-    return truths.get(name) or list(alike)
+def _truth_candidates(name: Path, truths: dict[Path, list[Path]]) -> list[Path]:
+    """Return the truths at the same relative path, or else those of the same name anywhere."""
+    if name in truths:
+        return truths[name]
+    return [path for other, paths in truths.items() if other.name == name.name for path in paths]
 
 
-def _score(path: Path, partners: list[Path], objects: bool, ignore: int | None) -> _Scored:
-    from msseg.labels.evaluation import check_same_size, match_objects, pool, pool_matches, score
+def _evaluate_file(
+    path: Path, candidates: list[Path], objects: bool, ignore: int | None
+) -> _Evaluation:
+    """Score a label map against every reference in its truth. A .mat file is preferred as that."""
+    from msseg.labels.evaluation import check_same_size, match_objects, score
     from msseg.readers.label_images import read_labels, read_truth
 
-    partners = [each for each in partners if each.suffix.lower() == ".mat"] or partners
-    if not partners:
+    candidates = [file for file in candidates if file.suffix.lower() == ".mat"] or candidates
+    if not candidates:
         raise InputError(f"{path}: TRUTH has no file of this name")
-    if len(partners) > 1:
-        raise InputError(f"{path}: both {partners[0]} and {partners[1]} could be its truth")
+    if len(candidates) > 1:
+        raise InputError(f"{path}: both {candidates[0]} and {candidates[1]} could be its truth")
     labels = read_labels(path)
-    references = read_truth(partners[0], stacked=labels.ndim == 3)
-    scores, matches, mostly_zero = [], [], False
+    references = read_truth(candidates[0], stacked=labels.ndim == 3)
+    evaluations = []
     try:
         for reference in references:
             check_same_size(labels, reference)
-            ours, theirs = labels[reference != ignore], reference[reference != ignore]
-            if not theirs.size:
+            known = reference != ignore
+            if not known.any():
                 raise InputError(f"its truth holds nothing but {ignore}, which is ignored")
-            scores.append(score(ours, [theirs]))
-            matches += [match_objects(ours, theirs)] if objects else []
-            mostly_zero |= (theirs == 0).mean() > 0.5
+            predicted, true = labels[known], reference[known]
+            matches = match_objects(predicted, true) if objects else None
+            is_mostly_zero = (true == 0).mean() > 0.5
+            evaluations.append(_Evaluation(score(predicted, [true]), matches, is_mostly_zero))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return _Scored(pool(scores), pool_matches(matches) if objects else None, mostly_zero)
+    return _average(evaluations)
 
 
-def _print(fields: dict, title: str, score: Score, matches: Matches | None, as_json: bool) -> None:
+def _average(evaluations: list[_Evaluation]) -> _Evaluation:
+    from msseg.labels.evaluation import pool, pool_matches
+
+    matches = [evaluation.matches for evaluation in evaluations if evaluation.matches]
+    return _Evaluation(
+        pool([evaluation.score for evaluation in evaluations]),
+        pool_matches(matches) if matches else None,
+        any(evaluation.truth_is_mostly_zero for evaluation in evaluations),
+    )
+
+
+def _print_scores(evaluation: _Evaluation, title: str, fields: dict, as_json: bool) -> None:
+    """Print one line, which starts with `title`, or in JSON with `fields`."""
+    score, matches, _ = evaluation
     if as_json:
         fields |= {"covering": score.covering, "pri": score.pri, "vi": score.vi}
         say(json.dumps(fields | (matches._asdict() if matches else {})))

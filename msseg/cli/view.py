@@ -1,4 +1,4 @@
-"""`msseg view`."""
+"""`msseg view`: write the page of a folder's results, and open it."""
 
 import sys
 from collections.abc import Iterable
@@ -28,23 +28,23 @@ def view(out: Path, no_open: bool) -> None:
 
     try:
         with Threads(None) as threads:
-            cards = write_page(out, threads, _with_bar)
+            cards = write_page(out, threads, _with_progress_bar)
     except MssegError as error:
         say(f"msseg: {error}", err=True)
         sys.exit(FAILED)
-    faults = [card["fault"] for card in cards if "fault" in card]
-    for fault in faults:
-        say(f"msseg: {fault}", err=True)
-    noticed = sum(bool(card["notices"]) for card in cards)
-    failed = sum("fault" in card or "failure" in card for card in cards)
-    images = f"{len(cards)} image{'s' * (len(cards) != 1)}"
-    say(printable(f"{images}, {noticed} with notices, {failed} failed -> {out / PAGE}"))
+    load_errors = [card["loadError"] for card in cards if "loadError" in card]
+    for message in load_errors:
+        say(f"msseg: {message}", err=True)
+    with_notices = sum(bool(card["notices"]) for card in cards)
+    failed = sum("loadError" in card or "segmentError" in card for card in cards)
+    images = "1 image" if len(cards) == 1 else f"{len(cards)} images"
+    say(printable(f"{images}, {with_notices} with notices, {failed} failed -> {out / PAGE}"))
     if not no_open and not webbrowser.open((out / PAGE).resolve().as_uri()):
         say("msseg: found no browser; open that file in one", err=True)
-    sys.exit(FAILED if faults else DONE)
+    sys.exit(FAILED if load_errors else DONE)
 
 
-def _with_bar(cards: Iterable[dict], total: int) -> Iterable[dict]:
+def _with_progress_bar(cards: Iterable[dict], total: int) -> Iterable[dict]:
     from tqdm import tqdm
 
     return tqdm(cards, "results", total, leave=False, disable=None)

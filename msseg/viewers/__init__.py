@@ -1,5 +1,6 @@
-"""`msseg view`: a page of a folder's results that opens from the file.
+"""Two ways to look at results: the web page of `msseg view`, and the napari plugin.
 
-Such a page may show the images beside it but not read their pixels. It may load scripts, so all
-that it computes with comes as one script a result. `page/` holds its HTML, CSS and JavaScript.
+The page opens from a file, with no server. Such a page may show the images beside it but not read
+their pixels. It may load scripts, so each result's arrays come as a script. `page/` holds the HTML,
+CSS and JavaScript.
 """

@@ -17,77 +17,97 @@ from msseg.results.commit import Place, saved_extras
 from msseg.results.record import Record, paths_of, unchanged_input
 from msseg.version import __version__
 
-_STOPS_A_DECADE = 80  # so every count up to about 40 is one
+_STOPS_PER_DECADE = 80  # of the slider; every count up to about 40 is then a stop
 
 
-def describe_cuts(found: Segmentation, place: Place, record: Record) -> dict[str, Any]:
-    """Return `stops`, each a count and the text that goes between `before` and `after`."""
-    tree, settings = found.hierarchy, found.plan.settings
-    assert tree is not None
-    leaves, islands = len(tree.sums) - 1, island_areas(tree.sums[:, 0], tree.pairs)
-    command = _command(found, place, record) if _is_repeatable(found, leaves, record) else None
+def describe_cuts(result: Segmentation, place: Place, record: Record) -> dict[str, Any]:
+    """Return the slider's stops, and the code that reproduces the cut at each.
+
+    A stop is a number of labels and an argument, which goes between `codePrefix` and `codeSuffix`.
+    The code is a command where one can replace this result with the cut, and Python elsewhere.
+    """
+    hierarchy, settings = result.hierarchy, result.plan.settings
+    assert hierarchy is not None
+    leaf_count = len(hierarchy.sums) - 1
+    islands = island_areas(hierarchy.sums[:, 0], hierarchy.pairs)
+    command = None
+    if _is_repeatable(result, leaf_count, record):
+        command = _command_prefix(result, place, record)
+
     if settings.mean_size and command:
-        sizes = {int(float(f"{size:.2g}")) for size in _ladder(settings.mean_size, islands.max())}
-        larger = sorted(size for size in {*sizes, int(islands.max())} if size > settings.mean_size)
-        stops = {count_segments(islands, size): size for size in larger}
-        stops = {count: size for count, size in stops.items() if count < leaves}
-        stops[leaves] = settings.mean_size
+        stops = _mean_size_stops(settings.mean_size, islands, leaf_count)
     else:
-        counts = {*_ladder(len(islands), leaves).round().astype(int).tolist(), leaves}
-        stops = {count: count for count in counts | ({found.count} if settings.regions else set())}
-    is_cut = settings.regions or settings.mean_size
-    start = found.count if is_cut else int(tree.owners("auto").max())
-    stops.setdefault(start, start)
-    before, after = (
-        f"import msseg\nresult = msseg.load({os.path.realpath(place.record_path)!r}).cut(",
-        ")",
-    )
-    if command:
-        before, after = f"{command} ", ""
+        counts = _log_spaced(len(islands), leaf_count).round().astype(int).tolist()
+        stops = {count: count for count in [*counts, leaf_count]}
+    if settings.regions or settings.mean_size:
+        initial_count = result.count
+    else:  # the saved labels are clusters, and no cut of the hierarchy
+        initial_count = int(hierarchy.owners("auto").max())
+    stops.setdefault(initial_count, initial_count)
+
+    python = f"import msseg\nresult = msseg.load({os.path.realpath(place.record_path)!r}).cut("
     return {
-        "stops": sorted((count, str(value)) for count, value in stops.items()),
-        "start": start,
-        "pixels": int(islands.sum()) if settings.mean_size else None,
-        "before": before,
-        "after": after,
+        "stops": sorted((count, str(argument)) for count, argument in stops.items()),
+        "initialCount": initial_count,
+        "segmentedPixels": int(islands.sum()) if settings.mean_size else None,
+        "codePrefix": f"{command} " if command else python,
+        "codeSuffix": "" if command else ")",
     }
 
 
-def _ladder(low: float, high: float) -> np.ndarray:
-    return np.geomspace(low, high, 2 + int(_STOPS_A_DECADE * max(np.log10(high / low), 0)))
+def _mean_size_stops(mean_size: float, islands: np.ndarray, leaf_count: int) -> dict[int, float]:
+    """Return round mean sizes from the saved one up, by the number of segments that each gives."""
+    sizes = {int(float(f"{size:.2g}")) for size in _log_spaced(mean_size, islands.max())}
+    stops = {leaf_count: mean_size}
+    for size in sorted({*sizes, int(islands.max())}):
+        count = count_segments(islands, size)
+        if size > mean_size and count < leaf_count:
+            stops[count] = size
+    return stops
 
 
-def _command(found: Segmentation, place: Place, record: Record) -> str | None:
-    """Return the command up to its last number, if it would replace this result with that cut."""
-    settings, asked = found.plan.settings, record["requested"]
-    paths = [*map(Path, paths_of(record["source"]))]
-    name = stacked(find_images(paths, place.folder), place.folder)[0].place.name
+def _log_spaced(low: float, high: float) -> np.ndarray:
+    return np.geomspace(low, high, 2 + int(_STOPS_PER_DECADE * max(np.log10(high / low), 0)))
+
+
+def _command_prefix(result: Segmentation, place: Place, record: Record) -> str | None:
+    """Return the command for a cut without its last argument, if it would replace this result."""
+    settings, requested = result.plan.settings, record["requested"]
+    paths = paths_of(record["source"])
+    images = find_images([Path(path) for path in paths], place.folder)
+    default_name = stacked(images, place.folder)[0].place.name
     # Without --regions, what msseg chose must be spelt out, or it would choose otherwise.
-    options = asked if asked["regions"] else settings.as_dict()
+    options = requested if requested["regions"] else settings.as_dict()
     options = options | {"regions": None, "mean_size": None, "bands": settings.bands}
-    if place.of_series().name == name:
+    if place.of_series().name == default_name:
         options["frame"] = "all"
-    elif place.name != name:
+    elif place.name != default_name:
         return None
-    words = [*map(str, paths), *["--stack"] * (len(paths) > 1), *spell_options(options)]
-    words += ["--mask", record["mask"]["path"]] if record["mask"] else []
+
+    words = ["msseg", "segment", *paths]
+    if len(paths) > 1:
+        words.append("--stack")
+    words += spell_options(options)
+    if record["mask"]:
+        words += ["--mask", record["mask"]["path"]]
     if extras := saved_extras(record):
         words += ["--save", ",".join(extras)]
-    last = "--mean-size" if settings.mean_size else "--regions"
-    command = shlex.join(["msseg", "segment", *words, "-o", os.path.realpath(place.folder), last])
+    words += ["-o", os.path.realpath(place.folder)]
+    words.append("--mean-size" if settings.mean_size else "--regions")
+    command = shlex.join(words)
     return command if command.isprintable() else None  # or it would not survive being copied
 
 
-def _is_repeatable(found: Segmentation, leaves: int, record: Record) -> bool:
+def _is_repeatable(result: Segmentation, leaf_count: int, record: Record) -> bool:
     """Tell whether segmenting again would build this very hierarchy."""
-    settings = found.plan.settings
-    if found.image is None or record["msseg_version"] != __version__:
+    settings, image = result.plan.settings, result.image
+    if image is None or record["msseg_version"] != __version__:
         return False
-    if settings.mean_size and found.count != leaves:  # their size is forgotten
+    if settings.mean_size and result.count != leaf_count:  # a cut forgets the leaves' mean size
         return False
-    try:
-        if record["mask"]:
+    if record["mask"]:
+        try:
             unchanged_input(record, "mask")
-    except InputError:
-        return False
-    return not would_be_tiled(found.plan.settings, found.image.shape, len(found.image.layers.bands))
+        except InputError:
+            return False
+    return not would_be_tiled(settings, image.shape, len(image.layers.bands))

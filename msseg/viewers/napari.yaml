@@ -4,10 +4,10 @@ contributions:
   commands:
     - id: msseg.read
       title: Open an msseg result
-      python_name: msseg.viewers.napari_reader:reader_for
+      python_name: msseg.viewers.napari_reader:get_reader
     - id: msseg.segment
       title: Segment
-      python_name: msseg.viewers.napari_widget:Segmenter
+      python_name: msseg.viewers.napari_widget:SegmentWidget
   readers:
     - command: msseg.read
       filename_patterns: ["*.json", "*.labels.tif"]

@@ -1,13 +1,10 @@
-"""One result as the page shows it: its images, and a script of its maps and measurements."""
+"""The files that the page needs for one result: its images, and a script of its arrays."""
 
 import base64
-import contextlib
-import csv
 import dataclasses
 import io
 import json
 import math
-import os
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -15,265 +12,217 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from msseg.errors import InputError, MssegError
-from msseg.image.bands import Band, Layers
+from msseg.errors import MssegError
 from msseg.image.display import Display
-from msseg.image.samples import InputImage, both, image_from_layers
 from msseg.image.windows import Shape, Window
-from msseg.labels.measures import channel_moments, measure_labels, shape_columns
 from msseg.labels.segmentation import Segmentation, slice_of
-from msseg.options.tiling import check_decoding_memory
-from msseg.readers.failures import explained
-from msseg.readers.stacks import Stack, source_for
-from msseg.readers.streaming import read_thinned
 from msseg.results import drawing
-from msseg.results import drawing as shading
-from msseg.results.commit import EXTRA_SUFFIXES, Place
+from msseg.results.commit import Place
 from msseg.results.loading import load_segmentation
-from msseg.results.record import Record, file_hash, shape_of, unchanged_input
-from msseg.results.tables import Columns, band_names, in_units, measured_axes
+from msseg.results.record import Record, shape_of
+from msseg.results.tables import Columns
 from msseg.runtime.indexing import number_pairs
 from msseg.viewers.cuts import describe_cuts
+from msseg.viewers.reloading import measure, read_input, read_measurements
 
-MOST_PIXELS, _LONGEST_SIDE = 4_200_000, 16_384  # that a browser takes with ease
-_MOST_SLICES, _MOST_VOXELS = 200, 32_000_000  # that are prepared of a stack
-_THUMBNAIL = 360  # pixels a side
-_LEGIBLE = 8  # pixels across a typical label; outlines bury smaller ones
+# A larger result is downsampled to these limits, which a browser takes with ease.
+MAX_PIXELS = 4_200_000
+_MAX_SIDE = 16_384  # pixels
+_MAX_SLICES = 200
+_MAX_VOXELS = 32_000_000
+
+_THUMBNAIL_SIDE = 360  # pixels
+_MIN_OUTLINED_SIDE = 8  # pixels across a typical label; outlines bury smaller ones
+_MAX_FLOAT32 = 1e4  # a column with larger values, such as map coordinates, is sent as float64
 
 
-def page_data(place: Place, record: Record, key: str) -> Iterator[tuple[str, bytes]]:
-    """Yield the page's files for a result, with their suffixes. The one called "js" comes last."""
-    shape, tiled = shape_of(record), "tile_side" in record
-    thinned = _thinned(shape)
-    held = thinned if tiled else Window.of(shape)
-    found, remarks = load_segmentation(place.record_path, held), []
+def page_files(place: Place, record: Record, key: str) -> Iterator[tuple[str, bytes]]:
+    """Yield the suffix and content of each file. "js" comes last, and so marks a complete set.
+
+    A stack has one thumbnail, and the other files for each slice, as "0.js" and so on.
+    """
+    shape = shape_of(record)
+    is_tiled = "tile_side" in record
+    shown = _shown_window(shape)
+    loaded = shown if is_tiled else Window.of(shape)
+    result = load_segmentation(place.record_path, loaded)
+    along = result.plan.settings.along
+    remarks = []
     try:
-        found = dataclasses.replace(found, image=read_input(record, found, held))
+        result = dataclasses.replace(result, image=read_input(record, result, loaded))
     except MssegError as error:
         remarks.append(f"The input is not shown: {error}.")
-    table = None if found.plan.settings.along == "t" else read_table(place, record, found)
-    if (step := thinned[-1].step) > 1:
-        estimated = "; measurements are estimates" * (tiled and table is None)
-        remarks.append(f"Shown {step} times smaller{estimated}.")
-    display, shown = drawing.preview_display(found), Window(thinned.within(held)[-2:])
-    shared = {"size": shape[::-1], "step": step, "remarks": remarks, "hierarchy": None}
+    # A time-lapse is measured frame by frame, below.
+    table = None if along == "t" else read_measurements(place, record, result)
+    step = shown[-1].step
+    if step > 1 and is_tiled and table is None:
+        remarks.append(f"Shown {step} times smaller; measurements are estimates.")
+    elif step > 1:
+        remarks.append(f"Shown {step} times smaller.")
+    if table is None and along != "t":
+        table = measure(result, loaded)
+
+    display = drawing.preview_display(result)
+    in_plane = Window(shown.within(loaded)[-2:])
+    common = {"size": shape[::-1], "step": step, "remarks": remarks, "hierarchy": None}
     if len(shape) == 2:
-        shared["hierarchy"] = _hierarchy(found, place, record, display, shown)
-        yield from _of_plane(key, found, shown, display, table or measure(found, held), shared)
+        assert table is not None
+        common["hierarchy"] = _hierarchy_data(result, place, record, display, in_plane)
+        yield from _plane_files(key, result, in_plane, display, table, common).items()
         return
-    indices = range(0, shape[0], thinned[0].step)
-    shared |= {"along": found.plan.settings.along, "slices": [*indices]}
-    if found.plan.settings.along == "z":
-        table = table or measure(found, held)
+
+    indices = range(0, shape[0], shown[0].step)
+    common |= {"along": along, "slices": list(indices)}
     for number, index in enumerate(indices):
-        flat = slice_of(found, at := index // held[0].step)
-        flat = dataclasses.replace(flat, image=found.image and found.image.crop(at))
-        rows = np.searchsorted(found.whole_numbers(), flat.whole_numbers())
-        own = {name: column[rows] for name, column in table.items()} if table else None
-        measures = own or measure(flat, Window(held[1:]))
-        for suffix, data in _of_plane(f"{key}.{number}", flat, shown, display, measures, shared):
-            if suffix != "small.jpg":
-                yield f"{number}.{suffix}", data
-            elif number == len(indices) // 2:
-                yield suffix, data
-    yield "js", _script(key, {"slices": len(indices)})
+        plane = _slice_with_image(result, index // loaded[0].step)
+        if table is None:
+            measurements = measure(plane, Window(loaded[1:]))
+        else:
+            rows = np.searchsorted(result.whole_numbers(), plane.whole_numbers())
+            measurements = {name: column[rows] for name, column in table.items()}
+        files = _plane_files(f"{key}.{number}", plane, in_plane, display, measurements, common)
+        thumbnail = files.pop("small.jpg")
+        if number == len(indices) // 2:
+            yield "small.jpg", thumbnail
+        for suffix, content in files.items():
+            yield f"{number}.{suffix}", content
+    yield "js", _script(key, {"sliceCount": len(indices)})
 
 
-def _thinned(shape: Shape) -> Window:
+def _shown_window(shape: Shape) -> Window:
+    """Return the whole of an image or a stack, with steps that bring it within the limits."""
     *depth, height, width = shape
-    steps = [math.ceil(side / _MOST_SLICES) for side in depth]
-    most = min(MOST_PIXELS, _MOST_VOXELS / min(math.prod(depth), _MOST_SLICES))
-    step = math.ceil(max(math.sqrt(height * width / most), max(height, width) / _LONGEST_SIDE))
-    return Window.of(shape, [np.s_[::each] for each in (*steps, step, step)])
+    depth_steps = [math.ceil(side / _MAX_SLICES) for side in depth]
+    max_pixels = min(MAX_PIXELS, _MAX_VOXELS / min(math.prod(depth), _MAX_SLICES))
+    step = math.ceil(max(math.sqrt(height * width / max_pixels), max(height, width) / _MAX_SIDE))
+    return Window.of(shape, [np.s_[::stride] for stride in (*depth_steps, step, step)])
 
 
-def _of_plane(
+def _slice_with_image(stack: Segmentation, index: int) -> Segmentation:
+    image = None if stack.image is None else stack.image.crop(index)
+    return dataclasses.replace(slice_of(stack, index), image=image)
+
+
+def _plane_files(
     key: str,
-    found: Segmentation,
+    result: Segmentation,
     shown: Window,
     display: Display,
-    measures: Columns,
-    shared: dict[str, Any],
-) -> Iterator[tuple[str, bytes]]:
-    used, step = found.modemap.rows[shown], shared["step"]
-    ground = segmented = drawing.segmented_colours(found, shown, display)
-    files = {"segmented.png": drawing.encode_png(drawing.with_mask(segmented, used))}
-    if found.image is not None:
-        ground = drawing.input_colours(found.image, shown, display)
-        files["input.jpg"] = _jpeg(drawing.with_mask(ground, used), quality=95, subsampling=0)
-    labels, pen = found.labels[shown], drawing.choose_pen(ground)
-    side = found.typical_side / step if found.region_sums is not None else 0
-    files["small.jpg"] = _thumbnail(drawing.with_mask(segmented, used), ground, labels, pen, side)
+    measurements: Columns,
+    common: dict[str, Any],
+) -> dict[str, bytes]:
+    """Return the files of a flat result or a slice, by suffix. `common` goes into the script."""
+    labels, mode_rows = result.labels[shown], result.modemap.rows[shown]
+    backdrop = drawing.segmented_colours(result, shown, display)
+    segmented = drawing.with_mask(backdrop, mode_rows)
+    files = {"segmented.png": drawing.encode_png(segmented)}
+    if result.image is not None:
+        backdrop = drawing.input_colours(result.image, shown, display)
+        files["input.jpg"] = _encode_jpeg(drawing.with_mask(backdrop, mode_rows), quality=95)
+    pen = drawing.choose_pen(backdrop)
+    # Clusters are speckled, so they start without outlines.
+    label_side = 0 if result.region_sums is None else result.typical_side / common["step"]
+    files["small.jpg"] = _thumbnail(segmented, backdrop, labels, pen, label_side)
     data = {
-        **shared,
-        "shown": labels.shape[::-1],
-        "hasInput": found.image is not None,
-        "outlined": side >= _LEGIBLE,
-        "pen": pen.colour.tolist(),
-        "blank": shading.MASKED,
-        "labelColours": shading.label_colours(np.arange(1 + shading.LABEL_COLOURS)).tolist(),
-        "labels": labels,
-        "numbers": found.whole_numbers(),
-        "measures": [*measures.items()],
-        **_choices(found, used),
+        **common,
+        "shownSize": labels.shape[::-1],
+        "hasInput": result.image is not None,
+        "showOutlines": label_side >= _MIN_OUTLINED_SIDE,
+        "outlineColour": pen.colour.tolist(),
+        "blankColour": drawing.MASKED,
+        "labelColours": drawing.label_colours(np.arange(1 + drawing.LABEL_COLOURS)).tolist(),
+        "labels": labels,  # rows of the next two
+        "labelNumbers": result.whole_numbers(),
+        "measurements": list(measurements.items()),
+        **_bandwidth_data(result, mode_rows),
     }
-    yield from (files | {"js": _script(key, data)}).items()
+    files["js"] = _script(key, data)
+    return files
 
 
-def _script(key: str, data: dict[str, Any]) -> bytes:
-    return f'receive("{key}", {json.dumps(data, default=_packed)});\n'.encode()
+def _bandwidth_data(result: Segmentation, mode_rows: np.ndarray) -> dict[str, Any]:
+    """Group the pixels that share all their bandwidths and confidences, to keep the script small.
 
-
-def _choices(found: Segmentation, rows: np.ndarray) -> dict[str, Any]:
-    """Return each pixel's kind, and for each kind its bandwidths and its step on each map."""
-    modemap, domains = found.modemap, found.plan.settings.domains.split(",")
+    Returns each pixel's group, each group's values, and for each map its step on the legend.
+    """
+    modemap, plan = result.modemap, result.plan
+    domains = plan.settings.domains.split(",")
     values = [
         (f"bandwidth {name}", column)
-        for name, column in zip(found.plan.features, modemap.bandwidths.T, strict=True)
+        for name, column in zip(plan.features, modemap.bandwidths.T, strict=True)
     ]
-    for place, column in zip(found.plan.selected(), modemap.confidence.T, strict=False):
-        values.append((f"confidence {domains[place]}", column))
-    kinds = firsts = np.zeros(len(modemap.bandwidths), np.int32)
+    for domain, column in zip(plan.selected(), modemap.confidence.T, strict=False):
+        values.append((f"confidence {domains[domain]}", column))
+    groups = first_rows = np.zeros(len(modemap.bandwidths), np.int32)
     for _, column in values:
-        kinds, firsts = number_pairs(kinds, np.ascontiguousarray(column, np.float32).view(np.int32))
+        bits = np.ascontiguousarray(column, np.float32).view(np.int32)
+        groups, first_rows = number_pairs(groups, bits)
     maps = [
-        {**each._asdict(), "steps": each.steps[firsts], "colours": each.colours.tolist()}
-        for of_domain in shading.domain_maps(found)
-        for each in of_domain
+        {"title": title, "steps": steps[first_rows], "colours": colours.tolist(), "captions": names}
+        for shadings in drawing.domain_maps(result)
+        for title, steps, colours, names in shadings
     ]
-    values = [(name, column[firsts]) for name, column in values]
-    return {"kinds": kinds[rows], "values": values, "maps": maps}
+    group_values = [(name, column[first_rows]) for name, column in values]
+    return {"groups": groups[mode_rows], "groupValues": group_values, "maps": maps}
 
 
-def _hierarchy(
-    found: Segmentation, place: Place, record: Record, display: Display, shown: tuple
+def _hierarchy_data(
+    result: Segmentation, place: Place, record: Record, display: Display, shown: Window
 ) -> dict[str, Any] | None:
-    tree = found.hierarchy
-    if tree is None or not len(tree.pairs):
+    """Return what the page needs to cut the hierarchy itself, or None if nothing can merge."""
+    hierarchy = result.hierarchy
+    if hierarchy is None or not len(hierarchy.pairs):
         return None
-    leaves = dataclasses.replace(found, labels=tree.leaves, region_sums=tree.sums, numbers=None)
-    measures = measure(leaves, Window.of(tree.leaves.shape))
+    leaves = dataclasses.replace(
+        result, labels=hierarchy.leaves, region_sums=hierarchy.sums, numbers=None
+    )
+    columns = measure(leaves, Window.of(hierarchy.leaves.shape))
     colours = display.colours(display.norm.converted(*leaves.mean_levels()))
     return {
-        "leaves": tree.leaves[shown],
-        "pairs": tree.pairs,
+        "leaves": hierarchy.leaves[shown],
+        "pairs": hierarchy.pairs,
         "colours": np.broadcast_to(colours, (len(colours), 3)),
-        "measures": [each for each in measures.items() if not each[0].startswith("std_")],
-        **describe_cuts(found, place, record),
+        # The page averages the leaves' values, which is wrong for a deviation.
+        "measurements": [(name, columns[name]) for name in columns if not name.startswith("std_")],
+        **describe_cuts(result, place, record),
     }
 
 
 def _thumbnail(
-    segmented: np.ndarray, ground: np.ndarray, labels: np.ndarray, pen: drawing.Pen, side: float
+    segmented: np.ndarray,
+    backdrop: np.ndarray,
+    labels: np.ndarray,
+    pen: drawing.Pen,
+    label_side: float,
 ) -> bytes:
-    """Outlines over the input where they would show, or else the segmented image."""
-    zoom = _THUMBNAIL / max(labels.shape)
+    """Return a JPEG of outlines over the backdrop if they would show, or else of `segmented`."""
+    zoom = _THUMBNAIL_SIDE / max(labels.shape)
     size = max(round(labels.shape[1] * zoom), 1), max(round(labels.shape[0] * zoom), 1)
-    outlined = side * zoom >= _LEGIBLE
-    small = np.array(
-        Image.fromarray(ground if outlined else segmented).resize(size, Image.Resampling.BOX)
-    )
-    if outlined:
-        pen.outline_resized(small, labels)
-    return _jpeg(small, quality=80, subsampling=0)
+    is_outlined = label_side * zoom >= _MIN_OUTLINED_SIDE
+    image = Image.fromarray(backdrop if is_outlined else segmented)
+    thumbnail = np.array(image.resize(size, Image.Resampling.BOX))
+    if is_outlined:
+        pen.outline_resized(thumbnail, labels)
+    return _encode_jpeg(thumbnail, quality=80)
 
 
-def _jpeg(pixels: np.ndarray, **options: int) -> bytes:
-    Image.fromarray(pixels).save(file := io.BytesIO(), "JPEG", **options)
+def _encode_jpeg(pixels: np.ndarray, quality: int) -> bytes:
+    file = io.BytesIO()
+    Image.fromarray(pixels).save(file, "JPEG", quality=quality, subsampling=0)
     return file.getvalue()
 
 
-def _packed(array: np.ndarray) -> dict[str, str]:
-    """Return what `unpacked` in result.js makes a typed array of."""
+def _script(key: str, data: dict[str, Any]) -> bytes:
+    """Return JavaScript that hands the data to `receive` in result.js."""
+    return f'receive("{key}", {json.dumps(data, default=_pack_array)});\n'.encode()
+
+
+def _pack_array(array: np.ndarray) -> dict[str, str]:
+    """Compress an array, in the smallest type that holds it, for `unpackArrays` in result.js."""
     if array.dtype.kind == "f":
-        dtype = np.dtype("f8" if (np.abs(array) > 1e4).any() else "f4")
+        dtype = np.dtype("f8" if (np.abs(array) > _MAX_FLOAT32).any() else "f4")
     else:
-        top = int(array.max(initial=0))
-        dtype = np.min_scalar_type(top) if top < 2**32 else np.dtype("f8")
-    data = zlib.compress(array.astype(dtype.newbyteorder("<")).tobytes(), 3)
-    return {"packed": f"{dtype.name.title()}Array", "data": base64.b64encode(data).decode()}
-
-
-# Read again the image that a saved result was made from.
-
-
-def read_input(record: Record, found: Segmentation, window: Window) -> InputImage:
-    """Return the pixels of `found`, which covers the window. InputError says why there are none."""
-    source = source_for(unchanged_input(record), None, found.plan.settings)
-    if isinstance(source, Stack):
-        layers, chosen, used, *_ = source.read_part(window)
-        image = image_from_layers(layers, chosen, used)
-    elif "tile_side" in record and source.has_windows():
-        image = read_thinned(source, window)
-    else:
-        header = source.header()
-        with explained(source.files[0]):
-            check_decoding_memory(header.shape, header.bands)
-        image = source.read()
-        image = image.crop(window) if image.shape == found.whole.shape else image
-    if image.samples.shape != (*window.shape, len(found.metadata.band_names)):
-        path = os.fsdecode(record["source"]["path"])
-        raise InputError(f"{path}: is read with other bands than it was then")
-    used = both(image.mask, found.modemap.rows > 0) if found.whole.masked else image.mask
-    return image_from_layers(image.layers, image.chosen, used)
-
-
-# The measurements that the page shows for a label. Row 0 of a column stands for no label.
-
-_MOST_VALUES = 8_000_000  # for one result; a browser would be slow to load more
-_MOST_BANDS = 16
-
-
-def read_table(place: Place, record: Record, found: Segmentation) -> Columns | None:
-    """Return the rows of the labels in `found`, if their table is there, unedited and not huge."""
-    suffix, wanted = EXTRA_SUFFIXES["table"], found.whole_numbers()[1:]
-    with contextlib.suppress(OSError, KeyError):
-        if not len(wanted) or record["files"][suffix] != file_hash(place.path(suffix)):
-            return None
-        with place.path(suffix).open(newline="", encoding="utf-8") as file:
-            names = next(csv.reader(file))
-            if len(names) * len(wanted) > _MOST_VALUES:
-                return None
-            labels = set(wanted.tolist())
-            lines = (line for label, line in enumerate(file, 1) if label in labels)
-            table = np.loadtxt(lines, delimiter=",", ndmin=2)
-        columns = dict(zip(names, table.T, strict=True))
-        return _for_page({name: columns[name] for name in _worth_showing(columns, found)})
-    return None
-
-
-def _worth_showing(columns: Columns, found: Segmentation) -> list[str]:
-    """Leave out the bandwidths, which the page has by pixel, and all but a band's last name."""
-    twins = {
-        letter for letter, numbered in band_names([Band()] * 3) if f"mean_{numbered}" in columns
-    }
-    if image := found.image:
-        names = band_names(image.layers.bands, image.chosen)
-        twins |= {name for own in names for name in own[:-1]}
-    hidden = {f"{kind}_{name}" for kind in ("mean", "std", "ring_mean") for name in twins}
-    return [name for name in columns if name not in hidden and not name.startswith("bandwidth_")]
-
-
-def measure(found: Segmentation, held: Window) -> Columns:
-    """Measure a result that covers `held`. If that is thinned, the measures are estimates."""
-    labels, count, axes = found.labels, int(found.labels.max()), measured_axes(found)
-    layers = Layers(np.empty((*labels.shape, 0), np.uint8), (), (), ())
-    if found.image is not None:
-        layers = found.image.layers
-    rows = measure_labels(labels, np.arange(count + 1), layers, Window.of(labels.shape))
-    columns, size = shape_columns(rows, axes), "volume" if "z" in axes else "area"
-    for axis, part in zip(axes, held[::-1], strict=True):
-        for name in (size, f"{axis}_min", f"{axis}_max", f"centroid_{axis}"):
-            columns[name] *= part.step
-    if found.region_sums is not None and found.plan.settings.along != "t":
-        columns[size] = found.region_sums[1:, 0].astype(np.int64)
-    columns |= in_units(found, columns)[0]
-    room = min((_MOST_VALUES // max(count, 1) - len(columns)) // 2, _MOST_BANDS)
-    moments = zip(band_names(layers.bands), *channel_moments(rows), strict=True)
-    for names, means, deviations in [*moments][: max(room, 0)]:
-        columns |= {f"mean_{names[-1]}": means, f"std_{names[-1]}": deviations}
-    return _for_page(columns)
-
-
-def _for_page(columns: Columns) -> Columns:
-    return {name: np.insert(column, 0, 0) for name, column in columns.items() if name != "label"}
+        largest = int(array.max(initial=0))
+        dtype = np.min_scalar_type(largest) if largest < 2**32 else np.dtype("f8")
+    data = zlib.compress(array.astype(dtype.newbyteorder("<")).tobytes(), level=3)
+    return {"arrayType": f"{dtype.name.title()}Array", "data": base64.b64encode(data).decode()}

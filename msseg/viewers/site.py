@@ -23,73 +23,62 @@ from msseg.results.folder import (
     replace_file,
     writing_to,
 )
-from msseg.results.record import (
-    NewerFormatError,
-    Record,
-    files_read,
-    paths_of,
-    read_record,
-)
+from msseg.results.record import NewerFormatError, Record, files_read, paths_of, read_record
 from msseg.runtime.threads import Threads
 from msseg.version import __version__
 
-Card = dict[str, Any]  # what the contact sheet knows of one result
+# What the contact sheet knows of one image. It has a "key" if its result can be shown, a
+# "loadError" if that is damaged, and a "segmentError" if the last run on the image failed.
+Card = dict[str, Any]
 
 PAGE = "index.html"
 _ASSETS = ".msseg-view"  # hidden, so that its images are never taken for inputs
-_OURS = b"<!DOCTYPE html>\n<!-- written by msseg view, which replaces this file -->\n"
-_CARDS = b"/* cards */"
-_OF_A_RESULT = re.compile(r"([0-9a-f]{24})\.[a-z0-9.]+")
-
-
-def _find_results(out: Path) -> tuple[list[Place], dict[str, Failure]]:
-    """Return the places of results, whole or not, and by name the images that failed."""
-    places, failures = [], {}
-    for parent, folders, files in os.walk(out):
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        names = {name.removesuffix(".labels.tif") for name in files if name.endswith(".labels.tif")}
-        others = {name.removesuffix(".json") for name in files if name.endswith(".json")} - names
-        names |= {name for name in others if _is_record(Path(parent, f"{name}.json"))}
-        places += [Place(Path(parent), name) for name in sorted(names)]
-        for name, failure in read_failures(Path(parent)).items():
-            failures[Place(Path(parent), name).name_in(out)] = failure
-    return places, failures
+_SIGNATURE = b"<!DOCTYPE html>\n<!-- written by msseg view, which replaces this file -->\n"
+_CARDS_PLACEHOLDER = b"/* cards */"
+_DATA_FORMAT = 2  # raise it when the results' scripts change, so that old ones are made again
+_KEY_DIGITS = 24
+_RESULT_ASSET = re.compile(rf"([0-9a-f]{{{_KEY_DIGITS}}})\.[a-z0-9.]+")  # a key and a suffix
 
 
 def write_page(
-    out: Path, threads: Threads, watched: Callable[[Iterable[Card], int], Iterable[Card]]
+    out: Path, threads: Threads, with_progress: Callable[[Iterable[Card], int], Iterable[Card]]
 ) -> list[Card]:
-    """Write OUT/index.html. Only results that are new or have changed cost any work."""
-    (places, failures), assets = _find_results(out), out / _ASSETS
-    if not (places or failures):
+    """Write OUT/index.html, and return its cards. Only new or changed results cost any work.
+
+    `with_progress` wraps the cards as they are made, and is told their number.
+    """
+    places, failures = _find_results(out)
+    if not places and not failures:
         raise InputError(f"{out}: holds no results; give the --out folder of msseg segment")
-    _check_ours(out / PAGE)
-    reader = __version__, installed("rasterio"), installed("pillow_heif")
+    _check_replaceable(out / PAGE)
+    assets = out / _ASSETS
+    # The extras decide which inputs can be read.
+    environment = _DATA_FORMAT, __version__, installed("rasterio"), installed("pillow_heif")
     with writing_to(assets):
-        done = threads.each(lambda place: _card(place, out, assets, reader), places)
-        cards = {card["name"]: card for card in watched(done, len(places))}
-        for name, failure in failures.items():
-            card = cards.setdefault(name, {"name": name, "notices": []})
-            if card.get("written", 0) < failure.time:
-                card["failure"] = failure.error
-                card.setdefault("inputs", [printable(os.path.basename(failure.source))])
-        templates = {path.name: path.read_bytes() for path in _templates()}
-        # No name can close the element that holds it.
-        listed = json.dumps({"folder": printable(out.resolve().name), "cards": [*cards.values()]})
-        page = templates.pop(PAGE).replace(_CARDS, listed.replace("<", r"\u003c").encode())
-        for name, data in templates.items():
-            replace_file(assets / name, data)
-        _check_ours(out / PAGE)
-        commit_file(out / PAGE, page)
-        keys = {card.get("key") for card in cards.values()}
+        made = threads.each(lambda place: _make_card(place, out, assets, environment), places)
+        cards = _with_failures(with_progress(made, len(places)), failures)
+        _write_templates(out, assets, cards)
+        keys = {card.get("key") for card in cards}
         for path in assets.iterdir():
-            if (match := _OF_A_RESULT.fullmatch(path.name)) and match[1] not in keys:
+            match = _RESULT_ASSET.fullmatch(path.name)
+            if match and match[1] not in keys:
                 path.unlink()
-    return [*cards.values()]
+    return cards
 
 
-def _templates() -> Iterable[Any]:
-    return (resources.files(__package__) / "page").iterdir()
+def _find_results(out: Path) -> tuple[list[Place], dict[str, Failure]]:
+    """Return the places of results, finished or not, and by name the images that failed."""
+    places, failures = [], {}
+    for parent, subfolders, files in os.walk(out):
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        folder = Path(parent)
+        names = {name.removesuffix(".labels.tif") for name in files if name.endswith(".labels.tif")}
+        others = {name.removesuffix(".json") for name in files if name.endswith(".json")} - names
+        names |= {name for name in others if _is_record(folder / f"{name}.json")}
+        places += [Place(folder, name) for name in sorted(names)]
+        for name, failure in read_failures(folder).items():
+            failures[Place(folder, name).name_in(out)] = failure
+    return places, failures
 
 
 def _is_record(path: Path) -> bool:
@@ -99,29 +88,55 @@ def _is_record(path: Path) -> bool:
         return isinstance(error, NewerFormatError)
 
 
-def _check_ours(page: Path) -> None:
+def _check_replaceable(page: Path) -> None:
+    """Raise OutputError if the page exists and msseg did not write it."""
     with contextlib.suppress(OSError):
         if page.is_file() and not page.is_symlink():
             with page.open("rb") as file:
-                if file.read(len(_OURS) + 2).replace(b"\r", b"").startswith(_OURS):
-                    return
+                start = file.read(2 * len(_SIGNATURE))
+            if start.replace(b"\r", b"").startswith(_SIGNATURE):
+                return
     if os.path.lexists(page):
         raise OutputError(f"{page} exists and is not msseg's; move it")
 
 
-def _card(place: Place, out: Path, assets: Path, reader: tuple) -> Card:
+def _with_failures(cards: Iterable[Card], failures: dict[str, Failure]) -> list[Card]:
+    """Add each failure to its image's card or to a new one, unless a later run succeeded."""
+    by_name = {card["name"]: card for card in cards}
+    for name, failure in failures.items():
+        card = by_name.setdefault(name, {"name": name, "notices": []})
+        if card.get("savedAt", 0) < failure.time:
+            card["segmentError"] = failure.error
+            card.setdefault("inputs", [printable(os.path.basename(failure.source))])
+    return list(by_name.values())
+
+
+def _write_templates(out: Path, assets: Path, cards: list[Card]) -> None:
+    """Copy the page's scripts and styles, and then write its HTML with the cards in it."""
+    templates = resources.files(__package__) / "page"
+    for template in templates.iterdir():
+        if template.name != PAGE:
+            replace_file(assets / template.name, template.read_bytes())
+    listing = json.dumps({"folder": printable(out.resolve().name), "cards": cards})
+    listing = listing.replace("<", r"\u003c")  # so that no name can close the script element
+    html = (templates / PAGE).read_bytes().replace(_CARDS_PLACEHOLDER, listing.encode())
+    _check_replaceable(out / PAGE)  # again, since preparing the results may have taken long
+    commit_file(out / PAGE, html)
+
+
+def _make_card(place: Place, out: Path, assets: Path, environment: tuple) -> Card:
+    """Prepare a result's files and return its card. A damaged result raises nothing."""
     card: Card = {"name": place.name_in(out), "notices": []}
     try:
         if not place.record_path.is_file():
             raise InputError(f"{place.record_path}: is missing, so the result is unfinished")
         record = read_record(place.record_path)
+        inputs = [path for path in paths_of(record["source"]) if path]
         card |= {
-            "written": place.record_path.stat().st_mtime,
-            "inputs": [
-                printable(os.path.basename(each)) for each in paths_of(record["source"]) if each
-            ][:1],
+            "savedAt": place.record_path.stat().st_mtime,
+            "inputs": [printable(os.path.basename(path)) for path in inputs[:1]],
             "count": record["clusters"],
-            "counted": spell_count(record["clusters"], record["settings"]),
+            "countText": spell_count(record["clusters"], record["settings"]),
             "notices": [printable(line) for line in record["notices"]],
             "files": [
                 [suffix, "./" + quote(os.fsencode(place.path(suffix).relative_to(out).as_posix()))]
@@ -129,33 +144,35 @@ def _card(place: Place, out: Path, assets: Path, reader: tuple) -> Card:
                 if place.path(suffix).is_file()
             ],
         }
-        return card | {"key": _prepared(place, record, assets, reader)}
+        card["key"] = _prepare_assets(place, record, assets, environment)
     except OutputError:
         raise
     except MssegError as error:
-        return card | {"fault": str(error)}
+        card["loadError"] = str(error)
     except MemoryError:
-        return card | {"fault": printable(f"{place.record_path}: is too large for the memory")}
+        card["loadError"] = printable(f"{place.record_path}: is too large for the memory")
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        return card | {"fault": printable(f"{place.record_path}: is damaged ({error!r})")}
+        card["loadError"] = printable(f"{place.record_path}: is damaged ({error!r})")
+    return card
 
 
-def _prepared(place: Place, record: Record, assets: Path, reader: tuple) -> str:
-    """Return the name of a result's files, which changes with all that they depend on."""
+def _prepare_assets(place: Place, record: Record, assets: Path, environment: tuple) -> str:
+    """Write a result's files unless they exist. Return their key, a hash of all they depend on."""
     paths = [*map(Path, files_read(record)), *map(place.path, SUFFIXES)]
-    state = [reader, os.path.realpath(place.record_path), record, *map(_stamp, paths)]
-    key = hashlib.sha256(json.dumps(state).encode()).hexdigest()[:24]
+    state = [environment, os.path.realpath(place.record_path), record, *map(_size_and_time, paths)]
+    key = hashlib.sha256(json.dumps(state).encode()).hexdigest()[:_KEY_DIGITS]
     if not (assets / f"{key}.js").exists():
-        from msseg.viewers.page_data import page_data  # slow to import, and often not needed
+        from msseg.viewers.page_data import page_files  # slow to import, and often not needed
 
-        for suffix, data in page_data(place, record, key):
+        for suffix, content in page_files(place, record, key):
             with explained_writing(assets):
-                replace_file(assets / f"{key}.{suffix}", data)
+                replace_file(assets / f"{key}.{suffix}", content)
     return key
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
-    with contextlib.suppress(OSError):
-        status = os.stat(path)
-        return status.st_size, status.st_mtime_ns
-    return None
+def _size_and_time(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns

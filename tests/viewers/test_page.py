@@ -21,17 +21,17 @@ import msseg
 from msseg.viewers import page_data
 
 
-def names(page):
+def card_names(page):
     return page.locator(".card h2").all_text_contents()
 
 
-def enter(page, name):
+def open_result(page, name):
     page.get_by_role("heading", name=name, exact=True).click()
     expect(page.locator("#facts")).to_contain_text("pixels")
-    painted(page)
+    wait_for_paint(page)
 
 
-def painted(page):
+def wait_for_paint(page):
     page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
 
 
@@ -46,17 +46,18 @@ def on_screen(page, shape, x, y):
 
 
 def read_at(page, place):
+    """Point at a place on the screen, and return the rows of the panel."""
     page.mouse.move(*place)
-    texts = [page.locator(f"#pointed {tag}").all_text_contents() for tag in ("dt", "dd")]
-    return dict(zip(*texts, strict=True))
+    texts = page.evaluate("[...measurements.children].map((cell) => cell.textContent)")
+    return dict(zip(texts[::2], texts[1::2], strict=True))
 
 
-def screen(page):
-    painted(page)
+def screenshot(page):
+    wait_for_paint(page)
     return np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB")).astype(int)
 
 
-def places(shape, count=6):
+def some_pixels(shape, count=6):
     """Return some pixels, clear of the buttons at the top."""
     return np.random.default_rng(0).integers((0, shape[0] // 8), shape[::-1], (count, 2)).tolist()
 
@@ -67,18 +68,20 @@ def test_the_slider_goes_through_a_stack(run, visit, along):
     tifffile.imwrite("a.tif", stack)
     run("segment", "a.tif", "--along", along, "--mean-size", 4000, "-j", 1)
     labels, page = tifffile.imread("msseg-out/a.labels.tif"), visit()
-    enter(page, "a")
+    open_result(page, "a")
     for index in (2, 3, 0):
         if index == 3:
             page.keyboard.press("ArrowUp")
         elif index == 0:
             page.locator("#slice").fill("0")
         expect(page.locator("#slice-name")).to_have_text(f"{along} = {index}")
-        for x, y in places(labels.shape[1:]):
+        for x, y in some_pixels(labels.shape[1:]):
             shown = read_at(page, on_screen(page, labels.shape[1:], x, y))
-            own = labels == labels[index, y, x]
+            in_label = labels == labels[index, y, x]
             assert int(shown["label"]) == labels[index, y, x]
-            name, size = ("volume", own.sum()) if along == "z" else ("area", own[index].sum())
+            name, size = (
+                ("volume", in_label.sum()) if along == "z" else ("area", in_label[index].sum())
+            )
             assert int(shown[name]) == size
 
 
@@ -91,9 +94,9 @@ def test_the_sheet_counts_sorts_and_searches(run, visit):
     Path("in/broken.png").write_text("no image")
     run("segment", "in", "--regions", "auto", "-j", 1)
     page = visit()
-    assert names(page) == ["a9", "a10", "broken", "deep/sky"]
+    assert card_names(page) == ["a9", "a10", "broken", "deep/sky"]
     assert page.inner_text("#summary") == "4 images, 1 with notices, 1 failed"
-    assert page.locator(".card .faint").all_text_contents() == [
+    assert page.locator(".card .muted").all_text_contents() == [
         "3 regions",
         "4 regions",
         "",
@@ -102,16 +105,16 @@ def test_the_sheet_counts_sorts_and_searches(run, visit):
     assert "in/broken.png" in page.inner_text("p.failure")
     assert "frame" in page.inner_text("p.notice")
     page.wait_for_function("[...document.images].every((each) => each.naturalWidth)")
-    for order, first in (("trouble", "broken"), ("most", "a10"), ("fewest", "deep/sky")):
+    for order, first in (("problems", "broken"), ("most", "a10"), ("fewest", "deep/sky")):
         page.select_option("#order", order)
-        assert names(page)[0] == first
+        assert card_names(page)[0] == first
     page.fill("#search", "deep/sky.png")
-    assert names(page) == ["deep/sky"]
+    assert card_names(page) == ["deep/sky"]
     page.fill("#search", "a9.TIF")
-    assert names(page) == ["a9"]
+    assert card_names(page) == ["a9"]
     page.fill("#search", "A")
-    assert names(page) == ["a9", "a10"]
-    enter(page, "a9")
+    assert card_names(page) == ["a9", "a10"]
+    open_result(page, "a9")
     page.focus("#layer")
     page.keyboard.press("ArrowRight")
     expect(page.locator("#name")).to_have_text("a10")
@@ -120,22 +123,22 @@ def test_the_sheet_counts_sorts_and_searches(run, visit):
 
 
 def test_the_pointer_reads_labels_measurements_and_bandwidths(run, visit):
-    Image.fromarray(image := sample("coffee", (120, 80))).save("a.png")
-    run("segment", "a.png", "-b", "xy=3:9:5 rgb=10:30:5", "--save", "confidence")
+    Image.fromarray(image := sample("coffee", (60, 40))).save("a.png")
+    run("segment", "a.png", "-b", "xy=2:6:5 rgb=10:30:5", "--save", "confidence")
     result, page = msseg.load("msseg-out/a.json"), visit()
-    enter(page, "a")
-    for x, y in places((80, 120)):
-        shown, own = (
-            read_at(page, on_screen(page, (80, 120), x, y)),
+    open_result(page, "a")
+    for x, y in some_pixels((40, 60)):
+        shown, in_label = (
+            read_at(page, on_screen(page, (40, 60), x, y)),
             result.labels == result.labels[y, x],
         )
         assert shown.pop("x, y") == f"{x}, {y}"
         expected = {
             "label": result.labels[y, x],
-            "area": own.sum(),
-            "centroid_x": own.nonzero()[1].mean(),
-            "mean_g": image[own][:, 1].mean(),
-            "std_b": image[own][:, 2].std(),
+            "area": in_label.sum(),
+            "centroid_x": in_label.nonzero()[1].mean(),
+            "mean_g": image[in_label][:, 1].mean(),
+            "std_b": image[in_label][:, 2].std(),
             "bandwidth y": result.bandwidths[y, x, 1],
             "bandwidth r": result.bandwidths[y, x, 2],
             "confidence x": result.confidence[y, x, 0],
@@ -146,18 +149,16 @@ def test_the_pointer_reads_labels_measurements_and_bandwidths(run, visit):
 def test_a_click_pins_a_label_and_dims_the_rest(run, visit):
     run("segment", "scene.png", "--regions", 4, "-b", 10)
     labels, page = tifffile.imread("msseg-out/scene.labels.tif"), visit()
-    enter(page, "scene")
+    open_result(page, "scene")
     here, there = (on_screen(page, labels.shape, *each) for each in [(20, 35), (70, 55)])
-    before = screen(page)
+    before = screenshot(page)
     page.mouse.click(*here)
     shown = read_at(page, there)
     assert int(shown["label"]) == labels[35, 20] != labels[55, 70]
     assert [*shown][:5] == ["label", "area", "mean_r", "mean_g", "mean_b"]
     assert not any(name.startswith("bandwidth") for name in shown)  # one holds everywhere
-    ratios = [
-        np.divide(*(each[int(y), int(x)].sum() for each in (screen(page), before)))
-        for x, y in (here, there)
-    ]
+    after = screenshot(page)
+    ratios = [after[int(y), int(x)].sum() / before[int(y), int(x)].sum() for x, y in (here, there)]
     assert ratios == pytest.approx([1, 0.5], abs=0.02)
     page.keyboard.press("Escape")
     assert int(read_at(page, (there[0] + 1, there[1]))["label"]) == labels[55, 70]
@@ -167,7 +168,7 @@ def test_keys_zoom_and_toggle_and_a_button_copies_the_command(run, visit):
     run("segment", "scene.png", "--regions", 4)
     page = visit()
     page.context.grant_permissions(["clipboard-read", "clipboard-write"])
-    enter(page, "scene")
+    open_result(page, "scene")
     x, y = on_screen(page, (64, 96), 17, 31)
     for step, (key, column) in enumerate([("+", 27), ("-", 17), ("+", 27), ("0", 17)]):
         page.keyboard.press(key)
@@ -183,11 +184,11 @@ def test_keys_zoom_and_toggle_and_a_button_copies_the_command(run, visit):
 def test_layers_show_what_they_say(run, visit):
     run("segment", "scene.png", "--regions", 4, "-b", "xy=4:12:5 lab=5", "--domains", "xy,lab")
     (image, truth), result, page = shapes(noise=0), msseg.load("msseg-out/scene.json"), visit()
-    enter(page, "scene")
+    open_result(page, "scene")
 
     def colours(layer):
         page.select_option("#layer", layer)
-        shot, inner = screen(page), [(50, 10), (70, 55), (20, 35), (72, 20)]
+        shot, inner = screenshot(page), [(50, 10), (70, 55), (20, 35), (72, 20)]
         at = np.array([on_screen(page, truth.shape, *each) for each in inner]).astype(int)
         return shot[at[:, 1], at[:, 0]], tuple(np.transpose(inner)[::-1])
 
@@ -200,11 +201,11 @@ def test_layers_show_what_they_say(run, visit):
         swatch = page.locator("#legend").get_by_text(f"{width:g}", exact=True)
         expect(swatch).to_have_css("border-top-color", f"rgb{tuple(colour)}")
 
-    outlined = screen(page)
+    outlined = screenshot(page)
     page.uncheck("#outlines")
     left, top = on_screen(page, truth.shape, 0, 0)
     right, bottom = on_screen(page, truth.shape, 95, 63)
-    rows, columns = (screen(page) != outlined).any(axis=2)[:, : int(right)].nonzero()
+    rows, columns = (screenshot(page) != outlined).any(axis=2)[:, : int(right)].nonzero()
     y, x = (rows - top) / (bottom - top) * 63, (columns - left) / (right - left) * 95
     around = [
         result.labels[(y + down).round().astype(int), (x + across).round().astype(int)]
@@ -218,12 +219,12 @@ def test_layers_show_what_they_say(run, visit):
 def test_zooming_keeps_the_pixel_under_the_pointer_and_dragging_carries_it(run, visit):
     run("segment", "scene.png", "-b", 20)
     page = visit()
-    enter(page, "scene")
+    open_result(page, "scene")
     x, y = on_screen(page, (64, 96), 20, 30)
     page.mouse.move(x, y)
     page.mouse.wheel(0, -700)
-    painted(page)
-    assert [read_at(page, (x + by, y))["x, y"] for by in (0, 10, 36)] == [
+    wait_for_paint(page)
+    assert [read_at(page, (x + by, y))["x, y"] for by in (0, 6, 21)] == [
         "20, 30",
         "20, 30",
         "21, 30",
@@ -249,9 +250,11 @@ def test_the_sliders_command_gives_the_sliders_cut(run, visit, options):
     Image.fromarray(np.indices((100, 120))[1] != 3).save("it's a mask.png")
     run("segment", "a $HOME.png", *options)
     page = visit()
-    enter(page, "a $HOME")
+    open_result(page, "a $HOME")
     page.locator("#cut").fill("11")
-    shown = [read_at(page, on_screen(page, (100, 120), *each)) for each in places((100, 120), 12)]
+    shown = [
+        read_at(page, on_screen(page, (100, 120), *each)) for each in some_pixels((100, 120), 12)
+    ]
     program, *words = shlex.split(page.inner_text("#command"))
     assert (program, run(*words).exit_code) == ("msseg", 0)
     labels = tifffile.imread("msseg-out/a $HOME.labels.tif")
@@ -260,9 +263,14 @@ def test_the_sliders_command_gives_the_sliders_cut(run, visit, options):
         if "--mean-size" in options
         else f"Cut into {labels.max()}"
     )
-    for (x, y), read in zip(places((100, 120), 12), shown, strict=True):
-        own = labels == labels[y, x]
-        expected = labels[y, x], own.sum(), own.nonzero()[0].max(), image[own][:, 0].mean()
+    for (x, y), read in zip(some_pixels((100, 120), 12), shown, strict=True):
+        in_label = labels == labels[y, x]
+        expected = (
+            labels[y, x],
+            in_label.sum(),
+            in_label.nonzero()[0].max(),
+            image[in_label][:, 0].mean(),
+        )
         found = [float(read[name]) for name in ("label", "area", "y_max", "mean_r")]
         assert found == pytest.approx(expected, rel=1e-3)
 
@@ -270,14 +278,14 @@ def test_the_sliders_command_gives_the_sliders_cut(run, visit, options):
 def test_every_saved_format_opens_without_its_input(visit):
     shutil.copytree(ROOT / "tests/saved", "saved")
     page, records = visit("saved"), sorted(Path("saved").glob("*/*.json"))
-    assert len(names(page)) == len(records) > 2
+    assert len(card_names(page)) == len(records) > 2
     for path in records:
         result = msseg.load(path)
-        enter(page, path.relative_to("saved").with_suffix("").as_posix())
+        open_result(page, path.relative_to("saved").with_suffix("").as_posix())
         assert "The input is not shown" in page.inner_text("#remarks")
         labels = result.labels
         plane, size = (labels, "area") if labels.ndim == 2 else (labels[len(labels) // 2], "volume")
-        for x, y in places(plane.shape):
+        for x, y in some_pixels(plane.shape):
             shown = read_at(page, on_screen(page, plane.shape, x, y))
             assert shown["label"] == str(plane[y, x] or "none")
             if plane[y, x]:
@@ -293,42 +301,41 @@ def test_every_saved_format_opens_without_its_input(visit):
 @pytest.mark.parametrize("extras", [[], ["table"]])
 @pytest.mark.parametrize("side", [128, 1024], ids=["tiled", "whole"])
 def test_a_large_result_is_shown_reduced(visit, monkeypatch, extras, side):
-    monkeypatch.setattr(page_data, "MOST_PIXELS", 15_000)
+    monkeypatch.setattr(page_data, "MAX_PIXELS", 3750)
+    values = scene()[:150, :200]
     tifffile.imwrite(
-        "a.tif", values := scene(), photometric="minisblack", planarconfig="contig", tile=(32, 32)
+        "a.tif", values, photometric="minisblack", planarconfig="contig", tile=(32, 32)
     )
     with small_tiles(side) if side == 128 else contextlib.nullcontext():
         labels = msseg.load(msseg.segment_file("a.tif", "out", mean_size=300, save=extras)).labels
         page = visit("out")
-    enter(page, "a")
+    open_result(page, "a")
     estimated = side == 128 and not extras
-    assert (
-        page.inner_text("#remarks")
-        == "Shown 3 times smaller" + "; measurements are estimates" * estimated + "."
-    )
-    for x, y in places((100, 134)):
-        shown, own = (
-            read_at(page, on_screen(page, (100, 134), x, y)),
+    ending = "; measurements are estimates." if estimated else "."
+    assert page.inner_text("#remarks") == f"Shown 3 times smaller{ending}"
+    for x, y in some_pixels((50, 67)):
+        shown, in_label = (
+            read_at(page, on_screen(page, (50, 67), x, y)),
             labels == labels[3 * y, 3 * x],
         )
         assert shown["x, y"] == f"{3 * x}, {3 * y}"
-        assert [int(shown["label"]), int(shown["area"])] == [labels[3 * y, 3 * x], own.sum()]
+        assert [int(shown["label"]), int(shown["area"])] == [labels[3 * y, 3 * x], in_label.sum()]
         assert float(shown["mean_c2"]) == pytest.approx(
-            values[own][:, 1].mean(), rel=0.02 if estimated else 1e-4
+            values[in_label][:, 1].mean(), rel=0.02 if estimated else 1e-4
         )
 
 
 def test_objects_show_their_table_and_no_label_between_them(run, visit):
     run("segment", SAMPLES / "nuclei/field-1.tif", "--objects", "auto", "--save", "table")
     labels, page = tifffile.imread("msseg-out/field-1.labels.tif"), visit()
-    enter(page, "field-1")
+    open_result(page, "field-1")
     with open("msseg-out/field-1.table.csv", newline="") as file:
         row = max(csv.DictReader(file), key=lambda row: int(row["area"]))
     centre = [round(float(row[f"centroid_{axis}"])) for axis in "xy"]
     shown = read_at(page, on_screen(page, labels.shape, *centre))
     assert float(shown["solidity"]) == pytest.approx(float(row["solidity"]), rel=1e-3)
-    ground = np.argwhere(labels == 0)[labels.size // 3]
-    assert read_at(page, on_screen(page, labels.shape, *ground[::-1]))["label"] == "none"
+    background = np.argwhere(labels == 0)[labels.size // 3]
+    assert read_at(page, on_screen(page, labels.shape, *background[::-1]))["label"] == "none"
 
 
 def test_names_stay_text(run, visit):
@@ -338,8 +345,8 @@ def test_names_stay_text(run, visit):
     Path("<b>bad.png").write_text("no image")
     run("segment", f"{name}.ome.tif", "<b>bad.png", "--regions", 4, "-j", 1)
     page = visit()
-    assert sorted(names(page)) == [f"{name}.ome", "<b>bad"]
-    enter(page, f"{name}.ome")
+    assert sorted(card_names(page)) == [f"{name}.ome", "<b>bad"]
+    open_result(page, f"{name}.ome")
     assert f"mean_{band}" in read_at(page, on_screen(page, (64, 96), 5, 5))
     assert page.locator("b, img:not(.card > img)").count() == 0
     page.get_by_role("link", name="json").click()
@@ -352,5 +359,5 @@ def test_a_narrow_screen_needs_no_sideways_scrolling(run, visit):
     page, fits = visit(), "document.documentElement.scrollWidth <= innerWidth"
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate(fits)
-    enter(page, name)
+    open_result(page, name)
     assert page.evaluate(fits)

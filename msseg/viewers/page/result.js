@@ -1,26 +1,30 @@
-// One result's data: loading it, and cutting its hierarchy.
+// One result's data: loading it, and cutting its hierarchy. page_data.py writes and describes it.
 "use strict";
 
-const asset = (key, suffix) => `.msseg-view/${key}.${suffix}`;
-const awaited = new Map();
+const SIZE_COLUMN = /^(area|volume)/;
 
-// A result's script calls this.
+const assetUrl = (key, suffix) => `.msseg-view/${key}.${suffix}`;
+const pendingLoads = new Map(); // by key, the function that resolves each load
+
+// A result's script calls this with its data.
 function receive(key, data) {
-  awaited.get(key)(data);
+  pendingLoads.get(key)(data);
 }
 
+// Returns a flat result or a slice, with its images. A whole stack gives only {sliceCount}.
 async function loadResult(key) {
   const script = document.createElement("script");
   const data = await new Promise((resolve, reject) => {
-    awaited.set(key, resolve);
-    Object.assign(script, { src: asset(key, "js"), onerror: reject, onload: reject });
+    pendingLoads.set(key, resolve);
+    // A sound script has resolved the promise by the time that it has loaded.
+    Object.assign(script, { src: assetUrl(key, "js"), onerror: reject, onload: reject });
     document.head.append(script);
   }).finally(() => script.remove());
-  if (!data.labels) return data; // a stack, which only tells how many slices it has
+  if (data.sliceCount) return data;
   const [result, segmented, input] = await Promise.all([
-    unpacked(data),
-    loadImage(asset(key, "segmented.png")),
-    data.hasInput && loadImage(asset(key, "input.jpg")),
+    unpackArrays(data),
+    loadImage(assetUrl(key, "segmented.png")),
+    data.hasInput ? loadImage(assetUrl(key, "input.jpg")) : null,
   ]);
   return { ...result, segmented, input };
 }
@@ -31,72 +35,83 @@ function loadImage(src) {
   });
 }
 
-// Turns each {packed, data} within a value into a typed array.
-async function unpacked(value) {
+// Turns each {arrayType, data} within a value into a typed array.
+async function unpackArrays(value) {
   if (value === null || typeof value !== "object") return value;
-  if (Array.isArray(value)) return Promise.all(value.map(unpacked));
-  if (!value.packed) return Object.fromEntries(await unpacked(Object.entries(value)));
+  if (Array.isArray(value)) return Promise.all(value.map(unpackArrays));
+  if (!value.arrayType) return Object.fromEntries(await unpackArrays(Object.entries(value)));
   const text = atob(value.data);
   const bytes = new Uint8Array(text.length);
   for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
   const inflated = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-  return new window[value.packed](await new Response(inflated).arrayBuffer());
+  return new window[value.arrayType](await new Response(inflated).arrayBuffer());
 }
 
+// Tells whether any two values differ, NaN aside.
 function varies(values) {
   const first = values.find((value) => !Number.isNaN(value));
   return values.some((value) => value !== first && !Number.isNaN(value));
 }
 
-// What all of several labels share tells nothing, unless it is their size.
-function telling(measures) {
-  return measures.filter(([name, column]) => /^(area|volume)/.test(name) || column.length < 3 || varies(column.subarray(1)));
+// Drops the columns, other than sizes, in which several labels all agree. Row 0 is no label.
+function informativeColumns(columns) {
+  return columns.filter(([name, column]) => SIZE_COLUMN.test(name) || column.length < 3 || varies(column.subarray(1)));
 }
 
-// A labelling gives each pixel a cell, and each cell a label; 0 is none.
+// A labelling is the saved labels, or a cut of the hierarchy. It has:
+//   pieces                 each pixel's piece: a saved label's row, or a leaf of the hierarchy
+//   labels                 each piece's label, with 0 for none
+//   measurementsOf(piece)  the [name, value] pairs of that piece's label
+//   colourOf(piece)        in a cut, the mean [red, green, blue] of that piece's label
 function savedLabelling(result) {
-  const measures = telling(result.measures);
+  const columns = informativeColumns(result.measurements);
   return {
-    cells: result.labels,
-    labels: result.numbers,
-    measuresOf: (cell) => measures.map(([name, column]) => [name, column[cell]]),
+    pieces: result.labels,
+    labels: result.labelNumbers,
+    measurementsOf: (piece) => columns.map(([name, column]) => [name, column[piece]]),
   };
 }
 
-function cutLabelling(tree, count) {
-  const cells = tree.colours.length / 3;
-  const roots = Uint32Array.from({ length: cells }, (_, leaf) => leaf);
-  for (let merge = cells - 2 - count; merge >= 0; merge--) {
-    roots[tree.pairs[2 * merge + 1]] = roots[tree.pairs[2 * merge]];
+// Returns the labelling that merges a hierarchy's leaves into `count` labels.
+function cutLabelling(hierarchy, count) {
+  const leafCount = hierarchy.colours.length / 3 - 1;
+  const roots = Uint32Array.from({ length: leafCount + 1 }, (_, leaf) => leaf);
+  // Going backwards, the leaf that absorbs the other already knows its final root.
+  for (let merge = leafCount - count - 1; merge >= 0; merge--) {
+    roots[hierarchy.pairs[2 * merge + 1]] = roots[hierarchy.pairs[2 * merge]];
   }
   // Leaves are in reading order, so labels then are too.
-  const labels = new Uint32Array(cells);
-  for (let leaf = 1, next = 1; leaf < cells; leaf++) {
-    labels[leaf] = labels[roots[leaf]] ||= next++;
+  const labels = new Uint32Array(leafCount + 1);
+  let nextLabel = 1;
+  for (let leaf = 1; leaf <= leafCount; leaf++) {
+    if (!labels[roots[leaf]]) labels[roots[leaf]] = nextLabel++;
+    labels[leaf] = labels[roots[leaf]];
   }
-  const areas = tree.measures.find(([name]) => name === "area")[1];
-  const measuresOf = (cell) => {
-    const members = [...labels.keys()].filter((leaf) => labels[leaf] === labels[cell]);
-    return telling(tree.measures).map(([name, column]) => [name, pooled(name, column, members, areas)]);
+  const [, areas] = hierarchy.measurements.find(([name]) => name === "area");
+  const measurementsOf = (piece) => {
+    const members = [...labels.keys()].filter((leaf) => labels[leaf] === labels[piece]);
+    const columns = informativeColumns(hierarchy.measurements);
+    return columns.map(([name, column]) => [name, combineLeaves(name, column, members, areas)]);
   };
-  return { cells: tree.leaves, labels, measuresOf, colours: meanColours(tree, labels, areas) };
+  return { pieces: hierarchy.leaves, labels, measurementsOf, colourOf: meanColours(hierarchy, labels, areas) };
 }
 
-function pooled(name, column, members, areas) {
-  const known = members.filter((leaf) => !Number.isNaN(column[leaf]));
+// Returns a column's value for several leaves together: a sum, an extreme, or a mean by area.
+function combineLeaves(name, column, leaves, areas) {
+  const known = leaves.filter((leaf) => !Number.isNaN(column[leaf]));
   const sum = (term) => known.reduce((total, leaf) => total + term(leaf), 0);
   if (name.startsWith("area")) return sum((leaf) => column[leaf]);
-  if (/^[xy]_min$/.test(name)) return known.reduce((a, leaf) => Math.min(a, column[leaf]), Infinity);
-  if (/^[xy]_max$/.test(name)) return known.reduce((a, leaf) => Math.max(a, column[leaf]), 0);
+  if (/^[xy]_min$/.test(name)) return known.reduce((least, leaf) => Math.min(least, column[leaf]), Infinity);
+  if (/^[xy]_max$/.test(name)) return known.reduce((most, leaf) => Math.max(most, column[leaf]), 0);
   return sum((leaf) => column[leaf] * areas[leaf]) / sum((leaf) => areas[leaf]);
 }
 
-// Returns for each cell the mean colour of its label, as red, green and blue.
-function meanColours(tree, labels, areas) {
-  const sums = new Float64Array(4 * labels.length);
+// Returns a function from a leaf to the mean colour of its label.
+function meanColours(hierarchy, labels, areas) {
+  const sums = new Float64Array(4 * labels.length); // red, green, blue and area, for each label
   labels.forEach((label, leaf) => {
-    for (let k = 0; k < 3; k++) sums[4 * label + k] += areas[leaf] * tree.colours[3 * leaf + k];
+    for (let k = 0; k < 3; k++) sums[4 * label + k] += areas[leaf] * hierarchy.colours[3 * leaf + k];
     sums[4 * label + 3] += areas[leaf];
   });
-  return (cell) => [0, 1, 2].map((k) => sums[4 * labels[cell] + k] / sums[4 * labels[cell] + 3]);
+  return (leaf) => [0, 1, 2].map((k) => sums[4 * labels[leaf] + k] / sums[4 * labels[leaf] + 3]);
 }

@@ -1,20 +1,32 @@
-// The contact sheet. Names and notices only ever enter the page as text.
+// The contact sheet, with a card for each result. Names and notices only enter the page as text.
 "use strict";
 
+// For each choice of order, a card's sort key. Ties stay in the order of their names.
+const SORT_KEYS = {
+  name: () => 0,
+  problems: (card) => (errorsOf(card).length ? -2 : -Math.sign(card.notices.length)),
+  most: (card) => -(card.count ?? -1),
+  fewest: (card) => card.count ?? Number.MAX_VALUE,
+  newest: (card) => -(card.savedAt ?? 0),
+};
+
 const byId = (id) => document.getElementById(id);
-const { folder, cards } = JSON.parse(byId("listed").textContent);
+const { folder, cards } = JSON.parse(byId("cards-json").textContent);
+let listedCards = cards; // those that match the search, in order
+
 const linkTo = (card) => `#${encodeURIComponent(card.name)}`;
-let listed = cards; // those that match the search, in order
+const errorsOf = (card) => [card.segmentError, card.loadError].filter(Boolean);
+const formatCount = (count) => count.toLocaleString("en");
+const foldCase = (text) => text.normalize().toLowerCase();
 
 function element(tag, className, textContent) {
   return Object.assign(document.createElement(tag), { className, textContent });
 }
 
-const failuresOf = (card) => [card.failure, card.fault].filter(Boolean);
-
-function troubleOf(card) {
+// Returns a paragraph for each of a card's errors and notices.
+function problemElements(card) {
   return [
-    ...failuresOf(card).map((line) => element("p", "failure", line)),
+    ...errorsOf(card).map((line) => element("p", "failure", line)),
     ...card.notices.map((line) => element("p", "notice", line)),
   ];
 }
@@ -23,41 +35,45 @@ function cardElement(card) {
   const link = element("a", "card");
   if (card.key) {
     link.href = linkTo(card);
-    link.append(Object.assign(new Image(), { loading: "lazy", alt: "", src: asset(card.key, "small.jpg") }));
+    link.append(Object.assign(new Image(), { loading: "lazy", alt: "", src: assetUrl(card.key, "small.jpg") }));
   } else {
     link.append(element("div", "blank failure", "failed"));
   }
-  link.append(element("h2", "", card.name), element("p", "faint", card.counted), ...troubleOf(card));
+  link.append(element("h2", "", card.name), element("p", "muted", card.countText), ...problemElements(card));
   return link;
 }
 
-const RANKS = {
-  name: () => 0,
-  trouble: (card) => (failuresOf(card).length ? -2 : card.notices.length ? -1 : 0),
-  most: (card) => -(card.count ?? -1),
-  fewest: (card) => card.count ?? Number.MAX_VALUE,
-  newest: (card) => -(card.written ?? 0),
-};
+// A search matches the result's name, or its input's file name under the same folders.
+function matchesSearch({ name, inputs = [] }, query) {
+  const folders = name.slice(0, name.lastIndexOf("/") + 1);
+  const names = [name, ...inputs.map((file) => folders + file)];
+  return names.some((candidate) => foldCase(candidate).includes(query));
+}
 
-function list() {
-  const folded = (text) => text.normalize().toLowerCase();
-  const [wanted, rank] = [folded(byId("search").value.trim()), RANKS[byId("order").value]];
-  const namesOf = ({ name, inputs = [] }) => [name, ...inputs.map((file) => name.replace(/[^/]*$/, () => file))];
-  listed = cards.filter((card) => namesOf(card).some((name) => folded(name).includes(wanted)));
-  listed.sort((one, other) => rank(one) - rank(other));
+// Shows the cards that match the search, in the chosen order, and counts them.
+function listCards() {
+  const query = foldCase(byId("search").value.trim());
+  const sortKey = SORT_KEYS[byId("order").value];
+  listedCards = cards.filter((card) => matchesSearch(card, query));
+  listedCards.sort((one, other) => sortKey(one) - sortKey(other));
   const fragment = document.createDocumentFragment();
-  for (const card of listed) fragment.append((card.element ??= cardElement(card)));
+  for (const card of listedCards) {
+    card.element ??= cardElement(card);
+    fragment.append(card.element);
+  }
   byId("cards").replaceChildren(fragment);
-  const count = (test) => listed.filter(test).length.toLocaleString("en");
-  byId("summary").textContent =
-    `${count(() => true)}${wanted ? ` of ${cards.length.toLocaleString("en")}` : ""} ` +
-    `image${cards.length === 1 ? "" : "s"}, ${count((card) => card.notices.length)} with notices, ` +
-    `${count((card) => failuresOf(card).length)} failed`;
+
+  let count = formatCount(listedCards.length);
+  if (query) count += ` of ${formatCount(cards.length)}`;
+  const noun = cards.length === 1 ? "image" : "images";
+  const withNotices = formatCount(listedCards.filter((card) => card.notices.length).length);
+  const failed = formatCount(listedCards.filter((card) => errorsOf(card).length).length);
+  byId("summary").textContent = `${count} ${noun}, ${withNotices} with notices, ${failed} failed`;
 }
 
 const collator = new Intl.Collator("en", { numeric: true });
 cards.sort((one, other) => collator.compare(one.name, other.name));
 byId("folder").textContent = folder;
-byId("search").addEventListener("input", list);
-byId("order").addEventListener("change", list);
-list();
+byId("search").addEventListener("input", listCards);
+byId("order").addEventListener("change", listCards);
+listCards();

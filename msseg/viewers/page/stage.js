@@ -1,36 +1,46 @@
-// The image on the screen: zooming, panning and painting.
+// The image on the screen: zooming, panning and painting. Positions are [x, y] in canvas pixels.
 "use strict";
 
-const opaque = ([red, green, blue]) => (255 << 24) | (blue << 16) | (green << 8) | red;
-const WHITE = opaque([255, 255, 255]);
-// Half as bright; where nothing is painted, a veil over the image below.
-const dimmed = (pixel) => (pixel ? (255 << 24) | ((pixel >> 1) & 0x7f7f7f) : 128 << 24);
+const MAX_CLICK_TRAVEL = 4; // CSS pixels; a pointer that moved farther was dragging
+const MAX_SCALE = 64; // canvas pixels per image pixel, unless the image is tiny
+const ZOOM_PER_WHEEL_PIXEL = 0.002; // as a logarithm
+const ZOOM_PER_WHEEL_LINE = 0.06;
+
+// Returns a colour as one opaque pixel of a canvas.
+const packColour = ([red, green, blue]) => (255 << 24) | (blue << 16) | (green << 8) | red;
+const WHITE = packColour([255, 255, 255]);
+// Halves a pixel's brightness. An unpainted one becomes translucent black over the image below.
+const dim = (pixel) => (pixel ? (255 << 24) | ((pixel >> 1) & 0x7f7f7f) : 128 << 24);
 
 class Stage {
-  // `pointed` hears the column and row under the pointer, and `clicked` those of a click.
-  constructor(under, over, pointed, clicked) {
-    Object.assign(this, { under, over, pointed, scene: null, fitted: true, pointers: new Map() });
-    new ResizeObserver(() => this.resize()).observe(over);
-    over.addEventListener("wheel", (event) => this.wheel(event), { passive: false });
-    over.addEventListener("pointerdown", (event) => {
-      over.setPointerCapture(event.pointerId);
-      this.pointers.set(event.pointerId, this.place(event));
-      this.pressed = this.place(event);
+  // Images go on `imageCanvas`, and all that is painted by label on `overlay`, above it.
+  // `onPoint` and `onClick` get the column and row of the image under the pointer.
+  constructor(imageCanvas, overlay, onPoint, onClick) {
+    Object.assign(this, { imageCanvas, overlay, onPoint });
+    this.scene = null;
+    this.isFitted = true; // to the canvas, until the user zooms or pans
+    this.pressedPointers = new Map(); // their positions, by id
+    new ResizeObserver(() => this.resize()).observe(overlay);
+    overlay.addEventListener("wheel", (event) => this.wheel(event), { passive: false });
+    overlay.addEventListener("pointerdown", (event) => {
+      overlay.setPointerCapture(event.pointerId);
+      this.pressedAt = this.positionOf(event);
+      this.pressedPointers.set(event.pointerId, this.pressedAt);
       this.move(event);
     });
-    over.addEventListener("click", (event) => {
-      const [x, y] = this.place(event);
-      const isDrag = Math.hypot(x - this.pressed[0], y - this.pressed[1]) > 4 * devicePixelRatio;
-      if (!isDrag) clicked(...this.pixelAt(x, y));
+    overlay.addEventListener("click", (event) => {
+      const [x, y] = this.positionOf(event);
+      const travel = Math.hypot(x - this.pressedAt[0], y - this.pressedAt[1]);
+      if (travel <= MAX_CLICK_TRAVEL * devicePixelRatio) onClick(...this.pixelAt(x, y));
     });
-    over.addEventListener("pointermove", (event) => this.move(event));
+    overlay.addEventListener("pointermove", (event) => this.move(event));
     for (const type of ["pointerup", "pointercancel"]) {
-      over.addEventListener(type, (event) => this.pointers.delete(event.pointerId));
+      overlay.addEventListener(type, (event) => this.pressedPointers.delete(event.pointerId));
     }
   }
 
-  // A scene has a `size` and a `labelling`; a `image`, or an `index` into `colours`; maybe a `pen`,
-  // and a `pinned` label.
+  // A scene has a `size` and a `labelling`, and either an `image` or each pixel's `index` into
+  // `colours`. It may have an `outlineColour` and a `pinnedLabel`. One of the same size keeps the zoom.
   show(scene) {
     const sameSize = String(scene?.size) === String(this.scene?.size);
     this.scene = scene;
@@ -38,60 +48,66 @@ class Stage {
     else this.fit();
   }
 
+  // Shows the whole image, centred.
   fit() {
     const [columns, rows] = this.scene?.size ?? [1, 1];
-    const { width, height } = this.over;
+    const { width, height } = this.overlay;
     this.scale = this.fittingScale = Math.min(width / columns, height / rows);
     this.left = (width - columns * this.scale) / 2;
     this.top = (height - rows * this.scale) / 2;
-    this.fitted = true;
+    this.isFitted = true;
     this.repaint();
   }
 
-  zoom(factor, [x, y] = [this.over.width / 2, this.over.height / 2]) {
-    const closest = Math.max(64, 2 * this.fittingScale);
-    const scale = Math.min(Math.max(this.scale * factor, this.fittingScale / 2), closest);
+  // Zooms about a position, which stays where it is.
+  zoom(factor, [x, y] = [this.overlay.width / 2, this.overlay.height / 2]) {
+    const maxScale = Math.max(MAX_SCALE, 2 * this.fittingScale);
+    const scale = Math.min(Math.max(this.scale * factor, this.fittingScale / 2), maxScale);
     this.left = x - ((x - this.left) * scale) / this.scale;
     this.top = y - ((y - this.top) * scale) / this.scale;
-    Object.assign(this, { scale, fitted: false });
+    this.scale = scale;
+    this.isFitted = false;
     this.repaint();
   }
 
   resize() {
-    if (!this.over.clientWidth) return;
-    for (const canvas of [this.under, this.over]) {
-      canvas.width = Math.round(this.over.clientWidth * devicePixelRatio);
-      canvas.height = Math.round(this.over.clientHeight * devicePixelRatio);
+    if (!this.overlay.clientWidth) return; // hidden behind the contact sheet
+    for (const canvas of [this.imageCanvas, this.overlay]) {
+      canvas.width = Math.round(this.overlay.clientWidth * devicePixelRatio);
+      canvas.height = Math.round(this.overlay.clientHeight * devicePixelRatio);
     }
-    if (this.fitted) this.fit();
+    if (this.isFitted) this.fit();
     else this.repaint();
   }
 
-  place(event) {
-    const box = this.over.getBoundingClientRect();
-    const density = this.over.width / box.width;
+  positionOf(event) {
+    const box = this.overlay.getBoundingClientRect();
+    const density = this.overlay.width / box.width;
     return [(event.clientX - box.left) * density, (event.clientY - box.top) * density];
   }
 
   wheel(event) {
     event.preventDefault();
-    this.zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.06 : 0.002)), this.place(event));
+    const rate = event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? ZOOM_PER_WHEEL_PIXEL : ZOOM_PER_WHEEL_LINE;
+    this.zoom(Math.exp(-event.deltaY * rate), this.positionOf(event));
   }
 
+  // One pressed pointer pans, and two also pinch to zoom.
   move(event) {
-    const [x, y] = this.place(event);
-    const before = this.pointers.get(event.pointerId);
-    if (before && (x !== before[0] || y !== before[1])) {
-      const other = [...this.pointers.values()].find((place) => place !== before);
-      const gap = (place) => Math.hypot(place[0] - other[0], place[1] - other[1]) + 1;
-      this.left += (x - before[0]) / this.pointers.size;
-      this.top += (y - before[1]) / this.pointers.size;
-      this.zoom(other ? gap([x, y]) / gap(before) : 1, [x, y]);
-      this.pointers.set(event.pointerId, [x, y]);
+    const [x, y] = this.positionOf(event);
+    const previous = this.pressedPointers.get(event.pointerId);
+    if (previous && (x !== previous[0] || y !== previous[1])) {
+      const other = [...this.pressedPointers.values()].find((position) => position !== previous);
+      const gap = (position) => Math.hypot(position[0] - other[0], position[1] - other[1]) + 1;
+      this.left += (x - previous[0]) / this.pressedPointers.size;
+      this.top += (y - previous[1]) / this.pressedPointers.size;
+      this.zoom(other ? gap([x, y]) / gap(previous) : 1, [x, y]);
+      this.pressedPointers.set(event.pointerId, [x, y]);
     }
-    this.pointed(...this.pixelAt(x, y));
+    this.onPoint(...this.pixelAt(x, y));
   }
 
+  // Returns the column and row of the image at a position.
   pixelAt(x, y) {
     return [Math.floor((x - this.left) / this.scale), Math.floor((y - this.top) / this.scale)];
   }
@@ -101,48 +117,59 @@ class Stage {
     this.frame = requestAnimationFrame(() => this.paint());
   }
 
-  // Paints the screen's pixels, so an outline is thin at any zoom and any size costs the same.
   paint() {
-    const { width, height } = this.over;
-    const below = this.under.getContext("2d");
-    const image = new ImageData(width || 1, height || 1);
-    below.clearRect(0, 0, width, height);
+    const { width, height } = this.overlay;
+    const context = this.imageCanvas.getContext("2d");
+    context.clearRect(0, 0, width, height);
     if (this.scene?.image) {
-      below.imageSmoothingEnabled = this.scale < 1;
+      context.imageSmoothingEnabled = this.scale < 1;
       const size = this.scene.size.map((side) => side * this.scale);
-      below.drawImage(this.scene.image, this.left, this.top, ...size);
+      context.drawImage(this.scene.image, this.left, this.top, ...size);
     }
-    if (this.scene) this.paintMaps(new Uint32Array(image.data.buffer), width, height);
-    this.over.getContext("2d").putImageData(image, 0, 0);
+    const painted = new ImageData(width || 1, height || 1);
+    if (this.scene) this.paintOverlay(new Uint32Array(painted.data.buffer), width, height);
+    this.overlay.getContext("2d").putImageData(painted, 0, 0);
   }
 
-  paintMaps(pixels, width, height) {
-    const { size, index, colours, pen, pinned, labelling: { cells, labels } } = this.scene;
-    const along = (count, start, side) =>
-      Int32Array.from({ length: count }, (_, at) => {
-        const place = Math.floor((at + 0.5 - start) / this.scale);
-        return place >= 0 && place < side ? place : -1;
-      });
-    const columns = along(width, this.left, size[0]);
-    const rows = along(height, this.top, size[1]);
-    const rim = [];
-    const above = new Float64Array(width).fill(-1);
+  // Along one axis, returns the image's index under each canvas pixel, or -1 outside the image.
+  imageIndices(canvasSide, offset, imageSide) {
+    return Int32Array.from({ length: canvasSide }, (_, position) => {
+      const index = Math.floor((position + 0.5 - offset) / this.scale);
+      return index >= 0 && index < imageSide ? index : -1;
+    });
+  }
+
+  // Paints colours, outlines and the pinned label. It goes through the canvas's pixels and not the
+  // image's, so an outline is thin at any zoom and an image of any size costs the same.
+  paintOverlay(pixels, width, height) {
+    const { size, index, colours, outlineColour, pinnedLabel } = this.scene;
+    const { pieces, labels } = this.scene.labelling;
+    const columns = this.imageIndices(width, this.left, size[0]);
+    const rows = this.imageIndices(height, this.top, size[1]);
+    const pinnedBorder = [];
+    const labelsAbove = new Float64Array(width).fill(-1);
     for (let y = 0; y < height; y++) {
-      for (let x = 0, before = -1; x < width && rows[y] >= 0; x++) {
+      if (rows[y] < 0) continue;
+      let labelLeft = -1;
+      for (let x = 0; x < width; x++) {
         if (columns[x] < 0) continue;
-        const at = rows[y] * size[0] + columns[x];
-        const label = labels[cells[at]];
-        const border = (before >= 0 && label !== before) || (above[x] >= 0 && label !== above[x]);
-        if (border && pen) pixels[y * width + x] = pen;
-        else if (index) pixels[y * width + x] = colours[index[at]];
-        if (pinned) {
-          const atRim = (before >= 0 && (before === pinned) !== (label === pinned)) || (above[x] >= 0 && (above[x] === pinned) !== (label === pinned));
-          if (atRim) rim.push(y * width + x);
-          if (label !== pinned) pixels[y * width + x] = dimmed(pixels[y * width + x]);
+        const source = rows[y] * size[0] + columns[x];
+        const target = y * width + x;
+        const label = labels[pieces[source]];
+        const differsLeft = labelLeft >= 0 && label !== labelLeft;
+        const differsAbove = labelsAbove[x] >= 0 && label !== labelsAbove[x];
+        const onBorder = differsLeft || differsAbove;
+        if (onBorder && outlineColour) pixels[target] = outlineColour;
+        else if (index) pixels[target] = colours[index[source]];
+        if (pinnedLabel) {
+          if (onBorder && [label, labelLeft, labelsAbove[x]].includes(pinnedLabel)) pinnedBorder.push(target);
+          if (label !== pinnedLabel) pixels[target] = dim(pixels[target]);
         }
-        before = above[x] = label;
+        labelLeft = labelsAbove[x] = label;
       }
     }
-    for (const at of rim) for (const step of [0, -1, -width, -width - 1]) pixels[at + step] = WHITE;
+    for (const target of pinnedBorder) {
+      for (const offset of [0, -1, -width, -width - 1]) pixels[target + offset] = WHITE; // two pixels wide
+    }
   }
 }

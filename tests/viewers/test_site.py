@@ -8,8 +8,11 @@ import shutil
 import webbrowser
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 from PIL import Image
+from scenes import shapes
 
 import msseg
 
@@ -88,7 +91,7 @@ def test_a_failure_is_listed_until_its_image_is_done(run):
     run("segment", "late.png", "-b", 20)
     run("segment", "scene.png", "mistyped.png", "-b", 20, "-j", 1)
     assert run("view", "--no-open").stdout.startswith("2 images, 0 with notices, 1 failed")
-    assert cards()["late"]["failure"].startswith("late.png: ")
+    assert cards()["late"]["segmentError"].startswith("late.png: ")
     assert run("view", ".", "--no-open").stdout.startswith("2 images, 0 with notices, 1 failed")
     shutil.copy("scene.png", "late.png")
     run("segment", "late.png", "-b", 20)
@@ -119,14 +122,18 @@ def test_a_spoilt_result_is_named_and_the_others_are_shown(run, spoil, cause):
     done = run("view", "--no-open")
     assert done.exit_code == 1
     assert re.fullmatch(rf"msseg: msseg-out/scene\..*{cause}.*\n", done.stderr)
-    assert cause in cards()["scene"]["fault"]
+    assert cause in cards()["scene"]["loadError"]
     assert "key" in cards()["good/scene"]
 
 
-def slider(run, name):
+def script_data(run, name):
     run("view", "--no-open")
     script = (ASSETS / f"{cards()[name]['key']}.js").read_text()
-    return json.loads(script[script.index("{") : -3])["hierarchy"]
+    return json.loads(script[script.index("{") : -3])
+
+
+def slider(run, name):
+    return script_data(run, name)["hierarchy"]
 
 
 def test_the_slider_gives_python_where_a_command_would_do_something_else(run):
@@ -134,22 +141,22 @@ def test_the_slider_gives_python_where_a_command_would_do_something_else(run):
     msseg.segment("scene.png", regions=3).save("msseg-out", "trial")
     msseg.segment("scene.png", mean_size=30).cut(10).save("msseg-out/cut", "scene")
     run("segment", "scene.png", "--regions", 3, "--mask", "mask.png", "-o", "msseg-out/masked")
-    assert slider(run, "masked/scene")["before"].startswith("msseg segment")
+    assert slider(run, "masked/scene")["codePrefix"].startswith("msseg segment")
     Image.new("L", (96, 64), 1).save("mask.png")
     for name in ("trial", "cut/scene", "masked/scene"):
-        assert slider(run, name)["before"].startswith("import msseg\n")
+        assert slider(run, name)["codePrefix"].startswith("import msseg\n")
 
 
 def test_a_frames_command_replaces_that_frames_result(run):
-    Path("film.tif").write_text("not yet")
-    run("segment", "film.tif", "--frame", "all")
+    Path("series.tif").write_text("not yet")
+    run("segment", "series.tif", "--frame", "all")
     frames = [Image.open("scene.png").rotate(angle) for angle in (0, 180)]
-    frames[0].save("film.tif", save_all=True, append_images=frames[1:])
-    run("segment", "film.tif", "--frame", "all", "--regions", 2, "-j", 1)
-    expected = msseg.load("msseg-out/film.frame-001.json").cut(3).labels
-    run(*shlex.split(slider(run, "film.frame-001")["before"])[1:], 3, "-j", 1)
-    assert (msseg.load("msseg-out/film.frame-001.json").labels == expected).all()
-    assert sorted(cards()) == ["film.frame-000", "film.frame-001", "scene"]
+    frames[0].save("series.tif", save_all=True, append_images=frames[1:])
+    run("segment", "series.tif", "--frame", "all", "--regions", 2, "-j", 1)
+    expected = msseg.load("msseg-out/series.frame-001.json").cut(3).labels
+    run(*shlex.split(slider(run, "series.frame-001")["codePrefix"])[1:], 3, "-j", 1)
+    assert (msseg.load("msseg-out/series.frame-001.json").labels == expected).all()
+    assert sorted(cards()) == ["scene", "series.frame-000", "series.frame-001"]
 
 
 def test_a_file_beside_the_input_counts_as_part_of_it(run):
@@ -166,8 +173,17 @@ def test_a_name_that_cannot_be_copied_gets_python_that_runs(run):
     run("segment", f"{name}.png", "--regions", 2)
     run("view", "--no-open")
     cuts, names = slider(run, next(each for each in cards() if each != "scene")), {}
-    exec(f"{cuts['before']}3{cuts['after']}".encode("ascii"), names)
+    exec(f"{cuts['codePrefix']}3{cuts['codeSuffix']}".encode("ascii"), names)
     assert names["result"].clusters == 3
+
+
+def test_a_band_is_shown_under_one_name(run):
+    channels = {"axes": "CYX", "Channel": {"Name": ["DAPI", "GFP"]}}
+    tifffile.imwrite("a.ome.tif", np.moveaxis(shapes()[0][..., :2], 2, 0), metadata=channels)
+    run("segment", "a.ome.tif", "--mean-size", 1000, "--save", "table")
+    names = [name for name, _ in script_data(run, "a.ome")["measurements"]]
+    assert [name for name in names if name.startswith("mean_")] == ["mean_DAPI", "mean_GFP"]
+    assert "solidity" in names  # so they are from the table
 
 
 def test_inputs_that_moved_with_their_results_are_found(run, monkeypatch):
@@ -176,7 +192,7 @@ def test_inputs_that_moved_with_their_results_are_found(run, monkeypatch):
     run("segment", "old/images", "--regions", 2, "-o", "old/msseg-out")
     Path("old").rename("new")
     monkeypatch.chdir("new")
-    words = shlex.split(slider(run, "scene")["before"])
+    words = shlex.split(slider(run, "scene")["codePrefix"])
     assert words[2] == os.path.realpath("images/scene.png")
     assert len([*ASSETS.glob("*.input.jpg")]) == 1
     assert "3 regions" in run(*words[1:], 3).stdout

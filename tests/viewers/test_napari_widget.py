@@ -61,7 +61,7 @@ def test_each_use_runs_off_the_main_thread(viewer, segment, monkeypatch, use):
 
 
 @pytest.mark.parametrize("extent", widget.EXTENTS)
-def test_a_stack_gives_a_slice_a_volume_or_a_film(viewer, segment, extent):
+def test_a_stack_gives_a_slice_a_volume_or_a_time_lapse(viewer, segment, extent):
     stack = np.array([np.roll(IMAGE[..., 0], 3 * k, axis=1) for k in range(5)])
     viewer.add_image(stack, scale=(2, 0.5, 0.5), units=["um"] * 3)
     viewer.dims.set_current_step(0, 3)

@@ -9,7 +9,7 @@ import tifffile
 from scenes import ROOT, shapes
 
 import msseg
-from msseg.viewers.napari_reader import reader_for
+from msseg.viewers.napari_reader import get_reader
 
 
 @pytest.mark.parametrize("extras", [[], ["table"]])
@@ -17,7 +17,7 @@ def test_a_volume_has_its_input_scale_and_features(workdir, extras):
     tifffile.imwrite("a.tif", stack := np.array([shapes()[0][..., 0]] * 5))
     options = {"along": "z", "mean_size": 8000, "pixel_size": "0.2,0.25,1um", "save": extras}
     path = msseg.segment_file("a.tif", "out", **options)
-    (image, *_), *_, (labels, keywords, kind) = reader_for("out/a.labels.tif")(path)
+    (image, *_), *_, (labels, keywords, kind) = get_reader("out/a.labels.tif")(path)
     assert np.array_equal(image, stack)
     assert np.array_equal(labels, tifffile.imread("out/a.labels.tif"))
     assert (kind, keywords["scale"], keywords["units"]) == ("labels", [1, 0.25, 0.2], ["um"] * 3)
@@ -27,7 +27,7 @@ def test_a_volume_has_its_input_scale_and_features(workdir, extras):
 def test_every_saved_format_opens_without_its_input(workdir):
     shutil.copytree(ROOT / "tests/saved", "saved")
     for path in (paths := sorted(Path("saved").glob("*/*.json"))):
-        layers = reader_for(path)(path)
+        layers = get_reader(path)(path)
         assert np.array_equal(layers[-1][0], msseg.load(path).labels)
         assert layers[0][1]["visible"]
     assert len(paths) > 2
@@ -35,4 +35,4 @@ def test_every_saved_format_opens_without_its_input(workdir):
 
 def test_other_files_are_left_to_other_readers(workdir):
     Path("a.json").write_text("{}")
-    assert [*map(reader_for, ["a.json", "b.labels.tif", ["a.json", "b.json"]])] == [None] * 3
+    assert [*map(get_reader, ["a.json", "b.labels.tif", ["a.json", "b.json"]])] == [None] * 3

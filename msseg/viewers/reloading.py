@@ -1,0 +1,107 @@
+"""What both viewers add to a loaded result: its input image, and its labels' measurements.
+
+Measurements are columns indexed by label, so row 0 stands for no label.
+"""
+
+import csv
+import os
+
+import numpy as np
+
+from msseg.errors import InputError
+from msseg.image.bands import Layers
+from msseg.image.samples import InputImage, both, image_from_layers
+from msseg.image.windows import Window
+from msseg.labels.measures import channel_moments, measure_labels, shape_columns
+from msseg.labels.segmentation import Segmentation
+from msseg.options.tiling import check_decoding_memory
+from msseg.readers.failures import explained
+from msseg.readers.stacks import Stack, source_for
+from msseg.readers.streaming import read_thinned
+from msseg.results.commit import EXTRA_SUFFIXES, Place
+from msseg.results.record import Record, file_hash, unchanged_input
+from msseg.results.tables import Columns, band_names, in_units, measured_axes
+
+_MAX_VALUES = 8_000_000  # measurements of one result; a browser would be slow to load more
+_MAX_BANDS = 16  # whose means and deviations are computed when there is no table
+
+
+def read_input(record: Record, result: Segmentation, window: Window) -> InputImage:
+    """Read the window of the input that a loaded result covers, or raise InputError to say why."""
+    source = source_for(unchanged_input(record), None, result.plan.settings)
+    if isinstance(source, Stack):
+        layers, chosen, mask, *_ = source.read_part(window)
+        image = image_from_layers(layers, chosen, mask)
+    elif "tile_side" in record and source.has_windows():
+        image = read_thinned(source, window)
+    else:
+        header = source.header()
+        with explained(source.files[0]):
+            check_decoding_memory(header.shape, header.bands)
+        image = source.read()
+        if image.shape == result.whole.shape:
+            image = image.crop(window)
+    if image.samples.shape != (*window.shape, len(result.metadata.band_names)):
+        path = os.fsdecode(record["source"]["path"])
+        raise InputError(f"{path}: is read with other bands than it was then")
+    mask = both(image.mask, result.modemap.rows > 0) if result.whole.masked else image.mask
+    return image_from_layers(image.layers, image.chosen, mask)
+
+
+def read_measurements(place: Place, record: Record, result: Segmentation) -> Columns | None:
+    """Read the rows of the result's labels from its table, unless that is gone, edited or huge."""
+    suffix = EXTRA_SUFFIXES["table"]
+    labels = set(result.whole_numbers()[1:].tolist())
+    try:
+        if not labels or record["files"][suffix] != file_hash(place.path(suffix)):
+            return None
+        with place.path(suffix).open(newline="", encoding="utf-8") as file:
+            names = next(csv.reader(file))
+            if len(names) * len(labels) > _MAX_VALUES:
+                return None
+            lines = (line for label, line in enumerate(file, 1) if label in labels)
+            table = np.loadtxt(lines, delimiter=",", ndmin=2)
+    except (OSError, KeyError):
+        return None
+    # The page has the bandwidths of each pixel, and shows a band under only one of its names.
+    hidden = _band_aliases(result.image) | {name for name in names if name.startswith("bandwidth_")}
+    columns = zip(names, table.T, strict=True)
+    return _indexed_by_label({name: column for name, column in columns if name not in hidden})
+
+
+def measure(result: Segmentation, window: Window) -> Columns:
+    """Measure the labels of a result that covers `window`. A downsampled one gives estimates."""
+    labels, axes = result.labels, measured_axes(result)
+    count = int(labels.max())
+    if result.image is None:
+        layers = Layers(np.empty((*labels.shape, 0), np.uint8), (), (), ())
+    else:
+        layers = result.image.layers
+    sums = measure_labels(labels, np.arange(count + 1), layers, Window.of(labels.shape))
+    columns = shape_columns(sums, axes)
+    size_name = "volume" if "z" in axes else "area"
+    for axis, span in zip(axes, window[::-1], strict=True):
+        for name in (size_name, f"{axis}_min", f"{axis}_max", f"centroid_{axis}"):
+            columns[name] *= span.step
+    if result.region_sums is not None and result.plan.settings.along != "t":
+        columns[size_name] = result.region_sums[1:, 0].astype(np.int64)  # which is exact
+    columns |= in_units(result, columns)[0]
+
+    spare_columns = max(_MAX_VALUES // max(count, 1) - len(columns), 0)
+    moments = list(zip(band_names(layers.bands), *channel_moments(sums), strict=True))
+    for names, means, deviations in moments[: min(spare_columns // 2, _MAX_BANDS)]:
+        columns |= {f"mean_{names[-1]}": means, f"std_{names[-1]}": deviations}
+    return _indexed_by_label(columns)
+
+
+def _band_aliases(image: InputImage | None) -> set[str]:
+    """Return the columns that repeat another, as mean_c2 does mean_DAPI."""
+    if image is None:
+        return set()
+    all_names = band_names(image.layers.bands, image.chosen)
+    aliases = [name for names in all_names for name in names[:-1]]
+    return {f"{kind}_{name}" for kind in ("mean", "std", "ring_mean") for name in aliases}
+
+
+def _indexed_by_label(columns: Columns) -> Columns:
+    return {name: np.insert(column, 0, 0) for name, column in columns.items() if name != "label"}
