@@ -1,7 +1,8 @@
-"""GDAL, through the optional rasterio: georeferencing to GeoTIFF tags and back."""
+"""Convert between GeoTIFF tags and GDAL's coordinate systems, through the optional rasterio."""
 
 import contextlib
 import io
+import os
 import threading
 import warnings
 from collections.abc import Iterator
@@ -12,98 +13,116 @@ import numpy as np
 
 from msseg.image.georeference import Georeference
 
+# GDAL's options under which it runs no code and uses no network.
 _LOCAL_ONLY = {
     "GDAL_VRT_ENABLE_PYTHON": "NO",
     "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
     "PROJ_NETWORK": "OFF",
 }
-# Otherwise GDAL fills in what a file that is cut short lacks.
+# Without these, GDAL fills in the missing pixels of a truncated file.
 _STRICT = {"GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE", "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO"}
-_warnings_lock = threading.RLock()
+_ONE_PIXEL_TIFF = {"driver": "GTiff", "width": 1, "height": 1, "count": 1, "dtype": "uint8"}
+_warnings_lock = threading.RLock()  # the warning filters are shared by all threads
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """rasterio and pyogrio warn of every image that has no place."""
+def no_warnings() -> Iterator[None]:
+    """Hide warnings, which rasterio and pyogrio give for every image without a georeference."""
     with _warnings_lock, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
 
-def local_only(**more: str) -> Any:
+def local_only(**options: str) -> Any:
     """Return a context in which GDAL runs no code and uses no network."""
     import rasterio
 
-    return rasterio.Env(**_LOCAL_ONLY, **more)
+    return rasterio.Env(**_LOCAL_ONLY, **options)
 
 
 @contextlib.contextmanager
-def opened(path: str, driver: str | None) -> Iterator[Any]:
-    """`path` is absolute, so that GDAL cannot take it for a URL or a driver's prefix."""
+def open_local(path: str, driver: str | None) -> Iterator[Any]:
+    """Open a local file as a rasterio dataset."""
     import rasterio
 
     with local_only(**_STRICT):
-        with quietly():
-            dataset = rasterio.open(path, driver=driver)
+        with no_warnings():
+            # GDAL could take a relative path for a URL or a driver's prefix.
+            dataset = rasterio.open(os.path.abspath(path), driver=driver)
         with dataset:
             yield dataset
 
 
 def georeference_of(dataset: Any) -> Georeference | None:
-    """Have GDAL write a dataset's place into a GeoTIFF of one pixel, and take its tags."""
-    import tifffile
-    from rasterio.io import MemoryFile
-
-    points, crs = dataset.gcps
-    place = {"gcps": points} if points else {}
-    if not (points and dataset.transform.is_identity):
+    """Return a rasterio dataset's georeference, with well-known text if tags cannot hold it."""
+    gcps, crs = dataset.gcps
+    if not dataset.transform.is_identity:
+        position = {"transform": dataset.transform}
         crs = dataset.crs
-        place = {} if dataset.transform.is_identity else {"transform": dataset.transform}
-    found = None
+    elif gcps:
+        position = {"gcps": gcps}
+    else:
+        position = {}
+        crs = dataset.crs
+
     for flavour in ("STANDARD", "ESRI_PE"):
-        with quietly(), MemoryFile() as memory:
-            form = {"driver": "GTiff", "width": 1, "height": 1, "count": 1, "dtype": "uint8"}
-            with memory.open(**form, **place, crs=crs or {}, geotiff_keys_flavor=flavour) as file:
-                if dataset.rpcs:
-                    file.rpcs = dataset.rpcs
-            with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
-                found = Georeference.of_page(tiff.pages.first)
-        if not (found and crs) or same_system(system_and_points(found)[0], crs):
-            return found
-    return found and replace(found, wkt=crs.to_wkt(version="WKT2_2019"))
+        georeference = _as_tags(
+            dataset.rpcs, crs=crs or {}, geotiff_keys_flavor=flavour, **position
+        )
+        if not (georeference and crs) or same_crs(crs_and_gcps(georeference)[0], crs):
+            return georeference
+    assert georeference
+    return replace(georeference, wkt=crs.to_wkt(version="WKT2_2019"))
 
 
-def system_and_points(place: Georeference) -> tuple[Any, list[Any]]:
-    """Return rasterio's CRS, or None, and control points."""
+def crs_and_gcps(georeference: Georeference) -> tuple[Any, list[Any]]:
+    """Return the coordinate system (or None) and the control points, as rasterio's objects."""
     import tifffile
     from rasterio.crs import CRS
     from rasterio.io import MemoryFile
 
     file = io.BytesIO()
-    tifffile.imwrite(file, np.zeros((1, 1), np.uint8), extratags=place.extratags())
-    with quietly(), MemoryFile(file.getvalue()) as memory, memory.open(driver="GTiff") as dataset:
-        points, of_points = dataset.gcps
-        return CRS.from_wkt(place.wkt) if place.wkt else dataset.crs or of_points, points
+    tifffile.imwrite(file, np.zeros((1, 1), np.uint8), extratags=georeference.extratags())
+    with no_warnings(), MemoryFile(file.getvalue()) as memory, memory.open(driver="GTiff") as tiff:
+        gcps, gcp_crs = tiff.gcps
+        if georeference.wkt:
+            return CRS.from_wkt(georeference.wkt), gcps
+        return tiff.crs or gcp_crs, gcps
 
 
 def to_degrees(crs: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return longitudes and latitudes; NaN for a place that is not on the Earth."""
+    """Return (2, n) longitudes and latitudes of map coordinates; NaN for those off the Earth."""
     import rasterio.warp
 
     with local_only():
         try:
             return np.array(rasterio.warp.transform(crs, "EPSG:4326", x, y)).reshape(2, -1)
-        except Exception:  # GDAL's errors have no public type, and one place fails them all
+        except Exception:  # GDAL's errors have no public type
             if len(x) < 2:
                 return np.full((2, len(x)), np.nan)
+    # One bad point fails the whole call, so bisect to find it.
     halves = zip(np.array_split(x, 2), np.array_split(y, 2), strict=True)
     return np.hstack([to_degrees(crs, *half) for half in halves])
 
 
-def same_system(one: Any, other: Any) -> bool:
-    """rasterio's == goes by the nearest EPSG codes, and minds the order of axes."""
-    if not (one and other):
+def same_crs(first: Any, second: Any) -> bool:
+    """Tell whether two of rasterio's coordinate systems give points the same coordinates."""
+    if not (first and second):
         return False
-    return (one == other and one.units_factor == other.units_factor) or (
-        bool(one.to_proj4()) and one.to_proj4() == other.to_proj4()
-    )
+    # `==` alone goes by the nearest EPSG codes, whatever the units, and minds the order of axes.
+    if first == second and first.units_factor == second.units_factor:
+        return True
+    return bool(first.to_proj4()) and first.to_proj4() == second.to_proj4()
+
+
+def _as_tags(rpcs: Any, **profile: Any) -> Georeference | None:
+    """Have GDAL write a GeoTIFF of one pixel with this profile, and take its tags."""
+    import tifffile
+    from rasterio.io import MemoryFile
+
+    with no_warnings(), MemoryFile() as memory:
+        with memory.open(**_ONE_PIXEL_TIFF, **profile) as file:
+            if rpcs:
+                file.rpcs = rpcs
+        with tifffile.TiffFile(io.BytesIO(memory.read())) as tiff:
+            return Georeference.of_page(tiff.pages.first)

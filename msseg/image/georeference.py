@@ -1,4 +1,4 @@
-"""Where a GeoTIFF lies on the ground, in a form that can be written back."""
+"""Where an image lies on a map, as GeoTIFF tags that can be written back unchanged."""
 
 import math
 import operator
@@ -9,28 +9,58 @@ import numpy as np
 
 from msseg.image.calibration import PixelSize, pixel_size
 
-_PIXEL_SCALE, _TIE_POINTS, _MATRIX = 33550, 33922, 34264
-_KEYS, _KEY_NUMBERS, _KEY_TEXT, _RPC = 34735, 34736, 34737, 50844
-GDAL_METADATA, GDAL_NODATA = 42112, 42113  # tags that GDAL adds beside those
+# TIFF tags.
+_PIXEL_SCALE = 33550
+_TIE_POINTS = 33922  # six numbers a point
+_MATRIX = 34264
+_KEY_DIRECTORY = 34735
+_KEY_NUMBERS = 34736
+_KEY_TEXT = 34737
+_RPCS = 50844  # a satellite's camera model
+GDAL_METADATA = 42112
+GDAL_NODATA = 42113
 
-# The tags that make up georeferencing, with their types as tifffile spells them.
-TAG_TYPES = {
+# The tags that make up a georeference, with their types as tifffile names them.
+_TAG_TYPES = {
     _PIXEL_SCALE: "d",
     _TIE_POINTS: "d",
     _MATRIX: "d",
-    _KEYS: "H",
+    _KEY_DIRECTORY: "H",
     _KEY_NUMBERS: "d",
     _KEY_TEXT: "s",
-    _RPC: "d",
+    _RPCS: "d",
 }
 
-_MODEL_KEY, _RASTER_KEY, _GEOGRAPHIC_KEY, _PROJECTED_KEY = 1024, 1025, 2048, 3072
-_ANGLE_UNIT_KEY, _METHOD_KEY, _LENGTH_UNIT_KEY = 2054, 3075, 3076
-_PROJECTED_MODEL, _GEOGRAPHIC_MODEL, _PIXEL_IS_POINT, _USER_DEFINED = 1, 2, 2, 32767
-_METRE, _DEGREE = 9001, 9102
-# Keys that spell out a datum or a projection, and so can overrule an EPSG code.
+# Keys in the key directory.
+_MODEL_KEY = 1024
+_RASTER_KEY = 1025
+_GEOGRAPHIC_KEY = 2048  # an EPSG code
+_ANGLE_UNIT_KEY = 2054
+_PROJECTED_KEY = 3072  # an EPSG code
+_METHOD_KEY = 3075  # of projection
+_LENGTH_UNIT_KEY = 3076
+# Those that define a datum or a projection, and so can override an EPSG code.
 _DEFINING_KEYS = (2050, 2051, 2056, 3074, 3075, *range(3078, 3097))
-_UNITS = {_METRE: "m", 9002: "ft", 9003: "us_ft", 9036: "km", _DEGREE: "deg"}  # by EPSG code
+
+# Values of keys.
+_PROJECTED_MODEL = 1
+_GEOGRAPHIC_MODEL = 2
+_PIXEL_IS_POINT = 2
+_USER_DEFINED = 32767
+_METRE = 9001
+_DEGREE = 9102
+_UNITS = {_METRE: "m", 9002: "ft", 9003: "us_ft", 9036: "km", _DEGREE: "deg"}
+
+# The EPSG codes of UTM zones, by datum.
+_UTM_ZONES = (
+    range(32601, 32661),  # WGS 84, north
+    range(32701, 32761),  # WGS 84, south
+    range(25828, 25838),  # ETRS89
+    range(26901, 26924),  # NAD83
+    range(28348, 28359),  # GDA94
+    range(7846, 7860),  # GDA2020
+    range(31965, 31986),  # SIRGAS 2000
+)
 
 Transform = tuple[float, float, float, float, float, float]
 
@@ -44,13 +74,14 @@ class Georeference:
 
     @classmethod
     def of_page(cls, page: Any, wkt: str | None = None) -> "Georeference | None":
-        """Read it from one of tifffile's pages."""
-        tags = tuple((code, _tag_value(page.tags[code])) for code in TAG_TYPES if code in page.tags)
+        """Read the georeference of one of tifffile's pages, if it has one."""
+        codes = [code for code in _TAG_TYPES if code in page.tags]
+        tags = tuple((code, _tag_value(page.tags[code])) for code in codes)
         return cls(tags, wkt) if tags else None
 
     def extratags(self) -> list[tuple[int, str, int, Any, bool]]:
         """Return `extratags` for tifffile.imwrite, for an output of the input's size."""
-        return [(code, TAG_TYPES[code], len(value), value, True) for code, value in self.tags]
+        return [(code, _TAG_TYPES[code], len(value), value, True) for code, value in self.tags]
 
     @property
     def transform(self) -> Transform | None:
@@ -67,7 +98,7 @@ class Georeference:
 
     @property
     def epsg(self) -> int | None:
-        """The coordinate system's EPSG code, or None if the file names none."""
+        """The EPSG code that the file names, if any. Other keys can override it."""
         code = self._key(_PROJECTED_KEY)
         # A custom projection names its geographic base too, which is not the image's system.
         if code is None and self._key(_MODEL_KEY) not in (_PROJECTED_MODEL, _USER_DEFINED):
@@ -75,40 +106,50 @@ class Georeference:
         return code if code and code < _USER_DEFINED else None
 
     @property
-    def has_system(self) -> bool:
+    def certain_epsg(self) -> int | None:
+        """The EPSG code, if nothing can override it. Otherwise only GDAL knows the system."""
+        keys = self._numbers(_KEY_DIRECTORY)[4::4]
+        has_definition = self.wkt or any(key in keys for key in _DEFINING_KEYS)
+        if has_definition or self._key(_LENGTH_UNIT_KEY) not in (None, _METRE):
+            return None
+        return self.epsg
+
+    @property
+    def is_utm(self) -> bool:
+        """Whether the coordinate system is certainly a UTM zone."""
+        code = self.certain_epsg
+        return any(code in zones for zones in _UTM_ZONES)
+
+    @property
+    def has_crs(self) -> bool:
+        """Whether the file says anything about its coordinate system."""
         keys = (_MODEL_KEY, _GEOGRAPHIC_KEY, _PROJECTED_KEY, _LENGTH_UNIT_KEY)
         return bool(self.wkt or any(map(self._key, keys)))
 
     @property
-    def may_differ_from_code(self) -> bool:
-        """Tell whether other keys may overrule the EPSG code. Only GDAL knows if they do."""
-        entries = self._numbers(_KEYS)[4::4]
-        unusual_unit = self._key(_LENGTH_UNIT_KEY) not in (None, _METRE)
-        return unusual_unit or any(key in entries for key in _DEFINING_KEYS)
-
-    @property
     def has_control_points(self) -> bool:
+        """Whether three or more control points locate the image, in place of a transform."""
         return self.transform is None and len(self._numbers(_TIE_POINTS)) >= 3 * 6
 
     @property
     def pixel_size(self) -> PixelSize | None:
-        """The sides of a pixel. Their unit is "map" if the file does not name it."""
-        if (transform := self.transform) is None:
+        """The sides of a pixel on the map. Their unit is "map" if the tags do not tell it."""
+        if self.transform is None:
             return None
-        a, b, _, d, e, _ = transform
-        code = self._key(_LENGTH_UNIT_KEY)
+        a, b, _, d, e, _ = self.transform
+        unit = _METRE if self.is_utm else self._key(_LENGTH_UNIT_KEY)
         if self._key(_MODEL_KEY) == _GEOGRAPHIC_MODEL:
-            code = self._key(_ANGLE_UNIT_KEY) or _DEGREE
-        return pixel_size(math.hypot(a, d), math.hypot(b, e), _UNITS.get(code or 0, "map"))
+            unit = self._key(_ANGLE_UNIT_KEY) or _DEGREE
+        return pixel_size(math.hypot(a, d), math.hypot(b, e), _UNITS.get(unit or 0, "map"))
 
-    def shares_system(self, other: "Georeference") -> bool:
-        """What either leaves unsaid is taken to agree."""
+    def shares_crs(self, other: "Georeference") -> bool:
+        """Tell whether two coordinate systems agree, as far as both files describe them."""
         pairs = (self.epsg, other.epsg), (self._key(_METHOD_KEY), other._key(_METHOD_KEY))
         return not any(ours and theirs and ours != theirs for ours, theirs in pairs)
 
     def coincides(self, other: "Georeference", height: int, width: int) -> bool:
         """Tell whether two images of this size cover the same ground, to half a pixel."""
-        if not self.shares_system(other):
+        if not self.shares_crs(other):
             return False
         if self.has_control_points and other.has_control_points:
             return self._numbers(_TIE_POINTS) == other._numbers(_TIE_POINTS)
@@ -116,37 +157,41 @@ class Georeference:
             return True
         a, b, c, d, e, f = map(operator.sub, self.transform, other.transform)
         corners = [(x, y) for x in (0, width) for y in (0, height)]
-        apart = max(math.hypot(a * x + b * y + c, d * x + e * y + f) for x, y in corners)
-        return apart <= min(self.pixel_size[:2]) / 2
+        distance = max(math.hypot(a * x + b * y + c, d * x + e * y + f) for x, y in corners)
+        return distance <= min(self.pixel_size.x, self.pixel_size.y) / 2
 
     def _stored_transform(self) -> Transform | None:
+        """Return the transform as the tags give it, which may count from a pixel's centre."""
         scale, tie, matrix = map(self._numbers, (_PIXEL_SCALE, _TIE_POINTS, _MATRIX))
         if len(scale) >= 2 and scale[0] and scale[1] and len(tie) >= 6:
-            # GDAL takes a negative y scale for a writer's slip, and still puts north up.
-            a, e = scale[0], -abs(scale[1])
-            return a, 0.0, tie[3] - tie[0] * a, 0.0, e, tie[4] - tie[1] * e
+            column, row, _, x, y = tie[:5]
+            a = scale[0]
+            e = -abs(scale[1])  # GDAL takes a negative y scale for a mistake, and puts north up
+            return a, 0.0, x - column * a, 0.0, e, y - row * e
         if len(matrix) == 16:
             return matrix[0], matrix[1], matrix[3], matrix[4], matrix[5], matrix[7]
         return None
 
     def _key(self, wanted: int) -> int | None:
-        directory = self._numbers(_KEYS)
-        for start in range(4, len(directory) - 3, 4):
-            key, elsewhere, _, value = directory[start : start + 4]
-            if key == wanted and not elsewhere:
+        """Return a key's value, if the directory holds it and does not point to another tag."""
+        directory = self._numbers(_KEY_DIRECTORY)
+        for start in range(4, len(directory) - 3, 4):  # a header, then four numbers a key
+            key, other_tag, _, value = directory[start : start + 4]
+            if key == wanted and not other_tag:
                 return int(value)
         return None
 
-    def _numbers(self, code: int) -> tuple[float, ...]:
-        return tuple(dict(self.tags).get(code, ()))
+    def _numbers(self, tag: int) -> tuple[float, ...]:
+        return tuple(dict(self.tags).get(tag, ()))
 
 
 def as_matrix(transform: Transform) -> np.ndarray:
+    """Return a transform as the 3×3 matrix that maps (column, row, 1) to (X, Y, 1)."""
     return np.reshape([*transform, 0, 0, 1], (3, 3))
 
 
 def _tag_value(tag: Any) -> tuple[float, ...] | bytes:
-    if TAG_TYPES[tag.code] != "s":
+    if _TAG_TYPES[tag.code] != "s":
         return tuple(np.ravel(tag.value).tolist())
     # The raw bytes: keys point into this text, and tifffile would trim and decode it.
     file = tag.parent.filehandle

@@ -1,8 +1,8 @@
-"""What only GDAL reads: VRT and ENVI, and the place and notes kept beside or inside other files."""
+"""What only GDAL reads: VRT, ENVI, rasterio's datasets, and metadata in sidecar files."""
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,137 +12,137 @@ from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
 from msseg.image.bands import PRIMARIES, Band, holds, tidied
 from msseg.image.calibration import PixelSize, pixel_size
+from msseg.image.gdal import crs_and_gcps, georeference_of, open_local
 from msseg.image.georeference import Georeference
 from msseg.image.windows import Shape, Window
 from msseg.readers.raster import COMPLEX, DamageError, Header, Raster
 from msseg.readers.sidecars import (
-    camera_model,
+    aux_xml,
     has_raw_header,
     named_files,
-    notes_beside,
-    raw_lengths,
+    raw_band_lengths,
+    rpc_file,
     world_file,
 )
 
-_UNITS = {1: "m", 0.3048: "ft", 0.30480061: "us_ft", 1000: "km"}  # by their metres
-_RAW_DRIVERS = "ENVI", "EHdr"
-_VRT_BLOCK = 1024, 4096  # its own says nothing of the files behind it
+_UNITS = {1: "m", 0.3048: "ft", 0.30480061: "us_ft", 1000: "km"}  # by their length in metres
+_RAW_DRIVERS = "ENVI", "EHdr"  # for bare samples that a header file describes
+_VRT_BLOCK = 1024, 4096  # rows and columns; a VRT's own block says nothing of its sources
 
 
 @contextlib.contextmanager
 def open_dataset(path: str, driver: str) -> Iterator[Header]:
-    behind = named_files(path)
+    """Open a file with one of GDAL's drivers, after checking that it names only local files."""
+    sources = named_files(path)
     if not installed("rasterio"):
         raise InputError(f"is in the {driver} format, which {NEEDS_GEO}")
     from rasterio.errors import RasterioIOError
 
-    from msseg.image.gdal import opened
-
     def decode(window: Window | None = None) -> Raster:
         _check_length(path, dataset)
-        for file in filter(has_raw_header, behind):
-            for raw_driver in _RAW_DRIVERS:
-                with (
-                    contextlib.suppress(RasterioIOError),
-                    opened(os.path.abspath(file), raw_driver) as raw,
-                ):
-                    _check_length(file, raw)
-        for file, length in raw_lengths([path, *behind]):
-            if os.path.getsize(file) < length:
-                raise DamageError(f"the end of {file} is missing")
-        return placed(_pixels(dataset, window or Window.of(dataset.shape)), dataset)
+        _check_source_lengths(path, sources)
+        return _read(dataset, window)
 
     try:
-        with opened(os.path.abspath(path), driver) as dataset:
+        with open_local(path, driver) as dataset:
             yield Header(dataset.shape, dataset.count, decode, block=_block(dataset))
     except RasterioIOError as error:
         raise DamageError(error.__cause__ or error) from None
 
 
 def open_rasterios(dataset: Any, frame: int | None) -> Header:
-    """Read a dataset that the caller has opened."""
+    """Return the header of a dataset that the caller has opened with rasterio."""
     if dataset.closed:
         raise InputError("the dataset is closed; segment it within its `with` block")
-
-    def decode() -> Raster:
-        return placed(_pixels(dataset, Window.of(dataset.shape)), dataset)
-
-    return Header(dataset.shape, dataset.count, decode)
+    return Header(dataset.shape, dataset.count, lambda: _read(dataset))
 
 
 def completed(raster: Raster, path: str) -> Raster:
-    """Add what a world file, an .aux.xml or a JPEG 2000's own boxes say, as GDAL would."""
-    notes = notes_beside(path)
-    is_placed = raster.georeference and raster.georeference.transform
-    holder = notes or (None if is_placed else world_file(path) or camera_model(path))
-    if not (holder or raster.placed_inside):
-        return _with_unit(raster)
-    what = os.path.basename(holder) if holder else "its georeferencing"
+    """Add what a file's sidecars or a JPEG 2000's own boxes say, as GDAL would."""
+    aux = aux_xml(path)
+    sidecar = aux
+    if not aux and not (raster.georeference and raster.georeference.transform):
+        sidecar = world_file(path) or rpc_file(path)
+    if not (sidecar or raster.placed_inside):
+        return _with_map_unit(raster)
+    name = os.path.basename(sidecar) if sidecar else "its georeferencing"
     if not installed("rasterio"):
-        return raster.noting(f"{what} is ignored: reading it {NEEDS_GEO}")
+        return raster.noting(f"{name} is ignored: reading it {NEEDS_GEO}")
     from rasterio.errors import RasterioIOError
 
-    from msseg.image.gdal import opened
+    with contextlib.suppress(RasterioIOError), open_local(path, None) as dataset:
+        if dataset.shape == raster.extent:
+            if aux and dataset.count == raster.samples.shape[2] + len(raster.alphas):
+                raster = replace(raster, bands=_bands(dataset, raster.bands))
+                raster = _without_no_data(raster, dataset)
+            raster = with_georeference(raster, dataset)
+            if raster.georeference or aux:
+                return raster
+    return raster.noting(f"{name} is ignored: GDAL cannot read it, or not with this format")
 
-    try:
-        with opened(os.path.abspath(path), None) as dataset:
-            if dataset.shape == raster.extent:
-                raster = placed(_noted(raster, dataset) if notes else raster, dataset)
-                if raster.georeference or notes:
-                    return raster
-    except RasterioIOError:
-        pass
-    return raster.noting(f"{what} is ignored: GDAL cannot read it, or not with this format")
+
+def with_georeference(raster: Raster, dataset: Any) -> Raster:
+    """Give a raster the georeference and the pixel size of a dataset, if it has those."""
+    georeference = georeference_of(dataset)
+    if georeference is None:
+        return raster
+    if georeference.wkt:
+        raster = raster.noting(
+            "a GeoTIFF cannot hold its coordinate system, so of the outputs only polygons name it"
+        )
+    size = _pixel_size(georeference, dataset.crs)
+    # GDAL ignores the orientation, so applying it would move the image off its map.
+    return replace(raster, georeference=georeference, pixel_size=size, orientation=1)
 
 
 def _block(dataset: Any) -> Shape | None:
-    if dataset.colorinterp[0].name == "palette":  # grey or not by the colours that all of it shows
+    """Return the shape of the blocks to read a dataset in, or None if it must be read whole."""
+    if dataset.colorinterp[0].name == "palette":  # whether it is grey depends on all its pixels
         return None
     return _VRT_BLOCK if dataset.driver == "VRT" else dataset.block_shapes[0]
 
 
-def _pixels(dataset: Any, window: Window) -> Raster:
-    if any("complex" in kind for kind in dataset.dtypes):
+def _read(dataset: Any, window: Window | None = None) -> Raster:
+    """Read a dataset or a window of it, with its palette, masks and georeference."""
+    if any("complex" in dtype for dtype in dataset.dtypes):
         raise InputError(COMPLEX)
-    ends = tuple((part.start, part.stop) for part in window)
+    window = window or Window.of(dataset.shape)
+    bounds = tuple((span.start, span.stop) for span in window)
     samples = np.empty((*window.shape, dataset.count), np.result_type(*dataset.dtypes))
     if len(set(dataset.dtypes)) == 1:
-        dataset.read(out=np.moveaxis(samples, 2, 0), window=ends)
+        dataset.read(out=np.moveaxis(samples, 2, 0), window=bounds)
     else:
         for k in range(dataset.count):
-            samples[..., k] = dataset.read(k + 1, window=ends)
-    kinds = [kind.name for kind in dataset.colorinterp]
-    raster = Raster(samples, bands=_bands(dataset, [Band()] * dataset.count), is_complete=True)
-    if kinds == ["palette"]:
-        table = np.array(list(dataset.colormap(1).values()), np.uint8)
-        raster = replace(raster, palette=table[:, :3]).keeping(table[samples[..., 0], 3] > 0)
+            samples[..., k] = dataset.read(k + 1, window=bounds)
+    raster = Raster(samples, bands=_bands(dataset), is_complete=True)
+
+    roles = [role.name for role in dataset.colorinterp]
+    if roles == ["palette"]:
+        rgba = np.array(list(dataset.colormap(1).values()), np.uint8)
+        raster = replace(raster, palette=rgba[:, :3]).keeping(rgba[samples[..., 0], 3] > 0)
     if [flag.name for flag in dataset.mask_flag_enums[0]] == ["per_dataset"]:
-        raster = raster.keeping(dataset.read_masks(1, window=ends) > 0)
-    if len(kinds) > 1 and kinds[-1] == "alpha":
+        raster = raster.keeping(dataset.read_masks(1, window=bounds) > 0)
+    if len(roles) > 1 and roles[-1] == "alpha":
         raster = raster.without_alpha()
-    return _without_no_data(raster, dataset)
+    return with_georeference(_without_no_data(raster, dataset), dataset)
 
 
-def _bands(dataset: Any, known: Any) -> tuple[Band, ...]:
+def _bands(dataset: Any, known: Sequence[Band] | None = None) -> tuple[Band, ...]:
+    """Describe a dataset's bands. `known` supplies what GDAL does not say."""
     bands = []
-    notes = dataset.descriptions, dataset.colorinterp, dataset.scales, dataset.offsets
-    for band, name, kind, scale, offset in zip(known, *notes, strict=True):
+    metadata = dataset.descriptions, dataset.colorinterp, dataset.scales, dataset.offsets
+    known = known or [Band()] * dataset.count
+    for band, name, colour, scale, offset in zip(known, *metadata, strict=True):
         name = tidied(name or band.name)
-        role = next((each for each in (kind.name, name.lower()) if each in PRIMARIES), band.role)
+        role = next((word for word in (colour.name, name.lower()) if word in PRIMARIES), band.role)
         bands.append(band._replace(name=name, role=role, scale=scale, offset=offset))
     return tuple(bands)
 
 
-def _noted(raster: Raster, dataset: Any) -> Raster:
-    if dataset.count != raster.samples.shape[2] + len(raster.alphas):
-        return raster
-    known = raster.bands or [Band()] * dataset.count
-    return _without_no_data(replace(raster, bands=_bands(dataset, known)), dataset)
-
-
 def _without_no_data(raster: Raster, dataset: Any) -> Raster:
+    """Mask a dataset's no-data values, which can differ from band to band."""
     values = dataset.nodatavals[: raster.samples.shape[2]]
-    if None not in values and len(set(map(str, values))) == 1:
+    if None not in values and len(set(map(str, values))) == 1:  # as text, NaN equals NaN
         return raster.without_no_data(values[0])
     for k, value in enumerate(values):
         if value is not None:
@@ -150,42 +150,31 @@ def _without_no_data(raster: Raster, dataset: Any) -> Raster:
     return replace(raster, band_no_data=values)
 
 
-def placed(raster: Raster, dataset: Any) -> Raster:
-    from msseg.image.gdal import georeference_of
-
-    if (place := georeference_of(dataset)) is None:
+def _with_map_unit(raster: Raster) -> Raster:
+    """Look up the unit of a GeoTIFF that names only its coordinate system."""
+    georeference = raster.georeference
+    lacks_unit = raster.pixel_size is not None and raster.pixel_size.unit == "map"
+    if not (georeference and lacks_unit and georeference.has_crs and installed("rasterio")):
         return raster
-    if place.wkt:
-        raster = raster.noting(
-            "a GeoTIFF cannot hold its coordinate system, so of the outputs only polygons name it"
-        )
-    # GDAL ignores the orientation, so turning would move the image off its map.
-    size = _size(place, dataset.crs)
-    return replace(raster, georeference=place, pixel_size=size, orientation=1)
+    crs, _ = crs_and_gcps(georeference)
+    return replace(raster, pixel_size=_pixel_size(georeference, crs))
 
 
-def _with_unit(raster: Raster) -> Raster:
-    """A GeoTIFF may leave its unit to be looked up."""
-    place, size = raster.georeference, raster.pixel_size
-    if not (place and size and size.unit == "map" and place.has_system and installed("rasterio")):
-        return raster
-    from msseg.image.gdal import system_and_points
-
-    return replace(raster, pixel_size=_size(place, system_and_points(place)[0]))
-
-
-def _size(place: Georeference, crs: Any) -> PixelSize | None:
-    size = place.pixel_size
-    if size and size.unit == "map" and crs:
-        name, factor = crs.units_factor
-        unit = "deg" if crs.is_geographic and name.lower() == "degree" else None
-        if name != "unknown":
-            return pixel_size(size.x, size.y, unit or _UNITS.get(round(factor, 8), name))
-    return size
+def _pixel_size(georeference: Georeference, crs: Any) -> PixelSize | None:
+    """Return the pixel size, in the coordinate system's unit if the tags name none."""
+    size = georeference.pixel_size
+    if not (size and size.unit == "map" and crs):
+        return size
+    unit, factor = crs.units_factor
+    if unit == "unknown":
+        return size
+    if crs.is_geographic and unit.lower() == "degree":
+        return pixel_size(size.x, size.y, "deg")
+    return pixel_size(size.x, size.y, _UNITS.get(round(factor, 8), unit))
 
 
 def _check_length(path: str, dataset: Any) -> None:
-    """GDAL would fill what is missing with zeros."""
+    """Refuse a truncated file of raw samples, which GDAL would fill up with zeros."""
     if dataset.driver not in _RAW_DRIVERS:
         return
     header = dataset.tags(ns="ENVI")
@@ -193,3 +182,16 @@ def _check_length(path: str, dataset: Any) -> None:
     length = int(header.get("header_offset", 0)) + samples * np.dtype(dataset.dtypes[0]).itemsize
     if header.get("file_compression", "0") == "0" and os.path.getsize(path) < length:
         raise DamageError(f"the end of {os.path.basename(path)} is missing")
+
+
+def _check_source_lengths(path: str, sources: list[str]) -> None:
+    """Refuse a VRT that reads from a truncated file of raw samples."""
+    from rasterio.errors import RasterioIOError
+
+    for source in filter(has_raw_header, sources):
+        for driver in _RAW_DRIVERS:
+            with contextlib.suppress(RasterioIOError), open_local(source, driver) as dataset:
+                _check_length(source, dataset)
+    for source, length in raw_band_lengths([path, *sources]):
+        if os.path.getsize(source) < length:
+            raise DamageError(f"the end of {source} is missing")

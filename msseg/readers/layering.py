@@ -1,5 +1,6 @@
-"""From the rasters of one or more files to the bands of one image, and those that are in use."""
+"""Combine the rasters of one or more files into the bands of one image, and choose among those."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +10,10 @@ from msseg.image.samples import both
 from msseg.readers.colour_models import true_band_count, true_samples
 from msseg.readers.raster import Raster, upright
 
-_PARTLY_CLEAR = 0.5  # true alpha is seldom between clear and opaque at a larger share of pixels
-_SHADES = 4  # nor does it then have this many values
-_THINNED_SIDE = 128
+# An alpha band looks like data if it passes both of these.
+_MAX_TRANSLUCENT_SHARE = 0.5  # of the visible pixels
+_MAX_TRANSLUCENT_VALUES = 4  # distinct ones
+_ALPHA_SAMPLE_SIDE = 128  # pixels; an alpha band is downsampled to this for that test
 
 
 def choose_layers(
@@ -19,26 +21,34 @@ def choose_layers(
     wanted: Sequence[int | str] | None,
     nodata: float | None,
     notices: list[str],
-    titles: Sequence[str] = ("",),
+    stems: Sequence[str] = ("",),
 ) -> tuple[Layers, list[int], np.ndarray | None]:
     """Return the rasters' bands, the positions of those in use, and where these have data.
 
-    Alpha masks, unless it is among those `wanted`. A title names bands that have no name.
+    An alpha band masks the image, unless it is among those `wanted`. The files' `stems` name the
+    bands that have no name. Any notices are added to `notices`.
     """
-    described = list(map(_describe, rasters, titles))
-    bands = [band for each in described for band in each]
-    data = [k for k, band in enumerate(bands) if band.role != "alpha"]
-    picks = data if wanted is None else find_bands(wanted, bands)
-    kept = sorted({*data, *picks})
-    parts, used, start = [], None, 0
-    for raster, own in zip(rasters, described, strict=True):
-        mine = [k - start for k in picks if start <= k < start + len(own)]
-        samples, present = _samples(raster, len(own), mine, nodata, notices)
+    bands_by_file = list(map(_describe_bands, rasters, stems))
+    bands = [band for file_bands in bands_by_file for band in file_bands]
+    data_bands = [k for k, band in enumerate(bands) if band.role != "alpha"]
+    chosen = data_bands if wanted is None else find_bands(wanted, bands)
+    kept = sorted({*data_bands, *chosen})
+
+    arrays = []
+    used = None
+    start = 0
+    for raster, file_bands in zip(rasters, bands_by_file, strict=True):
+        stop = start + len(file_bands)
+        chosen_here = [k - start for k in chosen if start <= k < stop]
+        samples, has_data = _upright_samples(raster, len(file_bands), chosen_here, nodata, notices)
+        arrays.append(samples)
+        if chosen_here:
+            used = both(used, has_data)
         if wanted is None:
-            notices += _alpha_notices(raster, start + len(own), data)
-        parts.append(samples)
-        used, start = both(used, present) if mine else used, start + len(own)
-    if len(rasters) > 1 and all(are_colours(own[:3]) for own in described):
+            notices += _alpha_notices(raster, stop, data_bands)
+        start = stop
+
+    if len(rasters) > 1 and all(are_colours(file_bands[:3]) for file_bands in bands_by_file):
         notices.append(
             f"its {len(rasters)} files are colour images, and are taken for the bands of one;"
             " to segment each, give them one at a time, or without --stack"
@@ -49,71 +59,85 @@ def choose_layers(
             " and a table's mean_*_scaled in those that they stand for"
         )
     layers = Layers(
-        parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2),
+        arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=2),
         tuple(bands[k] for k in kept),
         tuple(k + 1 for k in kept),
         () if nodata is None else (nodata,),
     )
-    return layers, [kept.index(k) for k in picks], used
+    return layers, [kept.index(k) for k in chosen], used
 
 
-def _describe(raster: Raster, title: str) -> list[Band]:
-    """Return the bands that a raster has once its colours are true, with alphas in their places."""
+def _describe_bands(raster: Raster, stem: str) -> list[Band]:
+    """Return the bands that a raster has after colour conversion, with alphas in their places."""
     count = true_band_count(raster)
-    bands = list(plain_bands(count))
-    if raster.model in ("cmyk", "lab", "offset lab"):
-        bands[:3] = COLOURS
     total = count + len(raster.alphas)
     alphas = sorted(total + alpha.band for alpha in raster.alphas)
-    for place in alphas:
-        bands.insert(place, Band())
     if raster.bands and len(raster.bands) == total:
         bands = list(raster.bands)
-    for place in alphas:
-        bands[place] = bands[place]._replace(role="alpha")
+    else:
+        bands = list(plain_bands(count))
+        if raster.model in ("cmyk", "lab", "offset lab"):
+            bands[:3] = COLOURS
+        for k in alphas:
+            bands.insert(k, Band())
+    for k in alphas:
+        bands[k] = bands[k]._replace(role="alpha")
+
+    data_bands = [k for k in range(total) if k not in alphas]
     if raster.model == "plain" and raster.palette is None:
-        data = [k for k in range(total) if k not in alphas]
-        for k, value in zip(data, raster.band_no_data, strict=False):
-            bands[k] = bands[k]._replace(no_data=value if value == value else None)  # not NaN
-    for k, band in enumerate(bands if title else ()):
-        if not band.name and k not in alphas:
-            bands[k] = band._replace(name=title if count == 1 else f"{title}_{k + 1}")
+        for k, value in zip(data_bands, raster.band_no_data, strict=False):
+            is_number = value is not None and not math.isnan(value)
+            bands[k] = bands[k]._replace(no_data=value if is_number else None)
+    for k in data_bands:
+        if stem and not bands[k].name:
+            bands[k] = bands[k]._replace(name=stem if count == 1 else f"{stem}_{k + 1}")
     return bands
 
 
-def _samples(
-    raster: Raster, total: int, picks: list[int], nodata: float | None, notices: list[str]
+def _upright_samples(
+    raster: Raster, total: int, chosen: list[int], nodata: float | None, notices: list[str]
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return a raster's upright bands, but for alphas not picked, and where the picks have data."""
-    masking = [alpha for alpha in raster.alphas if total + alpha.band not in picks]
+    """Return a raster's upright samples, and where the chosen ones of its `total` bands have data.
+
+    An alpha that is not chosen masks the image, and is left out of the samples.
+    """
+    masking = [alpha for alpha in raster.alphas if total + alpha.band not in chosen]
     raster = raster.masked_by(masking)
-    samples, used = true_samples(raster, notices), raster.used
+    samples = true_samples(raster, notices)
     left_out = {total + alpha.band for alpha in masking}
     kept = [k for k in range(total) if k not in left_out]
     for alpha in raster.alphas:
-        if total + alpha.band in picks:
+        if total + alpha.band in chosen:
             samples = np.insert(samples, kept.index(total + alpha.band), alpha.values, axis=2)
-    for fill in (each for each in (nodata, raster.fill) if each is not None):
-        for k in picks:
-            used = both(used, ~holds(samples[..., kept.index(k)], fill))
-    turned = None if used is None else upright(used, raster.orientation)
-    return upright(samples, raster.orientation), turned
+
+    used = raster.used
+    for fill in (nodata, raster.fill):
+        if fill is not None:
+            for k in chosen:
+                used = both(used, ~holds(samples[..., kept.index(k)], fill))
+    if used is not None:
+        used = upright(used, raster.orientation)
+    return upright(samples, raster.orientation), used
 
 
-def _alpha_notices(raster: Raster, end: int, data: list[int]) -> list[str]:
-    """GDAL tags the fourth of four 8-bit bands as alpha unless it is told otherwise."""
+def _alpha_notices(raster: Raster, stop: int, data_bands: list[int]) -> list[str]:
+    """Return a notice for each alpha that looks like data. The raster's bands end before `stop`.
+
+    GDAL tags the fourth of four 8-bit bands as alpha unless it is told otherwise.
+    """
     notices = []
     for alpha in raster.alphas:
-        step = 1 + max(alpha.values.shape) // _THINNED_SIDE
+        step = 1 + max(alpha.values.shape) // _ALPHA_SAMPLE_SIDE
         values = alpha.values[::step, ::step]
-        partly = values[(values != 0) & (values != raster.full_scale)]
+        translucent = values[(values != 0) & (values != raster.full_scale)]
         if (
-            len(partly) > _PARTLY_CLEAR * np.count_nonzero(values)
-            and len(np.unique(partly)) > _SHADES
+            len(translucent) > _MAX_TRANSLUCENT_SHARE * np.count_nonzero(values)
+            and len(np.unique(translucent)) > _MAX_TRANSLUCENT_VALUES
         ):
-            numbers = ",".join(str(k + 1) for k in sorted([*data, end + alpha.band]))
+            position = stop + alpha.band
+            numbers = ",".join(str(k + 1) for k in sorted([*data_bands, position]))
             notices.append(
-                f"band {end + alpha.band + 1} is tagged as alpha, but looks like data;"
+                f"band {position + 1} is tagged as alpha, but looks like data;"
                 f" to segment on it, give --bands {numbers}"
             )
     return notices

@@ -1,4 +1,4 @@
-"""An xarray, by its own dimensions, band names, no-data and place. xarray is never imported."""
+"""Read an xarray with its axes, band names, no-data and georeference. xarray is never imported."""
 
 import functools
 from dataclasses import replace
@@ -12,18 +12,21 @@ from msseg.image.bands import PRIMARIES, Band, plain_bands
 from msseg.image.calibration import METRES, PixelSize, pixel_size, with_depth
 from msseg.image.samples import with_band_axis
 from msseg.image.windows import Window
-from msseg.readers import gdal
+from msseg.readers.gdal import with_georeference
 from msseg.readers.hyperstacks import Hyperstack, Place, named_band, open_series
 from msseg.readers.raster import Header, Raster
 
-_NAMES = {
+# The names of dimensions that stand for each axis, in the singular.
+_AXIS_NAMES = {
     "x": ("x", "lon", "longitude", "col", "column"),
     "y": ("y", "lat", "latitude", "row"),
     "z": ("z", "depth", "slice", "plane"),
     "t": ("t", "time", "frame"),
     "band": ("band", "channel", "c", "s", "rgb", "variable", "wavelength"),
 }
-_EVEN = 0.01  # of a step, by which coordinates may stray from a grid
+_GRID_TOLERANCE = 0.01  # of a step, by which coordinates may stray from an even grid
+_NO_DATA_ATTRIBUTES = "_FillValue", "nodata", "missing_value"  # the first that is set counts
+_GRID_MAPPING_ATTRIBUTES = {"crs_wkt", "spatial_ref", "GeoTransform"}
 
 
 def is_labelled(image: Any) -> bool:
@@ -32,111 +35,130 @@ def is_labelled(image: Any) -> bool:
 
 
 def as_one_array(image: Any) -> Any:
-    """A dataset's variables are bands."""
+    """Stack the variables of an xarray Dataset as bands. Anything else is returned as it is."""
     return image.to_array() if hasattr(image, "data_vars") else image
 
 
 def open_labelled(image: Any, frame: int | None) -> Header:
+    """Return the header of an xarray. Dimensions other than y, x and bands count its frames."""
     image = as_one_array(image)
     dims = {_axis(dim): dim for dim in image.dims}
-    others = [dim for dim in image.dims if dim not in (dims["y"], dims["x"])]
-    # As in a plain array, an unknown last axis holds the bands.
-    is_last = image.dims[-1] in others and _axis(image.dims[-1]) not in _NAMES
-    of_bands = [dim for dim in others if _axis(dim) == "band"] or [image.dims[-1]] * is_last
-    further = {_axis(dim): dim for dim in others if dim not in of_bands}
-    image = image.transpose(*further.values(), dims["y"], dims["x"], *of_bands)
-    sides = image.shape[len(further) :]
+    band_dims = [dim for dim in image.dims if _axis(dim) == "band"]
+    if not band_dims and _axis(image.dims[-1]) not in _AXIS_NAMES:
+        band_dims = [image.dims[-1]]  # as in a plain array
+    plane_dims = [dims["y"], dims["x"], *band_dims]
+    frame_dims = {_axis(dim): dim for dim in image.dims if dim not in plane_dims}
+    image = image.transpose(*frame_dims.values(), *plane_dims)
+    height, width, *band_counts = image.shape[len(frame_dims) :]
 
     def read(place: Place, window: Window) -> np.ndarray:
-        return with_band_axis(np.reshape(image[*place.values()].values, (*sides[:2], -1)))
+        return with_band_axis(np.reshape(image[*place.values()].values, (height, width, -1)))
 
-    sizes = {axis: image.sizes[dim] for axis, dim in further.items()}
-    bands = _bands(image, of_bands, int(np.prod(sides[2:])))
-    finish = functools.partial(_finished, image, dims)
-    whole = Hyperstack(sizes, sides[:2], bands, read, _voxel(image, dims), finish=finish)
-    return open_series([whole], frame)
+    sizes = {axis: image.sizes[dim] for axis, dim in frame_dims.items()}
+    bands = _bands(image, band_dims, int(np.prod(band_counts)))
+    finish = functools.partial(_with_metadata, image, dims)
+    stack = Hyperstack(sizes, (height, width), bands, read, _voxel_size(image, dims), finish=finish)
+    return open_series([stack], frame)
 
 
 def _axis(dim: Any) -> str:
+    """Return the axis that a dimension stands for, or else its name in lower case."""
     name = str(dim).lower()
-    forms = {name, name.removesuffix("s")}
-    return next((axis for axis, own in _NAMES.items() if forms.intersection(own)), name)
+    for axis, names in _AXIS_NAMES.items():
+        if name in names or name.removesuffix("s") in names:
+            return axis
+    return name
 
 
-def _bands(image: Any, dims: list[Any], count: int) -> list[Band]:
-    """rioxarray numbers its bands from 1, and keeps the names of all the file's beside them."""
-    own = [image[dim].values.tolist() for dim in dims if image.sizes[dim] == count]
-    labels = own[0] if own else []
-    names = np.atleast_1d(image.attrs.get("long_name", [])).tolist()
-    if labels and all(isinstance(label, str) for label in labels):
-        names = labels
-    elif not dims and "band" in image.coords and len(names) > 1:
-        labels = [image["band"].item()]
-    if names is not labels and len(names) > 1 and labels:
-        is_numbered = all(label in range(1, len(names) + 1) for label in labels)
-        names = [names[int(label) - 1] for label in labels] if is_numbered else []
-    bands = [*plain_bands(count)]
+def _bands(image: Any, band_dims: list[Any], count: int) -> list[Band]:
+    """Describe an xarray's bands: their names, colours, scale and offset."""
+    bands = list(plain_bands(count))
+    names = _band_names(image, band_dims, count)
     if len(names) == count:
-        roles = (str(name).lower() for name in names)
-        bands = [
-            named_band(name)._replace(role=role * (role in PRIMARIES))
-            for name, role in zip(names, roles, strict=True)
-        ]
-    scale, offset = image.attrs.get("scale_factor", 1), image.attrs.get("add_offset", 0)
-    return [band._replace(scale=float(scale), offset=float(offset)) for band in bands]
+        for k, name in enumerate(names):
+            role = str(name).lower()
+            bands[k] = named_band(name)._replace(role=role if role in PRIMARIES else "")
+    scale = float(image.attrs.get("scale_factor", 1))
+    offset = float(image.attrs.get("add_offset", 0))
+    return [band._replace(scale=scale, offset=offset) for band in bands]
+
+
+def _band_names(image: Any, band_dims: list[Any], count: int) -> list[Any]:
+    """Return the bands' names, from their coordinate if it is text, or else from `long_name`."""
+    coordinates = [image[dim].values.tolist() for dim in band_dims if image.sizes[dim] == count]
+    labels = coordinates[0] if coordinates else []
+    if labels and all(isinstance(label, str) for label in labels):
+        return labels
+    # rioxarray numbers bands from 1, and keeps all the file's names after some bands are selected.
+    names = np.atleast_1d(image.attrs.get("long_name", [])).tolist()
+    if len(names) < 2:
+        return names
+    if not band_dims and "band" in image.coords:
+        labels = [image["band"].item()]
+    if not labels:
+        return names
+    if all(label in range(1, len(names) + 1) for label in labels):
+        return [names[int(label) - 1] for label in labels]
+    return []
 
 
 def _step(image: Any, dim: Any) -> float | None:
-    """Return the step of evenly spaced coordinates."""
-    places = image.coords[dim].values if dim in image.coords else np.zeros(0)
-    if len(places) < 2 or places.dtype.kind not in "iuf":
+    """Return the step of a dimension's coordinates, or None unless they are evenly spaced."""
+    values = image.coords[dim].values if dim in image.coords else np.zeros(0)
+    if len(values) < 2 or values.dtype.kind not in "iuf":
         return None
-    step = (float(places[-1]) - float(places[0])) / (len(places) - 1)
-    grid = float(places[0]) + step * np.arange(len(places))
-    return step if np.abs(places - grid).max() < _EVEN * abs(step) else None
+    step = (float(values[-1]) - float(values[0])) / (len(values) - 1)
+    grid = float(values[0]) + step * np.arange(len(values))
+    return step if np.abs(values - grid).max() < _GRID_TOLERANCE * abs(step) else None
 
 
-def _voxel(image: Any, dims: dict[str, Any]) -> PixelSize | None:
-    (x, unit), (y, y_unit), (z, z_unit) = (
-        (abs(step), str(image[dim].attrs.get("units", "")))
-        if (step := _step(image, dim))
-        else (0, "")
-        for dim in map(dims.get, "xyz")
-    )
-    size = with_depth(pixel_size(x, y, unit, y_unit), z, z_unit or unit)
+def _voxel_size(image: Any, dims: dict[str, Any]) -> PixelSize | None:
+    """Return the size that the coordinates give, if their `units` are a length."""
+
+    def side(axis: str) -> tuple[float, str]:
+        step = _step(image, dims.get(axis))
+        return (abs(step), str(image[dims[axis]].attrs.get("units", ""))) if step else (0, "")
+
+    (x, x_unit), (y, y_unit), (z, z_unit) = map(side, "xyz")
+    size = with_depth(pixel_size(x, y, x_unit, y_unit), z, z_unit or x_unit)
     return size if size and size.unit in METRES else None
 
 
-def _finished(image: Any, dims: dict[str, Any], raster: Raster) -> Raster:
-    for name in ("_FillValue", "nodata", "missing_value"):
+def _with_metadata(image: Any, dims: dict[str, Any], raster: Raster) -> Raster:
+    """Apply an xarray's no-data value and georeference to a frame of it."""
+    for name in _NO_DATA_ATTRIBUTES:
         if image.attrs.get(name) is not None:
             raster = raster.without_no_data(float(image.attrs[name]))
             break
-    notes = next((each.attrs for each in image.coords.values() if _is_mapping(each)), None)
-    if notes is None:
+    attributes = (coordinate.attrs for coordinate in image.coords.values())
+    mapping = next((attrs for attrs in attributes if _GRID_MAPPING_ATTRIBUTES & attrs.keys()), None)
+    if mapping is None:
         return raster
     if not installed("rasterio"):
         return raster.noting(f"its coordinate system is ignored: using it {NEEDS_GEO}")
-    from rasterio import Affine
     from rasterio.crs import CRS
 
-    # The stored transform is that of the file, before the array was cut or thinned.
-    stored = [*map(float, notes.get("GeoTransform", "0 0 0 0 0 0").split())]
-    transform = Affine.from_gdal(*stored)
-    if dims["x"] in image.coords and dims["y"] in image.coords:
-        a, e = (
-            _step(image, dims[axis]) if image.sizes[dims[axis]] > 1 else own
-            for axis, own in (("x", transform.a), ("y", transform.e))
-        )
-        x, y = (float(image[dims[axis]][0]) for axis in "xy")
-        transform = Affine(a, 0, x - a / 2, 0, e, y - e / 2) if a and e else Affine.scale(0)
-    if transform.is_degenerate:
+    transform = _transform(image, dims["x"], dims["y"], mapping)
+    if transform is None or transform.is_degenerate:
         return raster.noting("its coordinates are no even grid, so the results have no place")
-    wkt = notes.get("crs_wkt") or notes.get("spatial_ref")
+    wkt = mapping.get("crs_wkt") or mapping.get("spatial_ref")
     crs = CRS.from_wkt(wkt) if wkt else None
     dataset = SimpleNamespace(transform=transform, crs=crs, gcps=([], None), rpcs=None)
-    return gdal.placed(replace(raster, pixel_size=None), dataset)
+    return with_georeference(replace(raster, pixel_size=None), dataset)
 
 
-def _is_mapping(coordinate: Any) -> bool:
-    return bool({"crs_wkt", "spatial_ref", "GeoTransform"} & coordinate.attrs.keys())
+def _transform(image: Any, x_dim: Any, y_dim: Any, mapping: dict[str, Any]) -> Any:
+    """Return the affine transform of an xarray, or None if its coordinates are uneven."""
+    from rasterio import Affine
+
+    stored = Affine.from_gdal(*map(float, mapping.get("GeoTransform", "0 0 0 0 0 0").split()))
+    if x_dim not in image.coords or y_dim not in image.coords:
+        return stored
+    # The stored transform is the file's, from before the array was cropped or downsampled.
+    x_step = _step(image, x_dim) if image.sizes[x_dim] > 1 else stored.a
+    y_step = _step(image, y_dim) if image.sizes[y_dim] > 1 else stored.e
+    if not (x_step and y_step):
+        return None
+    left = float(image[x_dim][0]) - x_step / 2
+    top = float(image[y_dim][0]) - y_step / 2
+    return Affine(x_step, 0, left, 0, y_step, top)
