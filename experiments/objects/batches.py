@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from experiments.objects.drawing import log_uniform, waves
 from experiments.objects.examples import Example
-from msseg.segmenters.objects.inputs import INPUTS, Signal, network_inputs, reduced
+from msseg.segmenters.objects.inputs import INPUT_CHANNELS, Signal, downsample, fill_inputs
 
 SIDE, COUNT = 144, 6
 _GUTTER, _LEAST_PIECE = 4, 32
@@ -25,7 +25,7 @@ class Pyramid:
         self.has_dark_objects, self.drawn = example.has_dark_objects, drawn
         planes = [example.plane]
         while min(planes[-1].shape) > 40:
-            planes.append(reduced(planes[-1], 2))
+            planes.append(downsample(planes[-1], 2))
         self.planes, self.shape = [Image.fromarray(each) for each in planes], planes[0].shape
         self.labels = Image.fromarray(example.labels + 1)  # 0 is then outside the image
         self.radii = np.sqrt(np.bincount(example.labels.ravel()) / np.pi)
@@ -37,7 +37,7 @@ def draw_batch(
     random: np.random.Generator, kinds: Sequence[Sequence[Pyramid]], shares: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return inputs and targets. Images smaller than a sheet share one, so no time is wasted."""
-    inputs = np.zeros((COUNT, INPUTS, SIDE // 2, SIDE // 2), np.float32)
+    inputs = np.zeros((COUNT, INPUT_CHANNELS, SIDE // 2, SIDE // 2), np.float32)
     targets = np.zeros((COUNT, len(TARGETS), SIDE, SIDE), np.float32)
     free = [(sheet, 0, 0, SIDE, SIDE) for sheet in range(COUNT)]
     while free:
@@ -70,8 +70,8 @@ def _piece(
     labels = labels * used * ((radii > _SMALLEST) & (radii < _TOO_LARGE))[labels]
     targets = _targets(labels)
     targets[-1] *= used & ((radii[labels] < _LARGEST) | (labels == 0))
-    inputs = np.zeros((plane.shape[0] // 2, plane.shape[1] // 2, INPUTS), np.float32)
-    network_inputs(Signal(*np.array([softly_clipped(plane) * used, used], np.float32)), inputs)
+    inputs = np.zeros((plane.shape[0] // 2, plane.shape[1] // 2, INPUT_CHANNELS), np.float32)
+    fill_inputs(Signal(*np.array([softly_clipped(plane) * used, used], np.float32)), inputs)
     return inputs.transpose(2, 0, 1), targets
 
 

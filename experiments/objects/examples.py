@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from msseg.image.bands import Layers, plain_bands
 from msseg.image.samples import image_from_layers
-from msseg.segmenters.objects.inputs import plain_stretch, signal_of
+from msseg.segmenters.objects.inputs import object_stretch, plane_signal
 
 _SLICE_DEPTH = 2.3  # of the stacks, in pixels
 
@@ -51,7 +51,9 @@ def stretched(image: np.ndarray, polarity: str = "bright") -> np.ndarray:
     samples = np.atleast_3d(image)
     bands = plain_bands(samples.shape[2])
     loaded = image_from_layers(Layers(samples, bands, ()), range(len(bands)), None)
-    return signal_of(loaded.on(plain_stretch(loaded.statistics(), loaded.is_colour)), polarity).sums
+    return plane_signal(
+        loaded.on(object_stretch(loaded.statistics(), loaded.is_colour)), polarity
+    ).weighted
 
 
 def stretched_stack(stack: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from experiments.objects.examples import Example, examples_of, kind_of, read_spl
 from experiments.objects.model import Muon, UNet, VolumeUNet
 from experiments.objects.sections import draw_section, set_in_section
 from experiments.objects.volume_batches import Piece, draw_pieces
-from msseg.segmenters.objects.network import VOLUME_WEIGHTS, WEIGHTS
+from msseg.segmenters.objects.network import VOLUME_WEIGHTS_FILE, WEIGHTS_FILE
 
 # How often each kind is shown.
 _OUTLINED = {"fluorescent": 0.18, "stained": 0.07, "particles": 0.33, "embryo": 0.08}
@@ -116,10 +116,10 @@ def main() -> None:
     options = parser.parse_args()
     torch.manual_seed(options.seed)
     if options.volumes:
-        network, steps, weights = VolumeUNet(), options.steps or _VOLUME_STEPS, VOLUME_WEIGHTS
+        network, steps, weights = VolumeUNet(), options.steps or _VOLUME_STEPS, VOLUME_WEIGHTS_FILE
         batches = VolumeBatches(options.folders, options.seed)
     else:
-        network, steps, weights = UNet(), options.steps or _STEPS, WEIGHTS
+        network, steps, weights = UNet(), options.steps or _STEPS, WEIGHTS_FILE
         batches = Batches(options.folders, options.seed, steps)
     checkpoint = Path(f"fit-{weights.stem}-{options.seed}-{steps}.checkpoint")
     fit(network, batches, steps, checkpoint, options.weights or weights)

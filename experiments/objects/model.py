@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from msseg.segmenters.objects.inputs import INPUTS
-from msseg.segmenters.objects.network import OUTPUTS, VOLUME_INPUTS, VOLUME_OUTPUTS
+from msseg.segmenters.objects.inputs import INPUT_CHANNELS
+from msseg.segmenters.objects.network import OUTPUTS, VOLUME_INPUT_CHANNELS, VOLUME_OUTPUTS
 
 WIDTHS, VOLUME_WIDTHS = (32, 48, 64, 96), (16, 32, 32)
 _USUAL_LOG_RADIUS = 2.3
@@ -26,7 +26,7 @@ class UNet(nn.Module):
         super().__init__()
         self.down = nn.ModuleList(
             nn.Sequential(_layer(before, width), _layer(width, width))
-            for before, width in itertools.pairwise((INPUTS, *WIDTHS))
+            for before, width in itertools.pairwise((INPUT_CHANNELS, *WIDTHS))
         )
         self.up = nn.ModuleList(_layer(width, width) for width in reversed(WIDTHS))
         self.narrow = nn.ModuleList(
@@ -73,7 +73,7 @@ class VolumeUNet(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         steps, top = list(itertools.pairwise(VOLUME_WIDTHS)), VOLUME_WIDTHS[0]
-        layers = [_plain(VOLUME_INPUTS, top), _plain(3 * top, top)]
+        layers = [_plain(VOLUME_INPUT_CHANNELS, top), _plain(3 * top, top)]
         for fine, coarse in steps:
             layers += [_plain(3 * fine, coarse), _plain(3 * coarse, coarse)]
         for fine, coarse in reversed(steps):

@@ -12,7 +12,7 @@ from experiments.objects.drawing import log_uniform, waves
 from experiments.objects.drawn_volumes import draw_volume
 from experiments.objects.examples import Example
 from msseg.segmenters.objects.inputs import Signal
-from msseg.segmenters.objects.network import VOLUME_INPUTS, slice_inputs
+from msseg.segmenters.objects.network import VOLUME_INPUT_CHANNELS, slice_inputs
 
 _SHAPES = {(32, 64, 64): 0.55, (48, 56, 56): 0.2, (22, 80, 80): 0.17, (7, 96, 96): 0.08}
 
@@ -68,7 +68,7 @@ def _piece(random: np.random.Generator, values: np.ndarray, labels: np.ndarray) 
     features, odds = zip(*(slice_inputs(Signal(*each)) for each in signals), strict=True)
     targets = _targets(labels * used)
     targets[4] *= used
-    inputs = np.array([each.values[..., :VOLUME_INPUTS] for each in features])
+    inputs = np.array([each.values[..., :VOLUME_INPUT_CHANNELS] for each in features])
     return inputs, np.array(odds, np.float32), targets
 
 

@@ -17,7 +17,7 @@ import msseg
 from experiments.drawn_stacks import balls, fluorescent, kept_labels, wandering_cells
 from msseg.labels.maps import connected_pieces, contacts
 from msseg.runtime.threads import Threads
-from msseg.segmenters.objects.tracking import Sightings, assign, track
+from msseg.segmenters.objects.tracking import Detections, assign, track
 from msseg.segmenters.segments.narrow import climb_pixels
 
 seeds = st.integers(0, 2**32 - 1)
@@ -191,7 +191,7 @@ def test_wandering_cells_keep_their_labels(seed):
 def test_size_or_brightness_tells_apart_two_cells_that_pass_each_other(radii, values, expected):
     """By their places alone, each is taken for the other."""
     looks = np.array(radii, float), np.log(values), np.zeros(2, bool)
-    frames = [Sightings(np.array(places), *looks) for places in ([0, 20], [11 + 9j, 9 - 9j])]
+    frames = [Detections(np.array(places), *looks) for places in ([0, 20], [11 + 9j, 9 - 9j])]
     assert [labels.tolist() for labels in track(frames)] == [[1, 2], expected]
 
 

@@ -11,15 +11,16 @@ from skimage.measure import block_reduce
 from experiments.drawn_stacks import balls, fluorescent
 from msseg.labels.maps import grown
 from msseg.runtime.threads import Threads
-from msseg.segmenters.objects.convolution import Features, convolved, make_layer
-from msseg.segmenters.objects.detection import enlarged, gather
-from msseg.segmenters.objects.inputs import INPUTS, Signal, blur, network_inputs
+from msseg.segmenters.objects.clustering import cluster_foreground
+from msseg.segmenters.objects.convolution import FeatureMap, conv3x3_relu, make_layer
+from msseg.segmenters.objects.detection import upsample_labels
+from msseg.segmenters.objects.inputs import INPUT_CHANNELS, Signal, blur, fill_inputs
 from msseg.segmenters.objects.network import (
     LEVELS,
-    VOLUME_INPUTS,
-    VOLUME_WEIGHTS,
-    WEIGHTS,
-    Fields,
+    VOLUME_INPUT_CHANNELS,
+    VOLUME_WEIGHTS_FILE,
+    WEIGHTS_FILE,
+    Prediction,
     predict,
     predict_volume,
     slice_inputs,
@@ -51,19 +52,22 @@ def test_winograds_convolution_is_the_plain_one(seed, height, width, inputs, out
     random = np.random.default_rng(seed)
     values = random.normal(size=(inputs, height, width))
     kernel, bias = random.normal(size=(outputs, inputs, 3, 3)), random.random(outputs, np.float32)
-    features = Features.zeros(height, width, inputs)
+    features = FeatureMap.zeros(height, width, inputs)
     features.values[..., :inputs] = values.transpose(1, 2, 0)
-    found = convolved(features, make_layer(kernel, bias), Threads()).values[..., :outputs]
+    found = conv3x3_relu(features, make_layer(kernel, bias), Threads()).values[..., :outputs]
     expected = literal_layer(values, kernel, bias).clip(0).transpose(1, 2, 0)
     assert np.allclose(found, expected, atol=2e-3)
 
 
 def test_the_network_is_the_u_net_that_its_weights_describe():
     plane = discs([(15, 20), (20, 35)], 8, (32, 48)).clip(0, 1).astype(np.float32)
-    shown, values = Signal(plane, np.ones_like(plane)), np.zeros((16, 24, INPUTS), np.float32)
-    network_inputs(shown, values)
+    shown, values = (
+        Signal(plane, np.ones_like(plane)),
+        np.zeros((16, 24, INPUT_CHANNELS), np.float32),
+    )
+    fill_inputs(shown, values)
     values, skips = values.transpose(2, 0, 1), []
-    with np.load(WEIGHTS) as file:
+    with np.load(WEIGHTS_FILE) as file:
         layers = iter([(file[f"kernel{k}"], file[f"bias{k}"]) for k in range(4 * LEVELS)])
     for level in range(LEVELS):
         if level:
@@ -86,8 +90,10 @@ def test_the_volumes_network_is_the_3d_u_net_that_its_weights_describe():
     slices, odds = zip(
         *(slice_inputs(Signal(*each)) for each in zip(*shown, strict=True)), strict=True
     )
-    values = np.array([each.values[..., :VOLUME_INPUTS] for each in slices]).transpose(3, 0, 1, 2)
-    with np.load(VOLUME_WEIGHTS) as file:
+    values = np.array([each.values[..., :VOLUME_INPUT_CHANNELS] for each in slices]).transpose(
+        3, 0, 1, 2
+    )
+    with np.load(VOLUME_WEIGHTS_FILE) as file:
         layers = iter([(file[f"kernel{k}"], file[f"bias{k}"]) for k in range(len(file) // 2)])
 
     def layer(values):
@@ -107,11 +113,11 @@ def test_the_volumes_network_is_the_3d_u_net_that_its_weights_describe():
     change, down, across, log_radii, trust, deep = planes.reshape(6, 7, 24, 32)[..., :21, :30]
     found = predict_volume(shown, 2, Threads())
     expected = odds + change - 0.7, 2 * deep, down, across, log_radii, trust
-    assert np.allclose([found.odds, *found.offsets, *found[2:]], expected, atol=5e-3)
+    assert np.allclose([found.foreground_logit, *found.offsets, *found[2:]], expected, atol=5e-3)
 
 
 def test_the_weights_take_under_a_megabyte():
-    assert WEIGHTS.stat().st_size + VOLUME_WEIGHTS.stat().st_size < 1e6
+    assert WEIGHTS_FILE.stat().st_size + VOLUME_WEIGHTS_FILE.stat().st_size < 1e6
 
 
 def test_each_object_is_gathered_at_its_own_bandwidth():
@@ -122,21 +128,21 @@ def test_each_object_is_gathered_at_its_own_bandwidth():
     offsets += np.random.default_rng(0).normal(0, 0.08, offsets.shape)
     planes = np.array([truth - 0.5, *offsets, np.log(radii)[truth]], np.float32)
     fields, inside = (
-        Fields(planes[0], tuple(planes[1:3]), planes[3], planes[0]),
+        Prediction(planes[0], tuple(planes[1:3]), planes[3], planes[0]),
         np.flatnonzero(truth),
     )
-    clusters, modes, widths = gather(fields, inside, np.array([1.5, 6, 20]))
+    clusters, modes, widths = cluster_foreground(fields, inside, np.array([1.5, 6, 20]))
     assert same_partition(clusters, truth)
     at_centres = clusters[tuple(centres[1:].T)]
     assert modes[at_centres] == pytest.approx(centres[1:], abs=1)
     assert widths[at_centres].tolist() == [20, 1.5, 1.5]
     for one in (1.5, 20):
-        assert not same_partition(gather(fields, inside, np.array([one]))[0], truth)
+        assert not same_partition(cluster_foreground(fields, inside, np.array([one]))[0], truth)
 
 
 def test_an_enlarged_disc_is_round():
     outward = np.hypot(*(np.indices((30, 30)) - 14.5))
-    labels = enlarged(np.int32(outward < 9), 2 * (9 - outward), (8, 8), (237, 240))
+    labels = upsample_labels(np.int32(outward < 9), 2 * (9 - outward), (8, 8), (237, 240))
     outward = np.hypot(*(np.indices(labels.shape) - 119.5))
     assert labels[outward < 71].all() and not labels[outward > 73].any()
 

@@ -1,12 +1,12 @@
 """Find objects on a background, such as nuclei, particles or coins.
 
-1. `inputs`: the image becomes one plane on which objects are bright. `sighting` tells which way
-   round, and how far to reduce it.
-2. `network`: each pixel is told if it lies in an object, where the centre is, and the radius.
-3. `gathering`: balloon mean shift groups the pixels, each with a bandwidth to suit its radius.
-4. `finding`: the groups that agree with what they were told are the objects.
+1. `scale` estimates whether the objects are bright or dark, and how far to downsample the image.
+2. `inputs` turns the image into one plane on which the objects are bright.
+3. `network` predicts for each pixel whether it lies in an object, and that object's centre and
+   radius. Its layers are in `convolution`.
+4. `clustering` groups the pixels by balloon mean shift, at bandwidths that suit their radii.
+5. `detection` scores each group by how well it agrees with the prediction.
+6. In a time-lapse, `tracking` links the objects from frame to frame.
 
-In a volume, `volumes` follows step 2. In a film, `tracking` links the objects of the frames.
-
-Every step looks only at a pixel's surroundings, so a tile with a margin finds the same objects.
+Steps 2 to 6 are local, so a tile with a margin finds the same objects as the whole image.
 """

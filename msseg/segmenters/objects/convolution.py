@@ -1,9 +1,13 @@
 """The network's layers, on float32 arrays of (rows, columns, channels).
 
 A 3×3 convolution is done by Winograd's F(4×4, 3×3) (Lavin and Gray, 2016), which takes a quarter
-of the multiplications. Each value is summed in one order, wherever it lies and whoever computes it.
+of the multiplications. Each value is summed in one order, wherever it lies and whichever thread
+computes it, so results do not depend on tiles or cores.
+
+Channels are padded to whole SIMD vectors. `lanes.load` and `lanes.store` index memory in vectors.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,117 +17,210 @@ from msseg.runtime.jit import compiled, inlined
 from msseg.runtime.lanes import LANES
 from msseg.runtime.threads import Threads, spans
 
-_BATCH = 24  # squares of 4×4 pixels that are worked on at once; a multiple of 6
-_TASK = 40 * _BATCH
-_KERNEL_TRANSFORM = (
+# A patch is 4×4 pixels of output, which are computed from 6×6 pixels of input.
+_COEFFICIENTS = 36  # of a transformed patch, in each channel
+_PATCH_FLOATS = _COEFFICIENTS * LANES
+_PATCHES_PER_BATCH = 24  # a multiple of the 6 that `_multiply_six` takes
+_PATCHES_PER_TASK = 40 * _PATCHES_PER_BATCH
+_KERNEL_TRANSFORM = (  # Winograd's matrix G
     np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
 ).astype(np.float32)
 
 
 class Layer(NamedTuple):
-    # (36 or 1, runs of outputs, inputs, LANES). The outputs are filled up to whole runs.
-    weights: np.ndarray
+    """A convolution's parameters, laid out for the compiled loops."""
+
+    weights: np.ndarray  # (36 for 3×3 or 1 for 1×1, output vectors, input channels, LANES)
     bias: np.ndarray
 
 
-def make_layer(kernel: np.ndarray, bias: np.ndarray) -> Layer:
-    """Take a kernel of (outputs, inputs, 3, 3) or (outputs, inputs, 1, 1)."""
-    spare, inputs = -len(bias) % LANES, kernel.shape[1]
-    kernel = np.pad(kernel.astype(np.float32), [(0, spare), (0, 0), (0, 0), (0, 0)])
-    kernel = kernel.reshape(-1, LANES, *kernel.shape[1:]).transpose(3, 4, 0, 2, 1).copy()
-    for _ in range(2 if len(kernel) == 3 else 0):
-        kernel = np.einsum("ay,xy...->ax...", _KERNEL_TRANSFORM, kernel)
-    weights = kernel.reshape(-1, kernel.shape[2], inputs, LANES)
-    return Layer(np.ascontiguousarray(weights), np.pad(bias, (0, spare)))
+class FeatureMap(NamedTuple):
+    """A layer's activations, with a border of zeros that is wide enough for every patch."""
 
-
-class Features(NamedTuple):
-    """An array with a frame of zeros, wide enough for every square of 6×6 that is read."""
-
-    framed: np.ndarray
+    padded: np.ndarray
     height: int
     width: int
 
     @classmethod
-    def zeros(cls, height: int, width: int, channels: int) -> "Features":
+    def zeros(cls, height: int, width: int, channels: int) -> "FeatureMap":
+        """Return an empty map, padded to whole patches and whole vectors."""
         shape = height + -height % 4 + 2, width + -width % 4 + 2, channels + -channels % LANES
         return cls(np.zeros(shape, np.float32), height, width)
 
     @property
     def values(self) -> np.ndarray:
-        return self.framed[1 : self.height + 1, 1 : self.width + 1]
+        """A view without the border."""
+        return self.padded[1 : self.height + 1, 1 : self.width + 1]
 
 
-def convolved(features: Features, layer: Layer, threads: Threads) -> Features:
-    """Return a 3×3 convolution, with its negative values set to 0."""
-    out = Features.zeros(features.height, features.width, len(layer.bias))
+def make_layer(kernel: np.ndarray, bias: np.ndarray) -> Layer:
+    """Prepare a kernel of (outputs, inputs, 3, 3) or (outputs, inputs, 1, 1) for use."""
+    outputs, inputs, side, _ = kernel.shape
+    padding = -outputs % LANES
+    kernel = np.pad(kernel.astype(np.float32), [(0, padding), (0, 0), (0, 0), (0, 0)])
+    kernel = kernel.reshape(-1, LANES, inputs, side, side).transpose(3, 4, 0, 2, 1).copy()
+    if side == 3:
+        for _axis in "xy":
+            kernel = np.einsum("ay,xy...->ax...", _KERNEL_TRANSFORM, kernel)
+    weights = kernel.reshape(-1, kernel.shape[2], inputs, LANES)
+    return Layer(np.ascontiguousarray(weights), np.pad(bias, (0, padding)))
 
-    def work(span: slice) -> None:
-        rooms = [np.zeros((_BATCH, 36, each.framed.shape[2]), "f4") for each in (features, out)]
-        _convolve(features.framed, layer, span.start, span.stop, *rooms, out)
 
-    threads.map(work, spans(-(-out.height // 4) * -(-out.width // 4), _TASK))
+def conv3x3_relu(features: FeatureMap, layer: Layer, threads: Threads) -> FeatureMap:
+    """Apply a 3×3 convolution, and set its negative values to 0."""
+    out = FeatureMap.zeros(features.height, features.width, len(layer.bias))
+
+    def convolve(span: slice) -> None:
+        batch = _PATCHES_PER_BATCH, _COEFFICIENTS
+        patches = np.zeros((*batch, features.padded.shape[2]), np.float32)
+        products = np.zeros((*batch, out.padded.shape[2]), np.float32)
+        _winograd(features.padded, layer, span.start, span.stop, patches, products, out)
+
+    count = math.ceil(out.height / 4) * math.ceil(out.width / 4)
+    threads.map(convolve, spans(count, _PATCHES_PER_TASK))
     return out
 
 
-def mixed(features: Features, layer: Layer) -> Features:
-    """Return a 1×1 convolution. Its frame is not zeros."""
-    framed = np.empty((*features.framed.shape[:2], len(layer.bias)), np.float32)
-    _mix(features.framed, layer, framed)
-    return features._replace(framed=framed)
+def conv1x1(features: FeatureMap, layer: Layer) -> FeatureMap:
+    """Apply a 1×1 convolution. The result's border holds the bias, and not zeros."""
+    padded = np.empty((*features.padded.shape[:2], len(layer.bias)), np.float32)
+    _conv1x1(features.padded, layer, padded)
+    return features._replace(padded=padded)
 
 
-def pooled(features: Features) -> Features:
-    """Return the greatest of each 2×2."""
-    out = Features.zeros(features.height // 2, features.width // 2, features.framed.shape[2])
-    _pool(features.framed, out)
+def max_pool(features: FeatureMap) -> FeatureMap:
+    """Return the maximum of each 2×2 pixels."""
+    out = FeatureMap.zeros(features.height // 2, features.width // 2, features.padded.shape[2])
+    _max_pool(features.padded, out)
     return out
 
 
 @compiled
-def add_doubled(small: np.ndarray, large: Features) -> None:
-    """Add each pixel of a framed array to the 2×2 that it stands for."""
-    runs = small.shape[2] // LANES
-    for y in range(large.height):
-        row, source = large.framed[y + 1], small[y // 2 + 1]
-        for x in range(large.width):
-            for run in range(runs):
-                at, added = (x + 1) * runs + run, lanes.load(source, (x // 2 + 1) * runs + run)
-                lanes.store(row, at, lanes.load(row, at) + added)
+def add_upsampled(coarse: np.ndarray, fine: FeatureMap) -> None:
+    """Add each pixel of the padded array `coarse` to the 2×2 pixels of `fine` that it covers."""
+    vectors = coarse.shape[2] // LANES
+    for y in range(fine.height):
+        target, source = fine.padded[y + 1], coarse[y // 2 + 1]
+        for x in range(fine.width):
+            for vector in range(vectors):
+                at = (x + 1) * vectors + vector
+                added = lanes.load(source, (x // 2 + 1) * vectors + vector)
+                lanes.store(target, at, lanes.load(target, at) + added)
 
 
 @compiled
-def _pool(framed: np.ndarray, out: Features) -> None:
-    runs = framed.shape[2] // LANES
+def _max_pool(padded: np.ndarray, out: FeatureMap) -> None:
+    vectors = padded.shape[2] // LANES
     for y in range(out.height):
-        upper, lower, row = framed[2 * y + 1], framed[2 * y + 2], out.framed[y + 1]
+        upper, lower, target = padded[2 * y + 1], padded[2 * y + 2], out.padded[y + 1]
         for x in range(out.width):
-            for run in range(runs):
-                at = (2 * x + 1) * runs + run
+            for vector in range(vectors):
+                at = (2 * x + 1) * vectors + vector
                 left = lanes.maximum(lanes.load(upper, at), lanes.load(lower, at))
-                right = lanes.maximum(lanes.load(upper, at + runs), lanes.load(lower, at + runs))
-                lanes.store(row, (x + 1) * runs + run, lanes.maximum(left, right))
+                at += vectors
+                right = lanes.maximum(lanes.load(upper, at), lanes.load(lower, at))
+                lanes.store(target, (x + 1) * vectors + vector, lanes.maximum(left, right))
+
+
+@compiled
+def _conv1x1(padded: np.ndarray, layer: Layer, out: np.ndarray) -> None:
+    height, width, channels = padded.shape
+    pixels = height * width
+    vectors = layer.weights.shape[1]
+    for group in range(0, pixels, 6):
+        first = min(group, pixels - 6)  # the last six overlap those before
+        for vector in range(vectors):
+            bias = lanes.load(layer.bias, vector)
+            sums = _multiply_six(padded, first * channels, channels, layer.weights[0, vector], bias)
+            _store_all(out, first * vectors + vector, vectors, sums)
+
+
+@compiled
+def _winograd(
+    padded: np.ndarray,
+    layer: Layer,
+    start: int,
+    stop: int,
+    patches: np.ndarray,
+    products: np.ndarray,
+    out: FeatureMap,
+) -> None:
+    """Convolve the patches `start` to `stop`, in reading order, and add the bias and the ReLU.
+
+    `patches` and `products` are scratch space for a batch: (patches, 36, input or output channels).
+    """
+    width, channels = padded.shape[1:]
+    patches_per_row = width // 4
+    ins, outs = channels // LANES, layer.weights.shape[1]  # vectors per pixel
+    halfway = lanes.scratch(_PATCH_FLOATS)  # a patch whose columns alone are transformed
+    for first in range(start, stop, _PATCHES_PER_BATCH):
+        count = min(_PATCHES_PER_BATCH, stop - first)
+
+        # 1. Transform the input of each patch: its columns, and then its rows.
+        for patch in range(count):
+            top = (first + patch) // patches_per_row * 4
+            left = (first + patch) % patches_per_row * 4
+            for vector in range(ins):
+                for x in range(6):
+                    column = _load_six(padded, (top * width + left + x) * ins + vector, width * ins)
+                    _store_all(halfway, x, 6, _transform_input(column))
+                for y in range(6):
+                    row = _transform_input(_load_six(halfway, 6 * y, 1))
+                    _store_all(patches, (_COEFFICIENTS * patch + 6 * y) * ins + vector, ins, row)
+
+        # 2. Multiply each coefficient's channels by its own matrix of weights.
+        for coefficient in range(_COEFFICIENTS):
+            for vector in range(outs):
+                weights = layer.weights[coefficient, vector]
+                zero = lanes.splat(0)
+                for patch in range(0, count, 6):
+                    at = _COEFFICIENTS * patch + coefficient
+                    step = _COEFFICIENTS * channels
+                    sums = _multiply_six(patches, at * channels, step, weights, zero)
+                    _store_all(products, at * outs + vector, _COEFFICIENTS * outs, sums)
+
+        # 3. Transform the products back, and store the pixels that lie within the map.
+        for patch in range(count):
+            top = (first + patch) // patches_per_row * 4
+            left = (first + patch) % patches_per_row * 4
+            for vector in range(outs):
+                for x in range(6):
+                    at = (_COEFFICIENTS * patch + x) * outs + vector
+                    _store_all(halfway, x, 6, _transform_output(_load_six(products, at, 6 * outs)))
+                bias = lanes.load(layer.bias, vector)
+                for y in range(min(4, out.height - top)):
+                    values = _transform_output(_load_six(halfway, 6 * y, 1))
+                    at = ((top + y + 1) * width + left + 1) * outs + vector
+                    for x in range(4):
+                        if left + x < out.width:
+                            activation = lanes.maximum(values[x] + bias, 0)
+                            lanes.store(out.padded, at + x * outs, activation)
 
 
 @inlined
-def _six_products(
-    rows: np.ndarray, start: int, step: int, weights: np.ndarray, first: Any
+def _multiply_six(
+    rows: np.ndarray, start: int, step: int, weights: np.ndarray, initial: Any
 ) -> tuple[Any, ...]:
-    """Multiply six rows, `step` values apart, by (inputs, LANES) weights, within registers."""
-    a = b = c = d = e = f = first
+    """Multiply six rows, `step` floats apart, by (inputs, LANES) weights, and add `initial`.
+
+    The six sums stay in registers, and each vector of weights is loaded once for all of them.
+    """
+    a = b = c = d = e = f = initial
     for k in range(len(weights)):
-        run, at = lanes.load(weights, k), start + k
-        a = a + run * lanes.splat_from(rows, at)
-        b = b + run * lanes.splat_from(rows, at + step)
-        c = c + run * lanes.splat_from(rows, at + 2 * step)
-        d = d + run * lanes.splat_from(rows, at + 3 * step)
-        e = e + run * lanes.splat_from(rows, at + 4 * step)
-        f = f + run * lanes.splat_from(rows, at + 5 * step)
+        weight = lanes.load(weights, k)
+        at = start + k
+        a = a + weight * lanes.splat_from(rows, at)
+        b = b + weight * lanes.splat_from(rows, at + step)
+        c = c + weight * lanes.splat_from(rows, at + 2 * step)
+        d = d + weight * lanes.splat_from(rows, at + 3 * step)
+        e = e + weight * lanes.splat_from(rows, at + 4 * step)
+        f = f + weight * lanes.splat_from(rows, at + 5 * step)
     return a, b, c, d, e, f
 
 
 @inlined
 def _load_six(memory: Any, start: int, step: int) -> tuple[Any, ...]:
+    """Load six vectors that are `step` vectors apart."""
     return (
         lanes.load(memory, start),
         lanes.load(memory, start + step),
@@ -135,82 +232,26 @@ def _load_six(memory: Any, start: int, step: int) -> tuple[Any, ...]:
 
 
 @inlined
-def _store_all(memory: Any, start: int, step: int, values: tuple[Any, ...]) -> None:
-    for k in range(len(values)):
-        lanes.store(memory, start + k * step, values[k])
+def _store_all(memory: Any, start: int, step: int, vectors: tuple[Any, ...]) -> None:
+    """Store vectors `step` vectors apart."""
+    for k in range(len(vectors)):
+        lanes.store(memory, start + k * step, vectors[k])
 
 
 @inlined
-def _transform(values: tuple[Any, ...]) -> tuple[Any, ...]:
+def _transform_input(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Multiply six values by Winograd's matrix Bᵀ."""
     a, b, c, d, e, f = values
-    even, odd, near, far = e - 4 * c, d - 4 * b, e - c, 2 * (d - b)
-    return 4 * a - 5 * c + e, even + odd, even - odd, near + far, near - far, 4 * b - 5 * d + f
+    even1, odd1 = e - 4 * c, d - 4 * b  # the terms that the points ±1 share
+    even2, odd2 = e - c, 2 * (d - b)  # and ±2
+    first, last = 4 * a - 5 * c + e, 4 * b - 5 * d + f
+    return first, even1 + odd1, even1 - odd1, even2 + odd2, even2 - odd2, last
 
 
 @inlined
-def _transform_back(values: tuple[Any, ...]) -> tuple[Any, ...]:
+def _transform_output(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Multiply six values by Winograd's matrix Aᵀ, which gives four."""
     a, b, c, d, e, f = values
-    even, odd, far_even, far_odd = b + c, b - c, d + e, d - e
-    return a + even + far_even, odd + 2 * far_odd, even + 4 * far_even, odd + 8 * far_odd + f
-
-
-@compiled
-def _mix(framed: np.ndarray, layer: Layer, out: np.ndarray) -> None:
-    pixels, channels = framed.shape[0] * framed.shape[1], framed.shape[2]
-    runs = layer.weights.shape[1]
-    for group in range(0, pixels, 6):
-        first = min(group, pixels - 6)
-        for run in range(runs):
-            weights, bias = layer.weights[0, run], lanes.load(layer.bias, run)
-            sums = _six_products(framed, first * channels, channels, weights, bias)
-            _store_all(out, first * runs + run, runs, sums)
-
-
-@compiled
-def _convolve(
-    framed: np.ndarray,
-    layer: Layer,
-    start: int,
-    stop: int,
-    squares: np.ndarray,
-    products: np.ndarray,
-    out: Features,
-) -> None:
-    columns, channels = framed.shape[1:]
-    across, ins, outs = columns // 4, channels // LANES, layer.weights.shape[1]
-    half_done = lanes.scratch(576)  # 36 runs
-    for first in range(start, stop, _BATCH):
-        count = min(_BATCH, stop - first)
-        for k in range(count):
-            top, left = (first + k) // across * 4, (first + k) % across * 4
-            for run in range(ins):
-                for x in range(6):
-                    column = _load_six(
-                        framed, (top * columns + left + x) * ins + run, columns * ins
-                    )
-                    _store_all(half_done, x, 6, _transform(column))
-                for y in range(6):
-                    row = _transform(_load_six(half_done, 6 * y, 1))
-                    _store_all(squares, (36 * k + 6 * y) * ins + run, ins, row)
-        for place in range(36):
-            for run in range(outs):
-                weights, zero = layer.weights[place, run], lanes.splat(0)
-                for k in range(0, count, 6):
-                    at = 36 * k + place
-                    sums = _six_products(squares, at * channels, 36 * channels, weights, zero)
-                    _store_all(products, at * outs + run, 36 * outs, sums)
-        for k in range(count):
-            top, left = (first + k) // across * 4, (first + k) % across * 4
-            for run in range(outs):
-                for x in range(6):
-                    column = _load_six(products, (36 * k + x) * outs + run, 6 * outs)
-                    _store_all(half_done, x, 6, _transform_back(column))
-                bias = lanes.load(layer.bias, run)
-                for y in range(min(4, out.height - top)):
-                    values = _transform_back(_load_six(half_done, 6 * y, 1))
-                    at = ((top + y + 1) * columns + left + 1) * outs + run
-                    for x in range(4):
-                        if left + x < out.width:
-                            lanes.store(
-                                out.framed, at + x * outs, lanes.maximum(values[x] + bias, 0)
-                            )
+    even1, odd1 = b + c, b - c
+    even2, odd2 = d + e, d - e
+    return a + even1 + even2, odd1 + 2 * odd2, even1 + 4 * even2, odd1 + 8 * odd2 + f

@@ -1,4 +1,7 @@
-"""Turn an image into what the network is shown."""
+"""Turn an image into the input of the network.
+
+The network works at half resolution: each block of 2×2 pixels is one position of its input.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,128 +14,90 @@ from msseg.image.samples import InputImage
 from msseg.image.statistics import Statistics
 from msseg.runtime.jit import compiled, inlined
 
-INPUTS = 9
-# Nuclear stains take up red light, which the counterstains of cytoplasm let through.
-_STAIN = np.array([0.8, 0.15, 0.05], np.float32)
-_FLARE = 48  # levels, which keep the density of black finite
-_ROWS = 256  # read at once
-_SURROUNDINGS = 1, 2, 4, 8  # gaps of the blur, in squares of 2×2 pixels
-_LEAST_SPREAD = 0.015  # of the signal's range
+INPUT_CHANNELS = 9  # see `fill_inputs`
 
-
-def plain_stretch(statistics: Statistics, colour: bool) -> Normalization:
-    """Return the stretch for objects, which must not be taken for clouds."""
-    ends = [spread.usual for spread in statistics.spreads]
-    own = Normalization(tuple(widened(each, 0) for each in ends), soft=True)
-    return (colour and shared_range(ends, [0] * len(ends))) or own
+# Of R, G and B. Nuclear stains absorb red light, which the counterstains of cytoplasm let through.
+_STAIN_WEIGHTS = np.array([0.8, 0.15, 0.05], np.float32)
+_FLARE = 48  # levels that are added to keep the optical density of black finite
+_ROWS_PER_READ = 256
+_NEIGHBOURHOOD = (1, 2, 4, 8)  # the dilations of the blur that gives local statistics, in blocks
+_MIN_DEVIATION = 0.015  # of the signal's range; keeps the noise of flat areas from being amplified
+_MAX_CONTRAST = 6  # local standard deviations
 
 
 class Signal(NamedTuple):
-    """A plane, from about 0 to 1, on which objects are bright."""
+    """A plane or a volume, from about 0 to 1, in which the objects are bright."""
 
-    sums: np.ndarray  # the values times their shares
-    shares: np.ndarray  # of each pixel that is used
+    weighted: np.ndarray  # each value times its coverage, so that downsampling ignores the mask
+    coverage: np.ndarray  # the share of each pixel that is not masked
 
     def halved(self) -> "Signal":
-        return Signal(*(reduced(each, 2) for each in self))
+        """Return a plane downsampled by 2."""
+        return Signal(downsample(self.weighted, 2), downsample(self.coverage, 2))
+
+    def slice_at(self, z: int) -> "Signal":
+        """Return one slice of a volume."""
+        return Signal(self.weighted[z], self.coverage[z])
 
 
-def signal_of(image: InputImage, polarity: str, factor: int = 1) -> Signal:
-    """Return the signal of an image's levels, reduced by a power of two."""
-    parts = [image.part(np.s_[top : top + _ROWS, :]) for top in range(0, image.shape[0], _ROWS)]
-    sums = np.concatenate([reduced(_signal(part, polarity), factor) for part in parts])
+def object_stretch(statistics: Statistics, colour: bool) -> Normalization:
+    """Return the stretch for objects. Unlike the usual one, it never takes them for clouds."""
+    ranges = [spread.usual for spread in statistics.spreads]
+    if colour and (shared := shared_range(ranges, [0] * len(ranges))):
+        return shared
+    return Normalization(tuple(widened(ends, 0) for ends in ranges), soft=True)
+
+
+def plane_signal(image: InputImage, polarity: str, factor: int = 1) -> Signal:
+    """Return the signal of a 2-D image, downsampled by `factor`, which is a power of two."""
+    tops = range(0, image.shape[0], _ROWS_PER_READ)
+    strips = [image.part(np.s_[top : top + _ROWS_PER_READ, :]) for top in tops]
+    weighted = np.concatenate([downsample(_merge_bands(s, polarity), factor) for s in strips])
     if image.mask is None:
-        return Signal(sums, np.ones_like(sums))
-    shares = [reduced(np.asarray(part.mask, np.float32), factor) for part in parts]
-    return Signal(sums, np.concatenate(shares))
+        return Signal(weighted, np.ones_like(weighted))
+    coverage = [downsample(np.asarray(strip.mask, np.float32), factor) for strip in strips]
+    return Signal(weighted, np.concatenate(coverage))
 
 
-def volume_signal(image: InputImage, polarity: str, factor: int, step: int) -> Signal:
-    """The same for each run of `step` slices."""
-    runs = np.split(np.arange(image.shape[0]), range(step, image.shape[0], step))
-    means = [
-        np.mean([signal_of(image.part(int(z)), polarity, factor) for z in run], axis=0)
-        for run in runs
-    ]
+def volume_signal(image: InputImage, polarity: str, factor: int, z_factor: int) -> Signal:
+    """Return the signal of a volume, downsampled by `factor` in x and y and `z_factor` in z."""
+    means = []
+    for first in range(0, image.shape[0], z_factor):
+        group = range(first, min(first + z_factor, image.shape[0]))
+        means.append(np.mean([plane_signal(image.part(z), polarity, factor) for z in group], 0))
     return Signal(*np.stack(means, axis=1))
 
 
-def _signal(image: InputImage, polarity: str) -> np.ndarray:
-    levels = image.levels()
-    if polarity == "dark" and image.is_colour:  # the optical density of a stain
-        densities = np.log((255 + _FLARE) / (levels.clip(-_FLARE / 2) + _FLARE))
-        plane = np.einsum("yxk,k->yx", densities, _STAIN / math.log(255 / _FLARE + 1))
-    else:
-        plane = np.einsum("yxk->yx", levels) / (255 * levels.shape[2])
-        plane = 1 - plane if polarity == "dark" else plane
-    return plane if image.mask is None else plane * image.mask
+def fill_inputs(signal: Signal, out: np.ndarray) -> None:
+    """Write the network's input to the first channels of `out`, (block rows, columns, channels).
 
-
-def network_inputs(signal: Signal, out: np.ndarray) -> None:
-    """Fill the first channels of (rows, columns, channels), for the squares of 2×2 pixels.
-
-    Four channels hold the signal, and four its contrast with the surroundings, in which a dim
-    object looks like a bright one. The last is the share of the pixels that are used.
+    Channels 0–3 hold the signal of a block's four pixels, and 4–7 their local contrast, in which a
+    dim object looks like a bright one. Channel 8 is the share of the block that is not masked.
     """
-    moments = np.zeros((3, *(-(-side // 2) for side in signal.sums.shape)), np.float32)
-    counts, sums, squares = moments
-    _add_squares(signal, sums, counts, sums, False)
-    weights = blur(counts, *_SURROUNDINGS) + 1e-6
-    means = blur(sums, *_SURROUNDINGS) / weights
-    _add_squares(signal, means, counts, squares, True)
-    gains = 1 / np.sqrt(blur(squares, *_SURROUNDINGS) / weights + _LEAST_SPREAD**2)
-    _fold(signal, means, gains, counts, out)
+    blocks = [math.ceil(side / 2) for side in signal.weighted.shape]
+    counts, sums, squares = np.zeros((3, *blocks), np.float32)
+    _sum_blocks(signal, sums, counts, sums, False)
+    weights = blur(counts, *_NEIGHBOURHOOD) + 1e-6
+    means = blur(sums, *_NEIGHBOURHOOD) / weights
+    _sum_blocks(signal, means, counts, squares, True)
+    variances = blur(squares, *_NEIGHBOURHOOD) / weights
+    _write_channels(signal, means, 1 / np.sqrt(variances + _MIN_DEVIATION**2), counts, out)
 
 
-@compiled
-def _add_squares(
-    signal: Signal, means: np.ndarray, counts: np.ndarray, out: np.ndarray, about_means: bool
-) -> None:
-    """Add up each square's values and count them, or else add up their squared deviations."""
-    for y in range(signal.sums.shape[0]):
-        sums, shares, row = signal.sums[y], signal.shares[y], y // 2
-        for x in range(len(sums)):
-            if shares[x]:
-                value, column = sums[x] / shares[x], np.uint64(x >> 1)
-                if about_means:
-                    out[row, column] += (value - means[row, column]) ** 2
-                else:
-                    out[row, column] += value
-                    counts[row, column] += 1
+def blur(plane: np.ndarray, *dilations: int) -> np.ndarray:
+    """Blur a plane with a five-tap binomial kernel, once at each dilation. The edges repeat.
+
+    A pass has its dilation as its standard deviation.
+    """
+    buffers = np.empty((2, *plane.shape), np.float32)
+    buffers[0] = plane
+    padded_row = np.empty(plane.shape[1] + 4 * max(dilations), np.float32)
+    _blur(buffers, np.array(dilations), padded_row)
+    return buffers[len(dilations) % 2]
 
 
-@compiled
-def _fold(
-    signal: Signal, means: np.ndarray, gains: np.ndarray, counts: np.ndarray, out: np.ndarray
-) -> None:
-    for y in range(signal.sums.shape[0]):
-        sums, shares, row = signal.sums[y], signal.shares[y], y // 2
-        for x in range(len(sums)):
-            if shares[x]:
-                value, column = sums[x] / shares[x], np.uint64(x >> 1)
-                contrast = (value - means[row, column]) * gains[row, column]
-                corner = np.uint64(2 * (y & 1) + (x & 1))
-                out[row, column, corner] = 3 * value - 1
-                out[row, column, corner + np.uint64(4)] = min(max(contrast, -6), 6)
-                out[row, column, 8] = counts[row, column] / 4
-
-
-# Blur and reduce float32 planes, whose edges repeat.
-
-
-def blur(plane: np.ndarray, *gaps: int) -> np.ndarray:
-    """Smooth by a binomial kernel of five taps for each gap, which is its standard deviation."""
-    blurred, line = (
-        np.empty((2, *plane.shape), "f4"),
-        np.empty(plane.shape[1] + 4 * max(gaps), "f4"),
-    )
-    blurred[0] = plane
-    _blur(blurred, np.array(gaps), line)
-    return blurred[len(gaps) % 2]
-
-
-def reduced(plane: np.ndarray, factor: int) -> np.ndarray:
-    """Return the means of squares of this side, a power of two."""
+def downsample(plane: np.ndarray, factor: int) -> np.ndarray:
+    """Average over squares of `factor` pixels a side, which is a power of two."""
     for _ in range(factor.bit_length() - 1):
         if plane.shape[0] % 2 or plane.shape[1] % 2:
             plane = np.pad(plane, [(0, side % 2) for side in plane.shape], "edge")
@@ -141,25 +106,84 @@ def reduced(plane: np.ndarray, factor: int) -> np.ndarray:
     return plane
 
 
+def _merge_bands(image: InputImage, polarity: str) -> np.ndarray:
+    """Combine the bands into one plane on which the objects are bright, and the mask is 0."""
+    levels = image.levels()
+    if polarity == "dark" and image.is_colour:  # the optical density of a stain
+        densities = np.log((255 + _FLARE) / (levels.clip(-_FLARE / 2) + _FLARE))
+        plane = np.einsum("yxk,k->yx", densities, _STAIN_WEIGHTS / math.log(255 / _FLARE + 1))
+    else:
+        plane = np.einsum("yxk->yx", levels) / (255 * levels.shape[2])
+        if polarity == "dark":
+            plane = 1 - plane
+    return plane if image.mask is None else plane * image.mask
+
+
+@compiled
+def _sum_blocks(
+    signal: Signal, means: np.ndarray, counts: np.ndarray, out: np.ndarray, deviations: bool
+) -> None:
+    """Add each block's values to `out`, and their number to `counts`.
+
+    With `deviations`, add only their squared deviations from `means`, which is otherwise unused.
+    """
+    for y in range(signal.weighted.shape[0]):
+        weighted, coverage = signal.weighted[y], signal.coverage[y]
+        row = y // 2
+        for x in range(len(weighted)):
+            if coverage[x]:
+                value = weighted[x] / coverage[x]
+                column = np.uint64(x >> 1)
+                if deviations:
+                    out[row, column] += (value - means[row, column]) ** 2
+                else:
+                    out[row, column] += value
+                    counts[row, column] += 1
+
+
+@compiled
+def _write_channels(
+    signal: Signal, means: np.ndarray, gains: np.ndarray, counts: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the channels of `fill_inputs`. A gain is 1 over a block's local standard deviation."""
+    for y in range(signal.weighted.shape[0]):
+        weighted, coverage = signal.weighted[y], signal.coverage[y]
+        row = y // 2
+        for x in range(len(weighted)):
+            if coverage[x]:
+                value = weighted[x] / coverage[x]
+                column = np.uint64(x >> 1)
+                corner = np.uint64(2 * (y & 1) + (x & 1))
+                contrast = (value - means[row, column]) * gains[row, column]
+                contrast = min(max(contrast, -_MAX_CONTRAST), _MAX_CONTRAST)
+                out[row, column, corner] = 3 * value - 1
+                out[row, column, corner + np.uint64(4)] = contrast
+                out[row, column, 8] = counts[row, column] / 4
+
+
+@compiled
+def _blur(buffers: np.ndarray, dilations: np.ndarray, padded: np.ndarray) -> None:
+    """Blur from one of two planes into the other, and back again for the next dilation."""
+    height, width = buffers.shape[1:]
+    for turn, step in enumerate(dilations):
+        source, target = buffers[turn % 2], buffers[1 - turn % 2]
+        row = padded[2 * step : 2 * step + width]
+        for y in range(height):
+            # Blur down the columns into one row, repeat its ends, and blur along it.
+            above = source[max(y - 2 * step, 0)], source[max(y - step, 0)]
+            below = source[min(y + step, height - 1)], source[min(y + 2 * step, height - 1)]
+            _binomial(above[0], above[1], source[y], below[0], below[1], row)
+            padded[: 2 * step] = row[0]
+            padded[2 * step + width :] = row[-1]
+            shifted = padded[step:], padded[2 * step :], padded[3 * step :], padded[4 * step :]
+            _binomial(padded, shifted[0], shifted[1], shifted[2], shifted[3], target[y])
+
+
 @inlined
 def _binomial(
     a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, e: np.ndarray, out: np.ndarray
 ) -> None:
+    """Average five rows with the weights 1, 4, 6, 4, 1."""
     outer, inner, middle = np.float32(1 / 16), np.float32(4 / 16), np.float32(6 / 16)
     for x in range(len(out)):
         out[x] = outer * (a[x] + e[x]) + inner * (b[x] + d[x]) + middle * c[x]
-
-
-@compiled
-def _blur(planes: np.ndarray, gaps: np.ndarray, line: np.ndarray) -> None:
-    """Blur back and forth between two planes."""
-    last, width = planes.shape[1] - 1, planes.shape[2]
-    for turn, gap in enumerate(gaps):
-        rows, middle = planes[turn % 2], line[2 * gap : 2 * gap + width]
-        for y in range(last + 1):
-            above = rows[max(y - 2 * gap, 0)], rows[max(y - gap, 0)]
-            below = rows[min(y + gap, last)], rows[min(y + 2 * gap, last)]
-            _binomial(above[0], above[1], rows[y], below[0], below[1], middle)
-            line[: 2 * gap], line[2 * gap + width :] = middle[0], middle[-1]
-            out = planes[1 - turn % 2, y]
-            _binomial(line, line[gap:], line[2 * gap :], line[3 * gap :], line[4 * gap :], out)

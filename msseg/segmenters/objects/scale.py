@@ -1,7 +1,7 @@
-"""Tell whether an image's objects are bright or dark, and how large.
+"""Estimate whether an image's objects are bright or dark (their polarity), and how large.
 
-The network looks at the image both ways round, at several reductions. The look that finds the
-most and the likeliest objects shows what the image is of.
+A trial runs the network at one polarity and one downsampling factor. The trial that finds the most
+objects, with the best scores, decides.
 """
 
 import math
@@ -13,150 +13,177 @@ import numpy as np
 from msseg.image.samples import InputImage
 from msseg.image.windows import Window
 from msseg.runtime.threads import Threads
-from msseg.segmenters.objects.detection import Found, find_objects
-from msseg.segmenters.objects.inputs import Signal, blur, signal_of
+from msseg.segmenters.objects.detection import Candidates, find_candidates
+from msseg.segmenters.objects.inputs import Signal, blur, plane_signal
 from msseg.segmenters.objects.network import predict
 
-# From a spot to a large nucleus, in steps of about √2. Larger objects are found reduced.
+# In pixels, from a spot to a large nucleus, in steps of about √2. Larger objects are downsampled.
 BANDWIDTHS = (1.5, 2, 3, 4, 6, 8, 12, 16, 24)
-REDUCTIONS = (1, 2, 4, 8, 16, 32)
-_COARSE = 4, 16  # the network spans more than two octaves of size
-_BEST_RADIUS = 10  # to twice this, in reduced pixels
-_SMALL_RADIUS = 4  # reduced pixels, that the smallest quarter of the objects should keep
-_LEEWAY = 1.5  # times larger than is best, that the typical ones may be for their sake
-_SEEN_WHOLE = 1_600_000  # pixels
-_VIEW = 512  # reduced pixels a side, of the part of a larger image that is looked at
-_SLICES, _GLANCE = 4, 64  # of a stack: those that are looked at, and that they are chosen from
-_LEAST_SIDE = 12  # of a reduced image
-# An object adds its chance above the floor to a power, times its radius to another. By area, a
-# dish would outweigh its colonies; by count, specks would outweigh a few large particles.
-_FLOOR, _SURENESS, _BY_SIZE = 0.35, 2.5, 1.25
-_WIDEST = 0.2  # of the image's side; a greater radius adds no more
-_CROWD = 8  # up to this many objects bear each other out
-DISH = 0.4  # of the image; an object this large may be a dish or a patch of light
-_CERTAIN = 0.8  # the chance that such an object needs
-_CLEAR = 0.6  # a typical chance, at which no more looks are needed
+DOWNSAMPLING_FACTORS = (1, 2, 4, 8, 16, 32)
+DISH_SHARE = 0.4  # of the image; an object this large may be a dish or a patch of light
 
-Look = tuple[str, int]  # a polarity and a reduction
+# Choosing a factor. Radii are in downsampled pixels.
+_BEST_RADIUS = 10  # the network does best from this to twice this
+_SMALL_RADIUS = 4  # what the smallest quarter of the objects should keep
+_MAX_OVERSIZE = 1.5  # for their sake, typical objects may be this many times larger than is best
+
+# Choosing the trials.
+_COARSE_FACTORS = (4, 16)  # these suffice, since the network spans over two octaves of size
+_MIN_SIDE = 12  # downsampled pixels, of an image that is worth a coarse trial
+_CLEAR_SCORE = 0.6  # a mean score above which no more trials are needed
+_MAX_WHOLE_PIXELS = 1_600_000  # a larger image is judged by a crop
+_CROP_SIDE = 512  # downsampled pixels
+_SLICES_TRIED = 4  # of a stack
+_CONTRAST_SAMPLES = 64  # along each axis of a stack, to choose those slices by
+
+# A candidate weighs (score − floor) ** score power × radius ** radius power. By area, a dish would
+# outweigh its colonies; by count, specks would outweigh a few large particles.
+_SCORE_FLOOR = 0.35
+_SCORE_POWER = 2.5
+_RADIUS_POWER = 1.25
+_MAX_RADIUS_SHARE = 0.2  # of the image's side; a greater radius adds no weight
+_MIN_DISH_SCORE = 0.8  # a candidate as large as a dish weighs nothing unless it scores more
+_MAX_COUNT = 8  # up to this many objects corroborate each other
+
+Trial = tuple[str, int]  # a polarity and a downsampling factor
 
 
-class Sighting(NamedTuple):
+class ScaleEstimate(NamedTuple):
+    """What one trial says about an image. The numbers are 0 if it found nothing."""
+
     polarity: str
-    radius: float  # in pixels, of the objects that the reduction is to suit
-    chance: float
-    weight: float  # of the evidence
+    radius: float  # in full-size pixels, of the objects that the downsampling is to suit
+    score: float  # the candidates' weighted mean
+    weight: float  # of the evidence; the estimate with the most wins
 
 
-def reduction_for(radius: float) -> int:
-    return max(factor for factor in REDUCTIONS if factor <= max(radius / _BEST_RADIUS, 1))
-
-
-class Lookout:
-    """Looks at one image, and remembers what it saw."""
+class ScaleSearch:
+    """Runs trials on one 2-D image, and keeps their candidates for reuse."""
 
     def __init__(self, image: InputImage, threads: Threads) -> None:
-        self._image, self._threads = image, threads
-        self._centre = None if math.prod(image.shape) <= _SEEN_WHOLE else _busiest(image)
-        self._signals: dict[Look, Signal] = {}
-        self._sightings: list[Sighting] = []
-        self.seen: dict[Look, Found] = {}  # of the looks that took in the whole image
+        self._image = image
+        self._threads = threads
+        is_large = math.prod(image.shape) > _MAX_WHOLE_PIXELS
+        self._crop_centre = _busiest_pixel(image) if is_large else None
+        self._signals: dict[Trial, Signal] = {}
+        self.candidates: dict[Trial, Candidates] = {}  # stays empty if the image is cropped
 
-    def sight(self, polarities: Sequence[str], factor: int | None) -> Sighting:
-        """Without a factor, take the cheap coarse looks, and then fine ones until all is clear."""
-        side, nothing = min(self._image.shape), Sighting(polarities[0], 0, 0, 0)
-        self._sightings.append(nothing)
-        for each in [factor] if factor else [f for f in _COARSE if side >= _LEAST_SIDE * f]:
+    def estimate(self, polarities: Sequence[str], factor: int | None) -> ScaleEstimate:
+        """Return the best estimate among these polarities, at `factor` if it is given.
+
+        Otherwise the cheap, coarse trials come first, and finer ones follow until one is clear.
+        """
+        coarse = [f for f in _COARSE_FACTORS if min(self._image.shape) >= _MIN_SIDE * f]
+        best = ScaleEstimate(polarities[0], 0, 0, 0)
+        for trial_factor in [factor] if factor else coarse:
             for polarity in polarities:
-                self._look(polarity, each)
-        lead = self._best()
-        for each in () if factor else (1,) if reduction_for(lead.radius) == 1 else (2, 1):
-            for polarity in sorted(polarities, key=lambda each: each != lead.polarity):
-                if self._look(polarity, each) is self._best() and self._best().chance > _CLEAR:
+                best = max(best, self._run_trial(polarity, trial_factor), key=_weight)
+        if factor:
+            return best
+
+        fine = [1] if downsampling_for(best.radius) == 1 else [2, 1]
+        likelier_first = sorted(polarities, key=lambda polarity: polarity != best.polarity)
+        for trial_factor in fine:
+            for polarity in likelier_first:
+                estimate = self._run_trial(polarity, trial_factor)
+                best = max(best, estimate, key=_weight)
+                if best is estimate and best.score > _CLEAR_SCORE:
                     break
-            if self._best().chance > _CLEAR:
+            if best.score > _CLEAR_SCORE:
                 break
-        return self._best()
+        return best
 
-    def _best(self) -> Sighting:
-        return max(self._sightings, key=lambda each: each.weight)
-
-    def _look(self, polarity: str, factor: int) -> Sighting:
+    def _run_trial(self, polarity: str, factor: int) -> ScaleEstimate:
         signal = self._signal(polarity, factor)
-        found = find_objects(predict(signal, self._threads), np.array(BANDWIDTHS))
-        if not self._centre:
-            self.seen[polarity, factor] = found
+        candidates = find_candidates(predict(signal, self._threads), np.array(BANDWIDTHS))
+        if not self._crop_centre:
+            self.candidates[polarity, factor] = candidates
         area = math.prod(self._image.shape)
-        share = min(signal.sums.size * factor**2 / area, 1)
-        self._sightings.append(_weighed(found, polarity, factor, area, share))
-        return self._sightings[-1]
+        share = min(signal.weighted.size * factor**2 / area, 1)
+        return _estimate_from(candidates, polarity, factor, area, share)
 
     def _signal(self, polarity: str, factor: int) -> Signal:
-        if self._centre:
-            return _view(self._image, self._centre, polarity, factor)
+        """Return the signal for a trial: of a crop, or else from a cached pyramid."""
+        if self._crop_centre:
+            return _crop_signal(self._image, self._crop_centre, polarity, factor)
         if (polarity, factor) not in self._signals:
-            self._signals[polarity, factor] = (
-                self._signal(polarity, factor // 2).halved()
-                if factor > 1
-                else signal_of(self._image, polarity)
-            )
+            if factor == 1:
+                self._signals[polarity, factor] = plane_signal(self._image, polarity)
+            else:
+                self._signals[polarity, factor] = self._signal(polarity, factor // 2).halved()
         return self._signals[polarity, factor]
 
 
-def telling_slices(image: InputImage) -> list[InputImage]:
-    """Return the slice with the most contrast in each of a few parts of a stack."""
+def downsampling_for(radius: float) -> int:
+    """Return the downsampling factor that suits objects of this radius in pixels."""
+    return max(factor for factor in DOWNSAMPLING_FACTORS if factor <= max(radius / _BEST_RADIUS, 1))
+
+
+def highest_contrast_slices(image: InputImage) -> list[InputImage]:
+    """Split a stack into a few parts, and return the slice of each that has the most contrast."""
 
     def contrast(index: int) -> float:
-        step = 1 + max(image.shape[1:]) // _GLANCE
+        step = 1 + max(image.shape[1:]) // _CONTRAST_SAMPLES
         return float(image.levels(np.s_[index : index + 1, ::step, ::step]).std())
 
     count = image.shape[0]
-    parts = np.array_split(np.arange(0, count, -(-count // _GLANCE)), min(count, _SLICES))
+    indices = np.arange(0, count, math.ceil(count / _CONTRAST_SAMPLES))
+    parts = np.array_split(indices, min(count, _SLICES_TRIED))
     return [image.part(max(part.tolist(), key=contrast)) for part in parts]
 
 
-def pooled(sightings: Sequence[Sighting]) -> Sighting:
-    """Return the median by weight, of the kind that weighs most. An empty field has no say."""
-    kinds = dict.fromkeys(each.polarity for each in sightings)
-    ranks = [sorted(each for each in sightings if each.polarity == kind) for kind in kinds]
-    ranked = max(ranks, key=lambda rank: sum(each.weight for each in rank))
-    weights = np.cumsum([each.weight for each in ranked])
-    return ranked[np.searchsorted(weights, weights[-1] / 2)]
+def combine_estimates(estimates: Sequence[ScaleEstimate]) -> ScaleEstimate:
+    """Of the polarity that weighs most, return the estimate with the weighted median radius."""
+    polarities = dict.fromkeys(estimate.polarity for estimate in estimates)
+    groups = [sorted(e for e in estimates if e.polarity == polarity) for polarity in polarities]
+    by_radius = max(groups, key=lambda group: sum(map(_weight, group)))
+    cumulative = np.cumsum([estimate.weight for estimate in by_radius])
+    return by_radius[np.searchsorted(cumulative, cumulative[-1] / 2)]
 
 
-def _weighed(found: Found, polarity: str, factor: int, area: int, share: float) -> Sighting:
-    """The objects were found in this share of an image of this area."""
-    radii = factor * found.radii
-    sureness = (found.chances - _FLOOR).clip(0) ** _SURENESS
-    sureness *= (np.pi * radii**2 < DISH * area) | (found.chances > _CERTAIN)
-    weights = sureness * radii.clip(None, _WIDEST * math.sqrt(area)) ** _BY_SIZE
-    if total := float(weights.sum()):
-        count = min(total**2 / float(weights @ weights), _CROWD)  # of those that matter
-        chance = float(weights @ found.chances) / total
-        if chance > _CLEAR or count == _CROWD:  # a few unclear ones turn up in any mottled ground
-            radius = _radius_to_suit(radii, sureness)
-            return Sighting(polarity, radius, chance, total / share * math.sqrt(count))
-    return Sighting(polarity, 0, 0, 0)
+def _weight(estimate: ScaleEstimate) -> float:
+    return estimate.weight
 
 
-def _radius_to_suit(radii: np.ndarray, sureness: np.ndarray) -> float:
-    """Return a typical radius, or somewhat less if that keeps the small objects in sight."""
-    typical = math.exp(np.average(np.log(radii), weights=sureness * radii))
-    small = np.quantile(radii, 0.25, weights=sureness, method="inverted_cdf")
-    return float(np.clip(small * _BEST_RADIUS / _SMALL_RADIUS, typical / _LEEWAY, typical))
+def _estimate_from(
+    candidates: Candidates, polarity: str, factor: int, area: int, share: float
+) -> ScaleEstimate:
+    """Weigh the candidates of a trial that saw this `share` of an image of `area` pixels."""
+    radii, scores = factor * candidates.radii, candidates.scores
+    certainty = (scores - _SCORE_FLOOR).clip(0) ** _SCORE_POWER
+    certainty *= (np.pi * radii**2 < DISH_SHARE * area) | (scores > _MIN_DISH_SCORE)
+    weights = certainty * radii.clip(None, _MAX_RADIUS_SHARE * math.sqrt(area)) ** _RADIUS_POWER
+    total = float(weights.sum())
+    if total:
+        effective_count = min(total**2 / float(weights @ weights), _MAX_COUNT)
+        score = float(weights @ scores) / total
+        # A few doubtful candidates turn up in any mottled background.
+        if score > _CLEAR_SCORE or effective_count == _MAX_COUNT:
+            weight = total / share * math.sqrt(effective_count)
+            return ScaleEstimate(polarity, _typical_radius(radii, certainty), score, weight)
+    return ScaleEstimate(polarity, 0, 0, 0)
 
 
-def _view(image: InputImage, centre: Window, polarity: str, factor: int) -> Signal:
-    """Return the signal about the centre. Half of the reduction is thinning, to read less."""
+def _typical_radius(radii: np.ndarray, certainty: np.ndarray) -> float:
+    """Return a typical radius, or somewhat less if small objects would be lost by downsampling."""
+    typical = math.exp(np.average(np.log(radii), weights=certainty * radii))
+    small = np.quantile(radii, 0.25, weights=certainty, method="inverted_cdf")
+    return float(np.clip(small * _BEST_RADIUS / _SMALL_RADIUS, typical / _MAX_OVERSIZE, typical))
+
+
+def _crop_signal(image: InputImage, centre: Window, polarity: str, factor: int) -> Signal:
+    """Return the signal around `centre`. To read less, only the last halving averages pixels."""
     step = max(factor // 2, 1)
-    window = centre.centred((_VIEW * factor,) * 2, image.shape)
-    part = image.part(Window(slice(side.start, side.stop, step) for side in window))
-    return signal_of(part, polarity, factor // step)
+    window = centre.centred((_CROP_SIDE * factor,) * 2, image.shape)
+    crop = image.part(Window(slice(side.start, side.stop, step) for side in window))
+    return plane_signal(crop, polarity, factor // step)
 
 
-def _busiest(image: InputImage) -> Window:
-    """Return a pixel around which the image changes most."""
-    step = -(-max(image.shape) // _VIEW)
-    plane, used = signal_of(image.part(np.s_[::step, ::step]), "bright")
-    change = blur((np.abs(plane - blur(plane, 2, 4)) + 0.004) * used, 1, 2, 4, 8)
-    row, column = (int(each) * step for each in np.unravel_index(change.argmax(), change.shape))
+def _busiest_pixel(image: InputImage) -> Window:
+    """Return the pixel around which the image has the most detail."""
+    step = math.ceil(max(image.shape) / _CROP_SIDE)
+    plane, coverage = plane_signal(image.part(np.s_[::step, ::step]), "bright")
+    # The small constant makes a flat area win over a masked one.
+    detail = blur((np.abs(plane - blur(plane, 2, 4)) + 0.004) * coverage, 1, 2, 4, 8)
+    row, column = (int(index) * step for index in np.unravel_index(detail.argmax(), detail.shape))
     return Window.of(image.shape, np.s_[row : row + 1, column : column + 1])

@@ -22,21 +22,27 @@ from msseg.pipeline.notices import Tally
 from msseg.pipeline.run import Run
 from msseg.runtime.threads import Threads
 from msseg.segmenters.base import Grouping
-from msseg.segmenters.objects.detection import LIKELY, Found, enlarged, find_objects, mended
-from msseg.segmenters.objects.inputs import plain_stretch, signal_of, volume_signal
-from msseg.segmenters.objects.network import DEEPEST, predict, predict_volume
+from msseg.segmenters.objects.detection import (
+    MIN_SCORE,
+    Candidates,
+    fill_holes,
+    find_candidates,
+    upsample_labels,
+)
+from msseg.segmenters.objects.inputs import object_stretch, plane_signal, volume_signal
+from msseg.segmenters.objects.network import MAX_SPACING, predict, predict_volume
 from msseg.segmenters.objects.scale import (
     BANDWIDTHS,
-    DISH,
-    REDUCTIONS,
-    Look,
-    Lookout,
-    Sighting,
-    pooled,
-    reduction_for,
-    telling_slices,
+    DISH_SHARE,
+    DOWNSAMPLING_FACTORS,
+    ScaleEstimate,
+    ScaleSearch,
+    Trial,
+    combine_estimates,
+    downsampling_for,
+    highest_contrast_slices,
 )
-from msseg.segmenters.objects.tracking import LONGEST_GAP, sightings_of, track
+from msseg.segmenters.objects.tracking import MAX_GAP, measure_frame, track
 
 _TOO_DOUBTFUL = 0.35  # one less the mean chance of the foreground's pixels
 _TYPICAL_SIDE = 3  # middle bandwidths
@@ -58,26 +64,31 @@ class Objects(Grouping):
         super().__init__(settings)
         self.background, self._depth = 255 * (settings.objects == "dark"), depth
         self.is_connected = settings.along != "t"  # an object may move clear of where it was
-        self._seen: dict[Look, Found] = {}  # by `observe`, so that it need not be found again
+        self._seen: dict[Trial, Candidates] = {}  # by `observe`, so that it need not be found again
 
-    def observe(self, image: InputImage, threads: Threads) -> Sighting:
+    def observe(self, image: InputImage, threads: Threads) -> ScaleEstimate:
         """Look for whatever the settings leave open."""
         self._depth = slice_depth(image.pixel_size)
         settings, factor = self.settings, self._reduction(image.shape)
         polarities = POLARITIES if settings.objects == "auto" else [str(settings.objects)]
         if factor and len(polarities) == 1:
-            return Sighting(polarities[0], self._hinted_radius(), 1, 1)
-        norm = working_norm(settle_norms(settings, image, plain_stretch), len(image.bands))
-        planes = telling_slices(image.on(norm)) if settings.along else [image.on(norm)]
-        lookouts = [Lookout(plane, threads) for plane in planes]
-        self._seen = {} if self._bandwidths(image.shape) or settings.along else lookouts[0].seen
-        seen = pooled([lookout.sight(polarities, factor) for lookout in lookouts])
+            return ScaleEstimate(polarities[0], self._hinted_radius(), 1, 1)
+        norm = working_norm(settle_norms(settings, image, object_stretch), len(image.bands))
+        planes = highest_contrast_slices(image.on(norm)) if settings.along else [image.on(norm)]
+        searches = [ScaleSearch(plane, threads) for plane in planes]
+        self._seen = (
+            {} if self._bandwidths(image.shape) or settings.along else searches[0].candidates
+        )
+        seen = combine_estimates([search.estimate(polarities, factor) for search in searches])
         return seen._replace(radius=self._hinted_radius() or seen.radius)
 
-    def informed_by(self, observations: Sequence[Sighting]) -> "Objects":
-        (polarity, radius, *_), bandwidths = pooled(observations), self.settings.bandwidths
+    def informed_by(self, observations: Sequence[ScaleEstimate]) -> "Objects":
+        (polarity, radius, *_), bandwidths = (
+            combine_estimates(observations),
+            self.settings.bandwidths,
+        )
         if not parse_bandwidths(bandwidths)[-1].values:
-            bandwidths = spell([reduction_for(radius) * each for each in BANDWIDTHS])
+            bandwidths = spell([downsampling_for(radius) * each for each in BANDWIDTHS])
         return Objects(self.settings.replace(objects=polarity, bandwidths=bandwidths))
 
     def following(self, plan: Plan, whole: bool) -> "Objects":
@@ -93,7 +104,7 @@ class Objects(Grouping):
         if self.settings.grow:  # so that a length which cannot be used is refused before the work
             sides = pixel_sides(image.pixel_size, image.georeference, image.shape)
             length_in_pixels("grow", self.settings.grow, sides)
-        settled = settle_norms(self.settings, image, plain_stretch)
+        settled = settle_norms(self.settings, image, object_stretch)
         settled = settled.replace(
             bandwidths=spell(values.tolist()), domains="".join(names), color_space="rgb"
         )
@@ -110,8 +121,8 @@ class Objects(Grouping):
         frames, sightings = [], []
         for t in range(count):
             frames.append(frame := self._find(run.image.part(t), bandwidths, threads))
-            signal = signal_of(run.image.part(t), str(self.settings.objects))
-            sightings.append(sightings_of(look_up(frame.clusters, frame.rows), signal.sums))
+            signal = plane_signal(run.image.part(t), str(self.settings.objects))
+            sightings.append(measure_frame(look_up(frame.clusters, frame.rows), signal.weighted))
             run.listener.report_share(t + 1, count)
         return _as_film(frames, track(sightings))
 
@@ -135,7 +146,7 @@ class Objects(Grouping):
                 f"much of what is {kind} does not look like separate objects, so check the"
                 f" overview; or {remedy}"
             )
-        elif tally.labels == 1 and tally.pixels > DISH * math.prod(image.shape):
+        elif tally.labels == 1 and tally.pixels > DISH_SHARE * math.prod(image.shape):
             yield f"its one object may be a dish or the lit field; if so, {remedy}"
 
     def typical_side(self, found: Segmentation) -> float:
@@ -151,10 +162,10 @@ class Objects(Grouping):
         factor = self._reduction(shape) or 1
         if self.settings.along == "z":
             reduced = [_MARGIN_IN_A_VOLUME, _REACH_IN_A_VOLUME, _REACH_IN_A_VOLUME]
-            steps = factor / min(self._depth, DEEPEST * factor), factor, factor
+            steps = factor / min(self._depth, MAX_SPACING * factor), factor, factor
             return np.ceil(np.outer(reduced, steps)).astype(int)
         margin = min(_MARGIN * factor, max(_WIDEST_MARGIN, _NARROWEST_MARGIN * factor))
-        reach, frames = min(_REACH * factor, margin // 2), LONGEST_GAP + 1
+        reach, frames = min(_REACH * factor, margin // 2), MAX_GAP + 1
         margins = [(2 * frames, margin, margin), (frames, reach, reach), (frames, reach, reach)]
         return np.array(margins)[:, -len(shape) :]
 
@@ -175,7 +186,7 @@ class Objects(Grouping):
         """Return how far the image is reduced, if the settings tell."""
         if bandwidths := self._bandwidths(shape):
             return _reduction_under(bandwidths)
-        return reduction_for(self._hinted_radius()) if self.settings.mean_size else None
+        return downsampling_for(self._hinted_radius()) if self.settings.mean_size else None
 
     def _find(self, image: InputImage, bandwidths: np.ndarray, threads: Threads) -> ModeMap:
         """Find the objects of a flat image or of a volume."""
@@ -183,33 +194,33 @@ class Objects(Grouping):
         steps: Shape = factor, factor
         if self.settings.along == "z":
             steps = max(round(factor / self._depth), 1), *steps
-            depth = min(self._depth * steps[0] / factor, DEEPEST)
+            depth = min(self._depth * steps[0] / factor, MAX_SPACING)
             fields = predict_volume(
                 volume_signal(image, polarity, factor, steps[0]), depth, threads
             )
-            found = find_objects(fields, bandwidths / factor, depth)
+            found = find_candidates(fields, bandwidths / factor, depth)
             del fields
         elif (polarity, factor) in self._seen:
             found = self._seen[polarity, factor]
         else:
-            fields = predict(signal_of(image, polarity, factor), threads)
-            found = find_objects(fields, bandwidths / factor)
-        labels = enlarged(mended(found), found.odds, steps, image.shape)
+            fields = predict(plane_signal(image, polarity, factor), threads)
+            found = find_candidates(fields, bandwidths / factor)
+        labels = upsample_labels(fill_holes(found), found.foreground_logit, steps, image.shape)
         if max(steps) > 1:
             labels = _largest_pieces(labels if image.mask is None else labels * image.mask)
         return self._as_modes(found, labels, steps, image.mask)
 
     def _as_modes(
-        self, found: Found, labels: np.ndarray, steps: Shape, mask: np.ndarray | None
+        self, found: Candidates, labels: np.ndarray, steps: Shape, mask: np.ndarray | None
     ) -> ModeMap:
         """Give each object a row. The unlikely are unclear, and the unwanted are ground."""
-        areas = np.bincount(labels.ravel(), minlength=len(found.chances))
+        areas = np.bincount(labels.ravel(), minlength=len(found.scores))
         wanted = areas >= (self.settings.min_size or 1)
         if hint := self.settings.mean_size:
             slack = _OFF_THE_HINT**labels.ndim
             wanted &= (areas > hint / slack) & (areas < hint * slack)
         wanted[0] = False
-        kept = wanted & (found.chances > LIKELY)
+        kept = wanted & (found.scores > MIN_SCORE)
         table = np.where(kept, UNCLEAR + kept.cumsum(), np.where(wanted, UNCLEAR, GROUND))
         rows = look_up(table.astype(np.int32), labels)
         blank = np.full((UNCLEAR + 1, labels.ndim), np.nan)
@@ -222,7 +233,7 @@ class Objects(Grouping):
             np.concatenate([blank, bandwidths], dtype=np.float32),
             np.empty((len(blank) + len(modes), 0), np.float32),
             np.arange(-UNCLEAR, len(modes) + 1, dtype=np.int32).clip(0),
-            np.append(np.arange(UNCLEAR + 1) == UNCLEAR, 1 - found.chances[kept]),
+            np.append(np.arange(UNCLEAR + 1) == UNCLEAR, 1 - found.scores[kept]),
         )
 
 
@@ -246,7 +257,7 @@ def _as_film(frames: Sequence[ModeMap], tracks: Iterator[np.ndarray]) -> ModeMap
 def _reduction_under(bandwidths: Sequence[float]) -> int:
     """Return how far to reduce an image whose objects these bandwidths suit."""
     ratio = np.median(bandwidths) / np.median(BANDWIDTHS)
-    return max(factor for factor in REDUCTIONS if factor <= max(ratio, 1))
+    return max(factor for factor in DOWNSAMPLING_FACTORS if factor <= max(ratio, 1))
 
 
 def _largest_pieces(labels: np.ndarray) -> np.ndarray:

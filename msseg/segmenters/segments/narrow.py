@@ -119,7 +119,7 @@ def _share_rows(
 # gets a lane. Those that still move then go on alone, with a lane for each pixel of their window.
 
 # Along x, y and the slices. At a window's edge, such a kernel has 7% of its height or less.
-WIDEST = 1.3, 1.3, 4
+MAX_BANDWIDTHS = 1.3, 1.3, 4
 
 _ROOT_HALF_LOG2E = float(np.sqrt(0.5 / np.log(2)))  # exp(−D²/2) = 2 ** −(this × D)²
 _MARGIN = 10  # pixels around the image, so that a window never leaves the array

@@ -24,7 +24,7 @@ from msseg.runtime.tile_store import Arrays
 from msseg.segmenters.clusters import Clusters
 from msseg.segmenters.segments import narrow
 from msseg.segmenters.segments.merging import Merges, merge_segments
-from msseg.segmenters.segments.narrow import WIDEST
+from msseg.segmenters.segments.narrow import MAX_BANDWIDTHS
 from msseg.segmenters.segments.spectra import AREA, measure_spectra, sum_spectra
 
 _POSITION_BANDWIDTH = 1.2
@@ -92,7 +92,7 @@ class Segments(Clusters):
         return self.settings.replace(mean_size=size)
 
     def point_memory(self, shape: Shape, features: int) -> int:
-        is_narrow = self.positions(shape)[0] <= WIDEST[0]
+        is_narrow = self.positions(shape)[0] <= MAX_BANDWIDTHS[0]
         return (
             30 * len(shape) + 10 * features if is_narrow else super().point_memory(shape, features)
         )
@@ -172,7 +172,7 @@ def _narrow_widths(run: Run) -> np.ndarray | None:
     if (settings.kernel, settings.accuracy) != ("gaussian", "standard") or run.plan.selected():
         return None
     widths = smallest_bandwidths(domains)[: run.plan.axes + run.pixels.channels]
-    return widths if (widths[: run.plan.axes] <= WIDEST[: run.plan.axes]).all() else None
+    return widths if (widths[: run.plan.axes] <= MAX_BANDWIDTHS[: run.plan.axes]).all() else None
 
 
 def _needed(areas: np.ndarray, merges: Merges, mean_size: float) -> int:
