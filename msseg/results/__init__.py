@@ -1,1 +1,1 @@
-"""Saved results: their record and state, putting them in place, and loading them."""
+"""The files of a result: encoding them, putting them in place, and loading them."""

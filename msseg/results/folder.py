@@ -1,4 +1,7 @@
-"""An output folder: whether it can be written, its lock, and its partial files."""
+"""An output folder: checking it, locking it, replacing its files, and its list of failed images.
+
+Light to import.
+"""
 
 import contextlib
 import errno
@@ -8,14 +11,23 @@ import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from msseg.errors import OutputError
 
-_LOCK, _PARTIAL = ".msseg-lock", ".msseg-partial-"
-_PROBE_BYTES = 1 << 13  # less than any result, and more than a file system keeps in an inode
-_TRIES = 100
-_FULL = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
+# Exists while a process writes to the folder, and after one died doing so.
+_LOCK_FILE = ".msseg-lock"
+# Starts the name of a file that is still being written.
+_PARTIAL_PREFIX = ".msseg-partial-"
+# Lists the images that failed, for `msseg view`.
+_FAILURES_FILE = ".msseg-failed.json"
+# The size of a trial file: less than any result, and more than a file system keeps in an inode.
+_PROBE_BYTES = 1 << 13
+# How often to try for a lock whose file keeps vanishing, or cannot be opened.
+_LOCK_ATTEMPTS = 100
+# How long to wait between looks at a lock that another process holds.
+_LOCK_POLL_SECONDS = 0.01
+_DISK_FULL_ERRORS = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 
 
 class FolderError(OutputError):
@@ -23,14 +35,22 @@ class FolderError(OutputError):
 
 
 class DiskFullError(FolderError):
-    """Further results would fail as well."""
+    """The disk or the quota is full, so further results would fail as well."""
+
+
+class Failure(NamedTuple):
+    """Why and when an image could not be segmented."""
+
+    error: str
+    source: str  # the image's absolute path
+    time: float  # seconds since the epoch
 
 
 def check_writable(folder: Path) -> None:
     """Raise FolderError now if writing here would fail later. Leaves nothing behind."""
     with (
         explained_writing(folder),
-        tempfile.TemporaryFile(dir=_nearest(folder), prefix=_PARTIAL) as file,
+        tempfile.TemporaryFile(dir=_nearest_existing(folder), prefix=_PARTIAL_PREFIX) as file,
     ):
         file.write(os.urandom(_PROBE_BYTES))
 
@@ -39,7 +59,7 @@ def ignores_case(folder: Path) -> bool:
     """Tell whether a.png and A.png would be one file here."""
     with (
         contextlib.suppress(OSError),
-        tempfile.NamedTemporaryFile(dir=_nearest(folder), prefix=_PARTIAL) as file,
+        tempfile.NamedTemporaryFile(dir=_nearest_existing(folder), prefix=_PARTIAL_PREFIX) as file,
     ):
         probe = Path(file.name)
         return os.path.exists(probe.with_name(probe.name.upper()))
@@ -47,29 +67,83 @@ def ignores_case(folder: Path) -> bool:
 
 
 @contextlib.contextmanager
+def explained_writing(folder: Path) -> Iterator[None]:
+    """Turn the system's errors into a FolderError that names the folder."""
+    try:
+        yield
+    except OutputError:
+        raise
+    except OSError as error:
+        kind = DiskFullError if error.errno in _DISK_FULL_ERRORS else FolderError
+        raise kind(f"cannot write to {folder}: {str(error.strerror or error).lower()}") from error
+
+
+@contextlib.contextmanager
 def writing_to(folder: Path) -> Iterator[None]:
-    """Make the folder and hold its lock."""
+    """Make the folder and hold its lock. The system's errors become a FolderError."""
     with explained_writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder):
             yield
 
 
-def opened(target: Path | BinaryIO) -> contextlib.AbstractContextManager[BinaryIO]:
-    return target.open("wb") if isinstance(target, Path) else contextlib.nullcontext(target)
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder's lock, if one can be had, and remove a dead writer's partial files."""
+    lock_file = folder / _LOCK_FILE
+    may_have_crashed = lock_file.exists()
+    with contextlib.ExitStack() as cleanup:
+        if _acquire(lock_file, cleanup) and may_have_crashed:
+            for partial in folder.glob(f"{_PARTIAL_PREFIX}*"):
+                _remove_quietly(partial)
+        yield
 
 
-def partial_in(folder: Path) -> Path:
-    return folder / f"{_PARTIAL}{uuid.uuid4().hex}"
+def tidy(folder: Path) -> None:
+    """Remove what a writer that died has left in a folder, after waiting for a live one."""
+    with contextlib.suppress(OSError):
+        if (folder / _LOCK_FILE).exists():
+            with locked(folder):
+                pass
 
 
-def write_durably(path: Path, data: bytes) -> None:
-    """Once the file is renamed, a power cut must not leave it half written."""
-    path.write_bytes(data)
-    sync(path)
+@contextlib.contextmanager
+def replacing(contents: Mapping[Path, bytes | Path]) -> Iterator[None]:
+    """Write hidden partial files on entry, and on exit rename them to their paths, in order.
+
+    Content that is a path is a synced file on the same disk, which is moved. After an error, no
+    partial file is left. The caller holds the folder's lock.
+    """
+    partials = {path: path.with_name(f"{_PARTIAL_PREFIX}{uuid.uuid4().hex}") for path in contents}
+    try:
+        for path, content in contents.items():
+            if isinstance(content, Path):
+                content.replace(partials[path])
+            else:
+                partials[path].write_bytes(content)
+                sync(partials[path])
+        yield
+        for path, partial in partials.items():
+            partial.replace(path)
+    finally:
+        for partial in partials.values():
+            partial.unlink(missing_ok=True)
+
+
+def replace_file(path: Path, data: bytes) -> None:
+    """Replace one file atomically. The caller holds the folder's lock."""
+    with replacing({path: data}):
+        pass
+
+
+def commit_file(path: Path, data: bytes) -> None:
+    """Take the folder's lock, and replace one file atomically."""
+    with writing_to(path.parent):
+        replace_file(path, data)
 
 
 def sync(path: Path) -> None:
+    """Flush a file to the disk, so that a power cut after its renaming cannot truncate it."""
     with path.open("r+b") as file:
         try:
             os.fsync(file.fileno())
@@ -78,128 +152,66 @@ def sync(path: Path) -> None:
                 raise
 
 
-def commit_file(path: Path, data: bytes) -> None:
-    """Replace one file that belongs to no single result."""
-    with writing_to(path.parent):
-        replace_file(path, data)
-
-
-def replace_file(path: Path, data: bytes) -> None:
-    """The caller holds the folder's lock."""
-    partial = partial_in(path.parent)
-    try:
-        write_durably(partial, data)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def tidy(folder: Path) -> None:
-    """Remove what a writer that died has left in a folder, after waiting for a live one."""
-    with contextlib.suppress(OSError):
-        if (folder / _LOCK).exists():
-            with locked(folder):
-                pass
-
-
-def _nearest(folder: Path) -> Path:
-    return next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
-
-
-@contextlib.contextmanager
-def explained_writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OutputError:
-        raise
-    except OSError as error:
-        kind = DiskFullError if error.errno in _FULL else FolderError
-        raise kind(f"cannot write to {folder}: {str(error.strerror or error).lower()}") from error
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold the folder's lock, if one can be had. The system frees a dead holder's."""
-    path = folder / _LOCK
-    abandoned = path.exists()
-    descriptor = _acquire(path)
-    if descriptor is None:
-        yield
-        return
-    try:
-        for litter in folder.glob(_PARTIAL + "*") if abandoned else ():
-            with contextlib.suppress(OSError):
-                litter.unlink()
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            path.unlink()
-        os.close(descriptor)
-
-
-def _acquire(path: Path) -> int | None:
-    try:
-        import fcntl
-    except ImportError:  # Windows
-        return None
-    while (descriptor := _open(path)) is not None:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-            # The last holder may have removed the file while we waited for it.
-            with contextlib.suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(descriptor), path.stat()):
-                    return descriptor
-        except OSError:  # a file system without locks
-            os.close(descriptor)
-            with contextlib.suppress(OSError):
-                path.unlink()
-            return None
-        os.close(descriptor)
-    return None
-
-
-def _open(path: Path) -> int | None:
-    """The last holder may remove the file, and its folder too, between any two of these steps."""
-    for _ in range(_TRIES):
-        with contextlib.suppress(FileNotFoundError, FileExistsError, PermissionError):
-            path.parent.mkdir(exist_ok=True)
-            try:
-                return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-            except PermissionError:  # another user's can be locked for reading, except on NFS
-                return os.open(path, os.O_RDONLY)
-    return None
-
-
-# The hidden list of an output folder's images that failed, which `msseg view` shows.
-
-_LIST = ".msseg-failed.json"
-
-
-class Failure(NamedTuple):
-    error: str
-    source: str
-    time: float
-
-
 def read_failures(out: Path) -> dict[str, Failure]:
-    """Leave out the images that were since removed from their folder."""
+    """Return a folder's failed images by name, but not those that have since been removed."""
     with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
-        listed = json.loads((out / _LIST).read_bytes())
+        listed = json.loads((out / _FAILURES_FILE).read_bytes())
         return {
-            name: Failure(str(error), source, float(when))
-            for name, (error, source, when) in listed.items()
+            name: Failure(str(error), source, float(time))
+            for name, (error, source, time) in listed.items()
             if os.path.lexists(source) or not os.path.isdir(os.path.dirname(source))
         }
     return {}
 
 
-def note_failures(out: Path, news: Mapping[str, Failure | None]) -> None:
-    """Take each image's failure, or None if it was done. No folder is made for a failure."""
-    if not (out / _LIST).exists() and not (out.is_dir() and any(news.values())):
-        return
-    with contextlib.suppress(OutputError), writing_to(out):  # the errors have been said already
-        latest = {**read_failures(out), **news}
-        if left := {name: failure for name, failure in latest.items() if failure}:
-            replace_file(out / _LIST, json.dumps(left, indent=1).encode())
+def note_failures(out: Path, outcomes: Mapping[str, Failure | None]) -> None:
+    """Update a folder's list of failed images. None stands for an image that is now done."""
+    path = out / _FAILURES_FILE
+    if not path.exists() and not (out.is_dir() and any(outcomes.values())):
+        return  # no folder is made for a failure alone
+    with contextlib.suppress(OutputError), writing_to(out):  # the user has seen the errors already
+        latest = {**read_failures(out), **outcomes}
+        failures = {name: failure for name, failure in latest.items() if failure}
+        if failures:
+            replace_file(path, json.dumps(failures, indent=1).encode())
         else:
-            (out / _LIST).unlink(missing_ok=True)
+            path.unlink(missing_ok=True)
+
+
+def _acquire(lock_file: Path, cleanup: contextlib.ExitStack) -> bool:
+    """Wait for a lock and hold it until `cleanup` closes. Return False if none can be had."""
+    from filelock import FileLock  # slow to import, and a run that writes nothing needs no lock
+
+    def check_not_removed(descriptor: int) -> None:
+        if not os.path.samestat(os.fstat(descriptor), lock_file.stat()):
+            raise FileNotFoundError(lock_file)
+
+    lock = FileLock(
+        lock_file,
+        mode=0o666,  # other users who share the folder must be able to take it
+        poll_interval=_LOCK_POLL_SECONDS,
+        fallback_to_soft=False,  # a soft lock can outlive its holder, and block everyone
+        on_acquired=check_not_removed,
+    )
+    for _ in range(_LOCK_ATTEMPTS):
+        try:
+            lock_file.parent.mkdir(exist_ok=True)
+            cleanup.enter_context(lock)
+        except (FileNotFoundError, FileExistsError, PermissionError):
+            continue  # the last holder may remove the file, and its folder too, at any moment
+        except OSError:  # a file system without locks
+            _remove_quietly(lock_file)
+            return False
+        if os.name != "nt":  # there, filelock removes the file itself
+            cleanup.callback(_remove_quietly, lock_file)  # while the lock is still held
+        return True
+    return False
+
+
+def _remove_quietly(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def _nearest_existing(folder: Path) -> Path:
+    return next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))

@@ -1,4 +1,11 @@
-"""NAME.json: what was segmented, how, and into which files."""
+"""NAME.json, the record: what was segmented, how, and into which files.
+
+A *request* is the part of a record that is known before a run: the inputs' paths and checksums,
+and the options. The paths are absolute in memory, and relative to the result's folder in the file,
+so that a result can move along with its inputs.
+
+Light to import.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +29,18 @@ from msseg.version import __version__
 if TYPE_CHECKING:
     from msseg.labels.segmentation import Segmentation
 
-FORMAT_VERSION = 4
-_LONGEST = 1 << 24  # bytes; a longer file is somebody else's
-_WORTH_REMEMBERING = 1 << 24  # bytes
-
 Record = dict[str, Any]
 
-_SIDES = "width", "height", "depth"
+FORMAT_VERSION = 4
+# A longer JSON file is somebody else's.
+_MAX_RECORD_BYTES = 1 << 24
+# The hash of an input of this size is cached, so that a long series is not read for each frame.
+_CACHE_HASH_FROM_BYTES = 1 << 24
+# The keys of the image's shape, from its last axis to its first.
+_SIDES = ("width", "height", "depth")
+# The keys of the inputs.
+_INPUTS = ("source", "mask")
+# What the record of every format has, with its type.
 _FIELDS = {"msseg_version": str, "source": dict, "settings": dict, "clusters": int, "files": dict}
 
 
@@ -37,40 +49,40 @@ class NewerFormatError(InputError):
 
 
 def describe_request(source: Any, mask: Any, settings: Settings) -> Record:
-    """Return what must be equal for a saved result to stand in for a new one."""
+    """Return the request for a run: what a saved result must match to stand in for a new one."""
     return {
-        "source": _identify(source),
-        "mask": None if mask is None else _identify(mask),
+        "source": _describe_input(source),
+        "mask": None if mask is None else _describe_input(mask),
         "requested": settings.as_dict(),
     }
 
 
-def make_record(found: Segmentation, digests: dict[str, str], saving_seconds: float) -> Record:
-    size = found.metadata.pixel_size
+def make_record(result: Segmentation, digests: dict[str, str], saving_seconds: float) -> Record:
+    """Return a result's record. `digests` are the SHA-256 of its files, by suffix."""
+    band_names, size, georeference = result.metadata
+    pixel_size = None
+    if size:
+        pixel_size = {key: value for key, value in size._asdict().items() if value}
     return {
         "format_version": FORMAT_VERSION,
         "msseg_version": __version__,
-        **found.provenance,
-        "settings": found.plan.settings.as_dict(),
-        **dict(zip(_SIDES, found.whole.shape[::-1], strict=False)),
-        "features": found.plan.features,
-        "band_names": found.metadata.band_names,
-        "pixel_size": size and {key: value for key, value in size._asdict().items() if value},
-        "crs": found.metadata.georeference and found.metadata.georeference.wkt,
-        "clusters": found.count,
-        "notices": found.notices,
-        "timing": {"segment": round(found.seconds, 3), "save": round(saving_seconds, 3)},
+        **result.provenance,
+        "settings": result.plan.settings.as_dict(),
+        **dict(zip(_SIDES, result.whole.shape[::-1], strict=False)),
+        "features": result.plan.features,
+        "band_names": band_names,
+        "pixel_size": pixel_size,
+        "crs": georeference.wkt if georeference else None,
+        "clusters": result.count,
+        "notices": result.notices,
+        "timing": {"segment": round(result.seconds, 3), "save": round(saving_seconds, 3)},
         "files": digests,
     }
 
 
-def shape_of(record: Record) -> tuple[int, ...]:
-    return tuple(int(record[side]) for side in _SIDES[: 2 + ("depth" in record)][::-1])
-
-
 def encode_record(record: Record, folder: Path) -> bytes:
     """Return the content of NAME.json in `folder`, with the inputs' paths relative to it."""
-    real_folder = os.path.realpath(folder)
+    real_folder = os.path.realpath(folder)  # ".." leads out of a symlink's target
 
     def relative(path: str) -> str:
         try:
@@ -81,24 +93,11 @@ def encode_record(record: Record, folder: Path) -> bytes:
     return json.dumps(_convert_paths(record, relative), indent=2).encode() + b"\n"
 
 
-def _convert_paths(record: Record, convert: Callable[[str], str]) -> Record:
-    """Return a copy of a record with `convert` applied to the path of every input."""
-
-    def converted(entry: Any) -> Any:
-        if not isinstance(entry, dict) or not isinstance(entry.get("path"), str):
-            return entry  # no mask, an array, or a damaged record
-        entry = entry | {"path": convert(entry["path"])}
-        if isinstance(entry.get("stack"), list):
-            entry["stack"] = [converted(file) for file in entry["stack"]]
-        return entry
-
-    return record | {key: converted(record[key]) for key in ("source", "mask") if key in record}
-
-
 def read_record(path: Path) -> Record:
+    """Read NAME.json and make its paths absolute. Raise InputError if it is no record of ours."""
     try:
         with path.open("rb") as file:
-            record = json.loads(file.read(_LONGEST))
+            record = json.loads(file.read(_MAX_RECORD_BYTES))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except (ValueError, RecursionError):
@@ -116,54 +115,58 @@ def read_record(path: Path) -> Record:
     raise InputError(f"{path}: is not the NAME.json of an msseg result")
 
 
+def shape_of(record: Record) -> tuple[int, ...]:
+    """Return the shape of a result's labels."""
+    sides = _SIDES if "depth" in record else _SIDES[:2]
+    return tuple(int(record[side]) for side in reversed(sides))
+
+
 def answers(record: Record, request: Record) -> bool:
-    """Tell whether a record is of the same content and settings, by this version of msseg."""
+    """Tell whether a record is of a request's content and settings, by this version of msseg."""
+    if NEEDS_GEO in str(record.get("notices")) and installed("rasterio"):
+        return False  # it lacks something that can now be had
     return (
         record["msseg_version"] == __version__
-        and all(
-            _content(record.get(part)) == _content(request[part]) for part in ("source", "mask")
-        )
-        and not (NEEDS_GEO in str(record.get("notices")) and installed("rasterio"))
+        and all(_checksums(record.get(key)) == _checksums(request[key]) for key in _INPUTS)
         and request["requested"] in (record.get("requested"), record["settings"])
     )
 
 
 def request_key(request: Record, *further: object) -> str:
     """Return a name that two requests share if work done for one serves the other."""
-    contents = [_content(request[part]) for part in ("source", "mask")]
-    text = json.dumps([__version__, installed("rasterio"), contents, request["requested"], further])
+    inputs = [_checksums(request[key]) for key in _INPUTS]
+    text = json.dumps([__version__, installed("rasterio"), inputs, request["requested"], further])
     return hashlib.sha256(text.encode()).hexdigest()[:32]
-
-
-def _content(source: Record | None) -> list:
-    files = [source, *source.get("stack", ())] if source else []
-    return [(each.get("sha256"), each.get("companions")) for each in files]
 
 
 def same_input(record: Record, request: Record) -> bool:
     """Tell whether a record is of this content, or of an earlier state of this very file."""
     old, new = record["source"], request["source"]
-    alike = old.get("path") == new["path"] and ("stack" in old) == ("stack" in new)
-    return alike or old.get("sha256") == new["sha256"]
-
-
-def file_hash(path: str | os.PathLike[str]) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    same_file = old.get("path") == new["path"] and ("stack" in old) == ("stack" in new)
+    return same_file or old.get("sha256") == new["sha256"]
 
 
 def paths_of(source: Record) -> list[Any]:
-    """Return the path of a record's source or mask, or those of a stack; None for an array."""
-    return [each["path"] for each in source.get("stack", [source])]
+    """Return the path of a record's source or mask, or those of a stack; [None] for an array."""
+    return [file["path"] for file in source.get("stack", [source])]
 
 
 def input_paths(request: Record) -> list[str]:
-    given = filter(None, (request["source"], request["mask"]))
-    return [path for each in given for path in paths_of(each) if path]
+    """Return the paths of the source's files and the mask's."""
+    return [path for key in _INPUTS if request[key] for path in paths_of(request[key]) if path]
+
+
+def files_read(record: Record) -> list[str]:
+    """Return the paths of the inputs, the files beside them, and the files that they name."""
+    paths = input_paths(record)
+    with contextlib.suppress(InputError, OSError):
+        files = filter(os.path.isfile, paths)
+        return paths + [companion for file in files for companion in _companions(file)]
+    return paths
 
 
 def unchanged_input(record: Record, part: str = "source") -> str | list[str]:
-    """Return a result's file, stack or "mask", or raise InputError if it is not as it was."""
+    """Return the path or paths of a result's "source" or "mask". Raise InputError if it changed."""
     old = record[part]
     paths = paths_of(old)
     for path in paths:
@@ -171,82 +174,103 @@ def unchanged_input(record: Record, part: str = "source") -> str | list[str]:
             raise InputError("it was an array")
         if not is_image_file(path):
             raise InputError(f"{path}: is gone")
-    given = paths if "stack" in old else paths[0]
-    new = _identify(given)
+    source = paths if "stack" in old else paths[0]
+    new = _describe_input(source)
     if record["format_version"] == 1:  # which knew of no files beside an image
         new.pop("companions", None)
-    if _content(new) != _content(old):
+    if _checksums(new) != _checksums(old):
         raise InputError(f"{paths[0]}: has changed since")
-    return given
+    return source
 
 
-def files_read(record: Record) -> list[str]:
-    """Return the inputs, with the files beside them and those that they name."""
-    paths = input_paths(record)
-    with contextlib.suppress(InputError, OSError):
-        return paths + [each for path in filter(os.path.isfile, paths) for each in _sidecars(path)]
-    return paths
+def file_hash(path: str | os.PathLike[str]) -> str:
+    """Return a file's SHA-256, in hexadecimal."""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _sidecars(path: str) -> list[str]:
+def _convert_paths(record: Record, convert: Callable[[str], str]) -> Record:
+    """Return a copy of a record with `convert` applied to the path of every input."""
+
+    def converted(entry: Any) -> Any:
+        if not isinstance(entry, dict) or not isinstance(entry.get("path"), str):
+            return entry  # no mask, an array, or a damaged record
+        entry = entry | {"path": convert(entry["path"])}
+        if isinstance(entry.get("stack"), list):
+            entry["stack"] = [converted(file) for file in entry["stack"]]
+        return entry
+
+    return record | {key: converted(record[key]) for key in _INPUTS if key in record}
+
+
+def _checksums(source: Record | None) -> list:
+    """Return all the checksums in a record's source or mask, without the paths."""
+    files = [source, *source.get("stack", ())] if source else []
+    return [(file.get("sha256"), file.get("companions")) for file in files]
+
+
+def _describe_input(source: Any) -> Record:
+    """Return a record's entry for a file, a stack of files, or an image in memory."""
+    if is_stack(source):
+        files = [_describe_input(path) for path in source]
+        # The names count, since they become those of the bands.
+        content = json.dumps([(Path(file["path"]).stem, file["sha256"]) for file in files])
+        digest = hashlib.sha256(content.encode()).hexdigest()
+        return {"path": files[0]["path"], "sha256": digest, "stack": files}
+    if not is_path(source):
+        return {"path": None, "sha256": _memory_hash(source)}
+    try:
+        entry: Record = {"path": os.path.realpath(source), "sha256": _input_hash(source)}
+        if companions := _companions(os.fsdecode(source)):
+            entry["companions"] = [_input_hash(path) for path in companions]
+        return entry
+    except OSError as error:
+        raise InputError(f"{os.fsdecode(source)}: {str(error.strerror).lower()}") from None
+
+
+def _companions(path: str) -> list[str]:
+    """Return the other files that are read with an image: those beside it, and those it names."""
     try:
         return sidecars(path) + named_files(path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _source_hash(path: str | os.PathLike[str]) -> str:
-    """A long series is hashed once, and not again for each of its frames."""
+def _memory_hash(source: Any) -> str:
+    """Return the SHA-256 of an array, of a file in memory, or of a dataset that rasterio opened."""
+    import numpy as np
+
+    if isinstance(source, io.BytesIO):
+        return hashlib.sha256(source.getvalue()).hexdigest()
+    digest = hashlib.sha256()
+    for array in map(source.read, source.indexes) if is_dataset(source) else [source]:
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+def _input_hash(path: str | os.PathLike[str]) -> str:
+    """Return the SHA-256 of a file or a Zarr folder, from a cache if it is large and unchanged."""
     if is_zarr(path):
-        files = sorted(Path(top, name) for top, _, names in os.walk(path) for name in names)
-        stamps = [
-            (each.st_size, each.st_ctime_ns, each.st_mtime_ns) for each in map(os.stat, files)
-        ]
-        return _folder_hash(os.fsdecode(path), tuple(files), hash(tuple(stamps)))
-    status = os.stat(path)
-    if status.st_size < _WORTH_REMEMBERING:
+        files = sorted(Path(folder, name) for folder, _, names in os.walk(path) for name in names)
+        return _cached_folder_hash(os.fsdecode(path), tuple(files), hash(tuple(map(_stamp, files))))
+    if os.path.getsize(path) < _CACHE_HASH_FROM_BYTES:
         return file_hash(path)
-    return _remembered_hash(
-        os.path.realpath(path), status.st_size, status.st_ctime_ns, status.st_mtime_ns
-    )
+    return _cached_file_hash(os.path.realpath(path), _stamp(path))
+
+
+def _stamp(path: str | os.PathLike[str]) -> tuple[int, int, int]:
+    """Return what changes with a file's content, as a key for the caches of hashes."""
+    status = os.stat(path)
+    return status.st_size, status.st_ctime_ns, status.st_mtime_ns
 
 
 @functools.lru_cache(32)
-def _remembered_hash(path: str, *state: int) -> str:
+def _cached_file_hash(path: str, stamp: tuple[int, ...]) -> str:
     return file_hash(path)
 
 
 @functools.lru_cache(1)
-def _folder_hash(folder: str, files: tuple[Path, ...], state: int) -> str:
+def _cached_folder_hash(folder: str, files: tuple[Path, ...], stamp: int) -> str:
     regular = filter(os.path.isfile, files)  # opening a pipe could wait for ever
     content = [(path.relative_to(folder).as_posix(), file_hash(path)) for path in regular]
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
-
-
-def _identify(source: Any) -> dict[str, Any]:
-    if is_stack(source):
-        files = [_identify(each) for each in source]
-        # The names count, since they become those of the bands.
-        content = json.dumps([(Path(each["path"]).stem, each["sha256"]) for each in files])
-        of_all = hashlib.sha256(content.encode()).hexdigest()
-        return {"path": files[0]["path"], "sha256": of_all, "stack": files}
-    if is_path(source):
-        try:
-            found: dict[str, Any] = {
-                "path": os.path.realpath(source),
-                "sha256": _source_hash(source),
-            }
-            if beside := _sidecars(os.fsdecode(source)):
-                found["companions"] = [_source_hash(each) for each in beside]
-            return found
-        except OSError as error:
-            raise InputError(f"{os.fsdecode(source)}: {str(error.strerror).lower()}") from None
-    import numpy as np
-
-    if isinstance(source, io.BytesIO):
-        return {"path": None, "sha256": hashlib.sha256(source.getvalue()).hexdigest()}
-    parts = map(source.read, source.indexes) if is_dataset(source) else [source]
-    digest = hashlib.sha256()
-    for part in parts:
-        digest.update(np.ascontiguousarray(part).data)
-    return {"path": None, "sha256": digest.hexdigest()}
