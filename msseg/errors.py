@@ -1,14 +1,14 @@
-"""The exceptions that msseg raises. Each message is one line, fit to show to a user."""
+"""The exceptions that msseg raises. Each message is one line that can be shown to a user."""
+
+import re
+
+# Control codes, and the surrogates that stand for a file name's undecodable bytes.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def printable(line: str) -> str:
     """Escape line breaks, control codes and undecodable bytes, which file names may hold."""
-    return "".join(
-        ascii(char)[1:-1]
-        if char < " " or "\x7f" <= char < "\xa0" or "\ud800" <= char <= "\udfff"
-        else char
-        for char in line
-    )
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), line)
 
 
 class MssegError(Exception):

@@ -4,28 +4,35 @@ from collections.abc import Mapping
 from contextvars import ContextVar
 from importlib.util import find_spec
 
+# Set on a Dask worker: by package name, whether the machine that sent the work has it.
+client_packages: ContextVar[Mapping[str, bool]] = ContextVar("client_packages")
+
+
+class MissingOnWorker(BaseException):
+    """A Dask worker lacks a package that the client has.
+
+    It is no `Exception`, so that no handler blames the image or goes on without the package.
+    """
+
 
 def needs_extra(extra: str, packages: str) -> str:
+    """Return the end of a message that tells how to install an extra's packages."""
     return f"needs the extra msseg[{extra}]; run: pip install {packages}"
 
 
 NEEDS_GEO = needs_extra("geo", "rasterio pyogrio")
 
 
-# On a cluster's worker: which packages the machine that sent the work has.
-of_sender: ContextVar[Mapping[str, bool]] = ContextVar("of_sender")
-
-
-class MissingOnWorker(BaseException):
-    """No handler may take this for an image's fault, and go on without the package."""
-
-
 def installed(package: str) -> bool:
+    """Tell whether a package can be imported, without importing it.
+
+    A Dask worker answers as its client would, so that both give the same result.
+    """
     try:
         is_here = find_spec(package) is not None
     except (ImportError, ValueError):
         is_here = False
-    is_expected = of_sender.get({}).get(package, is_here)
+    is_expected = client_packages.get({}).get(package, is_here)
     if is_expected and not is_here:
         raise MissingOnWorker(package)
     return is_expected

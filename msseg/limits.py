@@ -1,7 +1,7 @@
 """How large a job msseg takes on, and how much memory and how many cores there are for it."""
 
 import math
-import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -9,24 +9,33 @@ from pathlib import Path, PurePosixPath
 from msseg.errors import InputError
 
 MAX_PIXELS = 250_000_000  # of an image that is held whole
-MAX_STREAMED_PIXELS = 20_000_000_000
-WIDEST_TILED_BANDWIDTH = 50  # pixels
-MAX_BANDS = 256
-MAX_BANDWIDTHS = 64
+MAX_STREAMED_PIXELS = 20_000_000_000  # of an image that is read window by window
+WIDEST_TILED_BANDWIDTH = 50  # pixels, in x and y
+MAX_BANDS = 256  # of one image
+MAX_BANDWIDTHS = 64  # candidates for one feature
 
+# What to do about an image that is too large to hold whole.
 TO_STREAM = (
     "scale it down; or, as a TIFF, it is done in tiles with --mean-size, or with bandwidths in"
     f" x and y of up to {WIDEST_TILED_BANDWIDTH} pixels"
 )
 
+# A job up to this size is taken to fit: importing psutil would add 5% to its time.
+_UNCHECKED_BYTES = 128 * 2**20
+
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
-# A cgroup's limit, its usage, and the part of that usage which is cache the kernel can drop.
-_CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}active_file")
-_CGROUP_V2 = ("memory.max", "memory.current", "{}active_file")
+# By cgroup version: the files of the memory limit and usage, and the prefix of memory.stat's keys.
+_MEMORY_FILES = {
+    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    2: ("memory.max", "memory.current", ""),
+}
+# By cgroup version: the files that together hold the CPU quota and its period.
+_CPU_FILES = {1: ["cpu.cfs_quota_us", "cpu.cfs_period_us"], 2: ["cpu.max"]}
 
 
 def spell_shape(shape: tuple[int, ...]) -> str:
+    """Format an array's shape for a message, width first: "640 x 480"."""
     return " x ".join(map(str, shape[::-1]))
 
 
@@ -34,9 +43,10 @@ def check_limits(shape: tuple[int, ...], bands: int, streamed: bool = False) -> 
     """Raise InputError if an image of this size is empty or past a fixed limit."""
     if min(*shape, bands) < 1:
         raise InputError(f"is empty ({spell_shape(shape)} pixels, {bands} bands)")
-    if math.prod(shape) > (most := MAX_STREAMED_PIXELS if streamed else MAX_PIXELS):
+    limit = MAX_STREAMED_PIXELS if streamed else MAX_PIXELS
+    if math.prod(shape) > limit:
         remedy = "cut it into parts" if streamed else TO_STREAM
-        raise InputError(f"{spell_shape(shape)} pixels is past the limit of {most:,}; {remedy}")
+        raise InputError(f"{spell_shape(shape)} pixels is past the limit of {limit:,}; {remedy}")
     if bands > MAX_BANDS:
         raise InputError(
             f"{bands} bands is past the limit of {MAX_BANDS}; "
@@ -44,72 +54,64 @@ def check_limits(shape: tuple[int, ...], bands: int, streamed: bool = False) -> 
         )
 
 
-def available_memory() -> int | None:
-    """Return how many more bytes this process can use, or None if that is unknown."""
-    bounds = [*_system_room(), *_cgroup_room(), *_address_room()]
-    return max(0, min(bounds)) if bounds else None
+def fits_in_memory(needed: int) -> bool:
+    """Tell whether this process can use `needed` more bytes."""
+    return needed <= _UNCHECKED_BYTES or needed <= available_memory()
 
 
 def affordable(jobs: int, memory: int) -> int:
-    """Return how many tasks to run at once, if each takes so many bytes."""
-    available = available_memory()
-    return jobs if available is None else max(min(jobs, available // memory), 1)
+    """Return how many of `jobs` tasks can run at once, at least one, if each takes so many bytes."""
+    if fits_in_memory(jobs * memory):
+        return jobs
+    return max(min(jobs, available_memory() // memory), 1)
 
 
-def _system_room() -> Iterator[int]:
-    with suppress(OSError, KeyError):
-        yield _numbers(_PROC / "meminfo")["MemAvailable"] * 1024
-        return
-    # Free pages would leave out the cache, so all of the memory is the fairer bound.
-    with suppress(AttributeError, OSError, ValueError):
-        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
-            yield pages * os.sysconf("SC_PAGE_SIZE")
+def available_memory() -> int:
+    """Return how many more bytes the machine, the container and `ulimit -v` let this process use."""
+    import psutil  # slow to import
 
+    bounds = [psutil.virtual_memory().available, *_cgroup_free_memory()]
+    if sys.platform != "win32":
+        import resource
 
-def _cgroup_room() -> Iterator[int]:
-    for folder, unified in _cgroups("memory"):
-        limit, usage, cache = _CGROUP_V2 if unified else _CGROUP_V1
-        # No limit shows as a missing file or as the word "max".
-        with suppress(OSError, ValueError):
-            room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-            stats = _numbers(folder / "memory.stat")
-            yield room + sum(stats.get(cache.format(prefix), 0) for prefix in ("", "in"))
+        address_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if address_limit != resource.RLIM_INFINITY:
+            bounds.append(address_limit - psutil.Process().memory_info().vms)
+    return max(0, min(bounds))
 
 
 def core_quotas() -> Iterator[int]:
     """Yield the cores, rounded up, that each of this process's cgroups allows."""
-    for folder, unified in _cgroups("cpu"):
-        names = ["cpu.max"] if unified else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-        with suppress(OSError, ValueError):
-            quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+    for folder, version in _cgroups("cpu"):
+        with suppress(OSError, ValueError):  # no limit: a missing file, or the word "max"
+            text = " ".join((folder / name).read_text() for name in _CPU_FILES[version])
+            quota, period = map(int, text.split())
             if quota > 0:
-                yield -(-quota // period)
+                yield math.ceil(quota / period)
 
 
-def _cgroups(controller: str) -> Iterator[tuple[Path, bool]]:
-    """Yield this process's cgroups and their ancestors, and whether each is of version 2."""
+def _cgroup_free_memory() -> Iterator[int]:
+    """Yield the bytes that each of this process's cgroups has left."""
+    for folder, version in _cgroups("memory"):
+        limit_file, usage_file, prefix = _MEMORY_FILES[version]
+        with suppress(OSError, ValueError):  # no limit: a missing file, or the word "max"
+            free = int((folder / limit_file).read_text()) - int((folder / usage_file).read_text())
+            for line in (folder / "memory.stat").read_text().splitlines():
+                key, _, value = line.partition(" ")
+                if key in (f"{prefix}active_file", f"{prefix}inactive_file"):
+                    free += int(value)  # cached files count as used, but can be dropped
+            yield free
+
+
+def _cgroups(controller: str) -> Iterator[tuple[Path, int]]:
+    """Yield the folder and version of this process's cgroups, and of their ancestors."""
     with suppress(OSError, ValueError):
         for line in (_PROC / "self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             group = PurePosixPath(name.lstrip("/"))
             for level in (group, *group.parents):
                 if not controllers:
-                    yield _CGROUPS / level, True
+                    yield _CGROUPS / level, 2
                 elif controller in controllers.split(","):
                     for mount in {controller, controllers}:  # as cpu, or as cpu,cpuacct
-                        yield _CGROUPS / mount / level, False
-
-
-def _address_room() -> Iterator[int]:
-    with suppress(ImportError, OSError, KeyError):
-        import resource
-
-        limit, _ = resource.getrlimit(resource.RLIMIT_AS)
-        if limit != resource.RLIM_INFINITY:
-            yield limit
-            yield limit - _numbers(_PROC / "self/status")["VmSize"] * 1024
-
-
-def _numbers(path: Path) -> dict[str, int]:
-    rows = (line.split() for line in path.read_text(errors="replace").splitlines())
-    return {row[0].rstrip(":"): int(row[1]) for row in rows if row[1:] and row[1].isdecimal()}
+                        yield _CGROUPS / mount / level, 1

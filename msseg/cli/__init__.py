@@ -1,4 +1,4 @@
-"""The `msseg` command: options, messages and exit statuses. No mathematics."""
+"""The `msseg` command, which hands over to `segment`, `view` or `evaluate`."""
 
 import os
 import shlex
@@ -6,8 +6,13 @@ from typing import Any
 
 import click
 
-from msseg.cli import console as streams
-from msseg.cli.console import DONE, FAILED, INTERRUPTED
+from msseg.cli.console import (
+    FAILED,
+    INTERRUPTED,
+    abandon_stream,
+    open_closed_streams,
+    stdout_failed,
+)
 from msseg.cli.evaluate import evaluate
 from msseg.cli.segment import segment
 from msseg.cli.view import view
@@ -21,16 +26,20 @@ Shell completion (or zsh_source, fish_source):
 
 
 class _Group(click.Group):
+    """A group of commands with msseg's exit statuses, and a hint if the command is left out."""
+
     def main(self, *arguments: Any, **options: Any) -> Any:
-        streams.open_closed_streams()
+        open_closed_streams()
         try:
             return super().main(*arguments, **options)
-        except SystemExit as leaving:
-            raise SystemExit(leaving.code or (FAILED if streams.loss else DONE)) from None
+        except SystemExit as system_exit:
+            if not system_exit.code and stdout_failed():
+                raise SystemExit(FAILED) from None
+            raise
         except OSError as error:
             if error.filename is not None:
                 raise
-            streams.give_up(error)  # click prints help and usage itself
+            abandon_stream(error)  # click prints help and usage itself
             raise SystemExit(FAILED) from None
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
@@ -54,7 +63,7 @@ def main() -> None:
     """Segment images by mean shift, with bandwidths chosen per pixel and per feature.
 
     \b
-    Any image, by the report   msseg segment img.png --bandwidths 10:30:9
+    Any image, by the report     msseg segment img.png --bandwidths 10:30:9
     A photograph                 msseg segment photos/ --regions auto
     A satellite or aerial scene  msseg segment scene.tif --mean-size 200
     Cells or grains              msseg segment plate/ --objects auto

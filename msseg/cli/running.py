@@ -1,4 +1,4 @@
-"""Drive a batch to its end or to Ctrl-C, and leave with the right status."""
+"""Run a batch to its end or to Ctrl-C, report on it, and exit with the right status."""
 
 import contextlib
 import gc
@@ -11,9 +11,9 @@ from typing import NoReturn
 
 from msseg.cli.console import DONE, FAILED, INTERRUPTED, MISUSED, Console
 from msseg.errors import MssegError, OptionError, OutputError
-from msseg.pipeline.batch import Batch, earlier_tables, joined_tables, plan_jobs
+from msseg.pipeline.batch import Batch, join_tables, plan_jobs, run_jobs
 from msseg.pipeline.job import Job, Outcome
-from msseg.pipeline.workers import Reporter, run_locally
+from msseg.pipeline.workers import Reporter
 from msseg.readers.paths import is_image_file
 from msseg.results.folder import (
     DiskFullError,
@@ -23,21 +23,17 @@ from msseg.results.folder import (
     note_failures,
     tidy,
 )
-from msseg.results.joined_table import write_joined_table
 
 
 def run_batch(batch: Batch, scheduler: str | None, cores: int, console: Console) -> NoReturn:
+    """Segment a batch's images, here or on the Dask cluster at `scheduler`, and exit."""
     jobs: list[Job] = []
-    failures: dict[str, Failure | None] = {}  # by the name of a result
-    misused = True  # while the options have suited no image
+    tally = _Tally(batch.out)
 
-    def note_outcomes() -> None:
-        note_failures(batch.out, {} if misused else failures)
-
-    def stop(cause: str) -> None:
+    def stop_early(cause: str) -> None:
         console.close_bar()
         console.error(cause)
-        note_outcomes()
+        tally.save_failures()
         for folder in {job.place.folder for job in jobs}:
             tidy(folder)
 
@@ -45,55 +41,62 @@ def run_batch(batch: Batch, scheduler: str | None, cores: int, console: Console)
         jobs = plan_jobs(batch, cores, console.notice)
         console.begin(len(jobs))
         reporter = Reporter(console.notice, console.progress, console.tiles)
-        if scheduler is None:
-            outcomes = run_locally(jobs, cores, reporter)
-        else:
-            from msseg.pipeline.dask import run_on_cluster
-
-            outcomes = run_on_cluster(jobs, scheduler, reporter)
-        failed, fresh = set(), []
-        with contextlib.closing(outcomes):
+        is_only_image = len(jobs) == 1
+        with contextlib.closing(run_jobs(jobs, cores, scheduler, reporter)) as outcomes:
             for outcome in outcomes:
-                if outcome.kind is FolderError and len(jobs) > 1:
+                if outcome.kind is FolderError and not is_only_image:
                     check_writable(batch.out)  # one line will do, unless only a subfolder fails
                 console.report(outcome)
-                if outcome.kind is DiskFullError and len(jobs) > 1:
+                if outcome.kind is DiskFullError and not is_only_image:
                     raise MssegError("stopped; make room, and run the same command to resume")
-                failures |= _to_note(outcome, batch.out, len(jobs))
-                misused &= outcome.kind is OptionError
-                if outcome.record is None:
-                    failed.add((outcome.job.path, outcome.job.frame))
-                elif not outcome.reused:
-                    fresh.append(outcome.job)
+                tally.add(outcome, is_only_image)
         console.end(batch.together)
-        done = [job for job in jobs if (job.path, job.frame) not in failed]
-        tables = dict(joined_tables(batch, done))
-        for path in earlier_tables(batch, fresh) - tables.keys():
-            console.notice(f"{path}: is from an earlier run, and does not hold this run's rows")
-        for path, parts in tables.items():
-            write_joined_table(path, parts, batch.force)
-            console.notice(f"joined {len(parts)} table{'s' * (len(parts) != 1)} -> {path}")
+        done = [job for job in jobs if (job.path, job.frame) not in tally.failed]
+        join_tables(batch, done, tally.segmented, console.notice)
     except MssegError as error:
-        stop(str(error))
+        stop_early(str(error))
         sys.exit(FAILED)
     except KeyboardInterrupt:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
-        stop("interrupted; run the same command to resume")
+        stop_early("interrupted; run the same command to resume")
         os._exit(INTERRUPTED)  # an ordinary exit would wait for the threads' compiled loops
-    note_outcomes()
+    tally.save_failures()
     gc.freeze()  # spares the exit a collection of every object
-    sys.exit(MISUSED if misused else FAILED if console.tally["failed"] else DONE)
+    if tally.is_misuse:
+        sys.exit(MISUSED)
+    sys.exit(FAILED if tally.failed else DONE)
 
 
-def _to_note(outcome: Outcome, out: Path, images: int) -> dict[str, Failure | None]:
-    """A mistyped name is no image, and a lone refusal to write must leave the folder as it is."""
-    job, name = outcome.job, outcome.job.place.name_in(out)
-    refused = issubclass(outcome.kind, FolderError if images > 1 else OutputError)
-    if refused or not is_image_file(job.path):
-        return {}
-    news: dict[str, Failure | None] = {name: None}
-    if outcome.record is None:
-        news[name] = Failure(outcome.error, os.path.abspath(job.path), time.time())
-    if job.frame is not None:  # a file whose frames could not be counted failed under its own name
-        news[job.place.of_series().name_in(out)] = None
-    return news
+class _Tally:
+    """What has become of a batch's jobs so far."""
+
+    def __init__(self, out: Path) -> None:
+        self.failed: set[tuple[Path, int | None]] = set()  # each job's path and frame
+        self.segmented: list[Job] = []  # those whose result is new
+        self.is_misuse = True  # while the options have suited no image
+        self._out = out
+        self._failures: dict[str, Failure | None] = {}  # by a result's name; None clears an old one
+
+    def add(self, outcome: Outcome, is_only_image: bool) -> None:
+        job = outcome.job
+        if outcome.kind is not OptionError:
+            self.is_misuse = False
+        if outcome.record is None:
+            self.failed.add((job.path, job.frame))
+        elif not outcome.reused:
+            self.segmented.append(job)
+
+        # A mistyped name is no image, and a lone refusal to write must leave the folder as it is.
+        is_refusal = issubclass(outcome.kind, OutputError if is_only_image else FolderError)
+        if is_refusal or not is_image_file(job.path):
+            return
+        failure = None
+        if outcome.record is None:
+            failure = Failure(outcome.error, os.path.abspath(job.path), time.time())
+        self._failures[job.place.name_in(self._out)] = failure
+        if job.frame is not None:  # a file whose frames could not be counted failed under its name
+            self._failures[job.place.of_series().name_in(self._out)] = None
+
+    def save_failures(self) -> None:
+        """Update the output folder's list of failed images, which `msseg view` shows."""
+        note_failures(self._out, {} if self.is_misuse else self._failures)

@@ -1,4 +1,4 @@
-"""Group a command's options under headings in its help."""
+"""`msseg segment`: its options and help, and the checks that need no image. Light to import."""
 
 import functools
 import gc
@@ -12,36 +12,10 @@ from typing import Any
 
 import click
 
-from msseg.cli.console import MISUSED, say
+from msseg.cli.console import MISUSED, Console, say
 from msseg.errors import OptionError
 from msseg.options.checks import EXTRAS, check_extras, check_jobs, check_whole
 from msseg.options.settings import INPUT, OPTIONS, Settings, command_help, flag
-
-
-class _HeadedOption(click.Option):
-    def __init__(self, *arguments: Any, heading: str, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.heading = heading
-
-
-def under(heading: str) -> Callable[..., Any]:
-    """Return `click.option`, for options listed under this heading."""
-    return functools.partial(click.option, cls=_HeadedOption, heading=heading)
-
-
-class HeadedCommand(click.Command):
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections, heading = defaultdict(list), "Options"
-        for parameter in self.get_params(ctx):
-            heading = getattr(parameter, "heading", heading)  # --help joins the last
-            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
-                sections[heading].append(row)
-        for heading, rows in sections.items():
-            with formatter.section(heading):
-                formatter.write_dl(rows, col_max=26)
-
-
-# `msseg segment`.
 
 _EXAMPLES = """\b
 Examples:
@@ -55,35 +29,63 @@ Examples:
 Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
 """
 
-_YOUNG_OBJECTS = 200_000  # between collections; the imports make about as many, and no garbage
+_GC_THRESHOLD = 200_000  # objects between collections; the imports make as many, and no garbage
+# What is left over when an option's value is split at a space: "rgb=20", "3,2", "um", "table".
 _OPTION_VALUE = re.compile(rf"(\w+=)?[\d.:,%]*\d[\d.:,%]*|[nuµm]m|{'|'.join(EXTRAS)}")
 # Unreadable inputs are reported one by one, not as wrong usage.
-_PATH = click.Path(path_type=Path, readable=False)
+_INPUT_PATH = click.Path(path_type=Path, readable=False)
 
-_input = under(INPUT)
-_output = under("Where it goes")
+
+class _OptionWithHeading(click.Option):
+    """An option that the help lists under `heading`."""
+
+    def __init__(self, *arguments: Any, heading: str, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.heading = heading
+
+
+class _CommandWithHeadings(click.Command):
+    """A command whose help groups the options by their headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections = defaultdict(list)
+        heading = "Options"
+        for parameter in self.get_params(ctx):
+            heading = getattr(parameter, "heading", heading)  # --help joins the last
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
+                sections[heading].append(row)
+        for heading, rows in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows, col_max=26)
+
+
+_option = functools.partial(click.option, cls=_OptionWithHeading)
+_input = functools.partial(_option, heading=INPUT)
+_output = functools.partial(_option, heading="Where it goes")
 
 
 def _settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Give a command a flag for each option in `Options`."""
+    """Give a command a flag for each option that `options/settings.py` declares."""
     for name, option in reversed(OPTIONS.items()):
         if option.heading is None:
             continue
         flags = [option.short_flag, flag(name)] if option.short_flag else [flag(name)]
-        command = under(option.heading)(
+        add_option = _option(
             *flags,
+            heading=option.heading,
             metavar=option.metavar,
             type=click.Choice(option.choices) if option.choices else str,
             multiple=option.repeatable,
             default=[option.default] if option.repeatable else option.default,
             show_default=True,
             help=command_help(option) + (" Repeatable." if option.repeatable else ""),
-        )(command)
+        )
+        command = add_option(command)
     return command
 
 
-@click.command(cls=HeadedCommand, epilog=_EXAMPLES)
-@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_PATH)
+@click.command(cls=_CommandWithHeadings, epilog=_EXAMPLES)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_INPUT_PATH)
 @_settings_options
 @_input("--stack", is_flag=True, help="The inputs are one image's bands; with --along, slices.")
 @_input(
@@ -124,7 +126,7 @@ def segment(
     """Segment images, or folders of them.
 
     \b
-    Any image, by the report   --bandwidths 10:30:9   clusters, bandwidth maps
+    Any image, by the report     --bandwidths 10:30:9   clusters, bandwidth maps
     A photograph                 --regions auto         regions as people see them
     A satellite or aerial scene  --mean-size 200        small segments
     Cells or grains              --objects auto         a label each, background 0
@@ -135,14 +137,11 @@ def segment(
     try:
         if frame not in (None, "all"):
             options["frame"] = check_whole("frame", frame, 0, "0, or all")
-        settings, extras, cores = Settings(**options), check_extras(save), check_jobs(jobs)
+        settings = Settings(**options)
+        extras = check_extras(save)
+        cores = check_jobs(jobs)
         settings.check_can_give(*extras)
-        for word in (str(path) for path in inputs if not os.path.lexists(path)):
-            if _OPTION_VALUE.fullmatch(word):
-                raise OptionError(
-                    f"{word}: is no file, and looks like part of an option; write its value as one"
-                    ' word, as in -b 10:30:9, -b "xy=8 rgb=20" or --bands 4,3,2'
-                )
+        _check_for_split_values(inputs)
         if not out:  # as from an unset shell variable
             raise OptionError("--out is empty; give a folder, such as . or results")
         if scheduler is not None and jobs is not None:
@@ -155,12 +154,31 @@ def segment(
     # Idle BLAS threads would spin on the cores that the workers need. Set before NumPy loads.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"
-    gc.set_threshold(_YOUNG_OBJECTS)
+    gc.set_threshold(_GC_THRESHOLD)
 
-    from msseg.cli.console import Console
     from msseg.cli.running import run_batch
     from msseg.pipeline.batch import Batch
     from msseg.runtime.threads import allowed_cores
 
-    batch = Batch(inputs, Path(out), stack, frame == "all", together, settings, mask, extras, force)
+    batch = Batch(
+        paths=inputs,
+        out=Path(out),
+        stack=stack,
+        all_frames=frame == "all",
+        together=together,
+        settings=settings,
+        mask=mask,
+        extras=extras,
+        force=force,
+    )
     run_batch(batch, scheduler, cores or allowed_cores(), Console(as_json, quiet))
+
+
+def _check_for_split_values(inputs: tuple[Path, ...]) -> None:
+    """Raise OptionError if an input does not exist, and looks like part of an option's value."""
+    for path in inputs:
+        if not os.path.lexists(path) and _OPTION_VALUE.fullmatch(str(path)):
+            raise OptionError(
+                f"{path}: is no file, and looks like part of an option; write its value as one"
+                ' word, as in -b 10:30:9, -b "xy=8 rgb=20" or --bands 4,3,2'
+            )

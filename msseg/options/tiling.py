@@ -8,7 +8,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.image.windows import Grid, Shape, Window
-from msseg.limits import TO_STREAM, available_memory, check_limits, spell_shape
+from msseg.limits import TO_STREAM, available_memory, check_limits, fits_in_memory, spell_shape
 from msseg.segmenters.base import Grouping
 
 
@@ -105,9 +105,8 @@ def _in_one_piece(grouping: Grouping, shape: Shape, bands: int, pixels: int) -> 
 
 
 def _check(needed: int, shape: Shape, remedy: str) -> None:
-    available = available_memory()
-    if available is not None and needed > available:
+    if not fits_in_memory(needed):
         raise InputError(
             f"{spell_shape(shape)} pixels need about {needed / 2**30:.1f} GiB of memory and"
-            f" {available / 2**30:.1f} GiB is free; {remedy}"
+            f" {available_memory() / 2**30:.1f} GiB is free; {remedy}"
         )

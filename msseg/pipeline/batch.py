@@ -1,83 +1,182 @@
-"""From the command's inputs to the list of images to do, and the tables that join them."""
+"""A batch: plan a job for each image, run the jobs, and join their tables. Light to import."""
 
+import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 from msseg.options.settings import Settings
-from msseg.pipeline.discovery import find_images, guard, stacked
-from msseg.pipeline.job import Job
-from msseg.pipeline.workers import Notify
+from msseg.pipeline.discovery import find_images, mark_clashes, stacked
+from msseg.pipeline.job import Job, Outcome, reuse_finished
+from msseg.pipeline.workers import (
+    LocalWorkers,
+    Notify,
+    Reporter,
+    Workers,
+    failed,
+    failed_with,
+)
 from msseg.readers.paths import IMAGE_SUFFIXES
 from msseg.results.commit import EXTRA_SUFFIXES, Replace
-from msseg.results.joined_table import Part, was_joined
+from msseg.results.joined_table import Part, was_joined, write_joined_table
 from msseg.runtime.threads import Threads
 
-JOINED_TABLE = "table.csv"
+_JOINED_TABLE = "table.csv"  # holds the rows of all the inputs, under --together
 
 
 class Batch(NamedTuple):
     """What the command line asks for."""
 
-    paths: Sequence[Path]
+    paths: Sequence[Path]  # files and folders
     out: Path
     stack: bool
     all_frames: bool
     together: bool
     settings: Settings
     mask: Path | None
-    extras: list[str]
+    extras: list[str]  # the outputs named by --save
     force: bool
 
 
 def plan_jobs(batch: Batch, cores: int, notice: Notify) -> list[Job]:
+    """Return a job for each image. Only --together and --frame all read the images for that."""
     if batch.out.suffix.lower() in IMAGE_SUFFIXES and not batch.out.exists():
         notice(f"--out names a folder, so the results go into one called {batch.out}")
-    found = find_images(batch.paths, batch.out, batch.mask, notice)
+    jobs = find_images(batch.paths, batch.out, batch.mask, notice)
+    if batch.stack:
+        jobs = stacked(jobs, batch.out)
     replace: Replace = "anything" if batch.force else "own"
     jobs = [
         job._replace(settings=batch.settings, mask=batch.mask, extras=batch.extras, replace=replace)
-        for job in (stacked(found, batch.out) if batch.stack else found)
+        for job in jobs
     ]
     if not (batch.all_frames or batch.together):
-        return guard(jobs, batch.out)
-    from msseg.pipeline.series import (
-        by_frame,
-        measured_together,  # these read images
-    )
+        return mark_clashes(jobs, batch.out)
 
-    jobs = guard(by_frame(jobs) if batch.all_frames else jobs, batch.out)
+    from msseg.pipeline.series import by_frame, measured_together  # imports NumPy
+
+    if batch.all_frames:
+        jobs = by_frame(jobs)
+    jobs = mark_clashes(jobs, batch.out)
+    measured = []
     with Threads(cores) as threads:
-        return [
-            job
-            for title, series in _series(jobs, batch.together)
-            for job in measured_together(series, title, threads, notice)
-        ]
+        for title, series in _split_into_series(jobs, batch.together):
+            measured += measured_together(series, title, threads, notice)
+    return measured
 
 
-def joined_tables(batch: Batch, done: list[Job]) -> Iterator[tuple[Path, list[Part]]]:
-    """Yield the path and the parts of each series' table."""
-    if not (done and "table" in batch.extras and (batch.all_frames or batch.together)):
+def run_jobs(
+    jobs: Sequence[Job], cores: int, scheduler: str | None, reporter: Reporter
+) -> Generator[Outcome]:
+    """Run jobs here, or on the Dask cluster at `scheduler`, and yield each outcome as it comes.
+
+    Closing the generator stops the workers.
+    """
+    unfinished = []
+    with contextlib.closing(_try_reuse_all(jobs, cores)) as outcomes:
+        for job, outcome in zip(jobs, outcomes, strict=True):
+            if outcome is None:
+                unfinished.append(job)
+            else:
+                yield outcome
+    if not unfinished:
         return
-    suffix = EXTRA_SUFFIXES["table"]
-    for _, series in _series(done, batch.together):
-        parts = [Part(job.path, job.settings.frame or 0, job.place.path(suffix)) for job in series]
-        yield batch.out / JOINED_TABLE if batch.together else _frames_table(series[0]), parts
+    workers: Workers
+    if scheduler is None:
+        workers = LocalWorkers(cores, len(unfinished), reporter, isolate=len(jobs) > 1)
+    else:
+        from msseg.pipeline.dask import DaskWorkers
+
+        workers = DaskWorkers(scheduler, reporter)
+    yield from _run_whole_then_tiled(unfinished, workers)
 
 
-def earlier_tables(batch: Batch, fresh: list[Job]) -> set[Path]:
-    """Return the joined tables that newly segmented images have outdated."""
-    paths = {_frames_table(job) for job in fresh if job.frame is not None}
-    return set(filter(was_joined, {*paths, batch.out / JOINED_TABLE} if fresh else ()))
+def join_tables(batch: Batch, done: list[Job], segmented: list[Job], notice: Notify) -> None:
+    """Write one table for each series, and point out joined tables that this run has outdated.
+
+    `done` are the jobs that have a result, and `segmented` those of them whose result is new.
+    """
+    tables = {}
+    if done and "table" in batch.extras and (batch.all_frames or batch.together):
+        for _, series in _split_into_series(done, batch.together):
+            path = batch.out / _JOINED_TABLE if batch.together else _frames_table(series[0])
+            tables[path] = [
+                Part(job.path, job.settings.frame or 0, job.place.path(EXTRA_SUFFIXES["table"]))
+                for job in series
+            ]
+    affected = {_frames_table(job) for job in segmented if job.frame is not None}
+    if segmented:
+        affected.add(batch.out / _JOINED_TABLE)
+    for path in filter(was_joined, affected - tables.keys()):
+        notice(f"{path}: is from an earlier run, and does not hold this run's rows")
+    for path, parts in tables.items():
+        write_joined_table(path, parts, batch.force)
+        noun = "table" if len(parts) == 1 else "tables"
+        notice(f"joined {len(parts)} {noun} -> {path}")
+
+
+def _try_reuse_all(jobs: Sequence[Job], cores: int) -> Generator[Outcome | None]:
+    """Yield `_try_reuse` of each job, in order. Threads hash the files in parallel."""
+    executor = ThreadPoolExecutor(cores)
+    try:
+        yield from executor.map(_try_reuse, jobs)
+        executor.shutdown()  # workers can be forked only once these threads are gone
+    finally:
+        executor.shutdown(wait=False, cancel_futures=True)
+
+
+def _try_reuse(job: Job) -> Outcome | None:
+    """Return the outcome of a job that is finished or cannot be done, and else None."""
+    if job.problem:
+        return failed(job, job.problem)
+    try:
+        return reuse_finished(job)
+    except Exception as error:
+        return failed_with(job, error)
+
+
+def _run_whole_then_tiled(jobs: Sequence[Job], workers: Workers) -> Generator[Outcome]:
+    """Send small images to the workers as their headers are read, and then run the large ones."""
+    from msseg.pipeline.execution import memory_of_tiles  # imports NumPy
+
+    unreadable: deque[Outcome] = deque()
+    tiled_jobs = []
+    tile_memories = []
+
+    def whole_jobs() -> Iterator[Job]:
+        for job in jobs:
+            try:
+                tile_memory = memory_of_tiles(job)
+            except Exception as error:
+                unreadable.append(failed_with(job, error))
+                continue
+            if tile_memory:
+                tiled_jobs.append(job)
+                tile_memories.append(tile_memory)
+            else:
+                yield job
+
+    with contextlib.closing(workers.run_whole(whole_jobs())) as outcomes:
+        for outcome in outcomes:
+            yield outcome
+            while unreadable:
+                yield unreadable.popleft()
+    yield from unreadable
+    if tiled_jobs:
+        yield from workers.run_tiled(tiled_jobs, max(tile_memories))
 
 
 def _frames_table(job: Job) -> Path:
+    """Return the path of the table that joins the frames of a job's file."""
     return job.place.of_series().path("frames.csv")
 
 
-def _series(jobs: list[Job], together: bool) -> list[tuple[str, list[Job]]]:
+def _split_into_series(jobs: list[Job], together: bool) -> list[tuple[str, list[Job]]]:
+    """Return the groups of jobs that are measured together, each with its title in messages."""
     if together:
         return [("the inputs", jobs)]
-    files = itertools.groupby(jobs, lambda job: job.path)
-    return [(f"the frames of {source}", list(frames)) for source, frames in files]
+    by_file = itertools.groupby(jobs, lambda job: job.path)
+    return [(f"the frames of {path}", list(frames)) for path, frames in by_file]

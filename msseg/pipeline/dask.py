@@ -4,114 +4,177 @@ import contextlib
 import functools
 import itertools
 import logging
+import math
 import os
 import pickle
 import socket
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from importlib import import_module
 from typing import Any, NamedTuple
 
 from msseg.errors import InputError, MssegError
 from msseg.extras import installed, needs_extra
 from msseg.pipeline.job import Job, Outcome
-from msseg.pipeline.workers import Call, Notify, Reporter, failure, try_job, try_on_worker, try_task
+from msseg.pipeline.processes import Call
+from msseg.pipeline.workers import Reporter, failed, try_job, try_on_worker, try_task
 from msseg.results.record import Record, read_record
+from msseg.runtime.scheduler import Task
 from msseg.runtime.threads import allowed_cores
 from msseg.version import __version__
 
-_CONNECT_SECONDS = 15
+_CONNECT_SECONDS = 15  # for the scheduler to answer
+_POLL_SECONDS = 0.02  # between looks for finished calls
+_RECOUNT_SECONDS = 5  # between counts of the workers, which may come and go
+_CALLS_PER_THREAD = 3  # sent ahead: enough to keep a worker busy, few enough for flat memory
 _ARRIVAL_SECONDS = 6  # for a shared disk to show what a worker wrote
-_POLL_SECONDS = 0.02
-# Calls sent ahead for each worker thread: enough to keep it busy, few enough for flat memory.
-_AHEAD = 3
-_RESIZE_SECONDS = 5  # how often to count the workers again
+_ARRIVAL_POLL_SECONDS = 0.2  # between looks for that
+_MAX_DETAIL = 160  # characters of a library's error in a message
+_SHARE_OUT = "give an --out that the workers share"
 
 
-class _Answer(NamedTuple):
-    position: int  # of the call
-    value: Any  # or without a worker, why none could give one
-    worker: str = ""
+class _Reply(NamedTuple):
+    """What became of one call."""
+
+    value: Any = None
+    worker: str = ""  # as messages name it
+    failure: str = ""  # why no worker could return a value
 
 
-def run_on_cluster(jobs: Sequence[Job], address: str, reporter: Reporter) -> Generator[Outcome]:
-    """Yield each job's outcome as it comes. Large images come last, each on all the workers."""
-    share_out = functools.partial(_share_out, _connect(address), address, reporter.notice)
-    large = []
-    calls = (functools.partial(try_on_worker, job.absolute()) for job in jobs)
-    with contextlib.closing(share_out(calls)) as answers:
-        for position, outcome, worker in answers:
-            job = jobs[position]
-            if not worker:
-                yield failure(job, outcome)
-            elif outcome.tile_memory:
-                large.append(job)
-            elif outcome.record and not _arrived(job, outcome.record):
-                raise MssegError(
-                    f"{job.place.record_path.absolute()}: {worker} wrote this, but it is not here;"
-                    " give an --out that the workers share"
-                )
-            else:
+class DaskWorkers:
+    """`Workers` on the cluster whose scheduler is at `address`. Each thread counts as a worker."""
+
+    def __init__(self, address: str, reporter: Reporter) -> None:
+        self._address = address
+        self._reporter = reporter
+        self._client = _connect(address)
+
+    def run_whole(self, jobs: Iterator[Job]) -> Generator[Outcome]:
+        calls = ((job, functools.partial(try_on_worker, job.absolute())) for job in jobs)
+        with contextlib.closing(self._run(calls)) as replies:
+            for job, reply in replies:
+                if reply.failure:
+                    yield failed(job, reply.failure)
+                    continue
+                outcome = reply.value
+                if outcome.record and not _wait_for_record(job, outcome.record):
+                    raise MssegError(
+                        f"{job.place.record_path.absolute()}: {reply.worker} wrote this, but it is"
+                        f" not here; {_SHARE_OUT}"
+                    )
                 yield outcome._replace(job=job)
-    run_tasks = functools.partial(_run_tasks, share_out)
-    for job in large:
-        yield try_job(job.absolute(), allowed_cores(), reporter, run_tasks)._replace(job=job)
 
+    def run_tiled(self, jobs: Sequence[Job], tile_memory: int) -> Generator[Outcome]:
+        for job in jobs:
+            outcome = try_job(job.absolute(), allowed_cores(), self._reporter, self._run_tasks)
+            yield outcome._replace(job=job)
 
-def _run_tasks(
-    share_out: Callable[[Iterable[Call]], Generator[_Answer]], tasks: Sequence[Callable[[], None]]
-) -> Generator[int]:
-    with contextlib.closing(share_out(functools.partial(try_task, t) for t in tasks)) as answers:
-        for position, error, worker in answers:
-            if not worker:
-                raise MssegError(f"a tile {error}; run again to resume")
-            if isinstance(error, FileNotFoundError):
-                raise MssegError(
-                    f"{worker} does not find {error.filename}; give an --out that the workers share"
-                )
-            if error is not None:
-                raise error
-            yield position
+    def _run_tasks(self, tasks: Sequence[Task]) -> Generator[int]:
+        """Run tiles' tasks on the cluster, as a `TaskRunner`."""
+        calls = enumerate(functools.partial(try_task, task) for task in tasks)
+        with contextlib.closing(self._run(calls)) as replies:
+            for position, reply in replies:
+                if reply.failure:
+                    raise MssegError(f"a tile {reply.failure}; run again to resume")
+                error = reply.value
+                if isinstance(error, FileNotFoundError):
+                    raise MssegError(f"{reply.worker} does not find {error.filename}; {_SHARE_OUT}")
+                if error is not None:
+                    raise error
+                yield position
 
+    def _run(self, calls: Iterable[tuple[Any, Call]]) -> Generator[tuple[Any, _Reply]]:
+        """Run calls, and yield each one's key and reply as it finishes.
 
-def _share_out(
-    client: Any, address: str, notify: Notify, calls: Iterable[Call]
-) -> Generator[_Answer]:
-    """Dask itself reruns the call of a worker that dies."""
-    running: dict[Any, int] = {}
-    waiting, counted = enumerate(calls), -float("inf")
-    try:
-        while True:
-            if time.monotonic() - counted > _RESIZE_SECONDS:
-                threads, counted = sum(client.nthreads().values()), time.monotonic()
-                if not threads:
-                    notify(f"waiting for workers to join {address}")
-            room = max(_AHEAD * max(threads, 1) - len(running), 0)
-            for position, call in itertools.islice(waiting, room):
-                running[_submit(client, call)] = position
-            if not running:
-                return
-            time.sleep(_POLL_SECONDS)
-            for future in [future for future in running if future.done()]:
-                yield _answer(future, running.pop(future), notify)
-    except (MssegError, GeneratorExit):
-        with contextlib.suppress(Exception):
-            client.cancel(list(running))
-        raise
-    except Exception as error:
-        raise MssegError(
-            f"{address}: lost the scheduler ({_brief(error)}); run again to resume"
-        ) from None
+        Dask itself repeats the call of a worker that dies.
+        """
+        waiting = iter(calls)
+        running: dict[Any, Any] = {}  # keys, by future
+        counted_at = -math.inf
+        try:
+            while True:
+                if time.monotonic() - counted_at > _RECOUNT_SECONDS:
+                    threads = sum(self._client.nthreads().values())
+                    counted_at = time.monotonic()
+                    if not threads:
+                        self._reporter.notice(f"waiting for workers to join {self._address}")
+                room = max(_CALLS_PER_THREAD * max(threads, 1) - len(running), 0)
+                for key, call in itertools.islice(waiting, room):
+                    running[self._submit(call)] = key
+                if not running:
+                    return
+                time.sleep(_POLL_SECONDS)
+                for future in [future for future in running if future.done()]:
+                    yield running.pop(future), self._receive(future)
+        except (MssegError, GeneratorExit):
+            with contextlib.suppress(Exception):
+                self._client.cancel(list(running))
+            raise
+        except Exception as error:
+            raise MssegError(
+                f"{self._address}: lost the scheduler ({_summarize(error)}); run again to resume"
+            ) from None
+
+    def _submit(self, call: Call) -> Any:
+        """Send a call to the cluster, and return its future.
+
+        A worker that cannot unpickle a task shuts down for good, and it may be somebody else's. So
+        it gets bytes, and a local function: that travels by value, and needs no msseg to arrive.
+        """
+        packages = {package: installed(package) for package in ("rasterio", "pyogrio")}
+
+        def on_worker(version: str, pickled_call: bytes) -> bytes | str:
+            """Return the pickled value, notices and worker's name, or why it cannot run msseg."""
+            worker = import_module("distributed").get_worker()
+            name = "the worker" if worker.name == worker.address else f"the worker {worker.name}"
+            name += f" at {worker.address} on {socket.gethostname()}"
+            try:
+                worker_version = import_module("msseg.version").__version__
+                if worker_version != version:
+                    return f"{name} has msseg {worker_version}"
+                import_module("msseg.pipeline.execution")  # and the libraries that it needs
+                call = pickle.loads(pickled_call)
+            except Exception as error:
+                return f"{name} cannot import msseg ({error})"
+            notices: list[str] = []
+            extras = import_module("msseg.extras")
+            token = extras.client_packages.set(packages)
+            try:
+                # One thread, since the worker runs as many calls at once as it has cores.
+                return pickle.dumps((call(1, notices.append), notices, name))
+            except extras.MissingOnWorker as package:
+                return f"{name} lacks {package}, of the extra msseg[geo]"
+            finally:
+                extras.client_packages.reset(token)
+
+        key = f"msseg-{uuid.uuid4().hex}"
+        return self._client.submit(on_worker, __version__, pickle.dumps(call), key=key)
+
+    def _receive(self, future: Any) -> _Reply:
+        """Unpack a finished future of `_submit`, and pass on its notices."""
+        if future.cancelled():
+            raise ConnectionError("its tasks were cancelled")
+        if future.status == "error":
+            return _Reply(failure=f"failed on the cluster ({_summarize(future.exception())})")
+        result = future.result()
+        if isinstance(result, str):
+            raise MssegError(
+                f"{result}; install msseg {__version__} there as it is here, and run again to resume"
+            )
+        value, notices, worker = pickle.loads(result)
+        for line in notices:
+            self._reporter.notice(line)
+        return _Reply(value, worker)
 
 
 def _connect(address: str) -> Any:
+    """Return a Dask client, with Dask's own messages silenced: a failure gets one line of ours."""
     try:
         from distributed import Client
     except ImportError:
         raise MssegError(f"--scheduler {needs_extra('cluster', 'distributed')}") from None
-    # What goes wrong is reported in one line an image.
     for name in ["distributed", *logging.root.manager.loggerDict]:
         if name.partition(".")[0] in ("distributed", "tornado"):  # each has a level of its own
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
@@ -119,60 +182,11 @@ def _connect(address: str) -> Any:
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except Exception as error:
-        raise MssegError(f"{address}: no Dask scheduler answers ({_brief(error)})") from None
+        raise MssegError(f"{address}: no Dask scheduler answers ({_summarize(error)})") from None
 
 
-def _submit(client: Any, call: Call) -> Any:
-    """A worker that cannot unpickle a task shuts down for good, and it may be somebody else's.
-
-    So it gets bytes, and a local function: that travels by value, and needs no msseg to arrive.
-    """
-    packages = {package: installed(package) for package in ("rasterio", "pyogrio")}
-
-    def on_worker(version: str, pickled: bytes) -> bytes | str:
-        """Return the pickled answer, notices and worker's name, or why it cannot run msseg."""
-        worker = import_module("distributed").get_worker()
-        name = "" if worker.name == worker.address else f" {worker.name}"
-        name = f"the worker{name} at {worker.address} on {socket.gethostname()}"
-        try:
-            if (found := import_module("msseg.version").__version__) != version:
-                return f"{name} has msseg {found}"
-            import_module("msseg.pipeline.execution")  # and with it the libraries that msseg needs
-            call = pickle.loads(pickled)
-        except Exception as error:
-            return f"{name} cannot import msseg ({error})"
-        # One thread, since the worker runs as many calls at once as it has cores.
-        notices: list[str] = []
-        extras = import_module("msseg.extras")
-        usual = extras.of_sender.set(packages)
-        try:
-            return pickle.dumps((call(1, notices.append), notices, name))
-        except extras.MissingOnWorker as package:
-            return f"{name} lacks {package}, of the extra msseg[geo]"
-        finally:
-            extras.of_sender.reset(usual)
-
-    return client.submit(
-        on_worker, __version__, pickle.dumps(call), key=f"msseg-{uuid.uuid4().hex}"
-    )
-
-
-def _answer(future: Any, position: int, notify: Notify) -> _Answer:
-    if future.cancelled():
-        raise ConnectionError("its tasks were cancelled")
-    if future.status == "error":
-        return _Answer(position, f"failed on the cluster ({_brief(future.exception())})")
-    if isinstance(answer := future.result(), str):
-        raise MssegError(
-            f"{answer}; install msseg {__version__} there as it is here, and run again to resume"
-        )
-    value, notices, worker = pickle.loads(answer)
-    for line in notices:
-        notify(line)
-    return _Answer(position, value, worker)
-
-
-def _arrived(job: Job, record: Record) -> bool:
+def _wait_for_record(job: Job, record: Record) -> bool:
+    """Wait until the record that a worker wrote can be read here, and tell whether it can."""
     deadline = time.monotonic() + _ARRIVAL_SECONDS
     while time.monotonic() < deadline:
         with contextlib.suppress(InputError):
@@ -182,9 +196,11 @@ def _arrived(job: Job, record: Record) -> bool:
         for folder in (*job.place.folder.parents, job.place.folder):
             with contextlib.suppress(OSError):
                 os.scandir(folder).close()
-        time.sleep(0.2)
+        time.sleep(_ARRIVAL_POLL_SECONDS)
     return False
 
 
-def _brief(error: BaseException) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
+def _summarize(error: BaseException) -> str:
+    """Return an error's type and the start of its message, on one line."""
+    detail = " ".join(str(error).split())
+    return f"{type(error).__name__}: {detail[:_MAX_DETAIL]}"

@@ -20,31 +20,39 @@ from msseg.results.record import Record, describe_request
 
 
 class Job(NamedTuple):
+    """An image, how to segment it, and where its result goes."""
+
     input: Path | tuple[Path, ...]  # several files hold the bands of one image
     place: Place
     settings: Settings = Settings()
-    mask: Any = None
-    extras: list[str] = []  # noqa: RUF012
+    mask: Any = None  # a path, or from Python also an array
+    extras: list[str] = []  # the outputs named by --save  # noqa: RUF012
     replace: Replace = "own"
-    frame: int | None = None  # if it is one of all a file's frames
-    problem: str | None = None  # why it cannot be done
+    frame: int | None = None  # set under --frame all
+    problem: str | None = None  # why it cannot be done, if planning has shown that
 
     @property
     def paths(self) -> tuple[Path, ...]:
+        """All of the input's files."""
         return self.input if isinstance(self.input, tuple) else (self.input,)
 
     @property
     def path(self) -> Path:
+        """The input's first file."""
         return self.paths[0]
 
     @property
     def title(self) -> str:
-        """What messages call it."""
-        more = f" and {len(self.paths) - 1} more" if self.paths[1:] else ""
-        return f"{self.path}{more}" + ("" if self.frame is None else f", frame {self.frame}")
+        """What messages call the image."""
+        title = str(self.path)
+        if len(self.paths) > 1:
+            title += f" and {len(self.paths) - 1} more"
+        if self.frame is not None:
+            title += f", frame {self.frame}"
+        return title
 
     def absolute(self) -> "Job":
-        """Return this job for a worker that is in another folder."""
+        """Return this job with absolute paths, for a worker that runs in another folder."""
         paths = tuple(path.absolute() for path in self.paths)
         return self._replace(
             input=paths if isinstance(self.input, tuple) else paths[0],
@@ -54,17 +62,18 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """How a job ended: with the record of its result, or with an error."""
+
     job: Job
     seconds: float = 0.0
     record: Record | None = None  # None if the image failed
-    reused: bool = False
+    reused: bool = False  # the result was already there
     error: str = ""  # one line that names the file
     kind: type[MssegError] = MssegError  # of the error
-    tile_memory: int = 0  # what each tile takes, if the job was put off
 
 
 def reuse_finished(job: Job) -> Outcome | None:
-    """Return the job's outcome if its very result is already saved, and else None."""
+    """Return the job's outcome if exactly this result is already saved, and else None."""
     started = time.perf_counter()
     for path in job.paths:
         if os.path.exists(path) and not is_image_file(path):

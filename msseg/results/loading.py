@@ -19,7 +19,7 @@ from msseg.labels.segmentation import (
     from_arrays,
     window_of,
 )
-from msseg.limits import MAX_PIXELS, available_memory, spell_shape
+from msseg.limits import MAX_PIXELS, fits_in_memory, spell_shape
 from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
@@ -39,9 +39,7 @@ def load_segmentation(path: Path, index: tuple[slice, ...] | None = None) -> Seg
     window = Window.of(shape, (index or ())[: len(shape)])
     if not window.size or len(index or ()) > len(shape):
         raise OptionError(f"{path}: has {spell_shape(shape)} pixels, and none in this window")
-    if side and (
-        window.size > MAX_PIXELS or window.size * _PER_PIXEL > (available_memory() or np.inf)
-    ):
+    if side and (window.size > MAX_PIXELS or not fits_in_memory(window.size * _PER_PIXEL)):
         raise InputError(f"{path}: {window.size:,} pixels are too many to hold; load a window")
     # A window must not cost a pass over the whole. Its tiles have checksums of their own.
     for suffix in ("labels.tif", "bandwidths.tif") if index is None or not side else ():

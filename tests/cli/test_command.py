@@ -117,7 +117,7 @@ def test_frames_get_a_notice_unless_quiet(run):
 
 
 def test_too_little_memory_is_seen_from_the_header(run, monkeypatch):
-    monkeypatch.setattr(memory, "available_memory", lambda: 100_000)
+    monkeypatch.setattr(memory, "fits_in_memory", lambda needed: needed <= 100_000)
     done = run("segment", "scene.png")
     assert done.exit_code == 1
     assert "scene.png: 96 x 64 pixels need about" in done.stderr

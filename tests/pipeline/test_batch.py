@@ -14,9 +14,9 @@ from batches import assert_whole, photographs
 from PIL import Image
 from scenes import sample, shapes
 
-from msseg.pipeline import discovery as finding
-from msseg.pipeline import workers as local
-from msseg.pipeline.discovery import find_images, guard, mirrored
+from msseg.pipeline import discovery
+from msseg.pipeline.discovery import find_images, mark_clashes
+from msseg.pipeline.processes import ProcessPool
 
 
 def write(*names):
@@ -27,7 +27,7 @@ def write(*names):
 
 def places(*inputs):
     items = find_images([Path(each) for each in inputs], Path("out"), None)
-    items = guard(items, Path("out"))
+    items = mark_clashes(items, Path("out"))
     return [item.problem or str(item.place.folder / item.place.name) for item in items]
 
 
@@ -122,15 +122,13 @@ result.save("msseg-out", "scene")
     assert len(list(Path("msseg-out").iterdir())) == 5
 
 
-def test_a_worker_that_dies_costs_one_image(spawn):
+def test_a_worker_that_is_killed_costs_no_image(spawn):
     photographs(10)
     process = spawn("segment", "in", "-j", "2")
     process.stdout.readline()
-    children = psutil.Process(process.pid).children()
-    next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
-    errors = process.communicate()[1]
-    assert "its process died" in errors
-    assert "9 segmented, 0 already done, 1 failed" in errors
+    psutil.Process(process.pid).children()[-1].kill()
+    assert "10 segmented, 0 already done, 0 failed" in process.communicate()[1]
+    assert_whole("msseg-out", 10)
 
 
 def test_processes_share_a_folder_and_a_cold_cache(spawn, workdir):
@@ -147,14 +145,15 @@ def test_processes_share_a_folder_and_a_cold_cache(spawn, workdir):
 def test_a_disk_that_ignores_case(workdir, monkeypatch):
     write("a/IMG.png", "b/img.png", "c/IMG.png", "c/img.png")
     assert places("a", "b", "c") == ["out/IMG", "out/img", "out/IMG.png", "out/img.png"]
-    monkeypatch.setattr(finding, "ignores_case", lambda folder: True)
+    monkeypatch.setattr(discovery, "ignores_case", lambda folder: True)
     assert places("a", "b") == ["out/a/IMG", "out/b/img"]
     assert places("c") == ["out/IMG.png", "would get the same name as c/IMG.png; rename one"]
 
 
 def test_windows_drives_become_folders():
     def names(*folders):
-        return [each.parts for each in mirrored(list(map(PureWindowsPath, folders))).values()]
+        subfolders = discovery._without_common_parent(list(map(PureWindowsPath, folders)))
+        return [subfolder.parts for subfolder in subfolders.values()]
 
     assert names("C:/data/a", "C:/data/b") == [("a",), ("b",)]
     assert names("C:/a", "D:/a", "//host/share/a") == [
@@ -165,6 +164,6 @@ def test_windows_drives_become_folders():
 
 
 def test_windows_gets_no_more_processes_than_it_can_wait_on(monkeypatch):
-    assert local._process_count(128, 500) == 128
+    assert ProcessPool(128, 128, print).size == 128
     monkeypatch.setattr(sys, "platform", "win32")
-    assert (local._process_count(128, 500), local._process_count(8, 500)) == (60, 8)
+    assert [ProcessPool(size, size, print).size for size in (128, 8)] == [60, 8]

@@ -136,7 +136,7 @@ def test_workers_that_do_not_share_the_output_folder(spawn, cluster, workdir):
     """The worker's own disk is simulated by sending its files to another folder."""
     Path("elsewhere.py").write_text(f"""
 from pathlib import Path
-from msseg.writing import saving
+from msseg.results import saving
 commit = saving.commit
 far = Path({str(workdir / "far")!r})
 saving.commit = lambda place, *rest, to=commit: to(place._replace(folder=far), *rest)

@@ -46,8 +46,7 @@ def test_a_worker_that_dies_is_replaced(spawn):
     large_scene()
     process = spawn(*WORDS, "-j", 2, program=PROGRAM)
     await_tiles("climb")
-    children = psutil.Process(process.pid).children()
-    next(child for child in children if "spawn_main" in str(child.cmdline())).kill()
+    psutil.Process(process.pid).children()[-1].kill()
     assert process.wait(120) == 0
     assert_as_in_one_process()
 

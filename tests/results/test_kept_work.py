@@ -137,7 +137,7 @@ def test_tiles_outlast_interruptions_and_a_lack_of_memory_without_litter(workdir
         assert "climb-0" in (before := kept()) and not any("partial" in name for name in before)
         with pytest.raises(msseg.InputError, match="no band 9"):
             msseg.segment_file("large.png", OUT, mean_size=99, bands=9)
-        monkeypatch.setattr(memory, "available_memory", lambda: 1000)
+        monkeypatch.setattr(memory, "fits_in_memory", lambda needed: needed <= 1000)
         with pytest.raises(msseg.InputError, match="GiB"):
             msseg.segment_file("large.png", OUT, mean_size=99)
     assert kept() == before

@@ -213,7 +213,7 @@ def test_refusals_come_first_and_leave_nothing(run, monkeypatch):
         patch.setattr(shutil, "disk_usage", lambda _: type("Usage", (), {"free": 10**6}))
         assert "a.tif: its tiles and results need about" in refusal("a.tif")
     Image.fromarray(shapes(3)[0]).save("b.png")
-    monkeypatch.setattr(memory, "available_memory", lambda: 10**6)
+    monkeypatch.setattr(memory, "fits_in_memory", lambda needed: needed <= 10**6)
     assert "convert it to a tiled TIFF" in refusal("b.png")
     monkeypatch.setattr(limits, "MAX_STREAMED_PIXELS", 50_000)
     assert "past the limit of 50,000" in refusal("a.tif")
