@@ -60,14 +60,14 @@ def fits_in_memory(needed: int) -> bool:
 
 
 def affordable(jobs: int, memory: int) -> int:
-    """Return how many of `jobs` tasks can run at once, at least one, if each takes so many bytes."""
+    """Return how many of `jobs` tasks fit at once, at least one, if each takes so many bytes."""
     if fits_in_memory(jobs * memory):
         return jobs
     return max(min(jobs, available_memory() // memory), 1)
 
 
 def available_memory() -> int:
-    """Return how many more bytes the machine, the container and `ulimit -v` let this process use."""
+    """Return how many more bytes the machine, the container and `ulimit -v` let us use."""
     import psutil  # slow to import
 
     bounds = [psutil.virtual_memory().available, *_cgroup_free_memory()]

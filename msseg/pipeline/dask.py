@@ -161,7 +161,8 @@ class DaskWorkers:
         result = future.result()
         if isinstance(result, str):
             raise MssegError(
-                f"{result}; install msseg {__version__} there as it is here, and run again to resume"
+                f"{result}; install msseg {__version__} there as it is here,"
+                " and run again to resume"
             )
         value, notices, worker = pickle.loads(result)
         for line in notices:

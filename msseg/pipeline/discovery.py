@@ -54,7 +54,7 @@ def stacked(jobs: list[Job], out: Path) -> list[Job]:
         return jobs
     stems = [job.path.stem for job in jobs]
     words = [re.findall(r"[-_. ]*[^-_. ]+", stem) for stem in stems]
-    name = "".join(os.path.commonprefix(words))
+    name = "".join(os.path.commonprefix(words))  # noqa: RUF071 (it compares lists)
     if not name or name in stems:
         name = f"{stems[0]}.stack"
     return [Job(tuple(job.path for job in jobs), Place(out, name))]
@@ -193,7 +193,7 @@ def _without_common_parent(folders: Collection[PurePath]) -> dict[PurePath, Pure
     parts = {
         folder: [*re.findall(r"\w[\w.$-]*", folder.drive), *folder.parts[1:]] for folder in folders
     }
-    shared = len(os.path.commonprefix(list(parts.values())))
+    shared = len(os.path.commonprefix(list(parts.values())))  # noqa: RUF071 (it compares lists)
     return {folder: PurePath(*names[shared:]) for folder, names in parts.items()}
 
 

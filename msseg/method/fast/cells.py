@@ -202,7 +202,7 @@ def _compile_split(features: int) -> Callable[..., Any]:
                 third[k] += masses[i] * offset * offset * offset
             fourth += masses[i] * distance2 * distance2
 
-        radius = limit.radius
+        radius: Any = limit.radius
         if limit.mass_exponent:
             radius *= (limit.reference_mass / mass) ** limit.mass_exponent
         # A cell's radius is measured by fourth powers, so that a few outliers count.

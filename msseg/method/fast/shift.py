@@ -156,7 +156,7 @@ def compile_shift(variant: Variant) -> Callable[..., Any]:
         return height * lanes.one_if_at_most(distance2, _EPANECHNIKOV_EDGE)
 
     @inlined
-    def compute_kernels(mixture: Mixture, block: int, bandwidths: Any, terms: np.ndarray) -> None:
+    def compute_kernels(mixture: Mixture, block: Any, bandwidths: Any, terms: np.ndarray) -> None:
         """Store the precisions and heights of a block's cells in `terms`.
 
         H + C is inverted in place by the sweep operator, which leaves minus the inverse.
