@@ -1,26 +1,28 @@
-"""`msseg.segment` and `msseg.load`."""
+"""`msseg.segment`, `msseg.segment_file` and `msseg.load`."""
 
 import dataclasses
 import functools
+import inspect
 import io
 import os
+import textwrap
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, BinaryIO, Union, Unpack, get_type_hints
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from msseg.api.arguments import FilePath, ImageLike
-from msseg.api.result import Result, Trial, check_place
+from msseg.api.result import FilePath, Result, Trial, check_place
 from msseg.errors import InputError, OptionError
 from msseg.labels.segmentation import Segmentation
 from msseg.options.checks import check_extras, check_jobs
-from msseg.options.settings import Options, Settings
-from msseg.pipeline.execution import read_source, run_job
+from msseg.options.settings import OPTIONS, Options, Settings
 from msseg.pipeline.job import Job, reuse_finished
-from msseg.pipeline.runner import segment_in_memory
+from msseg.pipeline.reading import read_whole
+from msseg.pipeline.runner import segment_image
 from msseg.readers.failures import explained
 from msseg.readers.paths import is_dataset, is_path, is_stack
 from msseg.readers.stacks import source_for
@@ -29,6 +31,14 @@ from msseg.results.record import describe_request
 from msseg.runtime.progress import Listener, Progress
 from msseg.runtime.scheduler import on_executor
 from msseg.runtime.threads import Threads
+
+if TYPE_CHECKING:
+    import PIL.Image
+    from rasterio import DatasetReader
+
+ImageLike = Union[
+    FilePath, Sequence[FilePath], BinaryIO, "PIL.Image.Image", "DatasetReader", ArrayLike
+]
 
 
 def segment(
@@ -44,48 +54,19 @@ def segment(
 
     Args:
         image: A path, an open binary file or rasterio dataset, a Pillow image, an xarray, an
-            (H, W) or (H, W, channels) array, or a list of paths that hold one image's bands.
-        bandwidths: The candidates, as standard deviations in pixels and in levels of 0–255:
-            "10:30:9", "xy=2%:6%:9 rgb=10:30:5", a number (fixed), a list, or a dict such as
-            {"xy": [3, 6, 9], "rgb": 20}. Larger ones give fewer clusters.
-        domains: Which features are chosen together, and in what order: "xy,rgb". By default
-            each is alone, x and y first, but more than four channels share a domain.
-        selection: "report" takes the most stable scale; "steady" takes the middle of the stable
-            ones, which noise moves far less.
-        estimator: "balloon" or "sample-point".
-        final_estimator: The same for the last partition alone; by default `estimator`.
-        kernel: "gaussian" or "epanechnikov".
-        accuracy: "standard", "high", or "exact" (the literal algorithm, for tiny images).
-        color_space: "rgb" (the bands as they are), "lab", or "pca" (six components).
-        regions: Merge into this many connected regions, or "auto". Options left unset then
-            take the values that merge best.
-        mean_size: Merge into connected segments of this mean area, in pixels or such as "2ha".
-            Not with `regions`. With `objects`, it hints at a typical one's area.
-        objects: Label the "bright" or "dark" objects, or "auto", and leave their background 0.
-            Not with `regions`. `bandwidths` is then one list, in pixels.
-        grow: With `objects`: pixels, or a length such as "3um". `Result.save` then also writes
-            the objects grown by this much, and the table measures the ring around each.
-        min_size: Make the labels connected regions of at least this area, in pixels or such as
-            "30um2"; or drop smaller objects.
+            (H, W) or (H, W, channels) array, or a list of paths that hold one image's bands. With
+            `along`, that axis is an array's first, and a list of paths holds the slices.
         mask: A path, image or array of the same size that is non-zero on the pixels to use;
             or the path of polygons around them.
-        bands: Which bands to segment on, in order, by number from 1 or by the file's names:
-            "4,3,2" or ["nir", "red"].
-        channel_axis: Which axis of an array holds the bands, if not the last.
-        nodata: Leave out the pixels where any band in use holds this value.
-        range: The two values that map to levels 0 and 255; a pair a band; or "auto", each band's
-            own range without its outliers. Values outside it are clipped.
-        stretch: As `range`, for the levels that bandwidths and merging work on; values outside
-            it are compressed. By default it is measured, unless colour bandwidths are given.
-        along: "z" or "t": segment a volume or a film as a whole. That axis is an array's first,
-            and the result's. A list of paths then holds the slices. Not with `regions`.
-        frame: Which frame of a file, from 0; with `along`, which of its stacks.
-        pixel_size: Such as "0.65um", or "0.2,0.2,1um" for x, y and z. It overrules the file's
-            own, and is refused for a georeferenced one.
         jobs: Threads to use; by default all allowed cores. It never changes the result.
         progress: Called after each partition, or each step of each tile of a large image.
         keep_partitions: Keep the selection's partitions in `Result.partitions`. A large image
             is then not done in tiles.
+        {options}
+
+    Each option takes the command's text. It also takes numbers and lists, as in `bandwidths=20`,
+    `bands=["nir", "red"]` or `range=(0, 4095)`. The bandwidths can be a dict, such as
+    `{"xy": [3, 6, 9], "rgb": 20}`.
 
     Returns:
         A `Result`, with the labels, the modes and the bandwidths that were chosen.
@@ -98,69 +79,22 @@ def segment(
     >>> result.labels.shape, result.bandwidths.shape
     ((321, 481), (321, 481, 5))
     """
-    settings = Settings(**options)
-    image, mask, trials = _readable(image), _readable(mask), {}
+    started = time.perf_counter()
+    asked = _settings_for("segment", options)
+    image, mask = _rereadable(image), _rereadable(mask)
+    listener = Listener.of(progress)
+    partitions = {}
 
-    def keep(domain: str, scale: int, trial: Segmentation) -> None:
-        trials[domain, scale] = Trial(trial.labels, trial.render())
+    def keep_partition(domain: str, scale: int, partition: Segmentation) -> None:
+        partitions[domain, scale] = Trial(partition.labels, partition.render())
 
-    started, listener = time.perf_counter(), Listener.of(progress)
     with Threads(check_jobs(jobs)) as threads:
-        loaded, settled = read_source(source_for(image, mask, settings), settings)
-        request, keep_trial = (
-            describe_request(image, mask, settings),
-            keep if keep_partitions else None,
-        )
-        found = segment_in_memory(loaded, settled, threads, listener, keep_trial=keep_trial)
-    seconds = time.perf_counter() - started
-    return Result(dataclasses.replace(found, provenance=request, seconds=seconds), trials, jobs)
-
-
-def _readable(image: Any) -> Any:
-    """Return what can be read more than once."""
-    if not hasattr(image, "read") or is_dataset(image):
-        return as_one_array(image)
-    with explained(name := getattr(image, "name", None)):
-        if isinstance(image, io.BufferedReader) and is_path(name) and os.path.isfile(str(name)):
-            return name  # so that the files beside it count too
-        if isinstance(image, io.TextIOBase):
-            raise InputError("is open as text; open it with mode 'rb'")
-        content = image.getvalue() if isinstance(image, io.BytesIO) else image.read()
-        if content.startswith(b"\x93NUMPY"):
-            return np.load(io.BytesIO(content))
-        return io.BytesIO(content)
-
-
-def load(path: FilePath, window: tuple[slice, ...] | None = None) -> Result:
-    """Return the `Result` that was saved as NAME.json. Raises InputError if that cannot be done.
-
-    `window` takes some rows and columns, as in `np.s_[:1000, 500:1500]`, and a step thins them.
-    A stack has its slices before those.
-    Of a tiled result, only the tiles in it are read. Labels and modes are as in the whole.
-
-    >>> path = segment("sample_images/rocket.png", bandwidths=20).save("out", "rocket")
-    >>> load(path, (slice(10), slice(20))).labels.shape
-    (10, 20)
-    """
-    from msseg.results.loading import load_segmentation
-
-    if window is not None and not _is_window(window):
-        raise OptionError(
-            f"window {window!r}: give a slice for each axis, such as np.s_[:1000, 500:1500]"
-        )
-    return Result(
-        load_segmentation(Path(path), window), saved_as=None if window else Path(path).absolute()
-    )
-
-
-def _is_window(window: Any) -> bool:
-    try:
-        return len(window) in (2, 3) and all(part.indices(1)[2] > 0 for part in window)
-    except (TypeError, ValueError, AttributeError):
-        return False
-
-
-# `msseg.segment_file`.
+        pixels, settings = read_whole(source_for(image, mask, asked), asked)
+        request = describe_request(image, mask, asked)
+        keep = keep_partition if keep_partitions else None
+        result = segment_image(pixels, settings, threads, listener, keep_partition=keep).assembled()
+    result = dataclasses.replace(result, provenance=request, seconds=time.perf_counter() - started)
+    return Result(result, partitions, jobs)
 
 
 def segment_file(
@@ -195,20 +129,94 @@ def segment_file(
     >>> segment_file("sample_images/coffee.png", "out", mean_size=200).name
     'coffee.json'
     """
-    for unknown in options.keys() - Options.__annotations__.keys():
-        raise TypeError(f"segment_file() got an unexpected keyword argument {unknown!r}")
+    from msseg.pipeline.execution import run_job  # `segment` does without the encoders
+
+    settings = _settings_for("segment_file", options)
     if not (is_path(image) or is_stack(image)):
         raise OptionError("segment_file needs a path; for an array, use segment and save")
     given: Any = image
     paths = tuple(map(Path, given)) if is_stack(image) else Path(given)
-    place = check_place(
-        out, Path(given[0] if is_stack(image) else given).stem if name is None else name
-    )
-    job = Job(paths, place, Settings(**options), mask, check_extras(save), "results")
-    job.settings.check_can_give(*job.extras)
-    run_tasks = functools.partial(on_executor, executor) if executor else None
-    if not reuse_finished(job):
-        run_job(
-            job.absolute() if executor else job, check_jobs(jobs), Listener.of(progress), run_tasks
+    if name is None:
+        name = (paths[0] if isinstance(paths, tuple) else paths).stem
+    job = Job(paths, check_place(out, name), settings, mask, check_extras(save), "results")
+    settings.check_can_give(*job.extras)
+    if reuse_finished(job):
+        return job.place.record_path
+    cores, listener = check_jobs(jobs), Listener.of(progress)
+    if executor:
+        run_job(job.absolute(), cores, listener, functools.partial(on_executor, executor))
+    else:
+        run_job(job, cores, listener)
+    return job.place.record_path
+
+
+def load(path: FilePath, window: tuple[slice, ...] | None = None) -> Result:
+    """Return the `Result` that was saved as NAME.json. Raises InputError if that cannot be done.
+
+    `window` takes some rows and columns, as in `np.s_[:1000, 500:1500]`, and a step downsamples
+    them. A stack has its slices before those. Of a tiled result, only the tiles in the window are
+    read. Labels and modes are as in the whole.
+
+    >>> path = segment("sample_images/rocket.png", bandwidths=20).save("out", "rocket")
+    >>> load(path, (slice(10), slice(20))).labels.shape
+    (10, 20)
+    """
+    from msseg.results.loading import load_segmentation
+
+    if window is None:
+        return Result(load_segmentation(Path(path)), saved_as=Path(path).absolute())
+    if not _is_window(window):
+        raise OptionError(
+            f"window {window!r}: give a slice for each axis, such as np.s_[:1000, 500:1500]"
         )
-    return place.record_path
+    return Result(load_segmentation(Path(path), window))
+
+
+def _settings_for(function: str, options: Options) -> Settings:
+    """Check a function's options. An unknown one raises the TypeError that Python would."""
+    if unknown := options.keys() - OPTIONS.keys():
+        raise TypeError(f"{function}() got an unexpected keyword argument {min(unknown)!r}")
+    return Settings(**options)
+
+
+def _rereadable(image: Any) -> Any:
+    """Return an image in a form that can be read more than once, which an open file cannot."""
+    if not hasattr(image, "read") or is_dataset(image):
+        return as_one_array(image)
+    name = getattr(image, "name", None)
+    with explained(name):
+        if isinstance(image, io.BufferedReader) and is_path(name) and os.path.isfile(str(name)):
+            return name  # so that the files beside it count too
+        if isinstance(image, io.TextIOBase):
+            raise InputError("is open as text; open it with mode 'rb'")
+        content = image.getvalue() if isinstance(image, io.BytesIO) else image.read()
+        if content.startswith(np.lib.format.MAGIC_PREFIX):
+            return np.load(io.BytesIO(content))
+        return io.BytesIO(content)
+
+
+def _is_window(window: Any) -> bool:
+    """Tell whether this is two or three slices that step forwards."""
+    try:
+        return len(window) in (2, 3) and all(part.indices(1)[2] > 0 for part in window)
+    except (TypeError, ValueError, AttributeError):
+        return False
+
+
+def _show_options(function: Any) -> None:
+    """Spell out a function's `**options` in its signature and its docstring, for `help`."""
+    signature = inspect.signature(function)
+    *parameters, _ = signature.parameters.values()
+    types = get_type_hints(Options)
+    lines = []
+    for name, option in OPTIONS.items():
+        keyword = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
+        parameters.append(keyword.replace(annotation=types[name]))
+        choices = f"One of {', '.join(option.choices)}. " if option.choices else ""
+        lines += textwrap.wrap(f"{name}: {choices}{option.help}", 92, subsequent_indent="    ")
+    function.__signature__ = signature.replace(parameters=parameters)
+    docstring = inspect.getdoc(function) or ""
+    function.__doc__ = docstring.replace("{options}", "\n    ".join(lines))
+
+
+_show_options(segment)

@@ -5,26 +5,29 @@ import dataclasses
 import functools
 import html
 import io
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from msseg.api.arguments import FilePath
 from msseg.errors import InputError, OptionError
 from msseg.labels.maps import look_up
 from msseg.labels.segmentation import Segmentation
+from msseg.labels.tiled import TiledSegmentation
 from msseg.limits import spell_shape
 from msseg.options.checks import check_extras, check_jobs, check_regions
 from msseg.options.settings import RegionCount
-from msseg.pipeline.runner import with_confidence, with_hierarchy
+from msseg.pipeline.runner import with_confidence
 from msseg.results.commit import Place
 from msseg.runtime.threads import Threads
-from msseg.segmenters.base import grouping_for
+from msseg.segmenters import with_hierarchy
 
 if TYPE_CHECKING:
     import PIL.Image
+
+FilePath = str | os.PathLike[str]
 
 
 class Trial(NamedTuple):
@@ -37,7 +40,7 @@ class Trial(NamedTuple):
 class Result:
     """A segmented image. Get one from `msseg.segment` or `msseg.load`.
 
-    The arrays of a volume or a film have a further, first axis.
+    The arrays of a volume or a time-lapse have a further, first axis.
 
     Attributes:
         partitions: With `keep_partitions=True`, the `labels` and `image` of each partition that
@@ -46,12 +49,13 @@ class Result:
 
     def __init__(
         self,
-        found: Segmentation,
+        segmentation: Segmentation,
         partitions: dict[tuple[str, int], Trial] | None = None,
         jobs: int | None = None,
         saved_as: Path | None = None,
     ) -> None:
-        self._found, self._saved_as = found, saved_as
+        self._segmentation = segmentation
+        self._saved_as = saved_as
         self._jobs = check_jobs(jobs)
         self.partitions = partitions or {}
 
@@ -73,24 +77,24 @@ class Result:
     @functools.cached_property
     def labels(self) -> np.ndarray:
         """(H, W) int32: 1…K by first appearance in reading order; 0 if masked or background."""
-        return self._found.whole_labels()
+        return self._segmentation.whole_labels()
 
     @property
     def clusters(self) -> int:
         """K, the number of clusters or regions."""
-        return self._found.count
+        return self._segmentation.count
 
     @functools.cached_property
     def modes(self) -> np.ndarray:
         """(H, W, features) float32: where each climb ended, in pixels and levels of the range."""
-        if not self._found.modemap.modes.shape[1]:
+        if not self._segmentation.modemap.modes.shape[1]:
             raise InputError("the segments of an image that was done in tiles keep no modes")
-        return look_up(self._found.modemap.modes, self._found.modemap.rows)
+        return look_up(self._segmentation.modemap.modes, self._segmentation.modemap.rows)
 
     @functools.cached_property
     def bandwidths(self) -> np.ndarray:
         """(H, W, features) float32: the bandwidths chosen; NaN where masked."""
-        return look_up(self._found.modemap.bandwidths, self._found.modemap.rows)
+        return look_up(self._segmentation.modemap.bandwidths, self._segmentation.modemap.rows)
 
     @functools.cached_property
     def confidence(self) -> np.ndarray:
@@ -101,28 +105,28 @@ class Result:
         loaded result has it only if it was saved.
         """
         with Threads(self._jobs) as threads:
-            self._found = with_confidence(self._found, threads)
-        return look_up(self._found.confidence(), self._found.modemap.rows)
+            self._segmentation = with_confidence(self._segmentation, threads)
+        return look_up(self._segmentation.confidence(), self._segmentation.modemap.rows)
 
     @functools.cached_property
     def image(self) -> np.ndarray:
         """The segmented image, uint8: (H, W) or (H, W, 3), plus alpha if pixels are masked."""
-        return self._found.render()
+        return self._segmentation.render()
 
     @property
     def features(self) -> list[str]:
         """The names along the last axis of `modes` and `bandwidths`: x, y, z or t, and channels."""
-        return list(self._found.plan.features)
+        return list(self._segmentation.plan.features)
 
     @property
     def settings(self) -> dict[str, Any]:
         """Keyword arguments of `msseg.segment` that repeat this result, given the same mask."""
-        return self._found.plan.settings.as_dict()
+        return self._segmentation.plan.settings.as_dict()
 
     @property
     def notices(self) -> tuple[str, ...]:
         """What the command would have told its user, such as that a file has more frames."""
-        return self._found.notices
+        return self._segmentation.notices
 
     def table(self) -> dict[str, np.ndarray]:
         """Return the columns of NAME.table.csv, which `pandas.DataFrame` takes.
@@ -136,18 +140,19 @@ class Result:
         from msseg.results.listings import whole_table
         from msseg.results.loading import saved_table
 
-        return (self._saved_as and saved_table(self._saved_as)) or whole_table(self._found)
+        table = saved_table(self._saved_as) if self._saved_as else None
+        return table or whole_table(self._segmentation)
 
     def overview(self) -> "PIL.Image.Image":
         """Return the image of NAME.overview.png."""
         import PIL.Image
 
-        from msseg.results.saving import draw_whole_overview
+        from msseg.results.overview import draw_overview
 
-        whole = self._found.whole._replace(shape=self._found.labels.shape)  # it may be a window
-        return PIL.Image.fromarray(
-            draw_whole_overview(dataclasses.replace(self._found, part_of=whole))
-        )
+        # A window of a result is drawn as if it were the whole.
+        whole = self._segmentation.whole._replace(shape=self._segmentation.labels.shape)
+        shown = TiledSegmentation.of(dataclasses.replace(self._segmentation, part_of=whole))
+        return PIL.Image.fromarray(draw_overview(shown))
 
     def cut(self, regions: RegionCount) -> "Result":
         """Return this result merged into so many connected regions, or "auto".
@@ -162,16 +167,15 @@ class Result:
         count = check_regions(regions)
         self._need_whole("cut")
         with Threads(self._jobs) as threads:
-            self._found = with_hierarchy(self._found, threads)
+            self._segmentation = with_hierarchy(self._segmentation, threads)
         # What was said of reading the image still holds; what was said of its labels does not.
-        of_reading = self._found.image.notices if self._found.image else ()
-        found = dataclasses.replace(self._found, notices=of_reading)
-        found = grouping_for(found.plan.settings).cut(found, count)
-        # The first request no longer describes it, and must not be answered with it.
-        provenance = found.provenance | {"requested": found.plan.settings.as_dict()}
-        return Result(
-            dataclasses.replace(found, provenance=provenance), self.partitions, self._jobs
+        image = self._segmentation.image
+        cut = dataclasses.replace(self._segmentation, notices=image.notices if image else ()).cut(
+            count
         )
+        # The first request no longer describes it, and must not be answered with it.
+        provenance = cut.provenance | {"requested": cut.plan.settings.as_dict()}
+        return Result(dataclasses.replace(cut, provenance=provenance), self.partitions, self._jobs)
 
     def save(self, out: FilePath, name: str, save: str | Sequence[str] = ()) -> Path:
         """Write the five files of NAME into the folder `out`, and return the path of NAME.json.
@@ -184,21 +188,26 @@ class Result:
 
         self._need_whole("saved")
         extras, place = check_extras(save), check_place(out, name)
-        self._found.plan.settings.check_can_give(*extras)
+        self._segmentation.plan.settings.check_can_give(*extras)
         with Threads(self._jobs) as threads:
             if "confidence" in extras:
-                self._found = with_confidence(self._found, threads)
-            found = with_hierarchy(self._found, threads) if "hierarchy" in extras else self._found
-            record = save_result(found, place, extras, threads, replace="results")
-        self._found = dataclasses.replace(self._found, notices=tuple(record["notices"]))
+                self._segmentation = with_confidence(self._segmentation, threads)
+            saved = self._segmentation
+            if "hierarchy" in extras:
+                saved = with_hierarchy(saved, threads)
+            record = save_result(TiledSegmentation.of(saved), place, extras, threads, "results")
+        self._segmentation = dataclasses.replace(
+            self._segmentation, notices=tuple(record["notices"])
+        )
         return place.record_path
 
     def _need_whole(self, done: str) -> None:
-        if self._found.part_of:
+        if self._segmentation.part_of:
             raise InputError(f"a window of a result cannot be {done}; load it whole")
 
 
 def check_place(out: FilePath, name: Any) -> Place:
+    """Return where a result goes, given a caller's folder and name."""
     if not isinstance(name, str) or not name or name != Path(name).name or "\0" in name:
         raise OptionError(f"name {name!r}: give a file name without a folder, such as 'img'")
     return Place(Path(out), name)

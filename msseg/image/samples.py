@@ -55,6 +55,15 @@ class InputImage:
         """Grey or colour, as against a set of measurements."""
         return len(self.chosen) == 1 or self.is_colour
 
+    @property
+    def band_numbers(self) -> list[int]:
+        """The number from 1 that each band in use has in the file."""
+        return [self.layers.numbers[k] for k in self.chosen]
+
+    def without_statistics(self) -> "InputImage":
+        """Return the image for work on a tile, to which its statistics would be slow to send."""
+        return replace(self, statistics=_no_statistics)
+
     def on(self, norm: Normalization) -> "InputImage":
         return replace(self, norm=norm)
 
@@ -114,6 +123,10 @@ def measured_image(
     is_bytes = samples.dtype == np.uint8
     norm = Normalization.of(extremes, len(chosen)) if is_bytes else default_range(statistics())
     return InputImage(samples, norm, used, layers, tuple(chosen), statistics)
+
+
+def _no_statistics() -> Statistics:
+    raise AssertionError("a tile must not ask for the whole image's statistics")
 
 
 @dataclass

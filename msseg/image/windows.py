@@ -93,8 +93,10 @@ class Grid:
         """Return the cells that hold some pixel of a window."""
         cells = [0]
         for part, side, count in zip(window, self.cell, self.counts, strict=True):
-            places = np.unique(np.arange(part.start, part.stop, part.step) // side).tolist()
-            cells = [cell * count + place for cell in cells for place in places]
+            pixels = range(part.start, part.stop, part.step)
+            if pixels and part.step <= side:  # so that it skips no cell
+                pixels = range(pixels[0] // side * side, pixels[-1] + 1, side)
+            cells = [cell * count + pixel // side for cell in cells for pixel in pixels]
         return cells
 
 
@@ -138,9 +140,10 @@ class Mosaic:
         return np.array([mosaic[y : y + size[0], x : x + size[1]] for y, x in corners])
 
 
-def middle_slice(shape: Shape) -> Window:
-    """Return the slice that stands for a stack, or all of a flat image."""
-    return Window.of(shape, [slice(side // 2, side // 2 + 1) for side in shape[:-2]])
+def middle_slice(shape: Shape, step: int = 1) -> Window:
+    """Return the slice that stands for a stack, or all of a flat image, downsampled by `step`."""
+    slices = [slice(side // 2, side // 2 + 1) for side in shape[:-2]]
+    return Window.of(shape, [*slices, *np.s_[::step, ::step]])
 
 
 def as_volume(array: np.ndarray) -> np.ndarray:

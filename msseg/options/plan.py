@@ -1,4 +1,4 @@
-"""The bandwidths that msseg chooses, scaled to an image's size, contrast and bands."""
+"""Settle every option for one image: its features, their domains and bandwidths, and its tiles."""
 
 import functools
 import re
@@ -32,63 +32,27 @@ from msseg.options.bandwidths import (
 )
 from msseg.options.norms import settle_norms, working_norm
 from msseg.options.settings import Settings
+from msseg.options.tiling import Tiling
 
 REPORT_SIDE = 480  # the longer side of the images that the report's bandwidths suit
-_ORDINARY_SIDE = 512  # up to here they are left alone
+_ORDINARY_SIDE = 512  # up to this side, they are not scaled
 _ORDINARY_CONTRAST = 0.5  # of the range; a band that fills less gets narrower bandwidths
 _SMALLEST_FACTOR = 0.004  # keeps every bandwidth within those allowed
+_MAX_SEPARATE_BANDS = 4  # more share one domain, unless the options name them
+_MAX_UNREDUCED_BANDS = 8  # more in one domain are reduced to their principal components
 
-
-class Automatic(NamedTuple):
-    """A way of grouping's bandwidths for an ordinary photograph, and how they follow others."""
-
-    position: tuple[float, float]
-    colour: tuple[float, float]
-    scales: int
-    # A further factor on the colours', from the image, its colour space and the factors so far.
-    colour_factor: Callable[[InputImage, str, np.ndarray], float]
-    follows_size: bool = True
-    prefers_lab: bool = False
-    time: tuple[float, float] | tuple[()] = ()  # in frames, if not as the position's in pixels
-
-    def size_factor(self, shape: Shape) -> float:
-        grows = self.follows_size and max(shape[-2:]) > _ORDINARY_SIDE
-        return round(max(shape[-2:]) / REPORT_SIDE, 2) if grows else 1.0
-
-    def colour_factors(self, image: InputImage, color_space: str) -> list[float]:
-        """Return what to multiply each band's bandwidths by, on the image's norm."""
-        bands = len(image.bands)
-        factors = np.ones(bands)
-        if not image.norm.soft:  # a stretch has done this already
-            stretch = measure_stretch(image.statistics(), image.is_colour)
-            with np.errstate(over="ignore"):
-                filled = stretch.widths() / image.norm.widths()
-            filled = np.full(bands, filled.max()) if color_space != "rgb" else filled
-            factors = np.where(filled < _ORDINARY_CONTRAST, filled.clip(_SMALLEST_FACTOR), 1)
-        factors *= max(bands / 3, 1) ** 0.5  # each further band adds to the distance between pixels
-        factors *= self.colour_factor(image, color_space, factors)
-        return [float(f"{factor:.2g}") for factor in factors]
-
-
-def adjacent_pairs(image: InputImage, color_space: str, widths: np.ndarray) -> np.ndarray:
-    """Return (n, 2, channels) pairs of adjacent pixels, in these bandwidths."""
-    pixels = in_space(image, color_space)
-    pairs = pixels.encoded(image.norm.levels(image.statistics().adjacent()))
-    return pairs / widths[: pixels.channels]
-
-
-# Settle the options for one image: its features, its domains and their bandwidths.
-
-Lists = list[list[float]]  # of bandwidths, for each feature
-
-_MOST_APART = 4  # bands; more share one domain unless the options name them
-_MOST_UNREDUCED = 8  # more bands in one domain are reduced to their principal components
+# A list of candidate bandwidths for each feature. An empty one is left to msseg.
+Candidates = list[list[float]]
 
 
 class Plan(NamedTuple):
+    """All that is decided before an image is segmented."""
+
     settings: Settings  # with nothing left to choose, so that they repeat the result
-    features: list[str]
+    features: list[str]  # positions first, then channels
     domains: list[Domain]
+    tiling: Tiling
+    measures_confidence: bool = False
 
     @property
     def axes(self) -> int:
@@ -109,6 +73,11 @@ class Plan(NamedTuple):
         return self.has_regions and not (self.settings.objects and self.settings.along == "t")
 
     @property
+    def keeps_modes(self) -> bool:
+        """Whether the result holds its modes. Those of tiled segments would outweigh the image."""
+        return not (self.tiling.is_tiled and self.settings.segmenter == "segments")
+
+    @property
     def background(self) -> int | None:
         """The grey in which to draw the pixels around objects; None if all pixels get labels."""
         return {"bright": 0, "dark": 255}.get(self.settings.objects)
@@ -119,76 +88,106 @@ class Plan(NamedTuple):
         return slice(None) if self.settings.objects else slice(1, -1)
 
     def selected(self) -> list[int]:
-        """Return the places of the domains that have several scales."""
-        return [place for place, domain in enumerate(self.domains) if len(domain.scales) > 1]
+        """Return the indices of the domains that have several scales to select from."""
+        return [index for index, domain in enumerate(self.domains) if len(domain.scales) > 1]
 
     def twins(self) -> list[int]:
-        """Return for each feature the first whose bandwidths are the same at every pixel."""
-        kinds = {
-            feature: (number if len(scales) > 1 else None, *column)
-            for number, (features, scales) in enumerate(self.domains)
-            for feature, column in zip(features, scales.T.tolist(), strict=True)
-        }
-        firsts: dict[tuple, int] = {}
-        return [firsts.setdefault(kinds[feature], feature) for feature in sorted(kinds)]
+        """Return for each feature the first feature that has the same bandwidth at every pixel."""
+        keys = {}
+        for index, (features, scales) in enumerate(self.domains):
+            # Features of different domains stay equal only if neither is selected.
+            selection = index if len(scales) > 1 else None
+            for feature, candidates in zip(features, scales.T.tolist(), strict=True):
+                keys[feature] = selection, *candidates
+        first_with_key: dict[tuple, int] = {}
+        return [first_with_key.setdefault(keys[feature], feature) for feature in sorted(keys)]
 
 
-def make_plan(settings: Settings, automatic: Automatic, image: InputImage) -> Plan:
-    channels, positions = len(image.bands), position_names(settings.along)
-    axes, lists = len(positions), _given_lists(settings, image)
-    groups = _groups(settings, lists[axes:])
-    color_space = _color_space(settings, automatic, image, lists[axes:], groups)
-    names = positions + channel_names(
-        channels, color_space if image.is_colour or color_space == "lab" else None
-    )
-    settings = settle_norms(settings, image, None if any(lists[axes:]) else measure_stretch)
-    working = image.on(working_norm(settings, channels))
-    _fill_in_automatic(lists, groups, automatic, working, color_space, settings.along)
+class AutoBandwidths(NamedTuple):
+    """A segmenter's bandwidths for an ordinary photograph, and how they adapt to other images."""
+
+    position: tuple[float, float]  # the smallest and the largest, in pixels
+    colour: tuple[float, float]  # in levels
+    scales: int
+    # A further factor on the colours', from the image, its colour space and the factors so far.
+    colour_factor: Callable[[InputImage, str, np.ndarray], float]
+    follows_size: bool = True  # those in position grow with the image
+    prefers_lab: bool = False
+    time: tuple[float, float] | None = None  # in frames; by default as `position`
+
+    def size_factor(self, shape: Shape) -> float:
+        """Return what to multiply the bandwidths in position by."""
+        side = max(shape[-2:])
+        if self.follows_size and side > _ORDINARY_SIDE:
+            return round(side / REPORT_SIDE, 2)
+        return 1.0
+
+    def colour_factors(self, image: InputImage, color_space: str) -> list[float]:
+        """Return what to multiply each band's bandwidths by, on the image's norm."""
+        bands = len(image.bands)
+        factors = np.ones(bands)
+        if not image.norm.soft:  # a stretch has made up for low contrast already
+            stretch = measure_stretch(image.statistics(), image.is_colour)
+            with np.errstate(over="ignore"):
+                contrast = stretch.widths() / image.norm.widths()
+            if color_space != "rgb":
+                contrast = np.full(bands, contrast.max())
+            factors = np.where(contrast < _ORDINARY_CONTRAST, contrast.clip(_SMALLEST_FACTOR), 1)
+        factors *= max(bands / 3, 1) ** 0.5  # each further band adds to the distance between pixels
+        factors *= self.colour_factor(image, color_space, factors)
+        return [float(f"{factor:.2g}") for factor in factors]
+
+
+def make_plan(settings: Settings, auto: AutoBandwidths, image: InputImage) -> Plan:
+    """Return the plan for the report's method on an image, in one tile."""
+    channels = len(image.bands)
+    positions = position_names(settings.along)
+    axes = len(positions)
+    candidates = _given_candidates(settings, image)
+    groups = _group_into_domains(settings, candidates[axes:])
+    color_space = _choose_color_space(settings, auto, image, candidates[axes:], groups)
+    has_colour_names = image.is_colour or color_space == "lab"
+    names = positions + channel_names(channels, color_space if has_colour_names else None)
+
+    # Given colour bandwidths are in levels of the range, so the image is then not stretched.
+    settings = settle_norms(settings, image, None if any(candidates[axes:]) else measure_stretch)
+    image = image.on(working_norm(settings, channels))
+    _fill_in_auto(candidates, groups, auto, image, color_space, settings.along)
 
     domains = []
     for group in groups:
-        counts = sorted({len(lists[k]) for k in group} - {1})
-        if len(counts) > 1:
+        lengths = sorted({len(candidates[feature]) for feature in group} - {1})
+        if len(lengths) > 1:
             raise OptionError(
-                f"domain {''.join(names[k] for k in group)} has lists of {counts[0]} and"
-                f' {counts[1]} bandwidths; give them one length, as in "xy=3:9:5 rgb=10:30:5"'
+                f"domain {''.join(names[feature] for feature in group)} has lists of {lengths[0]}"
+                f' and {lengths[1]} bandwidths; give them one length, as in "xy=3:9:5 rgb=10:30:5"'
             )
-        domains.append(
-            Domain(group, np.column_stack(np.broadcast_arrays(*(lists[k] for k in group))))
-        )
-    settled = settings.replace(
-        bandwidths=_spell_lists(lists, names, axes),
+        columns = np.broadcast_arrays(*(candidates[feature] for feature in group))
+        domains.append(Domain(group, np.column_stack(columns)))
+    settings = settings.replace(
+        bandwidths=_spell_candidates(candidates, names, axes),
         domains=",".join(_spell_domain(group, names, axes) for group in groups),
         color_space=color_space,
     )
-    return Plan(settled, names, domains)
+    return Plan(settings, names, domains, Tiling.one_tile(image.shape))
 
 
-def position_bandwidths(settings: Settings, automatic: Automatic, shape: Shape) -> Lists:
-    """Return those of x, y and z or t, which the size alone settles if voxels are cubes."""
-    usual = [end * automatic.size_factor(shape) for end in automatic.position]
-    lists: dict[str, list[float]] = {name: [] for name in position_names(settings.along)}
+def position_bandwidths(settings: Settings, auto: AutoBandwidths, shape: Shape) -> Candidates:
+    """Return the bandwidths of x, y and z or t from the size alone, as if voxels were cubes."""
+    given: dict[str, list[float]] = {name: [] for name in position_names(settings.along)}
     for rule in parse_bandwidths(settings.bandwidths):
-        for name in lists.keys() & rule.names:
-            lists[name] = in_pixels(rule, shape)
+        for name in given.keys() & rule.names:
+            given[name] = in_pixels(rule, shape)
     if settings.along:
-        in_time = automatic.time if settings.along == "t" else ()
-        lists[settings.along] = lists[settings.along] or lists["x"] or [*in_time]
-    return [values or usual for values in lists.values()]
-
-
-def is_reduced(settings: Settings, bands: int) -> bool:
-    """Tell, before an image is read, whether its bands will probably be reduced."""
-    unasked = settings.color_space is None and settings.accuracy != "exact"
-    return settings.color_space == "pca" or (unasked and bands > _MOST_UNREDUCED)
-
-
-def has_automatic_colours(settings: Settings) -> bool:
-    rules = parse_bandwidths(settings.bandwidths)
-    return not any(rule.values and set(rule.names) - {"x", "y", *AXES} for rule in rules)
+        given[settings.along] = given[settings.along] or given["x"]
+    if settings.along == "t" and auto.time:
+        given["t"] = given["t"] or list(auto.time)
+    default = [end * auto.size_factor(shape) for end in auto.position]
+    return [values or default for values in given.values()]
 
 
 def in_pixels(rule: Rule, shape: Shape) -> list[float]:
+    """Return a rule's bandwidths, with percentages of the image's longer side worked out."""
     if not rule.relative:
         return rule.values
     values = [value * max(shape[-2:]) / 100 for value in rule.values]
@@ -197,21 +196,42 @@ def in_pixels(rule: Rule, shape: Shape) -> list[float]:
     return values
 
 
-def _given_lists(settings: Settings, image: InputImage) -> Lists:
-    """Return each feature's bandwidths; none where they are left to msseg."""
-    positions, channels = position_names(settings.along), len(image.bands)
-    lists: Lists = [[] for _ in range(len(positions) + channels)]
+def wants_pca(settings: Settings, bands: int) -> bool:
+    """Tell whether so many bands are reduced to components, provided that they share a domain."""
+    if settings.color_space is not None:
+        return settings.color_space == "pca"
+    return settings.accuracy != "exact" and bands > _MAX_UNREDUCED_BANDS
+
+
+def has_auto_colours(settings: Settings) -> bool:
+    """Tell whether the bandwidths of all the channels are left to msseg."""
+    rules = parse_bandwidths(settings.bandwidths)
+    return not any(rule.values and set(rule.names) - {"x", "y", *AXES} for rule in rules)
+
+
+def adjacent_pairs(image: InputImage, color_space: str, bandwidths: np.ndarray) -> np.ndarray:
+    """Return a sample of adjacent pixels as (pairs, 2, channels), divided by these bandwidths."""
+    pixels = in_space(image, color_space)
+    pairs = pixels.encoded(image.norm.levels(image.statistics().adjacent()))
+    return pairs / bandwidths[: pixels.channels]
+
+
+def _given_candidates(settings: Settings, image: InputImage) -> Candidates:
+    positions = position_names(settings.along)
+    channels = len(image.bands)
+    candidates: Candidates = [[] for _ in range(len(positions) + channels)]
     for rule in parse_bandwidths(settings.bandwidths):
-        for k in features_named(rule.names, positions, channels):
-            lists[k] = in_pixels(rule, image.shape)
-    if settings.along and not lists[ALONG]:
-        lists[ALONG] = _in_slices(lists[X], image)
-    return lists
+        for feature in features_named(rule.names, positions, channels):
+            candidates[feature] = in_pixels(rule, image.shape)
+    if settings.along and not candidates[ALONG]:
+        candidates[ALONG] = _in_slices(candidates[X], image)
+    return candidates
 
 
 def _in_slices(values: list[float], image: InputImage) -> list[float]:
-    """Return bandwidths that reach as far across the slices as these do across the columns."""
-    if (depth := slice_depth(image.pixel_size)) == 1 or not values:
+    """Convert bandwidths in pixels to ones in slices that span the same real length."""
+    depth = slice_depth(image.pixel_size)
+    if depth == 1 or not values:
         return values
     depth = min(max(depth, values[-1] / LARGEST), values[0] / SMALLEST)
     scaled = [float(f"{value / depth:.4g}") for value in values]
@@ -219,84 +239,96 @@ def _in_slices(values: list[float], image: InputImage) -> list[float]:
     return evenly_spaced(scaled[0], scaled[-1], len(values)) if is_even else scaled
 
 
-def _groups(settings: Settings, colours: Lists) -> list[list[int]]:
+def _group_into_domains(settings: Settings, colours: Candidates) -> list[list[int]]:
+    """Return the features of each domain, in the order of selection."""
     positions = position_names(settings.along)
     domains = parse_domains(settings.domains) if settings.domains else []
-    unnamed = all(name in positions for names in domains for name in names)
-    if len(colours) > _MOST_APART and unnamed and _alike(colours):
+    names_no_channel = all(name in positions for names in domains for name in names)
+    if len(colours) > _MAX_SEPARATE_BANDS and names_no_channel and _all_equal(colours):
         domains += [[name] for name in (*positions, "c")]
     return group_features(domains, positions, len(colours))
 
 
-def _alike(lists: Lists) -> bool:
-    return all(values == lists[0] for values in lists)
+def _all_equal(candidates: Candidates) -> bool:
+    return all(values == candidates[0] for values in candidates)
 
 
-def _color_space(
+def _choose_color_space(
     settings: Settings,
-    automatic: Automatic,
+    auto: AutoBandwidths,
     image: InputImage,
-    colours: Lists,
+    colours: Candidates,
     groups: list[list[int]],
 ) -> str:
+    """Return "rgb", "lab" or "pca", or raise OptionError if the one asked for does not suit."""
     channels, axes = len(colours), len(image.shape)
-    as_one = _alike(colours) and (
-        any(set(range(axes, axes + channels)) <= set(group) for group in groups)
-        or len(colours[0] or range(automatic.scales)) == 1
-    )
+    in_one_domain = any(set(range(axes, axes + channels)) <= set(group) for group in groups)
+    scales = len(colours[0]) or auto.scales
+    # Components mix the channels, so those must have one bandwidth at every pixel.
+    can_reduce = _all_equal(colours) and (in_one_domain or scales == 1)
     if settings.color_space == "lab" and channels not in (1, 3):
         raise OptionError(f"color space lab needs a grey or colour image, not {channels} bands")
-    if settings.color_space == "pca" and not as_one:
+    if settings.color_space == "pca" and not can_reduce:
         raise OptionError(
             "color space pca needs one list of bandwidths and one domain for all the channels,"
             " as with --domains xy,c"
         )
-    if as_one and is_reduced(settings, channels):
+    if can_reduce and wants_pca(settings, channels):
         return "pca"
-    in_lab = image.is_for_the_eye or (channels == 3 and settings.named_features() & {"l", "a"})
-    return settings.color_space or ("lab" if automatic.prefers_lab and in_lab else "rgb")
+    if settings.color_space:
+        return settings.color_space
+    names_lab = channels == 3 and settings.named_features() & {"l", "a"}
+    return "lab" if auto.prefers_lab and (image.is_for_the_eye or names_lab) else "rgb"
 
 
-def _fill_in_automatic(
-    lists: Lists,
+def _fill_in_auto(
+    candidates: Candidates,
     groups: list[list[int]],
-    automatic: Automatic,
+    auto: AutoBandwidths,
     image: InputImage,
     color_space: str,
     along: str | None,
 ) -> None:
-    measured = functools.cache(lambda: automatic.colour_factors(image, color_space))
+    """Replace each empty list of candidates by the automatic one."""
+    colour_factors = functools.cache(lambda: auto.colour_factors(image, color_space))
     axes = len(image.shape)
     for group in groups:
-        given = max(len(lists[k]) for k in group)
-        count = given if given > 1 and automatic.scales > 1 else automatic.scales
-        for k in (k for k in group if not lists[k]):
-            ends, factor = automatic.position, automatic.size_factor(image.shape)
-            if k >= axes:
-                ends, factor = automatic.colour, measured()[k - axes]
-            elif k == ALONG and along == "t" and automatic.time:
-                ends, factor = automatic.time, 1
+        # A list must be as long as any that was given for its domain.
+        given = max(len(candidates[feature]) for feature in group)
+        count = given if given > 1 and auto.scales > 1 else auto.scales
+        for feature in group:
+            if candidates[feature]:
+                continue
+            if feature >= axes:
+                ends, factor = auto.colour, colour_factors()[feature - axes]
+            elif feature == ALONG and along == "t" and auto.time:
+                ends, factor = auto.time, 1
+            else:
+                ends, factor = auto.position, auto.size_factor(image.shape)
             first, last = (max(round(end * factor, 2), SMALLEST) for end in ends)
-            lists[k] = evenly_spaced(first, last, count) if count > 1 else [first]
-            if k == ALONG < axes:
-                lists[k] = _in_slices(lists[k], image)
+            values = evenly_spaced(first, last, count) if count > 1 else [first]
+            is_stack_axis = along is not None and feature == ALONG
+            candidates[feature] = _in_slices(values, image) if is_stack_axis else values
 
 
-def _spell_lists(lists: Lists, names: list[str], axes: int) -> str:
-    sharing: dict[str, str] = {}
-    for values, name in zip(lists, names, strict=True):
-        sharing[spell(values)] = sharing.get(spell(values), "") + name
-    if len(sharing) == 1 and axes == 2:  # an unnamed list would follow the voxel's shape
-        return next(iter(sharing))
-    return " ".join(f"{_abridged(named, names[axes:])}={spec}" for spec, named in sharing.items())
+def _spell_candidates(candidates: Candidates, names: list[str], axes: int) -> str:
+    """Write the candidates as `--bandwidths` takes them, naming equal lists together."""
+    names_by_spec: dict[str, str] = {}
+    for spec, name in zip(map(spell, candidates), names, strict=True):
+        names_by_spec[spec] = names_by_spec.get(spec, "") + name
+    if len(names_by_spec) == 1 and axes == 2:  # in a stack, an unnamed list would be rescaled for z
+        return next(iter(names_by_spec))
+    return " ".join(
+        f"{_abbreviate(named, names[axes:])}={spec}" for spec, named in names_by_spec.items()
+    )
 
 
 def _spell_domain(group: list[int], names: list[str], axes: int) -> str:
-    named = "".join(names[k] for k in group)
-    return _abridged(named, names[axes:]) if len(names) > axes + _MOST_APART else named
+    named = "".join(names[feature] for feature in group)
+    return _abbreviate(named, names[axes:]) if len(names) > axes + _MAX_SEPARATE_BANDS else named
 
 
-def _abridged(named: str, channels: list[str]) -> str:
+def _abbreviate(named: str, channels: list[str]) -> str:
     """Write c for a run of all the channels, unless they have letters of their own."""
     run = "".join(channels)
     return re.sub(rf"{run}(?!\d)", "c", named) if run.startswith("c") else named

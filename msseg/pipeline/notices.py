@@ -1,7 +1,6 @@
-"""Notices for results that are allowed, but seldom meant. Each names the option that helps."""
+"""Notices for inputs that are allowed, but seldom meant. Each names the option that helps."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,118 +8,119 @@ from msseg.image.bands import holds
 from msseg.image.colour_spaces import Pixels
 from msseg.image.ranges import measure_stretch
 from msseg.image.samples import InputImage
-from msseg.labels.maps import look_up
-from msseg.labels.segmentation import GROUND, ModeMap, Segmentation
 from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
 
-_NARROW = 0.02  # of a range
+_MIN_KEPT_VARIANCE = 0.8  # of principal components
+_MIN_RANGE_SHARE = 0.02  # values that fill less of a given range do not suit it
 _SEPARABLE = 2.5  # bandwidths; two areas nearer than this in a band have one mode there
-_ENOUGH_VARIANCE = 0.8
-_GLANCE = 48  # pixels a side, looked at before the statistics are paid for
-_MOST_LISTED = 4
-_FAINT = 99  # levels; a band that spans more is not faint, however wide the bandwidths
+_MAX_FAINT_SPAN = 99  # levels; a band that spans more is not faint, however wide the bandwidths
+_QUICK_SAMPLES = 48  # along each axis, to look at before the statistics are paid for
+_MAX_LISTED_BANDS = 4
 
 
 def notices_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str]:
-    yield from _undeclared_fill(pixels.image)
+    """Say what in an image, or in the options that were `asked` for it, may be a mistake."""
+    image = pixels.image
+    yield from _undeclared_fill(image)
     if plan.settings.stretch is None and len(plan.features) > plan.axes:
-        yield from _faint_bands(asked, plan, pixels.image)
-    if asked.along == "z" and not ((size := pixels.image.pixel_size) and size.z):
+        yield from _faint_bands(asked, plan, image)
+    if asked.along == "z" and not (image.pixel_size and image.pixel_size.z):
         yield "its voxels are taken for cubes; if not, give --pixel-size, as in 0.2,0.2,1um"
     if asked.selection != "report" and not plan.selected():
         yield "--selection has nothing to choose from; give a list, such as --bandwidths 10:30:9"
-    if pixels.kept_variance < _ENOUGH_VARIANCE:
+    if pixels.kept_variance < _MIN_KEPT_VARIANCE:
         yield (
             f"its {pixels.channels} principal components hold only {pixels.kept_variance:.0%} of"
             " its variance; choose bands with --bands, or keep all with --color-space rgb"
         )
 
 
-class Tally(NamedTuple):
-    labels: int
-    pixels: int  # that are used
-    small: int  # regions under the minimum size
-    doubtful: int  # pixels that stand out from a background, and are expected to be no object's
-
-
-def tally_of(found: Segmentation) -> Tally:
-    areas = np.empty(0) if found.region_sums is None else found.region_sums[1:, 0]
-    small = np.count_nonzero(areas < (found.plan.settings.min_size or 0))
-    pixels, doubtful = count_pixels(found.modemap)
-    return Tally(found.count, pixels, int(small), doubtful)
-
-
-def count_pixels(modemap: ModeMap, window: tuple = np.s_[:, :]) -> tuple[int, int]:
-    """Return how many are neither masked nor background, and how many of those are doubtful."""
-    rows = modemap.rows[window]
-    if modemap.doubtful is None:
-        return int(np.count_nonzero(rows)), 0
-    return int((rows > GROUND).sum()), int(look_up(modemap.doubtful, rows).sum())
-
-
 def _undeclared_fill(image: InputImage) -> Iterator[str]:
-    photograph = image.samples.dtype == np.uint8 and image.is_for_the_eye
-    if photograph and image.georeference is None:  # its flat areas are backdrops and frames
+    """Point out a value that seems to stand for missing data."""
+    is_photograph = image.samples.dtype == np.uint8 and image.is_for_the_eye
+    if is_photograph and image.georeference is None:  # its flat areas are backdrops and frames
         return
-    for k, spread in enumerate(image.statistics().spreads):
-        if spread.fill is not None:
-            ends, whole = (np.s_[:1], np.s_[-1:]), np.s_[:]
-            slices = [whole] * (len(image.shape) - 2)
-            sides = [(*slices, *side) for end in ends for side in ((end, whole), (whole, end))]
-            rim = np.concatenate([image.samples[side][..., k].ravel() for side in sides])
-            # A flat top away from the rim is more likely a saturated object.
-            if spread.fill < spread.solid[0] or holds(rim, spread.fill).any():
-                value = str(rim.dtype.type(spread.fill)).removesuffix(".0")
-                yield f"{value} looks like a fill value; to leave it out, give --nodata {value}"
-                return
+    for band, spread in enumerate(image.statistics().spreads):
+        if spread.fill is None:
+            continue
+        # A flat top away from the edge is more likely a saturated object.
+        if spread.fill < spread.solid[0] or holds(_edge_values(image, band), spread.fill).any():
+            value = str(image.samples.dtype.type(spread.fill)).removesuffix(".0")
+            yield f"{value} looks like a fill value; to leave it out, give --nodata {value}"
+            return
+
+
+def _edge_values(image: InputImage, band: int) -> np.ndarray:
+    """Return a band's values in the first and last rows and columns."""
+    all_slices = np.s_[:,] * (len(image.shape) - 2)
+    edges = np.s_[:1, :], np.s_[-1:, :], np.s_[:, :1], np.s_[:, -1:]
+    return np.concatenate([image.samples[all_slices + edge][..., band].ravel() for edge in edges])
 
 
 def _faint_bands(asked: Settings, plan: Plan, image: InputImage) -> Iterator[str]:
-    bands = image.samples.shape[-1]
-    widths = np.empty(plan.axes + bands)
-    for features, scales in plan.domains:
-        widths[features] = scales[min(1, len(scales) - 1)]  # the least that can be chosen
-    needed = _SEPARABLE * (widths[plan.axes :] / max(bands / 3, 1) ** 0.5)
-    if plan.settings.color_space == "lab":
-        needed[:] = needed.min()
-    if image.samples.dtype == np.uint8 and (_glance(image) >= needed).all():
+    """Point out bands whose contrast is too low for the bandwidths that were given."""
+    needed = _separable_spans(plan, len(image.bands))
+    if image.samples.dtype == np.uint8 and (_quick_spans(image) >= needed).all():
         return
-    statistics, scale = image.statistics(), range_norm(plan.settings, bands)
-    telling = np.array([spread.has_contrast for spread in statistics.spreads])
-    ends = np.array([spread.usual for spread in statistics.spreads]).T
-    spans = np.diff(scale.exact_levels(ends), axis=0)[0]
-    if isinstance(asked.range, list) and telling.any() and spans.max() < _NARROW * 255:
-        low, high = scale.ranges[0]
+    statistics = image.statistics()
+    norm = range_norm(plan.settings, len(image.bands))
+    has_contrast = np.array([spread.has_contrast for spread in statistics.spreads])
+    usual = np.array([spread.usual for spread in statistics.spreads]).T
+    spans = np.diff(norm.exact_levels(usual), axis=0)[0]
+    if (
+        isinstance(asked.range, list)
+        and has_contrast.any()
+        and spans.max() < _MIN_RANGE_SHARE * 255
+    ):
+        low, high = norm.ranges[0]
         yield (
-            f"its values, {ends.min():g} to {ends.max():g}, fill almost none of the range"
+            f"its values, {usual.min():g} to {usual.max():g}, fill almost none of the range"
             f" {low:g}:{high:g}; choose another with --range"
         )
         return
-    land = np.array(measure_stretch(statistics, colour=False).ranges).T
-    spans = np.minimum(spans, np.diff(scale.exact_levels(land), axis=0)[0])
-    if len(faint := np.flatnonzero(telling & (spans < needed.clip(0, _FAINT)))):
-        names = [image.bands[k].name or str(image.layers.numbers[image.chosen[k]]) for k in faint]
-        listed = ", ".join(names[:_MOST_LISTED]) + (", …" if len(names) > _MOST_LISTED else "")
-        subject = (
-            "it is"
-            if bands == 1
-            else f"band {listed} is"
-            if len(names) == 1
-            else f"bands {listed} are"
-        )
+
+    # A stretch leaves out clouds and the like, which would make a faint band look wide.
+    stretched = np.array(measure_stretch(statistics, colour=False).ranges).T
+    spans = np.minimum(spans, np.diff(norm.exact_levels(stretched), axis=0)[0])
+    faint = np.flatnonzero(has_contrast & (spans < needed.clip(0, _MAX_FAINT_SPAN)))
+    if len(faint):
         yield (
-            f"{subject} too faint to count under these bandwidths, at {spans[faint].max():.2g}"
-            " levels; try --range auto, or smaller --bandwidths"
+            f"{_name_bands(image, faint)} too faint to count under these bandwidths, at"
+            f" {spans[faint].max():.2g} levels; try --range auto, or smaller --bandwidths"
         )
 
 
-def _glance(image: InputImage) -> np.ndarray:
-    """Return about the levels that each band spans."""
-    part = image.part((np.s_[:: 1 + max(image.shape) // _GLANCE],) * len(image.shape))
-    levels = part.levels()
-    levels = levels.reshape(-1, levels.shape[-1]) if part.mask is None else levels[part.mask]
+def _separable_spans(plan: Plan, bands: int) -> np.ndarray:
+    """Return the levels that each band must span to give two modes."""
+    narrowest = np.empty(plan.axes + bands)
+    for features, scales in plan.domains:
+        narrowest[features] = scales[min(1, len(scales) - 1)]  # the first is never chosen
+    spans = _SEPARABLE * (narrowest[plan.axes :] / max(bands / 3, 1) ** 0.5)
+    return np.full(bands, spans.min()) if plan.settings.color_space == "lab" else spans
+
+
+def _quick_spans(image: InputImage) -> np.ndarray:
+    """Return about the levels that each band spans, from a few pixels."""
+    step = 1 + max(image.shape) // _QUICK_SAMPLES
+    sample = image.part(np.s_[::step,] * len(image.shape))
+    levels = sample.levels()
+    levels = levels.reshape(-1, levels.shape[-1]) if sample.mask is None else levels[sample.mask]
+    if not len(levels):
+        return np.zeros(1)
     ranked = np.sort(levels, axis=0)
-    skipped = len(ranked) // 50
-    return ranked[-1 - skipped] - ranked[skipped] if len(ranked) else np.zeros(1)
+    outliers = len(ranked) // 50
+    return ranked[-1 - outliers] - ranked[outliers]
+
+
+def _name_bands(image: InputImage, bands: np.ndarray) -> str:
+    """Return the start of a sentence about some of the bands in use, as in "band 2 is"."""
+    if len(image.bands) == 1:
+        return "it is"
+    names = [image.bands[band].name or str(image.band_numbers[band]) for band in bands]
+    if len(names) == 1:
+        return f"band {names[0]} is"
+    if len(names) > _MAX_LISTED_BANDS:
+        names[_MAX_LISTED_BANDS:] = ["…"]
+    return f"bands {', '.join(names)} are"

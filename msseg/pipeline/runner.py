@@ -1,4 +1,4 @@
-"""image → plan → modes and clusters → labels, in one tile or in many."""
+"""Segment one image: plan, find the modes in each tile, and make labels of their clusters."""
 
 import dataclasses
 import functools
@@ -7,30 +7,28 @@ from collections.abc import Callable
 import numpy as np
 
 from msseg.errors import InputError
+from msseg.image.calibration import slice_depth
 from msseg.image.colour_spaces import in_space
 from msseg.image.samples import InputImage
-from msseg.image.windows import Window
 from msseg.labels.maps import look_up, relabel
-from msseg.labels.segmentation import ModeMap, Segmentation, in_range_units, metadata_of
+from msseg.labels.segmentation import ModeMap, Segmentation
+from msseg.labels.tiled import TiledSegmentation
 from msseg.limits import affordable
 from msseg.options.norms import choose_display, working_norm
+from msseg.options.plan import Plan
 from msseg.options.settings import Settings
-from msseg.options.tiling import is_tiled, lay_out, tile_memory
-from msseg.pipeline.notices import notices_of_input, tally_of
-from msseg.pipeline.run import Run
-from msseg.pipeline.tiles import Tiled, climb_tiles, join_tiles
+from msseg.options.tiling import Requirements, choose_tiling
+from msseg.pipeline.notices import notices_of_input
+from msseg.pipeline.tiles import Run, climb_tiles
 from msseg.runtime.progress import Listener
 from msseg.runtime.scheduler import Scheduler, on_threads
 from msseg.runtime.threads import Threads
 from msseg.runtime.tile_store import TileStore
-from msseg.segmenters.base import grouping_for
+from msseg.segmenters import segmenter_for
+from msseg.segmenters.base import Counts, Segmenter
 
-KeepTrial = Callable[[str, int, Segmentation], None]  # gets a domain, a scale and its partition
-
-
-def would_be_tiled(settings: Settings, shape: tuple[int, ...], bands: int) -> bool:
-    """Tell whether an image of this size would be segmented in tiles."""
-    return is_tiled(grouping_for(settings), shape, bands)
+# Gets each partition that selection compared, after its domain's name and its scale.
+KeepPartition = Callable[[str, int, Segmentation], None]
 
 
 def segment_image(
@@ -38,106 +36,98 @@ def segment_image(
     settings: Settings,
     threads: Threads,
     listener: Listener,
+    *,
     scheduler: Scheduler | None = None,
     confidence: bool = False,
-    keep_trial: KeepTrial | None = None,
-) -> Segmentation | Tiled:
-    """With a scheduler the image is cut into tiles, and the result stays in its store."""
-    for step in ("climb", "climb.finer"):
-        # 1. Settle all that is chosen, for the whole image.
-        run = _start(image, settings, threads, scheduler, step, confidence)
-        notices = (*image.notices, *notices_of_input(settings, run.plan, run.pixels))
-        # 2. Find the modes and their clusters.
-        if scheduler:
-            tally = climb_tiles(run, scheduler)
-        else:
-            keep = keep_trial and functools.partial(_keep, keep_trial, run)
-            watched = run._replace(listener=listener, keep_trial=keep)
-            tally = tally_of(clusters := _clustered(run, run.grouping.find_modes(watched, threads)))
-        if (finer := run.grouping.finer(run, tally)) is None:
+    keep_partition: KeepPartition | None = None,
+) -> TiledSegmentation:
+    """Segment an image, in one tile or in many.
+
+    An image that was streamed comes with the `scheduler` whose store holds it, and is always
+    tiled. With `keep_partition` an image never is, since selection's partitions are not stitched.
+    """
+    is_streamed = scheduler is not None
+    for climb_step in ("climb", "climb.finer"):
+        # 1. Settle every option and the tiling, for the whole image.
+        segmenter = segmenter_for(settings)
+        plan = segmenter.plan(image, settings, [segmenter.survey(image, settings, threads)])
+        plan = plan._replace(measures_confidence=confidence)
+        requirements = _requirements(segmenter, plan, image)
+        if is_streamed or (requirements.needs_tiles and not keep_partition):
+            plan = plan._replace(tiling=choose_tiling(requirements))
+        scheduler = scheduler or _schedule_in_memory(plan, requirements, threads, listener)
+
+        norm = working_norm(plan.settings, len(image.bands))
+        pixels = in_space(image.on(norm), plan.settings.color_space)
+        display = choose_display(plan.settings, pixels.image, faithful=True)
+        notices = [*image.notices, *notices_of_input(settings, plan, pixels)]
+        run = Run(plan, segmenter, pixels, display, scheduler.store, climb_step, threads, listener)
+        if keep_partition:
+            keep = functools.partial(_keep_partition, keep_partition, run)
+            run = run._replace(listener=listener._replace(partition=keep))
+
+        # 2. Find the modes and their clusters. If there are too few, do both steps once more.
+        counts = climb_tiles(run, scheduler)
+        finer_settings = segmenter.finer_settings(pixels, plan, counts)
+        if finer_settings is None:
             break
-        settings = finer
+        settings = finer_settings
+
     # 3. Make labels of the clusters.
-    found: Segmentation | Tiled
-    if scheduler:
-        found, tally = join_tiles(run, scheduler, tally)
+    if plan.tiling.is_tiled:
+        from msseg.pipeline.stitching import label_tiles  # most runs do without
+
+        assert scheduler is not None
+        result, counts = label_tiles(run, scheduler, counts)
     else:
-        tally = tally_of(found := run.grouping.label(clusters, threads))
-    notices += (*found.notices, *run.grouping.notices(tally, image))
-    return dataclasses.replace(found, notices=notices)
+        result, counts = _label_one_tile(run, counts)
+    notices += [*result.notices, *segmenter.notices(image, plan.settings, counts)]
+    return dataclasses.replace(result, notices=tuple(notices))
 
 
-def segment_in_memory(
-    image: InputImage,
-    settings: Settings,
-    threads: Threads,
-    listener: Listener,
-    confidence: bool = False,
-    keep_trial: KeepTrial | None = None,
-) -> Segmentation:
-    """Return a result that is whole in memory, even if it was made in tiles."""
-    grouping, size = grouping_for(settings), (image.shape, len(image.layers.bands))
-    scheduler = None
-    if keep_trial is None and is_tiled(grouping, *size):
-        workers = on_threads(affordable(threads.jobs, tile_memory(grouping, *size)))
-        costs = grouping.step_costs(image.shape)
-        scheduler = Scheduler(TileStore(), workers, costs, listener.report_share)
-    found = segment_image(image, settings, threads, listener, scheduler, confidence, keep_trial)
-    if isinstance(found, Segmentation):
-        return found
-    whole = found.window(Window.of(image.shape))
-    return dataclasses.replace(whole, image=image.on(found.run.image.norm))
-
-
-def with_confidence(found: Segmentation, threads: Threads) -> Segmentation:
-    """Add the confidence of the bandwidths, if it is not there yet. This segments again."""
-    found.plan.settings.check_can_give("confidence")
-    if found.modemap.confidence.shape[1] == len(found.plan.selected()):
-        return found
-    image = found.need_image("confidence")
-    again = segment_in_memory(image, found.plan.settings, threads, Listener(), True).modemap
-    ours, theirs = (look_up(each.bandwidths, each.rows) for each in (found.modemap, again))
-    if not np.array_equal(ours, theirs, equal_nan=True):  # a cut has changed how it is tiled
+def with_confidence(result: Segmentation, threads: Threads) -> Segmentation:
+    """Return a result with the confidence of its bandwidths. If it has none, segment again."""
+    settings = result.plan.settings
+    settings.check_can_give("confidence")
+    if result.modemap.confidence.shape[1] == len(result.plan.selected()):
+        return result
+    image = result.need_image("confidence")
+    again = segment_image(image, settings, threads, Listener(), confidence=True).assembled().modemap
+    before, after = (look_up(each.bandwidths, each.rows) for each in (result.modemap, again))
+    if not np.array_equal(before, after, equal_nan=True):  # a cut has changed how it is tiled
         raise InputError("ask for the confidence of a large image before you cut it")
-    return dataclasses.replace(found, modemap=again)
+    return dataclasses.replace(result, modemap=again)
 
 
-def with_hierarchy(found: Segmentation, threads: Threads) -> Segmentation:
-    """Add the merge hierarchy over the clusters, if it is not there yet."""
-    found.plan.settings.check_can_give("hierarchy")
-    return (
-        found
-        if found.hierarchy
-        else grouping_for(found.plan.settings).with_hierarchy(found, threads)
-    )
+def _requirements(segmenter: Segmenter, plan: Plan, image: InputImage) -> Requirements:
+    bands, depth = len(image.layers.bands), slice_depth(image.pixel_size)
+    return segmenter.requirements(plan.settings, image.shape, bands, depth)
 
 
-def _start(
-    image: InputImage,
-    settings: Settings,
-    threads: Threads,
-    scheduler: Scheduler | None,
-    step: str,
-    confidence: bool,
-) -> Run:
-    grouping = grouping_for(settings)
-    plan = grouping.informed_by([grouping.observe(image, threads)]).plan(image)
-    grouping, settings = grouping.following(plan, not scheduler), plan.settings
-    image = image.on(working_norm(settings, len(image.bands)))
-    pixels = in_space(image, str(settings.color_space))
-    display = choose_display(settings, image, faithful=True)
-    layout = lay_out(grouping, image.shape, len(image.layers.bands), bool(scheduler))
-    store = scheduler.store if scheduler else TileStore()
-    if scheduler:
-        grouping.measure(image)
-    return Run(plan, grouping, pixels, display, layout, store, step, confidence)
+def _schedule_in_memory(
+    plan: Plan, requirements: Requirements, threads: Threads, listener: Listener
+) -> Scheduler:
+    """Return a scheduler that gives each tile a thread. A lone tile shares out its own work."""
+    if not plan.tiling.is_tiled:
+        return Scheduler(TileStore())
+    workers = on_threads(affordable(threads.jobs, requirements.tile_memory()))
+    return Scheduler(TileStore(), workers, requirements.step_costs, listener.report_share)
 
 
-def _clustered(run: Run, modemap: ModeMap) -> Segmentation:
-    modemap = in_range_units(modemap, run.pixels, run.plan.settings)
-    labels, image = relabel(modemap.rows, modemap.clusters), run.image
-    return Segmentation(run.plan, modemap, labels, run.display, metadata_of(image), image)
+def _label_one_tile(run: Run, counts: Counts) -> tuple[TiledSegmentation, Counts]:
+    """Make the labels of an image that has no seams, and so keeps its clusters and hierarchy."""
+    climbed = run.climbed(0)
+    modemap = ModeMap(*(climbed[name] for name in ModeMap._fields if name in climbed))
+    result = run.segmenter.label(run.segmentation(modemap, climbed["labels"]), run.threads)
+    undersized = 0
+    if result.region_sums is not None and run.plan.settings.min_size:
+        undersized = int(np.count_nonzero(result.region_sums[1:, 0] < run.plan.settings.min_size))
+    tiled = TiledSegmentation.of(result)
+    return tiled, counts._replace(labels=tiled.whole.labels, undersized=undersized)
 
 
-def _keep(keep_trial: KeepTrial, run: Run, domain: str, scale: int, trial: ModeMap) -> None:
-    keep_trial(domain, scale, _clustered(run, trial))
+def _keep_partition(
+    keep: KeepPartition, run: Run, domain: str, scale: int, modemap: ModeMap
+) -> None:
+    modemap = modemap.in_range_units(run.pixels, run.plan.settings)
+    keep(domain, scale, run.segmentation(modemap, relabel(modemap.rows, modemap.clusters)))

@@ -1,6 +1,7 @@
 """Images that belong together: all the frames of a file, or all the inputs of a run."""
 
 import dataclasses
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,31 +18,31 @@ from msseg.pipeline.job import Job
 from msseg.pipeline.workers import Notify
 from msseg.readers.stacks import source_for
 from msseg.runtime.threads import Threads
-from msseg.segmenters.base import grouping_for
+from msseg.segmenters import segmenter_for
+
+# The options that each image of a series keeps for itself, since they depend on its file.
+_OWN_OPTIONS = ("frame", "bands", "mean_size", "min_size")
 
 
-class _Outline(NamedTuple):
-    image: InputImage
+class _Summary(NamedTuple):
+    """All that a plan needs of one image."""
+
+    image: InputImage  # with its statistics, but no pixels
     settings: Settings
-    observation: Any  # by the grouping
+    survey: Any  # by the segmenter
 
 
 def by_frame(jobs: Sequence[Job]) -> list[Job]:
     """Return a job for each frame. A file that cannot be counted stays, to fail in its turn."""
-    frames = []
+    frame_jobs = []
     for job in jobs:
-        try:
-            count = 0 if job.problem else source_for(job.input, None, job.settings).header().frames
-        except MssegError:
-            count = 0
+        count = _count_frames(job)
+        if not count:
+            frame_jobs.append(job)
         for frame in range(count):
-            place, settings = (
-                job.place.of_frame(frame, count),
-                job.settings.replace(frame=frame),
-            )
-            frames.append(job._replace(place=place, settings=settings, frame=frame))
-        frames += [] if count else [job]
-    return frames
+            place, settings = job.place.of_frame(frame, count), job.settings.replace(frame=frame)
+            frame_jobs.append(job._replace(place=place, settings=settings, frame=frame))
+    return frame_jobs
 
 
 def measured_together(
@@ -51,54 +52,62 @@ def measured_together(
 
     One that cannot be read, or that the options do not suit, is left to fail in its turn.
     """
-
-    def outline(job: Job) -> _Outline | None:
-        try:
-            if job.problem is None:
-                with read_only(job) as (image, settings):
-                    observation = grouping_for(settings).observe(image, Threads())
-                    return _Outline(_without_pixels(image, len(jobs)), settings, observation)
-        except (MssegError, MemoryError):
-            pass
-        return None
-
-    kinds: dict[tuple, dict[int, _Outline]] = defaultdict(dict)
-    for place, found in enumerate(threads.each(outline, jobs)):
-        if found:
-            samples = found.image.samples
-            kinds[samples.shape[-1], found.image.is_colour, samples.dtype][place] = found
+    # Only images with like bands and samples can share settings.
+    kinds: dict[tuple, dict[int, _Summary]] = defaultdict(dict)
+    summaries = threads.each(functools.partial(_summarize, len(jobs)), jobs)
+    for position, summary in enumerate(summaries):
+        if summary:
+            image = summary.image
+            kinds[len(image.bands), image.is_colour, image.samples.dtype][position] = summary
     if len(kinds) > 1:
         notice(
             f"{title} differ in their bands or type of sample, so each of the {len(kinds)} kinds"
             " is measured on its own; --bands can choose like bands"
         )
-    orders = {
-        tuple(band.name for band in image.bands)
-        for members in kinds.values()
-        for image, *_ in members.values()
-    }
-    if len(set(map(frozenset, orders))) < len(orders):
+    images = [summary.image for kind in kinds.values() for summary in kind.values()]
+    band_orders = {tuple(band.name for band in image.bands) for image in images}
+    if len(set(map(frozenset, band_orders))) < len(band_orders):
         notice(f"{title} hold the same bands in different orders; give --bands their names")
+
     settled = list(jobs)
-    for members in kinds.values():
+    for kind in kinds.values():
         try:
-            shared = _shared_settings(*zip(*members.values(), strict=True))
+            shared = _shared_settings(list(kind.values()))
         except MssegError:
             continue
         if chosen := spell_choices(jobs[0].settings.as_dict(), shared.as_dict()):
             notice(f"{title}, measured together: {chosen}")
-        for place, (_, own, _) in members.items():
-            kept = {
-                name: getattr(own, name) for name in ("frame", "bands", "mean_size", "min_size")
-            }
-            settings = shared.replace(**kept)
-            settled[place] = jobs[place]._replace(settings=settings)
+        for position, summary in kind.items():
+            own = {name: getattr(summary.settings, name) for name in _OWN_OPTIONS}
+            settled[position] = jobs[position]._replace(settings=shared.replace(**own))
     return settled
 
 
-def _without_pixels(image: InputImage, parts: int) -> InputImage:
-    """Keep all that a plan needs, and none of the pixels."""
-    statistics = image.statistics().thinned(parts)
+def _count_frames(job: Job) -> int:
+    """Return the number of frames in a job's file, or 0 if that cannot be told."""
+    if job.problem:
+        return 0
+    try:
+        return source_for(job.input, None, job.settings).header().frames
+    except MssegError:
+        return 0
+
+
+def _summarize(series_length: int, job: Job) -> _Summary | None:
+    """Read and survey a job's image. Return None if that fails."""
+    if job.problem:
+        return None
+    try:
+        with read_only(job) as (image, settings):
+            survey = segmenter_for(settings).survey(image, settings, Threads())
+            return _Summary(_without_pixels(image, series_length), settings, survey)
+    except (MssegError, MemoryError):
+        return None
+
+
+def _without_pixels(image: InputImage, series_length: int) -> InputImage:
+    """Return an image with its share of a series' statistics, and samples that take no memory."""
+    statistics = image.statistics().thinned(series_length)
     samples = np.broadcast_to(np.zeros((), image.samples.dtype), image.samples.shape)
     layers = image.layers._replace(samples=samples)
     return dataclasses.replace(
@@ -106,12 +115,14 @@ def _without_pixels(image: InputImage, parts: int) -> InputImage:
     )
 
 
-def _shared_settings(
-    images: Sequence[InputImage], settings: Sequence[Settings], observations: Sequence[Any]
-) -> Settings:
+def _shared_settings(summaries: Sequence[_Summary]) -> Settings:
+    """Plan for the largest of some images, as if it had the statistics of them all."""
+    images = [summary.image for summary in summaries]
     statistics = joined([image.statistics() for image in images])
     largest = max(images, key=lambda image: max(image.shape[-2:]))
-    whole = dataclasses.replace(
+    pooled = dataclasses.replace(
         largest, norm=default_range(statistics), statistics=lambda: statistics
     )
-    return grouping_for(settings[0]).informed_by(observations).plan(whole).settings
+    settings = summaries[0].settings
+    surveys = [summary.survey for summary in summaries]
+    return segmenter_for(settings).plan(pooled, settings, surveys).settings

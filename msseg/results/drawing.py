@@ -1,4 +1,4 @@
-"""Colours for labels, bandwidths and confidence, shared by the overview and the page."""
+"""Draw a result: its labels, outlines, bandwidths and confidence. The overview and the page do."""
 
 import colorsys
 import zlib
@@ -8,26 +8,42 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
+from msseg.errors import InputError
 from msseg.image.display import Display
 from msseg.image.samples import InputImage
 from msseg.image.windows import Window, middle_slice, row_blocks
 from msseg.labels.hierarchy import border_heights
-from msseg.labels.segmentation import Segmentation, Whole
+from msseg.labels.maps import contacts, number_borders
+from msseg.labels.segmentation import Segmentation
+from msseg.labels.tiled import TiledSegmentation
 from msseg.method.selection import Domain
 from msseg.options.norms import choose_display
 from msseg.results.commit import SIGNATURE
 
-INK, MASKED = (35, 35, 40), (232, 232, 232)
+INK = (35, 35, 40)  # of text, and of pixels with no label
+MASKED = (232, 232, 232)
+
 LABEL_COLOURS = 251  # after which they repeat
+_HUE_STEP = (5**0.5 - 1) / 2  # the golden ratio keeps successive hues far apart
+# Pairs of saturation and value, which the labels take in turn.
+_SHADES = (0.62, 0.95), (0.80, 0.70), (0.36, 0.98), (0.85, 0.88), (0.50, 0.56), (0.45, 0.80)
 
 # Dark blue through green to yellow, with lightness rising steadily.
-_RAMP = np.array([(48, 24, 100), (48, 100, 150), (32, 156, 138), (120, 204, 84), (250, 230, 50)])
-_GOLDEN = (5**0.5 - 1) / 2  # steps of this fraction keep successive hues far apart
-_SHADES = (0.62, 0.95), (0.80, 0.70), (0.36, 0.98), (0.85, 0.88), (0.50, 0.56), (0.45, 0.80)
-_TIED, _DECISIVE = (40, 40, 48), (255, 196, 120)
-_CONFIDENCE_STEPS = ["tie", "", "0.5", "", "sure"]
+_BANDWIDTH_RAMP = (48, 24, 100), (48, 100, 150), (32, 156, 138), (120, 204, 84), (250, 230, 50)
+_CONFIDENCE_RAMP = (40, 40, 48), (255, 196, 120)
+_CONFIDENCE_NAMES = ["tie", "", "0.5", "", "sure"]
 _UNITS = {"x": "pixels", "y": "pixels", "z": "slices", "t": "frames"}
-_MOST_NAMED = 5  # features in a title
+_MAX_TITLE_FEATURES = 5
+
+_OUTLINE_COLOURS = np.array([(255, 240, 0), (0, 255, 255), (255, 0, 255)])  # the best first
+_CLASH_DISTANCE = 135  # in RGB; a nearer pixel hides an outline
+_TOLERATED_CLASHES = 0.02  # of the pixels
+_CLASH_SAMPLES = 64  # along the longer side
+_PIXELS_PER_OUTLINE_WIDTH = 1500  # of the longer side, so that outlines show on a large image
+_SIDE_PER_OUTLINE_WIDTH = 40  # of a typical label, so that they do not bury small ones
+_HEIGHT_UNIT = 2.0  # of merge cost; this far above the "auto" level a border is 73% black
+
+_PNG_HEADER_BYTES = 33  # further chunks go after it
 
 
 class Shading(NamedTuple):
@@ -35,91 +51,60 @@ class Shading(NamedTuple):
 
     title: str
     steps: np.ndarray  # for each row of the mode map
-    colours: np.ndarray
-    names: list[str]
+    colours: np.ndarray  # for each step
+    names: list[str]  # likewise
 
 
-def domain_maps(found: Segmentation) -> list[list[Shading]]:
-    """Return for each selected domain its bandwidths, and its confidence if that was measured."""
-    maps = []
-    for column, place in enumerate(found.plan.selected()):
-        domain = found.plan.domains[place]
-        names = " ".join(found.plan.features[k] for k in domain.features)
-        if len(domain.features) > _MOST_NAMED:
-            names = f"{len(domain.features)} features"
-        maps.append([_bandwidths(found, domain, names)])
-        if found.modemap.confidence.shape[1]:
-            maps[-1].append(_confidence(found.modemap.confidence[:, column], names))
-    return maps
+class Pen(NamedTuple):
+    """How outlines are drawn."""
+
+    colour: np.ndarray
+    width: int = 1
+
+    def outline(self, canvas: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Draw the labels' outlines on a canvas of the same size, and return it."""
+        # A line widens by marking the middle between ever further pixels that differ.
+        for gap in range(1, 1 + self.width):
+            middle = slice(gap // 2, gap // 2 - gap)
+            canvas[middle][labels[gap:] != labels[:-gap]] = self.colour
+            canvas[:, middle][labels[:, gap:] != labels[:, :-gap]] = self.colour
+        return canvas
+
+    def outline_resized(self, canvas: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """As `outline`, but bring the labels to the canvas's size first."""
+        height, width = canvas.shape[:2]
+        image = Image.fromarray(np.ascontiguousarray(labels))
+        resized = image.resize((width, height), Image.Resampling.NEAREST)
+        return self.outline(canvas, np.asarray(resized))
 
 
-def label_colours(labels: np.ndarray) -> np.ndarray:
-    palette = [
-        colorsys.hsv_to_rgb(n * _GOLDEN % 1, *_SHADES[n % len(_SHADES)])
-        for n in range(LABEL_COLOURS)
-    ]
-    colours = np.take((255 * np.array(palette)).astype(np.uint8), labels, axis=0, mode="wrap")
-    colours[labels == 0] = INK
-    return colours
+class BoundaryStyle(NamedTuple):
+    """How NAME.boundaries.png is drawn, the same in every tile."""
 
-
-def _bandwidths(found: Segmentation, domain: Domain, names: str) -> Shading:
-    column = int(np.argmax(domain.scales[-1] > domain.scales[0]))  # of a feature that varies
-    feature = domain.features[column]
-    units = {_UNITS.get(found.plan.features[k], "levels") for k in domain.features}
-    note = "" if len(units) > 1 else f", {units.pop()}"
-    if (domain.scales != domain.scales[:, :1]).any():
-        note = f" (legend: {found.plan.features[feature]})"
-    values = domain.scales[found.plan.choosable_scales, column]
-    return Shading(
-        f"Bandwidth of {names}{note}",
-        np.searchsorted((values[1:] + values[:-1]) / 2, found.modemap.bandwidths[:, feature]),
-        _along(_RAMP, len(values)),
-        [f"{value:.3g}" if value < 1000 else f"{value:.0f}" for value in values],
-    )
-
-
-def _confidence(values: np.ndarray, names: str) -> Shading:
-    count = len(_CONFIDENCE_STEPS)
-    steps = np.searchsorted(np.arange(1, count) / count, values)
-    colours = _along(np.array([_TIED, _DECISIVE]), count)
-    return Shading(f"Confidence in {names}", steps, colours, _CONFIDENCE_STEPS)
-
-
-def _along(ramp: np.ndarray, count: int) -> np.ndarray:
-    places, anchors = np.linspace(0, 1, count), np.linspace(0, 1, len(ramp))
-    return np.column_stack([np.interp(places, anchors, each) for each in ramp.T]).astype(np.uint8)
-
-
-# Full-size images of a result, and PNG encoding.
-
-_OUTLINES = np.array([(255, 240, 0), (0, 255, 255), (255, 0, 255)])  # in order of preference
-_NEAR, _CLASHING = 135, 0.02  # a colour is passed over if this share of the image is this near
-_PNG_HEADER = 33  # bytes; further chunks go after it
-_GLANCE = 64  # pixels a side
-_PIXELS_PER_OUTLINE_WIDTH = 1500  # of the longer side, so that outlines show on a large image
-_SIDE_PER_OUTLINE_WIDTH = 40  # of a typical label, so that they do not bury small ones
-_HEIGHT_UNIT = 2.0  # of merge cost; this far above the "auto" level a border is 73% black
+    display: Display
+    pen: Pen
 
 
 def encode_png(pixels: np.ndarray) -> bytes:
-    """One fixed filter is twice as fast as Pillow's choice among them, and no larger."""
-    data = imagecodecs.png_encode(
+    """Return a PNG that says msseg wrote it."""
+    # One fixed filter is twice as fast as Pillow's choice among them, and no larger.
+    png = imagecodecs.png_encode(
         np.ascontiguousarray(pixels), level=1, filter=imagecodecs.PNG.FILTER.SUB
     )
-    chunk = b"tEXtSoftware\0" + SIGNATURE.encode()
-    signature = (len(chunk) - 4).to_bytes(4) + chunk + zlib.crc32(chunk).to_bytes(4)
-    return b"".join([data[:_PNG_HEADER], signature, data[_PNG_HEADER:]])
+    kind, text = b"tEXt", b"Software\0" + SIGNATURE.encode()
+    chunk = len(text).to_bytes(4) + kind + text + zlib.crc32(kind + text).to_bytes(4)
+    return b"".join([png[:_PNG_HEADER_BYTES], chunk, png[_PNG_HEADER_BYTES:]])
 
 
-def preview_display(found: Segmentation) -> Display:
+def preview_display(result: Segmentation) -> Display:
     """Return how to show a result to people: as its segmented image is, or brighter."""
-    if found.image is None:
-        return found.display
-    return choose_display(found.plan.settings, found.image, faithful=False)
+    if result.image is None:
+        return result.display
+    return choose_display(result.plan.settings, result.image, faithful=False)
 
 
 def input_colours(image: InputImage, window: tuple, display: Display) -> np.ndarray:
+    """Return a window of the input as uint8 RGB."""
     part = image.on(display.norm).part(window)
     canvas = np.empty((*part.shape, 3), np.uint8)
     for rows in row_blocks(part.samples):
@@ -127,46 +112,28 @@ def input_colours(image: InputImage, window: tuple, display: Display) -> np.ndar
     return canvas
 
 
-def segmented_colours(found: Segmentation, window: tuple, display: Display) -> np.ndarray:
-    image = np.atleast_3d(found.render(window, display))
+def segmented_colours(result: Segmentation, window: tuple, display: Display) -> np.ndarray:
+    """Return a window of the segmented image as uint8 RGB."""
+    image = np.atleast_3d(result.render(window, display))
     return image[..., :3] if image.shape[2] >= 3 else image[..., [0, 0, 0]]
 
 
+def label_colours(labels: np.ndarray) -> np.ndarray:
+    """Return a label map as uint8 RGB, in colours that tell neighbours apart."""
+    palette = [
+        colorsys.hsv_to_rgb(label * _HUE_STEP % 1, *_SHADES[label % len(_SHADES)])
+        for label in range(LABEL_COLOURS)
+    ]
+    colours = np.take((255 * np.array(palette)).astype(np.uint8), labels, axis=0, mode="wrap")
+    colours[labels == 0] = INK
+    return colours
+
+
 def with_mask(pixels: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Return a copy of RGB pixels that is grey where `used` is 0."""
     pixels = np.array(pixels, np.uint8, order="C")
     pixels[used == 0] = MASKED
     return pixels
-
-
-class Pen(NamedTuple):
-    colour: np.ndarray
-    width: int
-
-    def outline(self, canvas: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """Draw on the canvas, and return it."""
-        for gap in range(1, 1 + self.width):
-            canvas[gap // 2 : -gap + gap // 2][labels[gap:] != labels[:-gap]] = self.colour
-            canvas[:, gap // 2 : -gap + gap // 2][labels[:, gap:] != labels[:, :-gap]] = self.colour
-        return canvas
-
-    def outline_resized(self, canvas: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """Bring the labels to the canvas's size first, so that lines keep their width."""
-        index = Image.fromarray(np.ascontiguousarray(labels))
-        return self.outline(
-            canvas, np.asarray(index.resize(canvas.shape[1::-1], Image.Resampling.NEAREST))
-        )
-
-
-def choose_pen(canvas: np.ndarray, whole: Whole | None = None) -> Pen:
-    """Return a colour that shows on the canvas, and a width that suits a result at full size."""
-    step = 1 + max(canvas.shape[:2]) // _GLANCE
-    glance = canvas[::step, ::step].reshape(-1, 1, 3)
-    clashes = (np.linalg.norm(glance - _OUTLINES, axis=2) < _NEAR).mean(axis=0)
-    colour = _OUTLINES[clashes.clip(_CLASHING).argmin()]
-    if whole is None:
-        return Pen(colour, 1)
-    visible = max(whole.shape) // _PIXELS_PER_OUTLINE_WIDTH
-    return Pen(colour, 1 + min(visible, int(whole.typical_side // _SIDE_PER_OUTLINE_WIDTH)))
 
 
 def as_plane(values: np.ndarray, window: Window) -> np.ndarray:
@@ -174,25 +141,105 @@ def as_plane(values: np.ndarray, window: Window) -> np.ndarray:
     return values[0] if len(window) == 3 else values
 
 
-def boundaries(found: Segmentation) -> np.ndarray:
-    """Return the input with the labels' outlines drawn over it."""
-    image = found.need_image("drawing boundaries")
-    middle = middle_slice(found.labels.shape)
-    canvas = as_plane(input_colours(image, middle, preview_display(found)), middle)
-    return choose_pen(canvas, found.whole).outline(canvas, as_plane(found.labels[middle], middle))
+def domain_maps(result: Segmentation) -> list[list[Shading]]:
+    """Return for each selected domain its bandwidths, and its confidence if that was measured."""
+    confidence = result.modemap.confidence
+    maps = []
+    for column, index in enumerate(result.plan.selected()):
+        domain = result.plan.domains[index]
+        name = " ".join(result.plan.features[feature] for feature in domain.features)
+        if len(domain.features) > _MAX_TITLE_FEATURES:
+            name = f"{len(domain.features)} features"
+        maps.append([_shade_bandwidths(result, domain, name)])
+        if confidence.shape[1]:
+            maps[-1].append(_shade_confidence(confidence[:, column], name))
+    return maps
 
 
-def border_strength(found: Segmentation) -> np.ndarray:
+def choose_pen(canvas: np.ndarray) -> Pen:
+    """Return a thin pen whose colour shows on this canvas."""
+    step = _clash_step(canvas.shape[:2])
+    return Pen(_outline_colour(canvas[::step, ::step]))
+
+
+def choose_boundary_style(result: TiledSegmentation) -> BoundaryStyle:
+    """Return a display and a pen that suit a whole result at full size."""
+    if result.image is None:
+        raise InputError("drawing boundaries needs the input image, which a loaded result lacks")
+    shape = result.whole.shape
+    display = choose_display(result.plan.settings, result.image, faithful=False)
+    sample = input_colours(result.image, middle_slice(shape, _clash_step(shape[-2:])), display)
+    visible = max(shape) // _PIXELS_PER_OUTLINE_WIDTH
+    bearable = int(result.whole.typical_side // _SIDE_PER_OUTLINE_WIDTH)
+    return BoundaryStyle(display, Pen(_outline_colour(sample), 1 + min(visible, bearable)))
+
+
+def draw_boundaries(result: TiledSegmentation, window: Window, style: BoundaryStyle) -> np.ndarray:
+    """Return a window of the input, one slice thick, with the labels' outlines drawn over it."""
+    assert result.image is not None
+    # A line can reach into the window from a border outside it.
+    margin = np.array([0, style.pen.width, style.pen.width][-len(window) :])
+    wider = window.grown(margin, result.whole.shape)
+    canvas = input_colours(result.image, wider, style.display)
+    style.pen.outline(as_plane(canvas, wider), as_plane(result.read_labels(wider), wider))
+    return canvas[window.within(wider)]
+
+
+def draw_hierarchy(result: Segmentation) -> np.ndarray:
     """Return the leaves' borders on white, darker the later they go; "auto" cuts at mid-grey."""
-    from msseg.labels.maps import contacts, number_borders
-
-    assert found.hierarchy is not None
-    middle = middle_slice(found.labels.shape)
-    leaves = as_plane(found.hierarchy.leaves[middle], middle)
+    hierarchy = result.hierarchy
+    assert hierarchy is not None
+    middle = middle_slice(result.labels.shape)
+    leaves = as_plane(hierarchy.leaves[middle], middle)
     touching = contacts(leaves)
-    border_of, pairs = number_borders(leaves.ravel()[touching])
-    heights = border_heights(found.hierarchy.pairs, found.hierarchy.heights, pairs)
+    border_of_contact, sides = number_borders(leaves.ravel()[touching])
+    heights = border_heights(hierarchy.pairs, hierarchy.heights, sides)
     greys = np.rint(255 / (1 + np.exp(heights / _HEIGHT_UNIT))).astype(np.uint8)
     canvas = np.full(leaves.size, 255, np.uint8)
-    np.minimum.at(canvas, touching[:, 0], greys[border_of])
+    np.minimum.at(canvas, touching[:, 0], greys[border_of_contact])
     return canvas.reshape(leaves.shape)
+
+
+def _clash_step(shape: tuple[int, ...]) -> int:
+    return 1 + max(shape) // _CLASH_SAMPLES
+
+
+def _outline_colour(sample: np.ndarray) -> np.ndarray:
+    """Return the first outline colour that few of these RGB pixels are near, or else the best."""
+    distances = np.linalg.norm(sample.reshape(-1, 1, 3) - _OUTLINE_COLOURS, axis=2)
+    clashes = (distances < _CLASH_DISTANCE).mean(axis=0)
+    return _OUTLINE_COLOURS[clashes.clip(_TOLERATED_CLASHES).argmin()]
+
+
+def _shade_bandwidths(result: Segmentation, domain: Domain, name: str) -> Shading:
+    """Return a domain's chosen scales as a map, named by the first feature that varies."""
+    features = result.plan.features
+    column = int(np.argmax(domain.scales[-1] > domain.scales[0]))
+    feature = domain.features[column]
+    units = {_UNITS.get(features[each], "levels") for each in domain.features}
+    if (domain.scales != domain.scales[:, :1]).any():
+        note = f" (legend: {features[feature]})"
+    else:
+        note = f", {units.pop()}" if len(units) == 1 else ""
+    values = domain.scales[result.plan.choosable_scales, column]
+    midpoints = (values[1:] + values[:-1]) / 2
+    return Shading(
+        f"Bandwidth of {name}{note}",
+        np.searchsorted(midpoints, result.modemap.bandwidths[:, feature]),
+        _sample_ramp(_BANDWIDTH_RAMP, len(values)),
+        [f"{value:.3g}" if value < 1000 else f"{value:.0f}" for value in values],
+    )
+
+
+def _shade_confidence(values: np.ndarray, name: str) -> Shading:
+    count = len(_CONFIDENCE_NAMES)
+    steps = np.searchsorted(np.arange(1, count) / count, values)
+    colours = _sample_ramp(_CONFIDENCE_RAMP, count)
+    return Shading(f"Confidence in {name}", steps, colours, _CONFIDENCE_NAMES)
+
+
+def _sample_ramp(ramp: tuple[tuple[int, int, int], ...], count: int) -> np.ndarray:
+    """Return so many colours, evenly spaced along a ramp."""
+    places, anchors = np.linspace(0, 1, count), np.linspace(0, 1, len(ramp))
+    primaries = [np.interp(places, anchors, primary) for primary in zip(*ramp, strict=True)]
+    return np.column_stack(primaries).astype(np.uint8)

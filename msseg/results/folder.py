@@ -5,13 +5,14 @@ Light to import.
 
 import contextlib
 import errno
+import io
 import json
 import os
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from msseg.errors import OutputError
 
@@ -44,6 +45,15 @@ class Failure(NamedTuple):
     error: str
     source: str  # the image's absolute path
     time: float  # seconds since the epoch
+
+
+# Where a file is written: on disk, or in memory.
+Target = Path | io.BytesIO
+
+
+def opened(target: Target) -> contextlib.AbstractContextManager[BinaryIO]:
+    """Return a target as a binary file to write to. One in memory stays open afterwards."""
+    return target.open("wb") if isinstance(target, Path) else contextlib.nullcontext(target)
 
 
 def check_writable(folder: Path) -> None:

@@ -9,11 +9,8 @@ They are made in three steps, so that a large result never has to be in memory a
 A small result is one window and one batch.
 """
 
-import contextlib
 import dataclasses
-import io
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -29,9 +26,11 @@ from msseg.labels.measures import (
     shape_columns,
 )
 from msseg.labels.outlines import find_sides, link_sides
-from msseg.labels.segmentation import Segmentation, slice_of
+from msseg.labels.segmentation import Segmentation
+from msseg.labels.tiled import slice_of
 from msseg.options.plan import Plan
 from msseg.results import polygons, tables
+from msseg.results.folder import Target, opened
 from msseg.runtime.tile_store import Arrays
 
 Reader = Callable[[Window], np.ndarray]  # gives any window of a whole image's labels or mask
@@ -42,6 +41,7 @@ TRACES = ("measures", "counted", "sides", "rings")
 _MEASURED = {"table", "geopackage"}
 # The further outputs that need polygons.
 _OUTLINED = {"polygons", "geopackage"}
+LISTINGS = _MEASURED | _OUTLINED
 
 
 def trace(
@@ -97,22 +97,22 @@ def list_labels(result: Segmentation, traces: Arrays, extras: Sequence[str]) -> 
 
 
 def write_listing(
-    extra: str, target: Path | io.BytesIO, found: Segmentation, lists: Sequence[Arrays]
+    extra: str, result: Segmentation, batches: Sequence[Arrays], target: Target
 ) -> None:
     """Write the "table", "polygons" or "geopackage" from the batches of `list_labels`."""
-    if extra == "geopackage":
-        placing = polygons.place_polygons(found.metadata.georeference)
-        has_multipolygons = any(batch["pieces"].max(initial=0) > 1 for batch in lists)
-        parts = ((batch, _columns(found, batch)) for batch in lists)
-        polygons.write_layer(target, parts, has_multipolygons, placing)
+    if extra == "table":
+        with opened(target) as file:
+            file.write(tables.encode_header(_columns(result, batches[0])))
+            file.writelines(batch["rows"].data for batch in batches)
         return
-    with target.open("wb") if isinstance(target, Path) else contextlib.nullcontext(target) as file:
-        if extra == "polygons":
-            placing = polygons.place_polygons(found.metadata.georeference)
-            polygons.write_collection(file, (batch["features"].data for batch in lists), placing)
-        else:
-            file.write(tables.encode_header(_columns(found, lists[0])))
-            file.writelines(batch["rows"].data for batch in lists)
+    placing = polygons.place_polygons(result.metadata.georeference)
+    if extra == "polygons":
+        with opened(target) as file:
+            polygons.write_collection(file, (batch["features"].data for batch in batches), placing)
+    else:
+        has_multipolygons = any(batch["pieces"].max(initial=0) > 1 for batch in batches)
+        parts = ((batch, _columns(result, batch)) for batch in batches)
+        polygons.write_layer(target, parts, has_multipolygons, placing)
 
 
 def notices_of_listings(result: Segmentation, extras: Sequence[str]) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Read a saved result back."""
+"""Read a saved result back, in any format that a release has written."""
 
 import csv
 import zipfile
@@ -11,101 +11,113 @@ from msseg.errors import InputError, OptionError
 from msseg.image.calibration import PixelSize
 from msseg.image.georeference import GDAL_NODATA, Georeference
 from msseg.image.windows import Grid, Window
-from msseg.labels.segmentation import (
-    Metadata,
-    Segmentation,
-    Whole,
-    assemble,
-    from_arrays,
-    window_of,
-)
+from msseg.labels.segmentation import Metadata, Segmentation, Whole
+from msseg.labels.tiled import TiledSegmentation, assemble, from_arrays
 from msseg.limits import MAX_PIXELS, fits_in_memory, spell_shape
 from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
+from msseg.options.tiling import Tiling
 from msseg.readers.failures import explained
 from msseg.results.commit import EXTRA_SUFFIXES, Place
 from msseg.results.record import Record, file_hash, read_record, shape_of
 from msseg.results.state import STATE_TAG, decode_state, unpack
 
-_PER_PIXEL = 16  # bytes, at the least, to put tiles together
+_BYTES_PER_ASSEMBLED_PIXEL = 16  # at the least
 
 
 def load_segmentation(path: Path, index: tuple[slice, ...] | None = None) -> Segmentation:
-    """Return a result, or the part of it that `index` takes."""
+    """Return the result whose record is at `path`, or the window of it that `index` takes."""
     record, place = read_record(path), Place(path.parent, path.stem)
     with explained(path):
-        shape, side = shape_of(record), record.get("tile_side")
-    window = Window.of(shape, (index or ())[: len(shape)])
-    if not window.size or len(index or ()) > len(shape):
+        shape = shape_of(record)
+    slices = index or ()
+    window = Window.of(shape, slices[: len(shape)])
+    if not window.size or len(slices) > len(shape):
         raise OptionError(f"{path}: has {spell_shape(shape)} pixels, and none in this window")
-    if side and (window.size > MAX_PIXELS or not fits_in_memory(window.size * _PER_PIXEL)):
+
+    if not record.get("tile_side"):
+        _check_unchanged(record, place)
+        with explained(place.path("bandwidths.tif")):
+            return TiledSegmentation.of(_read_maps(record, place)).window(window)
+    if window.size > MAX_PIXELS or not fits_in_memory(window.size * _BYTES_PER_ASSEMBLED_PIXEL):
         raise InputError(f"{path}: {window.size:,} pixels are too many to hold; load a window")
-    # A window must not cost a pass over the whole. Its tiles have checksums of their own.
-    for suffix in ("labels.tif", "bandwidths.tif") if index is None or not side else ():
-        with explained(place.path(suffix)):
-            if file_hash(place.path(suffix)) != record["files"].get(suffix):
-                raise InputError(f"has changed since {path.name} was written; segment again")
+    if index is None:  # a window must not cost a pass over the whole; its tiles have checksums too
+        _check_unchanged(record, place)
     with explained(place.path("bandwidths.tif")):
-        found = _from_state(record, place)
-        if not side:
-            return found if window.shape == shape else window_of(found, window)
-        grid = Grid(shape, (record.get("tile_depth", 1), side, side)[-len(shape) :])
-        with zipfile.ZipFile(place.path("bandwidths.tif")) as archive:
-            tiles = (
-                (grid.window(n), from_arrays(unpack(archive.read(str(n))), found))
-                for n in grid.touching(window)
-            )
-            return assemble(window, tiles)
+        return _read_tiles(record, place, window)
 
 
 def saved_table(path: Path) -> dict[str, np.ndarray] | None:
-    """Return a result's table, if it was saved and has not been edited."""
-    table = Place(path.parent, path.stem).path(suffix := EXTRA_SUFFIXES["table"])
+    """Return the table of the result at `path`, if it was saved and has not been edited."""
+    suffix = EXTRA_SUFFIXES["table"]
+    table = Place(path.parent, path.stem).path(suffix)
     if not table.is_file() or file_hash(table) != read_record(path)["files"].get(suffix):
         return None
+    columns = {}
     with table.open(newline="", encoding="utf-8") as file:
-        columns = {
-            name: np.array(cells, str) for name, *cells in zip(*csv.reader(file), strict=True)
-        }
-    is_whole = {name: np.char.isdigit(cells).all() for name, cells in columns.items()}
-    return {name: cells.astype(int if is_whole[name] else float) for name, cells in columns.items()}
+        for name, *cells in zip(*csv.reader(file), strict=True):
+            text = np.array(cells, str)
+            columns[name] = text.astype(int if np.char.isdigit(text).all() else float)
+    return columns
 
 
-def _from_state(record: Record, place: Place) -> Segmentation:
-    """Of a tiled result, this gives only what its tiles have in common."""
+def _check_unchanged(record: Record, place: Place) -> None:
+    for suffix in ("labels.tif", "bandwidths.tif"):
+        with explained(place.path(suffix)):
+            if file_hash(place.path(suffix)) != record["files"].get(suffix):
+                name = place.record_path.name
+                raise InputError(f"has changed since {name} was written; segment again")
+
+
+def _read_maps(record: Record, place: Place) -> Segmentation:
+    """Return a result that was saved as one tile."""
+    labels = tifffile.imread(place.path("labels.tif"), maxworkers=1)
+    return _read_state(record, place, labels.reshape(shape_of(record)).astype(np.int32), None)
+
+
+def _read_tiles(record: Record, place: Place, window: Window) -> Segmentation:
+    """Return a window of a tiled result, reading only the tiles in it."""
+    shape, side = shape_of(record), record["tile_side"]
+    with tifffile.TiffFile(place.path("labels.tif")) as tiff:
+        whole = Whole(shape, record["clusters"], masked=GDAL_NODATA in tiff.pages.first.tags)
+    shared = _read_state(record, place, np.zeros((0, 0), np.int32), whole)
+    grid = Grid(shape, (record.get("tile_depth", 1), side, side)[-len(shape) :])
+    with zipfile.ZipFile(place.path("bandwidths.tif")) as archive:
+        tiles = (
+            (grid.window(index), from_arrays(unpack(archive.read(str(index))), shared))
+            for index in grid.touching(window)
+        )
+        return assemble(window, tiles)
+
+
+def _read_state(
+    record: Record, place: Place, labels: np.ndarray, part_of: Whole | None
+) -> Segmentation:
+    """Return a result with these labels, and all else from its record and its state."""
+    settings = Settings(**record["settings"])
     with tifffile.TiffFile(place.path("bandwidths.tif")) as tiff:
         page = tiff.pages.first
-        settings, metadata = Settings(**record["settings"]), _metadata(record, page)
-        bands = len(metadata.band_names)
-        state = decode_state(page.tags[STATE_TAG].value, range_norm(settings, bands))
-        whole = None
-        if record.get("tile_side"):
-            with tifffile.TiffFile(place.path("labels.tif")) as label_map:
-                masked = GDAL_NODATA in label_map.pages.first.tags
-            whole = Whole(shape_of(record), record["clusters"], masked)
-        labels = np.zeros((0, 0))
-        if not whole:
-            labels = tifffile.imread(place.path("labels.tif"), maxworkers=1).reshape(
-                shape_of(record)
-            )
-        return Segmentation(
-            Plan(settings, record["features"], state.domains),
-            state.modemap,
-            labels.astype(np.int32),
-            state.display,
-            metadata,
-            region_sums=state.region_sums,
-            hierarchy=state.hierarchy,
-            provenance={key: record[key] for key in ("source", "mask", "requested")},
-            seconds=record["timing"]["segment"],
-            notices=tuple(record["notices"]),
-            part_of=whole,
-        )
+        metadata = _read_metadata(record, page)
+        norm = range_norm(settings, len(metadata.band_names))
+        state = decode_state(page.tags[STATE_TAG].value, norm)
+    return Segmentation(
+        Plan(settings, record["features"], state.domains, Tiling.one_tile(shape_of(record))),
+        state.modemap,
+        labels,
+        state.display,
+        metadata,
+        region_sums=state.region_sums,
+        hierarchy=state.hierarchy,
+        provenance={key: record[key] for key in ("source", "mask", "requested")},
+        seconds=record["timing"]["segment"],
+        notices=tuple(record["notices"]),
+        part_of=part_of,
+    )
 
 
-def _metadata(record: Record, page: tifffile.TiffPage) -> Metadata:
-    """Format 1 has neither the bands' names nor a pixel's size."""
+def _read_metadata(record: Record, page: tifffile.TiffPage) -> Metadata:
+    """Return what a result kept of its input. Format 1 has no band names and no pixel size."""
     georeference = Georeference.of_page(page, record.get("crs"))
     names = record.get("band_names", [""] * (len(record["features"]) - 2))
     if size := record.get("pixel_size"):

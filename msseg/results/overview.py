@@ -1,6 +1,11 @@
-"""NAME.overview.png: the input, the result, and each domain's bandwidths and confidence."""
+"""NAME.overview.png: the input, the result, and each domain's bandwidths and confidence.
 
-from collections.abc import Callable, Sequence
+A flat image gets large panels, with the maps below them. A stack gets a row of small panels for
+each of three sections, or for some frames of a time-lapse.
+"""
+
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +13,10 @@ from PIL import Image, ImageDraw, ImageFont
 
 from msseg.image.calibration import slice_depth
 from msseg.image.display import Display
-from msseg.image.windows import Shape, Window
-from msseg.labels.segmentation import Segmentation, flattened
+from msseg.image.windows import Shape, Window, middle_slice
+from msseg.labels.segmentation import Segmentation
+from msseg.labels.tiled import TiledSegmentation, flattened
 from msseg.options.settings import spell_count
-from msseg.results import drawing
 from msseg.results.drawing import (
     INK,
     Shading,
@@ -24,232 +29,274 @@ from msseg.results.drawing import (
     with_mask,
 )
 
-_PANEL = 480  # the longer side of an image in the top row
-_NARROWEST = 300  # a top-row column, so that titles and legends fit beside a tall image
-GAP, TITLE, LEGEND, _SWATCH = 14, 26, 38, 12
-_LEGIBLE = 6  # pixels of a panel across a typical label
+# Lengths on the page, in pixels.
+_PANEL_SIDE = 480  # the longer side of a flat image's panel
+_SECTION_SIDE = 280  # and of a stack's
+_MIN_COLUMN = 300  # so that titles and legends fit beside a tall image
+_GAP = 14
+_TITLE_HEIGHT = 26
+_LEGEND_HEIGHT = 38
+_SWATCH = 12  # the height of a colour in a legend
+_NUMBER_WIDTH = 34  # that one number of a legend needs
+_LEGIBLE_SIDE = 6  # of a typical label; smaller ones are shown in a detail
+
 _MAPS_PER_ROW = 5
-_MOST_KEYED = 8  # bands
-_LEGEND_NUMBER = 34  # pixels that one number needs
-PAPER = (255, 255, 255)
+_MAX_KEYED_BANDS = 8
+_MAX_FRAMES = 4  # of a time-lapse
+_PAPER = (255, 255, 255)
 
-Font = ImageFont.FreeTypeFont | ImageFont.ImageFont
-Key = list[tuple[str, tuple[int, ...]]]  # bands, with their colours
-
-
-def glance_step(shape: Sequence[int], side: int = _PANEL) -> int:
-    """Thin a large image to about twice a panel's size, which is enough to smooth it from."""
-    return max(1, max(shape) // (2 * side))
+Size = tuple[int, int]  # width and height, as Pillow has them
+BandKey = list[tuple[str, tuple[int, ...]]]  # bands' names, with their colours
 
 
-def draw_overview(
-    found: Segmentation, close_up: Callable[[tuple[int, int]], Segmentation]
-) -> np.ndarray:
-    """`found` may be thinned. `close_up` gives a window of some rows and columns at full size."""
-    display = preview_display(found)
-    panels = _top_panels(found, display, close_up)
-    column = max(panels[0][1].width, _NARROWEST)
-    abreast = 2 if len(panels) == 4 else len(panels)
-    panel_height = TITLE + panels[0][1].height + GAP
-    inner = abreast * (column + GAP) - GAP
-    chosen = domain_maps(found)
-    across = min(max(len(chosen), abreast), _MAPS_PER_ROW)
-    map_column = (inner + GAP) // across - GAP
-    map_size = _fitted(found.labels.shape, map_column, _PANEL)
-    map_height = TITLE + map_size[1] + LEGEND + GAP // 2
-    row_height = map_height * max(map(len, chosen), default=0)
-    maps_top = GAP + len(panels) // abreast * panel_height
-    footer = maps_top + -(-len(chosen) // across) * row_height
-    key = band_key(found, display)
-
-    page = Image.new("RGB", (inner + 2 * GAP, footer + TITLE * (1 + bool(key))), PAPER)
-    pen = ImageDraw.Draw(page)
-    large, small = ImageFont.load_default(16), ImageFont.load_default(12)
-    for place, (title, image) in enumerate(panels):
-        left, top = GAP + place % abreast * (column + GAP), GAP + place // abreast * panel_height
-        pen.text((left, top), title, INK, large)
-        page.paste(image, (left, top + TITLE))
-    for place, maps in enumerate(chosen):
-        left, top = (
-            GAP + place % across * (map_column + GAP),
-            maps_top + place // across * row_height,
-        )
-        for shading in maps:
-            pen.text((left, top), shading.title, INK, large)
-            page.paste(shaded(found, shading, map_size), (left, top + TITLE))
-            draw_legend(pen, small, shading, left, top + TITLE + map_size[1] + 4, map_column)
-            top += map_height
-    draw_footer(pen, small, found, key, footer)
-    return np.asarray(page)
+class _Panel(NamedTuple):
+    title: str
+    image: Image.Image
+    shading: Shading | None = None  # for its legend, if it is a map
 
 
-def draw_footer(
-    pen: ImageDraw.ImageDraw, small: Font, found: Segmentation, key: Key, footer: int
-) -> None:
-    settings = found.plan.settings
-    summary = f"bandwidths {settings.bandwidths}    domains {settings.domains}"
-    pen.text((GAP, footer), summary, INK, small)
-    left = GAP
-    for name, colour in key:
-        pen.rectangle((left, footer + TITLE, left + _SWATCH, footer + TITLE + _SWATCH), colour, INK)
-        pen.text((left + _SWATCH + 4, footer + TITLE), name, INK, small)
-        left += _SWATCH + int(pen.textlength(name, small)) + GAP
-
-
-def band_key(found: Segmentation, display: Display) -> Key:
-    """Return the bands of a composite, or some spread among many, with their colours."""
-    names = found.metadata.band_names
-    channels = found.plan.features[found.plan.axes :]
-    if len(names) == 1 or (channels[0] != "c1" if channels else len(names) == 3):
-        return []
-    numbers = found.plan.settings.bands or range(1, len(names) + 1)
-    colours = 255 * display.mix / display.mix.max(axis=1, keepdims=True).clip(1e-9)
-    shown = np.linspace(0, len(names) - 1, min(len(names), _MOST_KEYED)).round().astype(int)
-    return [(names[k] or f"band {numbers[k]}", tuple(map(int, colours[k]))) for k in shown]
-
-
-def _top_panels(
-    found: Segmentation, display: Display, close_up: Callable[[tuple[int, int]], Segmentation]
-) -> list[tuple[str, Image.Image]]:
-    size = _fitted(found.labels.shape, _PANEL, _PANEL)
-    window, whole = _window(found, size), found.whole
-    zoom, near, near_window, note = max(size) / max(whole.shape), found, window, ""
-    if zoom < 0.5 and zoom * found.typical_side < _LEGIBLE:
-        near, near_window, note = close_up(size[::-1]), np.s_[:, :], ": a detail at full size"
-    used, near_used = found.modemap.rows[window], near.modemap.rows[near_window]
-    near_labels = near.labels[near_window]
-    image = segmented_colours(found, window, display)
-    counted = spell_count(found.count, vars(found.plan.settings)) + note
-    panels = [
-        ("Segmented", panel(image, used, size)),
-        (counted, panel(label_colours(near_labels), near_used, size)),
-    ]
-    if found.image is None or near.image is None:
-        return panels
-    shown = panel(input_colours(found.image, window, display), used, size)
-    if found.region_sums is None:
-        return [("Input", shown), *panels]
-    under = (
-        panel(input_colours(near.image, near_window, display), near_used, size) if note else shown
-    )
-    canvas = np.array(under)
-    lines = Image.fromarray(choose_pen(canvas).outline_resized(canvas, near_labels))
-    return [("Input", shown), (f"Outlines{note}", lines), *panels]
-
-
-def _fitted(shape: tuple[int, ...], width: int, height: int) -> tuple[int, int]:
-    zoom = min(width / shape[1], height / shape[0])
-    if 0.9 < zoom < 1.1 and shape[1] <= width + GAP // 2:  # too near to be worth resampling
-        zoom = 1
-    return max(1, round(shape[1] * zoom)), max(1, round(shape[0] * zoom))
-
-
-def _window(found: Segmentation, size: tuple[int, int]) -> tuple[slice, slice]:
-    step = glance_step(found.labels.shape, max(size))
-    return np.s_[::step, ::step]
-
-
-def panel(pixels: np.ndarray, used: np.ndarray, size: tuple[int, int]) -> Image.Image:
-    return Image.fromarray(with_mask(pixels, used)).resize(size, Image.Resampling.BOX)
-
-
-def shaded(found: Segmentation, shading: Shading, size: tuple[int, int]) -> Image.Image:
-    window = _window(found, size)
-    shown = np.take(shading.colours[shading.steps], found.modemap.rows[window], axis=0)
-    return panel(shown, found.labels[window], size)
-
-
-def draw_legend(
-    pen: ImageDraw.ImageDraw,
-    font: Font,
-    shading: Shading,
-    left: int,
-    top: int,
-    width: int,
-) -> None:
-    step = width / len(shading.names)
-    every = int(np.ceil(_LEGEND_NUMBER / step))
-    for place, (text, colour) in enumerate(
-        zip(shading.names, shading.colours.tolist(), strict=True)
-    ):
-        start = left + place * step
-        pen.rectangle((start, top, start + step - 1, top + _SWATCH), tuple(colour))
-        if place % every == 0:
-            pen.text(
-                (start + (step - pen.textlength(text, font)) / 2, top + _SWATCH + 3),
-                text,
-                INK,
-                font,
-            )
-
-
-# The overview of a stack: a row for each of three sections, or for some frames of a film.
-
-_SECTION_PANEL = 280  # pixels; the longest side
-_FRAMES = 4
-
-
-class Section(NamedTuple):
+class _Section(NamedTuple):
     title: str
     axis: int  # that it cuts across
     window: Window
 
 
-def choose_sections(shape: Shape, along: str | None) -> list[Section]:
-    places = [(axis, side // 2) for axis, side in enumerate(shape)]
+def overview_windows(result: TiledSegmentation) -> list[Window]:
+    """Return the windows of a result that its overview is drawn from."""
+    shape = result.grid.shape
+    if result.plan.settings.along:
+        return [section.window for section in _choose_sections(shape, result.plan.settings.along)]
+    return [middle_slice(shape, step=_step_for(shape, _PANEL_SIDE) if result.is_tiled else 1)]
+
+
+def draw_overview(result: TiledSegmentation, parts: Sequence[Segmentation] = ()) -> np.ndarray:
+    """Draw the overview. `parts` are the result in the `overview_windows`, if they are at hand."""
+    parts = parts or [result.window(window) for window in overview_windows(result)]
+    if result.plan.settings.along:
+        return _draw_stack(_choose_sections(result.grid.shape, result.plan.settings.along), parts)
+    return _draw_flat(result, parts[0])
+
+
+class _Page:
+    """A white page, with room at its foot for the settings and the key to the bands' colours."""
+
+    def __init__(
+        self, width: int, body_height: int, result: Segmentation, display: Display
+    ) -> None:
+        key = _band_key(result, display)
+        footer_height = _TITLE_HEIGHT * (2 if key else 1)
+        self._image = Image.new("RGB", (width, body_height + footer_height), _PAPER)
+        self._draw = ImageDraw.Draw(self._image)
+        self._large = ImageFont.load_default(16)
+        self._small = ImageFont.load_default(12)
+
+        settings = result.plan.settings
+        summary = f"bandwidths {settings.bandwidths}    domains {settings.domains}"
+        self._draw.text((_GAP, body_height), summary, INK, self._small)
+        left, top = _GAP, body_height + _TITLE_HEIGHT
+        for name, colour in key:
+            self._draw.rectangle((left, top, left + _SWATCH, top + _SWATCH), colour, INK)
+            self._draw.text((left + _SWATCH + 4, top), name, INK, self._small)
+            left += _SWATCH + int(self._draw.textlength(name, self._small)) + _GAP
+
+    def add_panel(self, title: str, image: Image.Image, left: int, top: int) -> None:
+        """Draw a title, and an image under it."""
+        self._draw.text((left, top), title, INK, self._large)
+        self._image.paste(image, (left, top + _TITLE_HEIGHT))
+
+    def add_legend(self, shading: Shading, left: int, top: int, width: int) -> None:
+        """Draw a map's colours side by side, with as many of their names as fit."""
+        step = width / len(shading.names)
+        named_every = math.ceil(_NUMBER_WIDTH / step)
+        for place, name in enumerate(shading.names):
+            start = left + place * step
+            colour = tuple(shading.colours[place].tolist())
+            self._draw.rectangle((start, top, start + step - 1, top + _SWATCH), colour)
+            if place % named_every == 0:
+                indent = (step - self._draw.textlength(name, self._small)) / 2
+                self._draw.text((start + indent, top + _SWATCH + 3), name, INK, self._small)
+
+    def pixels(self) -> np.ndarray:
+        return np.asarray(self._image)
+
+
+def _band_key(result: Segmentation, display: Display) -> BandKey:
+    """Return the bands of a composite, or some spread among many; none for grey or colour."""
+    names = result.metadata.band_names
+    channels = result.plan.features[result.plan.axes :]
+    is_colour = channels[0] != "c1" if channels else len(names) == 3
+    if len(names) == 1 or is_colour:
+        return []
+    numbers = result.plan.settings.bands or range(1, len(names) + 1)
+    colours = 255 * display.mix / display.mix.max(axis=1, keepdims=True).clip(1e-9)
+    shown = np.linspace(0, len(names) - 1, min(len(names), _MAX_KEYED_BANDS)).round().astype(int)
+    return [(names[k] or f"band {numbers[k]}", tuple(map(int, colours[k]))) for k in shown]
+
+
+def _step_for(shape: Shape, side: int) -> int:
+    """Return a step that downsamples to about twice this side, which is enough to smooth from."""
+    return max(1, max(shape) // (2 * side))
+
+
+def _downsampled(result: Segmentation, size: Size) -> tuple[slice, slice]:
+    """Return the pixels from which to draw a panel of this size."""
+    step = _step_for(result.labels.shape, max(size))
+    return np.s_[::step, ::step]
+
+
+def _resized(pixels: np.ndarray, used: np.ndarray, size: Size) -> Image.Image:
+    """Return colours as a panel's image, grey where `used` is 0."""
+    return Image.fromarray(with_mask(pixels, used)).resize(size, Image.Resampling.BOX)
+
+
+def _map_panel(result: Segmentation, shading: Shading, size: Size) -> _Panel:
+    window = _downsampled(result, size)
+    colours = np.take(shading.colours[shading.steps], result.modemap.rows[window], axis=0)
+    return _Panel(shading.title, _resized(colours, result.labels[window], size), shading)
+
+
+def _outlined(image: Image.Image, labels: np.ndarray) -> Image.Image:
+    canvas = np.array(image)
+    return Image.fromarray(choose_pen(canvas).outline_resized(canvas, labels))
+
+
+def _count_title(result: Segmentation) -> str:
+    return spell_count(result.count, vars(result.plan.settings))
+
+
+# A flat image.
+
+
+def _draw_flat(result: TiledSegmentation, shown: Segmentation) -> np.ndarray:
+    """Draw the overview of a flat result, of which `shown` is all, or a downsampled copy."""
+    display = preview_display(shown)
+    panels = _top_panels(result, shown, display)
+    panels_across = 2 if len(panels) == 4 else len(panels)
+    panel_pitch = max(panels[0].image.width, _MIN_COLUMN) + _GAP
+    panel_height = _TITLE_HEIGHT + panels[0].image.height + _GAP
+    width = panels_across * panel_pitch
+
+    # Each domain has a column of maps: its bandwidths, and perhaps its confidence.
+    domains = domain_maps(shown)
+    maps_across = min(max(len(domains), panels_across), _MAPS_PER_ROW)
+    map_pitch = width // maps_across
+    map_size = _fit(shown.labels.shape, map_pitch - _GAP, _PANEL_SIDE)
+    map_height = _TITLE_HEIGHT + map_size[1] + _LEGEND_HEIGHT + _GAP // 2
+    domain_height = map_height * max(map(len, domains), default=0)
+    maps_top = _GAP + len(panels) // panels_across * panel_height
+    body_height = maps_top + math.ceil(len(domains) / maps_across) * domain_height
+
+    page = _Page(width + _GAP, body_height, shown, display)
+    for place, panel in enumerate(panels):
+        row, column = divmod(place, panels_across)
+        left, top = _GAP + column * panel_pitch, _GAP + row * panel_height
+        page.add_panel(panel.title, panel.image, left, top)
+    for place, shadings in enumerate(domains):
+        row, column = divmod(place, maps_across)
+        left, top = _GAP + column * map_pitch, maps_top + row * domain_height
+        for shading in shadings:
+            page.add_panel(shading.title, _map_panel(shown, shading, map_size).image, left, top)
+            page.add_legend(shading, left, top + _TITLE_HEIGHT + map_size[1] + 4, map_pitch - _GAP)
+            top += map_height
+    return page.pixels()
+
+
+def _top_panels(result: TiledSegmentation, shown: Segmentation, display: Display) -> list[_Panel]:
+    """Return the input, the outlines of regions, the segmented image and the labels."""
+    size = _fit(shown.labels.shape, _PANEL_SIDE, _PANEL_SIDE)
+    window = _downsampled(shown, size)
+    used = shown.modemap.rows[window]
+
+    # Labels that would be too small to see are shown in a detail.
+    detail, detail_window, note = shown, window, ""
+    zoom = max(size) / max(result.whole.shape)
+    if zoom < 0.5 and zoom * shown.typical_side < _LEGIBLE_SIDE:
+        busiest = result.grid.window(result.busiest_tile)
+        detail = result.window(busiest.centred(size[::-1], result.grid.shape))
+        detail_window, note = np.s_[:, :], ": a detail at full size"
+    detail_used, detail_labels = detail.modemap.rows[detail_window], detail.labels[detail_window]
+
+    panels = []
+    if shown.image and detail.image:
+        backdrop = _resized(input_colours(shown.image, window, display), used, size)
+        panels.append(_Panel("Input", backdrop))
+        if shown.region_sums is not None:
+            if note:
+                colours = input_colours(detail.image, detail_window, display)
+                backdrop = _resized(colours, detail_used, size)
+            panels.append(_Panel(f"Outlines{note}", _outlined(backdrop, detail_labels)))
+    segmented = _resized(segmented_colours(shown, window, display), used, size)
+    labels = _resized(label_colours(detail_labels), detail_used, size)
+    return [*panels, _Panel("Segmented", segmented), _Panel(_count_title(shown) + note, labels)]
+
+
+def _fit(shape: Shape, width: int, height: int) -> Size:
+    """Return the size at which an image of this shape fills a box."""
+    zoom = min(width / shape[1], height / shape[0])
+    if 0.9 < zoom < 1.1 and shape[1] <= width + _GAP // 2:  # too near to be worth resampling
+        zoom = 1
+    return max(1, round(shape[1] * zoom)), max(1, round(shape[0] * zoom))
+
+
+# A stack.
+
+
+def _choose_sections(shape: Shape, along: str) -> list[_Section]:
+    """Return a volume's middle section across each axis, or frames spread over a time-lapse."""
+    cuts = [(axis, side // 2) for axis, side in enumerate(shape)]
     if along == "t":
-        places = [(0, round(t)) for t in np.linspace(0, shape[0] - 1, min(_FRAMES, shape[0]))]
+        cuts = [(0, round(t)) for t in np.linspace(0, shape[0] - 1, min(_MAX_FRAMES, shape[0]))]
+    axis_names = along, "y", "x"
     sections = []
-    for axis, at in places:
-        index: list[slice] = [np.s_[:: glance_step([side], _SECTION_PANEL)] for side in shape]
-        index[axis] = np.s_[at : at + 1]
-        sections.append(Section(f"{f'{along}yx'[axis]} = {at}", axis, Window.of(shape, index)))
+    for axis, at in cuts:
+        index = [slice(None, None, _step_for((side,), _SECTION_SIDE)) for side in shape]
+        index[axis] = slice(at, at + 1)
+        sections.append(_Section(f"{axis_names[axis]} = {at}", axis, Window.of(shape, index)))
     return sections
 
 
-def draw_sections(sections: Sequence[Section], parts: Sequence[Segmentation]) -> np.ndarray:
-    """`parts` are the result in the sections' windows."""
-    first, rows = parts[0], []
-    display, lengths = drawing.preview_display(first), np.array(first.whole.shape, float)
+def _draw_stack(sections: Sequence[_Section], parts: Sequence[Segmentation]) -> np.ndarray:
+    """Draw a row for each section, from the result in its window."""
+    first = parts[0]
+    display = preview_display(first)
+    lengths = np.array(first.whole.shape, float)
     lengths[0] *= slice_depth(first.metadata.pixel_size)
-    zoom = _SECTION_PANEL / lengths[first.plan.settings.along == "t" :].max()
+    longest = lengths[1:].max() if first.plan.settings.along == "t" else lengths.max()
+    rows = []
     for section, part in zip(sections, parts, strict=True):
-        height, width = (np.delete(lengths, section.axis) * zoom).round().clip(1).astype(int)
-        rows.append(_panels(flattened(part, section.axis), display, (width, height)))
-    key = band_key(first, display)
-    footer = GAP + LEGEND + sum(TITLE + row[0][1].height + GAP for row in rows)
-    size = GAP + len(rows[0]) * (_SECTION_PANEL + GAP), footer + TITLE * (1 + bool(key))
-    page, top = Image.new("RGB", size, PAPER), GAP
-    pen, large, small = ImageDraw.Draw(page), *map(ImageFont.load_default, (16, 12))
-    for section, row in zip(sections, rows, strict=True):
-        for column, (title, panel, shading) in enumerate(row):
-            left = GAP + column * (_SECTION_PANEL + GAP)
-            title = title if row is rows[0] else ""
-            pen.text((left, top), title if column else f"{section.title}    {title}", INK, large)
-            page.paste(panel, (left, top + TITLE))
-            if shading and row is rows[-1]:
-                draw_legend(pen, small, shading, left, footer - LEGEND - GAP // 2, _SECTION_PANEL)
-        top += TITLE + row[0][1].height + GAP
-    draw_footer(pen, small, first, key, footer)
-    return np.asarray(page)
+        sides = np.delete(lengths, section.axis) * (_SECTION_SIDE / longest)
+        height, width = sides.round().clip(1).astype(int)
+        rows.append(_section_panels(flattened(part, section.axis), display, (width, height)))
+
+    pitch = _SECTION_SIDE + _GAP
+    row_heights = [_TITLE_HEIGHT + row[0].image.height + _GAP for row in rows]
+    body_height = _GAP + sum(row_heights) + _LEGEND_HEIGHT
+    page = _Page(_GAP + len(rows[0]) * pitch, body_height, first, display)
+    top = _GAP
+    for section, row, row_height in zip(sections, rows, row_heights, strict=True):
+        for column, panel in enumerate(row):
+            title = panel.title if row is rows[0] else ""
+            if column == 0:
+                title = f"{section.title}    {title}"
+            page.add_panel(title, panel.image, _GAP + column * pitch, top)
+        top += row_height
+    for column, panel in enumerate(rows[-1]):
+        if panel.shading:
+            page.add_legend(panel.shading, _GAP + column * pitch, top - _GAP // 2, _SECTION_SIDE)
+    return page.pixels()
 
 
-def _panels(
-    found: Segmentation, display: Display, size: tuple[int, int]
-) -> list[tuple[str, Image.Image, Shading | None]]:
-    everything, used = np.s_[:, :], found.modemap.rows
-    counted = spell_count(found.count, vars(found.plan.settings))
-    images = {
-        "Segmented": drawing.segmented_colours(found, everything, display),
-        counted: label_colours(found.whole_labels()),
-    }
-    if found.image is not None:
-        images = {"Input": drawing.input_colours(found.image, everything, display)} | images
-    panels = {title: panel(pixels, used, size) for title, pixels in images.items()}
-    if "Input" in panels and found.region_sums is not None:
-        canvas = np.array(panels["Input"])
-        lines = Image.fromarray(drawing.choose_pen(canvas).outline_resized(canvas, found.labels))
-        panels = {"Input": panels["Input"], "Outlines": lines} | panels
-    maps = [each for of_domain in domain_maps(found) for each in of_domain]
-    shadings = [(each.title, shaded(found, each, size), each) for each in maps]
-    return [*((title, panel, None) for title, panel in panels.items()), *shadings]
+def _section_panels(section: Segmentation, display: Display, size: Size) -> list[_Panel]:
+    """Return the panels of one section: those of a flat image, and then its maps."""
+    everything, used = np.s_[:, :], section.modemap.rows
+    panels = []
+    if section.image:
+        backdrop = _resized(input_colours(section.image, everything, display), used, size)
+        panels.append(_Panel("Input", backdrop))
+        if section.region_sums is not None:
+            panels.append(_Panel("Outlines", _outlined(backdrop, section.labels)))
+    segmented = _resized(segmented_colours(section, everything, display), used, size)
+    labels = _resized(label_colours(section.whole_labels()), used, size)
+    panels += [_Panel("Segmented", segmented), _Panel(_count_title(section), labels)]
+    shadings = [shading for domain in domain_maps(section) for shading in domain]
+    return panels + [_map_panel(section, shading, size) for shading in shadings]

@@ -21,14 +21,18 @@ class Progress(NamedTuple):
 
 
 class Listener(NamedTuple):
-    """Who hears of the work as it goes."""
+    """The callbacks that hear of one image's work."""
 
     progress: Callable[[Progress], None] | None = None
     warn: Callable[[str], None] = functools.partial(warnings.warn, category=RuntimeWarning)
-    tiles: Callable[[int, int], None] | None = None  # hears of streamed work, in place of progress
+    # Gets (done, total) of a streamed image, in place of `progress`.
+    tiles: Callable[[int, int], None] | None = None
+    # Gets each partition that selection compared: its domain's name, its scale and its mode map.
+    partition: Callable[[str, int, Any], None] | None = None
 
     @classmethod
     def of(cls, progress: Any) -> "Listener":
+        """Return a listener for the `progress` argument of a public function."""
         if progress is not None and not callable(progress):
             raise OptionError("progress must be a function of one argument, such as print")
         return cls(progress)
@@ -38,4 +42,5 @@ class Listener(NamedTuple):
             self.progress(progress)
 
     def report_share(self, done: int, total: int) -> None:
+        """Report work that is not counted in partitions."""
         self.report(Progress(done, total, "", 0))

@@ -9,54 +9,70 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the command imports this module before it knows whether it needs NumPy
     from msseg.runtime.tile_store import Arrays, TileStore
 
 Task = Callable[[], None]
 # Runs tasks, which can be pickled, and yields each one's position when it is done.
 TaskRunner = Callable[[Sequence[Task]], Generator[int]]
 
-_AHEAD = 1024  # tasks handed to an executor before one is awaited
-_UNITS = 10_000  # of progress in a whole run
+_MAX_SUBMITTED = 1024  # tasks that an executor is given before one is awaited
+_PROGRESS_UNITS = 10_000  # in a whole run
 
 
 class Scheduler:
-    """`costs` weighs each step's share of the time, and `report` hears (done, total)."""
+    """Runs the steps of one image through `run_tasks`, and keeps their outputs in `store`.
+
+    `report` hears (done, total), in which each step has a share by its entry in `costs`.
+    """
 
     def __init__(
         self,
         store: TileStore,
-        run_tasks: TaskRunner,
-        costs: Mapping[str, float],
-        report: Callable[[int, int], None],
+        run_tasks: TaskRunner | None = None,
+        costs: Mapping[str, float] | None = None,
+        report: Callable[[int, int], None] = lambda done, total: None,
     ) -> None:
-        self.store, self.run_tasks = store, run_tasks
-        self._shares = {step: cost * _UNITS / sum(costs.values()) for step, cost in costs.items()}
+        self.store = store
+        self._run_tasks = run_tasks or _in_this_thread
         self._report = report
-        self._done, self._total = 0.0, float(_UNITS)
+        costs = costs or {}
+        total_cost = sum(costs.values())
+        self._shares = {step: cost * _PROGRESS_UNITS / total_cost for step, cost in costs.items()}
+        self._done = 0.0
+        self._total = float(_PROGRESS_UNITS)
 
     def run(self, step: str, work: Callable[[int], Arrays], count: int) -> None:
+        """Store `work(index)` for each of `count` tiles."""
         self.run_each(step, [functools.partial(work, index) for index in range(count)])
 
     def run_each(self, step: str, works: Sequence[Callable[[], Arrays]]) -> None:
-        """Store what each gives, under its position. A step's name may go on after a dot."""
-        earlier = self.store.listed(step)
+        """Store what each of `works` returns, under its position, unless that is stored already.
+
+        A step's name may go on after a dot, which its cost does not depend on.
+        """
+        resumed = self.store.listed(step)
         tasks = [
-            functools.partial(_run_and_store, self.store, step, *each) for each in enumerate(works)
+            functools.partial(_run_and_store, self.store, step, index, work)
+            for index, work in enumerate(works)
         ]
         share = self._shares.pop(step.partition(".")[0], 0) / len(works)
-        self._total -= share * len(earlier)  # or the time left would look too short
-        with contextlib.closing(self.run_tasks(tasks)) as finished:
+        self._total -= share * len(resumed)  # or the time left would look too short
+        with contextlib.closing(self._run_tasks(tasks)) as finished:
             for index in finished:
-                if index not in earlier:
+                if index not in resumed:
                     self._done += share
                     self._report(round(self._done), max(round(self._total), 1))
 
     def finish(self) -> None:
-        self._report(*[max(round(self._total), 1)] * 2)
+        """Report that all is done."""
+        total = max(round(self._total), 1)
+        self._report(total, total)
 
 
 def on_threads(count: int) -> TaskRunner:
+    """Return a `TaskRunner` that uses so many threads."""
+
     def run_tasks(tasks: Sequence[Task]) -> Generator[int]:
         with ThreadPoolExecutor(count, "msseg") as pool:
             yield from on_executor(pool, tasks)
@@ -65,11 +81,12 @@ def on_threads(count: int) -> TaskRunner:
 
 
 def on_executor(executor: Executor, tasks: Sequence[Task]) -> Generator[int]:
+    """Run tasks on an executor, as a `TaskRunner` does. If it stops early, none is left running."""
     waiting = enumerate(tasks)
     running: dict[Future, int] = {}
     try:
         while True:
-            for index, task in itertools.islice(waiting, _AHEAD - len(running)):
+            for index, task in itertools.islice(waiting, _MAX_SUBMITTED - len(running)):
                 running[executor.submit(task)] = index
             if not running:
                 return
@@ -78,6 +95,12 @@ def on_executor(executor: Executor, tasks: Sequence[Task]) -> Generator[int]:
                 yield running.pop(future)
     finally:
         wait([future for future in running if not future.cancel()])
+
+
+def _in_this_thread(tasks: Sequence[Task]) -> Generator[int]:
+    for index, task in enumerate(tasks):
+        task()
+        yield index
 
 
 def _run_and_store(store: TileStore, step: str, index: int, work: Callable[[], Arrays]) -> None:

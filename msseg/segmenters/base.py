@@ -1,130 +1,105 @@
-"""What the pipeline asks of a way of grouping pixels. Each way is a folder in `groupings`."""
-
-from __future__ import annotations
+"""What the pipeline asks of a segmenter, and of the merging of its tiles."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from msseg.image.colour_spaces import Pixels
 from msseg.image.samples import InputImage
 from msseg.image.windows import Shape, Window
-from msseg.labels.segmentation import ModeMap
+from msseg.labels.segmentation import ModeMap, Segmentation
 from msseg.options.plan import Plan
-from msseg.options.settings import Settings, segmenter_name
+from msseg.options.settings import Settings
+from msseg.options.tiling import Requirements
+from msseg.runtime.progress import Listener
 from msseg.runtime.threads import Threads
-
-if TYPE_CHECKING:
-    from msseg.labels.segmentation import Segmentation
-    from msseg.pipeline.notices import Tally
-    from msseg.pipeline.run import Run
-    from msseg.runtime.tile_store import Arrays
+from msseg.runtime.tile_store import Arrays
 
 
-def grouping_for(settings: Settings) -> Grouping:
-    """A grouping is imported when it is used, so that a run is spared the others."""
-    if sizes := settings.sizes_in_units():  # the image is not read yet, and only room is planned
-        guesses: dict[str, Any] = {"min_size": 1} | dict.fromkeys(sizes.keys() & {"mean_size"}, 200)
-        settings = settings.replace(**guesses)
-    name = segmenter_name(vars(settings))
-    module = "clusters" if name == "clusters" else f"{name}.segmenter"
-    return getattr(import_module(f"msseg.segmenters.{module}"), name.title())(settings)
+class Counts(NamedTuple):
+    """Totals over a whole image, by which a segmenter judges its result."""
+
+    labels: int
+    pixels: int  # that are neither masked nor background
+    doubtful: int  # how many of those pixels are expected to belong to no object
+    undersized: int = 0  # regions under the minimum size
 
 
-class Grouping(ABC):
-    is_connected = True  # each label is one piece
-    has_means = True  # each label is drawn in its mean colour, and not in its modes'
-    background: int | None = None  # the grey in which to draw pixels with no label, if any
-    has_shapes = False  # the table measures each label's shape
-    shapes_come_last = True  # among its columns, since programs may count those
-    makes_choices = True  # it judges the bands itself, even if bandwidths are given
-    choosable = slice(1, -1)  # which scales of a list can be chosen
-    keeps_tiled_modes = True
-    tile_min_size: int | None = None  # what a seam leaves smaller joins a neighbour
-    finishes_on_graph = False  # merging goes on after the tiles, by `node_sums` and `merge_nodes`
+class TileMerger:
+    """Merges the clusters of an image that is tiled. This base class merges nothing.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    Each tile is merged with an overlap, as far as it may have to go (`merge`). One level at which
+    to stop is then settled for all the tiles (`stopping_level`), and each is cut there (`cut`).
+    Sizes that no overlap could hold are finished on one graph of the whole image, whose nodes are
+    the tiles' labels (`node_sums` and `merge_nodes`).
+    """
 
-    def observe(self, image: InputImage, threads: Threads) -> Any:
-        """Return what `informed_by` needs of an image, beyond its statistics."""
-        return None
+    min_size: int | None = None  # a region that a seam leaves smaller joins a neighbour
+    finishes_on_graph = False
 
-    def informed_by(self, observations: Sequence[Any]) -> Grouping:
-        """Return this grouping with what the pixels of one or more images decide."""
-        return self
+    def merge(
+        self, clusters: np.ndarray, image: InputImage, window: Window, tile: Window, pixels: int
+    ) -> Arrays:
+        """Merge the clusters in a `window` around a `tile`, which has so many unmasked `pixels`.
 
-    @abstractmethod
-    def plan(self, image: InputImage) -> Plan:
-        """Settle every option, from the image's size and statistics alone."""
-
-    def following(self, plan: Plan, whole: bool) -> Grouping:
-        """Return the grouping that carries out a plan, on the `whole` image or in tiles."""
-        return grouping_for(plan.settings)
-
-    @abstractmethod
-    def find_modes(self, run: Run, threads: Threads) -> ModeMap:
-        """Return the modes of the run's pixels, in their own space and norm."""
-
-    def finer(self, run: Run, tally: Tally) -> Settings | None:
-        """Return settings to start again with, if these gave too few clusters."""
-        return None
-
-    @abstractmethod
-    def label(self, found: Segmentation, threads: Threads) -> Segmentation:
-        """Make the labels of an image of one tile, from its clusters."""
-
-    @abstractmethod
-    def notices(self, tally: Tally, image: InputImage) -> Iterator[str]:
-        """Say why the labels may not be what was meant, and which option helps."""
-
-    def typical_side(self, found: Segmentation) -> float:
-        return found.whole.typical_side
-
-    def with_hierarchy(self, found: Segmentation, threads: Threads) -> Segmentation:
-        """`Settings.check_can_give` refuses this and `cut` to a way that has none."""
-        raise NotImplementedError
-
-    def cut(self, found: Segmentation, regions: int | str) -> Segmentation:
-        raise NotImplementedError
-
-    @abstractmethod
-    def memory(self, shape: Shape, bands: int, pixels: int) -> float:
-        """Return the peak bytes a pixel, when a tile of so many is worked on."""
-
-    def mode_features(self, bands: int) -> int:
-        """Return how many features of a mode are kept for nearly every pixel of a tile."""
-        return 0
-
-    def can_tile(self, shape: Shape) -> bool:
-        return True
-
-    @abstractmethod
-    def margins(self, shape: Shape) -> np.ndarray:
-        """Return the `Layout`'s margin, reach and overlap, as rows with a value for each axis."""
-
-    @abstractmethod
-    def step_costs(self, shape: Shape) -> dict[str, float]:
-        """Return about how long the tiles' steps take, for the time left."""
-
-    def measure(self, image: InputImage) -> None:  # noqa: B027
-        """Keep what merging needs to know of the whole image, since a tile cannot ask."""
-
-    def merge_tile(self, run: Run, index: int, window: Window, clusters: np.ndarray) -> Arrays:
-        """Return the `labels` of a tile and its overlap, and what else `cut_tile` needs."""
+        Returns the window's "labels", and whatever else `stopping_level` and `cut` need.
+        """
         return {"labels": clusters}
 
-    def stopping_level(self, run: Run) -> int:
+    def stopping_level(self, merged_tiles: Iterable[Arrays]) -> int:
+        """Return the level at which all the tiles stop merging."""
         return 0
 
-    def cut_tile(self, tile: Arrays, level: int) -> np.ndarray:
-        return tile["labels"]
+    def cut(self, merged_tile: Arrays, level: int) -> np.ndarray:
+        """Return the labels of a tile and its overlap at that level."""
+        return merged_tile["labels"]
 
     def node_sums(self, nodes: np.ndarray, image: InputImage) -> np.ndarray:
+        """Return a row for each node of a tile: what merging compares, as sums over its pixels."""
         raise NotImplementedError
 
     def merge_nodes(self, sums: np.ndarray, borders: np.ndarray) -> np.ndarray:
-        """Return each node's label. A border is two nodes and a length."""
+        """Return each node's label. A row of `borders` holds two nodes and a length."""
         raise NotImplementedError
+
+
+class Segmenter(ABC):
+    """Makes one kind of label. The pipeline calls these methods in the order they stand here."""
+
+    @abstractmethod
+    def requirements(
+        self, settings: Settings, shape: Shape, bands: int, depth: float = 1.0
+    ) -> Requirements:
+        """Return the memory and margins needed. A volume's slices are `depth` pixels apart."""
+
+    def survey(self, image: InputImage, settings: Settings, threads: Threads) -> Any:
+        """Look at an image's pixels, for what `plan` cannot tell from its statistics."""
+        return None
+
+    @abstractmethod
+    def plan(self, image: InputImage, settings: Settings, surveys: Sequence[Any] = ()) -> Plan:
+        """Settle every option. Images that are measured together give one survey each."""
+
+    @abstractmethod
+    def find_modes(
+        self, pixels: Pixels, plan: Plan, threads: Threads, listener: Listener
+    ) -> ModeMap:
+        """Run mean shift on one tile. The modes are in the pixels' own colour space and norm."""
+
+    def finer_settings(self, pixels: Pixels, plan: Plan, counts: Counts) -> Settings | None:
+        """Return settings to start again with, if the plan gave too few clusters."""
+        return None
+
+    @abstractmethod
+    def label(self, clusters: Segmentation, threads: Threads) -> Segmentation:
+        """Turn the clusters of an image that is not tiled into its labels."""
+
+    def tile_merger(self, image: InputImage, plan: Plan) -> TileMerger:
+        """Return what stands in for `label` if the image is tiled."""
+        return TileMerger()
+
+    @abstractmethod
+    def notices(self, image: InputImage, settings: Settings, counts: Counts) -> Iterator[str]:
+        """Say why the labels may not be what the user meant, and which option helps."""

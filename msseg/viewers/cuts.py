@@ -12,9 +12,9 @@ from msseg.labels.hierarchy import count_segments, island_areas
 from msseg.labels.segmentation import Segmentation
 from msseg.options.settings import spell_options
 from msseg.pipeline.discovery import find_images, stacked
-from msseg.pipeline.runner import would_be_tiled
 from msseg.results.commit import Place, saved_extras
 from msseg.results.record import Record, paths_of, unchanged_input
+from msseg.segmenters import estimate_requirements
 from msseg.version import __version__
 
 _STOPS_PER_DECADE = 80  # of the slider; every count up to about 40 is then a stop
@@ -110,4 +110,4 @@ def _is_repeatable(result: Segmentation, leaf_count: int, record: Record) -> boo
             unchanged_input(record, "mask")
         except InputError:
             return False
-    return not would_be_tiled(settings, image.shape, len(image.layers.bands))
+    return not estimate_requirements(settings, image.shape, len(image.layers.bands)).needs_tiles

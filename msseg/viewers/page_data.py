@@ -15,7 +15,8 @@ from PIL import Image
 from msseg.errors import MssegError
 from msseg.image.display import Display
 from msseg.image.windows import Shape, Window
-from msseg.labels.segmentation import Segmentation, slice_of
+from msseg.labels.segmentation import Segmentation
+from msseg.labels.tiled import slice_of
 from msseg.results import drawing
 from msseg.results.commit import Place
 from msseg.results.loading import load_segmentation

@@ -1,27 +1,27 @@
 """`--objects`: a label for each object, on a background of 0."""
 
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from msseg.image.calibration import slice_depth
+from msseg.image.colour_spaces import Pixels
 from msseg.image.ground import pixel_sides
 from msseg.image.samples import InputImage
 from msseg.image.windows import Shape
-from msseg.labels.maps import connected_pieces, first_places, level_sums, look_up
-from msseg.labels.segmentation import GROUND, UNCLEAR, ModeMap, Segmentation
+from msseg.labels.maps import connected_pieces, first_places, look_up
+from msseg.labels.segmentation import BACKGROUND, UNCLEAR, ModeMap, Segmentation
 from msseg.method.selection import Domain
 from msseg.options.bandwidths import parse_bandwidths, position_names, spell
 from msseg.options.norms import settle_norms, working_norm
 from msseg.options.plan import Plan, in_pixels
 from msseg.options.settings import POLARITIES, Settings
 from msseg.options.sizes import length_in_pixels
-from msseg.pipeline.notices import Tally
-from msseg.pipeline.run import Run
+from msseg.options.tiling import Margins, Requirements, Tiling
+from msseg.runtime.progress import Listener
 from msseg.runtime.threads import Threads
-from msseg.segmenters.base import Grouping
+from msseg.segmenters.base import Counts, Segmenter
 from msseg.segmenters.objects.detection import (
     MIN_SCORE,
     Candidates,
@@ -44,228 +44,259 @@ from msseg.segmenters.objects.scale import (
 )
 from msseg.segmenters.objects.tracking import MAX_GAP, measure_frame, track
 
-_TOO_DOUBTFUL = 0.35  # one less the mean chance of the foreground's pixels
-_TYPICAL_SIDE = 3  # middle bandwidths
-_OFF_THE_HINT = 5  # times wider or narrower, beyond which an object is left out
-# Peak bytes, as measured: for each pixel, and for each reduced one, flat and in a volume.
-_PER_PIXEL, _PER_REDUCED_PIXEL, _PER_REDUCED_VOXEL = 40, 100, 40
-# In reduced pixels. The margin holds an object's far end, and all that the network sees there.
-_REACH, _MARGIN = 64, 256
-_WIDEST_MARGIN, _NARROWEST_MARGIN = 2048, 96  # in pixels, and in reduced ones
-_REACH_IN_A_VOLUME, _MARGIN_IN_A_VOLUME = 24, 48
+_FIRST_OBJECT = UNCLEAR + 1  # its row of a mode map
+_MAX_DOUBTFUL_SHARE = 0.35  # of the foreground; more gets a notice
+_HINT_TOLERANCE = 5  # an object this many times wider or narrower than --mean-size is left out
+
+# Peak memory as measured.
+_BYTES_PER_PIXEL = 40
+_BYTES_PER_DOWNSAMPLED_PIXEL = {None: 100, "z": 40, "t": 0}  # by the axis of --along
+
+# A tile's margins, in downsampled pixels. The margin holds an object's far end, and all that the
+# network sees there.
+_REACH = 64
+_MARGIN = 256
+_MIN_MARGIN = 96
+_VOLUME_REACH = 24
+_VOLUME_MARGIN = 48
+_MAX_MARGIN = 2048  # in full-size pixels, unless the minimum is more
 
 
-class Objects(Grouping):
-    has_shapes, shapes_come_last = True, False
-    choosable = slice(None)
+class Objects(Segmenter):
+    """Labels each object that the network finds. In a time-lapse, a label is a track."""
 
-    def __init__(self, settings: Settings, depth: float = 1.0) -> None:
-        """A volume's slices are `depth` pixels apart."""
-        super().__init__(settings)
-        self.background, self._depth = 255 * (settings.objects == "dark"), depth
-        self.is_connected = settings.along != "t"  # an object may move clear of where it was
-        self._seen: dict[Trial, Candidates] = {}  # by `observe`, so that it need not be found again
+    def __init__(self) -> None:
+        # What `survey` found in the whole image, so that `find_modes` need not find it again.
+        self._surveyed: dict[Trial, Candidates] = {}
 
-    def observe(self, image: InputImage, threads: Threads) -> ScaleEstimate:
-        """Look for whatever the settings leave open."""
-        self._depth = slice_depth(image.pixel_size)
-        settings, factor = self.settings, self._reduction(image.shape)
-        polarities = POLARITIES if settings.objects == "auto" else [str(settings.objects)]
+    def requirements(
+        self, settings: Settings, shape: Shape, bands: int, depth: float = 1.0
+    ) -> Requirements:
+        factor = _known_downsampling(settings, shape, depth) or 1
+        per_pixel = _BYTES_PER_PIXEL + _BYTES_PER_DOWNSAMPLED_PIXEL[settings.along] / factor**2
+        return Requirements(
+            shape,
+            bands,
+            can_tile=True,
+            margins=_margins(settings.along, factor, depth),
+            bytes_per_pixel=lambda pixels: per_pixel,
+            mode_features=0,
+            step_costs={"climb": 10, "merge": 0.5, "cut": 0.5},
+        )
+
+    def survey(self, image: InputImage, settings: Settings, threads: Threads) -> ScaleEstimate:
+        """Estimate the objects' polarity and size, as far as the settings leave those open."""
+        depth = slice_depth(image.pixel_size)
+        factor = _known_downsampling(settings, image.shape, depth)
+        hinted_radius = _hinted_radius(settings, depth)
+        polarities = POLARITIES if settings.objects == "auto" else [settings.objects]
         if factor and len(polarities) == 1:
-            return ScaleEstimate(polarities[0], self._hinted_radius(), 1, 1)
-        norm = working_norm(settle_norms(settings, image, object_stretch), len(image.bands))
-        planes = highest_contrast_slices(image.on(norm)) if settings.along else [image.on(norm)]
+            return ScaleEstimate(polarities[0], hinted_radius, score=1, weight=1)
+
+        stretched = settle_norms(settings, image, object_stretch)
+        image = image.on(working_norm(stretched, len(image.bands)))
+        planes = highest_contrast_slices(image) if settings.along else [image]
         searches = [ScaleSearch(plane, threads) for plane in planes]
-        self._seen = (
-            {} if self._bandwidths(image.shape) or settings.along else searches[0].candidates
-        )
-        seen = combine_estimates([search.estimate(polarities, factor) for search in searches])
-        return seen._replace(radius=self._hinted_radius() or seen.radius)
+        estimate = combine_estimates([search.estimate(polarities, factor) for search in searches])
+        if not settings.along and not _given_bandwidths(settings, image.shape):
+            self._surveyed = searches[0].candidates
+        return estimate._replace(radius=hinted_radius or estimate.radius)
 
-    def informed_by(self, observations: Sequence[ScaleEstimate]) -> "Objects":
-        (polarity, radius, *_), bandwidths = (
-            combine_estimates(observations),
-            self.settings.bandwidths,
-        )
-        if not parse_bandwidths(bandwidths)[-1].values:
-            bandwidths = spell([downsampling_for(radius) * each for each in BANDWIDTHS])
-        return Objects(self.settings.replace(objects=polarity, bandwidths=bandwidths))
-
-    def following(self, plan: Plan, whole: bool) -> "Objects":
-        planned = Objects(plan.settings, self._depth)
-        planned._seen = self._seen if whole else {}
-        return planned
-
-    def plan(self, image: InputImage) -> Plan:
-        values, names = (
-            np.array(self._bandwidths(image.shape)),
-            position_names(self.settings.along),
-        )
-        if self.settings.grow:  # so that a length which cannot be used is refused before the work
+    def plan(
+        self, image: InputImage, settings: Settings, surveys: Sequence[ScaleEstimate] = ()
+    ) -> Plan:
+        if settings.grow:  # so that a length which cannot be used is refused before the work
             sides = pixel_sides(image.pixel_size, image.georeference, image.shape)
-            length_in_pixels("grow", self.settings.grow, sides)
-        settled = settle_norms(self.settings, image, object_stretch)
-        settled = settled.replace(
-            bandwidths=spell(values.tolist()), domains="".join(names), color_space="rgb"
+            length_in_pixels("grow", settings.grow, sides)
+        estimate = combine_estimates(surveys)
+        automatic = [downsampling_for(estimate.radius) * float(each) for each in BANDWIDTHS]
+        bandwidths = np.array(_given_bandwidths(settings, image.shape) or automatic)
+        names = position_names(settings.along)
+        settings = settle_norms(settings, image, object_stretch).replace(
+            objects=estimate.polarity,
+            bandwidths=spell(bandwidths.tolist()),
+            domains="".join(names),
+            color_space="rgb",
         )
-        widths = {"z": values / slice_depth(image.pixel_size), "t": np.ones_like(values)}
-        scales = np.column_stack([widths.get(name, values) for name in names])
-        return Plan(settled, names, [Domain([*range(len(names))], scales)])
+        along = {"z": bandwidths / slice_depth(image.pixel_size), "t": np.ones_like(bandwidths)}
+        scales = np.column_stack([along.get(name, bandwidths) for name in names])
+        domain = Domain(list(range(len(names))), scales)
+        return Plan(settings, names, [domain], Tiling.one_tile(image.shape))
 
-    def find_modes(self, run: Run, threads: Threads) -> ModeMap:
-        bandwidths, count = run.plan.domains[0].scales[:, 0], run.image.shape[0]
-        if self.settings.along != "t":
-            modemap = self._find(run.image, bandwidths, threads)
-            run.listener.report_share(1, 1)
+    def find_modes(
+        self, pixels: Pixels, plan: Plan, threads: Threads, listener: Listener
+    ) -> ModeMap:
+        image, settings = pixels.image, plan.settings
+        if settings.along != "t":
+            modemap = self._detect(image, plan, threads)
+            listener.report_share(1, 1)
             return modemap
-        frames, sightings = [], []
-        for t in range(count):
-            frames.append(frame := self._find(run.image.part(t), bandwidths, threads))
-            signal = plane_signal(run.image.part(t), str(self.settings.objects))
-            sightings.append(measure_frame(look_up(frame.clusters, frame.rows), signal.weighted))
-            run.listener.report_share(t + 1, count)
-        return _as_film(frames, track(sightings))
+        frames, measures = [], []
+        for t in range(image.shape[0]):
+            frame = self._detect(image.part(t), plan, threads)
+            brightness = plane_signal(image.part(t), settings.objects).weighted
+            frames.append(frame)
+            measures.append(measure_frame(look_up(frame.clusters, frame.rows), brightness))
+            listener.report_share(t + 1, image.shape[0])
+        return _join_frames(frames, track(measures))
 
-    def label(self, found: Segmentation, threads: Threads) -> Segmentation:
-        sums = level_sums(found.labels, found.need_image("colouring").on(found.display.norm))
-        return dataclasses.replace(found, region_sums=sums)
+    def label(self, clusters: Segmentation, threads: Threads) -> Segmentation:
+        return clusters.with_regions(clusters.labels)
 
-    def notices(self, tally: Tally, image: InputImage) -> Iterator[str]:
-        kind, least = self.settings.objects, self.settings.min_size
-        other = "dark" if kind == "bright" else "bright"
+    def notices(self, image: InputImage, settings: Settings, counts: Counts) -> Iterator[str]:
+        polarity = settings.objects
+        other = "dark" if polarity == "bright" else "bright"
         remedy = f"try --objects {other}, a --mean-size, other --bands, or --regions auto"
-        if not tally.labels:
-            if least:
-                yield f"has no {kind} objects of {least} pixels or more"
+        if not counts.labels:
+            if settings.min_size:
+                yield f"has no {polarity} objects of {settings.min_size} pixels or more"
             elif any(spread.has_contrast for spread in image.statistics().spreads):
-                yield f"has no {kind} objects, though it has contrast; {remedy}"
+                yield f"has no {polarity} objects, though it has contrast; {remedy}"
             else:
                 yield "has no objects: it looks like an empty field"
-        elif tally.doubtful > _TOO_DOUBTFUL * tally.pixels:
+        elif counts.doubtful > _MAX_DOUBTFUL_SHARE * counts.pixels:
             yield (
-                f"much of what is {kind} does not look like separate objects, so check the"
+                f"much of what is {polarity} does not look like separate objects, so check the"
                 f" overview; or {remedy}"
             )
-        elif tally.labels == 1 and tally.pixels > DISH_SHARE * math.prod(image.shape):
+        elif counts.labels == 1 and counts.pixels > DISH_SHARE * math.prod(image.shape):
             yield f"its one object may be a dish or the lit field; if so, {remedy}"
 
-    def typical_side(self, found: Segmentation) -> float:
-        """Objects lie apart, so their count does not tell it."""
-        middle = float(np.median(found.plan.domains[0].scales))
-        return min(found.whole.typical_side, _TYPICAL_SIDE * middle)
-
-    def memory(self, shape: Shape, bands: int, pixels: int) -> float:
-        reduced = {None: _PER_REDUCED_PIXEL, "z": _PER_REDUCED_VOXEL, "t": 0}[self.settings.along]
-        return _PER_PIXEL + reduced / (self._reduction(shape) or 1) ** 2
-
-    def margins(self, shape: Shape) -> np.ndarray:
-        factor = self._reduction(shape) or 1
-        if self.settings.along == "z":
-            reduced = [_MARGIN_IN_A_VOLUME, _REACH_IN_A_VOLUME, _REACH_IN_A_VOLUME]
-            steps = factor / min(self._depth, MAX_SPACING * factor), factor, factor
-            return np.ceil(np.outer(reduced, steps)).astype(int)
-        margin = min(_MARGIN * factor, max(_WIDEST_MARGIN, _NARROWEST_MARGIN * factor))
-        reach, frames = min(_REACH * factor, margin // 2), MAX_GAP + 1
-        margins = [(2 * frames, margin, margin), (frames, reach, reach), (frames, reach, reach)]
-        return np.array(margins)[:, -len(shape) :]
-
-    def step_costs(self, shape: Shape) -> dict[str, float]:
-        return {"climb": 10, "merge": 0.5, "cut": 0.5}
-
-    def _bandwidths(self, shape: Shape) -> list[float]:
-        """Return the one list that objects have; none if it is left to msseg."""
-        return in_pixels(parse_bandwidths(self.settings.bandwidths)[-1], shape)
-
-    def _hinted_radius(self) -> float:
-        size = self.settings.mean_size or 0
-        if self.settings.along == "z":
-            return math.cbrt(0.75 * size * self._depth / math.pi)
-        return math.sqrt(size / math.pi)
-
-    def _reduction(self, shape: Shape) -> int | None:
-        """Return how far the image is reduced, if the settings tell."""
-        if bandwidths := self._bandwidths(shape):
-            return _reduction_under(bandwidths)
-        return downsampling_for(self._hinted_radius()) if self.settings.mean_size else None
-
-    def _find(self, image: InputImage, bandwidths: np.ndarray, threads: Threads) -> ModeMap:
+    def _detect(self, image: InputImage, plan: Plan, threads: Threads) -> ModeMap:
         """Find the objects of a flat image or of a volume."""
-        polarity, factor = str(self.settings.objects), _reduction_under(bandwidths.tolist())
+        settings, bandwidths = plan.settings, plan.domains[0].scales[:, 0]
+        polarity, factor = settings.objects, _downsampling_under(bandwidths.tolist())
         steps: Shape = factor, factor
-        if self.settings.along == "z":
-            steps = max(round(factor / self._depth), 1), *steps
-            depth = min(self._depth * steps[0] / factor, MAX_SPACING)
+        if settings.along == "z":
+            depth = slice_depth(image.pixel_size)
+            z_step = max(round(factor / depth), 1)
+            steps = z_step, factor, factor
+            spacing = min(depth * z_step / factor, MAX_SPACING)
             fields = predict_volume(
-                volume_signal(image, polarity, factor, steps[0]), depth, threads
+                volume_signal(image, polarity, factor, z_step), spacing, threads
             )
-            found = find_candidates(fields, bandwidths / factor, depth)
-            del fields
-        elif (polarity, factor) in self._seen:
-            found = self._seen[polarity, factor]
+            candidates = find_candidates(fields, bandwidths / factor, spacing)
+            del fields  # which is large
+        elif (polarity, factor) in self._surveyed:
+            candidates = self._surveyed[polarity, factor]
         else:
             fields = predict(plane_signal(image, polarity, factor), threads)
-            found = find_candidates(fields, bandwidths / factor)
-        labels = upsample_labels(fill_holes(found), found.foreground_logit, steps, image.shape)
+            candidates = find_candidates(fields, bandwidths / factor)
+        filled = fill_holes(candidates)
+        labels = upsample_labels(filled, candidates.foreground_logit, steps, image.shape)
         if max(steps) > 1:
-            labels = _largest_pieces(labels if image.mask is None else labels * image.mask)
-        return self._as_modes(found, labels, steps, image.mask)
-
-    def _as_modes(
-        self, found: Candidates, labels: np.ndarray, steps: Shape, mask: np.ndarray | None
-    ) -> ModeMap:
-        """Give each object a row. The unlikely are unclear, and the unwanted are ground."""
-        areas = np.bincount(labels.ravel(), minlength=len(found.scores))
-        wanted = areas >= (self.settings.min_size or 1)
-        if hint := self.settings.mean_size:
-            slack = _OFF_THE_HINT**labels.ndim
-            wanted &= (areas > hint / slack) & (areas < hint * slack)
-        wanted[0] = False
-        kept = wanted & (found.scores > MIN_SCORE)
-        table = np.where(kept, UNCLEAR + kept.cumsum(), np.where(wanted, UNCLEAR, GROUND))
-        rows = look_up(table.astype(np.int32), labels)
-        blank = np.full((UNCLEAR + 1, labels.ndim), np.nan)
-        modes = (found.modes[kept, ::-1] + 0.5) * steps[::-1] - 0.5
-        modes = modes.clip(None, np.array(labels.shape[::-1]) - 1)
-        bandwidths = steps[-1] * found.bandwidths[kept, None] / [1, 1, self._depth][: labels.ndim]
-        return ModeMap(
-            rows if mask is None else rows * mask,
-            np.concatenate([blank, modes], dtype=np.float32),
-            np.concatenate([blank, bandwidths], dtype=np.float32),
-            np.empty((len(blank) + len(modes), 0), np.float32),
-            np.arange(-UNCLEAR, len(modes) + 1, dtype=np.int32).clip(0),
-            np.append(np.arange(UNCLEAR + 1) == UNCLEAR, 1 - found.scores[kept]),
-        )
+            labels = _keep_largest_pieces(labels if image.mask is None else labels * image.mask)
+        return _as_mode_map(candidates, labels, steps, image, settings)
 
 
-def _as_film(frames: Sequence[ModeMap], tracks: Iterator[np.ndarray]) -> ModeMap:
-    """Keep a row for each object of each frame. Its cluster is its track."""
-    first, count = UNCLEAR + 1, 0  # the rows before the objects' are shared
-    rows, tables = np.empty((len(frames), *frames[0].rows.shape), np.int32), []
-    for t, (frame, labels) in enumerate(zip(frames, tracks, strict=True)):
-        assert frame.doubtful is not None
-        rows[t], count = frame.rows + count * (frame.rows >= first), count + len(labels)
-        modes, widths = (
-            np.insert(table, 2, table[:, 0] * 0 + value, axis=1)  # NaN where there is no object
-            for table, value in ((frame.modes, t), (frame.bandwidths, 1))
-        )
-        clusters = np.pad(labels, (first, 0)).astype(np.int32)
-        own = modes, widths, frame.confidence, clusters, frame.doubtful
-        tables.append([table[first if t else 0 :] for table in own])
-    return ModeMap(rows, *map(np.concatenate, zip(*tables, strict=True)))
+def _margins(along: str | None, factor: int, depth: float) -> Margins:
+    """Return a tile's margins, for an image that is downsampled by this factor."""
+    if along == "z":
+        steps = np.array([factor / min(depth, MAX_SPACING * factor), factor, factor])
+        margins = np.ceil(_VOLUME_MARGIN * steps).astype(int)
+        reaches = np.ceil(_VOLUME_REACH * steps).astype(int)
+        return Margins(margins, reaches, reaches)
+    margin = min(_MARGIN * factor, max(_MAX_MARGIN, _MIN_MARGIN * factor))
+    reach = min(_REACH * factor, margin // 2)
+    margins, reaches = np.array([margin, margin]), np.array([reach, reach])
+    if along == "t":  # a track must be seen on both sides of its longest gap
+        frames = MAX_GAP + 1
+        margins, reaches = np.append(2 * frames, margins), np.append(frames, reaches)
+    return Margins(margins, reaches, reaches)
 
 
-def _reduction_under(bandwidths: Sequence[float]) -> int:
-    """Return how far to reduce an image whose objects these bandwidths suit."""
+def _given_bandwidths(settings: Settings, shape: Shape) -> list[float]:
+    """Return the one list of bandwidths that objects take; an empty one if it is left to msseg."""
+    return in_pixels(parse_bandwidths(settings.bandwidths)[-1], shape)
+
+
+def _hinted_radius(settings: Settings, depth: float) -> float:
+    """Return the radius in pixels of a disc or a ball of the `--mean-size`; 0 without that."""
+    size = settings.mean_size or 0
+    if settings.along == "z":
+        return math.cbrt(0.75 * size * depth / math.pi)
+    return math.sqrt(size / math.pi)
+
+
+def _known_downsampling(settings: Settings, shape: Shape, depth: float) -> int | None:
+    """Return the downsampling factor, if the settings alone decide it."""
+    if bandwidths := _given_bandwidths(settings, shape):
+        return _downsampling_under(bandwidths)
+    return downsampling_for(_hinted_radius(settings, depth)) if settings.mean_size else None
+
+
+def _downsampling_under(bandwidths: Sequence[float]) -> int:
+    """Return the downsampling factor for an image whose objects these bandwidths suit."""
     ratio = np.median(bandwidths) / np.median(BANDWIDTHS)
     return max(factor for factor in DOWNSAMPLING_FACTORS if factor <= max(ratio, 1))
 
 
-def _largest_pieces(labels: np.ndarray) -> np.ndarray:
-    """Enlarging, or a mask, can cut a crumb off an object."""
+def _keep_largest_pieces(labels: np.ndarray) -> np.ndarray:
+    """Keep only each object's largest piece. Upsampling, or a mask, can cut a fragment off."""
     pieces = connected_pieces(labels)
-    owners = np.append(np.int32(0), labels.flat[first_places(pieces)])
+    label_of_piece = np.append(np.int32(0), labels.flat[first_places(pieces)])
     largest_first = np.argsort(-np.bincount(pieces.ravel()), stable=True)
-    table = np.zeros_like(owners)
-    kept = largest_first[np.unique(owners[largest_first], return_index=True)[1]]
-    table[kept] = owners[kept]
+    kept = largest_first[np.unique(label_of_piece[largest_first], return_index=True)[1]]
+    table = np.zeros_like(label_of_piece)
+    table[kept] = label_of_piece[kept]
     return look_up(table, pieces)
+
+
+def _as_mode_map(
+    candidates: Candidates, labels: np.ndarray, steps: Shape, image: InputImage, settings: Settings
+) -> ModeMap:
+    """Give each object a row. One of an unwanted size is background, an unlikely one unclear."""
+    areas = np.bincount(labels.ravel(), minlength=len(candidates.scores))
+    wanted = areas >= (settings.min_size or 1)
+    if settings.mean_size:
+        tolerance = _HINT_TOLERANCE**labels.ndim
+        wanted &= (areas > settings.mean_size / tolerance) & (
+            areas < settings.mean_size * tolerance
+        )
+    wanted[0] = False
+    kept = wanted & (candidates.scores > MIN_SCORE)
+    row_of_label = np.where(kept, UNCLEAR + kept.cumsum(), np.where(wanted, UNCLEAR, BACKGROUND))
+    rows = look_up(row_of_label.astype(np.int32), labels)
+
+    # From downsampled pixels to full-size ones, with x first.
+    modes = (candidates.modes[kept, ::-1] + 0.5) * steps[::-1] - 0.5
+    modes = modes.clip(None, np.array(labels.shape[::-1]) - 1)
+    voxel = [1, 1, slice_depth(image.pixel_size)][: labels.ndim]
+    bandwidths = steps[-1] * candidates.bandwidths[kept, None] / voxel
+    no_object = np.full((_FIRST_OBJECT, labels.ndim), np.nan)
+    return ModeMap(
+        rows=rows if image.mask is None else rows * image.mask,
+        modes=np.concatenate([no_object, modes], dtype=np.float32),
+        bandwidths=np.concatenate([no_object, bandwidths], dtype=np.float32),
+        confidence=np.empty((_FIRST_OBJECT + len(modes), 0), np.float32),
+        clusters=np.arange(-UNCLEAR, len(modes) + 1, dtype=np.int32).clip(0),
+        doubtful=np.append(np.arange(_FIRST_OBJECT) == UNCLEAR, 1 - candidates.scores[kept]),
+    )
+
+
+def _join_frames(frames: Sequence[ModeMap], tracks: Iterator[np.ndarray]) -> ModeMap:
+    """Return a time-lapse's mode map, with a row for each object of each frame.
+
+    `tracks` gives the track of each object, frame by frame. It becomes the row's cluster.
+    """
+
+    def with_time(table: np.ndarray, value: int) -> np.ndarray:
+        return np.insert(table, 2, np.where(np.isnan(table[:, 0]), np.nan, value), axis=1)
+
+    rows = np.empty((len(frames), *frames[0].rows.shape), np.int32)
+    tables = []
+    earlier_objects = 0
+    for t, (frame, track_of_object) in enumerate(zip(frames, tracks, strict=True)):
+        assert frame.doubtful is not None
+        rows[t] = frame.rows + earlier_objects * (frame.rows >= _FIRST_OBJECT)
+        earlier_objects += len(track_of_object)
+        of_frame = (
+            with_time(frame.modes, t),
+            with_time(frame.bandwidths, 1),
+            frame.confidence,
+            np.pad(track_of_object, (_FIRST_OBJECT, 0)).astype(np.int32),
+            frame.doubtful,
+        )
+        first_row = _FIRST_OBJECT if t else 0  # all frames share the rows before the objects'
+        tables.append([table[first_row:] for table in of_frame])
+    return ModeMap(rows, *map(np.concatenate, zip(*tables, strict=True)))
