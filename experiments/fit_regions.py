@@ -1,4 +1,4 @@
-"""Fit the merge cost on BSDS500's train split, and rewrite msseg/groupings/regions/weights.json.
+"""Fit the merge cost on BSDS500's train split, and rewrite msseg/segmenters/regions/weights.json.
 
 A logistic regression predicts how many of the people who segmented an image put two neighbours
 in different segments. It learns from the merges that it would itself make: each round merges with
@@ -51,11 +51,11 @@ class Case(NamedTuple):
 
 def prepare(example: Example) -> Case:
     image = Source(example.image).read()
-    settings = Regions(Settings(regions="auto")).plan(image).settings
+    settings = Regions().plan(image, Settings(regions="auto")).settings
     fine = {name: getattr(settings, name) for name in ("bandwidths", "color_space", "stretch")}
     clusters = msseg.segment(example.image, **fine, jobs=1).labels
     image = image.on(viewing_norm(settings, image))
-    bandwidth = Regions(settings).positions(clusters.shape)[0]
+    bandwidth = Regions().xy_bandwidths(settings, clusters.shape)[0]
     leaves, graph, voters, _ = leaf_graph(clusters, image, bandwidth, Threads())
     segments = max(int(reference.max()) for reference in example.references) + 1
     overlaps = np.zeros((leaves.max() + 1, len(example.references), segments), np.float32)

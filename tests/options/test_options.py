@@ -9,12 +9,13 @@ from scenes import SAMPLES, agreement, read_image, sample, shapes
 import msseg
 from msseg.image.colour_spaces import from_lab, to_lab
 from msseg.options.settings import Settings
-from msseg.segmenters.base import grouping_for
+from msseg.segmenters import segmenter_for
 
 
 def plan(image=None, **options):
     image = shapes()[0] if image is None else image
-    return grouping_for(Settings(**options)).plan(read_image(image))
+    asked = Settings(**options)
+    return segmenter_for(asked).plan(read_image(image), asked)
 
 
 def lists(found):

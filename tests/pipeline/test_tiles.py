@@ -9,10 +9,8 @@ from scipy import ndimage
 from tiling import SIDE, scene, small_tiles
 
 import msseg
-from msseg.image.windows import Grid, Mosaic, Window
 from msseg.options.settings import Settings
-from msseg.options.tiling import is_tiled
-from msseg.segmenters.base import grouping_for
+from msseg.segmenters import estimate_requirements
 
 SELECTED = {"bandwidths": "xy=2:4:3 c=8:16:3", "domains": "xy,c"}
 
@@ -159,8 +157,14 @@ def test_flat_discs_on_the_seams_stay_whole(options):
     truth = discs([(64, 64), (128, 150), (30, 192)], 7, (190, 230))
     labels = tiled((truth * 80).astype(np.uint8), **options).labels
     assert same_partition(np.where(np.isin(labels, labels[truth > 0]), labels, 0), truth)
-    # A wide kernel feels the holes, and parts the ground in a whole image too.
-    assert options == {"bandwidths": 20} or np.bincount(labels.ravel()).max() > 0.98 * labels.size
+
+
+# A wide kernel feels the holes that the discs leave, and parts the background in a whole image too.
+@pytest.mark.parametrize("options", [{"mean_size": 5000}, {"bandwidths": 4}])
+def test_a_flat_background_across_the_seams_stays_whole(options):
+    truth = discs([(64, 64), (128, 150), (30, 192)], 7, (190, 230))
+    labels = tiled((truth * 80).astype(np.uint8), **options).labels
+    assert np.bincount(labels.ravel()).max() > 0.98 * labels.size
 
 
 @pytest.mark.parametrize("options", [{"mean_size": 50}, SELECTED])
@@ -187,33 +191,12 @@ def test_tiled_segments_can_be_cut_and_keep_no_modes():
 
 def test_which_runs_are_tiled():
     def tiles(side, bands=3, **options):
-        return is_tiled(grouping_for(Settings(**options)), (side, side), bands)
+        return estimate_requirements(Settings(**options), (side, side), bands).needs_tiles
 
     assert tiles(2829, mean_size=200) and not tiles(2828, mean_size=200)
     assert tiles(1001, 200, mean_size=200)
     assert tiles(5000, bandwidths="10:50:9") and not tiles(5000, bandwidths="x=5 y=51 c=5")
     assert not tiles(5000) and not tiles(5000, bandwidths=5, regions="auto")
-
-
-@given(st.tuples(st.slices(23), st.slices(31)), st.integers(1, 30), st.integers(1, 40))
-def test_a_mosaic_is_sliced_as_an_array_is(index, rows, columns):
-    index = tuple(slice(part.start, part.stop, abs(part.step or 1)) for part in index)
-    array, grid = np.arange(23 * 31 * 3).reshape(23, 31, 3), Grid((23, 31), (rows, columns))
-    mosaic = Mosaic(grid, array.dtype, lambda cell: array[grid.window(cell)], (2, 0))
-    assert np.array_equal(mosaic[index], array[index][..., [2, 0]])
-    assert Window.of(grid.shape, index).shape == array[index].shape[:2]
-
-
-@given(st.data(), st.lists(st.integers(1, 7), min_size=1, max_size=4))
-def test_windows_and_grids_take_any_number_of_axes(data, shape):
-    array = np.arange(np.prod(shape)).reshape(shape)
-    grid = Grid(array.shape, tuple(data.draw(st.integers(1, 4)) for _ in shape))
-    starts, steps = ([data.draw(st.integers(low, 3)) for _ in shape] for low in (0, 1))
-    index = tuple(slice(start, None, step) for start, step in zip(starts, steps, strict=True))
-    mosaic = Mosaic(grid, array.dtype, lambda cell: array[grid.window(cell)])
-    assert np.array_equal(mosaic[index], array[index])
-    places = np.indices(shape)
-    assert (sum(grid.window(cell).holds(places) for cell in range(len(grid))) == 1).all()
 
 
 def test_a_large_minimum_size_is_kept_on_the_graph_of_the_whole():

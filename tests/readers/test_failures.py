@@ -156,7 +156,7 @@ def test_ordinary_files_need_no_heavy_imports(path):
     for each in paths:
         each.write_bytes(FILES[each.name])
     script = (
-        "import sys; from msseg.reading.source import Source;"
+        "import sys; from msseg.readers.source import Source;"
         "[Source(path).read() for path in sys.argv[1:]];"
         "assert not {'tifffile', 'imagecodecs', 'pillow_heif'} & set(sys.modules)"
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from batches import photographs
 
-from msseg.pipeline import execution as segmenting
+from msseg.pipeline import execution
 from msseg.results.folder import ignores_case
 
 
@@ -25,7 +25,7 @@ def failing(number):
 def test_a_folder_that_cannot_be_written_fails_before_the_work(number, run, monkeypatch):
     run("segment", "scene.png", "-b", 20)
     monkeypatch.setattr(tempfile, "TemporaryFile", failing(number))
-    monkeypatch.setattr(segmenting, "segment_and_save", failing(errno.EIO))
+    monkeypatch.setattr(execution, "segment_and_save", failing(errno.EIO))
     assert run("segment", "scene.png", "-b", 20).exit_code == 0  # nothing need be written
     cause = os.strerror(number).lower()
     assert (

@@ -1,19 +1,21 @@
-"""The compiled code's cache. Each run is a new process that compiles one small function."""
+"""The compiled code's cache. A run is a new process that compiles one small function."""
 
 import os
-import shutil
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import pytest
-from scenes import ROOT
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from msseg.runtime.cache import COMPILING
+from msseg.runtime.cache import COMPILING, cached
 
+WITHOUT_NUMBA = "import sys; sys.modules['numba'] = None"
 RUN = """
-import os, tempfile
-tempfile.tempdir = os.environ["TMPDIR"]
 {}
 from msseg.runtime import cache, indexing
 import numpy as np
@@ -30,7 +32,7 @@ def said(workdir):
 
     def run(before="", **environment):
         nowhere = str(workdir / "scene.png" / "under a file")
-        places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "TMPDIR"), nowhere)
+        places = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), nowhere)
         places["NUMBA_CACHE_DIR"] = str(workdir / "cache")
         command = [sys.executable, "-c", RUN.format(before)]
         return subprocess.check_output(
@@ -40,41 +42,55 @@ def said(workdir):
     return run
 
 
-def test_damaged_code_is_compiled_again(said):
-    assert (said(), said()) == (COMPILING, "")
+def test_kept_code_runs_without_numba_and_damaged_code_is_compiled_again(said):
+    assert said() == COMPILING
+    assert said(WITHOUT_NUMBA) == ""
     [path] = Path("cache").rglob("*.code")
     whole = path.read_bytes()
     middle = len(whole) // 3
-    for damaged in (whole[:middle] + b"\xcc" * 512 + whole[middle + 512 :], whole[:middle], b""):
-        path.write_bytes(damaged)
-        assert said() == COMPILING
-    assert said() == ""
+    path.write_bytes(whole[:middle] + b"\xcc" * 512 + whole[middle + 512 :])
+    assert said() == COMPILING
+    assert said(WITHOUT_NUMBA) == ""
 
 
-def test_each_processor_and_compiler_has_its_own_folder(said):
+@given(st.data())
+@settings(max_examples=20)
+def test_no_cut_or_changed_file_is_taken_for_code(tmp_path_factory, data):
+    folder = tmp_path_factory.mktemp("cache")
+    with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder)):
+        assert cached("loop", "key", lambda: b"first") == b"first"
+        assert cached("loop", "key", lambda: b"second") == b"first"
+        [path] = folder.rglob("*.code")
+        whole = path.read_bytes()
+        at = data.draw(st.integers(0, len(whole) - 1))
+        changed = whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
+        path.write_bytes(data.draw(st.sampled_from([whole[:at], changed])))
+        assert cached("loop", "key", lambda: b"third") == b"third"
+
+
+def test_each_processor_and_compiler_has_its_own_code(said):
     other_compiler = "import llvmlite; llvmlite.__version__ += '.1'"
     assert said() == said(NUMBA_CPU_NAME="generic") == said(other_compiler) == COMPILING
-    assert len(list(Path("cache/msseg").iterdir())) == 3
+    assert len(list(Path("cache").rglob("*.code"))) == 3
     assert said() == said(NUMBA_CPU_NAME="generic") == ""
 
 
-def test_any_change_of_source_counts(said):
-    shutil.copytree(ROOT / "msseg", "msseg")
-    assert (said(), said()) == (COMPILING, "")
-    with open("msseg/meanshift/accuracy.py", "a") as file:
-        file.write("# changed\n")
-    assert said() == COMPILING
+def test_two_threads_that_need_the_same_code_compile_it_once(workdir, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    compilations = []
+
+    def compile_code():
+        compilations.append(1)
+        time.sleep(0.2)
+        return b"code"
+
+    with ThreadPoolExecutor(2) as pool:
+        codes = list(pool.map(lambda _: cached("loop", "key", compile_code), range(2)))
+    assert codes == [b"code", b"code"] and len(compilations) == 1
 
 
-def test_the_temporary_folder_is_the_last_resort(said, workdir):
-    assert "no cache folder can be written" in said(NUMBA_CACHE_DIR="")
-    assert said(NUMBA_CACHE_DIR="", TMPDIR=str(workdir)) == COMPILING
-    assert said(NUMBA_CACHE_DIR="", TMPDIR=str(workdir)) == ""
-
-
-def test_kept_code_runs_without_numba(said):
-    assert said() == COMPILING
-    assert said("import sys; sys.modules['numba'] = None") == ""
+def test_a_cache_that_cannot_be_written_is_named(said):
+    assert "the cache folder cannot be written" in said(NUMBA_CACHE_DIR="")
 
 
 def test_a_disabled_compiler_is_named(spawn):

@@ -5,19 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from msseg.runtime import cache, jit
+from msseg.runtime import jit
 
 
 class Line(NamedTuple):
     slope: float
     offset: int
     rising: bool
-
-
-@pytest.fixture(autouse=True)
-def nothing_is_kept(monkeypatch):
-    """The cache's key covers the package's source, and not this file."""
-    monkeypatch.setattr(cache, "_folder", lambda processor: None)
 
 
 @jit.compiled
@@ -51,3 +45,31 @@ def test_a_loop_that_raises_fails():
     assert check(3) == 3
     with pytest.raises(RuntimeError, match="check failed"):
         check(-3)
+
+
+LOOP = """
+STEP = {step}
+UNUSED = {unused}
+
+@jit.inlined
+def helper(count):
+    return count {operator} STEP
+
+def loop(count):
+    '''{docstring}'''
+    return helper(count)
+"""
+
+
+def test_an_edit_costs_a_compilation_only_if_it_reaches_the_loop(workdir, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+
+    def run(step=2, unused=0, operator="+", docstring="Add."):
+        """Return the loop's answer for 10, and how many loops the cache then holds."""
+        namespace = {"jit": jit, "__name__": "edited"}
+        exec(LOOP.format(**locals()), namespace)
+        return jit.compiled(namespace["loop"])(10), len(list(workdir.rglob("*.code")))
+
+    assert run() == run(unused=1) == run(docstring="Add a step.") == (12, 1)
+    assert run(step=3) == (13, 2)
+    assert run(operator="*") == (20, 3)
