@@ -17,7 +17,7 @@ import numpy as np
 import msseg
 from experiments.bsds import Example, merit, read_split
 from msseg.labels.evaluation import Score, pool, score_overlaps
-from msseg.labels.hierarchy import merged
+from msseg.labels.hierarchy import apply_merges
 from msseg.options.norms import viewing_norm
 from msseg.options.settings import Settings
 from msseg.readers.source import Source
@@ -54,7 +54,7 @@ def prepare(example: Example) -> Case:
     settings = Regions().plan(image, Settings(regions="auto")).settings
     fine = {name: getattr(settings, name) for name in ("bandwidths", "color_space", "stretch")}
     clusters = msseg.segment(example.image, **fine, jobs=1).labels
-    image = image.on(viewing_norm(settings, image))
+    image = image.with_norm(viewing_norm(settings, image))
     bandwidth = Regions().xy_bandwidths(settings, clusters.shape)[0]
     leaves, graph, voters, _ = leaf_graph(clusters, image, bandwidth, Threads())
     segments = max(int(reference.max()) for reference in example.references) + 1
@@ -95,7 +95,7 @@ def regress(measures: np.ndarray, apart: np.ndarray) -> Weights:
 def scores_by_level(case: Case, weights: Weights) -> list[Score]:
     (pairs, heights), scores = merge_by_vote(case.graph, case.voters, weights, Threads()), []
     for level in LEVELS:
-        owners = merged(len(case.graph.regions), pairs[heights < level])
+        owners = apply_merges(len(case.graph.regions), pairs[heights < level])
         members = np.arange(owners.max() + 1)[:, None] == owners
         tables = np.tensordot(members, case.overlaps, 1).astype(float).transpose(1, 2, 0)
         scores.append(

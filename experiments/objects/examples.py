@@ -52,7 +52,7 @@ def stretched(image: np.ndarray, polarity: str = "bright") -> np.ndarray:
     bands = plain_bands(samples.shape[2])
     loaded = image_from_layers(Layers(samples, bands, ()), range(len(bands)), None)
     return plane_signal(
-        loaded.on(object_stretch(loaded.statistics(), loaded.is_colour)), polarity
+        loaded.with_norm(object_stretch(loaded.statistics(), loaded.is_colour)), polarity
     ).weighted
 
 

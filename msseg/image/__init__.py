@@ -1,1 +1,1 @@
-"""An image in memory: its samples, their levels, its place, and pixels as points."""
+"""An image in memory: its samples and their levels, its windows, and its place on the ground."""

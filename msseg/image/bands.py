@@ -7,12 +7,14 @@ import numpy as np
 
 from msseg.errors import InputError
 
-Tint = tuple[float, float, float]
+Tint = tuple[float, float, float]  # red, green and blue
 
-_MOST_NAMES_LISTED = 12
+_MAX_NAMES_LISTED = 12
 
 
 class Band(NamedTuple):
+    """What a file says of one band."""
+
     name: str = ""  # the file's own
     # "red", "green" or "blue" in a colour image; "alpha"; "opaque" for an array's idle alpha
     role: str = ""
@@ -35,29 +37,30 @@ class Layers(NamedTuple):
     fills: tuple[float, ...] = ()  # values that stand for no data in every band
 
 
-def tidied(name: object) -> str:
+def tidy_name(name: object) -> str:
     """Return a band's name on one line."""
     return " ".join(str(name or "").split())
 
 
 def plain_bands(count: int) -> tuple[Band, ...]:
-    """Describe bands that come with no word: three are a colour image."""
+    """Describe the bands of a file that says nothing of them: three are a colour image."""
     return COLOURS if count == len(COLOURS) else (Band(),) * count
 
 
 def are_colours(bands: Sequence[Band]) -> bool:
+    """Tell whether these are just red, green and blue, in that order."""
     return tuple(band.role for band in bands) == PRIMARIES
 
 
 def find_bands(wanted: Sequence[int | str], bands: Sequence[Band]) -> list[int]:
     """Return the position of each band, given its number from 1 or its name."""
-    found = [_find(each, bands) for each in wanted]
-    if len(set(found)) < len(found):
+    positions = [_find_band(each, bands) for each in wanted]
+    if len(set(positions)) < len(positions):
         raise InputError("--bands names one of its bands twice")
-    return found
+    return positions
 
 
-def holds(samples: np.ndarray, value: float) -> np.ndarray:
+def is_no_data(samples: np.ndarray, value: float) -> np.ndarray:
     """Return where samples equal a no-data value."""
     with np.errstate(all="ignore"):
         if samples.dtype == np.float32 and 3.4e38 <= abs(value) <= 3.403e38:
@@ -66,7 +69,8 @@ def holds(samples: np.ndarray, value: float) -> np.ndarray:
         return samples == value
 
 
-def _find(wanted: int | str, bands: Sequence[Band]) -> int:
+def _find_band(wanted: int | str, bands: Sequence[Band]) -> int:
+    """Return a band's position. A name matches exactly, or in any case, or else as a colour."""
     if isinstance(wanted, int) and wanted <= len(bands):
         return wanted - 1
     text = str(wanted)
@@ -80,8 +84,8 @@ def _find(wanted: int | str, bands: Sequence[Band]) -> int:
             raise InputError(f"bands {numbers} are both called {text!r}; give --bands a number")
         if matches:
             return matches[0]
-    names = [name for band in bands if (name := band.name or band.role)]
+    names = [band.name or band.role for band in bands if band.name or band.role]
     choice = "its only band is 1" if len(bands) == 1 else f"choose from 1 to {len(bands)}"
-    if 0 < len(names) <= _MOST_NAMES_LISTED:
+    if 0 < len(names) <= _MAX_NAMES_LISTED:
         choice += f", or by name: {', '.join(names)}"
     raise InputError(f"has no band {wanted!r}; {choice}")

@@ -25,9 +25,11 @@ class Pixels:
 
     @property
     def channels(self) -> int:
+        """The number of values that a pixel has in this space."""
         return self.image.samples.shape[-1] if self.axes is None else self.axes.shape[1]
 
     def levels(self, window: tuple = np.s_[:, :]) -> np.ndarray:
+        """Return a window's float32 levels in this space."""
         if self.axes is None:
             return self.encoded(self.image.levels(window))
         part = self.image.part(window)
@@ -37,6 +39,7 @@ class Pixels:
         return levels
 
     def slices(self) -> list["Pixels"]:
+        """Return each slice of a stack."""
         return [replace(self, image=self.image.part(k)) for k in range(self.image.shape[0])]
 
     def encoded(self, levels: np.ndarray) -> np.ndarray:
@@ -55,20 +58,21 @@ class Pixels:
 
 
 def in_space(image: InputImage, name: str) -> Pixels:
-    return components(image) if name == "pca" else Pixels(image, lab=name == "lab")
+    """Return an image in the colour space "rgb", "lab" or "pca"."""
+    return principal_components(image) if name == "pca" else Pixels(image, lab=name == "lab")
 
 
 def grain(pairs: np.ndarray) -> float:
     """Return the typical distance between the two pixels of (n, 2, channels) pairs.
 
-    It is the median, unless calm water or a flat ground fills so much that the median is theirs.
+    It is the median, unless calm water or a flat background fills over half of the image.
     """
     distances = np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1).astype(np.float64)
     median, high = np.percentile(distances, [50, 99])
     return float(max(median, np.sqrt(np.mean(distances.clip(0, high) ** 2)) / 2))
 
 
-def components(image: InputImage) -> Pixels:
+def principal_components(image: InputImage) -> Pixels:
     """See an image by its brightness, and the principal components of what that leaves.
 
     The first component is the bands' mean times the root of their number. Distances are kept, but
@@ -76,51 +80,58 @@ def components(image: InputImage) -> Pixels:
     """
     levels = image.norm.levels(image.statistics().pixels()).astype(np.float64)
     bands = levels.shape[1]
-    even = np.full((bands, 1), bands**-0.5)
+    brightness_axis = np.full((bands, 1), bands**-0.5)
     rest = levels - levels.mean(axis=1, keepdims=True)
     origin = rest.mean(axis=0)
     rest -= origin
-    # Subtracting the even axis sorts it last, however little the others hold.
-    variances, axes = np.linalg.eigh(rest.T @ rest / len(rest) - even @ even.T)
+    # Subtracting the brightness axis sorts it last, however little the others hold.
+    variances, axes = np.linalg.eigh(
+        rest.T @ rest / len(rest) - brightness_axis @ brightness_axis.T
+    )
     count = min(COMPONENTS, bands) - 1
     axes = axes[:, ::-1][:, :count]
+    # An eigenvector's sign is arbitrary, so make its largest entry positive.
     axes = axes * np.sign(axes[np.abs(axes).round(6).argmax(axis=0), np.arange(count)])
-    lost, total = variances[1 : bands - count].sum(), levels.var(axis=0).sum()
+    lost = variances[1 : bands - count].sum()
+    total = levels.var(axis=0).sum()
     kept = 1 - lost / total if total > 0 else 1.0
-    return Pixels(image, False, np.hstack([even, axes]), origin, kept)
+    return Pixels(image, False, np.hstack([brightness_axis, axes]), origin, kept)
 
 
 # CIELAB (D65) from and to sRGB levels.
 #
 # L, a and b are all multiplied by 2.55, so that L spans 0–255 as levels do and one range of
 # bandwidths suits both spaces. A single channel is a grey level, and becomes L alone. Levels past
-# 0–255, which a soft scale gives, follow the same curves onward.
+# 0–255, which a stretch gives, follow the same curves onward. The name f is the standard's.
 
 _RGB_TO_XYZ = np.array(
     [[0.412453, 0.357580, 0.180423], [0.212671, 0.715160, 0.072169], [0.019334, 0.119193, 0.950227]]
 )
 _RGB_TO_WHITE_XYZ = _RGB_TO_XYZ / _RGB_TO_XYZ.sum(axis=1, keepdims=True)
 _F_TO_LAB = 2.55 * np.array([[0, 116, 0], [500, -500, 0], [0, 200, -200]])
-_F_OF_BLACK, _KNEE = 4 / 29, 6 / 29
-_STEPS = 4096  # both curves are tabulated, since a power per sample is slow on megapixels
+_F_OF_BLACK = 4 / 29
+_KNEE = 6 / 29  # below it, f is a straight line
+_TABLE_STEPS = 4096  # both curves are tabulated, since a power per sample is slow on megapixels
 
 
+@called
 def _linear(x: float) -> float:
+    """Decode an sRGB value to linear light, where white is 1."""
     return x / 12.92 if x <= 0.04045 else ((x + 0.055) / 1.055) ** 2.4
 
 
+@called
 def _f(x: float) -> float:
+    """Return CIELAB's f, less that of black."""
     return x ** (1 / 3) - _F_OF_BLACK if x > _KNEE**3 else x / (3 * _KNEE**2)
 
 
-_TO_LINEAR, _TO_F = (
-    np.array([curve(step / _STEPS) for step in range(_STEPS + 2)]) for curve in (_linear, _f)
-)
-_exact_linear, _exact_f = called(_linear), called(_f)
+_TO_LINEAR = np.array([_linear(step / _TABLE_STEPS) for step in range(_TABLE_STEPS + 2)])
+_TO_F = np.array([_f(step / _TABLE_STEPS) for step in range(_TABLE_STEPS + 2)])
 
 
 def to_lab(levels: np.ndarray) -> np.ndarray:
-    """Convert float32 levels of shape (…, 1) or (…, 3)."""
+    """Return float32 sRGB levels of shape (…, 1) or (…, 3) as Lab."""
     rows = np.ascontiguousarray(levels).reshape(-1, levels.shape[-1])
     lab = np.empty_like(rows)
     _to_lab(rows, lab)
@@ -137,7 +148,7 @@ def from_lab(lab: np.ndarray) -> np.ndarray:
 
 
 def srgb_curve(linear: np.ndarray) -> np.ndarray:
-    """Encode linear light, where white is 1."""
+    """Encode linear light as sRGB, where white is 1."""
     curved = 1.055 * linear.clip(0) ** (1 / 2.4) - 0.055
     return np.where(linear <= _linear(0.04045), 12.92 * linear, curved)
 
@@ -158,16 +169,16 @@ def _to_lab(levels: np.ndarray, lab: np.ndarray) -> None:
 
 @inlined
 def _to_linear(x: float) -> float:
-    return _look_up(_TO_LINEAR, x) if 0 <= x <= 1 else _exact_linear(x)
+    return _interpolate(_TO_LINEAR, x) if 0 <= x <= 1 else _linear(x)
 
 
 @inlined
 def _to_f(x: float) -> float:
-    return _look_up(_TO_F, x) if 0 <= x <= 1 else _exact_f(x)
+    return _interpolate(_TO_F, x) if 0 <= x <= 1 else _f(x)
 
 
 @inlined
-def _look_up(table: np.ndarray, x: float) -> float:
-    position = x * _STEPS
+def _interpolate(table: np.ndarray, x: float) -> float:
+    position = x * _TABLE_STEPS
     step = np.uint32(position)
     return table[step] + (position - step) * (table[step + np.uint32(1)] - table[step])

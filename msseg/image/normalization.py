@@ -12,9 +12,9 @@ from msseg.runtime.jit import compiled
 # Finer than a 16-bit step (1/257 of a level), far coarser than float32 rounding.
 _STEPS_PER_LEVEL = 1024
 _SHOULDER = 48.0  # levels gained each time that the excess over a soft range grows e-fold
-_FARTHEST = 1e6  # ranges beyond its end at which a soft norm stops after all
-_LARGEST = 1e30  # levels; a float32 holds this
-_MOST_TABULATED = 8  # bands of 16 bits; more tables would not stay in cache
+_MAX_EXCESS = 1e6  # ranges beyond its end at which a soft norm stops after all
+_MAX_LEVEL = 1e30  # levels; a float32 holds this
+_MAX_TABULATED_BANDS = 8  # bands of 16 bits; more tables would not stay in cache
 
 Range = tuple[float, float]
 
@@ -51,12 +51,12 @@ class Normalization(NamedTuple):
             return samples.astype(np.float32, order="C")
         levels = np.empty(samples.shape, np.float32)
         tabulated = samples.dtype == np.uint8 or (
-            samples.dtype == np.uint16 and len(self.ranges) <= _MOST_TABULATED
+            samples.dtype == np.uint16 and len(self.ranges) <= _MAX_TABULATED_BANDS
         )
         for rows in row_blocks(samples):
             if tabulated:
                 block = samples[rows].astype(np.uint16, order="C").reshape(-1, len(self.ranges))
-                table = _table(self, 256**samples.itemsize)
+                table = _level_table(self, 256**samples.itemsize)
                 _look_up(block, table, levels[rows].reshape(block.shape))
             else:
                 levels[rows] = _rounded(self.exact_levels(samples[rows]))
@@ -72,7 +72,7 @@ class Normalization(NamedTuple):
                 return 255 * (shares.clip(0, 1) if clip else shares)
             levels = 255 * shares.clip(0, 1)
             outside = (shares < 0) | (shares > 1)
-            excess = 255 * shares[outside].clip(-_FARTHEST, _FARTHEST) - levels[outside]
+            excess = 255 * shares[outside].clip(-_MAX_EXCESS, _MAX_EXCESS) - levels[outside]
             levels[outside] += np.copysign(_SHOULDER * np.log1p(abs(excess) / _SHOULDER), excess)
             return levels
 
@@ -89,13 +89,14 @@ class Normalization(NamedTuple):
 
 
 def _rounded(levels: np.ndarray) -> np.ndarray:
-    """Rounding makes 8-bit v, 16-bit 257 v and float v / 255 the very same levels."""
+    """Round levels, so that 8-bit v, 16-bit 257 v and float v / 255 give the very same ones."""
     with np.errstate(invalid="ignore"):
         return np.rint(levels * _STEPS_PER_LEVEL) / _STEPS_PER_LEVEL + 0.0  # no -0.0
 
 
 @functools.lru_cache(8)
-def _table(norm: Normalization, count: int) -> np.ndarray:
+def _level_table(norm: Normalization, count: int) -> np.ndarray:
+    """Return the (count, bands) levels of all the values of an integer type."""
     values = np.arange(count)[:, None].repeat(len(norm.ranges), axis=1)
     return _rounded(norm.exact_levels(values)).astype(np.float32)
 
@@ -111,7 +112,7 @@ def _look_up(samples: np.ndarray, table: np.ndarray, levels: np.ndarray) -> None
 def _convert(
     levels: np.ndarray, line: np.ndarray, from_soft: bool, to_soft: bool, converted: np.ndarray
 ) -> None:
-    """`line` holds each band's gain and offset between the two norms, were both hard."""
+    """Convert levels between two norms. `line` has each band's gain and offset, were both hard."""
     for i in range(len(levels)):
         for k in range(levels.shape[1]):
             level = np.float64(levels[i, k])
@@ -121,6 +122,6 @@ def _convert(
             level = level * line[0, k] + line[1, k]
             if to_soft and abs(level - 127.5) > 127.5:
                 end = 255.0 * (level > 0)
-                excess = min(abs(level), 255 * _FARTHEST) - end
+                excess = min(abs(level), 255 * _MAX_EXCESS) - end
                 level = end + np.copysign(_SHOULDER * np.log1p(excess / _SHOULDER), level)
-            converted[i, k] = np.copysign(_LARGEST, level) if abs(level) > _LARGEST else level
+            converted[i, k] = np.copysign(_MAX_LEVEL, level) if abs(level) > _MAX_LEVEL else level

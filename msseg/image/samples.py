@@ -44,15 +44,17 @@ class InputImage:
 
     @property
     def bands(self) -> list[Band]:
+        """The bands in use."""
         return [self.layers.bands[k] for k in self.chosen]
 
     @property
     def is_colour(self) -> bool:
+        """Whether the bands in use are red, green and blue."""
         return are_colours(self.bands)
 
     @property
-    def is_for_the_eye(self) -> bool:
-        """Grey or colour, as against a set of measurements."""
+    def is_grey_or_colour(self) -> bool:
+        """Whether it is an ordinary image, as against a set of measurements."""
         return len(self.chosen) == 1 or self.is_colour
 
     @property
@@ -64,21 +66,22 @@ class InputImage:
         """Return the image for work on a tile, to which its statistics would be slow to send."""
         return replace(self, statistics=_no_statistics)
 
-    def on(self, norm: Normalization) -> "InputImage":
+    def with_norm(self, norm: Normalization) -> "InputImage":
+        """Return the same samples on another normalization."""
         return replace(self, norm=norm)
 
     def with_samples(self, samples: Any) -> "InputImage":
         """Return it with other values to segment on, within the same extremes. The layers stay."""
         take = functools.partial(take_statistics, samples, self.mask, self.statistics().extremes)
-        return replace(self, samples=samples, statistics=_Later(take))
+        return replace(self, samples=samples, statistics=_LazyStatistics(take))
 
     def part(self, window: tuple[Any, ...] | int) -> "InputImage":
-        """Return a window or a slice, for its levels only."""
+        """Return a window or a slice of the bands in use. Its `layers` are still the whole's."""
         mask = None if self.mask is None else self.mask[window]
         return replace(self, samples=self.samples[window], mask=mask)
 
     def crop(self, window: tuple[Any, ...] | int) -> "InputImage":
-        """Return a window with all its layers."""
+        """Return a window or a slice, with its `layers` cut as well."""
         layers = self.layers._replace(samples=self.layers.samples[window])
         return replace(self.part(window), layers=layers)
 
@@ -92,20 +95,20 @@ class InputImage:
 
 def image_from_layers(layers: Layers, chosen: Sequence[int], used: np.ndarray | None) -> InputImage:
     """Make an InputImage of some bands, on their default range, without the pixels that are NaN."""
-    samples, used, extremes = in_use(layers, chosen, used)
+    samples, used, extremes = select_samples(layers, chosen, used)
     if list(chosen) == list(range(len(layers.bands))):
         layers = layers._replace(samples=samples)
-    return measured_image(samples, used, extremes, layers, chosen)
+    return make_image(samples, used, extremes, layers, chosen)
 
 
-def in_use(
+def select_samples(
     layers: Layers, chosen: Sequence[int], used: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray | None, Range | None]:
     """Return the chosen bands, the pixels that count, and their extremes if any do."""
-    everything = list(chosen) == list(range(len(layers.bands)))
-    samples = layers.samples if everything else layers.samples.take(chosen, axis=-1)
+    takes_all = list(chosen) == list(range(len(layers.bands)))
+    samples = layers.samples if takes_all else layers.samples.take(chosen, axis=-1)
     samples = np.ascontiguousarray(samples, samples.dtype.newbyteorder("="))
-    used = both(used, _without_nan(samples))
+    used = intersect_masks(used, _without_nan(samples))
     if used is not None and not used.any():
         return samples, used, None
     if used is not None and used.all():
@@ -113,13 +116,13 @@ def in_use(
     return samples, used, _finite_extremes(samples, used)
 
 
-def measured_image(
+def make_image(
     samples: Any, used: Any, extremes: Range | None, layers: Layers, chosen: Sequence[int]
 ) -> InputImage:
-    """Make an InputImage of what `in_use` gives, or of Mosaics of it."""
+    """Make an InputImage of what `select_samples` gives, or of Mosaics of it."""
     if extremes is None:
         raise InputError("has no pixel to segment: all are transparent, no-data or masked")
-    statistics = _Later(functools.partial(take_statistics, samples, used, extremes))
+    statistics = _LazyStatistics(functools.partial(take_statistics, samples, used, extremes))
     is_bytes = samples.dtype == np.uint8
     norm = Normalization.of(extremes, len(chosen)) if is_bytes else default_range(statistics())
     return InputImage(samples, norm, used, layers, tuple(chosen), statistics)
@@ -130,8 +133,8 @@ def _no_statistics() -> Statistics:
 
 
 @dataclass
-class _Later:
-    """As functools.cache, but it can be pickled along with a result."""
+class _LazyStatistics:
+    """Takes statistics when first called. Unlike `functools.cache`, it can be pickled."""
 
     take: Callable[[], Statistics]
     taken: Statistics | None = None
@@ -149,7 +152,7 @@ def as_bands(array: Any) -> np.ndarray:
 
 
 def as_array(array: Any) -> np.ndarray:
-    """A masked array stays one."""
+    """Return an input as an array, or raise InputError. A masked array stays one."""
     try:
         return np.asanyarray(array)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -157,14 +160,14 @@ def as_array(array: Any) -> np.ndarray:
 
 
 def with_band_axis(array: Any) -> np.ndarray:
-    """As `as_bands`, whatever the size."""
+    """Return an (H, W, C) view of an array of any size, or raise InputError."""
     samples = np.asarray(as_array(array))
     if samples.dtype.kind not in "buif":
         raise InputError(f"holds {samples.dtype} values; real numbers are needed")
     if samples.ndim not in (2, 3):
+        hint = ", or else --along" if samples.ndim == 4 else ""
         raise InputError(
-            f"has shape {samples.shape}; (height, width) or (height, width, bands) is needed"
-            + ", or else --along" * (samples.ndim == 4)
+            f"has shape {samples.shape}; (height, width) or (height, width, bands) is needed{hint}"
         )
     return np.atleast_3d(samples)
 
@@ -177,11 +180,12 @@ def as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         raise InputError(f"the mask: {error}") from error
     check_mask_fits(values.shape, shape)
     nonzero = np.asarray(values.any(axis=2))
-    present = both(unmasked_pixels(mask), _without_nan(values))
+    present = intersect_masks(unmasked_pixels(mask), _without_nan(values))
     return nonzero if present is None else nonzero & present
 
 
 def check_mask_fits(mask: tuple[int, ...], image: tuple[int, ...]) -> None:
+    """Raise InputError unless a mask has an image's height and width."""
     if mask[:2] != image[:2]:
         raise InputError(
             f"the mask is {spell_shape(mask[:2])} pixels and the image"
@@ -189,7 +193,7 @@ def check_mask_fits(mask: tuple[int, ...], image: tuple[int, ...]) -> None:
         )
 
 
-def both(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+def intersect_masks(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
     """Intersect two masks, where None stands for every pixel."""
     if first is None or second is None:
         return second if first is None else first
@@ -206,12 +210,14 @@ def unmasked_pixels(array: Any) -> np.ndarray | None:
 
 
 def _without_nan(samples: np.ndarray) -> np.ndarray | None:
+    """Return where no band is NaN; None if that is everywhere."""
     if samples.dtype.kind == "f" and np.isnan(samples.min()):
         return ~np.asarray(np.isnan(samples).any(axis=-1))
     return None
 
 
 def _finite_extremes(samples: np.ndarray, used: np.ndarray | None) -> Range:
+    """Return the least and the greatest used sample. Raise InputError if one is infinite."""
     if samples.dtype == np.uint8:  # spares photographs a pass; the statistics find their true ends
         return 0.0, 255.0
     low, high = math.inf, -math.inf

@@ -10,9 +10,11 @@ import numpy as np
 
 Shape = tuple[int, ...]  # an image's sides, without its bands; rows and columns come last
 
+_BLOCK_SAMPLES = 1 << 18  # few enough that the temporaries of a block stay in cache
+
 
 class Window(tuple[slice, ...]):
-    """A slice for each axis, which indexes an array as it is. A step thins it."""
+    """A slice for each axis, which indexes an array as it is. A step downsamples it."""
 
     @classmethod
     def of(cls, shape: Shape, index: Sequence[slice] = ()) -> "Window":
@@ -30,6 +32,7 @@ class Window(tuple[slice, ...]):
 
     @property
     def corner(self) -> np.ndarray:
+        """The first pixel's index along each axis."""
         return np.array([part.start for part in self])
 
     def holds(self, places: Sequence[np.ndarray]) -> np.ndarray:
@@ -50,15 +53,16 @@ class Window(tuple[slice, ...]):
             parts.append(slice(start, start + side))
         return Window.of(shape, parts)
 
-    def meet(self, other: "Window") -> "Window":
+    def intersect(self, other: "Window") -> "Window":
         """Return the pixels of this window that lie in the other's box."""
         parts = []
         for ours, theirs in zip(self, other, strict=True):
-            start = ours.start + max(-((ours.start - theirs.start) // ours.step), 0) * ours.step
+            skipped = max(math.ceil((theirs.start - ours.start) / ours.step), 0)
+            start = ours.start + skipped * ours.step
             parts.append(slice(start, max(min(ours.stop, theirs.stop), start), ours.step))
         return Window(parts)
 
-    def within(self, outer: "Window") -> "Window":
+    def relative_to(self, outer: "Window") -> "Window":
         """Return where these pixels are in an array of the outer window's."""
         parts = []
         for ours, theirs in zip(self, outer, strict=True):
@@ -76,16 +80,21 @@ class Grid:
 
     @property
     def counts(self) -> Shape:
-        return tuple(-(-side // cell) for side, cell in zip(self.shape, self.cell, strict=True))
+        """The number of cells along each axis."""
+        return tuple(
+            math.ceil(side / cell) for side, cell in zip(self.shape, self.cell, strict=True)
+        )
 
     @property
     def across(self) -> int:
+        """The number of cells in a row."""
         return self.counts[-1]
 
     def __len__(self) -> int:
         return math.prod(self.counts)
 
     def window(self, index: int) -> Window:
+        """Return the pixels of one cell."""
         places = zip(map(int, np.unravel_index(index, self.counts)), self.cell, strict=True)
         return Window.of(self.shape, [slice(n * side, (n + 1) * side) for n, side in places])
 
@@ -120,17 +129,18 @@ class Mosaic:
         if isinstance(index, int):
             return self[index : index + 1][0]
         window = Window.of(self.grid.shape, [index] if isinstance(index, slice) else index)
-        found = np.zeros(window.shape + self.shape[len(window) :], self.dtype)
+        array = np.zeros(window.shape + self.shape[len(window) :], self.dtype)
         for number in self.grid.touching(window):
             if (values := self.fetch(number)) is not None:
                 cell = self.grid.window(number)
-                values = values[window.meet(cell).within(cell)]
+                values = values[window.intersect(cell).relative_to(cell)]
                 if self.bands is not None and self.bands != tuple(range(values.shape[-1])):
                     values = values[..., self.bands]
-                found[window.meet(cell).within(window)] = values
-        return found
+                array[window.intersect(cell).relative_to(window)] = values
+        return array
 
     def with_bands(self, bands: Sequence[int]) -> "Mosaic":
+        """Return this mosaic with only these of the stored bands."""
         return replace(self, bands=tuple(bands))
 
     def patches(self, tops: np.ndarray, lefts: np.ndarray, size: Shape) -> np.ndarray:
@@ -155,13 +165,8 @@ def _length(part: slice) -> int:
     return len(range(part.start, part.stop, part.step))
 
 
-# Work on a large array a few rows at a time.
-
-_BLOCK_SAMPLES = 1 << 18
-
-
-def row_blocks(samples: np.ndarray, most: int = _BLOCK_SAMPLES) -> Iterator[slice]:
-    """Cut an array into runs of rows small enough for their temporaries to stay in cache."""
-    step = max(1, most // max(1, math.prod(samples.shape[1:])))
+def row_blocks(samples: np.ndarray, max_samples: int = _BLOCK_SAMPLES) -> Iterator[slice]:
+    """Cut an array into runs of rows, so that work on a large one needs little memory."""
+    step = max(1, max_samples // max(1, math.prod(samples.shape[1:])))
     for top in range(0, len(samples), step):
         yield slice(top, min(top + step, len(samples)))

@@ -1,1 +1,1 @@
-"""What can be done with any label map: pieces, hierarchies, measures, outlines and scores."""
+"""A segmentation as plain data, and what is done with label maps: merging, measuring, scoring."""

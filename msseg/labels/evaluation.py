@@ -14,6 +14,8 @@ from msseg.limits import spell_shape
 
 
 class Score(NamedTuple):
+    """How well a label map agrees with one or more references."""
+
     covering: float  # of the references by the labels; higher is better
     pri: float  # probabilistic Rand index; higher is better
     vi: float  # variation of information, in bits; lower is better
@@ -21,7 +23,7 @@ class Score(NamedTuple):
 
 
 class Matches(NamedTuple):
-    """Each is 1 where there is nothing to get wrong."""
+    """How well objects were found. Each score is 1 where there is nothing to get wrong."""
 
     precision: float
     recall: float
@@ -29,35 +31,35 @@ class Matches(NamedTuple):
 
 
 def check_same_size(labels: np.ndarray, reference: np.ndarray) -> None:
+    """Raise InputError unless a label map and its reference have one shape."""
     if reference.shape != labels.shape:
         sizes = [spell_shape(each.shape) for each in (labels, reference)]
         raise InputError(f"is {sizes[0]} pixels and its truth {sizes[1]}")
 
 
 def score(labels: np.ndarray, references: Sequence[np.ndarray]) -> Score:
+    """Score a label map against each reference, and pool the scores."""
     ours = _numbered(labels)
     count = int(ours.max()) + 1
     scores = []
     for reference in references:
-        cells, shared = np.unique(_numbered(reference) * count + ours, return_counts=True)
-        scores.append(score_overlaps(cells // count, cells % count, shared))
+        pairs, shared = np.unique(_numbered(reference) * count + ours, return_counts=True)
+        scores.append(score_overlaps(pairs // count, pairs % count, shared))
     return pool(scores)
 
 
 def score_overlaps(theirs: np.ndarray, ours: np.ndarray, shared: np.ndarray) -> Score:
     """Score against one reference, given the pixels shared by each pair of labels that meet."""
     shared = shared.astype(float)
-    their_areas, our_areas, total = (
-        np.bincount(theirs, shared),
-        np.bincount(ours, shared),
-        shared.sum(),
-    )
-    best = np.zeros(len(their_areas))
-    np.maximum.at(best, theirs, shared / (their_areas[theirs] + our_areas[ours] - shared))
+    total = shared.sum()
+    their_areas = np.bincount(theirs, shared)
+    our_areas = np.bincount(ours, shared)
+    best_iou = np.zeros(len(their_areas))
+    np.maximum.at(best_iou, theirs, shared / (their_areas[theirs] + our_areas[ours] - shared))
     split_pairs = (their_areas**2).sum() + (our_areas**2).sum() - 2 * (shared**2).sum()
     bits = shared * np.log2(their_areas[theirs] * our_areas[ours] / shared**2)
     rand = 1 - split_pairs / max(total * (total - 1), 1)
-    return Score((their_areas * best).sum() / total, rand, bits.sum() / total, int(total))
+    return Score((their_areas * best_iou).sum() / total, rand, bits.sum() / total, int(total))
 
 
 def pool(scores: Sequence[Score]) -> Score:
@@ -70,9 +72,10 @@ def pool(scores: Sequence[Score]) -> Score:
 def match_objects(labels: np.ndarray, reference: np.ndarray) -> Matches:
     """Match objects whose intersection is over half of their union. 0 is the background."""
     ours, theirs = _numbered(labels), _numbered(reference)
-    count, both = int(ours.max()) + 1, (labels.ravel() != 0) & (reference.ravel() != 0)
-    cells, shared = np.unique(theirs[both] * count + ours[both], return_counts=True)
-    areas = np.bincount(theirs)[cells // count] + np.bincount(ours)[cells % count]
+    count = int(ours.max()) + 1
+    in_both = (labels.ravel() != 0) & (reference.ravel() != 0)
+    pairs, shared = np.unique(theirs[in_both] * count + ours[in_both], return_counts=True)
+    areas = np.bincount(theirs)[pairs // count] + np.bincount(ours)[pairs % count]
     matched = np.count_nonzero(2 * shared > areas - shared)
     found, true = (np.count_nonzero(np.unique(each)) for each in (labels, reference))
     shares = (matched, found), (matched, true), (2 * matched, found + true)
@@ -80,8 +83,10 @@ def match_objects(labels: np.ndarray, reference: np.ndarray) -> Matches:
 
 
 def pool_matches(scores: Sequence[Matches]) -> Matches:
+    """Average the scores of several images evenly."""
     return Matches(*np.mean(scores, axis=0).tolist())
 
 
 def _numbered(labels: np.ndarray) -> np.ndarray:
+    """Return the labels flat, and numbered from 0 without gaps."""
     return np.unique(labels.ravel(), return_inverse=True)[1]

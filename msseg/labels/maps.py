@@ -1,4 +1,4 @@
-"""Number a label map, and sum over its labels."""
+"""Operations on a label map: numbering, sums, connected pieces, borders and growing."""
 
 import math
 from collections.abc import Sequence
@@ -15,16 +15,12 @@ def relabel(index: np.ndarray, table: np.ndarray) -> np.ndarray:
     """Return `table[index]` numbered from 1 by first appearance in reading order; 0 stays 0."""
     labels = np.empty(index.shape, np.int32)
     numbers = np.zeros(int(table.max()) + 1, np.int32)
-    _relabel(
-        np.ascontiguousarray(index, np.int32).ravel(),
-        table.astype(np.int32),
-        numbers,
-        labels.ravel(),
-    )
+    flat_index = np.ascontiguousarray(index, np.int32).ravel()
+    _relabel(flat_index, table.astype(np.int32), numbers, labels.ravel())
     return labels
 
 
-def first_places(labels: np.ndarray) -> np.ndarray:
+def first_pixels(labels: np.ndarray) -> np.ndarray:
     """Return the flat position where each label from 1 appears, if they are in reading order."""
     places = np.empty(int(labels.max(initial=0)), np.int64)
     _first_places(np.ascontiguousarray(labels, np.int32).ravel(), places)
@@ -33,10 +29,10 @@ def first_places(labels: np.ndarray) -> np.ndarray:
 
 def look_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:
     """Return `table[index]`, without the 64-bit copy of a whole index that NumPy would make."""
-    found = np.empty(index.shape + table.shape[1:], table.dtype)
+    values = np.empty(index.shape + table.shape[1:], table.dtype)
     for rows in row_blocks(index):
-        np.take(table, index[rows], axis=0, out=found[rows], mode="clip")
-    return found
+        np.take(table, index[rows], axis=0, out=values[rows], mode="clip")
+    return values
 
 
 def level_sums(labels: np.ndarray, image: InputImage) -> np.ndarray:
@@ -55,6 +51,7 @@ def pool_rows(rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 @compiled
 def _relabel(index: np.ndarray, table: np.ndarray, numbers: np.ndarray, labels: np.ndarray) -> None:
+    """Fill `labels`. `numbers` starts as zeros, and gets the label of each value in `table`."""
     count = 0
     for i in range(len(index)):
         value = table[np.uint32(index[i])]
@@ -84,7 +81,9 @@ def _add_levels(labels: np.ndarray, levels: np.ndarray, sums: np.ndarray) -> Non
 
 # Connected pieces of a label map, and the absorption of those that are too small.
 
-_GROWTH = 3  # the size limit rises by this factor a round; mean colours are renewed in between
+_LIMIT_GROWTH = (
+    3  # the size limit rises by this factor a round; mean colours are renewed in between
+)
 
 
 def connected_pieces(labels: np.ndarray) -> np.ndarray:
@@ -92,7 +91,8 @@ def connected_pieces(labels: np.ndarray) -> np.ndarray:
     runs = np.empty(labels.shape, np.int32)
     parents = np.empty(labels.size + 2, np.int32)
     labels = np.ascontiguousarray(labels, np.int32)
-    parents = parents[: _join_runs(as_volume(labels), as_volume(runs), parents)]
+    count = _join_runs(as_volume(labels), as_volume(runs), parents)
+    parents = parents[:count]
     flatten(parents)
     return relabel(runs, parents)
 
@@ -100,13 +100,14 @@ def connected_pieces(labels: np.ndarray) -> np.ndarray:
 def contacts(labels: np.ndarray) -> np.ndarray:
     """Return the two flat positions of each pair of neighbours with different labels, not 0."""
     labels = as_volume(labels)
-    pairs = np.empty((_contacts(labels, np.empty((0, 2), np.int32)), 2), np.int32)
-    _contacts(labels, pairs)
+    count = _find_contacts(labels, np.empty((0, 2), np.int32))
+    pairs = np.empty((count, 2), np.int32)
+    _find_contacts(labels, pairs)
     return pairs
 
 
 def number_borders(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number unordered pairs of labels. Returns each row's number, and the distinct pairs."""
+    """Number the unordered pairs of labels. Return each row's number, and the distinct pairs."""
     low, high = np.minimum(sides[:, 0], sides[:, 1]), np.maximum(sides[:, 0], sides[:, 1])
     numbers, firsts = number_pairs(low, high)
     return numbers, np.column_stack([low[firsts], high[firsts]])
@@ -123,68 +124,82 @@ def absorb_small(labels: np.ndarray, image: InputImage, min_size: int) -> np.nda
 
 
 def absorb(sums: np.ndarray, borders: np.ndarray, min_size: int) -> np.ndarray:
-    """Return the region of each piece, given their sums of levels and the pairs that touch."""
-    owners = np.arange(len(sums), dtype=np.int32)
+    """Return each piece's region once the small ones are absorbed, as `absorb_small` does.
+
+    `sums` are from `level_sums`, and `borders` are the pairs of pieces that touch.
+    """
+    region_of_piece = np.arange(len(sums), dtype=np.int32)
     limit = 1
     while limit < min_size and len(borders):
-        limit = min(limit * _GROWTH, min_size)
+        limit = min(limit * _LIMIT_GROWTH, min_size)
         sizes = sums[:, 0].copy()
-        urgent = borders[np.minimum(sizes[borders[:, 0]], sizes[borders[:, 1]]) < limit]
+        beside_small = borders[np.minimum(sizes[borders[:, 0]], sizes[borders[:, 1]]) < limit]
         means = (sums[:, 1:] / np.maximum(sizes, 1)[:, None]).astype(np.float32)
-        gaps = np.linalg.norm(means[urgent[:, 0]] - means[urgent[:, 1]], axis=1)
+        gaps = np.linalg.norm(means[beside_small[:, 0]] - means[beside_small[:, 1]], axis=1)
         parents = np.arange(len(sums), dtype=np.int32)
         # Sixteen-bit keys get NumPy's linear-time sort.
-        _join_small(
-            urgent[np.argsort((gaps * 16).astype(np.uint16), stable=True)], limit, sizes, parents
-        )
+        most_alike_first = np.argsort((gaps * 16).astype(np.uint16), stable=True)
+        _join_small(beside_small[most_alike_first], limit, sizes, parents)
         flatten(parents)
-        moved = number(parents)[0]
-        owners, sums, borders = moved[owners], pool_rows(sums, moved), moved[borders]
+        renumbered = number(parents)[0]
+        region_of_piece = renumbered[region_of_piece]
+        sums = pool_rows(sums, renumbered)
+        borders = renumbered[borders]
         borders = number_borders(borders[borders[:, 0] != borders[:, 1]])[1]
-    return owners
+    return region_of_piece
 
 
 @compiled
 def _join_runs(labels: np.ndarray, runs: np.ndarray, parents: np.ndarray) -> int:
     """Number the runs along each row, unite those that touch, and return their count plus one."""
-    parents[0], count = 0, 1
+    parents[0] = 0
+    count = 1
     for z in range(labels.shape[0]):
         for y in range(labels.shape[1]):
-            row, own, before = labels[z, y], runs[z, y], 0
+            row, row_runs = labels[z, y], runs[z, y]
+            before = 0
             for x in range(len(row)):
                 parents[count] = count
                 count += row[x] != 0 and row[x] != before
-                own[x], before = count - 1 if row[x] else 0, row[x]
+                row_runs[x] = count - 1 if row[x] else 0
+                before = row[x]
             if y:
-                _join_rows(row, own, labels[z, y - 1], runs[z, y - 1], parents)
+                _join_rows(row, row_runs, labels[z, y - 1], runs[z, y - 1], parents)
             if z:
-                _join_rows(row, own, labels[z - 1, y], runs[z - 1, y], parents)
+                _join_rows(row, row_runs, labels[z - 1, y], runs[z - 1, y], parents)
     return count
 
 
 @inlined
 def _join_rows(
-    row: np.ndarray, runs: np.ndarray, other: np.ndarray, its: np.ndarray, parents: np.ndarray
+    row: np.ndarray,
+    runs: np.ndarray,
+    other: np.ndarray,
+    other_runs: np.ndarray,
+    parents: np.ndarray,
 ) -> None:
+    """Unite the runs of two adjacent rows wherever they have the same label."""
     joined = 0
     for x in range(len(row)):
         shared = row[x] if row[x] == other[x] else 0
         if shared and shared != joined:
-            a, b = find_root(parents, its[x]), find_root(parents, runs[x])
+            a, b = find_root(parents, other_runs[x]), find_root(parents, runs[x])
             parents[max(a, b)] = min(a, b)
         joined = shared
 
 
 @compiled
-def _contacts(labels: np.ndarray, pairs: np.ndarray) -> int:
+def _find_contacts(labels: np.ndarray, pairs: np.ndarray) -> int:
     """Count the contacts, and write them if there is room."""
-    (depth, height, width), count = labels.shape, 0
+    depth, height, width = labels.shape
+    count = 0
     for z in range(depth):
         for y in range(height):
             row, start = labels[z, y], (z * height + y) * width
             below, behind = labels[z, min(y + 1, height - 1)], labels[min(z + 1, depth - 1), y]
             for x in range(width):
-                label, right = row[x], row[x + 1] if x + 1 < width else row[x]
+                label = row[x]
+                right = row[x + 1] if x + 1 < width else label
                 if not label or (right == label and below[x] == label and behind[x] == label):
                     continue
                 for other, step in ((right, 1), (below[x], width), (behind[x], height * width)):
@@ -197,6 +212,7 @@ def _contacts(labels: np.ndarray, pairs: np.ndarray) -> int:
 
 @compiled
 def _join_small(borders: np.ndarray, limit: int, sizes: np.ndarray, parents: np.ndarray) -> None:
+    """Go through the borders in order, and join two sides if either is under the `limit`."""
     for i in range(len(borders)):
         a, b = find_root(parents, borders[i, 0]), find_root(parents, borders[i, 1])
         if a != b and min(sizes[a], sizes[b]) < limit:
@@ -204,44 +220,51 @@ def _join_small(borders: np.ndarray, limit: int, sizes: np.ndarray, parents: np.
             sizes[a] += sizes[b]
 
 
-# Grow labels into the ground around them, in any number of axes.
+# Grow labels into the background around them, in any number of axes.
 
 _ROUNDING = 1e-6  # so that a pixel exactly at the reach is within it
 
 
-def grown(labels: np.ndarray, reaches: Sequence[float]) -> np.ndarray:
+def expand_labels(labels: np.ndarray, reaches: Sequence[float]) -> np.ndarray:
     """Give each 0 the nearest label within reach, which is in pixels for each axis.
 
     Of two that are equally near, the lower wins, so that any window gives the same.
     """
-    nearest, squares = labels.astype(np.int64, order="C"), np.zeros(labels.shape)
+    nearest = labels.astype(np.int64, order="C")
+    distances2 = np.zeros(labels.shape)
     for axis, reach in enumerate(reaches):
         lines = math.prod(labels.shape[:axis]), labels.shape[axis], -1
-        before = nearest.reshape(lines).copy(), squares.reshape(lines).copy()
-        _spread(*before, float(reach), nearest.reshape(lines), squares.reshape(lines))
+        outputs = nearest.reshape(lines), distances2.reshape(lines)
+        _expand_along_axis(outputs[0].copy(), outputs[1].copy(), float(reach), *outputs)
     return nearest
 
 
 @compiled
-def _spread(
-    labels: np.ndarray, squares: np.ndarray, reach: float, nearest: np.ndarray, least: np.ndarray
+def _expand_along_axis(
+    labels: np.ndarray, distances2: np.ndarray, reach: float, nearest: np.ndarray, least: np.ndarray
 ) -> None:
-    """One pass of a separable distance transform, along the middle axis. A reach is its unit."""
-    length, steps = labels.shape[1], int(reach + _ROUNDING)
+    """One pass of a separable distance transform, along the middle axis, with `reach` as its unit.
+
+    It updates each pixel's `nearest` label and `least` squared distance, from their former values.
+    """
+    length = labels.shape[1]
+    steps = int(reach + _ROUNDING)
     for outer in range(labels.shape[0]):
         for source in range(length):
             for inner in range(labels.shape[2]):
                 label = labels[outer, source, inner]
                 if not label:
                     continue
-                for way in (-1, 1):
+                for direction in (-1, 1):
                     for step in range(1, steps + 1):
-                        at, square = source + way * step, squares[outer, source, inner]
-                        square += (step / reach) ** 2
-                        if not 0 <= at < length or square > 1 + _ROUNDING:
+                        at = source + direction * step
+                        distance2 = distances2[outer, source, inner] + (step / reach) ** 2
+                        if not 0 <= at < length or distance2 > 1 + _ROUNDING:
                             break
-                        if labels[outer, at, inner] and not squares[outer, at, inner]:
+                        if labels[outer, at, inner] and not distances2[outer, at, inner]:
                             break  # an object, which is nearer to all that lies beyond
-                        rival, gap = nearest[outer, at, inner], square - least[outer, at, inner]
-                        if not rival or gap < -1e-12 or (gap < 1e-12 and label < rival):
-                            nearest[outer, at, inner], least[outer, at, inner] = label, square
+                        holder = nearest[outer, at, inner]
+                        gap = distance2 - least[outer, at, inner]
+                        if not holder or gap < -1e-12 or (gap < 1e-12 and label < holder):
+                            nearest[outer, at, inner] = label
+                            least[outer, at, inner] = distance2

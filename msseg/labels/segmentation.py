@@ -165,14 +165,14 @@ class Segmentation:
 
     def with_regions(self, labels: np.ndarray) -> "Segmentation":
         """Return this result with other labels, which are regions and have mean colours."""
-        image = self.need_image("colouring").on(self.display.norm)
+        image = self.need_image("colouring").with_norm(self.display.norm)
         return dataclasses.replace(self, labels=labels, region_sums=level_sums(labels, image))
 
     def cut(self, regions: int | str) -> "Segmentation":
         """Return this result with its hierarchy cut at a number of regions, or at "auto"."""
         hierarchy, settings = self.hierarchy, self.plan.settings
         assert hierarchy is not None
-        region_of_leaf = hierarchy.owners(regions)
+        region_of_leaf = hierarchy.regions_at(regions)
         count = int(region_of_leaf.max())
         islands = island_areas(hierarchy.sums[:, 0], hierarchy.pairs)
 

@@ -112,8 +112,8 @@ def assemble(window: Window, parts: Iterable[tuple[Window, Segmentation]]) -> Se
     """Return a window of a result, without its image, from parts that cover it."""
     modes, labels = Patchwork(window.shape), Patchwork(window.shape)
     for place, part in parts:
-        shared = window.meet(place)
-        here, there = shared.within(window), shared.within(place)
+        shared = window.intersect(place)
+        here, there = shared.relative_to(window), shared.relative_to(place)
         modes.add(here, part.modemap.rows[there], part.modemap.tables)
         numbers = part.whole_numbers()
         sums = np.empty((len(numbers), 0)) if part.region_sums is None else part.region_sums

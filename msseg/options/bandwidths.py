@@ -1,4 +1,4 @@
-"""Names of features, and the `--domains` grammar."""
+"""The names of features, and the grammars of `--domains` and `--bandwidths`. Light to import."""
 
 import itertools
 import numbers
@@ -17,11 +17,12 @@ _COLOUR_LETTERS = {"r": "c1", "g": "c2", "b": "c3", "l": "c1", "a": "c2"}
 
 
 def position_names(along: str | None) -> list[str]:
+    """Return the names of the features that are positions."""
     return ["x", "y", along] if along else ["x", "y"]
 
 
 def channel_names(channels: int, color_space: str | None) -> list[str]:
-    """`color_space` is None for bands that are not colours."""
+    """Return the channels' names. `color_space` is None for bands that are not colours."""
     if channels == 3 and color_space in ("rgb", "lab"):
         return [*color_space]
     return [f"c{number}" for number in range(1, channels + 1)]
@@ -87,7 +88,9 @@ def _wrong_domains(text: str, cause: str) -> OptionError:
 
 # The `--bandwidths` grammar.
 
-SMALLEST, LARGEST = 0.01, 1e7  # beyond them, float32 cannot tell positions apart
+# Beyond these, float32 cannot tell positions apart.
+MIN_BANDWIDTH = 0.01
+MAX_BANDWIDTH = 1e7
 
 _NUMBER = re.compile(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?)(%?)")
 
@@ -109,7 +112,8 @@ def as_text(bandwidths: Any) -> str:
     if isinstance(bandwidths, Mapping):
         return " ".join(f"{names}={as_text(values)}" for names, values in bandwidths.items())
     if isinstance(bandwidths, Iterable):
-        items = list(bandwidths) if getattr(bandwidths, "ndim", 1) else [float(bandwidths)]  # type: ignore[arg-type]
+        given: Any = bandwidths
+        items = list(given) if getattr(given, "ndim", 1) else [float(given)]  # or a 0-d array
         if all(isinstance(item, str) for item in items):
             return " ".join(map(str, items))
         if all(isinstance(item, numbers.Real) for item in items):
@@ -147,6 +151,7 @@ def check_list(values: Sequence[float]) -> None:
 
 
 def evenly_spaced(first: float, last: float, count: int) -> list[float]:
+    """Return `count` values from `first` to `last`."""
     # The sum could miss the last by a rounding error, which would then be printed.
     return [*(first + (last - first) * step / (count - 1) for step in range(count - 1)), last]
 
@@ -160,11 +165,14 @@ def spell(values: Sequence[float]) -> str:
 
 
 def _parse_rule(part: str) -> Rule:
+    """Parse one word of a spec, such as "xy=3:9:5", or raise ValueError."""
     features, named, spec = part.rpartition("=")
     values, relative = ([], False) if spec == "auto" else parse_values(spec)
-    if not all(SMALLEST <= value <= LARGEST for value in values):
-        raise ValueError(f"each must be between {SMALLEST:g} and {LARGEST:.0f}")
-    names = split_names(features if named else "xy" if relative else "xyc")
+    if not all(MIN_BANDWIDTH <= value <= MAX_BANDWIDTH for value in values):
+        raise ValueError(f"each must be between {MIN_BANDWIDTH:g} and {MAX_BANDWIDTH:.0f}")
+    if not named:
+        features = "xy" if relative else "xyc"
+    names = split_names(features)
     if names is None:
         raise ValueError(f"{features!r} is not made of x, y, z, t, r, g, b, c, c1, ...")
     if relative and not set(names) <= {"x", "y"}:

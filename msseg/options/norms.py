@@ -16,13 +16,14 @@ from msseg.image.samples import InputImage
 from msseg.image.statistics import Statistics
 from msseg.options.settings import Settings
 
-Stretcher = Callable[[Statistics, bool], Normalization]
+MeasureStretch = Callable[[Statistics, bool], Normalization]
 
-_VISIBLE = 0.4  # of its range: a grey or colour image that fills less is stretched to be seen
-_RESOLVED = 0.01  # of the range: the modes of a band that fills less would lose their digits
+_MIN_VISIBLE_SHARE = 0.4  # of its range; an ordinary image that fills less is stretched to be seen
+_MIN_RESOLVED_SHARE = 0.01  # of the range; the modes of a band that fills less would lose digits
+_MAX_OVERSHOOT = 1.1  # a range that solid values pass by more was meant to clip them
 
 
-def settle_norms(settings: Settings, image: InputImage, measure: Stretcher | None) -> Settings:
+def settle_norms(settings: Settings, image: InputImage, measure: MeasureStretch | None) -> Settings:
     """Fill in `range`, and `stretch` if there is a way to `measure` it."""
     bands = image.samples.shape[-1]
     for option in ("range", "stretch"):
@@ -34,14 +35,13 @@ def settle_norms(settings: Settings, image: InputImage, measure: Stretcher | Non
             )
     if isinstance(settings.range, list):
         return settings
-    norm, stretch = own_ranges(image.statistics()) if settings.range else image.norm, None
+    norm = own_ranges(image.statistics()) if settings.range == "auto" else image.norm
+    stretch = None
     if measure and settings.stretch is None:
         statistics = image.statistics()
         stretch = measure(statistics, image.is_colour and not settings.range)
-        if (
-            eight_bit_top(statistics) is None
-            and (stretch.widths() < _RESOLVED * norm.widths()).any()
-        ):
+        is_unresolved = (stretch.widths() < _MIN_RESOLVED_SHARE * norm.widths()).any()
+        if is_unresolved and eight_bit_top(statistics) is None:
             norm = own_ranges(statistics)
     return settings.replace(
         range=norm.setting(), stretch=stretch.setting() if stretch else settings.stretch
@@ -49,6 +49,7 @@ def settle_norms(settings: Settings, image: InputImage, measure: Stretcher | Non
 
 
 def range_norm(settings: Settings, bands: int) -> Normalization:
+    """Return the norm that given bandwidths and the modes are in."""
     return Normalization.of(settings.range, bands)
 
 
@@ -65,7 +66,7 @@ def viewing_norm(settings: Settings, image: InputImage) -> Normalization:
     if working.soft:
         return working
     solid = np.array([spread.solid for spread in image.statistics().spreads])
-    if abs(working.exact_levels(solid.T, clip=False) - 127.5).max() > 1.1 * 127.5:
+    if abs(working.exact_levels(solid.T, clip=False) - 127.5).max() > _MAX_OVERSHOOT * 127.5:
         return working
     return measure_stretch(image.statistics(), image.is_colour)
 
@@ -76,21 +77,21 @@ def choose_display(settings: Settings, image: InputImage, faithful: bool) -> Dis
     With `faithful`, an 8-bit one stays as it is however dim.
     """
     bands = image.samples.shape[-1]
-    as_it_is = Display(range_norm(settings, bands), composite(image.bands))
-    plain = image.is_for_the_eye
-    if plain and faithful and _is_8_bit(image):
-        return as_it_is
+    on_range = Display(range_norm(settings, bands), composite(image.bands))
+    is_ordinary = image.is_grey_or_colour
+    if is_ordinary and faithful and _is_8_bit(image):
+        return on_range
     stretch = viewing_norm(settings, image)
-    if plain:
-        lows, highs = as_it_is.norm.exact_levels(np.array(stretch.ranges).T)
+    if is_ordinary:
+        lows, highs = on_range.norm.exact_levels(np.array(stretch.ranges).T)
         flat = all(spread.usual[0] == spread.usual[1] for spread in image.statistics().spreads)
-        if flat or (highs - lows).min() >= _VISIBLE * 255:
-            return as_it_is
-    return as_it_is._replace(norm=stretch)
+        if flat or (highs - lows).min() >= _MIN_VISIBLE_SHARE * 255:
+            return on_range
+    return on_range._replace(norm=stretch)
 
 
 def _is_8_bit(image: InputImage) -> bool:
-    """Counts of up to 255 in a 16-bit file are a dim exposure, not an 8-bit image."""
+    """Tell whether an image has 8-bit values. Counts up to 255 in 16 bits are a dim exposure."""
     if image.samples.dtype == np.uint8:
         return True
     top = eight_bit_top(image.statistics())

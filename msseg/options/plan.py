@@ -17,8 +17,8 @@ from msseg.method.selection import Domain
 from msseg.options.bandwidths import (
     ALONG,
     AXES,
-    LARGEST,
-    SMALLEST,
+    MAX_BANDWIDTH,
+    MIN_BANDWIDTH,
     Rule,
     X,
     channel_names,
@@ -151,7 +151,7 @@ def make_plan(settings: Settings, auto: AutoBandwidths, image: InputImage) -> Pl
 
     # Given colour bandwidths are in levels of the range, so the image is then not stretched.
     settings = settle_norms(settings, image, None if any(candidates[axes:]) else measure_stretch)
-    image = image.on(working_norm(settings, channels))
+    image = image.with_norm(working_norm(settings, channels))
     _fill_in_auto(candidates, groups, auto, image, color_space, settings.along)
 
     domains = []
@@ -191,7 +191,7 @@ def in_pixels(rule: Rule, shape: Shape) -> list[float]:
     if not rule.relative:
         return rule.values
     values = [value * max(shape[-2:]) / 100 for value in rule.values]
-    if values[0] < SMALLEST or values[-1] > LARGEST:
+    if values[0] < MIN_BANDWIDTH or values[-1] > MAX_BANDWIDTH:
         raise OptionError(f"bandwidths in percent come to {values[0]:g} to {values[-1]:g} pixels")
     return values
 
@@ -233,7 +233,7 @@ def _in_slices(values: list[float], image: InputImage) -> list[float]:
     depth = slice_depth(image.pixel_size)
     if depth == 1 or not values:
         return values
-    depth = min(max(depth, values[-1] / LARGEST), values[0] / SMALLEST)
+    depth = min(max(depth, values[-1] / MAX_BANDWIDTH), values[0] / MIN_BANDWIDTH)
     scaled = [float(f"{value / depth:.4g}") for value in values]
     is_even = len(values) > 1 and values == evenly_spaced(values[0], values[-1], len(values))
     return evenly_spaced(scaled[0], scaled[-1], len(values)) if is_even else scaled
@@ -278,7 +278,7 @@ def _choose_color_space(
     if settings.color_space:
         return settings.color_space
     names_lab = channels == 3 and settings.named_features() & {"l", "a"}
-    return "lab" if auto.prefers_lab and (image.is_for_the_eye or names_lab) else "rgb"
+    return "lab" if auto.prefers_lab and (image.is_grey_or_colour or names_lab) else "rgb"
 
 
 def _fill_in_auto(
@@ -305,7 +305,7 @@ def _fill_in_auto(
                 ends, factor = auto.time, 1
             else:
                 ends, factor = auto.position, auto.size_factor(image.shape)
-            first, last = (max(round(end * factor, 2), SMALLEST) for end in ends)
+            first, last = (max(round(end * factor, 2), MIN_BANDWIDTH) for end in ends)
             values = evenly_spaced(first, last, count) if count > 1 else [first]
             is_stack_axis = along is not None and feature == ALONG
             candidates[feature] = _in_slices(values, image) if is_stack_axis else values

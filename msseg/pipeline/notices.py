@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from msseg.image.bands import holds
+from msseg.image.bands import is_no_data
 from msseg.image.colour_spaces import Pixels
 from msseg.image.ranges import measure_stretch
 from msseg.image.samples import InputImage
@@ -39,14 +39,17 @@ def notices_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[st
 
 def _undeclared_fill(image: InputImage) -> Iterator[str]:
     """Point out a value that seems to stand for missing data."""
-    is_photograph = image.samples.dtype == np.uint8 and image.is_for_the_eye
+    is_photograph = image.samples.dtype == np.uint8 and image.is_grey_or_colour
     if is_photograph and image.georeference is None:  # its flat areas are backdrops and frames
         return
     for band, spread in enumerate(image.statistics().spreads):
         if spread.fill is None:
             continue
         # A flat top away from the edge is more likely a saturated object.
-        if spread.fill < spread.solid[0] or holds(_edge_values(image, band), spread.fill).any():
+        if (
+            spread.fill < spread.solid[0]
+            or is_no_data(_edge_values(image, band), spread.fill).any()
+        ):
             value = str(image.samples.dtype.type(spread.fill)).removesuffix(".0")
             yield f"{value} looks like a fill value; to leave it out, give --nodata {value}"
             return

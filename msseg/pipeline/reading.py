@@ -10,7 +10,7 @@ import numpy as np
 from msseg.image.calibration import METRES
 from msseg.image.ground import pixel_sides
 from msseg.image.samples import InputImage, image_from_layers
-from msseg.image.smoothing import coarseness, smoothed
+from msseg.image.smoothing import coarseness, smooth_coarse_bands
 from msseg.image.windows import Window
 from msseg.options.plan import has_auto_colours
 from msseg.options.settings import Settings
@@ -32,7 +32,9 @@ def read_whole(source: Source | Stack, settings: Settings) -> tuple[InputImage, 
     image, settings = _settle_bands(source.read(), settings)
     settings = _settle_sizes(image, settings)
     if factors := _smoothing_factors(image, settings):
-        image = _with_smoothed(image, factors, smoothed(image, factors, Window.of(image.shape)))
+        image = _with_smoothed(
+            image, factors, smooth_coarse_bands(image, factors, Window.of(image.shape))
+        )
     return image, settings
 
 
@@ -63,7 +65,7 @@ def read_streamed(
     settings = _settle_sizes(image, settings)
     if factors := _smoothing_factors(image, settings):
         check_room((header.bands + len(factors)) * image.samples.dtype.itemsize)
-        smooth_window = functools.partial(smoothed, image, factors)
+        smooth_window = functools.partial(smooth_coarse_bands, image, factors)
         samples = streaming.store_samples(image, smooth_window, scheduler)
         image = _with_smoothed(image, factors, samples)
     return image, settings

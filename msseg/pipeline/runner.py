@@ -58,7 +58,7 @@ def segment_image(
         scheduler = scheduler or _schedule_in_memory(plan, requirements, threads, listener)
 
         norm = working_norm(plan.settings, len(image.bands))
-        pixels = in_space(image.on(norm), plan.settings.color_space)
+        pixels = in_space(image.with_norm(norm), plan.settings.color_space)
         display = choose_display(plan.settings, pixels.image, faithful=True)
         notices = [*image.notices, *notices_of_input(settings, plan, pixels)]
         run = Run(plan, segmenter, pixels, display, scheduler.store, climb_step, threads, listener)

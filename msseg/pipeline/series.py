@@ -11,7 +11,7 @@ import numpy as np
 from msseg.errors import MssegError
 from msseg.image.ranges import default_range
 from msseg.image.samples import InputImage
-from msseg.image.statistics import joined
+from msseg.image.statistics import pool_statistics
 from msseg.options.settings import Settings, spell_choices
 from msseg.pipeline.execution import read_only
 from msseg.pipeline.job import Job
@@ -107,7 +107,7 @@ def _summarize(series_length: int, job: Job) -> _Summary | None:
 
 def _without_pixels(image: InputImage, series_length: int) -> InputImage:
     """Return an image with its share of a series' statistics, and samples that take no memory."""
-    statistics = image.statistics().thinned(series_length)
+    statistics = image.statistics().share_of(series_length)
     samples = np.broadcast_to(np.zeros((), image.samples.dtype), image.samples.shape)
     layers = image.layers._replace(samples=samples)
     return dataclasses.replace(
@@ -118,7 +118,7 @@ def _without_pixels(image: InputImage, series_length: int) -> InputImage:
 def _shared_settings(summaries: Sequence[_Summary]) -> Settings:
     """Plan for the largest of some images, as if it had the statistics of them all."""
     images = [summary.image for summary in summaries]
-    statistics = joined([image.statistics() for image in images])
+    statistics = pool_statistics([image.statistics() for image in images])
     largest = max(images, key=lambda image: max(image.shape[-2:]))
     pooled = dataclasses.replace(
         largest, norm=default_range(statistics), statistics=lambda: statistics

@@ -23,7 +23,7 @@ from msseg.image.windows import Mosaic, Window
 from msseg.labels.maps import (
     connected_pieces,
     contacts,
-    first_places,
+    first_pixels,
     level_sums,
     look_up,
     number_borders,
@@ -102,7 +102,7 @@ def _read_labels(run: Run, window: Window) -> np.ndarray:
     read_nodes = functools.partial(run.store.array, "cut", "nodes")
     labels = Mosaic(grid, np.dtype(np.int64), read_nodes)[window]
     for index in grid.touching(window):
-        nodes = labels[window.meet(grid.window(index)).within(window)]
+        nodes = labels[window.intersect(grid.window(index)).relative_to(window)]
         nodes[:] = run.store.get("number", index)["numbers"][nodes]
     return labels
 
@@ -138,9 +138,9 @@ def _cut_tile(run: Run, merger: TileMerger, level: int, index: int) -> Arrays:
     tile = run.tiling.grid.window(index)
     window = run.tiling.around(index, run.tiling.margins.overlap)
     labels = merger.cut(merged, level)
-    inside = labels[tile.within(window)]
+    inside = labels[tile.relative_to(window)]
     arrays = {
-        f"seam_{seam.other}": labels[seam.strip.within(window)] for seam in _seams(run, index)
+        f"seam_{seam.other}": labels[seam.strip.relative_to(window)] for seam in _seams(run, index)
     }
     if run.plan.has_connected_labels:
         nodes = connected_pieces(inside)
@@ -149,7 +149,7 @@ def _cut_tile(run: Run, merger: TileMerger, level: int, index: int) -> Arrays:
         arrays = _strips_as_nodes(arrays, inside, nodes, int(labels.max()))
     if run.plan.has_regions:
         arrays |= _measure_nodes(run, merger, tile, nodes)
-    firsts = first_places(nodes)
+    firsts = first_pixels(nodes)
     return arrays | {"nodes": narrowed(nodes, len(firsts) + 1), "firsts": firsts}
 
 
@@ -195,7 +195,7 @@ def _measure_nodes(
 ) -> dict[str, np.ndarray]:
     """Return the nodes' areas and colours as "sums", and what further merging needs of them."""
     image = run.image.part(tile)
-    arrays = {"sums": level_sums(nodes, image.on(run.display.norm))}
+    arrays = {"sums": level_sums(nodes, image.with_norm(run.display.norm))}
     if not (merger.min_size or merger.finishes_on_graph):
         return arrays
     touching = nodes.ravel()[contacts(nodes)]  # the two nodes at each pixel of a border

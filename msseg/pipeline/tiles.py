@@ -16,7 +16,7 @@ from msseg.image.colour_spaces import Pixels
 from msseg.image.display import Display
 from msseg.image.samples import InputImage
 from msseg.image.windows import Window
-from msseg.labels.maps import first_places, look_up, relabel
+from msseg.labels.maps import first_pixels, look_up, relabel
 from msseg.labels.segmentation import BACKGROUND, Metadata, ModeMap, Segmentation
 from msseg.labels.tiled import Patchwork, map_as_arrays, map_from_arrays
 from msseg.method.solver import smallest_bandwidths
@@ -97,10 +97,10 @@ def climb_tile(run: Run, index: int) -> Arrays:
 
     pixels = _pixels_in(run.pixels, window)
     modemap = run.segmenter.find_modes(pixels, run.plan, run.threads, run.listener)
-    modemap = modemap._replace(rows=modemap.rows[zone.within(window)])
+    modemap = modemap._replace(rows=modemap.rows[zone.relative_to(window)])
     modemap.modes[:, : len(window)] += window.corner[::-1].astype(np.float32)  # x comes first
     labels = relabel(modemap.rows, modemap.clusters)
-    arrays = {"labels": labels, "counts": np.array(_count(labels, modemap, tile.within(zone)))}
+    arrays = {"labels": labels, "counts": np.array(_count(labels, modemap, tile.relative_to(zone)))}
 
     if tiling.is_tiled:
         arrays |= _for_neighbours(run, index, modemap, labels)
@@ -159,7 +159,7 @@ def _count(labels: np.ndarray, modemap: ModeMap, tile: Window) -> Counts:
     if tile.shape == labels.shape:
         clusters = labels.max()
     else:
-        clusters = tile.holds(np.unravel_index(first_places(labels), labels.shape)).sum()
+        clusters = tile.holds(np.unravel_index(first_pixels(labels), labels.shape)).sum()
     rows = modemap.rows[tile]
     if modemap.doubtful is None:
         return Counts(int(clusters), int(np.count_nonzero(rows)), doubtful=0)
@@ -181,8 +181,8 @@ def _for_neighbours(
     # The modes of the pixels that another tile reaches as well.
     for other in tiling.grid.touching(tiling.around(index, 2 * reach)):
         if other != index:
-            shared = zone.meet(tiling.around(other, reach))
-            arrays[f"shared_{other}"] = modemap.modes[modemap.rows[shared.within(zone)]]
+            shared = zone.intersect(tiling.around(other, reach))
+            arrays[f"shared_{other}"] = modemap.modes[modemap.rows[shared.relative_to(zone)]]
     return arrays
 
 
@@ -221,12 +221,15 @@ def _shares(run: Run, window: Window) -> list[_Share]:
         if not climbed:
             continue
         zone = tiling.around(index, reach)
-        here, there = window.meet(zone).within(window), window.meet(zone).within(zone)
+        here, there = (
+            window.intersect(zone).relative_to(window),
+            window.intersect(zone).relative_to(zone),
+        )
         claimed = climbed["claimed"][there]
         offered = ~is_claimed[here]
         if run.plan.background is not None:  # which no tile claims, so each keeps its own
             is_own = np.zeros(zone.shape, bool)
-            is_own[tiling.grid.window(index).within(zone)] = True
+            is_own[tiling.grid.window(index).relative_to(zone)] = True
             offered &= claimed | is_own[there]
         np.copyto(owners[here], len(reaching), where=offered)
         is_claimed[here] |= claimed
@@ -241,13 +244,13 @@ def _same_clusters(run: Run, first: _Share, second: _Share) -> np.ndarray:
     """Return the pairs of two tiles' clusters that bring some pixel to the same mode."""
     first_zone = run.tiling.around(first.tile, run.tiling.margins.reach)
     second_zone = run.tiling.around(second.tile, run.tiling.margins.reach)
-    shared = first_zone.meet(second_zone)
+    shared = first_zone.intersect(second_zone)
     if not shared.size:
         return np.empty((0, 2), int)
     gaps = first.climbed[f"shared_{second.tile}"] - second.climbed[f"shared_{first.tile}"]
     gaps /= smallest_bandwidths(run.plan.domains)[: gaps.shape[-1]]
     same = np.einsum("...k,...k->...", gaps, gaps) <= _SAME_MODE**2
     return count_pairs(
-        first.climbed["labels"][shared.within(first_zone)][same],
-        second.climbed["labels"][shared.within(second_zone)][same],
+        first.climbed["labels"][shared.relative_to(first_zone)][same],
+        second.climbed["labels"][shared.relative_to(second_zone)][same],
     )[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from msseg.image.bands import Band, Layers
 from msseg.image.colour_spaces import srgb_curve
-from msseg.image.samples import both, image_from_layers
+from msseg.image.samples import image_from_layers, intersect_masks
 from msseg.image.windows import row_blocks
 from msseg.readers.raster import DamageError, Raster
 
@@ -57,7 +57,7 @@ def _indices(raster: Raster) -> np.ndarray:
 def _shows_grey(raster: Raster, palette: np.ndarray) -> bool:
     indices, visible = _indices(raster), raster.used
     for alpha in raster.alphas:
-        visible = both(visible, alpha.values > 0)
+        visible = intersect_masks(visible, alpha.values > 0)
     shown = np.zeros(max(len(palette), int(indices.max()) + 1), bool)
     shown[indices if visible is None else indices[visible]] = True
     if shown[len(palette) :].any():

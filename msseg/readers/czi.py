@@ -60,8 +60,10 @@ def _scene(entries: list[Any], notes: ElementTree.Element) -> Hyperstack:
         at = [starts[axis][place[axis.lower()]] for axis in axes]
         for k, channel in enumerate(starts["C"]):
             for entry, box in blocks[*at, channel]:
-                if (shared := window.meet(box)).size:
-                    values[*shared.within(window), k] = _decode(entry)[*shared.within(box), :3]
+                if (shared := window.intersect(box)).size:
+                    values[*shared.relative_to(window), k] = _decode(entry)[
+                        *shared.relative_to(box), :3
+                    ]
         return values.reshape(*window.shape, -1)
 
     bands = (

@@ -10,7 +10,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
-from msseg.image.bands import PRIMARIES, Band, holds, tidied
+from msseg.image.bands import PRIMARIES, Band, is_no_data, tidy_name
 from msseg.image.calibration import PixelSize, pixel_size
 from msseg.image.gdal import crs_and_gcps, georeference_of, open_local
 from msseg.image.georeference import Georeference
@@ -133,7 +133,7 @@ def _bands(dataset: Any, known: Sequence[Band] | None = None) -> tuple[Band, ...
     metadata = dataset.descriptions, dataset.colorinterp, dataset.scales, dataset.offsets
     known = known or [Band()] * dataset.count
     for band, name, colour, scale, offset in zip(known, *metadata, strict=True):
-        name = tidied(name or band.name)
+        name = tidy_name(name or band.name)
         role = next((word for word in (colour.name, name.lower()) if word in PRIMARIES), band.role)
         bands.append(band._replace(name=name, role=role, scale=scale, offset=offset))
     return tuple(bands)
@@ -146,7 +146,7 @@ def _without_no_data(raster: Raster, dataset: Any) -> Raster:
         return raster.without_no_data(values[0])
     for k, value in enumerate(values):
         if value is not None:
-            raster = raster.keeping(~holds(raster.samples[..., k], value))
+            raster = raster.keeping(~is_no_data(raster.samples[..., k], value))
     return replace(raster, band_no_data=values)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.extras import installed, needs_extra
-from msseg.image.bands import Band, Tint, tidied
+from msseg.image.bands import Band, Tint, tidy_name
 from msseg.image.calibration import PixelSize, pixel_size, with_depth
 from msseg.image.samples import unmasked_pixels
 from msseg.image.windows import Shape, Window
@@ -74,4 +74,4 @@ def tint_of(colour: Sequence[int]) -> Tint | None:
 
 
 def named_band(name: object, colour: Sequence[int] = (0, 0, 0)) -> Band:
-    return Band(tidied(name), tint=tint_of(colour))
+    return Band(tidy_name(name), tint=tint_of(colour))

@@ -5,8 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from msseg.image.bands import COLOURS, Band, Layers, are_colours, find_bands, holds, plain_bands
-from msseg.image.samples import both
+from msseg.image.bands import (
+    COLOURS,
+    Band,
+    Layers,
+    are_colours,
+    find_bands,
+    is_no_data,
+    plain_bands,
+)
+from msseg.image.samples import intersect_masks
 from msseg.readers.colour_models import true_band_count, true_samples
 from msseg.readers.raster import Raster, upright
 
@@ -43,7 +51,7 @@ def choose_layers(
         samples, has_data = _upright_samples(raster, len(file_bands), chosen_here, nodata, notices)
         arrays.append(samples)
         if chosen_here:
-            used = both(used, has_data)
+            used = intersect_masks(used, has_data)
         if wanted is None:
             notices += _alpha_notices(raster, stop, data_bands)
         start = stop
@@ -114,7 +122,7 @@ def _upright_samples(
     for fill in (nodata, raster.fill):
         if fill is not None:
             for k in chosen:
-                used = both(used, ~holds(samples[..., kept.index(k)], fill))
+                used = intersect_masks(used, ~is_no_data(samples[..., kept.index(k)], fill))
     if used is not None:
         used = upright(used, raster.orientation)
     return upright(samples, raster.orientation), used

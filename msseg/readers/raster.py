@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.image.bands import Band, holds
+from msseg.image.bands import Band, is_no_data
 from msseg.image.calibration import PixelSize
 from msseg.image.georeference import Georeference
-from msseg.image.samples import both
+from msseg.image.samples import intersect_masks
 from msseg.image.windows import Grid, Shape
 
 # "plain" is grey, RGB or any number of measured bands. Lab's a and b are signed in "lab".
@@ -100,7 +100,7 @@ class Raster:
 
     def keeping(self, used: np.ndarray) -> "Raster":
         """Return this raster with the pixels outside `used` masked as well."""
-        return replace(self, used=both(self.used, used))
+        return replace(self, used=intersect_masks(self.used, used))
 
     def without_colour(self, key: object) -> "Raster":
         """Return this raster with the pixels that equal `key` in every band masked."""
@@ -112,7 +112,7 @@ class Raster:
         raster = replace(self, band_no_data=(value,) * self.samples.shape[2])
         # A value such as 0 or 255 is also a real one in a single band, as in pure red.
         if self.samples.dtype.kind in "bu" or 0 <= value <= 255 or self.palette is not None:
-            return raster.keeping(~np.asarray(holds(self.samples, value).all(axis=2)))
+            return raster.keeping(~np.asarray(is_no_data(self.samples, value).all(axis=2)))
         return replace(raster, fill=value)
 
     def without_alpha(self, band: int = -1, *, premultiplied: bool = False) -> "Raster":

@@ -17,7 +17,7 @@ import numpy as np
 from msseg.errors import InputError, OptionError
 from msseg.image.bands import Layers
 from msseg.image.calibration import PixelSize, parse_pixel_size
-from msseg.image.samples import InputImage, both, image_from_layers
+from msseg.image.samples import InputImage, image_from_layers, intersect_masks
 from msseg.image.windows import Window
 from msseg.limits import spell_shape
 from msseg.options.settings import Settings
@@ -97,7 +97,7 @@ class Source(NamedTuple):
             if self.mask is not None:
                 mask = open_mask(self.mask, part.footprint)
                 kept = mask.read(Window.of(part.footprint.shape))
-                used = both(used, kept)
+                used = intersect_masks(used, kept)
                 part.notices.extend(mask.notices)
                 if kept.all():
                     part.notices.append(MASK_KEEPS_ALL)

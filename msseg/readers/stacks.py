@@ -13,7 +13,7 @@ import numpy as np
 from msseg.errors import InputError
 from msseg.image.bands import Layers, plain_bands
 from msseg.image.calibration import PixelSize, parse_pixel_size, with_depth
-from msseg.image.samples import InputImage, as_mask, both, image_from_layers
+from msseg.image.samples import InputImage, as_mask, image_from_layers, intersect_masks
 from msseg.image.windows import Window
 from msseg.limits import check_limits, spell_shape
 from msseg.options.settings import Settings
@@ -101,7 +101,7 @@ class Stack(NamedTuple):
                 mask = next(masks, None)
                 kept = part.used
                 if mask is not None:
-                    kept = both(kept, as_mask(mask, part.layers.samples.shape))
+                    kept = intersect_masks(kept, as_mask(mask, part.layers.samples.shape))
             values = part.layers.samples[*box]
             if k == 0:
                 samples = np.empty((len(planes), *values.shape), values.dtype.newbyteorder("="))

@@ -13,7 +13,13 @@ from typing import Any
 import numpy as np
 
 from msseg.image.bands import Layers
-from msseg.image.samples import InputImage, both, image_from_layers, in_use, measured_image
+from msseg.image.samples import (
+    InputImage,
+    image_from_layers,
+    intersect_masks,
+    make_image,
+    select_samples,
+)
 from msseg.image.windows import Grid, Mosaic, Window
 from msseg.readers.failures import explained
 from msseg.readers.masks import MASK_KEEPS_ALL, Mask, open_mask
@@ -87,7 +93,7 @@ def store_samples(
     return Mosaic(mosaic.grid, mosaic.dtype, fetch).with_bands(range(len(image.chosen)))
 
 
-def read_thinned(source: Source, window: Window) -> InputImage:
+def read_downsampled(source: Source, window: Window) -> InputImage:
     """Read a downsampled image: a window with a step. The source must have windows."""
     layers, chosen, _, rasters, _ = source.read_part(FIRST_PIXEL)
     grid = _grid_of_parts([raster.blocks for raster in rasters], len(layers.bands))
@@ -95,10 +101,10 @@ def read_thinned(source: Source, window: Window) -> InputImage:
     samples = np.empty((*window.shape, len(layers.bands)), layers.samples.dtype)
     for box in map(grid.window, grid.touching(window)):
         part = source.read_part(box)
-        overlap = window.meet(box)
-        samples[overlap.within(window)] = part.layers.samples[overlap.within(box)]
+        overlap = window.intersect(box)
+        samples[overlap.relative_to(window)] = part.layers.samples[overlap.relative_to(box)]
         if part.used is not None:
-            used[overlap.within(window)] = part.used[overlap.within(box)]
+            used[overlap.relative_to(window)] = part.used[overlap.relative_to(box)]
     return image_from_layers(layers._replace(samples=samples), chosen, used)
 
 
@@ -141,7 +147,7 @@ def _read_part(source: Source | Stack, mask: Mosaic | None, grid: Grid, index: i
     window = grid.window(index)
     part = source.read_part(window)
     with explained(source.files[0]):
-        used = part.used if mask is None else both(part.used, mask[window])
+        used = part.used if mask is None else intersect_masks(part.used, mask[window])
         return _as_arrays(part.layers, part.chosen, used, part.notices)
 
 
@@ -149,7 +155,7 @@ def _as_arrays(
     layers: Layers, chosen: Sequence[int], used: np.ndarray | None, notices: list[str]
 ) -> Arrays:
     """Return what is stored of a part: nothing if no pixel is used, and no "used" if all are."""
-    _, used, extremes = in_use(layers, chosen, used)
+    _, used, extremes = select_samples(layers, chosen, used)
     if extremes is None:
         return {}
     arrays = {"layers": layers.samples, "extremes": np.array(extremes)}
@@ -173,7 +179,7 @@ def _stored_image(
     mosaic = Mosaic(grid, layers.samples.dtype.newbyteorder("="), fetch)
     all_bands: Any = mosaic.with_bands(range(len(layers.bands)))
     layers = layers._replace(samples=all_bands)
-    return measured_image(mosaic.with_bands(chosen), used, extremes, layers, chosen)
+    return make_image(mosaic.with_bands(chosen), used, extremes, layers, chosen)
 
 
 def _used_pixels(store: TileStore, index: int) -> np.ndarray | None:

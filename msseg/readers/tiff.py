@@ -13,7 +13,7 @@ import numpy as np
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TIFF, TiffFile
 
 from msseg.errors import InputError
-from msseg.image.bands import COLOURS, PRIMARIES, Band, tidied
+from msseg.image.bands import COLOURS, PRIMARIES, Band, tidy_name
 from msseg.image.calibration import PixelSize, pixel_size, with_depth
 from msseg.image.georeference import GDAL_METADATA, GDAL_NODATA, Georeference
 from msseg.image.windows import Window
@@ -227,7 +227,7 @@ def _deep(size: PixelSize | None, z: Any, unit: str) -> PixelSize | None:
 def _gdal_bands(frame: Frame, bands: list[Band]) -> None:
     text = frame.page.tags.valueof(GDAL_METADATA)
     for item in ElementTree.fromstring(text).iterfind("Item[@sample][@role]") if text else ():
-        k, value = int(item.attrib["sample"]), tidied(_unescaped(item.text or ""))
+        k, value = int(item.attrib["sample"]), tidy_name(_unescaped(item.text or ""))
         if item.attrib["role"] == "description":
             bands[k] = bands[k]._replace(name=value)
         if item.attrib["role"] == "scale":
@@ -254,7 +254,9 @@ def _imagej_bands(frame: Frame, bands: list[Band]) -> None:
         return
     for k, table in enumerate(notes.get("LUTs", ())):
         bands[k] = bands[k]._replace(tint=tint_of(np.max(table, axis=1).tolist()))
-    labels = [tidied(label.partition("\n")[0]) for label in notes.get("Labels", ())[: len(bands)]]
+    labels = [
+        tidy_name(label.partition("\n")[0]) for label in notes.get("Labels", ())[: len(bands)]
+    ]
     if len(set(labels)) == len(bands) and not any(map(_POSITION_LABEL.match, labels)):
         bands[:] = [band._replace(name=label) for band, label in zip(bands, labels, strict=True)]
 
@@ -266,7 +268,7 @@ def _ome_bands(frame: Frame, bands: list[Band]) -> None:
     for k, channel in enumerate(channels if len(channels) == len(bands) else ()):
         rgba = int(channel.get("Color", 0)) % 2**32
         tint = tint_of(list(rgba.to_bytes(4)[:3]))
-        bands[k] = bands[k]._replace(name=tidied(channel.get("Name", "")), tint=tint)
+        bands[k] = bands[k]._replace(name=tidy_name(channel.get("Name", "")), tint=tint)
 
 
 def _qpi_bands(frame: Frame, bands: list[Band]) -> None:

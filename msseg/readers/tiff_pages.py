@@ -151,8 +151,8 @@ def load_window(page: Any, depth: int, window: Window) -> np.ndarray:
         data = file.read(page.databytecounts[index])
         values = tags.decode(data, index, jpegtables=page.jpegtables, jpegheader=tags.jpegheader)[0]
         cell = grid.window(index % len(grid))
-        part = window.meet(cell)
-        found[index // len(grid), 0][part.within(window)] = values[0][part.within(cell)]
+        part = window.intersect(cell)
+        found[index // len(grid), 0][part.relative_to(window)] = values[0][part.relative_to(cell)]
     return interleaved(found, 0)
 
 

@@ -105,7 +105,7 @@ def preview_display(result: Segmentation) -> Display:
 
 def input_colours(image: InputImage, window: tuple, display: Display) -> np.ndarray:
     """Return a window of the input as uint8 RGB."""
-    part = image.on(display.norm).part(window)
+    part = image.with_norm(display.norm).part(window)
     canvas = np.empty((*part.shape, 3), np.uint8)
     for rows in row_blocks(part.samples):
         canvas[rows] = display.colours(part.levels(np.s_[rows, :]))
@@ -182,7 +182,7 @@ def draw_boundaries(result: TiledSegmentation, window: Window, style: BoundarySt
     wider = window.grown(margin, result.whole.shape)
     canvas = input_colours(result.image, wider, style.display)
     style.pen.outline(as_plane(canvas, wider), as_plane(result.read_labels(wider), wider))
-    return canvas[window.within(wider)]
+    return canvas[window.relative_to(wider)]
 
 
 def draw_hierarchy(result: Segmentation) -> np.ndarray:

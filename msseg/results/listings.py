@@ -20,13 +20,13 @@ from msseg.labels.measures import (
     GROUND_AREA,
     count_bandwidths,
     measure_labels,
-    measure_shapes,
     median_bandwidths,
     pool_measures,
     shape_columns,
 )
 from msseg.labels.outlines import find_sides, link_sides
 from msseg.labels.segmentation import Segmentation
+from msseg.labels.shapes import measure_shapes
 from msseg.labels.tiled import slice_of
 from msseg.options.plan import Plan
 from msseg.results import polygons, tables

@@ -143,12 +143,12 @@ class _Encoder(NamedTuple):
         """Return a tile's parts of the overview, the segmented image and the boundaries."""
         arrays = {}
         for number, shown in enumerate(self.overview_windows):
-            if (part := shown.meet(window)).size:
+            if (part := shown.intersect(window)).size:
                 packed = pack(as_arrays(assemble(part, [(window, tile)])))
                 arrays[f"overview_{number}"] = np.frombuffer(packed, np.uint8)
-        if (part := self.segmented_window.meet(window)).size:
-            arrays["segmented"] = tile.render(part.within(window))
-        if self.boundaries and (part := self.boundaries_window.meet(window)).size:
+        if (part := self.segmented_window.intersect(window)).size:
+            arrays["segmented"] = tile.render(part.relative_to(window))
+        if self.boundaries and (part := self.boundaries_window.intersect(window)).size:
             arrays["boundaries"] = drawing.draw_boundaries(self.result, part, self.boundaries)
         return arrays
 
@@ -243,7 +243,7 @@ def _overview_part(
 
     def part_in(index: int) -> tuple[Window, Segmentation]:
         arrays = unpack(encoder.encoded(index)[f"overview_{number}"].tobytes())
-        return window.meet(result.grid.window(index)), from_arrays(arrays, summary)
+        return window.intersect(result.grid.window(index)), from_arrays(arrays, summary)
 
     part = assemble(window, map(part_in, result.grid.touching(window)))
     return dataclasses.replace(part, image=result.image and result.image.part(window))
@@ -257,7 +257,9 @@ def _paste(encoder: _Encoder, name: str, window: Window) -> np.ndarray:
     if len(indices) > 1:
         canvas = np.empty(window.shape + canvas.shape[len(window) :], np.uint8)
         for index in indices:
-            canvas[window.meet(grid.window(index)).within(window)] = encoder.encoded(index)[name]
+            canvas[window.intersect(grid.window(index)).relative_to(window)] = encoder.encoded(
+                index
+            )[name]
     return drawing.as_plane(canvas, window)
 
 

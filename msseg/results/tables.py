@@ -12,17 +12,17 @@ from msseg.image.calibration import METRES, slice_depth
 from msseg.image.ground import Ground, ground_of, pixel_sides
 from msseg.image.samples import InputImage
 from msseg.image.windows import Window
-from msseg.labels.maps import grown
+from msseg.labels.maps import expand_labels
 from msseg.labels.measures import (
     AT_MASK,
     GROUND_AREA,
     channel_moments,
     measure_labels,
-    outline_columns,
     pool_measures,
     shape_columns,
 )
 from msseg.labels.segmentation import Segmentation
+from msseg.labels.shapes import outline_columns
 from msseg.options.bandwidths import channel_names
 from msseg.options.sizes import length_in_pixels
 from msseg.results.joined_table import csv_line
@@ -89,16 +89,15 @@ def encode_rows(columns: Columns) -> bytes:
 def band_names(bands: Sequence[Band], chosen: Sequence[int] = ()) -> list[list[str]]:
     """Return the names that each band has in the table, such as ["c2", "DAPI"] or ["r"].
 
-    A band is named by its number, and last by the file's name for it, if any. Red, green and blue
-    are also r, g and b, and have no numbers if there are just three bands. Where two bands have
-    one colour, the letter goes to the one in use, which `chosen` tells.
+    A band is named by its number, and last by the file's name for it, if any. If the three bands
+    in use (`chosen`) or the file's only three are red, green and blue, they are also r, g and b.
+    In a file of just those, they have no numbers.
     """
     numbered = channel_names(len(bands), None)
     letters = {}
-    for colour in PRIMARIES:
-        matches = [index for index in (*chosen, *range(len(bands))) if bands[index].role == colour]
-        if matches:
-            letters[matches[0]] = colour[0]
+    for indices in (chosen, range(len(bands))):
+        if sorted(bands[index].role for index in indices) == sorted(PRIMARIES):
+            letters = {index: bands[index].role[0] for index in indices}
 
     taken = {*numbered, *letters.values()}
     all_names = []
@@ -183,7 +182,7 @@ def with_grown(
     elif settings.along == "t":
         radii.insert(0, 0)
     wider = window.grown(np.ceil(radii).astype(int), shape)
-    labels = grown(read_labels(wider), radii)[window.within(wider)]
+    labels = expand_labels(read_labels(wider), radii)[window.relative_to(wider)]
     return dataclasses.replace(part, grown=labels * (part.modemap.rows > 0))
 
 

@@ -304,7 +304,7 @@ def _overview_blocks(
     reduced = Mosaic(reduced_tiles, dtype, functools.partial(chunks.reduced, band))
     block = _blocks(reduced_shape, chunks.grid).cell
     areas = Grid(reduced_shape, tuple(side * overview[0].step for side in block))
-    windows = (overview.meet(areas.window(index)) for index in range(len(areas)))
+    windows = (overview.intersect(areas.window(index)) for index in range(len(areas)))
     return [_compress_block(reduced[window], block) for window in windows]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from msseg.image.colour_spaces import COMPONENTS, Pixels
 from msseg.image.ranges import NOISE_LEVELS
 from msseg.image.samples import InputImage
-from msseg.image.sampling import Sample, choose_stride, pick, upsample
+from msseg.image.sampling import Sample, choose_stride, subsample, upsample
 from msseg.image.statistics import extremes_of
 from msseg.image.windows import Shape, Window
 from msseg.labels.maps import absorb, absorb_small, level_sums
@@ -109,7 +109,7 @@ class Clusters(Segmenter):
         # Under wide bandwidths a sample of the pixels will do. All tiles take the same stride.
         grid = plan.tiling.grid
         narrowest = self.xy_bandwidths(plan.settings, grid.shape)[0]
-        sample = pick(
+        sample = subsample(
             pixels, choose_stride(math.prod(grid.cell), narrowest, plan.settings.accuracy)
         )
 
@@ -237,7 +237,7 @@ def _map_modes(
     # The points that share both a mode and their bandwidths share a row of the tables.
     rows, first_points = number_pairs(mode_of_point, bandwidths.groups)
     colour_width = _VOTE_COLOUR_WIDTH * typical[sample.used.ndim :]
-    row_of_pixel = upsample(sample.laid_out(rows + 1), sample, pixels, colour_width, threads)
+    row_of_pixel = upsample(sample.to_grid(rows + 1), sample, pixels, colour_width, threads)
 
     confidence = np.full((1 + len(first_points), len(leads)), np.nan, np.float32)
     for domain, lead in enumerate(leads):

@@ -42,7 +42,7 @@ def describe_cuts(result: Segmentation, place: Place, record: Record) -> dict[st
     if settings.regions or settings.mean_size:
         initial_count = result.count
     else:  # the saved labels are clusters, and no cut of the hierarchy
-        initial_count = int(hierarchy.owners("auto").max())
+        initial_count = int(hierarchy.regions_at("auto").max())
     stops.setdefault(initial_count, initial_count)
 
     python = f"import msseg\nresult = msseg.load({os.path.realpath(place.record_path)!r}).cut("

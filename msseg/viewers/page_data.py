@@ -64,7 +64,7 @@ def page_files(place: Place, record: Record, key: str) -> Iterator[tuple[str, by
         table = measure(result, loaded)
 
     display = drawing.preview_display(result)
-    in_plane = Window(shown.within(loaded)[-2:])
+    in_plane = Window(shown.relative_to(loaded)[-2:])
     common = {"size": shape[::-1], "step": step, "remarks": remarks, "hierarchy": None}
     if len(shape) == 2:
         assert table is not None

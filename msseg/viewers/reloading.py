@@ -10,14 +10,14 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.image.bands import Layers
-from msseg.image.samples import InputImage, both, image_from_layers
+from msseg.image.samples import InputImage, image_from_layers, intersect_masks
 from msseg.image.windows import Window
 from msseg.labels.measures import channel_moments, measure_labels, shape_columns
 from msseg.labels.segmentation import Segmentation
 from msseg.options.tiling import check_decoding_memory
 from msseg.readers.failures import explained
 from msseg.readers.stacks import Stack, source_for
-from msseg.readers.streaming import read_thinned
+from msseg.readers.streaming import read_downsampled
 from msseg.results.commit import EXTRA_SUFFIXES, Place
 from msseg.results.record import Record, file_hash, unchanged_input
 from msseg.results.tables import Columns, band_names, in_units, measured_axes
@@ -33,7 +33,7 @@ def read_input(record: Record, result: Segmentation, window: Window) -> InputIma
         layers, chosen, mask, *_ = source.read_part(window)
         image = image_from_layers(layers, chosen, mask)
     elif "tile_side" in record and source.has_windows():
-        image = read_thinned(source, window)
+        image = read_downsampled(source, window)
     else:
         header = source.header()
         with explained(source.files[0]):
@@ -44,7 +44,9 @@ def read_input(record: Record, result: Segmentation, window: Window) -> InputIma
     if image.samples.shape != (*window.shape, len(result.metadata.band_names)):
         path = os.fsdecode(record["source"]["path"])
         raise InputError(f"{path}: is read with other bands than it was then")
-    mask = both(image.mask, result.modemap.rows > 0) if result.whole.masked else image.mask
+    mask = (
+        intersect_masks(image.mask, result.modemap.rows > 0) if result.whole.masked else image.mask
+    )
     return image_from_layers(image.layers, image.chosen, mask)
 
 

@@ -77,7 +77,9 @@ def test_nan_in_one_band_masks_the_pixel_and_a_fourth_band_is_a_band():
 
 
 def test_an_explicit_range_clips():
-    image = read_image(np.array([[0, 10, 15, 20, 99]], np.uint8)).on(Normalization.of((10, 20), 1))
+    image = read_image(np.array([[0, 10, 15, 20, 99]], np.uint8)).with_norm(
+        Normalization.of((10, 20), 1)
+    )
     assert image.levels().ravel().tolist() == [0, 0, 127.5, 255, 255]
 
 

@@ -23,8 +23,9 @@ import msseg
 from msseg.image.bands import Layers
 from msseg.image.windows import Window
 from msseg.labels.maps import connected_pieces
-from msseg.labels.measures import measure_labels, measure_shapes, outline_columns, shape_columns
+from msseg.labels.measures import measure_labels, shape_columns
 from msseg.labels.outlines import find_sides
+from msseg.labels.shapes import measure_shapes, outline_columns
 
 EXTRAS = "table,polygons,geopackage,boundaries"
 TRUTH = scattered_discs(0, 12, (150, 200), (5, 14))

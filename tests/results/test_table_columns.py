@@ -19,7 +19,7 @@ from tiling import scene, small_tiles
 
 import msseg
 from msseg.image.bands import COLOURS, Band
-from msseg.labels import measures as shapes
+from msseg.labels import shapes
 from msseg.results.tables import band_names
 
 # A coordinate system, a corner at about 60° north, and its unit with about a metre in it.

@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 from skimage.measure import block_reduce
 
 from experiments.drawn_stacks import balls, fluorescent
-from msseg.labels.maps import grown
+from msseg.labels.maps import expand_labels
 from msseg.runtime.threads import Threads
 from msseg.segmenters.objects.clustering import cluster_foreground
 from msseg.segmenters.objects.convolution import FeatureMap, conv3x3_relu, make_layer
@@ -156,4 +156,4 @@ def test_labels_grow_to_the_nearest_within_reach(seed, axes):
         distances[k] = np.inf
         if (labels == k).any():
             distances[k] = ndimage.distance_transform_edt(labels != k, 1 / np.array(reaches))
-    assert np.array_equal(grown(labels, reaches), distances.round(10).argmin(0))
+    assert np.array_equal(expand_labels(labels, reaches), distances.round(10).argmin(0))

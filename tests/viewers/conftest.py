@@ -40,7 +40,7 @@ def visit(tab, run):
 
     tab.set_viewport_size(VIEWPORT)
     for event, listener in listeners.items():
-        tab.on(event, listener)
+        tab.with_norm(event, listener)
     yield open_page
     for event, listener in listeners.items():
         tab.remove_listener(event, listener)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.image.normalization import Normalization
-from msseg.image.ranges import shared_range, widened
+from msseg.image.ranges import shared_range, widen_for_noise
 from msseg.image.samples import InputImage
 from msseg.image.statistics import Statistics
 from msseg.runtime.jit import compiled, inlined
@@ -45,7 +45,7 @@ def object_stretch(statistics: Statistics, colour: bool) -> Normalization:
     ranges = [spread.usual for spread in statistics.spreads]
     if colour and (shared := shared_range(ranges, [0] * len(ranges))):
         return shared
-    return Normalization(tuple(widened(ends, 0) for ends in ranges), soft=True)
+    return Normalization(tuple(widen_for_noise(ends, 0) for ends in ranges), soft=True)
 
 
 def plane_signal(image: InputImage, polarity: str, factor: int = 1) -> Signal:

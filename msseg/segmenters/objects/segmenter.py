@@ -10,7 +10,7 @@ from msseg.image.colour_spaces import Pixels
 from msseg.image.ground import pixel_sides
 from msseg.image.samples import InputImage
 from msseg.image.windows import Shape
-from msseg.labels.maps import connected_pieces, first_places, look_up
+from msseg.labels.maps import connected_pieces, first_pixels, look_up
 from msseg.labels.segmentation import BACKGROUND, UNCLEAR, ModeMap, Segmentation
 from msseg.method.selection import Domain
 from msseg.options.bandwidths import parse_bandwidths, position_names, spell
@@ -94,7 +94,7 @@ class Objects(Segmenter):
             return ScaleEstimate(polarities[0], hinted_radius, score=1, weight=1)
 
         stretched = settle_norms(settings, image, object_stretch)
-        image = image.on(working_norm(stretched, len(image.bands)))
+        image = image.with_norm(working_norm(stretched, len(image.bands)))
         planes = highest_contrast_slices(image) if settings.along else [image]
         searches = [ScaleSearch(plane, threads) for plane in planes]
         estimate = combine_estimates([search.estimate(polarities, factor) for search in searches])
@@ -234,7 +234,7 @@ def _downsampling_under(bandwidths: Sequence[float]) -> int:
 def _keep_largest_pieces(labels: np.ndarray) -> np.ndarray:
     """Keep only each object's largest piece. Upsampling, or a mask, can cut a fragment off."""
     pieces = connected_pieces(labels)
-    label_of_piece = np.append(np.int32(0), labels.flat[first_places(pieces)])
+    label_of_piece = np.append(np.int32(0), labels.flat[first_pixels(pieces)])
     largest_first = np.argsort(-np.bincount(pieces.ravel()), stable=True)
     kept = largest_first[np.unique(label_of_piece[largest_first], return_index=True)[1]]
     table = np.zeros_like(label_of_piece)

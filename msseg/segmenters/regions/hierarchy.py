@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.image.colour_spaces import Pixels, components
+from msseg.image.colour_spaces import Pixels, principal_components
 from msseg.image.normalization import Normalization
 from msseg.image.samples import InputImage
-from msseg.image.sampling import Sample, average, upsample
+from msseg.image.sampling import Sample, block_means, upsample
 from msseg.image.smoothing import blur
-from msseg.labels.hierarchy import Hierarchy, merged
+from msseg.labels.hierarchy import Hierarchy, apply_merges
 from msseg.labels.maps import absorb_small, level_sums, pool_rows, relabel
 from msseg.method.engine import Bandwidths
 from msseg.method.fast.engine import FastEngine
@@ -47,10 +47,10 @@ def build_hierarchy(
     `bandwidth` is the least in x or y that gave the clusters; no leaf is under `min_size`.
     """
     leaves, graph, voters, stride = leaf_graph(clusters, image, bandwidth, threads)
-    sums = threads.start(lambda: level_sums(leaves, image.on(summed)))
+    sums = threads.start(lambda: level_sums(leaves, image.with_norm(summed)))
     pairs, heights = _merges(graph, voters, image, (min_size - 0.5) / stride**2, threads)
     forced = heights == -np.inf
-    owners = merged(len(graph.regions), pairs[forced])
+    owners = apply_merges(len(graph.regions), pairs[forced])
     return Hierarchy(
         relabel(leaves, owners) if forced.any() else leaves,
         pool_rows(sums(), owners),
@@ -64,9 +64,9 @@ def _merges(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Merge as people would, unless that leaves little of the image or it is not for the eye."""
     grey = len(image.bands) == 1
-    if image.is_for_the_eye:
+    if image.is_grey_or_colour:
         pairs, heights = merge_by_vote(graph, voters, fitted_weights(grey), threads, min_area)
-        shown = explained(graph.regions, merged(len(graph.regions), pairs[heights < 0]))
+        shown = explained(graph.regions, apply_merges(len(graph.regions), pairs[heights < 0]))
         least = _LEAST_OF_GREY if grey else _LEAST_OF_COLOUR
         if shown >= (_LEAST_OF_SCENE if image.georeference else least):
             return pairs, heights
@@ -85,9 +85,9 @@ def leaf_graph(
     height, width, channels = image.samples.shape
     stride = min(max(height, width) / REPORT_SIDE, bandwidth / POSITION_BANDWIDTH)
     stride = max(1, round(stride))
-    for_people = image.is_for_the_eye
-    pixels = Pixels(image, lab=True) if for_people else components(image)
-    sample = average(pixels, stride)
+    for_people = image.is_grey_or_colour
+    pixels = Pixels(image, lab=True) if for_people else principal_components(image)
+    sample = block_means(pixels, stride)
     evidence = gather_evidence(sample if for_people else _like_lab(sample, channels), threads)
     others: Iterable[tuple[np.ndarray, Graph]] = []
     if for_people and sample.used.size <= _MOST_FOR_VOTERS:
@@ -186,4 +186,4 @@ def quick_clusters(smooth: np.ndarray, used: np.ndarray, look: Look) -> np.ndarr
     masses, groups = np.ones(len(points)), np.zeros(len(points), np.int32)
     engine = FastEngine(points, masses, widths, "gaussian", "standard", Threads(), sample.steps)
     labels = engine.partition(Bandwidths(widths, groups), "balloon").labels
-    return sample.laid_out(labels + 2, 1).take(cells[0], 0).take(cells[1], 1) * used
+    return sample.to_grid(labels + 2, 1).take(cells[0], 0).take(cells[1], 1) * used

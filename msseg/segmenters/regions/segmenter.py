@@ -61,7 +61,7 @@ def region_hierarchy(clusters: np.ndarray, result: Segmentation, threads: Thread
     """Return the merge hierarchy over these clusters of a result's image."""
     settings = result.plan.settings
     image = result.need_image("merging")
-    image = image.on(viewing_norm(settings, image))
+    image = image.with_norm(viewing_norm(settings, image))
     bandwidth = Regions().xy_bandwidths(settings, image.shape)[0]
     min_size = settings.min_size or 1
     return build_hierarchy(clusters, image, result.display.norm, bandwidth, min_size, threads)

@@ -7,10 +7,10 @@ import numpy as np
 
 from msseg.image.colour_spaces import Pixels, grain
 from msseg.image.samples import InputImage
-from msseg.image.sampling import pick
+from msseg.image.sampling import subsample
 from msseg.image.windows import Shape, Window
-from msseg.labels.hierarchy import Hierarchy, count_segments, island_areas, merged
-from msseg.labels.maps import connected_pieces, contacts, first_places, look_up, relabel
+from msseg.labels.hierarchy import Hierarchy, apply_merges, count_segments, island_areas
+from msseg.labels.maps import connected_pieces, contacts, first_pixels, look_up, relabel
 from msseg.labels.segmentation import ModeMap, Segmentation
 from msseg.method.solver import smallest_bandwidths
 from msseg.options.norms import viewing_norm
@@ -69,7 +69,7 @@ class Segments(Clusters):
         bandwidths = _narrow_bandwidths(pixels, plan)
         if bandwidths is None:
             return super().find_modes(pixels, plan, threads, listener)
-        sample = pick(pixels, 1)
+        sample = subsample(pixels, 1)
         rows, modes, clusters = narrow.partition_pixels(
             sample.levels, sample.used, bandwidths, threads
         )
@@ -116,7 +116,7 @@ class SegmentMerger(MinSizeMerger):
     def __init__(self, settings: Settings, image: InputImage) -> None:
         super().__init__(settings)
         self._norm = viewing_norm(settings, image)
-        self._spectra = measure_spectra(image.on(self._norm))
+        self._spectra = measure_spectra(image.with_norm(self._norm))
 
     def order_merges(
         self, pieces: np.ndarray, image: InputImage, min_size: int | None, threads: Threads
@@ -134,13 +134,13 @@ class SegmentMerger(MinSizeMerger):
         absorbed = merges.pairs[:, 1]
 
         # A segment is counted by the tile in which its first piece starts.
-        starts = np.unravel_index(first_places(pieces), window.shape)
-        is_own = np.append(False, tile.within(window).holds(starts))
+        starts = np.unravel_index(first_pixels(pieces), window.shape)
+        is_own = np.append(False, tile.relative_to(window).holds(starts))
         levels, lost = np.unique(merges.levels[is_own[absorbed]], return_counts=True)
 
         # An island under the mean size is one segment all the same.
         size = min(self.settings.mean_size, MAX_TILE_SIZE)
-        island_of_piece = merged(len(areas), merges.pairs)
+        island_of_piece = apply_merges(len(areas), merges.pairs)
         names_an_island = is_own.copy()
         names_an_island[absorbed] = False
         shares = np.bincount(island_of_piece, areas)[island_of_piece[names_an_island]] / size
@@ -167,17 +167,17 @@ class SegmentMerger(MinSizeMerger):
     def cut(self, merged_tile: Arrays, level: int) -> np.ndarray:
         pieces = merged_tile["labels"]
         made = np.searchsorted(merged_tile["levels"], level, "right")
-        return look_up(merged(pieces.max() + 1, merged_tile["pairs"][:made]), pieces)
+        return look_up(apply_merges(pieces.max() + 1, merged_tile["pairs"][:made]), pieces)
 
     def node_sums(self, nodes: np.ndarray, image: InputImage) -> np.ndarray:
-        return sum_spectra(nodes, image.on(self._norm), self._spectra)
+        return sum_spectra(nodes, image.with_norm(self._norm), self._spectra)
 
     def merge_nodes(self, sums: np.ndarray, borders: np.ndarray) -> np.ndarray:
         areas = sums[:, AREA]
         min_size = self.settings.min_size or 1
         merges = merge_segments(sums, borders[:, :2].copy(), min_size, borders[:, 2])
         made = _merges_needed(areas, merges, self.settings.mean_size)
-        return merged(len(areas), merges.pairs[:made])
+        return apply_merges(len(areas), merges.pairs[:made])
 
 
 def merge_to_size(result: Segmentation, mean_size: float, threads: Threads) -> Segmentation:
@@ -187,7 +187,7 @@ def merge_to_size(result: Segmentation, mean_size: float, threads: Threads) -> S
     merger = SegmentMerger(settings, image)
     areas, merges = merger.order_merges(pieces, image, settings.min_size, threads)
     made = _merges_needed(areas, merges, mean_size)
-    segment_of_piece = merged(len(areas), merges.pairs[:made])
+    segment_of_piece = apply_merges(len(areas), merges.pairs[:made])
     segments = result.with_regions(relabel(pieces, segment_of_piece))
 
     assert segments.region_sums is not None
