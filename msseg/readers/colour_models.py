@@ -25,20 +25,20 @@ _XYZ_TO_RGB = np.array(
 def true_samples(raster: Raster, notices: list[str]) -> np.ndarray:
     """Return the (H, W, C) values that a raster stands for. Bands beyond its colours stay."""
     if raster.palette is not None:
-        return _look_up(raster, raster.palette, notices)
+        return _apply_palette(raster, raster.palette, notices)
     if raster.maximum is not None and raster.maximum < 255:
-        raster = _stretched(raster)
+        raster = _to_8_bits(raster)
     if raster.model == "white is zero":
         raster = replace(raster, samples=_inverted(raster), model="plain")
     if raster.model in ("lab", "offset lab"):
-        return _converted(raster, 3, lambda block: _lab_to_rgb(block, raster.model == "lab"))
+        return _with_rgb(raster, 3, lambda block: _lab_to_rgb(block, raster.model == "lab"))
     if raster.profile:
         from msseg.readers.profiles import apply_profile
 
         if (managed := apply_profile(raster, raster.profile, notices)) is not None:
             return managed
     if raster.model == "cmyk":
-        return _converted(raster, 4, lambda block: _cmyk_to_rgb(block / raster.full_scale))
+        return _with_rgb(raster, 4, lambda block: _cmyk_to_rgb(block / raster.full_scale))
     return raster.samples
 
 
@@ -55,6 +55,7 @@ def _indices(raster: Raster) -> np.ndarray:
 
 
 def _shows_grey(raster: Raster, palette: np.ndarray) -> bool:
+    """Tell whether all the palette's entries that visible pixels use are grey."""
     indices, visible = _indices(raster), raster.used
     for alpha in raster.alphas:
         visible = intersect_masks(visible, alpha.values > 0)
@@ -65,7 +66,8 @@ def _shows_grey(raster: Raster, palette: np.ndarray) -> bool:
     return not np.ptp(palette[shown[: len(palette)]], axis=1).any()
 
 
-def _look_up(raster: Raster, palette: np.ndarray, notices: list[str]) -> np.ndarray:
+def _apply_palette(raster: Raster, palette: np.ndarray, notices: list[str]) -> np.ndarray:
+    """Return the colours, or the greys, of a raster of indices."""
     indices = _indices(raster)
     colours = true_samples(Raster(palette[None], profile=raster.profile), notices)[0]
     if _shows_grey(raster, palette):
@@ -76,13 +78,14 @@ def _look_up(raster: Raster, palette: np.ndarray, notices: list[str]) -> np.ndar
     return samples
 
 
-def _stretched(raster: Raster) -> Raster:
+def _to_8_bits(raster: Raster) -> Raster:
     """Spread fewer than 8 bits over 0–255."""
     table = np.rint(np.arange(256) * (255 / raster.full_scale)).clip(0, 255).astype(np.uint8)
     return replace(raster, samples=table[raster.samples.astype(np.uint8)], maximum=None)
 
 
 def _inverted(raster: Raster) -> np.ndarray:
+    """Return the samples of a raster in which white is zero, with black at zero."""
     samples = raster.samples
     if samples.dtype.kind == "f":  # floats have no fixed black
         bands = range(samples.shape[2])
@@ -91,9 +94,7 @@ def _inverted(raster: Raster) -> np.ndarray:
     return ~samples if samples.dtype.kind == "i" else raster.full_scale - samples
 
 
-def _converted(
-    raster: Raster, bands: int, to_rgb: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
+def _with_rgb(raster: Raster, bands: int, to_rgb: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Replace the first `bands` bands by RGB, which `to_rgb` gives in 0–1."""
     stored = raster.samples
     samples = np.empty((*stored.shape[:2], stored.shape[2] - bands + 3), stored.dtype)
@@ -105,10 +106,12 @@ def _converted(
 
 
 def _cmyk_to_rgb(inks: np.ndarray) -> np.ndarray:
+    """Convert inks from 0 to 1 naively, as is done without a profile."""
     return (1 - inks[..., :3]) * (1 - inks[..., 3:])
 
 
 def _lab_to_rgb(stored: np.ndarray, signed: bool) -> np.ndarray:
+    """Convert a TIFF's Lab samples, under D50, to sRGB from 0 to 1."""
     lab = stored.astype(float)
     if stored.dtype.kind != "f":
         size = stored.itemsize

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import imagecodecs
 import numpy as np
 
-from msseg.image.bands import COLOURS
+from msseg.image.bands import COLOURS, Band
 from msseg.image.windows import Window
 from msseg.readers.hyperstacks import (
     Hyperstack,
@@ -19,15 +19,20 @@ from msseg.readers.hyperstacks import (
 )
 from msseg.readers.raster import DamageError, Header
 
-_ZSTD, _ZSTD_WITH_HEADER = 5, 6  # compressions that czifile lacks
-_NO_FRAMES = "SCYX0M"
+# Compressions that czifile lacks.
+_ZSTD = 5
+_ZSTD_WITH_HEADER = 6
+# The axes that count no frames: scene, channel, y, x, sample and mosaic tile.
+_NOT_FRAME_AXES = "SCYX0M"
 
 
 def open_file(file: BinaryIO, frame: int | None) -> Header:
+    """Open one frame of a CZI file."""
     need_reader("czifile", "CZI")
     from czifile import CziFile
 
-    czi, scenes = CziFile(file, multifile=False), defaultdict(list)
+    czi = CziFile(file, multifile=False)
+    scenes = defaultdict(list)
     for entry in czi.filtered_subblock_directory:
         if entry.shape == entry.stored_shape:  # the others are of a pyramid
             scenes[_start(entry, "S")].append(entry)
@@ -36,46 +41,54 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
 
 
 def _start(entry: Any, axis: str) -> int:
+    """Return a block's index along an axis."""
     return int(entry.start[entry.axes.index(axis)]) if axis in entry.axes else 0
 
 
 def _scene(entries: list[Any], notes: ElementTree.Element) -> Hyperstack:
-    first = entries[0]
+    """Return the scene that these blocks make up. What no block covers is masked."""
     if any(np.prod(entry.shape[:-3]) > 1 or entry.axes[-3:] != "YX0" for entry in entries):
         raise NotImplementedError("several planes in one block")
-    axes = [axis for axis in first.axes if axis not in _NO_FRAMES]
-    starts = {axis: sorted({_start(entry, axis) for entry in entries}) for axis in (*axes, "C")}
+    first = entries[0]
+    axes = [axis for axis in first.axes if axis not in _NOT_FRAME_AXES]
+    indices = {axis: sorted({_start(entry, axis) for entry in entries}) for axis in (*axes, "C")}
+    channels = indices["C"]
+    samples = min(first.shape[-1], 3)
+    dtype = np.result_type(*{np.dtype(entry.dtype).base for entry in entries})
+
     corners = np.array([entry.start[-3:-1] for entry in entries])
     corners -= corners.min(axis=0)
     ends = corners + [entry.shape[-3:-1] for entry in entries]
-    blocks, samples = defaultdict(list), min(first.shape[-1], 3)
+    blocks_by_plane = defaultdict(list)
     for entry, corner, end in zip(entries, corners.tolist(), ends.tolist(), strict=True):
-        box = Window(map(slice, corner, end, (1, 1)))
-        blocks[*(_start(entry, axis) for axis in starts)].append((entry, box))
-    dtype = np.result_type(*{np.dtype(entry.dtype).base for entry in entries})
+        plane = tuple(_start(entry, axis) for axis in indices)
+        blocks_by_plane[plane].append((entry, Window(map(slice, corner, end, (1, 1)))))
 
     def read(place: Place, window: Window) -> np.ndarray:
-        values = np.ma.masked_all((*window.shape, len(starts["C"]), samples), dtype)
+        values = np.ma.masked_all((*window.shape, len(channels), samples), dtype)
         values.data[:] = 0
-        at = [starts[axis][place[axis.lower()]] for axis in axes]
-        for k, channel in enumerate(starts["C"]):
-            for entry, box in blocks[*at, channel]:
+        at = [indices[axis][place[axis.lower()]] for axis in axes]
+        for k, channel in enumerate(channels):
+            for entry, box in blocks_by_plane[*at, channel]:
                 if (shared := window.intersect(box)).size:
-                    values[*shared.relative_to(window), k] = _decode(entry)[
-                        *shared.relative_to(box), :3
-                    ]
+                    part = _decode(entry)[*shared.relative_to(box), :3]
+                    values[*shared.relative_to(window), k] = part
         return values.reshape(*window.shape, -1)
 
-    bands = (
-        [*COLOURS] * len(starts["C"]) if samples == 3 else [_band(notes, k) for k in starts["C"]]
-    )
+    bands = [*COLOURS] * len(channels) if samples == 3 else [_band(notes, k) for k in channels]
     metres = (notes.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value") for axis in "XYZ")
-    size = in_microns(*(1e6 * float(side or 0) for side in metres))
-    sizes, shape = {axis.lower(): len(starts[axis]) for axis in axes}, ends.max(axis=0).tolist()
-    return Hyperstack(sizes, tuple(shape), bands, read, size, tuple(map(int, first.shape[-3:-1])))
+    return Hyperstack(
+        sizes={axis.lower(): len(indices[axis]) for axis in axes},
+        shape=tuple(ends.max(axis=0).tolist()),
+        bands=bands,
+        read=read,
+        pixel_size=in_microns(*(1e6 * float(side or 0) for side in metres)),
+        block=tuple(map(int, first.shape[-3:-1])),
+    )
 
 
-def _band(notes: ElementTree.Element, number: int) -> Any:
+def _band(notes: ElementTree.Element, number: int) -> Band:
+    """Return a channel with the name and colour that the file's notes give it."""
     channels = notes.findall(".//Information/Image/Dimensions/Channels/Channel")
     if not 0 <= number < len(channels):
         return named_band("")

@@ -12,7 +12,7 @@ from typing import Any
 from msseg.errors import InputError
 from msseg.limits import MAX_PIXELS, TO_STREAM
 
-_LONGEST_DETAIL = 120
+_MAX_DETAIL = 120  # characters of a library's own message
 _UNSUPPORTED = re.compile(
     r"unsupported(?! marker)|not (yet )?(supported|implemented)", re.IGNORECASE
 )
@@ -31,6 +31,7 @@ def explained(source: Any, role: str = "") -> Iterator[None]:
 
 
 def _cause(error: Exception) -> str:
+    """Say in a user's words what an exception means, and what to do."""
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, MemoryError):
@@ -40,7 +41,7 @@ def _cause(error: Exception) -> str:
     # By name, so that arrays and TIFFs need not import Pillow.
     if type(error).__name__ == "DecompressionBombError":
         return f"is past the limit of {MAX_PIXELS:,} pixels; {TO_STREAM}"
-    detail = " ".join(str(error).split())[:_LONGEST_DETAIL] or type(error).__name__
+    detail = " ".join(str(error).split())[:_MAX_DETAIL] or type(error).__name__
     if isinstance(error, NotImplementedError | ImportError) or _UNSUPPORTED.search(detail):
         return f"is stored in a way that cannot be read ({detail}); save it as PNG or plain TIFF"
     return f"is damaged or cut short ({detail}); copy or export it again"
@@ -54,7 +55,7 @@ def _cause(error: Exception) -> str:
 _thread = threading.local()
 
 
-class _Shared:
+class _SharedContext:
     """A context that stays entered while any thread is inside it."""
 
     def __init__(self, change: Callable[[], AbstractContextManager[None]]) -> None:
@@ -76,7 +77,7 @@ class _Shared:
                 self._undo.close()
 
 
-@_Shared
+@_SharedContext
 @contextmanager
 def strict_pillow() -> Iterator[None]:
     """Have Pillow refuse truncated files, accept msseg's sizes and keep its warnings."""
@@ -110,6 +111,7 @@ def captured_logs() -> Iterator[list[logging.LogRecord]]:
 
 
 def _divert(record: logging.LogRecord) -> bool:
+    """A logging filter that keeps a record for `captured_logs`, if this thread is in one."""
     records = getattr(_thread, "records", None)
     if records is not None:
         records.append(record)

@@ -1,4 +1,8 @@
-"""AVIF: Pillow for the header and for 8 bits, imagecodecs for 10 and 12."""
+"""AVIF and HEIC, and the container of boxes that they share with JPEG 2000 and JPEG XL.
+
+Pillow reads AVIF's header and its 8-bit samples, and imagecodecs those of 10 and 12 bits. HEIC
+needs the optional pillow-heif, which applies the orientation and the crop itself.
+"""
 
 import io
 import re
@@ -19,7 +23,9 @@ from msseg.readers.raster import DamageError, Header, Raster, choose_frame
 
 # The byte of an AV1 configuration box that holds the depth.
 _DEPTH_FLAGS = re.compile(rb"av1C\x81.(.)", re.DOTALL)
-_DEEP, _TWELVE_BITS = 0x40, 0x20
+_DEEP = 0x40
+_TWELVE_BITS = 0x20
+_CODECS = (b"av1C", b"hvcC")
 
 
 def open_file(file: BinaryIO, frame: int | None) -> Header:
@@ -37,13 +43,13 @@ def _open_avif(file: BinaryIO, frame: int | None) -> Header:
 
     def decode() -> Raster:
         deep = [flags[0] for flags in _DEPTH_FLAGS.findall(data) if flags[0] & _DEEP]
-        raster = _decode_deep(data, image, header.frame, deep[0]) if deep else header.decode()
-        return cropped(grey_if_coded_so(raster, data), data)
+        raster = _decode_deep_avif(data, image, header.frame, deep[0]) if deep else header.decode()
+        return _cropped(_grey_if_coded_so(raster, data), data)
 
     return header._replace(decode=decode)
 
 
-def _decode_deep(data: bytes, image: AvifImageFile, frame: int, flags: int) -> Raster:
+def _decode_deep_avif(data: bytes, image: AvifImageFile, frame: int, flags: int) -> Raster:
     import imagecodecs
 
     # All frames, because asking for a sequence's first by number corrupts the heap.
@@ -55,9 +61,6 @@ def _decode_deep(data: bytes, image: AvifImageFile, frame: int, flags: int) -> R
     return raster.without_alpha() if samples.shape[2] in (2, 4) else raster
 
 
-# HEIC, through the optional pillow-heif. The decoder applies the orientation and the crop.
-
-
 def _open_heic(file: BinaryIO, frame: int | None) -> Header:
     try:
         import pillow_heif
@@ -67,12 +70,13 @@ def _open_heic(file: BinaryIO, frame: int | None) -> Header:
     data = file.read()
     container = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     images = sorted(container, key=lambda image: not image.info["primary"])
-    image = images[frame := choose_frame(frame, len(images))]
+    frame = choose_frame(frame, len(images))
+    image = images[frame]
     bands = 3 if image.mode.startswith("RGB") else 1
-    return Header(image.size[::-1], bands, lambda: _decode(image, data), frame, len(images))
+    return Header(image.size[::-1], bands, lambda: _decode_heic(image, data), frame, len(images))
 
 
-def _decode(image: Any, data: bytes) -> Raster:
+def _decode_heic(image: Any, data: bytes) -> Raster:
     # A copy, as the decoder owns the buffer.
     samples = np.atleast_3d(np.array(image))[:, : image.size[0]]
     raster = Raster(
@@ -80,18 +84,14 @@ def _decode(image: Any, data: bytes) -> Raster:
     )
     if image.has_alpha:
         raster = raster.without_alpha(premultiplied=image.premultiplied_alpha)
-    return grey_if_coded_so(raster, data)
+    return _grey_if_coded_so(raster, data)
 
 
-# What the container of AVIF and HEIC says of its main image, and the decoders do not.
-
-_CODECS = (b"av1C", b"hvcC")
-
-
-def grey_if_coded_so(raster: Raster, data: bytes) -> Raster:
-    """The decoders give grey with alpha as RGBA."""
+def _grey_if_coded_so(raster: Raster, data: bytes) -> Raster:
+    """Return a raster as grey if it was coded so. The decoders give grey with alpha as RGBA."""
     found = _properties(data)
     av1, hevc = (found.get(codec) for codec in _CODECS)
+    # AV1 has a flag for monochrome, and HEVC a chroma format of 0.
     grey = av1[2] & 0x10 if av1 else hevc and not hevc[16] & 3
     samples = raster.samples
     if grey and (samples == samples[..., :1]).all():  # another frame may be in colour
@@ -99,21 +99,21 @@ def grey_if_coded_so(raster: Raster, data: bytes) -> Raster:
     return raster
 
 
-def cropped(raster: Raster, data: bytes) -> Raster:
+def _cropped(raster: Raster, data: bytes) -> Raster:
     """Apply the clean aperture: a size, and an offset of the centre, each as a fraction."""
-    if not (aperture := _properties(data).get(b"clap")):
+    aperture = _properties(data).get(b"clap")
+    if not aperture:
         return raster
-    numbers = struct.unpack(">8i", aperture)
-    across, down, right, below = (a / b for a, b in zip(numbers[::2], numbers[1::2], strict=True))
-    window = []
-    for side, size, shift in zip(
-        raster.samples.shape, (down, across), (below, right), strict=False
-    ):
+    width, height, right, down = (a / b for a, b in struct.iter_unpack(">2i", aperture))
+
+    def crop(side: int, size: float, shift: float) -> slice:
         start = int((side - size) / 2 + shift)
         if not 0 <= start < start + round(size) <= side:
             raise DamageError("its crop lies outside the image")
-        window.append(slice(start, start + round(size)))
-    rows, columns = window
+        return slice(start, start + round(size))
+
+    rows = crop(raster.samples.shape[0], height, down)
+    columns = crop(raster.samples.shape[1], width, right)
     alphas = tuple(alpha._replace(values=alpha.values[rows, columns]) for alpha in raster.alphas)
     return replace(raster, samples=raster.samples[rows, columns], alphas=alphas)
 
@@ -123,22 +123,28 @@ def _properties(data: bytes) -> dict[bytes, memoryview]:
     with suppress(StopIteration, KeyError):  # a sequence need have no main image
         meta = dict(boxes(next(body for kind, body in boxes(data) if kind == b"meta")[4:]))
         properties = dict(boxes(meta[b"iprp"]))
-        listed, links = list(boxes(properties[b"ipco"])), properties[b"ipma"]
+        listed = list(boxes(properties[b"ipco"]))
         found = {kind: body for kind, body in reversed(listed) if kind in _CODECS}
-        name_size, link_size, at = 4 if links[0] else 2, 1 + (links[3] & 1), 8
-        while at < len(links):
-            start = at + name_size + 1
-            item, at = links[at : start - 1], start + links[start - 1] * link_size
-            if int.from_bytes(item) == int.from_bytes(meta[b"pitm"][4:]):
-                for link in range(start, at, link_size):
-                    # The top bit says "essential", and 0 stands for none.
-                    number = int.from_bytes(links[link : link + link_size]) % (256**link_size // 2)
-                    found |= listed[number - 1 : number]
+        for item, number in _associations(properties[b"ipma"]):
+            if item == int.from_bytes(meta[b"pitm"][4:]):
+                found |= listed[number - 1 : number]
         return found
     return {}
 
 
-# Walk the boxes that JPEG 2000, JPEG XL, AVIF and HEIC files are made of.
+def _associations(box: memoryview) -> Iterator[tuple[int, int]]:
+    """Yield each item with the number of each of its properties, from 1; 0 stands for none."""
+    item_bytes = 4 if box[0] else 2  # by the box's version
+    link_bytes = 1 + (box[3] & 1)  # by its flags
+    at = 8
+    while at < len(box):
+        item = int.from_bytes(box[at : at + item_bytes])
+        count = box[at + item_bytes]
+        at += item_bytes + 1
+        for _ in range(count):
+            link = int.from_bytes(box[at : at + link_bytes])
+            yield item, link % (256**link_bytes // 2)  # the top bit only says "essential"
+            at += link_bytes
 
 
 def boxes(data: bytes | memoryview) -> Iterator[tuple[bytes, memoryview]]:

@@ -16,8 +16,9 @@ from msseg.readers.raster import DamageError, Header, Raster, choose_frame
 
 _FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _SEQUENTIAL_MARKERS = (0xC0, 0xC1)
-_SCAN, _END = b"\xff\xda", b"\xff\xd9"
-_MP_ENTRIES = 0xB002
+_SCAN = b"\xff\xda"
+_END = b"\xff\xd9"
+_MP_ENTRIES = 0xB002  # the tag that lists a multi-picture file's images
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,17 @@ class _Layout:
 
 
 def open_file(file: BinaryIO, frame: int | None) -> Header:
+    """Open a JPEG, or one view of a multi-picture file."""
     data = file.read()
     with strict_pillow:
         starts = [0, *_other_views(data)]
         frame = choose_frame(frame, len(starts))
-        layout = _layout(data := data[starts[frame] :])
+        data = data[starts[frame] :]
+        layout = _find_layout(data)
         # Pillow parses the header, for size, EXIF and profile, only if it claims 8 bits.
-        bits, depth = data[layout.frame + 4], layout.frame + 4
-        claimed = data if bits == 8 else data[:depth] + b"\x08" + data[depth + 1 :]
+        bits_at = layout.frame + 4
+        bits = data[bits_at]
+        claimed = data if bits == 8 else data[:bits_at] + b"\x08" + data[bits_at + 1 :]
         image = JpegImageFile(io.BytesIO(claimed))
 
     def decode() -> Raster:
@@ -45,32 +49,35 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
             raise DamageError("its end is missing")
         with strict_pillow:
             if bits != 8:
-                return _read_deep(data, image, bits)
+                return _decode_deep(data, image, bits)
             raster = pillow.to_raster(image)
             # libjpeg paints mid-grey from where a scan runs out.
             if np.isin(raster.samples[-1, -1], (127, 128)).all():
                 _verify_scan(data, layout)
-            return _masked(raster, data)
+            return _with_gdal_mask(raster, data)
 
     return Header(image.size[::-1], 1 if image.mode == "L" else 3, decode, frame, len(starts))
 
 
-def _masked(raster: Raster, data: bytes) -> Raster:
-    """GDAL appends a mask as deflated bits, and then the length of the image before it."""
-    length, shape = int.from_bytes(data[-4:], "little"), raster.samples.shape[:2]
-    if data[length - 2 : length] == _END and length < len(data):
-        count = shape[0] * shape[1]
-        with suppress(zlib.error):
-            packed = zlib.decompressobj().decompress(data[length:-4], count // 8 + 2)
-            if len(packed) == -(-count // 8):
-                bits = np.unpackbits(
-                    np.frombuffer(packed, np.uint8), count=count, bitorder="little"
-                )
-                return raster.keeping(bits.reshape(shape).view(bool))
-    return raster
+def _with_gdal_mask(raster: Raster, data: bytes) -> Raster:
+    """Apply the mask that GDAL appends: deflated bits, and then the length of the image."""
+    length = int.from_bytes(data[-4:], "little")
+    if data[length - 2 : length] != _END or length >= len(data):
+        return raster
+    height, width = raster.samples.shape[:2]
+    count = height * width
+    try:
+        packed = zlib.decompressobj().decompress(data[length:-4], count // 8 + 2)
+    except zlib.error:
+        return raster
+    if len(packed) != (count + 7) // 8:
+        return raster
+    bits = np.unpackbits(np.frombuffer(packed, np.uint8), count=count, bitorder="little")
+    return raster.keeping(bits.reshape(height, width).view(bool))
 
 
-def _read_deep(data: bytes, header: JpegImageFile, bits: int) -> Raster:
+def _decode_deep(data: bytes, header: JpegImageFile, bits: int) -> Raster:
+    """Decode a JPEG of more than 8 bits, which Pillow cannot."""
     import imagecodecs
 
     if header.mode == "CMYK":
@@ -79,7 +86,8 @@ def _read_deep(data: bytes, header: JpegImageFile, bits: int) -> Raster:
     return pillow.with_metadata(Raster(samples, maximum=2**bits - 1), header)
 
 
-def _layout(data: bytes) -> _Layout:
+def _find_layout(data: bytes) -> _Layout:
+    """Walk the markers up to the first scan."""
     frame, position = 0, 2
     while 0 <= (position := data.find(b"\xff", position)) < len(data) - 4:
         marker = data[position + 1]

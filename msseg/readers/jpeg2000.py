@@ -12,15 +12,19 @@ from msseg.readers.heif import boxes
 from msseg.readers.raster import DamageError, Header, Raster
 
 _CODESTREAM = b"\xff\x4f\xff\x51"
-_ALPHA, _PREMULTIPLIED_ALPHA = 1, 2
-_NAMED_CMYK = (1, 12)
-_PLACES = re.compile(rb"^\xb1\x4b\xf8\xbd|^\x96\xa9\xf1\xf1|gml\.data")  # GeoJP2, MSIG and GMLJP2
+# Kinds of channel.
+_ALPHA = 1
+_PREMULTIPLIED_ALPHA = 2
+_NAMED_CMYK = (1, 12)  # a colour box's method and colour space
+# The boxes of GeoJP2, MSIG and GMLJP2.
+_GEOREFERENCE = re.compile(rb"^\xb1\x4b\xf8\xbd|^\x96\xa9\xf1\xf1|gml\.data")
 # A header of 8 to 16 bits, in sRGB or grey.
 _PLAIN = re.compile(rb"ihdr.{8}(..)[\x07-\x0f].*colr\x01..\0\0\0([\x10\x11])", re.DOTALL)
 _THREE_GREYS = b"\0\3", b"\x11"  # which are colours here, and mere bands to GDAL
 
 
 def open_file(file: BinaryIO, frame: int | None) -> Header:
+    """Open a JPEG 2000 file."""
     data = file.read()
     top = {b"jp2c": memoryview(data)} if data.startswith(_CODESTREAM) else dict(boxes(data))
     if b"jp2c" not in top:
@@ -28,21 +32,27 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
     header = dict(boxes(top.get(b"jp2h", b"")))
     right, bottom, left, upper, bands, depth = struct.unpack_from(">8x4I16xHB", top[b"jp2c"])
     decode = functools.partial(_decode, data, top, header, bands, depth)
-    bands = 3 if b"pclr" in header else bands - bool(_alpha(header.get(b"cdef")))
+    if b"pclr" in header:
+        bands = 3
+    elif _find_alpha(header.get(b"cdef")):
+        bands -= 1
     return Header((bottom - upper, right - left), bands, decode)
 
 
 def _decode(data: bytes, top: dict, header: dict, bands: int, depth: int) -> Raster:
+    """Decode a file, given its `top` boxes, those of its `header`, and its codestream's form."""
     _check_subsampling(top[b"jp2c"][42 : 42 + 3 * bands])
     samples = np.atleast_3d(imagecodecs.jpeg2k_decode(data, planar=False))
     cmyk = b"colr" in header and struct.unpack_from(">B2xI", header[b"colr"]) == _NAMED_CMYK
     # The top bit of the depth marks signed samples.
     maximum = None if depth & 0x80 or b"pclr" in header else 2 ** (depth + 1) - 1
-    placed = b"jp2h" in top and any(
-        _PLACES.search(body[:200]) for kind, body in boxes(data) if kind in (b"uuid", b"asoc")
+    has_georeference = b"jp2h" in top and any(
+        _GEOREFERENCE.search(body[:200]) for kind, body in boxes(data) if kind in (b"uuid", b"asoc")
     )
-    raster = Raster(samples, None, "cmyk" if cmyk else "plain", maximum, placed_inside=placed)
-    if (alpha := _alpha(header.get(b"cdef"))) is None:
+    raster = Raster(
+        samples, None, "cmyk" if cmyk else "plain", maximum, placed_inside=has_georeference
+    )
+    if (alpha := _find_alpha(header.get(b"cdef"))) is None:
         return raster
     band, kind = alpha
     # The decoder moves the colours to the front.
@@ -64,7 +74,7 @@ def _check_subsampling(components: memoryview) -> None:
         raise NotImplementedError("JPEG 2000 with unusual subsampling")
 
 
-def _alpha(definitions: memoryview | None) -> tuple[int, int] | None:
+def _find_alpha(definitions: memoryview | None) -> tuple[int, int] | None:
     """Return the band that is alpha, and of which kind."""
     for band, kind, _ in struct.iter_unpack(">3H", definitions[2:] if definitions else b""):
         if kind in (_ALPHA, _PREMULTIPLIED_ALPHA):

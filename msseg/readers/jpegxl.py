@@ -13,17 +13,19 @@ from msseg.limits import check_limits
 from msseg.readers.heif import boxes
 from msseg.readers.raster import Header, Raster, choose_frame
 
-_LONGEST_HEADER = 1 << 14
+_MAX_HEADER_BYTES = 1 << 14
 
 
 def open_file(file: BinaryIO, frame: int | None) -> Header:
+    """Open a JPEG XL file, or one frame of an animated one."""
     data = file.read()
-    header = parse_header(_codestream(data, _LONGEST_HEADER))
+    header = parse_header(_codestream(data, _MAX_HEADER_BYTES))
     kinds = [kind for kind, _ in header.extras]
     if BLACK in kinds:
         raise NotImplementedError("CMYK JPEG XL")
-    shape, bands = (header.height, header.width), max(3, 1 + len(kinds) - kinds.count(ALPHA))
-    frames = functools.cache(lambda: _frames(data, header))
+    shape = header.height, header.width
+    bands = max(3, 1 + len(kinds) - kinds.count(ALPHA))
+    frames = functools.cache(lambda: _decode_frames(data, header))
     if header.animated:  # only decoding counts its frames
         check_limits(shape, bands)
     count = len(frames()) if header.animated else 1
@@ -42,6 +44,7 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
 
 
 def _codestream(data: bytes, length: int | None = None) -> bytes:
+    """Return the codestream, or its first bytes, from a bare file or from a container."""
     if data.startswith(b"\xff\x0a"):
         return data[:length]
     # A codestream in parts has a counter before each.
@@ -63,15 +66,16 @@ def _from_linear_light(samples: np.ndarray, header: "ImageMetadata") -> np.ndarr
     return converted
 
 
-def _frames(data: bytes, header: "ImageMetadata") -> np.ndarray:
-    """Decode all frames: asked for one by number, imagecodecs neither counts nor checks."""
+def _decode_frames(data: bytes, header: "ImageMetadata") -> np.ndarray:
+    """Decode all the frames. Asked for one by number, imagecodecs neither counts nor checks."""
     # 8 bits are too coarse for linear shadows, and a lossy image's depth is only a request.
     if header.linear and header.maximum == 255:
         stream = bytearray(_codestream(data))
-        byte, bit = divmod(header.depth_bit + 1, 8)
+        byte, bit = divmod(header.depth_bit + 1, 8)  # this bit makes it ask for 12
         stream[byte] |= 1 << bit
         data = bytes(stream)
-    decoded, size = imagecodecs.jpegxl_decode(data), (header.height, header.width)
+    decoded = imagecodecs.jpegxl_decode(data)
+    size = header.height, header.width
     planar = [kind for kind, _ in header.extras] not in ([], [ALPHA])
     if planar:
         frames = np.moveaxis(decoded.reshape(-1, *decoded.shape[-3:]), 1, -1)
@@ -85,7 +89,11 @@ def _frames(data: bytes, header: "ImageMetadata") -> np.ndarray:
 
 # Parse the start of a JPEG XL codestream, which imagecodecs does not show without decoding.
 
-ALPHA, SPOT_COLOUR, BLACK, FILTER_ARRAY = 0, 2, 4, 5
+# Kinds of extra channel.
+ALPHA = 0
+SPOT_COLOUR = 2
+BLACK = 4
+FILTER_ARRAY = 5
 
 # A variable-length field has four forms, each an offset and a number of bits to add to it.
 _Forms = tuple[tuple[int, int], ...]
@@ -121,6 +129,8 @@ class ImageMetadata:
 
 
 class _Bits:
+    """Reads a codestream's bits, the least significant first."""
+
     def __init__(self, data: bytes) -> None:
         self._rest = int.from_bytes(data, "little")
         self.taken = 0
@@ -137,24 +147,26 @@ class _Bits:
 
 
 def parse_header(codestream: bytes) -> ImageMetadata:
+    """Parse the metadata at the start of a codestream."""
     bits = _Bits(codestream[2:])
-    height, width = _size(bits)
+    height, width = _read_size(bits)
     if bits.take():  # everything else has its default
         return ImageMetadata(height, width)
     animated = False
-    if bits.take():
+    if bits.take():  # there are extra fields
         if bits.take(3) + 1 > 4:  # an orientation that swaps the sides
             height, width = width, height
         animated = _skip_to_depth(bits)
     depth_bit = 16 + bits.taken + 1
-    maximum = _maximum(bits)
-    bits.take()
-    extras = tuple(_extra_channel(bits) for _ in range(bits.field(_CHANNEL_COUNT)))
+    maximum = _read_maximum(bits)
+    bits.take()  # whether 16 bits suffice to decode it
+    extras = tuple(_read_extra_channel(bits) for _ in range(bits.field(_CHANNEL_COUNT)))
     linear = bits.take(3) == 0b101  # coded as XYB; not the default colours; a profile
     return ImageMetadata(height, width, maximum, extras, linear, depth_bit, animated)
 
 
-def _size(bits: _Bits) -> tuple[int, int]:
+def _read_size(bits: _Bits) -> tuple[int, int]:
+    """Read a height and a width."""
     small = bits.take()
 
     def side() -> int:
@@ -169,9 +181,9 @@ def _size(bits: _Bits) -> tuple[int, int]:
 
 def _skip_to_depth(bits: _Bits) -> bool:
     """Pass the sizes of display and preview, and any animation's timing. Tell if there is one."""
-    if bits.take():
-        _size(bits)
-    if bits.take():
+    if bits.take():  # a size for display
+        _read_size(bits)
+    if bits.take():  # a preview
         forms = _PREVIEW_EIGHTHS if bits.take() else _PREVIEW_SIDE
         bits.field(forms)
         if not bits.take(3):
@@ -183,18 +195,20 @@ def _skip_to_depth(bits: _Bits) -> bool:
     return bool(animated)
 
 
-def _maximum(bits: _Bits) -> int | None:
+def _read_maximum(bits: _Bits) -> int | None:
+    """Read a bit depth, and return the greatest value; None for floats."""
     floating, depth = bits.take(), bits.field(_DEPTH)
     if floating:
         bits.take(4)
     return None if floating else 2**depth - 1
 
 
-def _extra_channel(bits: _Bits) -> tuple[int, bool]:
-    if bits.take():
+def _read_extra_channel(bits: _Bits) -> tuple[int, bool]:
+    """Read an extra channel's kind, and whether it is premultiplied alpha."""
+    if bits.take():  # all has its default
         return ALPHA, False
     kind = bits.field(_ENUM)
-    _maximum(bits)
+    _read_maximum(bits)
     bits.field(_SHIFT)
     bits.take(8 * bits.field(_NAME_LENGTH))
     if kind == SPOT_COLOUR:

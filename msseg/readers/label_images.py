@@ -32,6 +32,7 @@ def read_labels(image: Any, stacked: bool = False) -> np.ndarray:
 
 
 def read_truth(path: Path, stacked: bool = False) -> list[np.ndarray]:
+    """Read an image's ground truth: one label image, or the several of a `.mat` file."""
     if path.suffix.lower() != ".mat":
         return [read_labels(path, stacked)]
     with explained(path):
@@ -58,6 +59,7 @@ def _to_labels(samples: np.ndarray) -> np.ndarray:
 
 
 def _whole_numbers(values: np.ndarray) -> np.ndarray:
+    """Return values as integers, or raise InputError if some have a fraction."""
     if values.dtype.kind != "f":
         return values.astype(np.uint8 if values.dtype == bool else values.dtype.newbyteorder("="))
     with np.errstate(invalid="ignore"):

@@ -20,23 +20,26 @@ from msseg.readers.raster import Header
 
 
 @contextlib.contextmanager
-def opened(file: Any, frame: int | None) -> Iterator[Header]:
+def open_file(file: Any, frame: int | None) -> Iterator[Header]:
+    """Open one frame of an ND2 file, until the context ends."""
     need_reader("nd2", "ND2")
     from nd2 import ND2File
 
     with ND2File(file) as nd2:
         sizes = {axis.lower(): side for axis, side in nd2.sizes.items() if axis not in "CYXS"}
-        count, *shape, samples = (nd2.sizes.get(axis, 1) for axis in "CYXS")
+        channel_count, *shape, samples = (nd2.sizes.get(axis, 1) for axis in "CYXS")
 
         def read(place: Place, window: Window) -> np.ndarray:
             number = np.ravel_multi_index([*place.values()], [*sizes.values()]) if sizes else 0
-            planes = nd2.read_frame(number).reshape(count, *shape, samples)
+            planes = nd2.read_frame(number).reshape(channel_count, *shape, samples)
             return np.concatenate(planes[..., ::-1], axis=-1)  # a colour camera's blue comes first
 
         channels = nd2.metadata.channels or []
         bands = [named_band(each.channel.name, each.channel.color[:3]) for each in channels]
-        if samples == 3 or len(bands) != count * samples:
-            bands = [*COLOURS] * count if samples == 3 else [named_band("")] * (count * samples)
-        known = channels[0].volume.axesCalibrated if channels else [False] * 3
-        size = in_microns(*np.multiply(nd2.voxel_size(), known))
+        if samples == 3:
+            bands = [*COLOURS] * channel_count
+        elif len(bands) != channel_count * samples:
+            bands = [named_band("")] * (channel_count * samples)
+        is_calibrated = channels[0].volume.axesCalibrated if channels else [False] * 3
+        size = in_microns(*np.multiply(nd2.voxel_size(), is_calibrated))
         yield open_series([Hyperstack(sizes, tuple(shape), bands, read, size)], frame)

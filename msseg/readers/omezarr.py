@@ -14,25 +14,29 @@ from msseg.readers.raster import Header
 
 
 def open_folder(path: str, frame: int | None) -> Header:
+    """Open one frame of an OME-Zarr folder."""
     need_reader("zarr", "OME-Zarr")
     import zarr
 
     root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
-    if not (series := [*_images(root)] if isinstance(root, zarr.Group) else []):
+    series = list(_find_images(root)) if isinstance(root, zarr.Group) else []
+    if not series:
         raise InputError("is a Zarr folder with no OME image; give the one that lists multiscales")
     return open_series(series, frame)
 
 
-def _images(group: Any) -> Iterator[Hyperstack]:
+def _find_images(group: Any) -> Iterator[Hyperstack]:
+    """Yield the images in a group and in the groups below it."""
     notes = group.attrs.get("ome", group.attrs)  # since version 0.5 they are under that key
     if "multiscales" in notes:
-        yield _image(group, notes)
+        yield _as_series(group, notes)
         return
     for name in sorted(group.group_keys(), key=lambda name: (len(name), name)):
-        yield from _images(group[name])
+        yield from _find_images(group[name])
 
 
-def _image(group: Any, notes: Any) -> Hyperstack:
+def _as_series(group: Any, notes: Any) -> Hyperstack:
+    """Return the full-size level of an image's pyramid."""
     pyramid = notes["multiscales"][0]
     array = group[pyramid["datasets"][0]["path"]]
     given = pyramid.get("axes") or "tczyx"[-array.ndim :]
@@ -51,16 +55,18 @@ def _image(group: Any, notes: Any) -> Hyperstack:
         named_band(each.get("label"), bytes.fromhex(_colour(each)))
         for each in (channels if len(channels) == count else [{}] * count)
     ]
-    size = _voxel(pyramid, names, [each.get("unit", "") for each in axes])
+    size = _voxel_size(pyramid, names, [each.get("unit", "") for each in axes])
     return Hyperstack(sizes, array.shape[-2:], bands, read, size, array.chunks[-2:])
 
 
 def _colour(channel: dict[str, Any]) -> str:
-    found = re.search("[0-9A-Fa-f]{6}", str(channel.get("color")))
-    return found[0] if found else "000000"
+    """Return a channel's colour as six hexadecimal digits."""
+    match = re.search("[0-9A-Fa-f]{6}", str(channel.get("color")))
+    return match[0] if match else "000000"
 
 
-def _voxel(pyramid: dict[str, Any], names: list[str], units: list[str]) -> PixelSize | None:
+def _voxel_size(pyramid: dict[str, Any], names: list[str], units: list[str]) -> PixelSize | None:
+    """Return the product of the scales of a pyramid and of its first level."""
     steps = [
         step["scale"]
         for holder in (pyramid["datasets"][0], pyramid)
@@ -71,4 +77,7 @@ def _voxel(pyramid: dict[str, Any], names: list[str], units: list[str]) -> Pixel
         return None
     sides = np.prod(steps, axis=0, dtype=float).tolist()
     size = pixel_size(sides[-1], sides[-2], units[-1], units[-2])
-    return with_depth(size, sides[z := names.index("z")], units[z]) if "z" in names else size
+    if "z" not in names:
+        return size
+    z = names.index("z")
+    return with_depth(size, sides[z], units[z])

@@ -20,6 +20,7 @@ _READ_AS_RGB = ("YCbCr", "HSV", "RGBX")
 
 
 def open_file(file: BinaryIO, frame: int | None) -> Header:
+    """Open a file in one of the formats that have no module of their own."""
     with strict_pillow:
         try:
             return open_image(Image.open(file, formats=_FORMATS), frame, is_ours=True)
@@ -30,7 +31,10 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
 
 
 def open_image(image: Image.Image, frame: int | None, is_ours: bool = False) -> Header:
-    """By default the image's current frame is read. A caller's image is left at that frame."""
+    """Open a frame of a Pillow image; by default its current one.
+
+    An image that is not ours is left at the frame where its owner had it.
+    """
     with strict_pillow:
         current, count = image.tell(), getattr(image, "n_frames", 1)
     if image.format == "MPO" and frame is None:
@@ -53,10 +57,11 @@ def open_image(image: Image.Image, frame: int | None, is_ours: bool = False) -> 
 
 
 def to_raster(image: Image.Image) -> Raster:
-    """Decode the current frame."""
+    """Decode an image's current frame."""
     image.load()
     pixels = _pixels(image.convert("RGB") if image.mode in _READ_AS_RGB else image)
-    model, maximum = _MODELS.get(image.mode, "plain"), 1 if image.mode == "1" else None
+    model = _MODELS.get(image.mode, "plain")
+    maximum = 1 if image.mode == "1" else None
     raster = with_metadata(Raster(pixels, model=model, maximum=maximum), image)
     if image.mode in ("LA", "La", "PA", "RGBA", "RGBa"):
         raster = raster.without_alpha(premultiplied=image.mode.endswith("a"))
@@ -80,7 +85,7 @@ def with_metadata(raster: Raster, image: Image.Image) -> Raster:
 
 
 def _pixels(image: Image.Image) -> np.ndarray:
-    """Copy by strips: np.asarray of the whole would hold two more copies at its peak."""
+    """Copy the pixels by strips. np.asarray of the whole would hold two more copies."""
     corner = np.atleast_3d(np.asarray(image.crop((0, 0, 1, 1))))
     shape = (image.height, image.width, corner.shape[2])
     pixels = np.empty(shape, corner.dtype.newbyteorder("="))
@@ -92,6 +97,7 @@ def _pixels(image: Image.Image) -> np.ndarray:
 
 
 def _with_palette(raster: Raster, image: Image.Image) -> Raster:
+    """Give a raster of indices its palette, and mask the transparent entries."""
     entries = np.array(image.getpalette("RGBA") or [], np.uint8).reshape(-1, 4)
     # Viewers show indices past a short palette as black.
     table = np.full((256, 4), (0, 0, 0, 255), np.uint8)

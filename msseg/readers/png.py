@@ -15,11 +15,14 @@ from msseg.readers.failures import strict_pillow
 from msseg.readers.raster import DamageError, Header, Raster
 
 _SIGNATURE_SIZE = 8
-_GREY, _GREY_AND_ALPHA = 0, 4
+# Colour types.
+_GREY = 0
+_GREY_AND_ALPHA = 4
 _SAMPLES_BY_COLOUR_TYPE = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 
 
 def open_file(file: BinaryIO, frame: int | None) -> Header:
+    """Open a PNG, or one frame of an animated one."""
     depth, colour_type = struct.unpack(">24x2B", file.read(26))
     file.seek(0)
     with strict_pillow:
@@ -27,14 +30,14 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
     header = pillow.open_image(image, frame)
     if depth == 16 and colour_type != _GREY:
         bands = 1 if colour_type == _GREY_AND_ALPHA else 3
-        deep = functools.partial(_read_deep, file, image, header.frame, bands)
-        return header._replace(bands=bands, decode=deep)
+        decode_16_bits = functools.partial(_decode_16_bits, file, image, header.frame, bands)
+        return header._replace(bands=bands, decode=decode_16_bits)
 
     def decode() -> Raster:
         raster = header.decode()
         # Pillow leaves rows black, without a word, if the compressed stream ends early.
         if raster.samples[-1].any():
-            _verify(file)
+            _verify_chunks(file)
         else:
             bits_a_row = image.width * depth * _SAMPLES_BY_COLOUR_TYPE[colour_type]
             _verify_length(file, image.height, bits_a_row)
@@ -45,7 +48,7 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
     return header._replace(decode=decode)
 
 
-def _read_deep(file: BinaryIO, image: PngImageFile, frame: int, bands: int) -> Raster:
+def _decode_16_bits(file: BinaryIO, image: PngImageFile, frame: int, bands: int) -> Raster:
     import imagecodecs
 
     for kind, body in _chunks(file):
@@ -66,12 +69,14 @@ def _unstretched(raster: Raster, maximum: int, key: int | None) -> Raster:
     return raster if key is None else raster.without_colour(key & maximum)
 
 
-def _verify(file: BinaryIO) -> None:
+def _verify_chunks(file: BinaryIO) -> None:
+    """Raise DamageError if the file is cut short, or its pixels fail their checksum."""
     for _ in _chunks(file):
         pass
 
 
 def _verify_length(file: BinaryIO, rows: int, bits_a_row: int) -> None:
+    """As `_verify_chunks`, and also check that the compressed stream holds all the rows."""
     missing = rows * (1 + (bits_a_row + 7) // 8)
     stream = zlib.decompressobj()
     for kind, body in _chunks(file):

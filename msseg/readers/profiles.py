@@ -22,7 +22,9 @@ Converter = Callable[[np.ndarray], np.ndarray]
 def apply_profile(raster: Raster, profile: bytes, notices: list[str]) -> np.ndarray | None:
     """Return the samples in sRGB, in their own type and scale, or None to leave them be."""
     stored = raster.samples
-    bands = 4 if raster.model == "cmyk" else 3 if stored.shape[2] >= 3 else 1
+    bands = 3 if stored.shape[2] >= 3 else 1  # those that the profile is for
+    if raster.model == "cmyk":
+        bands = 4
     # Editors often leave a colour image's profile on its grey copy.
     if profile[36:40] == b"acsp" and profile[16:20] != _SPACES[bands][0]:
         return None
@@ -47,6 +49,7 @@ def apply_profile(raster: Raster, profile: bytes, notices: list[str]) -> np.ndar
 
 
 def _byte_converter(profile: bytes, bands: int) -> Converter:
+    """Return a function that converts 8-bit samples in this profile to sRGB."""
     mode = _SPACES[bands][1]
     # The tables that Little CMS precomputes for grey are coarse in the shadows.
     flags = _FLAGS | ImageCms.Flags.NOOPTIMIZE if bands == 1 else _FLAGS
@@ -65,24 +68,28 @@ def _byte_converter(profile: bytes, bands: int) -> Converter:
 
 
 def _is_srgb(convert: Converter, bands: int) -> bool:
-    """Tell by effect, since the many sRGB profiles differ in name and by rounding."""
+    """Tell by its effect whether a profile is sRGB. The many differ in name and by rounding."""
     steps = np.arange(0, 256, 15, dtype=np.uint8)
     colours = np.stack(np.meshgrid(*[steps] * bands), axis=-1).reshape(1, -1, bands)
     return bool(np.abs(convert(colours).astype(int) - colours).max() <= 1)
 
 
 def _within_scale(raster: Raster) -> bool:
+    """Tell whether all the used samples lie between black and full intensity."""
     outside = (raster.samples < -0.001) | (raster.samples > raster.full_scale * 1.001)
     return not (outside if raster.used is None else outside[raster.used]).any()
 
 
 def _convert_deep(block: np.ndarray, profile: bytes, scale: float) -> np.ndarray:
+    """Convert samples of more than 8 bits, whose full intensity is `scale`."""
     import imagecodecs
 
     # Floats, because the 16-bit path of Little CMS goes through a coarse grid.
     unit = np.nan_to_num(block.astype(float) / scale).clip(0, 1)
     space = {1: "gray", 3: "rgb", 4: "cmyk"}[block.shape[2]]
-    source = unit[..., 0] if space == "gray" else unit * 100 if space == "cmyk" else unit
+    source = unit[..., 0] if space == "gray" else unit
+    if space == "cmyk":
+        source = unit * 100  # inks are in percent
     rgb = imagecodecs.cms_transform(
         source.astype(np.float32),
         profile,

@@ -37,12 +37,13 @@ class Header(NamedTuple):
     other: Callable[[int], "Header"] | None = None  # gives another frame's, while the file is open
 
     def axes(self) -> list[str]:
-        """Return those along which the frames of a series lie."""
-        moving = (axis for place in self.places for axis, index in place.items() if index)
-        return sorted(set(moving) - {"series"})
+        """Return the axes along which the frames of a series lie."""
+        varying = (axis for place in self.places for axis, index in place.items() if index)
+        return sorted(set(varying) - {"series"})
 
 
 def choose_frame(wanted: int | None, count: int, default: int = 0) -> int:
+    """Return the frame that is wanted, or the default. Raise InputError if there is none."""
     if wanted is not None and wanted not in range(count):
         choice = "its only frame is 0" if count == 1 else f"choose from 0 to {count - 1}"
         raise InputError(f"has no frame {wanted!r}; {choice}")
@@ -96,6 +97,7 @@ class Raster:
         return self.maximum or np.iinfo(self.samples.dtype).max
 
     def noting(self, notice: str) -> "Raster":
+        """Return this raster with one more notice."""
         return replace(self, notices=(*self.notices, notice))
 
     def keeping(self, used: np.ndarray) -> "Raster":
@@ -135,19 +137,23 @@ class Raster:
         return raster
 
     def _divide_by_alpha(self, samples: np.ndarray, alpha: np.ndarray) -> None:
-        partly = (alpha > 0) & (alpha < self.full_scale)
-        straight = samples[partly] * (self.full_scale / alpha[partly, None].astype(float))
+        """Undo premultiplication, in place."""
+        is_partly_clear = (alpha > 0) & (alpha < self.full_scale)
+        straight = samples[is_partly_clear] * (
+            self.full_scale / alpha[is_partly_clear, None].astype(float)
+        )
         if samples.dtype.kind != "f":
             straight = np.minimum(np.rint(straight), self.full_scale)
-        samples[partly] = straight
+        samples[is_partly_clear] = straight
 
 
 # Apply an EXIF or TIFF orientation.
 
 ORIENTATION = 274  # the tag
+_ROWS_AT_ONCE = 64  # few enough to stay in cache
 
 # For each orientation: whether rows and columns swap, then the step along rows and columns.
-_MOVES = {
+_TURNS = {
     2: (False, 1, -1),
     3: (False, -1, -1),
     4: (False, -1, 1),
@@ -159,20 +165,22 @@ _MOVES = {
 
 
 def swaps_axes(orientation: int) -> bool:
-    return orientation in _MOVES and _MOVES[orientation][0]
+    """Tell whether an orientation turns rows into columns."""
+    return orientation in _TURNS and _TURNS[orientation][0]
 
 
 def upright(stored: np.ndarray, orientation: int) -> np.ndarray:
     """Return an (H, W) or (H, W, C) array as it is meant to be seen."""
-    if orientation not in _MOVES:
+    if orientation not in _TURNS:
         return stored
-    swap, down, across = _MOVES[orientation]
+    swap, down, across = _TURNS[orientation]
     view = (stored.swapaxes(0, 1) if swap else stored)[::down, ::across]
     if view.ndim == 2:
         return view.copy()
     turned = np.empty(view.shape, view.dtype)
     # Band by band, since NumPy is slow when its innermost loop is three samples long.
-    for top in range(0, len(view), 64):
+    for top in range(0, len(view), _ROWS_AT_ONCE):
+        rows = slice(top, top + _ROWS_AT_ONCE)
         for band in range(view.shape[2]):
-            turned[top : top + 64, :, band] = view[top : top + 64, :, band]
+            turned[rows, :, band] = view[rows, :, band]
     return turned

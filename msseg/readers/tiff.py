@@ -1,11 +1,10 @@
 """TIFF: what a page's tags say of its samples' colours, transparency and place."""
 
-import contextlib
 import functools
 import logging
 import re
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 from xml.etree import ElementTree
 
@@ -23,7 +22,7 @@ from msseg.readers.raster import ORIENTATION, DamageError, Header, Model, Raster
 from msseg.readers.tiff_frames import Frame, find_frames, is_auxiliary, load_part
 from msseg.readers.tiff_pages import block_of
 
-_INK_SET = 332
+_INK_SET = 332  # a tag, whose value 1 means CMYK
 _MODELS: dict[int, Model] = {
     PHOTOMETRIC.MINISWHITE: "white is zero",
     PHOTOMETRIC.CIELAB: "lab",
@@ -42,6 +41,7 @@ _HARMLESS = ("invalid data type", "ByteCounts tag", "circular reference")
 
 
 def open_file(file: BinaryIO, number: int | None) -> Header:
+    """Open one frame of a TIFF file."""
     with _refusing_damage():
         # One file is one input, so the others of an OME set stay closed.
         frames = find_frames(TiffFile(file, _multifile=False))
@@ -51,14 +51,15 @@ def open_file(file: BinaryIO, number: int | None) -> Header:
 
 
 def _header(frames: list[Frame], places: list[dict[str, int]], number: int | None) -> Header:
-    frame = frames[number := choose_frame(number, len(frames))]
+    number = choose_frame(number, len(frames))
+    frame = frames[number]
     _check_readable(frame.page)
     with _refusing_damage():
         mask = _mask_page(frame)
 
     def decode(window: Window | None = None) -> Raster:
         with _refusing_damage():
-            raster = _described(frame, window)
+            raster = _read_raster(frame, window)
             for band, kind in _alphas(frame):
                 raster = raster.without_alpha(band, premultiplied=kind == EXTRASAMPLE.ASSOCALPHA)
             if mask is None:
@@ -66,14 +67,14 @@ def _header(frames: list[Frame], places: list[dict[str, int]], number: int | Non
             return raster.keeping(load_part(mask, 0, window)[..., 0] != 0)
 
     bands = 3 if _has_palette(frame) else frame.shape[2] - len(_alphas(frame))
-    block = frame.block if _is_local(frame) and (mask is None or block_of(mask)) else None
+    block = frame.block if _has_windows(frame) and (mask is None or block_of(mask)) else None
     other = functools.partial(_header, frames, places)
     return Header(frame.shape[:2], bands, decode, number, len(frames), block, places, other)
 
 
-@contextlib.contextmanager
+@contextmanager
 def _refusing_damage() -> Iterator[None]:
-    """tifffile logs a broken structure and goes on with the part that it could read."""
+    """Raise DamageError if tifffile logs a broken structure, after which it would go on."""
     with captured_logs() as records:
         yield
     for record in records:
@@ -83,6 +84,7 @@ def _refusing_damage() -> Iterator[None]:
 
 
 def _check_readable(page: Any) -> None:
+    """Raise if a page's samples cannot be decoded to grey, colours or bands."""
     if page.is_dng or page.photometric in _UNREADABLE:
         raise InputError("holds camera raw or specially coded colours; export it as RGB")
     if page.dtype is None:
@@ -92,15 +94,18 @@ def _check_readable(page: Any) -> None:
         raise NotImplementedError(f"TIFF compression {name}")
 
 
-def _is_local(frame: Frame) -> bool:
+def _has_windows(frame: Frame) -> bool:
     """Tell whether a window means the same without the rest of the image."""
     page = frame.page
     upright = page.tags.valueof(ORIENTATION, 1) == 1 or Georeference.of_page(page) is not None
-    by_its_range = page.dtype.kind == "f" and (_model(frame) == "white is zero" or page.iccprofile)
-    return upright and not (_has_palette(frame) or by_its_range)
+    depends_on_extremes = page.dtype.kind == "f" and (
+        _model(frame) == "white is zero" or page.iccprofile
+    )
+    return upright and not (_has_palette(frame) or depends_on_extremes)
 
 
-def _described(frame: Frame, window: Window | None) -> Raster:
+def _read_raster(frame: Frame, window: Window | None) -> Raster:
+    """Decode a frame or a window of it, with all that its tags say but for transparency."""
     page = frame.page
     samples = frame.load(window)
     georeference = Georeference.of_page(page)
@@ -122,10 +127,12 @@ def _described(frame: Frame, window: Window | None) -> Raster:
 
 
 def _is_one_page(frame: Frame) -> bool:
+    """Tell whether a frame's bands are all in one page, whose tags then describe them."""
     return frame.shape[2] == frame.page.samplesperpixel
 
 
 def _model(frame: Frame) -> Model:
+    """Return a frame's colour model."""
     page = frame.page
     if page.photometric == PHOTOMETRIC.SEPARATED:
         return "cmyk" if frame.shape[2] >= 4 and page.tags.valueof(_INK_SET, 1) == 1 else "plain"
@@ -136,7 +143,7 @@ def _model(frame: Frame) -> Model:
 
 
 def _has_palette(frame: Frame) -> bool:
-    """In a stack of channels, a colour map is only how the first is displayed."""
+    """Tell whether the samples are indices. In a stack of channels, a colour map only tints."""
     page = frame.page
     one_band = frame.shape[2] - len(_alphas(frame)) == 1
     return page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None and one_band
@@ -158,6 +165,7 @@ def _alphas(frame: Frame) -> list[tuple[int, int]]:
 
 
 def _mask_page(frame: Frame) -> Any:
+    """Return the page that holds a frame's transparency mask, if one follows it."""
     pages = frame.page.parent.pages
     for index in range(frame.page.index + 1, len(pages)):
         if not is_auxiliary(page := pages.get(index).aspage()):
@@ -168,6 +176,7 @@ def _mask_page(frame: Frame) -> Any:
 
 
 def _no_data(page: Any) -> float | None:
+    """Return GDAL's no-data value, if the page has one."""
     try:
         return float(page.tags.valueof(GDAL_NODATA, "").replace(",", "."))
     except ValueError:
@@ -184,6 +193,7 @@ _BROKEN = (ElementTree.ParseError, ValueError, TypeError, LookupError, Arithmeti
 
 
 def describe_bands(frame: Frame) -> tuple[Band, ...]:
+    """Return a frame's bands, as each program's notes describe them in turn."""
     bands = [Band()] * frame.shape[2]
     if frame.page.photometric not in _NO_COLOURS and frame.page.samplesperpixel == len(bands) > 2:
         bands[:3] = COLOURS
@@ -194,31 +204,42 @@ def describe_bands(frame: Frame) -> tuple[Band, ...]:
 
 
 def read_pixel_size(frame: Frame) -> PixelSize | None:
-    """A plain TIFF's resolution is for printing, so it does not count."""
+    """Return the pixel size that a microscope noted. A plain TIFF's resolution is for printing."""
+    tiff = frame.page.parent
     with suppress(*_BROKEN):
         if (pixels := _ome_pixels(frame)) is not None:
-            x, unit = pixels.attrib["PhysicalSizeX"], pixels.get("PhysicalSizeXUnit", "um")
-            y, y_unit = x, unit
-            if "PhysicalSizeY" in pixels.attrib:
-                y, y_unit = pixels.attrib["PhysicalSizeY"], pixels.get("PhysicalSizeYUnit", "um")
-            size = pixel_size(float(x), float(y), unit, y_unit)
-            return _deep(size, pixels.get("PhysicalSizeZ"), pixels.get("PhysicalSizeZUnit", "um"))
-        if (notes := frame.page.parent.imagej_metadata) and "unit" in notes:
-            across, down = (frame.page.tags[f"{axis}Resolution"].value for axis in "XY")
-            units = str(notes["unit"]), str(notes.get("yunit", ""))
-            size = pixel_size(across[1] / across[0], down[1] / down[0], *units)
-            return _deep(size, notes.get("spacing"), str(notes.get("zunit", units[0])))
-        first = frame.page.parent.pages.first
+            return _ome_pixel_size(pixels)
+        if tiff.imagej_metadata and "unit" in tiff.imagej_metadata:
+            return _imagej_pixel_size(frame.page, tiff.imagej_metadata)
+        first = tiff.pages.first
         if first.is_qpi and first.resolutionunit == RESUNIT.CENTIMETER:
             across, down = frame.page.resolution
             return in_microns(1e4 / across, 1e4 / down, None)
         if first.is_svs and (microns := _MICRONS_A_PIXEL.search(first.description)):
-            x = float(microns[1]) * first.imagewidth / frame.page.imagewidth
-            return pixel_size(x, x, "um")
+            side = float(microns[1]) * first.imagewidth / frame.page.imagewidth
+            return pixel_size(side, side, "um")
     return None
 
 
-def _deep(size: PixelSize | None, z: Any, unit: str) -> PixelSize | None:
+def _ome_pixel_size(pixels: Any) -> PixelSize | None:
+    x, x_unit = pixels.attrib["PhysicalSizeX"], pixels.get("PhysicalSizeXUnit", "um")
+    y, y_unit = x, x_unit
+    if "PhysicalSizeY" in pixels.attrib:
+        y, y_unit = pixels.attrib["PhysicalSizeY"], pixels.get("PhysicalSizeYUnit", "um")
+    size = pixel_size(float(x), float(y), x_unit, y_unit)
+    return _with_z(size, pixels.get("PhysicalSizeZ"), pixels.get("PhysicalSizeZUnit", "um"))
+
+
+def _imagej_pixel_size(page: Any, notes: dict[str, Any]) -> PixelSize | None:
+    # A resolution is a number of pixels, and the length that they take.
+    across, down = page.tags["XResolution"].value, page.tags["YResolution"].value
+    unit = str(notes["unit"])
+    size = pixel_size(across[1] / across[0], down[1] / down[0], unit, str(notes.get("yunit", "")))
+    return _with_z(size, notes.get("spacing"), str(notes.get("zunit", unit)))
+
+
+def _with_z(size: PixelSize | None, z: Any, unit: str) -> PixelSize | None:
+    """Add the spacing of slices to a pixel size, if it is a valid one."""
     with suppress(*_BROKEN):
         return with_depth(size, abs(float(z)), unit)
     return size
@@ -226,20 +247,23 @@ def _deep(size: PixelSize | None, z: Any, unit: str) -> PixelSize | None:
 
 def _gdal_bands(frame: Frame, bands: list[Band]) -> None:
     text = frame.page.tags.valueof(GDAL_METADATA)
-    for item in ElementTree.fromstring(text).iterfind("Item[@sample][@role]") if text else ():
-        k, value = int(item.attrib["sample"]), tidy_name(_unescaped(item.text or ""))
-        if item.attrib["role"] == "description":
+    if not text:
+        return
+    for item in ElementTree.fromstring(text).iterfind("Item[@sample][@role]"):
+        k, role = int(item.attrib["sample"]), item.attrib["role"]
+        value = tidy_name(_unescape(item.text or ""))
+        if role == "description":
             bands[k] = bands[k]._replace(name=value)
-        if item.attrib["role"] == "scale":
+        if role == "scale":
             bands[k] = bands[k]._replace(scale=float(value))
-        if item.attrib["role"] == "offset":
+        if role == "offset":
             bands[k] = bands[k]._replace(offset=float(value))
-        if item.attrib["role"] in ("description", "colorinterp") and value.lower() in PRIMARIES:
+        if role in ("description", "colorinterp") and value.lower() in PRIMARIES:
             bands[k] = bands[k]._replace(role=value.lower())
 
 
-def _unescaped(text: str) -> str:
-    """GDAL escapes its values twice."""
+def _unescape(text: str) -> str:
+    """Undo XML's escapes once more, since GDAL escapes its values twice."""
     for escape, plain in (("&lt;", "<"), ("&gt;", ">"), ("&quot;", '"'), ("&amp;", "&")):
         text = text.replace(escape, plain)
     return text
@@ -265,14 +289,18 @@ def _ome_bands(frame: Frame, bands: list[Band]) -> None:
     pixels = _ome_pixels(frame)
     channels = [] if pixels is None else pixels.findall("{*}Channel")
     channels = [channels[k] for k in frame.channels] or channels
-    for k, channel in enumerate(channels if len(channels) == len(bands) else ()):
+    if len(channels) != len(bands):
+        return
+    for k, channel in enumerate(channels):
         rgba = int(channel.get("Color", 0)) % 2**32
         tint = tint_of(list(rgba.to_bytes(4)[:3]))
         bands[k] = bands[k]._replace(name=tidy_name(channel.get("Name", "")), tint=tint)
 
 
 def _qpi_bands(frame: Frame, bands: list[Band]) -> None:
-    for k in range(len(bands) if frame.page.is_qpi and frame.page.samplesperpixel == 1 else 0):
+    if not frame.page.is_qpi or frame.page.samplesperpixel != 1:
+        return
+    for k in range(len(bands)):
         text = frame.page.parent.pages.get(frame.page.index + k).aspage().description
         notes = ElementTree.fromstring(text.partition("?>")[2] or text)  # it claims to be UTF-16
         name = notes.findtext("Biomarker") or notes.findtext("Name")
@@ -280,11 +308,12 @@ def _qpi_bands(frame: Frame, bands: list[Band]) -> None:
 
 
 def _ome_pixels(frame: Frame) -> Any:
+    """Return the OME element that describes a frame's series, if there is one."""
     text = frame.page.parent.ome_metadata
     return text and _ome_images(text)[frame.place.get("series", 0)]
 
 
 @functools.lru_cache(1)
 def _ome_images(text: str) -> list[ElementTree.Element]:
-    """Each slice of a stack asks, and the text grows with their number."""
+    """Parse OME XML. It is cached, since each slice asks and the text grows with their number."""
     return ElementTree.fromstring(text).findall("{*}Image/{*}Pixels")

@@ -25,7 +25,7 @@ from msseg.readers.tiff_pages import (
 
 _SLIDE_EXTRAS = ("thumbnail", "label", "label image", "macro", "macro image", "overview")
 # An unlabelled stack of pages this narrow is taken for a (height, width, bands) array.
-_MOST_BANDS_AS_COLUMNS = 32
+_MAX_BANDS_AS_COLUMNS = 32
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,11 @@ class Frame:
 
 def find_frames(tiff: TiffFile) -> list[Frame]:
     """Return the frames in order, without thumbnails, overviews and masks."""
-    if planes := own_planes(tiff):
+    if planes := _own_planes(tiff):
         return [_frame_of_set(tiff, dict(key), planes[key]) for key in sorted(planes)]
     if tiff.series and tiff.series[0].kind not in ("generic", "uniform"):
-        return [frame for each in enumerate(tiff.series) for frame in _series_frames(*each)]
+        by_series = itertools.starmap(_series_frames, enumerate(tiff.series))
+        return [frame for frames in by_series for frame in frames]
     # Without metadata, tifffile groups pages by their form and so loses their order.
     pages = [tiff.pages.get(index).aspage() for index in range(len(tiff.pages))]
     return [
@@ -57,14 +58,17 @@ def find_frames(tiff: TiffFile) -> list[Frame]:
 
 
 def is_auxiliary(page: Any) -> bool:
+    """Tell whether a page is an overview or a mask of another."""
     return bool(page.is_reduced or page.is_mask)
 
 
 def load_part(page: Any, depth: int, window: Window | None) -> np.ndarray:
+    """Decode a page, or a window of it, to (H, W, samples). `depth` picks a volume's slice."""
     return load_page(page, depth) if window is None else load_window(page, depth, window)
 
 
 def _frame_of_set(tiff: TiffFile, place: dict[str, int], numbers: dict[int, int]) -> Frame:
+    """Return a frame of an OME set, given the page of each channel that this file holds."""
     channels = tuple(sorted(numbers))
     pages = [tiff.pages.get(numbers[channel]).aspage() for channel in channels]
 
@@ -75,6 +79,7 @@ def _frame_of_set(tiff: TiffFile, place: dict[str, int], numbers: dict[int, int]
 
 
 def _series_frames(index: int, series: Any) -> Iterator[Frame]:
+    """Yield the frames of one of tifffile's series, unless it is only a slide's label or such."""
     page = series.keyframe
     if is_auxiliary(page) or (page.index > 0 and series.name.lower() in _SLIDE_EXTRAS):
         return
@@ -84,19 +89,20 @@ def _series_frames(index: int, series: Any) -> Iterator[Frame]:
         return
     pages, axes = _page_numbers(series)
     for at in np.ndindex(pages.shape[:-1]):
-        numbers, place = pages[at].tolist(), {"series": index, **dict(zip(axes, at, strict=True))}
+        numbers = pages[at].tolist()
+        place = {"series": index, **dict(zip(axes, at, strict=True))}
         for depth in range(page.imagedepth):
-            load = partial(_load, series, numbers, depth)
+            load = partial(_load_channels, series, numbers, depth)
             own = place | {"z": depth} if page.imagedepth > 1 else place
             yield Frame(page, _shape(page, len(numbers)), load, block_of(page), own)
 
 
 def _has_bands_as_columns(series: Any) -> bool:
-    """tifffile by default writes (H, W, 5) as H pages, and notes the shape alone."""
+    """Tell whether this is an (H, W, bands) array, which tifffile writes as H pages."""
     if series.kind != "shaped" or series.ndim != 3 or series.keyframe.shape != series.shape[1:]:
         return False
     height, width, bands = series.shape
-    narrow = bands <= _MOST_BANDS_AS_COLUMNS and bands < min(height, width)
+    narrow = bands <= _MAX_BANDS_AS_COLUMNS and bands < min(height, width)
     return series.axes in ("YXC", "YXS") or (series.axes == "QYX" and narrow)
 
 
@@ -105,6 +111,7 @@ def _page_numbers(series: Any) -> tuple[np.ndarray, list[str]]:
     count = series.size // series.keyframe.size
     if count > series.keyframe.parent.filehandle.size:
         raise DamageError(f"it claims {count:,} planes, which it cannot hold")
+    # The leading axes are those whose sides multiply to the number of pages.
     rank = next((k for k in range(series.ndim) if math.prod(series.shape[:k]) == count), None)
     shape, letters = ((count,), "Q") if rank is None else (series.shape[:rank], series.axes[:rank])
     axes = [each.lower() if each in "ZT" else f"axis {k}" for k, each in enumerate(letters)]
@@ -120,7 +127,9 @@ def _shape(page: Any, channels: int) -> tuple[int, int, int]:
     return page.imagelength, page.imagewidth, page.samplesperpixel * channels
 
 
-def _load(series: Any, numbers: list[int], depth: int, window: Window | None) -> np.ndarray:
+def _load_channels(
+    series: Any, numbers: list[int], depth: int, window: Window | None
+) -> np.ndarray:
     planes = [_load_plane(series, number, depth, window) for number in numbers]
     return planes[0] if len(planes) == 1 else np.concatenate(planes, axis=2)
 
@@ -135,6 +144,7 @@ def _load_plane(series: Any, number: int, depth: int, window: Window | None) -> 
 
 
 def _load_columns(series: Any, window: Window | None) -> np.ndarray:
+    """Decode an image whose bands are stored as columns."""
     if window is not None:
         return mapped(series.keyframe, series.dataoffset, series.shape)[window].astype(series.dtype)
     for page in series:
@@ -148,8 +158,11 @@ def _load_columns(series: Any, window: Window | None) -> np.ndarray:
 Planes = dict[tuple[tuple[str, int], ...], dict[int, int]]
 
 
-def own_planes(tiff: Any) -> Planes:
-    """Return nothing for a file that is the whole of its set, or whose XML does not help."""
+def _own_planes(tiff: Any) -> Planes:
+    """Return the planes that a file of an OME set holds.
+
+    There are none if the file is the whole of its set, or if its XML does not help.
+    """
     try:
         root = ElementTree.fromstring(tiff.ome_metadata or "")
         images = root.findall("{*}Image/{*}Pixels")
@@ -157,7 +170,7 @@ def own_planes(tiff: Any) -> Planes:
             (each.text, each.get("FileName")) for each in root.iterfind(".//{*}TiffData/{*}UUID")
         }
         if len(files) > 1:
-            return _planes(tiff, root.get("UUID"), images)
+            return _list_planes(tiff, root.get("UUID"), images)
         claimed = sum(
             math.prod(int(each.get(f"Size{axis}", 1)) for axis in "CZT") for each in images
         )
@@ -168,27 +181,29 @@ def own_planes(tiff: Any) -> Planes:
     return {}
 
 
-def _planes(tiff: Any, uuid: str | None, images: list[ElementTree.Element]) -> Planes:
+def _list_planes(tiff: Any, uuid: str | None, images: list[ElementTree.Element]) -> Planes:
+    """Work out from the OME elements of a set's `images` which planes are in this file."""
     planes: Planes = defaultdict(dict)
     for image, pixels in enumerate(images):
         axes = pixels.get("DimensionOrder", "XYCZT")[2:]  # the first runs fastest
         sizes = {axis: int(pixels.attrib[f"Size{axis}"]) for axis in axes}
         sizes["C"] //= tiff.pages.first.samplesperpixel
-        steps = dict(
-            zip(axes, itertools.accumulate(sizes.values(), int.__mul__, initial=1), strict=False)
-        )
+        steps = {
+            axis: math.prod(sizes[faster] for faster in axes[:k]) for k, axis in enumerate(axes)
+        }
         for data in pixels.iterfind("{*}TiffData"):
             file = data.find("{*}UUID")
-            named = file is None or (
-                file.text == uuid if uuid else file.get("FileName") == tiff.filename
-            )
-            first = sum(int(data.get(f"First{axis}", 0)) * steps[axis] for axis in axes)
-            page = int(data.get("IFD", 0))
+            if file is not None:
+                is_this_file = file.text == uuid if uuid else file.get("FileName") == tiff.filename
+                if not is_this_file:
+                    continue
+            first_plane = sum(int(data.get(f"First{axis}", 0)) * steps[axis] for axis in axes)
+            first_page = int(data.get("IFD", 0))
             count = int(data.get("PlaneCount", 1 if "IFD" in data.attrib else len(tiff.pages)))
-            if named and page + count > len(tiff.pages):
+            if first_page + count > len(tiff.pages):
                 raise DamageError("pages or tags are missing")
-            for n in range(count if named else 0):
-                at = {axis: (first + n) // steps[axis] % sizes[axis] for axis in axes}
+            for n in range(count):
+                at = {axis: (first_plane + n) // steps[axis] % sizes[axis] for axis in axes}
                 place = ((axis.lower(), at[axis]) for axis in axes[::-1] if axis != "C")
-                planes[("series", image), *place][at["C"]] = page + n
+                planes[("series", image), *place][at["C"]] = first_page + n
     return planes

@@ -22,12 +22,13 @@ def load_page(page: Any, depth: int = 0) -> np.ndarray:
     verify_page(page)
     tags = page.keyframe
     if tags.compression == COMPRESSION.OJPEG or _has_odd_colours(tags):
-        return _as_rgb(page)
+        return _libtiff_rgb(page)
     if tags.compression in _MISREAD and _suits_libtiff(page):
-        return _as_stored(page)
+        return _libtiff_samples(page)
     try:
         return interleaved(page.asarray(squeeze=False, maxworkers=1), depth)
     except (ValueError, RuntimeError, IndexError):
+        # libtiff may do better, if the data can be told to be whole.
         checkable = tags.compression not in (COMPRESSION.NONE, *TIFF.IMAGE_COMPRESSIONS)
         if not (checkable and _suits_libtiff(page)):
             raise
@@ -35,10 +36,10 @@ def load_page(page: Any, depth: int = 0) -> np.ndarray:
     for data, _ in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
         if data:
             TIFF.DECOMPRESSORS[tags.compression](data)
-    return _as_stored(page)
+    return _libtiff_samples(page)
 
 
-def needs_libtiff(tags: Any) -> bool:
+def _needs_libtiff(tags: Any) -> bool:
     return tags.compression in (COMPRESSION.OJPEG, *_MISREAD) or _has_odd_colours(tags)
 
 
@@ -61,7 +62,7 @@ def interleaved(stored: np.ndarray, depth: int) -> np.ndarray:
 
 
 def _has_odd_colours(tags: Any) -> bool:
-    """tifffile gives RGB only where a codec does, and fails on three planes of JPEG."""
+    """Tell whether tifffile would not give RGB: for YCbCr with no codec, or planes of JPEG."""
     if tags.photometric not in (PHOTOMETRIC.YCBCR, PHOTOMETRIC.RGB) or tags.samplesperpixel != 3:
         return False
     if tags.compression in _JPEGS:
@@ -70,32 +71,34 @@ def _has_odd_colours(tags: Any) -> bool:
 
 
 def _suits_libtiff(page: Any) -> bool:
-    """It would turn inks into RGB, and it knows no volumes."""
+    """Tell whether libtiff keeps a page's samples. It turns inks to RGB, and knows no volumes."""
     tags = page.keyframe
     plain = tags.photometric != PHOTOMETRIC.SEPARATED and tags.imagedepth == 1
     return plain and any(page.databytecounts)
 
 
-def _as_stored(page: Any) -> np.ndarray:
+def _libtiff_samples(page: Any) -> np.ndarray:
+    """Decode a page by libtiff, as stored. Tiles that were left out hold the no-data value."""
     tags = page.keyframe
-    stored = _libtiff(page, asrgb=False).reshape(tags.shaped)
+    stored = _decode_by_libtiff(page, asrgb=False).reshape(tags.shaped)
     for index in np.flatnonzero(np.equal(page.databytecounts, 0)).tolist():
         _, (plane, _, top, left, _), (_, height, width, _) = tags.decode(None, index)
         stored[plane, 0, top : top + height, left : left + width] = tags.nodata
     return interleaved(stored, 0)
 
 
-def _as_rgb(page: Any) -> np.ndarray:
+def _libtiff_rgb(page: Any) -> np.ndarray:
+    """Decode a page by libtiff, converted to RGB."""
     tags = page.keyframe
     if tags.bitspersample != 8:
         raise NotImplementedError(f"{tags.bitspersample}-bit YCbCr")
-    rgb = _libtiff(page, asrgb=True)[..., : min(tags.samplesperpixel, 3)]
+    rgb = _decode_by_libtiff(page, asrgb=True)[..., : min(tags.samplesperpixel, 3)]
     # libtiff applies an orientation's flips but not its turn; a flip undoes itself.
     return upright(rgb, (tags.tags.valueof(ORIENTATION, 1) - 1) % 4 + 1)
 
 
-def _libtiff(page: Any, asrgb: bool) -> np.ndarray:
-    """Show libtiff a private view of the file in which this page, wherever it lies, is first."""
+def _decode_by_libtiff(page: Any, asrgb: bool) -> np.ndarray:
+    """Decode a page from a private view of the file, in which it is the first."""
     form = page.parent.tiff
     with (
         open(page.parent.filehandle.path, "rb") as file,
@@ -108,7 +111,7 @@ def _libtiff(page: Any, asrgb: bool) -> np.ndarray:
 
 
 def _fill_gaps(view: mmap.mmap, page: Any) -> None:
-    """libtiff refuses the tiles that GDAL leaves out as empty, so point them at one that exists."""
+    """Point the tiles that GDAL left out as empty at one that exists, or libtiff would refuse."""
     present = np.flatnonzero(page.databytecounts)[0]
     for suffix in ("Offsets", "ByteCounts"):
         tag = page.tags[("Tile" if page.is_tiled else "Strip") + suffix]
@@ -117,12 +120,9 @@ def _fill_gaps(view: mmap.mmap, page: Any) -> None:
         struct.pack_into(form, view, tag.valueoffset, *values)
 
 
-# Decode only those strips or tiles of a TIFF page that a window touches.
-
-
 def block_of(tags: Any) -> Shape | None:
     """Return the rows and columns that are decoded at once, or None if that is the whole page."""
-    if needs_libtiff(tags) or (tags.imagedepth > 1 and not tags.is_final):
+    if _needs_libtiff(tags) or (tags.imagedepth > 1 and not tags.is_final):
         return None
     if tags.is_final:
         return 1, tags.imagewidth
@@ -132,7 +132,7 @@ def block_of(tags: Any) -> Shape | None:
 
 
 def load_window(page: Any, depth: int, window: Window) -> np.ndarray:
-    """Return the window's (h, w, samples)."""
+    """Decode a window to (h, w, samples), reading only the strips or tiles that it touches."""
     verify_page(page)
     tags = page.keyframe
     if tags.is_final and all(page.databytecounts):
@@ -142,7 +142,7 @@ def load_window(page: Any, depth: int, window: Window) -> np.ndarray:
     rows = tags.tilelength if tags.is_tiled else tags.rowsperstrip
     grid = Grid((height, width), (rows, tags.tilewidth if tags.is_tiled else width))
     wanted = [plane * len(grid) + cell for plane in range(planes) for cell in grid.touching(window)]
-    found = np.full((planes, 1, *window.shape, samples), tags.nodata, tags.dtype)
+    samples_read = np.full((planes, 1, *window.shape, samples), tags.nodata, tags.dtype)
     file = page.parent.filehandle
     for index in wanted:
         if not (page.dataoffsets[index] and page.databytecounts[index]):  # left out as empty
@@ -152,8 +152,10 @@ def load_window(page: Any, depth: int, window: Window) -> np.ndarray:
         values = tags.decode(data, index, jpegtables=page.jpegtables, jpegheader=tags.jpegheader)[0]
         cell = grid.window(index % len(grid))
         part = window.intersect(cell)
-        found[index // len(grid), 0][part.relative_to(window)] = values[0][part.relative_to(cell)]
-    return interleaved(found, 0)
+        samples_read[index // len(grid), 0][part.relative_to(window)] = values[0][
+            part.relative_to(cell)
+        ]
+    return interleaved(samples_read, 0)
 
 
 def mapped(tags: Any, offset: int, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""The operations on `lanes`, as LLVM instructions."""
+"""The operations on `lanes`, as LLVM instructions.
+
+Each `@intrinsic` gets the types of its arguments, and returns its signature with a function that
+generates its code. Compiled code calls it without the first argument.
+"""
 
 import operator
 from collections.abc import Callable
@@ -34,6 +38,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """Return a value as lanes. A plain number is copied to all of them."""
     if kind == _lanes:
         return value
     number = context.cast(builder, value, kind, types.float32)
@@ -42,6 +47,8 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 
 
 def _lanewise(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
+    """Return the signature and generator of an operation whose arguments all become lanes."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, *(_as_lanes(context, builder, *pair) for pair in pairs))
@@ -58,6 +65,7 @@ def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
+    """Make a Python operator work on lanes, by this LLVM instruction."""
     apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSABLE))
     overload(symbol, jit_options={"forceinline": True})(
         lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None
@@ -74,8 +82,8 @@ def _emit_maximum(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _halved(builder: Any, values: Any, join: Callable[..., Any]) -> Any:
-    # A fixed order of halving, so that a sum never depends on the optimiser.
+def _reduce(builder: Any, values: Any, join: Callable[..., Any]) -> Any:
+    """Join all the lanes into one value, in a fixed order, so that no optimiser changes a sum."""
     width = values.type.count
     while width > 1:
         width //= 2
@@ -87,11 +95,11 @@ def _halved(builder: Any, values: Any, join: Callable[..., Any]) -> Any:
 
 
 def _emit_total(builder: Any, values: Any) -> Any:
-    return _halved(builder, values, builder.fadd)
+    return _reduce(builder, values, builder.fadd)
 
 
 def _emit_largest(builder: Any, values: Any) -> Any:
-    return _halved(builder, values, lambda a, b: _emit_maximum(builder, a, b))
+    return _reduce(builder, values, lambda a, b: _emit_maximum(builder, a, b))
 
 
 def _emit_sqrt(builder: Any, values: Any) -> Any:
@@ -105,21 +113,23 @@ def _emit_at_most(builder: Any, a: Any, b: Any) -> Any:
     return builder.zext(bits, ir.IntType(64))
 
 
-def _emit_step(builder: Any, a: Any, b: Any) -> Any:
+def _emit_one_if_at_most(builder: Any, a: Any, b: Any) -> Any:
     return builder.uitofp(builder.fcmp_ordered("<=", a, b), _FLOATS)
 
 
 _ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
 _EXP2_CUBIC = (0.05517167, 0.24261112, 0.69326099, 0.99992807)  # 2**f on ±0.5, within 0.008%
 _EXP2_QUARTIC = (0.00957010, 0.05591786, 0.24024745, 0.69312181, 0.99999926)  # within 0.0003%
-_SMALLEST_POWER = -80.0  # far from denormal numbers, which are slow
+_MIN_POWER = -80.0  # far from denormal numbers, which are slow
 
 
 def _emit_exp2(builder: Any, power: Any, polynomial: tuple[float, ...] = _EXP2_CUBIC) -> Any:
+    """Return 2 ** power: a polynomial in the fraction, with the rest added to its exponent."""
+
     def constant(value: float) -> Any:
         return _FLOATS([value] * LANES)
 
-    power = _emit_maximum(builder, power, constant(_SMALLEST_POWER))
+    power = _emit_maximum(builder, power, constant(_MIN_POWER))
     whole = builder.fadd(power, constant(_ROUNDER))
     fraction = builder.fsub(power, builder.fsub(whole, constant(_ROUNDER)))
     value = constant(polynomial[0])
@@ -131,9 +141,9 @@ def _emit_exp2(builder: Any, power: Any, polynomial: tuple[float, ...] = _EXP2_C
 
 
 def _emit_rough_half_power(builder: Any, power: Any) -> Any:
-    """2 ** −power, straight between the whole powers as a float's bits are: up to 6% too large."""
-    most = _FLOATS([-_SMALLEST_POWER] * LANES)
-    power = builder.select(builder.fcmp_ordered("<", power, most), power, most)
+    """Return 2 ** −power, linear between whole powers as a float's bits are: up to 6% too large."""
+    max_power = _FLOATS([-_MIN_POWER] * LANES)
+    power = builder.select(builder.fcmp_ordered("<", power, max_power), power, max_power)
     bits = builder.fmul(power, _FLOATS([-(2.0**23)] * LANES), flags=_FUSABLE)
     bits = builder.fadd(bits, _FLOATS([127 * 2.0**23] * LANES), flags=_FUSABLE)
     return builder.bitcast(builder.fptosi(bits, _INTS), _FLOATS)
@@ -148,12 +158,13 @@ largest = _unary(_emit_largest, types.float32)
 total = _unary(_emit_total, types.float32)
 maximum = _binary(_emit_maximum)
 at_most = _binary(_emit_at_most, types.int64)  # bit i is set where a[i] <= b[i]
-one_if_at_most = _binary(_emit_step)
+one_if_at_most = _binary(_emit_one_if_at_most)
 
 
 def _row_pointer(
     context: Any, builder: Any, signature: Any, values: Any, step: Any = _FLOATS
 ) -> Any:
+    """Return a pointer to lanes in the first argument, as many `step`s on as the second says."""
     kind, start = signature.args[0], values[0]
     if isinstance(kind, types.Array):
         start = context.make_array(kind)(context, builder, start).data
@@ -243,7 +254,10 @@ def store(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
 
 
 def _tally_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """A tally is half as wide without AVX-512, or a loop's many would not fit the registers."""
+    """Return a pointer to a running sum.
+
+    It is half as wide without AVX-512, or the many sums of a loop would not fit the registers.
+    """
     is_wide = "+avx512f" in context.codegen().magic_tuple()[2]
     kind = ir.VectorType(ir.FloatType(), LANES if is_wide else LANES // 2)
     return builder.bitcast(_row_pointer(context, builder, signature, values), kind.as_pointer())
@@ -262,6 +276,8 @@ def clear_tally(typing: Any, memory: Any, row: Any) -> Any:
 
 @intrinsic
 def add_to_tally(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
+    """Add lanes to a running sum."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         place = _tally_pointer(context, builder, signature, values)
         tally = builder.load(place)
@@ -277,6 +293,8 @@ def add_to_tally(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
 
 @intrinsic
 def tallied(typing: Any, memory: Any, row: Any) -> Any:
+    """Return a running sum as one number."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place = _tally_pointer(context, builder, signature, values)
         return _emit_total(builder, builder.load(place))
@@ -319,6 +337,8 @@ def tagged(typing: Any, lanes: Any, first: Any) -> Any:
 
 @intrinsic
 def tag_of(typing: Any, value: Any) -> Any:
+    """Return the number that `tagged` wrote into a value."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         tag = builder.and_(builder.bitcast(values[0], ir.IntType(32)), ir.IntType(32)(_TAG_BITS))
         return builder.zext(tag, ir.IntType(64))

@@ -13,7 +13,7 @@ import msseg
 from msseg.image.smoothing import blur
 from msseg.labels.hierarchy import border_heights
 from msseg.labels.maps import absorb_small, connected_pieces
-from msseg.segmenters.regions.evidence import slopes, steepness
+from msseg.segmenters.regions.evidence import gradient_magnitude, gradients
 from msseg.segmenters.regions.merging import average_linkage, joining_levels
 
 seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 24)
@@ -154,8 +154,8 @@ def test_blur_is_scipys(seed, height, width, sigma):
 @given(seeds, sides, sides)
 def test_steepness_is_the_length_of_the_slopes(seed, height, width):
     planes = np.random.default_rng(seed).random((3, height, width), np.float32)
-    expected = np.sqrt(np.square(slopes(planes)).sum(axis=(0, 1)))
-    np.testing.assert_allclose(steepness(planes), expected, atol=1e-6)
+    expected = np.sqrt(np.square(gradients(planes)).sum(axis=(0, 1)))
+    np.testing.assert_allclose(gradient_magnitude(planes), expected, atol=1e-6)
 
 
 @given(seeds, st.integers(2, 12))

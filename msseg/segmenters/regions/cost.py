@@ -1,6 +1,6 @@
 """The cost of merging two neighbours: about the log odds that people would keep them apart.
 
-Each measure is scaled to z in -1…1 over the range met in fitting, and clipped there. The cost is
+Each measure is scaled to z in -1…1 over the range met in training, and clipped there. The cost is
 
     offset + Σ z × (linear + curve × z + by_size × z of "smaller area")
 
@@ -70,19 +70,25 @@ MEASURES = (
 
 
 class Weights(NamedTuple):
+    """The numbers of the formula above."""
+
     offset: float
     terms: np.ndarray  # (MEASURES, 5): low, high, linear, curve, by_size
 
 
 @functools.cache
-def fitted_weights(grey: bool) -> Weights:
-    fitted = json.loads(WEIGHTS_FILE.read_text())["grey" if grey else "colour"]
-    return Weights(float(fitted["offset"]), np.array([fitted[name] for name in MEASURES], float))
+def trained_weights(grey: bool) -> Weights:
+    """Return the weights that ship with msseg, for grey or for colour images."""
+    trained = json.loads(WEIGHTS_FILE.read_text())["grey" if grey else "colour"]
+    return Weights(float(trained["offset"]), np.array([trained[name] for name in MEASURES], float))
 
 
 @inlined
 def cost(measures: np.ndarray, weights: Weights) -> float:
-    terms, total, size = weights.terms, weights.offset, 0.0
+    """Return the formula's value for one border's measures."""
+    terms = weights.terms
+    total = weights.offset
+    size = 0.0  # the z of the first measure
     for i in range(len(measures)):
         z = min(max(2 * (measures[i] - terms[i, 0]) / (terms[i, 1] - terms[i, 0]) - 1, -1.0), 1.0)
         size = z if i == 0 else size
@@ -99,7 +105,8 @@ def measure(graph: Graph, index: int, out: np.ndarray) -> None:
     small, large, border = graph.regions[a], graph.regions[b], graph.borders[index]
     length, whole = border[LENGTH], graph.regions[0]
     extent = border[SQUARES] / length - (border[X] / length) ** 2 - (border[Y] / length) ** 2
-    (l1, a1, b1, variance1), (l2, a2, b2, variance2) = _colour(small), _colour(large)
+    l1, a1, b1, variance1 = _colour(small)
+    l2, a2, b2, variance2 = _colour(large)
     quantities = (
         small[AREA] / whole[AREA],
         large[AREA] / whole[AREA],
@@ -149,6 +156,7 @@ def _inside(one: np.ndarray, other: np.ndarray, kind: int) -> tuple[float, float
 
 @called
 def _chi_squared(graph: Graph, a: Integer, b: Integer, histogram: int) -> np.floating:
+    """Return the chi-squared distance between one of the histograms of two regions."""
     start, stop = BIN_STARTS[histogram], BIN_STARTS[histogram + 1]
     first, second = graph.histograms[a, start:stop], graph.histograms[b, start:stop]
     per_a, per_b = np.float32(1 / graph.regions[a, AREA]), np.float32(1 / graph.regions[b, AREA])
@@ -159,71 +167,82 @@ def _chi_squared(graph: Graph, a: Integer, b: Integer, histogram: int) -> np.flo
     return total / 2
 
 
-# Floors under the fitted merge cost, for images that are unlike photographs.
+# Floors under the trained cost, for images that are unlike photographs.
 #
-# People leave the spots of a leopard in the leopard, so the fitted cost would also leave nuclei in
-# their ground, and fields in one landscape. Each floor is the logarithm of a ratio that is 1 at the
-# point where "auto" should stop. Both need a sharp border, so neither cuts a gradient into bands.
+# People leave the spots of a leopard in the leopard, so the trained cost would also leave nuclei in
+# their background, and fields in one landscape. Each floor is the logarithm of a ratio that is 1 at
+# the point where "auto" should stop. Both need a sharp border, so neither cuts a gradient up.
 
 # Chosen on BSDS500's train split and on drawn scenes. Variances are in squared levels.
 _NOISE = 2.0  # added to each variance, so that flat areas are not infinitely distinct
-_IMAGE_VARIANCE = 100.0, 5000.0  # is taken to be within these, lest a cloud dwarf the land
+_MIN_IMAGE_VARIANCE = 100.0
+_MAX_IMAGE_VARIANCE = 5000.0  # lest a cloud dwarf the land
 _SHARP = 0.06  # of the gap between two means: a sharp edge is this much stronger than the inside
-_SHORT = 8  # pixels; a shorter border may be sharp by chance
-_SPECK = 32  # pixels; a smaller region must at least differ in its mean
-_DISTINCT = 12.0  # the squared gap, over the variance within, of regions that never merge
-_WEIGHTY = 0.01  # of the image's variance, which the merge would lose
-_SIZABLE = 0.02  # of the image's area
-_GROUND_SHARE, _GROUND_RATIO = 0.1, 8.0  # a ground's share of the image, and size over an object
-_APART, _LOSS = 0.7, 0.003  # as _DISTINCT and _WEIGHTY, where variance is all there is to go by
+_SHORT_BORDER = 8  # pixels; a shorter one may be sharp by chance
+_SPECK_AREA = 32  # pixels; a smaller region must at least differ in its mean
+# Two regions never merge if their squared gap is this many times the variance within them, and if
+# the merge matters in one of the three ways below.
+_DISTINCT = 12.0
+_LOSS_THAT_MATTERS = 0.01  # of the image's variance
+_AREA_THAT_MATTERS = 0.02  # of the image's area, for the smaller region
+_BACKGROUND_SHARE = 0.1  # of the image's area, for the larger region, if it also is
+_BACKGROUND_RATIO = 8.0  # this many times the smaller
+# The same limits where variance is all there is to go by.
+_DISTINCT_BY_VARIANCE = 0.7
+_LOSS_BY_VARIANCE = 0.003
 
 
 @inlined
-def guarded(graph: Graph, index: int, fitted: float, by_variance: bool) -> float:
-    """Return the cost of a border: `fitted`, or more if its two sides are plainly different.
+def with_floors(graph: Graph, index: int, trained: float, by_variance: bool) -> float:
+    """Return the cost of a border: the `trained` one, or more if its sides are plainly different.
 
-    With `by_variance`, a merge is also dear if it loses much of the image's variance.
+    With `by_variance`, a merge is also costly if it loses much of the image's variance.
     """
     a, b = graph.pairs[index, 0], graph.pairs[index, 1]
     if graph.regions[a, AREA] > graph.regions[b, AREA]:
         a, b = b, a
     small, large, whole = graph.regions[a], graph.regions[b], graph.regions[0]
-    gap = 1e-9
+    gap = 1e-9  # squared, between the two means
     for k in range(LAB, len(small)):
         gap += (small[k] / small[AREA] - large[k] / large[AREA]) ** 2
     # A small region is mostly rim, so its own variance says less.
-    apart = gap / (_variance(large) + _variance(small) / 12 + _NOISE)
-    if apart < 1 and small[AREA] < _SPECK:
-        return min(fitted, -1.0)
-    if apart <= _DISTINCT and not by_variance:
-        return fitted
+    separation = gap / (_variance(large) + _variance(small) / 12 + _NOISE)
+    if separation < 1 and small[AREA] < _SPECK_AREA:
+        return min(trained, -1.0)
+    if separation <= _DISTINCT and not by_variance:
+        return trained
+
     loss = gap * small[AREA] * large[AREA] / (small[AREA] + large[AREA])
-    loss /= whole[AREA] * min(max(_variance(whole), _IMAGE_VARIANCE[0]), _IMAGE_VARIANCE[1])
+    loss /= whole[AREA] * min(max(_variance(whole), _MIN_IMAGE_VARIANCE), _MAX_IMAGE_VARIANCE)
     border = graph.borders[index]
-    calm = min(small[INSIDE + MEDIUM] / small[AREA], large[INSIDE + MEDIUM] / large[AREA])
-    edge = np.exp(border[LOG_EDGE] / border[LENGTH]) - EDGE_FLOOR - calm
-    sharp = max(edge, 1e-9) / np.sqrt(gap) / _SHARP * min(border[LENGTH] / _SHORT, 1)
+    inside = min(small[INSIDE + MEDIUM] / small[AREA], large[INSIDE + MEDIUM] / large[AREA])
+    strength = np.exp(border[LOG_EDGE] / border[LENGTH]) - EDGE_FLOOR - inside
+    sharpness = max(strength, 1e-9) / np.sqrt(gap) / _SHARP * min(border[LENGTH] / _SHORT_BORDER, 1)
     if by_variance:
-        fitted = max(fitted, np.log(min(loss / _LOSS, apart / _APART, sharp)))
-    ground = large[AREA] / max(_GROUND_SHARE * whole[AREA], _GROUND_RATIO * small[AREA])
-    matters = max(loss / _WEIGHTY, ground, small[AREA] / whole[AREA] / _SIZABLE)
-    distinct = min(apart / _DISTINCT, sharp, matters)
-    return max(fitted, np.log(distinct)) if distinct > 1 else fitted
+        floor = min(loss / _LOSS_BY_VARIANCE, separation / _DISTINCT_BY_VARIANCE, sharpness)
+        trained = max(trained, np.log(floor))
+
+    background = large[AREA] / max(_BACKGROUND_SHARE * whole[AREA], _BACKGROUND_RATIO * small[AREA])
+    size = small[AREA] / whole[AREA] / _AREA_THAT_MATTERS
+    importance = max(loss / _LOSS_THAT_MATTERS, background, size)
+    floor = min(separation / _DISTINCT, sharpness, importance)
+    return max(trained, np.log(floor)) if floor > 1 else trained
 
 
-def explained(leaves: np.ndarray, owners: np.ndarray) -> float:
-    """Return the share of the variance between `Graph.regions` that their owners still show."""
+def explained_variance(leaves: np.ndarray, region_of_leaf: np.ndarray) -> float:
+    """Return the share of the variance between a graph's leaves that their regions still show."""
 
     def between(sums: np.ndarray) -> float:
         gaps = sums[1:, LAB:] / sums[1:, [AREA]] - leaves[0, LAB:] / leaves[0, AREA]
         return float((sums[1:, [AREA]] * gaps**2).sum())
 
     total = between(leaves)
-    return between(pool_rows(leaves, owners)) / total if total > 0 else 1.0
+    return between(pool_rows(leaves, region_of_leaf)) / total if total > 0 else 1.0
 
 
 @inlined
 def _variance(region: np.ndarray) -> float:
+    """Return a region's variance, summed over all its planes."""
     variance = region[ALL_SQUARES] / region[AREA]
     for k in range(LAB, len(region)):
         variance -= (region[k] / region[AREA]) ** 2

@@ -1,6 +1,6 @@
 """What each pixel says about colour, texture and edges.
 
-The scales and bin limits here, in pixels and Lab levels, are part of the fitted cost: after
+The scales and bin limits here, in pixels and Lab levels, are part of the trained cost: after
 changing one, run `make fit`.
 """
 
@@ -16,13 +16,18 @@ from msseg.runtime.threads import Threads
 # The histograms' bins lie end to end: lightness, joint colour, and gradient strength by direction.
 BIN_STARTS = np.cumsum([0, 24, 6 * 6 * 6, 8 * 4])
 # The edge maps, in the order of `Evidence.edges`.
-FINE, MEDIUM, BROAD, STANDOUT, HUE, TEXTURE, DIRECTION = range(EDGES := 7)
+EDGES = 7
+FINE, MEDIUM, BROAD, STANDOUT, HUE, TEXTURE, DIRECTION = range(EDGES)
 
-_FINE_SIGMA, _MEDIUM_SIGMA, _BROAD_SIGMA = 0.7, 1.6, 7.0
+_FINE_SIGMA = 0.7
+_MEDIUM_SIGMA = 1.6
+_BROAD_SIGMA = 7.0
 _CONTEXT_SIGMA = 5.0  # of the surround that an edge must stand out from
 
 
 class Evidence(NamedTuple):
+    """What is known of each pixel, on a grid that may be coarser than the image."""
+
     bins: np.ndarray  # (rows, columns, histograms) uint16
     edges: np.ndarray  # (rows, columns, EDGES) float32
     lab: np.ndarray  # (rows, columns, 3 or more) float32
@@ -30,29 +35,30 @@ class Evidence(NamedTuple):
 
 
 def gather_evidence(sample: Sample, threads: Threads) -> Evidence:
+    """Measure the edge maps and the histograms' bins of an image's Lab levels."""
     lab = _planes(sample)
     fine = blur(lab, _FINE_SIGMA)
-    across, down = (slope[0] for slope in slopes(fine[:1]))
+    across, down = (slope[0] for slope in gradients(fine[:1]))
     # Doubling the gradient's angle makes opposite gradients alike.
     strength = np.sqrt(across**2 + down**2)
     doubled = np.stack([across**2 - down**2, 2 * across * down])
 
     def colour_edges() -> dict[int, np.ndarray]:
-        sharp, medium = steepness(fine), blur(lab, _MEDIUM_SIGMA)
+        sharp, medium = gradient_magnitude(fine), blur(lab, _MEDIUM_SIGMA)
         return {
             FINE: sharp,
-            MEDIUM: steepness(medium),
-            BROAD: steepness(blur(lab, _BROAD_SIGMA)),
+            MEDIUM: gradient_magnitude(medium),
+            BROAD: gradient_magnitude(blur(lab, _BROAD_SIGMA)),
             STANDOUT: 4 * sharp / (1 + blur(sharp[None], _CONTEXT_SIGMA)[0]),
             # Shading leaves this ratio alone.
-            HUE: steepness(100 * medium[1:] / (medium[:1].clip(0) + 40)),
+            HUE: gradient_magnitude(100 * medium[1:] / (medium[:1].clip(0) + 40)),
         }
 
     pending = threads.start(colour_edges)
     energy = np.log(2 + blur(strength[None], _MEDIUM_SIGMA))
     edges = {
-        TEXTURE: 30 * steepness(blur(energy, _BROAD_SIGMA)),
-        DIRECTION: 30 * steepness(blur(doubled / (strength**2 + 4), _CONTEXT_SIGMA)),
+        TEXTURE: 30 * gradient_magnitude(blur(energy, _BROAD_SIGMA)),
+        DIRECTION: 30 * gradient_magnitude(blur(doubled / (strength**2 + 4), _CONTEXT_SIGMA)),
     }
     # Finer bins near grey, where most colours are.
     a, b = fine[1:3] / np.sqrt(np.abs(fine[1:3]) + 12)
@@ -72,6 +78,7 @@ def gather_evidence(sample: Sample, threads: Threads) -> Evidence:
 
 
 def _binned(values: np.ndarray, low: float, high: float, count: int) -> np.ndarray:
+    """Return each value's bin, among `count` equal ones from `low` to `high`."""
     return np.clip((values - low) * (count / (high - low)), 0, count - 1).astype(np.uint16)
 
 
@@ -90,14 +97,14 @@ def _planes(sample: Sample) -> np.ndarray:
 # Gradients of (planes, H, W) float32 stacks.
 
 
-def slopes(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def gradients(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the central differences along x and along y."""
     padded = np.pad(planes, ((0, 0), (1, 1), (1, 1)), "edge")
     across = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]
     return across / 2, (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]) / 2
 
 
-def steepness(planes: np.ndarray) -> np.ndarray:
+def gradient_magnitude(planes: np.ndarray) -> np.ndarray:
     """Return the (H, W) gradient magnitude of the planes taken together."""
     squares = np.zeros(planes.shape[1:], np.float32)
     _add_squared_differences(np.ascontiguousarray(planes, np.float32), squares)
@@ -110,11 +117,9 @@ def _add_squared_differences(planes: np.ndarray, squares: np.ndarray) -> None:
     for y in range(height):
         out = squares[y]
         for k in range(count):
-            above, row, below = (
-                planes[k, max(y - 1, 0)],
-                planes[k, y],
-                planes[k, min(y + 1, height - 1)],
-            )
+            above = planes[k, max(y - 1, 0)]
+            row = planes[k, y]
+            below = planes[k, min(y + 1, height - 1)]
             for x in range(width):
                 out[x] += (below[x] - above[x]) ** 2
             inner, left, right = out[1:], row, row[2:]

@@ -9,18 +9,26 @@ from msseg.runtime.jit import compiled
 from msseg.segmenters.regions.evidence import BIN_STARTS, EDGES, MEDIUM, Evidence
 
 # Columns of `Graph.regions`. Lengths and areas are in pixels of the evidence's grid.
-AREA, PERIMETER = 0, 1  # the perimeter counts borders with other regions only
-CHROMA_SQUARES, ALL_SQUARES, INSIDE = 2, 3, 4  # sums of a² + b², of all planes², of each edge map
+AREA = 0
+PERIMETER = 1  # along other regions only
+CHROMA_SQUARES = 2  # the sum of a² + b²
+ALL_SQUARES = 3  # and of all the planes' squares
+INSIDE = 4  # sums of each edge map
 LAB = INSIDE + EDGES  # sums of L, a, b and any further planes
+
 # Columns of `Graph.borders`.
-LENGTH, X, Y, SQUARES = 0, 1, 2, 3  # the last three are sums of x, y and x² + y²
-LOG_EDGE, ALONG = 4, 5  # sums of the medium edge's logarithm, and of each edge map
+LENGTH = 0
+X = 1  # the sum of x
+Y = 2
+SQUARES = 3  # of x² + y²
+LOG_EDGE = 4  # of the medium edge's logarithm
+ALONG = 5  # sums of each edge map
 
 EDGE_FLOOR = 0.3  # added to an edge strength before its logarithm is taken
 
 
 class Graph(NamedTuple):
-    """Region 0 touches nothing, and holds the sums of the whole image."""
+    """A region adjacency graph. Region 0 touches nothing, and holds the whole image's sums."""
 
     regions: np.ndarray  # (regions, LAB + planes)
     histograms: np.ndarray  # (regions, all bins) float32
@@ -30,7 +38,8 @@ class Graph(NamedTuple):
 
 def build_graph(leaves: np.ndarray, evidence: Evidence) -> Graph:
     """Describe the full-size label map `leaves` by evidence from a grid that may be coarser."""
-    count, touching = int(leaves.max()) + 1, contacts(leaves)
+    count = int(leaves.max()) + 1
+    touching = contacts(leaves)
     border_of, pairs = number_borders(leaves.ravel()[touching])
     graph = Graph(
         np.zeros((count, LAB + evidence.lab.shape[2])),
@@ -50,6 +59,7 @@ def build_graph(leaves: np.ndarray, evidence: Evidence) -> Graph:
 
 @compiled
 def _sum_regions(leaves: np.ndarray, evidence: Evidence, graph: Graph) -> None:
+    """Add each run of one leaf, within one pixel of the evidence, to that leaf's sums."""
     height, width = leaves.shape
     stride = evidence.stride
     for y in range(height):
@@ -77,6 +87,7 @@ def _sum_regions(leaves: np.ndarray, evidence: Evidence, graph: Graph) -> None:
 def _sum_borders(
     touching: np.ndarray, border_of: np.ndarray, width: int, evidence: Evidence, graph: Graph
 ) -> None:
+    """Add each pair of `touching` pixels to its border's sums."""
     length = 0.5 / evidence.stride  # each contact is counted from both of its sides
     for i in range(len(touching)):
         sums = graph.borders[border_of[i]]

@@ -18,59 +18,67 @@ from msseg.method.fast.engine import FastEngine
 from msseg.options.plan import REPORT_SIDE
 from msseg.runtime.indexing import count_pairs
 from msseg.runtime.threads import Threads
-from msseg.segmenters.regions.cost import explained, fitted_weights
+from msseg.segmenters.regions.cost import explained_variance, trained_weights
 from msseg.segmenters.regions.evidence import Evidence, gather_evidence
 from msseg.segmenters.regions.graph import Graph, build_graph
 from msseg.segmenters.regions.leaves import grow_leaves
 from msseg.segmenters.regions.merging import Voter, merge_by_vote
 
-POSITION_BANDWIDTH = 8  # of the partition that the cost was fitted on
-_LEAST_LEAF = 10  # squares; smaller fragments are absorbed
-_MOST_FOR_VOTERS = 1_000_000  # pixels of evidence; with more, finer detail is wanted than theirs
+POSITION_BANDWIDTH = 8  # of the partition that the cost was trained on
+_MIN_LEAF = 10  # pixels of the evidence; smaller fragments are absorbed
+_MAX_PIXELS_FOR_VOTERS = 1_000_000  # of evidence; with more, finer detail is wanted than theirs
 _EDGE_COLOUR = 14.0  # levels; how far a pixel's colour may be from a coarse sample that it follows
+_MAX_OUTLIER = 0.25  # of the range; a pixel counts as lying at most this far past the usual values
+_CHROMA_GAIN = 2.5  # three bands then spread about as far as a and b do
 # The share of the leaves' variance that "auto" must keep: more, the less likely a photograph.
-_LEAST_OF_SCENE, _LEAST_OF_GREY, _LEAST_OF_COLOUR = 0.3, 0.1, 0.005
-_WILD = 0.25  # of the range; a pixel counts as lying at most this far beyond the usual values
-_CHROMA = 2.5  # three bands then spread about as far as a and b do
+_MIN_KEPT_OF_COLOUR = 0.005
+_MIN_KEPT_OF_GREY = 0.1
+_MIN_KEPT_OF_SCENE = 0.3
 
 
 def build_hierarchy(
     clusters: np.ndarray,
     image: InputImage,
-    summed: Normalization,
+    display_norm: Normalization,
     bandwidth: float,
     min_size: int,
     threads: Threads,
 ) -> Hierarchy:
-    """Judge the image on its own norm, and sum the leaves' levels on `summed`.
+    """Return the hierarchy of an image, judged on its own norm and summed on `display_norm`.
 
-    `bandwidth` is the least in x or y that gave the clusters; no leaf is under `min_size`.
+    `bandwidth` is the least in x or y that gave the clusters. No leaf is under `min_size`.
     """
     leaves, graph, voters, stride = leaf_graph(clusters, image, bandwidth, threads)
-    sums = threads.start(lambda: level_sums(leaves, image.with_norm(summed)))
-    pairs, heights = _merges(graph, voters, image, (min_size - 0.5) / stride**2, threads)
+    sums = threads.start(lambda: level_sums(leaves, image.with_norm(display_norm)))
+    pairs, heights = _order_merges(graph, voters, image, (min_size - 0.5) / stride**2, threads)
     forced = heights == -np.inf
-    owners = apply_merges(len(graph.regions), pairs[forced])
+    leaf_after_forced = apply_merges(len(graph.regions), pairs[forced])
     return Hierarchy(
-        relabel(leaves, owners) if forced.any() else leaves,
-        pool_rows(sums(), owners),
-        owners[pairs[~forced]],
+        relabel(leaves, leaf_after_forced) if forced.any() else leaves,
+        pool_rows(sums(), leaf_after_forced),
+        leaf_after_forced[pairs[~forced]],
         heights[~forced],
     )
 
 
-def _merges(
+def _order_merges(
     graph: Graph, voters: list[Voter], image: InputImage, min_area: float, threads: Threads
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Merge as people would, unless that leaves little of the image or it is not for the eye."""
+    """Return all the merges and their heights.
+
+    They are those that people would make, unless that leaves little of the image, or it is neither
+    grey nor colour. Variance then counts as well.
+    """
     grey = len(image.bands) == 1
     if image.is_grey_or_colour:
-        pairs, heights = merge_by_vote(graph, voters, fitted_weights(grey), threads, min_area)
-        shown = explained(graph.regions, apply_merges(len(graph.regions), pairs[heights < 0]))
-        least = _LEAST_OF_GREY if grey else _LEAST_OF_COLOUR
-        if shown >= (_LEAST_OF_SCENE if image.georeference else least):
+        pairs, heights = merge_by_vote(graph, voters, trained_weights(grey), threads, min_area)
+        kept = explained_variance(
+            graph.regions, apply_merges(len(graph.regions), pairs[heights < 0])
+        )
+        min_kept = _MIN_KEPT_OF_GREY if grey else _MIN_KEPT_OF_COLOUR
+        if kept >= (_MIN_KEPT_OF_SCENE if image.georeference else min_kept):
             return pairs, heights
-    return merge_by_vote(graph, [], fitted_weights(grey), threads, min_area, by_variance=True)
+    return merge_by_vote(graph, [], trained_weights(grey), threads, min_area, by_variance=True)
 
 
 def leaf_graph(
@@ -78,21 +86,21 @@ def leaf_graph(
 ) -> tuple[np.ndarray, Graph, list[Voter], int]:
     """Return the full-size leaves, their graph, other partitions, and the evidence's stride.
 
-    The cost was fitted on small photographs, so a large one is looked at reduced to their size,
+    The cost was trained on small photographs, so a large one is looked at reduced to their size,
     unless a small bandwidth shows that finer detail is wanted.
     """
-    image = _tamed(image)
+    image = _without_outliers(image)
     height, width, channels = image.samples.shape
     stride = min(max(height, width) / REPORT_SIDE, bandwidth / POSITION_BANDWIDTH)
     stride = max(1, round(stride))
-    for_people = image.is_grey_or_colour
-    pixels = Pixels(image, lab=True) if for_people else principal_components(image)
+    is_ordinary = image.is_grey_or_colour
+    pixels = Pixels(image, lab=True) if is_ordinary else principal_components(image)
     sample = block_means(pixels, stride)
-    evidence = gather_evidence(sample if for_people else _like_lab(sample, channels), threads)
+    evidence = gather_evidence(sample if is_ordinary else _like_lab(sample, channels), threads)
     others: Iterable[tuple[np.ndarray, Graph]] = []
-    if for_people and sample.used.size <= _MOST_FOR_VOTERS:
-        thinned = image.part(np.s_[::stride, ::stride])
-        others = _other_partitions(evidence._replace(stride=1), sample.used, thinned, threads)
+    if is_ordinary and sample.used.size <= _MAX_PIXELS_FOR_VOTERS:
+        downsampled = image.part(np.s_[::stride, ::stride])
+        others = _other_partitions(evidence._replace(stride=1), sample.used, downsampled, threads)
 
     rows, columns = (
         np.minimum(np.arange(0, side, stride) + stride // 2, side - 1) for side in (height, width)
@@ -102,8 +110,9 @@ def leaf_graph(
     leaves = grow_leaves(coarse, evidence)
     widths = np.full(pixels.channels, _EDGE_COLOUR * max(channels / 3, 1) ** 0.5)
     leaves = upsample(leaves, sample, pixels, widths, threads)
-    leaves = absorb_small(leaves, image, _LEAST_LEAF * stride**2)
-    graph, seen = build_graph(leaves, evidence), leaves[np.ix_(rows, columns)]
+    leaves = absorb_small(leaves, image, _MIN_LEAF * stride**2)
+    graph = build_graph(leaves, evidence)
+    seen = leaves[np.ix_(rows, columns)]
     voters = [Voter(theirs, *count_pairs(seen, regions)) for regions, theirs in others]
     return leaves, graph, voters, stride
 
@@ -111,23 +120,22 @@ def leaf_graph(
 def _other_partitions(
     evidence: Evidence, used: np.ndarray, image: InputImage, threads: Threads
 ) -> Iterable[tuple[np.ndarray, Graph]]:
-    smooth = smoothed(evidence.lab[..., : len(image.bands)])
+    """Start a quick partition at each of the voters' scales, and yield each with its graph."""
+    smooth = smooth_for_voters(evidence.lab[..., : len(image.bands)])
 
-    def partition(look: Look) -> tuple[np.ndarray, Graph]:
-        regions = grow_leaves(quick_clusters(smooth, used, look), evidence)
-        regions = absorb_small(regions, image, _LEAST_LEAF)
+    def partition(scale: VoterScale) -> tuple[np.ndarray, Graph]:
+        regions = grow_leaves(quick_clusters(smooth, used, scale), evidence)
+        regions = absorb_small(regions, image, _MIN_LEAF)
         return regions, build_graph(regions, evidence)
 
-    return threads.each(partition, LOOKS)
+    return threads.each(partition, VOTER_SCALES)
 
 
-def _tamed(image: InputImage) -> InputImage:
-    """Clip wild pixels, or a few of them would make an even region look varied."""
+def _without_outliers(image: InputImage) -> InputImage:
+    """Clip outlying pixels, or a few of them would make an even region look varied."""
     statistics, ranges = image.statistics(), np.array(image.norm.ranges)
-    usual, reach = (
-        np.array([each.usual for each in statistics.spreads]),
-        2 * _WILD * image.norm.widths(),
-    )
+    usual = np.array([spread.usual for spread in statistics.spreads])
+    reach = 2 * _MAX_OUTLIER * image.norm.widths()
     with np.errstate(over="ignore"):
         lows = (np.minimum(usual, ranges)[:, 0] - reach).clip(statistics.extremes[0])
         highs = (np.maximum(usual, ranges)[:, 1] + reach).clip(None, statistics.extremes[1])
@@ -139,7 +147,7 @@ def _tamed(image: InputImage) -> InputImage:
 
 def _like_lab(sample: Sample, bands: int) -> Sample:
     """Take the bands' mean for lightness, and the further components for colour."""
-    gains = np.full(sample.levels.shape[2], _CHROMA)
+    gains = np.full(sample.levels.shape[2], _CHROMA_GAIN)
     gains[0] = 1
     return sample._replace(levels=sample.levels * (gains / bands**0.5).astype(np.float32))
 
@@ -147,8 +155,8 @@ def _like_lab(sample: Sample, bands: int) -> Sample:
 # Quick further partitions of an image at other scales, whose regions vote on its borders.
 
 
-class Look(NamedTuple):
-    """Lengths are in pixels of the evidence. Each grid starts elsewhere, so that they differ."""
+class VoterScale(NamedTuple):
+    """How one voter partitions the image, in pixels of the evidence. Their grids all differ."""
 
     stride: int
     offset: int
@@ -157,32 +165,35 @@ class Look(NamedTuple):
 
 
 # Chosen by two-fold cross-validation within BSDS500's train split.
-LOOKS = (
-    Look(3, 0, 6, 7),
-    Look(4, 1, 12, 3.5),
-    Look(3, 2, 8, 5),
-    Look(4, 3, 16, 6),
-    Look(4, 0, 8, 4),
-    Look(5, 0, 10, 8),
+VOTER_SCALES = (
+    VoterScale(3, 0, 6, 7),
+    VoterScale(4, 1, 12, 3.5),
+    VoterScale(3, 2, 8, 5),
+    VoterScale(4, 3, 16, 6),
+    VoterScale(4, 0, 8, 4),
+    VoterScale(5, 0, 10, 8),
 )
-_SMOOTHING = 0.8  # pixels, before the image is thinned
+_SMOOTHING = 0.8  # pixels, before the image is downsampled
 
 
-def smoothed(lab: np.ndarray) -> np.ndarray:
+def smooth_for_voters(lab: np.ndarray) -> np.ndarray:
+    """Return (rows, columns, planes) levels, blurred so that they can be downsampled."""
     return np.moveaxis(blur(np.moveaxis(lab, 2, 0), _SMOOTHING), 0, 2)
 
 
-def quick_clusters(smooth: np.ndarray, used: np.ndarray, look: Look) -> np.ndarray:
+def quick_clusters(smooth: np.ndarray, used: np.ndarray, scale: VoterScale) -> np.ndarray:
     """Return a blocky partition: positive where `used`, and 0 elsewhere."""
-    cells = [(np.arange(side) + look.offset) // look.stride for side in used.shape]
+    cells = [(np.arange(side) + scale.offset) // scale.stride for side in used.shape]
     middles = [
-        (np.arange(cell[-1] + 1) * look.stride - look.offset + look.stride // 2).clip(0, side - 1)
+        (np.arange(cell[-1] + 1) * scale.stride - scale.offset + scale.stride // 2).clip(
+            0, side - 1
+        )
         for cell, side in zip(cells, used.shape, strict=True)
     ]
-    sample = Sample(look.stride, smooth[np.ix_(*middles)], used[np.ix_(*middles)])
+    sample = Sample(scale.stride, smooth[np.ix_(*middles)], used[np.ix_(*middles)])
     if not len(points := sample.points()):
         return used.astype(np.int32)
-    widths = np.array([[look.position] * 2 + [look.colour] * smooth.shape[2]], float)
+    widths = np.array([[scale.position] * 2 + [scale.colour] * smooth.shape[2]], float)
     masses, groups = np.ones(len(points)), np.zeros(len(points), np.int32)
     engine = FastEngine(points, masses, widths, "gaussian", "standard", Threads(), sample.steps)
     labels = engine.partition(Bandwidths(widths, groups), "balloon").labels

@@ -11,10 +11,12 @@ from msseg.labels.maps import connected_pieces, contacts
 from msseg.runtime.jit import compiled
 from msseg.segmenters.regions.evidence import FINE, Evidence
 
-_LEAST_CORE = 2  # pixels whose four neighbours are in their cluster
-_HEIGHTS = 256
+_MIN_CORE = 2  # pixels whose four neighbours are in their cluster
+_HEIGHTS = 256  # steps of the watershed's relief
 
-_STRAY_GAP, _STRAY_RATIO = 30, 5  # Lab levels from the mean, and times the mean such gap
+# A pixel strays from its leaf if its gap to the leaf's mean colour passes both of these.
+_STRAY_GAP = 30  # Lab levels
+_STRAY_RATIO = 5  # times the mean gap
 
 _ROUNDINGS = 2
 _RADIUS = 3  # pixels that vote, on each side
@@ -24,13 +26,13 @@ _HALF_VOTE_4 = np.float32(22**4)  # a difference of 22 Lab levels halves a vote
 
 
 def grow_leaves(clusters: np.ndarray, evidence: Evidence) -> np.ndarray:
-    """Return positive labels wherever `clusters` is not 0; a few may be in pieces."""
+    """Return superpixels: positive labels wherever `clusters` is not 0. A few may be in pieces."""
     around = np.pad(clusters, 1, "edge")
     solid = np.ones(clusters.shape, bool)
     for side in (around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]):
         solid &= side == clusters
     cores = connected_pieces(clusters * solid)
-    cores *= (np.bincount(cores.ravel()) >= _LEAST_CORE)[cores]
+    cores *= (np.bincount(cores.ravel()) >= _MIN_CORE)[cores]
 
     # -1 marks what must not be flooded: the mask, and a frame that saves testing for the border.
     labels = np.pad(np.where(clusters > 0, cores, -1), 1, constant_values=-1)
@@ -44,29 +46,30 @@ def grow_leaves(clusters: np.ndarray, evidence: Evidence) -> np.ndarray:
     tally = np.zeros(leaves.max() + 1, np.float32)
     for _ in range(_ROUNDINGS):
         _round_off(leaves.copy(), evidence.lab, tally, leaves)
-    strays = _strays(leaves, evidence.lab)
+    strays = _find_strays(leaves, evidence.lab)
     return np.where(strays > 0, strays + np.int32(len(tally)), leaves)
 
 
-def _strays(leaves: np.ndarray, lab: np.ndarray) -> np.ndarray:
+def _find_strays(leaves: np.ndarray, lab: np.ndarray) -> np.ndarray:
     """Label the pixels that are far from their even leaf: a spot too steep to have had a core."""
-    sums, far = np.zeros((leaves.max() + 1, 2 + lab.shape[2])), np.zeros(leaves.shape, np.int32)
-    _mark_strays(leaves, lab, sums, np.empty(leaves.shape, np.float32), far)
-    spots, touching = connected_pieces(far), contacts(leaves)
+    sums = np.zeros((leaves.max() + 1, 2 + lab.shape[2]))
+    strays = np.zeros(leaves.shape, np.int32)
+    _mark_strays(leaves, lab, sums, np.empty(leaves.shape, np.float32), strays)
+    spots, touching = connected_pieces(strays), contacts(leaves)
     touching = touching[spots.ravel()[touching].any(axis=1)]
     means = sums[:, 2:] / np.maximum(sums[:, :1], 1)
     one, other = means[leaves.ravel()[touching.T]]
-    alone = np.ones(spots.max() + 1, bool)
+    is_spot = np.ones(spots.max() + 1, bool)
     # What lies along an edge between two leaves is the rim of one of them.
-    alone[spots.ravel()[touching[np.linalg.norm(one - other, axis=1) > 2 * _STRAY_GAP]]] = False
-    return spots * alone[spots]
+    is_spot[spots.ravel()[touching[np.linalg.norm(one - other, axis=1) > 2 * _STRAY_GAP]]] = False
+    return spots * is_spot[spots]
 
 
 @compiled
 def _mark_strays(
-    leaves: np.ndarray, lab: np.ndarray, sums: np.ndarray, gaps: np.ndarray, far: np.ndarray
+    leaves: np.ndarray, lab: np.ndarray, sums: np.ndarray, gaps: np.ndarray, strays: np.ndarray
 ) -> None:
-    """A row of `sums` gets a leaf's area, and its sums of gaps and of colours."""
+    """Mark the `strays`. A row of `sums` gets a leaf's area, its sum of gaps, and of colours."""
     height, width, planes = lab.shape
     for y in range(height):
         for x in range(width):
@@ -85,7 +88,7 @@ def _mark_strays(
         for x in range(width):
             row = sums[np.uint32(leaves[y, x])]
             if leaves[y, x] and gaps[y, x] > max(_STRAY_GAP, _STRAY_RATIO * row[1] / row[0]):
-                far[y, x] = leaves[y, x]
+                strays[y, x] = leaves[y, x]
 
 
 @compiled
@@ -116,6 +119,7 @@ def _flood(
 
 @compiled
 def _round_off(before: np.ndarray, lab: np.ndarray, tally: np.ndarray, after: np.ndarray) -> None:
+    """Give each pixel at a border the label that the like pixels around it vote for."""
     height, width = before.shape
     for y in range(height):
         rows = range(max(y - _RADIUS, 0), min(y + _RADIUS + 1, height))
@@ -137,11 +141,11 @@ def _round_off(before: np.ndarray, lab: np.ndarray, tally: np.ndarray, after: np
                     likeness = _HALF_VOTE_4 / (_HALF_VOTE_4 + gap * gap)
                     vote = likeness * nearness[np.uint32(column - x + _RADIUS)]
                     tally[np.uint32(labels[at])] += vote
-            most = tally[own]
+            most_votes = tally[own]
             for row in rows:
                 labels = before[row]
                 for column in columns:
                     label = np.uint32(labels[np.uint32(column)])
-                    if label and tally[label] > most:
-                        after[y, x], most = label, tally[label]
+                    if label and tally[label] > most_votes:
+                        after[y, x], most_votes = label, tally[label]
                     tally[label] = 0

@@ -9,25 +9,30 @@ import numpy as np
 from msseg.runtime.indexing import flatten, number_pairs
 from msseg.runtime.jit import called, compiled, inlined
 from msseg.runtime.threads import Threads
-from msseg.segmenters.regions.cost import MEASURES, Weights, cost, guarded, measure
+from msseg.segmenters.regions.cost import MEASURES, Weights, cost, measure, with_floors
 from msseg.segmenters.regions.graph import AREA, LENGTH, PERIMETER, Graph
 
 # A region's borders are priced again once it has grown by this share. Doing so after every merge
 # would take quadratic time where one background touches thousands of specks.
-_GROWTH = 0.02
+_REPRICE_GROWTH = 0.02
 _TOO_SMALL = 1e6  # taken off the cost of a border beside a region under the minimum size
 _MERGES_PER_CALL = 5000  # keeps each call short, so that Ctrl-C is seen
 
 
 class Merges(NamedTuple):
-    pairs: np.ndarray  # (merges, 2) int32: the region that stays, and the one that it takes in
+    """The merges that were made, in order."""
+
+    pairs: np.ndarray  # (merges, 2) int32: the region that stays, and the one that it absorbs
     costs: np.ndarray  # (merges,); -inf where the minimum size forced the merge
-    measures: np.ndarray  # (merges, MEASURES), for fitting the cost
+    measures: np.ndarray  # (merges, MEASURES), for training the cost
     rest: Graph  # what is left, with the same numbers for its regions
 
 
 class _State(NamedTuple):
-    """Each border has two ends, 2i and 2i + 1, and each region a linked list of its ends."""
+    """What merging keeps between calls.
+
+    Each border has two ends, 2i and 2i + 1, and each region a linked list of its ends.
+    """
 
     heads: np.ndarray
     following: np.ndarray
@@ -43,19 +48,19 @@ class _State(NamedTuple):
 def merge_cheapest(
     graph: Graph, weights: Weights, min_area: float = 0, by_variance: bool = False, left: int = 1
 ) -> Merges:
-    """Merge those under `min_area`, and go on until `left` regions remain or none touch."""
+    """Merge the regions under `min_area`, and go on until `left` remain or none touch."""
     graph = Graph(*map(np.copy, graph))
     regions, borders = len(graph.regions), len(graph.pairs)
     state = _State(
-        np.full(regions, -1, np.int32),
-        np.empty(2 * borders, np.int32),
-        graph.regions[:, AREA].copy(),
-        np.full(2 * borders + 2, borders, np.int32),
-        np.full(borders + 1, np.inf),
-        np.empty(len(MEASURES)),
-        weights,
-        float(min_area),
-        by_variance,
+        heads=np.full(regions, -1, np.int32),
+        following=np.empty(2 * borders, np.int32),
+        priced_area=graph.regions[:, AREA].copy(),
+        cheapest=np.full(2 * borders + 2, borders, np.int32),
+        costs=np.full(borders + 1, np.inf),
+        measures=np.empty(len(MEASURES)),
+        weights=weights,
+        min_area=float(min_area),
+        by_variance=by_variance,
     )
     merges = Merges(
         np.empty((regions, 2), np.int32),
@@ -65,7 +70,8 @@ def merge_cheapest(
     )
     count, before = 0, -1
     while count > before:
-        before, count = count, _merge_some(graph, state, merges, count, regions - 1 - left)
+        before = count
+        count = _merge_some(graph, state, merges, count, regions - 1 - left)
     live = state.costs[:-1] < np.inf
     rest = graph._replace(pairs=graph.pairs[live], borders=graph.borders[live])
     return Merges(merges.pairs[:count], merges.costs[:count], merges.measures[:count], rest)
@@ -73,35 +79,38 @@ def merge_cheapest(
 
 @compiled
 def _merge_some(graph: Graph, state: _State, merges: Merges, done: int, wanted: int) -> int:
+    """Go on from `done` merges towards `wanted`, for a while. Return how many are then done."""
     ends = graph.pairs
-    for border in range(len(ends) if done == 0 else 0):
-        for side in range(2):
-            _attach(state, 2 * border + side, ends[border, side])
-        _price(graph, state, border)
+    if done == 0:
+        for border in range(len(ends)):
+            for side in range(2):
+                _attach(state, 2 * border + side, ends[border, side])
+            _price(graph, state, border)
 
     for count in range(done, done + _MERGES_PER_CALL):
         border = state.cheapest[1]
         if state.costs[border] == np.inf:
             return count
-        kept, taken = ends[border, 0], ends[border, 1]
-        if graph.regions[kept, AREA] < graph.regions[taken, AREA]:
-            kept, taken = taken, kept
-        forced = graph.regions[taken, AREA] < state.min_area
+        kept, absorbed = ends[border, 0], ends[border, 1]
+        if graph.regions[kept, AREA] < graph.regions[absorbed, AREA]:
+            kept, absorbed = absorbed, kept
+        forced = graph.regions[absorbed, AREA] < state.min_area
         if count >= wanted and not forced:
             return count
-        merges.pairs[count, 0], merges.pairs[count, 1] = kept, taken
+        merges.pairs[count, 0], merges.pairs[count, 1] = kept, absorbed
         merges.costs[count] = -np.inf if forced else state.costs[border]
         measure(graph, border, merges.measures[count])
 
         was_small = graph.regions[kept, AREA] < state.min_area
-        _add_row(graph.regions, kept, taken)
-        _add_row(graph.histograms, kept, taken)
+        _add_row(graph.regions, kept, absorbed)
+        _add_row(graph.histograms, kept, absorbed)
         graph.regions[kept, PERIMETER] -= 2 * graph.borders[border, LENGTH]
         _set_cost(state, border, np.inf)
         area = graph.regions[kept, AREA]
-        grown = was_small or area > state.priced_area[kept] * (1 + _GROWTH)
+        grown = was_small or area > state.priced_area[kept] * (1 + _REPRICE_GROWTH)
 
-        end = state.heads[taken]
+        # Move the absorbed region's borders over. One that both had becomes a single border.
+        end = state.heads[absorbed]
         while end >= 0:
             moved, after = end // 2, state.following[end]
             if state.costs[moved] < np.inf:
@@ -129,6 +138,7 @@ def _merge_some(graph: Graph, state: _State, merges: Merges, done: int, wanted: 
 
 @inlined
 def _attach(state: _State, end: int, region: int) -> None:
+    """Put a border's end first in a region's list."""
     state.following[end], state.heads[region] = state.heads[region], end
 
 
@@ -153,15 +163,17 @@ def _find_border(graph: Graph, state: _State, a: int, b: int) -> int:
 
 @called
 def _price(graph: Graph, state: _State, border: int) -> None:
+    """Measure a border, and set its cost."""
     measure(graph, border, state.measures)
     a, b = graph.pairs[border, 0], graph.pairs[border, 1]
     small = min(graph.regions[a, AREA], graph.regions[b, AREA]) < state.min_area
-    price = guarded(graph, border, cost(state.measures, state.weights), state.by_variance)
+    price = with_floors(graph, border, cost(state.measures, state.weights), state.by_variance)
     _set_cost(state, border, price - _TOO_SMALL * small)
 
 
 @inlined
 def _set_cost(state: _State, border: int, value: float) -> None:
+    """Set a border's cost, and replay its matches in the tournament tree."""
     state.costs[border] = value
     node = len(state.costs) + border
     state.cheapest[node] = border
@@ -174,16 +186,17 @@ def _set_cost(state: _State, border: int, value: float) -> None:
 # The last merges of an image's leaves, by the vote of several partitions and costs.
 #
 # Greedy merging turns on near ties, and one wrong turn among large regions spoils a result. So each
-# of several partitions is merged, at the end more than once with shaken weights, and each run votes
+# of several partitions is merged, at the end more than once with noisy weights, and each run votes
 # on every pair of regions by the height at which it joined them. Neighbours then merge by the mean
 # vote over all pairs of their pixels (average linkage), which a stray sliver cannot sway.
 
 # Chosen by two-fold cross-validation within BSDS500's train split.
-_VOTED, _SHAKEN = 300, 100  # the last merges
-_PAIRS_OF_SHAKES = 4  # in all, and one for each partition at the least
-_SHAKE = 0.2  # the deviation added to each linear weight
-_SOFTNESS = 0.4  # a vote is the logistic function of a height over this
-_HIGHEST = 12  # a vote is still short of 1 at this height
+_VOTED_MERGES = 300  # the last ones
+_PERTURBED_MERGES = 100  # likewise
+_PERTURBATION_PAIRS = 4  # in all, and one for each partition at the least
+_WEIGHT_NOISE = 0.2  # the deviation added to each linear weight
+_VOTE_SOFTNESS = 0.4  # a vote is the logistic function of a height over this
+_MAX_HEIGHT = 12  # a vote is still short of 1 at this height
 
 
 class Voter(NamedTuple):
@@ -203,25 +216,26 @@ def merge_by_vote(
     by_variance: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return all the merges' pairs and never-falling heights; -inf where `min_area` forced one."""
-    first = merge_cheapest(graph, weights, min_area, by_variance, left=_VOTED)
-    rest, roots = first.rest, np.arange(len(graph.regions), dtype=np.int32)
+    first = merge_cheapest(graph, weights, min_area, by_variance, left=_VOTED_MERGES)
+    rest = first.rest
     if not len(rest.pairs):
         return first.pairs, np.maximum.accumulate(first.costs)
+    roots = np.arange(len(graph.regions), dtype=np.int32)
     roots[first.pairs[:, 1]] = first.pairs[:, 0]
     flatten(roots)
     regions, touching = np.unique(rest.pairs, return_inverse=True)
-    ballots = [(rest, regions)]
-    ballots += [(voter.graph, _main_regions(voter, roots)[regions]) for voter in voters]
-    shape = max(_PAIRS_OF_SHAKES // len(ballots), 1), len(weights.terms)
+    partitions = [(rest, regions)]
+    partitions += [(voter.graph, _main_regions(voter, roots)[regions]) for voter in voters]
+    shape = max(_PERTURBATION_PAIRS // len(partitions), 1), len(weights.terms)
 
     def vote(place: int) -> np.ndarray:
-        shakes = np.random.RandomState(place).normal(0, _SHAKE, shape)
-        return _votes(*ballots[place], weights, shakes, by_variance)
+        perturbations = np.random.RandomState(place).normal(0, _WEIGHT_NOISE, shape)
+        return _votes(*partitions[place], weights, perturbations, by_variance)
 
-    votes = np.mean(threads.map(vote, range(len(ballots))), axis=0)
+    votes = np.mean(threads.map(vote, range(len(partitions))), axis=0)
     pairs, voted = average_linkage(votes, rest.regions[regions, AREA], touching.reshape(-1, 2))
-    voted = voted.clip(*_as_votes(np.array([-_HIGHEST, _HIGHEST])))
-    heights = np.concatenate([first.costs, _SOFTNESS * np.log(voted / (1 - voted))])
+    voted = voted.clip(*_as_votes(np.array([-_MAX_HEIGHT, _MAX_HEIGHT])))
+    heights = np.concatenate([first.costs, _VOTE_SOFTNESS * np.log(voted / (1 - voted))])
     return np.concatenate([first.pairs, regions[pairs]]), np.maximum.accumulate(heights)
 
 
@@ -237,13 +251,18 @@ def _main_regions(voter: Voter, roots: np.ndarray) -> np.ndarray:
 
 
 def _votes(
-    graph: Graph, regions: np.ndarray, weights: Weights, shakes: np.ndarray, by_variance: bool
+    graph: Graph,
+    regions: np.ndarray,
+    weights: Weights,
+    perturbations: np.ndarray,
+    by_variance: bool,
 ) -> np.ndarray:
     """Return from 0 to 1 how far each pair of these regions should stay apart."""
-    first, tables = merge_cheapest(graph, weights, 0, by_variance, left=_SHAKEN), []
-    for shake in (*shakes, *-shakes):
+    first = merge_cheapest(graph, weights, 0, by_variance, left=_PERTURBED_MERGES)
+    tables = []
+    for perturbation in (*perturbations, *-perturbations):
         terms = weights.terms.copy()
-        terms[:, 2] += shake
+        terms[:, 2] += perturbation
         last = merge_cheapest(first.rest, weights._replace(terms=terms), 0, by_variance)
         heights = np.maximum.accumulate(np.concatenate([first.costs, last.costs]))
         pairs = np.concatenate([first.pairs, last.pairs])
@@ -252,7 +271,8 @@ def _votes(
 
 
 def _as_votes(heights: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(-heights.clip(-_HIGHEST, _HIGHEST) / _SOFTNESS))
+    """Map heights to votes from 0 to 1, where 0.5 is the level of "auto"."""
+    return 1 / (1 + np.exp(-heights.clip(-_MAX_HEIGHT, _MAX_HEIGHT) / _VOTE_SOFTNESS))
 
 
 def joining_levels(pairs: np.ndarray, levels: np.ndarray, regions: np.ndarray) -> np.ndarray:
@@ -263,10 +283,10 @@ def joining_levels(pairs: np.ndarray, levels: np.ndarray, regions: np.ndarray) -
     rows, gaps = defaultdict(list), np.zeros(len(regions))  # a gap comes before its region
     for place, region in enumerate(regions.tolist()):
         rows[region].append(place)
-    for (kept, taken), level in zip(pairs.tolist(), levels.tolist(), strict=True):
-        if taken in rows:
-            gaps[rows[taken][0]] = level
-            rows[kept] += rows.pop(taken)
+    for (kept, absorbed), level in zip(pairs.tolist(), levels.tolist(), strict=True):
+        if absorbed in rows:
+            gaps[rows[absorbed][0]] = level
+            rows[kept] += rows.pop(absorbed)
     gaps[[row[0] for row in rows.values()]] = 1
     order = np.concatenate(list(rows.values()))
     upper = np.maximum.accumulate(np.triu(np.tile(gaps[order], (len(order), 1)), 1), axis=1)
@@ -277,19 +297,21 @@ def joining_levels(pairs: np.ndarray, levels: np.ndarray, regions: np.ndarray) -
 def average_linkage(
     votes: np.ndarray, areas: np.ndarray, touching: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Merge the neighbours of least mean vote until none are left. Returns pairs and means."""
-    means, areas, barred = votes.copy(), areas.copy(), np.full(votes.shape, np.inf)
-    barred[touching, touching[:, ::-1]] = 0
-    prices, merges, levels = means + barred, [], []
+    """Merge the neighbours of least mean vote until none are left. Return the pairs and means."""
+    means, areas = votes.copy(), areas.copy()
+    not_touching = np.full(votes.shape, np.inf)  # added to the means, to give the prices
+    not_touching[touching, touching[:, ::-1]] = 0
+    prices = means + not_touching
+    merges, levels = [], []
     while prices.flat[cheapest := prices.argmin()] < np.inf:
         pair = sorted(divmod(cheapest, len(areas)), key=lambda region: -areas[region])
-        kept, taken = pair
+        kept, absorbed = pair
         merges.append(pair)
-        levels.append(means[kept, taken])
+        levels.append(means[kept, absorbed])
         means[kept] = means[:, kept] = areas[pair] @ means[pair] / areas[pair].sum()
-        areas[kept] += areas[taken]
-        barred[kept] = barred[:, kept] = barred[pair].min(axis=0)
-        barred[kept, kept] = barred[taken] = barred[:, taken] = np.inf
-        prices[kept] = prices[:, kept] = means[kept] + barred[kept]
-        prices[taken] = prices[:, taken] = np.inf
+        areas[kept] += areas[absorbed]
+        not_touching[kept] = not_touching[:, kept] = not_touching[pair].min(axis=0)
+        not_touching[kept, kept] = not_touching[absorbed] = not_touching[:, absorbed] = np.inf
+        prices[kept] = prices[:, kept] = means[kept] + not_touching[kept]
+        prices[absorbed] = prices[:, absorbed] = np.inf
     return np.array(merges), np.array(levels)

@@ -20,23 +20,33 @@ from msseg.runtime.indexing import Integer, find_root
 from msseg.runtime.jit import compiled, inlined
 from msseg.segmenters.segments.spectra import AREA, NOISE, SPECTRUM, SQUARES
 
-_UNEVENNESS, _MOST_UNEVENNESS = np.float32(4), np.float32(8)  # a factor; squared grains
-_EVEN = np.float32(0.05)  # squared grains of variance that count for nothing
-# A squared gap of more than this times the variance marks an object, whose cost rises in step.
-_DISTINCT, _MOST_DISTINCT, _LEAST_OBJECT = np.float32(15), np.float32(20), np.float32(4)
-_FIRST_LIMIT, _STEP = 0.25, 1.3
-_ZERO, _GONE = np.float32(0), np.float32(-1)  # the last is the cost of a border to be dropped
-_RUNGS = 4096  # into which the costs under a round's limit are sorted
+# Variances are in squared grains. All are float32, as the loops are.
+_UNEVENNESS_FACTOR = np.float32(4)
+_MAX_UNEVENNESS = np.float32(8)
+_EVEN = np.float32(0.05)  # a variance that counts for nothing
+_DISTINCT = np.float32(15)  # a squared gap of more than this times the variance marks an object
+_MAX_DISTINCT_FACTOR = np.float32(20)  # on the cost of such a gap, which rises in step
+_MIN_OBJECT_AREA = np.float32(4)
+_ZERO = np.float32(0)
+_GONE = np.float32(-1)  # the cost of a border that is to be dropped
+
+_FIRST_LIMIT = 0.25  # of the costs in a round
+_LIMIT_STEP = 1.3
+_COST_BINS = 4096  # into which the costs under a round's limit are sorted
 
 
 class Merges(NamedTuple):
-    pairs: np.ndarray  # (merges, 2) int32: the segment that stays, and the one that it takes in
+    """The merges that were made, in order."""
+
+    pairs: np.ndarray  # (merges, 2) int32: the segment that stays, and the one that it absorbs
     limits: np.ndarray  # (merges,) of each one's round; 0 for a merge that is always made
     # (merges,) never falling: the round and the cost within it, comparable between two graphs
     levels: np.ndarray
 
 
 class _Graph(NamedTuple):
+    """The segments and their borders, as merging changes them."""
+
     moments: np.ndarray  # as the sums, but with the mean spectrum, and the squares about that
     parents: np.ndarray
     changed: np.ndarray  # whether each segment has merged since the costs were renewed
@@ -52,56 +62,65 @@ class _Graph(NamedTuple):
 def merge_segments(
     sums: np.ndarray, sides: np.ndarray, min_size: int, lengths: np.ndarray | None = None
 ) -> Merges:
-    """Merge until no two touch. `sides` has a row for each border, or for each pixel edge of it.
+    """Merge until no two segments touch, and return the merges. This overwrites `sides`.
 
-    It uses up `sides`.
+    `sums` are from `sum_spectra`. `sides` has a row for each border, whose `lengths` are given, or
+    else for each pixel edge of it.
     """
     count, borders = len(sums), len(sides)
-    _centre(sums, moments := np.empty(sums.shape, np.float32))
+    moments = np.empty(sums.shape, np.float32)
+    _sums_to_moments(sums, moments)
     graph = _Graph(
         moments,
-        np.arange(count, dtype=np.int32),
-        np.ones(count, bool),
-        sides,
-        np.ones(borders, np.float32) if lengths is None else lengths.astype(np.float32),
-        np.empty(borders, np.float32),
-        np.full(count, -1, np.int32),
-        np.empty(borders, np.int32),
-        np.empty(borders, np.uint32),
+        parents=np.arange(count, dtype=np.int32),
+        changed=np.ones(count, bool),
+        sides=sides,
+        lengths=np.ones(borders, np.float32) if lengths is None else lengths.astype(np.float32),
+        costs=np.empty(borders, np.float32),
+        heads=np.full(count, -1, np.int32),
+        following=np.empty(borders, np.int32),
+        stale=np.empty(borders, np.uint32),
     )
     merges = Merges(np.empty((count, 2), np.int32), np.zeros(count), np.zeros(count, np.int32))
     done = 0
+
     # First those that are exactly alike, then those under the minimum size, and then all.
-    phases = [(np.inf, 0.0), *[(min_size, np.inf)] * (min_size > 1), (np.inf, np.inf)]
-    for under, dearest in phases:
-        limit = min(_FIRST_LIMIT / _STEP, dearest)
+    phases = [(np.inf, 0.0), (np.inf, np.inf)]
+    if min_size > 1:
+        phases.insert(1, (float(min_size), np.inf))
+    for max_area, max_cost in phases:
+        limit = min(_FIRST_LIMIT / _LIMIT_STEP, max_cost)
         if min_size > 1:  # the costs change with the phase
             graph.changed[:] = True
-        while borders := _renew(graph, borders, float(under)):
+        while borders := _update_borders(graph, borders, max_area):
             graph.changed[:] = False
             costs = graph.costs[:borders]
-            if (least := float(costs.min())) == np.inf or least > dearest:
+            least = float(costs.min())
+            if least == np.inf or least > max_cost:
                 break
-            limit *= _STEP
+            limit *= _LIMIT_STEP
             while limit < least:
-                limit *= _STEP
+                limit *= _LIMIT_STEP
             cheap = np.flatnonzero(costs <= limit)
             # Sixteen-bit keys get NumPy's linear-time sort.
-            rungs = (costs[cheap] * (_RUNGS / (limit or 1))).astype(np.uint16)
-            order = np.argsort(rungs, stable=True)
-            before, done = done, _merge(graph, cheap[order], limit, float(under), merges, done)
-            made = merges.levels[before:done]
-            if under == np.inf and limit:
-                rounds = 1 + round(math.log(limit / _FIRST_LIMIT, _STEP))
+            bins = (costs[cheap] * (_COST_BINS / (limit or 1))).astype(np.uint16)
+            order = np.argsort(bins, stable=True)
+            before = done
+            done = _merge(graph, cheap[order], limit, max_area, merges, done)
+
+            levels = merges.levels[before:done]  # for now, each merge's place in the order
+            if max_area == np.inf and limit:
+                round_number = 1 + round(math.log(limit / _FIRST_LIMIT, _LIMIT_STEP))
                 merges.limits[before:done] = limit
-                made[:] = rungs[order[made]] + np.int32(rounds * (_RUNGS + 1))
+                levels[:] = bins[order[levels]] + np.int32(round_number * (_COST_BINS + 1))
             else:
-                made[:] = 0
+                levels[:] = 0
     return Merges(*(column[:done] for column in merges))
 
 
 @compiled
-def _centre(sums: np.ndarray, moments: np.ndarray) -> None:
+def _sums_to_moments(sums: np.ndarray, moments: np.ndarray) -> None:
+    """Turn each segment's sums into its mean spectrum, and its squares about that."""
     for segment in range(len(sums)):
         area, squares = max(sums[segment, AREA], 1), sums[segment, SQUARES]
         for k in range(SPECTRUM, sums.shape[1]):
@@ -112,7 +131,8 @@ def _centre(sums: np.ndarray, moments: np.ndarray) -> None:
 
 
 @inlined
-def _gap(moments: np.ndarray, a: Integer, b: Integer) -> np.floating:
+def _squared_gap(moments: np.ndarray, a: Integer, b: Integer) -> np.floating:
+    """Return the squared distance between two segments' mean spectra."""
     gap = _ZERO
     for k in range(SPECTRUM, moments.shape[1]):
         gap += (moments[a, np.uint32(k)] - moments[b, np.uint32(k)]) ** 2
@@ -120,26 +140,29 @@ def _gap(moments: np.ndarray, a: Integer, b: Integer) -> np.floating:
 
 
 @inlined
-def _cost(moments: np.ndarray, a: Integer, b: Integer, length: float, under: float) -> np.floating:
-    """Infinite unless one of the two has an area under `under`."""
+def _cost(
+    moments: np.ndarray, a: Integer, b: Integer, length: float, max_area: float
+) -> np.floating:
+    """Return the cost of a merge; infinite unless one of the two is under `max_area`."""
     first, second = moments[a, AREA], moments[b, AREA]
-    if min(first, second) >= under:
+    if min(first, second) >= max_area:
         return np.float32(np.inf)
-    gap, share = _gap(moments, a, b), np.float32(1) / (first + second)
+    gap, share = _squared_gap(moments, a, b), np.float32(1) / (first + second)
     weight, within = first * second * share, (moments[a, SQUARES] + moments[b, SQUARES]) * share
     texture = within + (gap * weight - moments[a, NOISE] - moments[b, NOISE]) * share
-    unevenness = min(_UNEVENNESS * max(texture - _EVEN, _ZERO), _MOST_UNEVENNESS)
+    unevenness = min(_UNEVENNESS_FACTOR * max(texture - _EVEN, _ZERO), _MAX_UNEVENNESS)
     usual = _DISTINCT * (within + _EVEN)
-    if (gap > usual) & (min(first, second) >= _LEAST_OBJECT):
-        gap *= min(gap / usual, _MOST_DISTINCT)
+    if (gap > usual) & (min(first, second) >= _MIN_OBJECT_AREA):
+        gap *= min(gap / usual, _MAX_DISTINCT_FACTOR)
     root = np.sqrt(length)
     return weight * (gap + unevenness) / (root * np.sqrt(root))
 
 
 @inlined
-def _take_in(moments: np.ndarray, a: Integer, b: Integer) -> None:
+def _absorb(moments: np.ndarray, a: Integer, b: Integer) -> None:
+    """Add segment b's moments to a's."""
     share = moments[b, AREA] / (moments[a, AREA] + moments[b, AREA])
-    moments[a, SQUARES] += _gap(moments, a, b) * moments[a, AREA] * share
+    moments[a, SQUARES] += _squared_gap(moments, a, b) * moments[a, AREA] * share
     for k in range(SPECTRUM):
         moments[a, k] += moments[b, k]
     for k in range(SPECTRUM, moments.shape[1]):
@@ -147,26 +170,27 @@ def _take_in(moments: np.ndarray, a: Integer, b: Integer) -> None:
 
 
 @compiled
-def _renew(graph: _Graph, borders: int, under: float) -> int:
+def _update_borders(graph: _Graph, borders: int, max_area: float) -> int:
     """Drop the borders that are gone, join twins, price what changed, and count what remains."""
     moments, parents, changed, sides, lengths, costs, heads, following, stale = graph
     # Each job has a loop of its own with hardly a branch, so that its reads can overlap.
+    # 1. List the borders of the segments that have changed.
     count = np.uint32(0)
     for i in range(borders):
         stale[count] = i
         count += np.uint32(changed[np.uint32(sides[i, 0])] | changed[np.uint32(sides[i, 1])])
     stale, count = stale[:count], np.uint32(0)
+    # 2. Name their sides anew, the smaller first. Keep those that still part two segments.
     for border in stale:
-        a, b = (
-            np.uint32(parents[np.uint32(sides[border, 0])]),
-            np.uint32(parents[np.uint32(sides[border, 1])]),
-        )
+        a = np.uint32(parents[np.uint32(sides[border, 0])])
+        b = np.uint32(parents[np.uint32(sides[border, 1])])
         first, second = moments[a, AREA], moments[b, AREA]
         swap = (first > second) | ((first == second) & (a > b))
         sides[border, 0], sides[border, 1] = (b if swap else a), (a if swap else b)
         stale[count], costs[border] = border, _GONE
         count += np.uint32(a != b)
     stale, count = stale[:count], np.uint32(0)
+    # 3. Join the borders that now have the same two sides.
     for border in stale:
         a, b = np.uint32(sides[border, 0]), np.uint32(sides[border, 1])
         twin = heads[a]
@@ -177,37 +201,42 @@ def _renew(graph: _Graph, borders: int, under: float) -> int:
         else:
             following[border], heads[a], stale[count] = heads[a], border, border
             count += np.uint32(1)
+    # 4. Price those that are left, and close the gaps in the list of all borders.
     for border in stale[:count]:
         a, b = np.uint32(sides[border, 0]), np.uint32(sides[border, 1])
-        heads[a], costs[border] = -1, _cost(moments, a, b, lengths[border], under)
+        heads[a], costs[border] = -1, _cost(moments, a, b, lengths[border], max_area)
     kept = np.uint32(0)
     for i in range(borders):
         sides[kept, 0], sides[kept, 1] = sides[i, 0], sides[i, 1]
-        lengths[kept], costs[kept] = lengths[i], (cost := costs[i])
+        cost = costs[i]
+        lengths[kept], costs[kept] = lengths[i], cost
         kept += np.uint32(cost != _GONE)
     return int(kept)
 
 
 @inlined
 def _root(parents: np.ndarray, segment: Integer) -> np.uint32:
-    """One step is nearly always enough, and taking it unasked spares a mispredicted branch."""
+    """Return a segment's root. Taking the first step unasked spares a mispredicted branch."""
     return np.uint32(find_root(parents, np.uint32(parents[segment])))
 
 
 @compiled
 def _merge(
-    graph: _Graph, cheap: np.ndarray, limit: float, under: float, merges: Merges, done: int
+    graph: _Graph, cheap: np.ndarray, limit: float, max_area: float, merges: Merges, done: int
 ) -> int:
-    """Leave each merge's place among the cheap as its level."""
+    """Merge across the `cheap` borders in turn, if they still are, and return the new `done`.
+
+    Each merge's level is left as its place among the cheap.
+    """
     moments, parents, changed, before = graph.moments, graph.parents, graph.changed, done
     for place, i in enumerate(cheap):
         a, b = _root(parents, graph.sides[i, 0]), _root(parents, graph.sides[i, 1])
         stale = changed[a] | changed[b]
-        if a == b or (stale and _cost(moments, a, b, graph.lengths[i], under) > limit):
+        if a == b or (stale and _cost(moments, a, b, graph.lengths[i], max_area) > limit):
             continue
         if moments[a, AREA] < moments[b, AREA]:
             a, b = b, a
-        _take_in(moments, a, b)
+        _absorb(moments, a, b)
         parents[b], changed[a], changed[b] = a, True, True
         merges.pairs[done, 0], merges.pairs[done, 1], merges.levels[done] = a, b, place
         done += 1

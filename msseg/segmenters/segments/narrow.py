@@ -20,21 +20,23 @@ from msseg.runtime.threads import Threads, spans
 
 
 def partition_pixels(
-    levels: np.ndarray, used: np.ndarray, widths: np.ndarray, threads: Threads
+    levels: np.ndarray, used: np.ndarray, bandwidths: np.ndarray, threads: Threads
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each pixel's row of two tables, which hold the modes and their clusters from 1.
 
     Row 0 is for the pixels not used. A cluster's modes within one pixel share a row.
     """
-    axes, modes = used.ndim, climb_pixels(levels, used, widths, threads)
-    volume, parents = np.ascontiguousarray(as_volume(used)), np.arange(used.size, dtype=np.int32)
-    modes = modes.reshape(*volume.shape, -1)
-    scales = tuple((1 / widths).astype(np.float32))  # a tuple's length is known when compiling
+    axes = used.ndim
+    volume = np.ascontiguousarray(as_volume(used))
+    modes = climb_pixels(levels, used, bandwidths, threads).reshape(*volume.shape, -1)
+    parents = np.arange(used.size, dtype=np.int32)
+    scales = tuple((1 / bandwidths).astype(np.float32))  # a tuple's length is known when compiling
     _link(modes, volume, scales, np.empty(used.shape[-1], np.uint32), parents)
     flatten(parents)
     rows, latest = np.zeros((2, *volume.shape), np.int32)
     firsts = np.zeros(used.size + 1, np.int32)
-    firsts = firsts[: _share_rows(modes[..., :axes], volume, parents, latest, rows, firsts)]
+    count = _share_rows(modes[..., :axes], volume, parents, latest, rows, firsts)
+    firsts = firsts[:count]
     clusters = parents[firsts] + np.int32(1)
     clusters[0] = 0
     table = modes.reshape(used.size, -1).take(firsts, axis=0)
@@ -45,18 +47,20 @@ def partition_pixels(
 def _link(
     modes: np.ndarray, used: np.ndarray, scales: tuple, near: np.ndarray, parents: np.ndarray
 ) -> None:
-    """Join the runs along each row, and then each run once to those that it touches."""
+    """Unite adjacent pixels with near modes: along each row, and then across the rows."""
     height, width = used.shape[1:]
     for z in range(len(used)):
         for y in range(height):
             row, own = modes[z, y], parents[(z * height + y) * width :]
-            for x in near[: _near(row[1:], row, used[z, y, 1:], used[z, y], scales, near)]:
+            for x in near[: _list_near(row[1:], row, used[z, y, 1:], used[z, y], scales, near)]:
                 own[x + np.uint32(1)] = own[x]
             for w, v in ((z, y - 1), (z - 1, y)):
                 if min(w, v) < 0:
                     continue
-                theirs, count, last = parents[(w * height + v) * width :], np.uint32(0), (-1, -1)
-                for x in near[: _near(row, modes[w, v], used[z, y], used[w, v], scales, near)]:
+                theirs = parents[(w * height + v) * width :]
+                count, last = np.uint32(0), (-1, -1)
+                # Keep one place for each pair of runs, and then unite those.
+                for x in near[: _list_near(row, modes[w, v], used[z, y], used[w, v], scales, near)]:
                     near[count] = x
                     count += np.uint32((own[x] != last[0]) | (theirs[x] != last[1]))
                     last = own[x], theirs[x]
@@ -66,7 +70,7 @@ def _link(
 
 
 @inlined
-def _near(
+def _list_near(
     modes: np.ndarray,
     others: np.ndarray,
     used: np.ndarray,
@@ -94,8 +98,12 @@ def _share_rows(
     rows: np.ndarray,
     firsts: np.ndarray,
 ) -> int:
-    """`latest` holds the last row whose mode lies in each pixel, and `firsts` each row's pixel."""
-    (depth, height, width), count = used.shape, 1
+    """Give each pixel its row of the tables, and return their number.
+
+    `latest` holds the last row whose mode lies in each pixel, and `firsts` each row's first pixel.
+    """
+    depth, height, width = used.shape
+    count = 1
     for z in range(depth):
         for y in range(height):
             for x in range(width):
@@ -123,11 +131,11 @@ MAX_BANDWIDTHS = 1.3, 1.3, 4
 
 _ROOT_HALF_LOG2E = float(np.sqrt(0.5 / np.log(2)))  # exp(−D²/2) = 2 ** −(this × D)²
 _MARGIN = 10  # pixels around the image, so that a window never leaves the array
-_DEEPEST = np.float32(2.7 * _ROOT_HALF_LOG2E)  # 2.7 bandwidths; farther slices are left out
-_REST = np.float32((0.12 * _ROOT_HALF_LOG2E) ** 2)  # a step of under 0.12 bandwidths is the last
+_MAX_DZ = np.float32(2.7 * _ROOT_HALF_LOG2E)  # 2.7 bandwidths; farther slices are left out
+_CONVERGED = np.float32((0.12 * _ROOT_HALF_LOG2E) ** 2)  # a step under 0.12 bandwidths is last
 _ABSENT = 1e6  # bandwidths; the value of a pixel that must weigh nothing
-_HASTE = np.float32(1.5)  # times the mean shift; a step of under twice it still goes uphill
-_MOST_STEPS = 18  # taken alone
+_OVERSHOOT = np.float32(1.5)  # times the mean shift; a step of under twice it still goes uphill
+_MAX_STEPS = 18  # taken alone
 _ROWS_PER_TASK = 32
 
 # The (x, y) of the pixels around one, nearest first, and how many the first two steps weigh.
@@ -141,17 +149,19 @@ _ROW, _COLUMN = np.divmod(np.arange(LANES, dtype=np.float32), np.float32(LANES /
 
 
 def climb_pixels(
-    levels: np.ndarray, used: np.ndarray, widths: np.ndarray, threads: Threads
+    levels: np.ndarray, used: np.ndarray, bandwidths: np.ndarray, threads: Threads
 ) -> np.ndarray:
     """Return the mode of each used pixel, as its position and then its channels."""
-    (depth, height, width), channels = as_volume(used).shape, levels.shape[-1]
-    scales = (_ROOT_HALF_LOG2E / widths).astype(np.float32)
+    depth, height, width = as_volume(used).shape
+    channels = levels.shape[-1]
+    scales = (_ROOT_HALF_LOG2E / bandwidths).astype(np.float32)
     shape = depth, channels, height + 2 * _MARGIN, width + LANES + 2 * _MARGIN
     planes = np.full(shape, _ABSENT, np.float32)
     for plane, index in zip(planes, np.ndindex(used.shape[:-2]), strict=True):
-        _fill(levels[index], used[index], scales[used.ndim :], plane)
-    modes = np.empty((depth, height, width, len(widths)), np.float32)
-    climb, taps = _compile(used.ndim, channels), _AROUND @ (1, shape[-1])
+        _fill_planes(levels[index], used[index], scales[used.ndim :], plane)
+    modes = np.empty((depth, height, width, len(bandwidths)), np.float32)
+    climb = _compile(used.ndim, channels)
+    taps = _AROUND @ (1, shape[-1])  # as offsets in a flat plane
 
     def task(where: tuple[int, slice]) -> None:
         z, rows = where
@@ -162,7 +172,10 @@ def climb_pixels(
 
 
 @compiled
-def _fill(levels: np.ndarray, used: np.ndarray, scales: np.ndarray, planes: np.ndarray) -> None:
+def _fill_planes(
+    levels: np.ndarray, used: np.ndarray, scales: np.ndarray, planes: np.ndarray
+) -> None:
+    """Copy a slice's used levels into padded planes, in units of their bandwidths."""
     height, width, channels = levels.shape
     for y in range(height):
         for k in range(channels):
@@ -174,12 +187,16 @@ def _fill(levels: np.ndarray, used: np.ndarray, scales: np.ndarray, planes: np.n
 
 @inlined
 def _slices_around(z: float, scale: float, depth: int) -> range:
-    return around(z, max(float(_DEEPEST / scale), 0.5), depth)
+    """Return the slices that a kernel at z reaches."""
+    return around(z, max(float(_MAX_DZ / scale), 0.5), depth)
 
 
 @functools.cache
 def _compile(axes: int, channels: int) -> Callable[..., Any]:
-    """While they climb, x and y count from the pixel's own, and channels are scaled."""
+    """Return `climb_rows` for these numbers of axes and channels.
+
+    While pixels climb, their x and y count from the pixel's own, and their channels are scaled.
+    """
     features = axes + channels
     vector_size, sums_size = features * LANES, (features + 1) * LANES * LANES
 
@@ -187,21 +204,24 @@ def _compile(axes: int, channels: int) -> Callable[..., Any]:
     def step_together(
         planes: np.ndarray, scales: np.ndarray, taps: np.ndarray, own_z: int, pixel: int, at: Any
     ) -> int:
-        """Move the sixteen from this flat place in a slice on. Bits tell those that go on."""
+        """Take one step for 16 adjacent pixels, from the flat position `pixel` in a slice.
+
+        Their positions are in `at`. Return a bit for each that is still moving.
+        """
         plane_size = planes.shape[2] * planes.shape[3]
-        weights, pulls = lanes.scratch(_WEIGHTS_SIZE), lanes.scratch(vector_size)
-        total = deep = lanes.splat(0)
+        weights, weighted = lanes.scratch(_WEIGHTS_SIZE), lanes.scratch(vector_size)
+        total = dz = lanes.splat(0)
         for k in range(features):
-            lanes.store(pulls, k, total)
+            lanes.store(weighted, k, total)
         x, y = lanes.load(at, 0) * scales[0], lanes.load(at, 1) * scales[1]
         for z in _slices_around(own_z, scales[2], len(planes)) if axes == 3 else range(1):
             start, before = z * channels * plane_size + pixel, total
             if axes == 3:
-                deep = (lanes.load(at, 2) - z) * scales[2]
+                dz = (lanes.load(at, 2) - z) * scales[2]
             # Two loops, since the values of one would not fit the registers.
             for tap in range(len(taps)):
                 across, down = x - _ACROSS[tap] * scales[0], y - _DOWN[tap] * scales[1]
-                distance = deep * deep + across * across + down * down
+                distance = dz * dz + across * across + down * down
                 for k in range(channels):
                     value = lanes.load_from(planes, start + k * plane_size + taps[tap])
                     offset = value - lanes.load(at, axes + k)
@@ -210,41 +230,41 @@ def _compile(axes: int, channels: int) -> Callable[..., Any]:
             for tap in range(len(taps)):
                 weight = lanes.load(weights, tap)
                 total = total + weight
-                lanes.store(pulls, 0, lanes.load(pulls, 0) + weight * _ACROSS[tap])
-                lanes.store(pulls, 1, lanes.load(pulls, 1) + weight * _DOWN[tap])
+                lanes.store(weighted, 0, lanes.load(weighted, 0) + weight * _ACROSS[tap])
+                lanes.store(weighted, 1, lanes.load(weighted, 1) + weight * _DOWN[tap])
                 for k in range(channels):
                     value = lanes.load_from(planes, start + k * plane_size + taps[tap])
-                    lanes.store(pulls, axes + k, lanes.load(pulls, axes + k) + weight * value)
+                    lanes.store(weighted, axes + k, lanes.load(weighted, axes + k) + weight * value)
             if axes == 3:
-                lanes.store(pulls, 2, lanes.load(pulls, 2) + (total - before) * z)
+                lanes.store(weighted, 2, lanes.load(weighted, 2) + (total - before) * z)
         share, moved = 1 / total, lanes.splat(0)
         for k in range(features):
-            shift = lanes.load(pulls, k) * share - lanes.load(at, k)
-            lanes.store(at, k, lanes.load(at, k) + shift * _HASTE)
+            shift = lanes.load(weighted, k) * share - lanes.load(at, k)
+            lanes.store(at, k, lanes.load(at, k) + shift * _OVERSHOOT)
             shift = shift * (scales[k] if k < axes else 1)
             moved = moved + shift * shift
-        return lanes.at_most(_REST, moved)
+        return lanes.at_most(_CONVERGED, moved)
 
     @inlined
     def weigh(
-        planes: np.ndarray, scales: np.ndarray, pixel: int, at: np.ndarray, sums: Any, seat: int
+        planes: np.ndarray, scales: np.ndarray, pixel: int, at: np.ndarray, sums: Any, lane: int
     ) -> None:
-        """Put the weighted offsets from `at`, and then the weights, in this seat of `sums`."""
+        """Put one pixel's weighted offsets from `at`, and its weight, in its lane of `sums`."""
         width, plane_size = planes.shape[3], planes.shape[2] * planes.shape[3]
-        offsets, pulls = lanes.scratch(vector_size), lanes.scratch(vector_size)
+        offsets, weighted = lanes.scratch(vector_size), lanes.scratch(vector_size)
         left, top = np.floor(at[0]) - np.float32(3), np.floor(at[1]) - np.float32(2)
         across = (lanes.load(_COLUMN, 0) + (left - at[0])) * scales[0]
-        total = deep = lanes.splat(0)
+        total = dz = lanes.splat(0)
         for k in range(features):
-            lanes.store(pulls, k, total)
+            lanes.store(weighted, k, total)
         for z in _slices_around(at[2], scales[2], len(planes)) if axes == 3 else range(1):
             start = z * channels * plane_size + pixel + int(top) * width + int(left)
             down = (lanes.load(_ROW, 0) + (top - at[1])) * scales[1]
             if axes == 3:
-                deep = lanes.splat(z - at[2]) * scales[2]
-                lanes.store(offsets, 2, deep)
+                dz = lanes.splat(z - at[2]) * scales[2]
+                lanes.store(offsets, 2, dz)
             for _ in range(3):
-                distance = deep * deep + across * across + down * down
+                distance = dz * dz + across * across + down * down
                 lanes.store(offsets, 1, down)
                 for k in range(channels):
                     offset = lanes.load_halves(planes, start + k * plane_size, width) - at[axes + k]
@@ -253,37 +273,42 @@ def _compile(axes: int, channels: int) -> Callable[..., Any]:
                 weight = lanes.rough_half_power(distance)
                 total = total + weight
                 for k in range(1, features):
-                    lanes.store(pulls, k, lanes.load(pulls, k) + weight * lanes.load(offsets, k))
+                    lanes.store(
+                        weighted, k, lanes.load(weighted, k) + weight * lanes.load(offsets, k)
+                    )
                 start, down = start + 2 * width, down + (scales[1] + scales[1])
-        lanes.store(pulls, 0, total * across)
+        lanes.store(weighted, 0, total * across)
         for k in range(features):
-            lanes.store(sums, k * LANES + seat, lanes.load(pulls, k))
-        lanes.store(sums, features * LANES + seat, total)
+            lanes.store(sums, k * LANES + lane, lanes.load(weighted, k))
+        lanes.store(sums, features * LANES + lane, total)
 
     @inlined
     def step_alone(
         planes: np.ndarray, scales: np.ndarray, row: int, at: np.ndarray, climbing: np.ndarray
     ) -> int:
-        """Move these columns of `at`, sixteen at a time. Put first and count those that go on."""
+        """Take one step for each of the `climbing` pixels of a row.
+
+        Those that are still moving are put first, and their number is returned.
+        """
         sums, moves, count = lanes.scratch(sums_size), lanes.scratch(vector_size), 0
         for first in range(0, len(climbing), LANES):
-            seats = min(len(climbing) - first, LANES)
-            for seat in range(seats):
-                column = climbing[np.uint64(first + seat)]
+            lane_count = min(len(climbing) - first, LANES)
+            for lane in range(lane_count):
+                column = climbing[np.uint64(first + lane)]
                 if axes == 3:
                     at[column, 2] = min(max(at[column, 2], 0), len(planes) - 1)
-                weigh(planes, scales, row + column, at[column], sums, seat)
+                weigh(planes, scales, row + column, at[column], sums, lane)
             share, moved = 1 / lanes.totals(sums, features * LANES), lanes.splat(0)
             for k in range(features):
                 shift = lanes.totals(sums, k * LANES) * share
                 moved = moved + shift * shift
-                lanes.store(moves, k, shift * (_HASTE / scales[k] if k < axes else _HASTE))
-            going = lanes.at_most(_REST, moved)
-            for seat in range(seats):
-                climbing[np.uint64(count)] = column = climbing[np.uint64(first + seat)]
-                count += going >> seat & 1
+                lanes.store(moves, k, shift * (_OVERSHOOT / scales[k] if k < axes else _OVERSHOOT))
+            moving = lanes.at_most(_CONVERGED, moved)
+            for lane in range(lane_count):
+                climbing[np.uint64(count)] = column = climbing[np.uint64(first + lane)]
+                count += moving >> lane & 1
                 for k in range(features):
-                    at[column, k] += moves[k * LANES + seat]
+                    at[column, k] += moves[k * LANES + lane]
         return count
 
     def climb_rows(
@@ -295,24 +320,27 @@ def _compile(axes: int, channels: int) -> Callable[..., Any]:
         climbing: np.ndarray,
         modes: np.ndarray,
     ) -> None:
+        """Fill `modes` for some rows of slice z, from row `top` on."""
         plane_size, run = planes.shape[2] * planes.shape[3], lanes.scratch(vector_size)
         for y in range(len(modes)):
-            row, at, count = (top + y + _MARGIN) * planes.shape[3] + _MARGIN, modes[y], 0
+            row = (top + y + _MARGIN) * planes.shape[3] + _MARGIN
+            at = modes[y]
+            count = 0
             for left in range(0, len(at), LANES):
                 for k in range(axes):
                     lanes.store(run, k, lanes.splat(z if k == 2 else 0))
                 for k in range(channels):
                     own = lanes.load_from(planes, (z * channels + k) * plane_size + row + left)
                     lanes.store(run, axes + k, own)
-                going, present = 0, lanes.at_most(lanes.load(run, axes), _ABSENT / 2)
-                for weighed in _TAPS:
-                    going = step_together(planes, scales, taps[:weighed], z, row + left, run)
-                for seat in range(min(len(at) - left, LANES)):
+                moving, present = 0, lanes.at_most(lanes.load(run, axes), _ABSENT / 2)
+                for tap_count in _TAPS:
+                    moving = step_together(planes, scales, taps[:tap_count], z, row + left, run)
+                for lane in range(min(len(at) - left, LANES)):
                     for k in range(features):
-                        at[np.uint64(left + seat), k] = run[k * LANES + seat]
-                    climbing[np.uint64(count)] = left + seat
-                    count += (going & present) >> seat & 1
-            for _ in range(_MOST_STEPS):
+                        at[np.uint64(left + lane), k] = run[k * LANES + lane]
+                    climbing[np.uint64(count)] = left + lane
+                    count += (moving & present) >> lane & 1
+            for _ in range(_MAX_STEPS):
                 count = step_alone(planes, scales, row, at, climbing[:count])
             for x in range(len(at)):
                 at[x, 0], at[x, 1] = at[x, 0] + np.float32(x), at[x, 1] + np.float32(top + y)

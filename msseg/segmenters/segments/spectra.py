@@ -14,17 +14,22 @@ from msseg.image.samples import InputImage
 from msseg.image.windows import row_blocks
 from msseg.runtime.jit import compiled
 
-# Levels added before the logarithm. The least keeps the noise of dark water from being magnified,
-# and the most leaves a band as it is.
-_OFFSETS = 40.0, 4000.0
-_LEAST_DEVIATION = 12.0  # levels; a band that varies less holds little but noise
-_LEAST_GRAIN = 0.02  # deviations
+# Levels that are added before the logarithm.
+_MIN_OFFSET = 40.0  # keeps the noise of dark water from being magnified
+_MAX_OFFSET = 4000.0  # leaves a band as it is
+_MIN_DEVIATION = 12.0  # levels; a band that varies less holds little but noise
+_MIN_GRAIN = 0.02  # deviations
 
-# Columns of a segment's sums. NOISE is the part of SQUARES, ‖spectrum‖², that is pixel noise.
-AREA, SQUARES, NOISE, SPECTRUM = range(4)
+# Columns of a segment's sums.
+AREA = 0
+SQUARES = 1  # of ‖spectrum‖²
+NOISE = 2  # the part of that which is pixel noise
+SPECTRUM = 3  # and on, a column for each component
 
 
 class Spectra(NamedTuple):
+    """The map from an image's levels to the values that are compared."""
+
     offsets: np.ndarray  # (bands,)
     centre: np.ndarray  # (bands,)
     axes: np.ndarray  # (bands, components)
@@ -43,20 +48,23 @@ class Spectra(NamedTuple):
 
 
 def measure_spectra(image: InputImage) -> Spectra:
+    """Return the map that suits an image, from its statistics."""
     pairs = image.norm.levels(image.statistics().adjacent())
     levels = pairs[:, 0]
     low, middle, high = np.percentile(levels, [10, 50, 90], axis=0)
     # This offset makes the three equally spaced.
     offsets = (middle**2 - low * high) / np.maximum(low + high - 2 * middle, 1e-3)
-    offsets = np.where(low + high > 2 * middle, offsets, np.inf).clip(*_OFFSETS).astype(np.float32)
+    is_skewed = low + high > 2 * middle
+    offsets = np.where(is_skewed, offsets, np.inf).clip(_MIN_OFFSET, _MAX_OFFSET).astype(np.float32)
     logs = _logarithms(levels, offsets).astype(np.float64)
-    centre, least = logs.mean(axis=0), _LEAST_DEVIATION / (middle.clip(0) + offsets)
-    axes = np.diag(1 / np.maximum(logs.std(axis=0), least))
+    centre = logs.mean(axis=0)
+    min_deviations = _MIN_DEVIATION / (middle.clip(0) + offsets)
+    axes = np.diag(1 / np.maximum(logs.std(axis=0), min_deviations))
     if len(axes) > COMPONENTS:
         standard = (logs - centre) @ axes
         axes = axes @ np.linalg.eigh(standard.T @ standard)[1][:, -COMPONENTS:]
     spectra = Spectra(offsets, centre.astype(np.float32), axes.astype(np.float32))
-    unit = max(grain(spectra.of(pairs)), _LEAST_GRAIN)
+    unit = max(grain(spectra.of(pairs)), _MIN_GRAIN)
     return spectra._replace(axes=spectra.axes / np.float32(unit))
 
 
@@ -67,11 +75,12 @@ def sum_spectra(labels: np.ndarray, image: InputImage, spectra: Spectra) -> np.n
         for rows in row_blocks(image.samples[index]):
             wider = slice(max(rows.start - 1, 0), rows.stop + 1)
             values, own = spectra.of(image.levels((*index, wider))), labels[index][wider]
-            _add(own, values, rows.start - wider.start, rows.stop - wider.start, sums)
+            _add_rows(own, values, rows.start - wider.start, rows.stop - wider.start, sums)
     return sums
 
 
 def _logarithms(levels: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return log(1 + levels / offsets), with a floor for levels far below 0."""
     ratios = levels / offsets
     np.maximum(ratios, -0.5, out=ratios)
     ratios += 1
@@ -79,7 +88,10 @@ def _logarithms(levels: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _add(labels: np.ndarray, values: np.ndarray, top: int, bottom: int, sums: np.ndarray) -> None:
+def _add_rows(
+    labels: np.ndarray, values: np.ndarray, top: int, bottom: int, sums: np.ndarray
+) -> None:
+    """Add the rows from `top` to `bottom` to their labels' sums. The others are neighbours."""
     height, width, components = values.shape
     for y in range(top, bottom):
         for x in range(width):
