@@ -3,9 +3,7 @@
 import json
 import struct
 from pathlib import Path
-from types import SimpleNamespace
 
-import nd2
 import numpy as np
 import pytest
 import tifffile
@@ -73,6 +71,52 @@ def write_lif(path):
     Path(path).write_bytes(head + text.encode("utf-16-le") + block + VALUES.tobytes())
 
 
+def nd2_entry(name, value):
+    """Return one entry of ND2's metadata: its type, its name and its value. A dict nests."""
+    kind = {bool: 1, int: 3, float: 6, str: 8, dict: 11}[type(value)]
+    head = bytes([kind, len(name) + 1]) + f"{name}\0".encode("utf-16-le")
+    if isinstance(value, dict):
+        body = b"".join(nd2_entry(*item) for item in value.items())
+        sizes = struct.pack("<IQ", len(value), len(head) + 12 + len(body))
+        return head + sizes + body + bytes(8 * len(value))
+    if isinstance(value, str):
+        return head + f"{value}\0".encode("utf-16-le")
+    return head + struct.pack({1: "<?", 3: "<I", 6: "<d"}[kind], value)
+
+
+def write_nd2(path):
+    """There is no writer, so this lays out the chunks of version 3. Its pixels are square."""
+    times, slices, channels, height, width = VALUES.shape
+    attributes = {"uiWidth": width, "uiHeight": height, "uiComp": channels}
+    attributes |= {"uiWidthBytes": 2 * channels * width, "uiSequenceCount": times * slices}
+    attributes |= {"uiBpcInMemory": 16, "uiBpcSignificant": 12}
+    planes = {f"a{k}": {"sDescription": name, "uiColor": 0xFF00} for k, name in enumerate(NAMES)}
+    picture = {"bCalibrated": True, "dCalibration": VOXEL["x"]}
+    picture["sPicturePlanes"] = {"uiCount": channels, "sPlaneNew": planes}
+    along_z = {"eType": 4, "uLoopPars": {"uiCount": slices, "dZStep": VOXEL["z"]}}
+    timing = {"uiCount": times, "dStart": 0.0, "dPeriod": 1.0, "dDuration": 2.0}
+    loops = {"eType": 1, "uLoopPars": timing, "ppNextLevelEx": {"": along_z}}
+    chunks = {
+        b"ImageAttributesLV!": nd2_entry("SLxImageAttributes", attributes),
+        b"ImageMetadataSeqLV|0!": nd2_entry("SLxPictureMetadata", picture),
+        b"ImageMetadataLV!": nd2_entry("SLxExperiment", loops),
+    }
+    for number, frame in enumerate(VALUES.reshape(-1, channels, height, width)):
+        chunks[b"ImageDataSeq|%d!" % number] = bytes(8) + np.moveaxis(frame, 0, 2).tobytes()
+
+    def chunk(name, data, name_size=4072):
+        head = struct.pack("<IIQ", 0x0ABECEDA, name_size, len(data))
+        return head + name.ljust(name_size, b"\0") + data
+
+    content = chunk(b"ND2 FILE SIGNATURE CHUNK NAME01!", b"Ver3.0".ljust(64, b"\0"), 32)
+    index = b""
+    for name, data in chunks.items():
+        index += name + struct.pack("<QQ", len(content), len(data))
+        content += chunk(name, data)
+    index += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(content))
+    Path(path).write_bytes(content + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", index))
+
+
 WRITERS = {
     "a.czi": write_czi,
     "plain.czi": lambda path: write_czi(path, "uncompressed:"),
@@ -83,14 +127,14 @@ WRITERS = {
 }
 
 
-def check_whole(path):
+def check_whole(path, voxel=VOXEL):
     assert read_header(path).frames == 6
     for frame, (t, z) in enumerate(np.ndindex(2, 3)):
         assert np.array_equal(decode(path, frame).samples, np.moveaxis(VALUES[t, z], 0, 2))
     found = msseg.segment(path, along="z", frame=1, bands="gfp", mean_size=200)
     table = found.table()
     assert table["mean_DAPI"][0] == pytest.approx(VALUES[1, :, 0][found.labels == 1].mean())
-    assert json.loads(found.save("out", "a").read_text())["pixel_size"] == VOXEL
+    assert json.loads(found.save("out", "a").read_text())["pixel_size"] == voxel
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -99,28 +143,9 @@ def test_samples_axes_names_and_voxels_are_read(workdir, name):
     check_whole(name)
 
 
-def test_an_nd2_file_gives_what_its_reader_says(workdir, monkeypatch):
-    """Nothing writes the format, so a stand-in takes the reader's place."""
-
-    class Reader:
-        def __init__(self, file):
-            volume = SimpleNamespace(axesCalibrated=(True, True, True))
-            own = [SimpleNamespace(name=name, color=(0, 255, 0, 1.0)) for name in NAMES]
-            channels = [SimpleNamespace(channel=each, volume=volume) for each in own]
-            self.metadata = SimpleNamespace(channels=channels)
-            self.sizes = dict(zip("TZCYX", VALUES.shape, strict=True))
-            self.read_frame = VALUES.reshape(6, 2, 20, 30).__getitem__
-            self.voxel_size = lambda: (0.25, 0.5, 2.0)
-
-        def __enter__(self):
-            return self
-
-        def __exit__(self, *error):
-            pass
-
-    Path("a.nd2").write_bytes(b"\xda\xce\xbe\x0a" + bytes(99))
-    monkeypatch.setattr(nd2, "ND2File", Reader)
-    check_whole("a.nd2")
+def test_an_nd2_file_is_read(workdir):
+    write_nd2("a.nd2")
+    check_whole("a.nd2", VOXEL | {"y": VOXEL["x"]})
 
 
 @pytest.mark.parametrize("compression", ["uncompressed:", "zstd1:ExplicitLevel=1"])
