@@ -20,7 +20,8 @@ def needs_extra(extra: str, packages: str) -> str:
     return f"needs the extra msseg[{extra}]; run: pip install {packages}"
 
 
-NEEDS_GEO = needs_extra("geo", "rasterio pyogrio")
+GEO_PACKAGES = "rasterio", "pyogrio", "shapely"
+NEEDS_GEO = needs_extra("geo", " ".join(GEO_PACKAGES))
 
 
 def installed(package: str) -> bool:

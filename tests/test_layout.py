@@ -57,7 +57,11 @@ def test_the_architecture_names_only_files_that_exist():
 
 
 # These need napari and PyTorch, which the tests do without.
-NOT_IMPORTED = {"experiments.napari_screenshot", "experiments.objects.fit"}
+NOT_IMPORTED = {
+    "experiments.napari_screenshot",
+    "experiments.objects.fit",
+    "experiments.objects.model",
+}
 
 
 @pytest.mark.parametrize("name", sorted(modules_in("experiments").keys() - NOT_IMPORTED))

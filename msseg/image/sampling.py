@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.image.colour_spaces import Pixels
-from msseg.runtime import lanes
+from msseg.runtime import LANES, lanes
 from msseg.runtime.jit import compiled, inlined
-from msseg.runtime.lanes import LANES
 from msseg.runtime.threads import Threads
 
 # By accuracy: an image is downsampled only while this many points remain.

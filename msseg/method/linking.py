@@ -10,9 +10,9 @@ import numpy as np
 
 from msseg.method.fast.cells import cell_keys
 from msseg.method.fast.tree import Tree, build_tree, nearby_blocks, search_buffer
+from msseg.runtime import LANES
 from msseg.runtime.indexing import counting_sort, find_root, flatten, number
 from msseg.runtime.jit import compiled, inlined
-from msseg.runtime.lanes import LANES
 
 _BIN_DIAGONAL = 0.4  # in smallest bandwidths
 

@@ -16,7 +16,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from msseg.errors import InputError, MssegError
-from msseg.extras import installed, needs_extra
+from msseg.extras import GEO_PACKAGES, installed, needs_extra
 from msseg.pipeline.job import Job, Outcome
 from msseg.pipeline.processes import Call
 from msseg.pipeline.workers import Reporter, failed, try_job, try_on_worker, try_task
@@ -123,7 +123,7 @@ class DaskWorkers:
         A worker that cannot unpickle a task shuts down for good, and it may be somebody else's. So
         it gets bytes, and a local function: that travels by value, and needs no msseg to arrive.
         """
-        packages = {package: installed(package) for package in ("rasterio", "pyogrio")}
+        packages = {package: installed(package) for package in GEO_PACKAGES}
 
         def on_worker(version: str, pickled_call: bytes) -> bytes | str:
             """Return the pickled value, notices and worker's name, or why it cannot run msseg."""

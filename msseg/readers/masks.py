@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.extras import installed, needs_extra
+from msseg.extras import GEO_PACKAGES, NEEDS_GEO, installed
 from msseg.image.gdal import crs_and_gcps, local_only, no_warnings
 from msseg.image.georeference import as_matrix
 from msseg.image.samples import as_mask, check_mask_fits
@@ -30,7 +30,6 @@ _MASK_ELSEWHERE = "its mask lies elsewhere on the map, and is applied pixel for 
 # The first bytes of a GeoPackage, a shapefile or GeoJSON.
 _VECTOR_SIGNATURE = re.compile(rb"SQLite format 3\0|\0\0\x27\x0a|(\xef\xbb\xbf)?\s*[{\[]")
 _POLYGON_LAYER_TYPES = re.compile("Polygon|Surface|Unknown|Collection")  # those that may hold any
-_POLYGON_PACKAGES = "rasterio", "pyogrio", "shapely"
 _POLYGON_BLOCK = 64, 64  # pixels; nominal, since polygons can be rasterised in any window
 _SEARCH_MARGIN = 0.05  # of the image's extent; polygons are looked for this far beyond it
 
@@ -88,9 +87,8 @@ def _read_window(mask: Any, frame: int | None, footprint: Footprint, window: Win
 
 def _read_polygons(path: Any, footprint: Footprint) -> tuple[np.ndarray, list[str]]:
     """Return a file's polygons that reach the image, in its columns and rows, and any notices."""
-    if not all(map(installed, _POLYGON_PACKAGES)):
-        advice = needs_extra("geo", " ".join(_POLYGON_PACKAGES))
-        raise InputError(f"holds polygons, and that {advice}")
+    if not all(map(installed, GEO_PACKAGES)):
+        raise InputError(f"holds polygons, and that {NEEDS_GEO}")
     import pyogrio
     import shapely
 

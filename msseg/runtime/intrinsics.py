@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
 
-from msseg.runtime.lanes import LANES
+from msseg.runtime import LANES
 
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
 

@@ -10,8 +10,6 @@ which needs Numba and so is not imported until something has to be compiled.
 
 from typing import Any
 
-LANES = 16
-
 
 def __getattr__(name: str) -> Any:
     if name.startswith("_"):

@@ -18,9 +18,8 @@ from msseg.method.fast.accuracy import (
 )
 from msseg.method.fast.mixture import Variant
 from msseg.method.fast.tree import FAR, empty_aligned
-from msseg.runtime import lanes
+from msseg.runtime import LANES, lanes
 from msseg.runtime.jit import inlined
-from msseg.runtime.lanes import LANES
 
 _ALMOST_ZERO = np.float32(1e-20)  # a tagged 0 would be a denormal number, which is slow
 

@@ -17,9 +17,8 @@ import numpy as np
 
 from msseg.method.fast.mixture import Mixture, Variant
 from msseg.method.fast.tree import empty_aligned, nearby_blocks, search_buffer
-from msseg.runtime import lanes
+from msseg.runtime import LANES, lanes
 from msseg.runtime.jit import inlined
-from msseg.runtime.lanes import LANES
 
 _HALF_LOG2E = np.float32(0.5 / np.log(2))  # exp(−D²/2) = 2 ** −(this × D²)
 _EPANECHNIKOV_EDGE = np.float32(1 + 1e-5)  # D², over 1 so that rounding drops no pixel on the edge

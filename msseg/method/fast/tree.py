@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.runtime import lanes
+from msseg.runtime import LANES, lanes
 from msseg.runtime.jit import compiled, inlined
-from msseg.runtime.lanes import LANES
 
 FAR = np.float32(1e15)  # a coordinate that nothing is near; its square is still a float32
 _VARIANCE_SAMPLE = 32  # points looked at to find the widest feature

@@ -10,9 +10,8 @@ import numpy as np
 from msseg.method.fast.accuracy import MAX_VOTER_DISTANCE2, MAX_VOTERS
 from msseg.method.fast.cells import Cells
 from msseg.method.fast.tree import Tree, build_tree, nearby_blocks, search_buffer
-from msseg.runtime import lanes
+from msseg.runtime import LANES, lanes
 from msseg.runtime.jit import compiled, inlined
-from msseg.runtime.lanes import LANES
 from msseg.runtime.threads import Threads, spans
 
 _SITES_PER_TASK = 512

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.runtime import lanes
+from msseg.runtime import LANES, lanes
 from msseg.runtime.jit import compiled, inlined
-from msseg.runtime.lanes import LANES
 from msseg.runtime.threads import Threads, spans
 
 # A patch is 4×4 pixels of output, which are computed from 6×6 pixels of input.

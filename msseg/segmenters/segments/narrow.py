@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 
 from msseg.image.windows import as_volume
-from msseg.runtime import lanes
+from msseg.runtime import LANES, lanes
 from msseg.runtime.indexing import around, find_root, flatten
 from msseg.runtime.jit import compiled, inlined
-from msseg.runtime.lanes import LANES
 from msseg.runtime.threads import Threads, spans
 
 
