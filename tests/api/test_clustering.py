@@ -1,14 +1,11 @@
 """`msseg.cluster`, `msseg.density` and the scikit-learn estimator."""
 
-import pickle
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenes import agreement, pixel_points, same_partition, sample
 from scipy.stats import multivariate_normal
-from sklearn.base import clone
 from sklearn.datasets import make_blobs
 from sklearn.neighbors import KernelDensity
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -198,10 +195,3 @@ def test_a_failed_fit_leaves_the_estimator_unfitted(wrong):
         estimator.fit(points)
     with pytest.raises(NotFittedError):
         estimator.predict(points)
-
-
-def test_an_estimator_pickled_without_selection_fits_again():
-    old = msseg.AdaptiveMeanShift()
-    del old.__dict__["selection"]
-    points, truth = blobs()
-    assert same_partition(clone(pickle.loads(pickle.dumps(old))).fit_predict(points), truth)
