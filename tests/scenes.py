@@ -100,3 +100,10 @@ def object_f1(found, truth, overlap=0.5):
     ours, theirs = ([each == n for n in np.unique(each) if n] for each in (found, truth))
     matched = sum((a & b).sum() > overlap * (a | b).sum() for a in ours for b in theirs)
     return 2 * matched / (len(ours) + len(theirs))
+
+
+def holed():
+    """Return a mask for `shapes` that leaves out one rectangle."""
+    mask = np.ones((64, 96), bool)
+    mask[10:30, 20:50] = False
+    return mask

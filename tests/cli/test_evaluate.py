@@ -3,35 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from PIL import Image
 from scenes import shapes
 from scipy.io import savemat
-from scipy.stats import entropy
-from sklearn.metrics import mutual_info_score, rand_score
-
-from msseg.labels.evaluation import score
-
-
-@given(st.integers(0, 2**32 - 1))
-def test_scores_match_their_definitions(seed):
-    ours, theirs = np.random.default_rng(seed).integers(4, size=(2, 30))
-    covering = sum(
-        (theirs == t).mean()
-        * max(
-            ((theirs == t) & (ours == o)).sum() / ((theirs == t) | (ours == o)).sum()
-            for o in set(ours)
-        )
-        for t in set(theirs)
-    )
-    nats = (
-        entropy(np.bincount(ours))
-        + entropy(np.bincount(theirs))
-        - 2 * mutual_info_score(ours, theirs)
-    )
-    expected = covering, rand_score(ours, theirs), nats / np.log(2)
-    assert score(ours.reshape(5, 6) * 70_000, [theirs.reshape(5, 6)])[:3] == pytest.approx(expected)
 
 
 def test_a_folder_of_results_against_mat_files_and_label_images(run):

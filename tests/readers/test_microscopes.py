@@ -90,7 +90,10 @@ def write_nd2(path):
     attributes = {"uiWidth": width, "uiHeight": height, "uiComp": channels}
     attributes |= {"uiWidthBytes": 2 * channels * width, "uiSequenceCount": times * slices}
     attributes |= {"uiBpcInMemory": 16, "uiBpcSignificant": 12}
-    planes = {f"a{k}": {"sDescription": name, "uiColor": 0xFF00} for k, name in enumerate(NAMES)}
+    planes = {
+        f"a{k}": {"sDescription": name, "uiColor": 0xFF00, "pFluorescentProbe": {"m_sName": name}}
+        for k, name in enumerate(NAMES)
+    }
     picture = {"bCalibrated": True, "dCalibration": VOXEL["x"]}
     picture["sPicturePlanes"] = {"uiCount": channels, "sPlaneNew": planes}
     along_z = {"eType": 4, "uLoopPars": {"uiCount": slices, "dZStep": VOXEL["z"]}}

@@ -1,15 +1,16 @@
 """Output folders and streams that fail. Permissions are simulated, since root has them all."""
 
 import errno
+import fcntl
 import os
 import resource
-import sys
 import tempfile
 from pathlib import Path
 
 import pytest
 from batches import photographs
 
+import msseg
 from msseg.pipeline import execution
 from msseg.results.folder import ignores_case
 
@@ -76,14 +77,11 @@ def test_another_users_lock_is_no_obstacle(refused, run, monkeypatch):
     assert run("segment", "scene.png", "-b", 20).exit_code == 0
 
 
-def test_without_file_locks_no_lock_file_is_made(run, monkeypatch):
-    monkeypatch.setitem(sys.modules, "fcntl", None)
-    usual, opened = os.open, []
-    monkeypatch.setattr(
-        os, "open", lambda path, *rest: opened.append(str(path)) or usual(path, *rest)
-    )
+def test_a_file_system_without_locks_keeps_no_lock_file(run, monkeypatch):
+    msseg.segment("scene.png", bandwidths=20)  # so that nothing is left to compile
+    monkeypatch.setattr(fcntl, "flock", failing(errno.ENOSYS))
     assert run("segment", "scene.png", "-b", 20).exit_code == 0
-    assert not [path for path in opened if path.endswith(".msseg-lock")]
+    assert len(list(Path("msseg-out").iterdir())) == 5
 
 
 @pytest.mark.parametrize("pattern", ["*", "*.json", "*.tif", "*.csv"])

@@ -3,8 +3,6 @@
 import csv
 import shutil
 import sqlite3
-import subprocess
-import sys
 import threading
 import time
 from pathlib import Path
@@ -14,7 +12,7 @@ import pyogrio
 import pytest
 import rasterio
 from PIL import Image
-from scenes import ROOT, shapes
+from scenes import shapes
 from tiling import scene, small_tiles
 
 import msseg
@@ -158,18 +156,6 @@ def test_runs_that_wait_for_one_name_take_turns(workdir):
     for step in (threading.Thread.start, threading.Thread.join):
         list(map(step, threads))
     assert most == [1] * 120 and not any(OUT.iterdir())
-
-
-def test_code_that_was_imported_before_an_upgrade_is_not_kept(workdir, monkeypatch):
-    shutil.copytree(ROOT / "msseg", "msseg")
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(workdir / "cache"))
-    script = """
-import numpy, msseg.runtime.indexing as indexing
-open("msseg/labels/maps.py", "a").write("# newer")
-assert indexing.number(numpy.array([7, 3, 7]))[0].tolist() == [0, 1, 0]
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
-    assert not list(workdir.glob("cache/**/*.code"))
 
 
 def test_a_carriage_return_in_a_name_stays_in_its_cell(run):

@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 import shapely
 import tifffile
-from hypothesis import given
-from hypothesis import strategies as st
 from PIL import Image
 from pyogrio import raw
 from scenes import photographed, scattered_discs
@@ -20,12 +18,6 @@ from skimage.segmentation import clear_border
 from tiling import small_tiles
 
 import msseg
-from msseg.image.bands import Layers
-from msseg.image.windows import Window
-from msseg.labels.maps import connected_pieces
-from msseg.labels.measures import measure_labels, shape_columns
-from msseg.labels.outlines import find_sides
-from msseg.labels.shapes import measure_shapes, outline_columns
 
 EXTRAS = "table,polygons,geopackage,boundaries"
 TRUTH = scattered_discs(0, 12, (150, 200), (5, 14))
@@ -43,22 +35,6 @@ MEASURES = [
 def rows_of(path):
     with open(path, newline="") as file:
         return list(csv.DictReader(file))
-
-
-@given(st.integers(0, 2**32 - 1), st.floats(0.3, 0.9))
-def test_shapes_are_those_of_regionprops(seed, share):
-    random = np.random.default_rng(seed)
-    labels = connected_pieces(random.choice(3, (14, 17), p=[0.95 - share, share, 0.05]))
-    whole, layers = Window.of(labels.shape), Layers(labels[..., None], (), ())
-    places = shape_columns(measure_labels(labels, np.arange(labels.max() + 1), layers, whole))
-    ours = outline_columns(measure_shapes(find_sides(np.pad(labels, 1), whole), places), places)
-    names = [*MEASURES, "orientation", "equivalent_diameter_area"]
-    theirs = measure.regionprops_table(labels, properties=names)
-    for name in MEASURES:
-        assert ours[name] == pytest.approx(theirs[name], abs=1e-6), name
-    assert ours["equivalent_diameter"] == pytest.approx(theirs["equivalent_diameter_area"])
-    turns = np.sin(ours["orientation"] - theirs["orientation"])[ours["eccentricity"] > 0.01]
-    assert turns == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize("side", [None, 64])

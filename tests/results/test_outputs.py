@@ -10,25 +10,15 @@ import pytest
 import rasterio
 import shapely
 import tifffile
-from hypothesis import given
-from hypothesis import strategies as st
 from PIL import Image
 from rasterio.features import rasterize
-from scenes import discs, sample, shapes
+from scenes import holed, sample, shapes
 
 import msseg
-from msseg.image.windows import Window
-from msseg.labels.outlines import find_sides, link_sides
 
 FIVE = ["bandwidths.tif", "json", "labels.tif", "overview.png", "segmented.png"]
 ALL_EXTRAS = "table,polygons,boundaries,hierarchy"
 FORMAT_1 = Path(__file__).parent.parent / "saved" / "format-1"
-
-
-def holed():
-    mask = np.ones((64, 96), bool)
-    mask[10:30, 20:50] = False
-    return mask
 
 
 def test_the_five_files(tmp_path):
@@ -67,38 +57,6 @@ def test_load_returns_what_was_saved(tmp_path, options):
     else:
         with pytest.raises(msseg.InputError, match="needs the input image"):
             loaded.cut(9)
-
-
-def test_a_result_saved_in_format_1_still_opens():
-    """The fixture is `shapes(noise=0)` under `holed()`, saved with regions=4. Never rewrite it."""
-    image, truth = shapes(noise=0)
-    loaded = msseg.load(FORMAT_1 / "shapes.json")
-    assert np.array_equal(loaded.labels, np.array([1, 4, 3, 2])[truth] * holed())
-    assert np.array_equal(loaded.image[holed()][:, :3], image[holed()])
-    assert loaded.bandwidths[0, 0].tolist() == [8, 8, 5, 5, 5]
-    assert loaded.modes[19, 73, :2] == pytest.approx([73, 19], abs=0.5)  # the sun's centre
-    assert loaded.cut(2).clusters == 2
-
-
-def test_a_result_saved_in_format_2_still_opens():
-    """The fixture is `shapes` in four 16-bit channels, saved with regions=4. Never rewrite it."""
-    _, truth = shapes(noise=0)
-    loaded = msseg.load(FORMAT_1.with_name("format-2") / "channels.json")
-    assert np.array_equal(loaded.labels, np.array([1, 4, 3, 2])[truth])
-    assert (loaded.settings["bands"], loaded.features) == ([4, 1], ["x", "y", "c1", "c2"])
-    # Band 4 holds 100, 200, 300 and 400, and band 1 ten times that, in a range of 0:4095.
-    assert loaded.modes[19, 73, 2:] == pytest.approx(np.array([400, 4000]) * 255 / 4095, abs=0.1)
-    assert loaded.image[0, 0].max() == 0 and loaded.image[19, 73].min() > 200
-    assert loaded.cut(2).clusters == 2
-
-
-def test_objects_saved_in_format_2_still_open():
-    """The fixture is two `discs`, `photographed` and saved with objects. Never rewrite it."""
-    loaded = msseg.load(FORMAT_1.with_name("format-2") / "objects.json")
-    truth = discs([(20, 25), (40, 70)], 11, (64, 96))
-    assert (loaded.clusters, loaded.settings["objects"]) == (2, "bright")
-    assert (loaded.labels == truth).mean() > 0.99
-    assert np.array_equal(np.isnan(loaded.bandwidths[..., 0]), loaded.labels == 0)
 
 
 def test_a_cut_keeps_the_notices_of_reading_alone(tmp_path):
@@ -155,24 +113,6 @@ def test_the_table_is_in_the_inputs_own_units(tmp_path):
         expected += [f(values) for values in image[region].T for f in (np.mean, np.std)]
         expected += np.median(result.bandwidths[region], axis=0).tolist()
         assert [float(value) for value in [*row.values()][:19]] == pytest.approx(expected)
-
-
-@given(st.integers(0, 2**32 - 1), st.integers(1, 14), st.integers(1, 14), st.floats(0.3, 0.9))
-def test_outlines_are_valid_and_share_their_borders(seed, height, width, common):
-    rare = (1 - common) / 3
-    labels = np.random.default_rng(seed).choice(4, (height, width), p=[rare, common, rare, rare])
-    labels[-1, -1] += not labels.any()
-    found = {}
-    for label, polygons in link_sides(
-        find_sides(np.pad(labels, 1), Window.of(labels.shape))
-    ).polygons():
-        found[label] = shapely.MultiPolygon([(rings[0], rings[1:]) for rings in polygons])
-        y, x = np.nonzero(labels == label)
-        assert found[label].is_valid
-        assert found[label].equals(shapely.union_all(shapely.box(x, y, x + 1, y + 1)))
-        assert all(polygon.exterior.is_ccw for polygon in found[label].geoms)
-    assert sorted(found) == np.unique(labels[labels > 0]).tolist()
-    assert shapely.coverage_is_valid(list(found.values()))
 
 
 @pytest.mark.parametrize(

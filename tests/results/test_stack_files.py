@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from scenes import ROOT
 from scipy import ndimage
 from skimage import measure
 from tiling import small_tiles
@@ -200,10 +199,3 @@ def test_colour_and_confidence(workdir):
         np.moveaxis(tifffile.imread("out/a.confidence.tif"), 1, -1), loaded.confidence
     )
     assert np.array_equal(loaded.modes, found.modes)
-
-
-def test_a_volume_of_format_3_loads():
-    loaded = msseg.load(ROOT / "tests/saved/format-3/volume.json")
-    assert loaded.features == ["x", "y", "z", "c1"] and loaded.settings["along"] == "z"
-    assert np.array_equal(loaded.labels, 1 + np.indices((6, 8, 10))[0] // 3)
-    assert loaded.modes[5, 0, 0] == pytest.approx([4.5, 3.5, 4, 200], abs=0.1)

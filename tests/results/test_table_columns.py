@@ -188,10 +188,12 @@ def test_the_areas_of_a_whole_globe_add_up_also_in_tiles(has_gdal, tmp_path, mon
         assert table["area_m2"].sum() == pytest.approx(510.0656e12, rel=1e-3)
 
 
-def test_without_gdal_an_unknown_map_is_said_to_be_one(tmp_path, monkeypatch):
+def test_without_gdal_an_unknown_map_has_no_sizes_on_the_ground(tmp_path, monkeypatch):
     path = write(tmp_path / "a.tif", spots(0), "EPSG:3395", Affine(10, 0, 0, 0, -10, 8.4e6))
     monkeypatch.setitem(sys.modules, "rasterio", None)
-    assert "sizes are those on the map" in table_of(path, mean_size=900)[0].notices[-1]
+    result, table = table_of(path, mean_size=900)
+    assert "has no sizes on the ground" in result.notices[-1] and "[geo]" in result.notices[-1]
+    assert np.isnan(table["area_m2"]).all()
 
 
 def test_an_equal_area_globe_keeps_its_areas_to_its_rim(tmp_path):
@@ -247,7 +249,8 @@ def test_only_true_colours_are_r_g_and_b(tmp_path):
     [
         (COLOURS, [0, 1, 2], ["r", "g", "b"]),
         (COLOURS[::-1], [0], ["b", "g", "r"]),
-        ([*COLOURS, Band("nir")], [3, 0, 1], ["r c1", "g c2", "b c3", "c4 nir"]),
+        ([*COLOURS, Band("nir")], [3, 0, 1], ["c1", "c2", "c3", "c4 nir"]),
+        ([*COLOURS, Band("nir")], [0, 1, 2], ["r c1", "g c2", "b c3", "c4 nir"]),
         ([*COLOURS, *COLOURS], [3, 4, 5], ["c1", "c2", "c3", "r c4", "g c5", "b c6"]),
         ([Band("g"), Band("r"), Band("i")], [0, 1, 2], ["c1 g", "c2 r", "c3 i"]),
         ([Band("r", "red"), Band("r")], [0, 1], ["c1 r", "c2 r_c2"]),

@@ -164,7 +164,7 @@ def test_an_interrupted_call_resumes_and_redoes_a_damaged_tile():
 
     with pytest.raises(KeyboardInterrupt):
         msseg.segment_file("a.tif", "out", mean_size=60, progress=stop, jobs=1)
-    climbed = sorted(Path("out").glob(".msseg-tiles-*/*/climb-*/clusters.npy"))
+    climbed = sorted(Path("out").glob(".msseg-tiles-*/*/climb-*/labels.npy"))
     climbed[-1].write_bytes(climbed[-1].read_bytes()[:-999] + bytes(999))  # as by a power cut
     times, seen = [path.stat().st_mtime_ns for path in climbed], []
 

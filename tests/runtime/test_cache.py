@@ -97,3 +97,11 @@ def test_a_disabled_compiler_is_named(spawn):
     process = spawn("segment", "scene.png", env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
     [line] = process.communicate()[1].splitlines()
     assert "NUMBA_DISABLE_JIT is set" in line and "fault" not in line
+
+
+def test_code_that_was_imported_before_an_upgrade_is_not_taken_for_the_new(said):
+    shutil.copytree(ROOT / "msseg", "msseg")  # the runs import this copy
+    source = Path("msseg/runtime/indexing.py").read_text()
+    Path("upgraded.py").write_text(source.replace(*UPGRADE))
+    upgrade = "import msseg.runtime.indexing, os; os.replace('upgraded.py', {!r})"
+    assert said(upgrade.format("msseg/runtime/indexing.py")) == said() == COMPILING

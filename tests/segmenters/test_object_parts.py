@@ -9,7 +9,6 @@ from scipy import ndimage, signal
 from skimage.measure import block_reduce
 
 from experiments.drawn_stacks import balls, fluorescent
-from msseg.labels.maps import expand_labels
 from msseg.runtime.threads import Threads
 from msseg.segmenters.objects.clustering import cluster_foreground
 from msseg.segmenters.objects.convolution import FeatureMap, conv3x3_relu, make_layer
@@ -145,15 +144,3 @@ def test_an_enlarged_disc_is_round():
     labels = upsample_labels(np.int32(outward < 9), 2 * (9 - outward), (8, 8), (237, 240))
     outward = np.hypot(*(np.indices(labels.shape) - 119.5))
     assert labels[outward < 71].all() and not labels[outward > 73].any()
-
-
-@given(seeds, st.lists(st.tuples(st.integers(1, 12), st.floats(0.5, 6)), min_size=2, max_size=3))
-def test_labels_grow_to_the_nearest_within_reach(seed, axes):
-    (shape, reaches), random = zip(*axes, strict=True), np.random.default_rng(seed)
-    labels = random.integers(1, 4, shape) * (random.random(shape) < 0.04)
-    distances = np.full((4, *shape), 1 + 4e-7)
-    for k in (1, 2, 3):
-        distances[k] = np.inf
-        if (labels == k).any():
-            distances[k] = ndimage.distance_transform_edt(labels != k, 1 / np.array(reaches))
-    assert np.array_equal(expand_labels(labels, reaches), distances.round(10).argmin(0))

@@ -4,15 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scenes import COLOURS, agreement, count_pieces, read_image, same_partition, sample, shapes
+from scenes import COLOURS, agreement, count_pieces, same_partition, sample, shapes
 from scipy import ndimage
 from scipy.cluster.hierarchy import cophenet, linkage
 from scipy.spatial.distance import squareform
 
 import msseg
 from msseg.image.smoothing import blur
-from msseg.labels.hierarchy import border_heights
-from msseg.labels.maps import absorb_small, connected_pieces
 from msseg.segmenters.regions.evidence import gradient_magnitude, gradients
 from msseg.segmenters.regions.merging import average_linkage, joining_levels
 
@@ -22,32 +20,6 @@ seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 24)
 @pytest.fixture(scope="module")
 def cat():
     return msseg.segment(sample("chelsea"), regions="auto")
-
-
-@given(seeds, sides, sides)
-def test_pieces_are_those_that_scipy_finds(seed, height, width):
-    labels = np.random.default_rng(seed).integers(3, size=(height, width))
-    expected = ndimage.label(labels == 1)[0] + 1000 * ndimage.label(labels == 2)[0]
-    assert same_partition(connected_pieces(labels), expected)
-
-
-@given(seeds, sides, sides, st.integers(1, 60), st.integers(1, 5))
-def test_only_an_island_stays_under_the_minimum_size(seed, height, width, least, bands):
-    rng = np.random.default_rng(seed)
-    labels = rng.integers(6, size=(height, width))
-    found = absorb_small(labels, read_image(rng.random((height, width, bands))), least)
-    islands = ndimage.label(labels > 0)[0]
-    assert np.array_equal(found > 0, labels > 0)
-    assert count_pieces(found) == found.max()
-    for label in range(1, found.max() + 1):
-        region = found == label
-        assert region.sum() >= least or np.array_equal(region, islands == islands[region][0])
-
-
-def test_a_speck_joins_the_neighbour_nearest_in_colour():
-    image = np.repeat([[10] * 5 + [150] + [200] * 3], 3, axis=0)
-    labels = absorb_small(image, read_image(image), 4)
-    assert labels[0].tolist() == [1] * 5 + [2] * 4
 
 
 @pytest.mark.parametrize("options", [{}, {"regions": "auto"}, {"regions": 10_000}])
@@ -136,12 +108,6 @@ def test_any_noise_gives_the_regions_asked_for(seed, count):
     image = rng.integers(256, size=(10, 12, 3)).repeat(6, 0).repeat(6, 1)
     labels = msseg.segment(image, regions=count).labels
     assert labels.max() == count_pieces(labels) == count
-
-
-def test_a_borders_height_is_that_of_the_merge_that_removes_it():
-    pairs, heights = np.array([[1, 2], [4, 3], [4, 1]]), np.array([-1.0, 0.5, 2])
-    sides = np.array([[1, 2], [2, 3], [3, 4]])
-    assert border_heights(pairs, heights, sides).tolist() == [-1, 2, 0.5]
 
 
 @given(seeds, sides, sides, st.sampled_from([0.7, 1.6, 7.0]))

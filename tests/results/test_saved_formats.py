@@ -1,0 +1,57 @@
+"""Results that a release saved still load. Never rewrite a fixture in tests/saved."""
+
+import numpy as np
+import pytest
+from scenes import ROOT, discs, holed, shapes
+
+import msseg
+
+SAVED = ROOT / "tests/saved"
+
+
+def test_a_result_saved_in_format_1_still_opens():
+    """The fixture is `shapes(noise=0)` under `holed()`, saved with regions=4."""
+    image, truth = shapes(noise=0)
+    loaded = msseg.load(SAVED / "format-1/shapes.json")
+    assert np.array_equal(loaded.labels, np.array([1, 4, 3, 2])[truth] * holed())
+    assert np.array_equal(loaded.image[holed()][:, :3], image[holed()])
+    assert loaded.bandwidths[0, 0].tolist() == [8, 8, 5, 5, 5]
+    assert loaded.modes[19, 73, :2] == pytest.approx([73, 19], abs=0.5)  # the sun's centre
+    assert loaded.cut(2).clusters == 2
+
+
+def test_a_result_saved_in_format_2_still_opens():
+    """The fixture is `shapes` in four 16-bit channels, saved with regions=4."""
+    _, truth = shapes(noise=0)
+    loaded = msseg.load(SAVED / "format-2/channels.json")
+    assert np.array_equal(loaded.labels, np.array([1, 4, 3, 2])[truth])
+    assert (loaded.settings["bands"], loaded.features) == ([4, 1], ["x", "y", "c1", "c2"])
+    # Band 4 holds 100, 200, 300 and 400, and band 1 ten times that, in a range of 0:4095.
+    assert loaded.modes[19, 73, 2:] == pytest.approx(np.array([400, 4000]) * 255 / 4095, abs=0.1)
+    assert loaded.image[0, 0].max() == 0 and loaded.image[19, 73].min() > 200
+    assert loaded.cut(2).clusters == 2
+
+
+def test_objects_saved_in_format_2_still_open():
+    """The fixture is two `discs`, `photographed` and saved with objects."""
+    loaded = msseg.load(SAVED / "format-2/objects.json")
+    truth = discs([(20, 25), (40, 70)], 11, (64, 96))
+    assert (loaded.clusters, loaded.settings["objects"]) == (2, "bright")
+    assert (loaded.labels == truth).mean() > 0.99
+    assert np.array_equal(np.isnan(loaded.bandwidths[..., 0]), loaded.labels == 0)
+
+
+def test_a_volume_of_format_3_loads():
+    loaded = msseg.load(SAVED / "format-3/volume.json")
+    assert loaded.features == ["x", "y", "z", "c1"] and loaded.settings["along"] == "z"
+    assert np.array_equal(loaded.labels, 1 + np.indices((6, 8, 10))[0] // 3)
+    assert loaded.modes[5, 0, 0] == pytest.approx([4.5, 3.5, 4, 200], abs=0.1)
+
+
+def test_a_result_saved_in_format_4_still_opens():
+    """The fixture is `shapes(noise=0)` as ../drawn.png, saved with regions=4."""
+    image, truth = shapes(noise=0)
+    loaded = msseg.load(SAVED / "format-4/drawn.json")
+    assert np.array_equal(loaded.labels, np.array([1, 4, 3, 2])[truth])
+    assert np.array_equal(loaded.image, image)
+    assert loaded.cut(2).clusters == 2
