@@ -1,6 +1,7 @@
 """The compiled code's cache. A run is a new process that compiles one small function."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ from unittest import mock
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scenes import ROOT
 
 from msseg.runtime.cache import COMPILING, cached
 
@@ -102,6 +104,6 @@ def test_a_disabled_compiler_is_named(spawn):
 def test_code_that_was_imported_before_an_upgrade_is_not_taken_for_the_new(said):
     shutil.copytree(ROOT / "msseg", "msseg")  # the runs import this copy
     source = Path("msseg/runtime/indexing.py").read_text()
-    Path("upgraded.py").write_text(source.replace(*UPGRADE))
+    Path("upgraded.py").write_text(source.replace("= find_root(parents, item)", "= 0"))
     upgrade = "import msseg.runtime.indexing, os; os.replace('upgraded.py', {!r})"
     assert said(upgrade.format("msseg/runtime/indexing.py")) == said() == COMPILING
