@@ -20,7 +20,7 @@ TABLE_START = re.compile(r"<!-- (?!end )([^>]*) -->")
 
 # The examples run on small copies of the samples, except those whose size a page asserts.
 FULL_SIZE = {
-    "api.md": ["coffee.png", "itaipu/itaipu_B4.tif"],
+    "api.md": ["astronaut.png", "coffee.png", "itaipu/itaipu_B4.tif"],
     "scenes.md": ["itaipu/*.tif"],
     "tiles.md": ["itaipu/itaipu_B4.tif"],
 }

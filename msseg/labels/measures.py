@@ -26,15 +26,16 @@ def measure_labels(
     A band may lack data within a label, and is measured where it has some. `GROUND_AREA` and
     `AT_MASK` are left for the caller to fill with sums over the label's pixels.
     """
-    rows = np.zeros((len(numbers), _BANDS + 3 * layers.samples.shape[-1]))
+    bands = layers.samples.shape[-1]  # none, for a loaded result whose input is gone
+    rows = np.zeros((len(numbers), _BANDS + 3 * bands))
     rows[:, _LABEL] = numbers
     rows[:, _LOWS:_HIGHS] = np.inf
     _add_positions(as_volume(labels), (0, *at.corner.tolist())[-3:], rows)
     for about_means in (False, True):
         for block in row_blocks(layers.samples):
-            values = _values_with_nan(layers, block)
-            flat_values = values.reshape(-1, values.shape[-1])
-            _add_values(labels[block].ravel(), flat_values, about_means, rows)
+            block_labels = labels[block].ravel()
+            values = _values_with_nan(layers, block).reshape(len(block_labels), bands)
+            _add_values(block_labels, values, about_means, rows)
     return rows[1:]
 
 

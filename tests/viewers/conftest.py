@@ -40,7 +40,7 @@ def visit(tab, run):
 
     tab.set_viewport_size(VIEWPORT)
     for event, listener in listeners.items():
-        tab.with_norm(event, listener)
+        tab.on(event, listener)
     yield open_page
     for event, listener in listeners.items():
         tab.remove_listener(event, listener)
