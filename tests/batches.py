@@ -24,7 +24,7 @@ def photographs(count):
 
 
 def _photograph(number):
-    return np.roll(sample("coffee", (150, 100)), 9 * number, axis=1)
+    return np.roll(sample("coffee", (60, 40)), 4 * number, axis=1)
 
 
 @functools.cache

@@ -51,9 +51,9 @@ def same_partition(a, b):
 
 
 def count_pieces(labels):
-    from scipy import ndimage
+    from skimage import measure
 
-    return sum(ndimage.label(labels == label)[1] for label in np.unique(labels) if label)
+    return measure.label(labels, connectivity=1).max()
 
 
 def patches(seed=0, noise=0.01):
@@ -65,7 +65,7 @@ def patches(seed=0, noise=0.01):
 
 
 def discs(centres, radius, shape=(150, 200)):
-    """Return true labels: 0 for the ground, and a number for each disc."""
+    """Return true labels: 0 for the background, and a number for each disc."""
     rows, columns = np.indices(shape)
     truth = np.zeros(shape, int)
     for label, (row, column) in enumerate(centres, 1):
@@ -91,15 +91,19 @@ def scattered_discs(seed, count=30, shape=(300, 340), radii=(4, 25)):
 
 
 def photographed(brightness, noise=6):
-    """Return 8-bit values of a scene from 0 to 1, on a dim ground."""
+    """Return 8-bit values of a scene from 0 to 1, on a dim background."""
     grain = np.random.default_rng(0).normal(0, noise, brightness.shape)
     return (30 + 160 * brightness + grain).clip(0, 255).astype(np.uint8)
 
 
 def object_f1(found, truth, overlap=0.5):
-    ours, theirs = ([each == n for n in np.unique(each) if n] for each in (found, truth))
-    matched = sum((a & b).sum() > overlap * (a | b).sum() for a in ours for b in theirs)
-    return 2 * matched / (len(ours) + len(theirs))
+    """Return the F1 of objects that are matched by their intersection over union."""
+    shared = np.zeros((found.max() + 1, truth.max() + 1), int)
+    np.add.at(shared, (found, truth), 1)
+    ours, theirs = shared.sum(axis=1)[1:], shared.sum(axis=0)[1:]
+    union = ours[:, None] + theirs - shared[1:, 1:]
+    matched = (shared[1:, 1:] > overlap * union).sum()
+    return 2 * matched / (np.count_nonzero(ours) + np.count_nonzero(theirs))
 
 
 def holed():

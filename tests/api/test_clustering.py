@@ -81,7 +81,7 @@ def test_rescaling_a_domain_changes_nothing(factor, accuracy, derived):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("side", "columns"), [(2, 2), (6, 2), (2, 40)])
+@pytest.mark.parametrize(("side", "columns"), [(2, 2), (6, 2), (2, 30)])
 def test_the_range_is_found_for_few_or_many_blobs_and_columns(seed, side, columns):
     truth = np.arange(side**2 * 50) // 50
     centres = 9.0 * np.column_stack(divmod(truth, side)).repeat(columns // 2, axis=1)

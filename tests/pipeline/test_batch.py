@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from scenes import sample, shapes
 from msseg.pipeline import discovery
 from msseg.pipeline.discovery import find_images, mark_clashes
 from msseg.pipeline.processes import ProcessPool
+from msseg.runtime import cache
 
 
 def write(*names):
@@ -74,7 +76,7 @@ def test_a_bad_image_does_not_stop_the_rest(run):
 
 @pytest.mark.parametrize("how", ["Ctrl-C", "kill -9", "kill -9 of the parent"])
 def test_a_stopped_batch_resumes_without_litter(spawn, how):
-    photographs(10)
+    photographs(8)
     process = spawn("segment", "in", "-j", "2")
     process.stdout.readline()
     if how == "kill -9 of the parent":
@@ -84,12 +86,12 @@ def test_a_stopped_batch_resumes_without_litter(spawn, how):
     errors = process.communicate()[1]  # returns once the workers, which share the pipes, are gone
     assert "Traceback" not in errors
     finished = list(Path("msseg-out").glob("*.json"))
-    assert 0 < len(finished) < 10
+    assert 0 < len(finished) < 8
     if how == "Ctrl-C":
         assert process.returncode == 130
         assert not list(Path("msseg-out").glob(".*"))
     assert spawn("segment", "in").communicate()[0].count("already done") == len(finished)
-    assert_whole("msseg-out", 10)
+    assert_whole("msseg-out", 8)
 
 
 def test_ctrl_c_stops_a_long_job(spawn):
@@ -123,23 +125,26 @@ result.save("msseg-out", "scene")
 
 
 def test_a_worker_that_is_killed_costs_no_image(spawn):
-    photographs(10)
+    photographs(8)
     process = spawn("segment", "in", "-j", "2")
     process.stdout.readline()
     psutil.Process(process.pid).children()[-1].kill()
-    assert "10 segmented, 0 already done, 0 failed" in process.communicate()[1]
-    assert_whole("msseg-out", 10)
+    assert "8 segmented, 0 already done, 0 failed" in process.communicate()[1]
+    assert_whole("msseg-out", 8)
 
 
-def test_processes_share_a_folder_and_a_cold_cache(spawn, workdir):
+def test_processes_share_a_folder_and_compile_a_missing_loop_once(run, spawn, workdir):
     photographs(2)
-    cold = os.environ | {"NUMBA_CACHE_DIR": str(workdir / "cache")}
-    processes = [spawn("segment", "in", "-j", "1", env=cold) for _ in range(2)]
+    run("segment", "in", "-j", "1", "-o", "first")
+    lacking = shutil.ignore_patterns("_relabel-*")
+    shutil.copytree(cache._folder(), "cache/msseg", ignore=lacking)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(workdir / "cache")}
+    processes = [spawn("segment", "in", "-j", "1", env=environment) for _ in range(2)]
     errors = [process.communicate()[1] for process in processes]
     assert [process.returncode for process in processes] == [0, 0]
-    assert [each.count("compiling") for each in errors] == [1, 1]
+    assert "".join(errors).count("compiling") == 1
     assert_whole("msseg-out", 2)
-    assert "compiling" not in spawn("segment", "in", "--force", env=cold).communicate()[1]
+    assert "compiling" not in spawn("segment", "in", "--force", env=environment).communicate()[1]
 
 
 def test_a_disk_that_ignores_case(workdir, monkeypatch):

@@ -1,5 +1,6 @@
 """Batches on a real Dask scheduler and workers, on loopback."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -26,38 +27,56 @@ import msseg
 
 class Cluster:
     def __init__(self, card):
-        self.processes = []
+        self.workers = []
         self.scheduler = self._start("scheduler", "--port", "0", "--scheduler-file", card)
         wait_until(lambda: card.exists() and card.read_text().endswith("}"))
         self.address = json.loads(card.read_text())["address"]
 
     def add_worker(self, *words, **environment):
         words = ("worker", self.address, "--nthreads", "1", "--no-nanny", *words)
-        return self._start(*words, **environment)
+        self.workers.append(self._start(*words, **environment))
+        return self.workers[-1]
+
+    def remove_workers(self):
+        while self.workers:
+            with self.workers.pop() as worker:  # waits for it
+                worker.kill()
+
+    def close(self):
+        self.remove_workers()
+        with self.scheduler:
+            self.scheduler.kill()
 
     def _start(self, *words, **environment):
         local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         command = [sys.executable, "-m", "dask", *words, *local]
-        self.processes.append(
-            subprocess.Popen(
-                command, stderr=subprocess.DEVNULL, cwd="/", env=os.environ | environment
-            )
-        )
-        return self.processes[-1]
+        environment = os.environ | environment
+        return subprocess.Popen(command, stderr=subprocess.DEVNULL, cwd="/", env=environment)
+
+
+@pytest.fixture(scope="module")
+def shared_cluster(tmp_path_factory):
+    with contextlib.closing(Cluster(tmp_path_factory.mktemp("dask") / "card.json")) as started:
+        yield started
 
 
 @pytest.fixture
-def cluster(workdir):
-    started = Cluster(workdir / "scheduler.json")
-    yield started
-    for process in started.processes:
-        process.kill()
-        process.wait()
+def cluster(shared_cluster):
+    """A scheduler without workers."""
+    yield shared_cluster
+    shared_cluster.remove_workers()
 
 
-def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(spawn, cluster):
-    address, scheduler = cluster.address, cluster.scheduler
-    workers = [cluster.add_worker() for _ in range(2)]
+@pytest.fixture
+def own_cluster(workdir):
+    """For a test that kills the scheduler."""
+    with contextlib.closing(Cluster(workdir / "card.json")) as started:
+        yield started
+
+
+def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(spawn, own_cluster):
+    address, scheduler = own_cluster.address, own_cluster.scheduler
+    workers = [own_cluster.add_worker() for _ in range(2)]
     photographs(12)
     Path("in/bad.png").touch()
     process = spawn("segment", "in", "--scheduler", address)
@@ -85,7 +104,7 @@ def test_the_tiles_of_one_image_are_shared_though_a_worker_is_killed(spawn, clus
 
     tests = str(Path(tiling.__file__).parent)
     workers = [cluster.add_worker("--preload", "tiling", PYTHONPATH=tests) for _ in range(2)]
-    large_scene(250)
+    large_scene()
     words = "large.tif", "--mean-size", 60, "--save", "table,polygons"
     with Client(cluster.address) as client:
         client.wait_for_workers(2, timeout=120)
@@ -154,17 +173,8 @@ def test_a_worker_without_the_geo_extra_is_named_once_that_matters(spawn, cluste
     cluster.add_worker("--name", "bare", "--preload", workdir / "bare.py")
     assert spawn("segment", "scene.png", "-b", 20, "--scheduler", cluster.address).wait(120) == 0
     scene = next(SAMPLES.glob("itaipu/*.tif"))
-    process = spawn(
-        "segment",
-        scene,
-        "--mean-size",
-        200,
-        "--save",
-        "polygons",
-        "--scheduler",
-        cluster.address,
-        "-q",
-    )
+    words = "--mean-size", 200, "--save", "polygons", "--scheduler", cluster.address, "-q"
+    process = spawn("segment", scene, *words)
     [line] = process.communicate(timeout=120)[1].splitlines()
     assert process.returncode == 1 and "the worker bare at" in line and "lacks rasterio" in line
     assert not list(Path("msseg-out").glob("*.geojson"))

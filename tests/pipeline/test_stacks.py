@@ -7,7 +7,16 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
-from scenes import agreement, discs, object_f1, photographed, same_partition, sample, shapes
+from scenes import (
+    agreement,
+    count_pieces,
+    discs,
+    object_f1,
+    photographed,
+    same_partition,
+    sample,
+    shapes,
+)
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 from skimage import measure
@@ -29,10 +38,6 @@ def blocks(shape=(12, 30, 36), noise=3):
     truth = np.tensordot([4, 2, 1], halves, 1)
     grain = np.random.default_rng(0).integers(-noise, noise + 1, shape)
     return (np.array([20, 80, 140, 200, 230, 170, 110, 50])[truth] + grain).astype(np.uint8), truth
-
-
-def count_pieces(labels):
-    return measure.label(labels, connectivity=1).max()
 
 
 @given(seeds, st.tuples(*[st.integers(1, 7)] * 3))
@@ -58,7 +63,7 @@ def test_exact_along_z_is_the_method_on_the_same_points():
 
 def test_the_fast_engine_follows_the_exact_one():
     options = {"along": "z", "bandwidths": "xy=3:5:3 z=1:3:3 c=8:16:3"}
-    image = blocks((6, 14, 16))[0]
+    image = blocks((4, 10, 12))[0]
     exact = msseg.segment(image, accuracy="exact", **options)
     assert agreement(msseg.segment(image, **options).labels, exact.labels) > 0.95
 

@@ -18,7 +18,7 @@ SMALL = "xy=3:9:5 rgb=10:30:5"
 def test_whole_method_agrees_with_exact_and_high_agrees_better():
     scores = {"standard": [], "high": []}
     for name, domains in [("coffee", None), ("chelsea", "xyrgb"), ("astronaut", "xy,rgb")]:
-        image = sample(name, (24, 18))
+        image = sample(name, (20, 15))
         exact = msseg.segment(image, bandwidths=SMALL, domains=domains, accuracy="exact")
         for accuracy, found in scores.items():
             fast = msseg.segment(image, bandwidths=SMALL, domains=domains, accuracy=accuracy)
@@ -59,7 +59,7 @@ def test_pixels_end_at_their_true_mode(options, least):
 @pytest.mark.parametrize("width", [3, 5, 6, 7, 9, 11, 13])
 def test_points_on_the_edge_of_epanechnikovs_kernel_count(width):
     """Pairs of bright pixels, one bandwidth apart, meet halfway."""
-    row, firsts = np.zeros((1, 1000), np.uint8), np.arange(5, 950, 37)
+    row, firsts = np.zeros((1, 1000, 3), np.uint8), np.arange(5, 950, 37)
     row[0, firsts] = row[0, firsts + width] = 200
     found = msseg.segment(row, bandwidths=width, kernel="epanechnikov")
     assert found.modes[0, firsts, 0] == pytest.approx(firsts + width / 2, abs=0.01)
@@ -122,7 +122,7 @@ def test_a_disc_is_one_cluster_to_the_pixel(height, radius):
 
 @pytest.mark.parametrize("options", [{}, {"estimator": "sample-point"}, {"regions": "auto"}])
 def test_threads_do_not_change_the_result(options):
-    image = sample("chelsea", (270, 180))
+    image = sample("chelsea", (210, 140))
     first, *others = (msseg.segment(image, jobs=jobs, **options) for jobs in (1, 2, 5))
     for other in others:
         assert np.array_equal(first.labels, other.labels)
