@@ -1,1 +1,1 @@
-"""Benchmarks, the report's figures, and the fitting of the merge cost. Run them through `make`."""
+"""Benchmarks, the report's figures, and the training of the merge cost. Run them through `make`."""

@@ -16,7 +16,8 @@ ANSWERS = ROOT / ".answers"  # each takes minutes, so it is kept
 LONGEST_SIDE = 240
 BANDWIDTHS = "xy=5:15:9 rgb=10:30:9"  # the report's, for a photograph at half size
 LISTS = [np.linspace(5, 15, 9)] * 2 + [np.linspace(10, 30, 9)] * 3
-IMAGES, NUDGED_IMAGES = 10, 2
+IMAGES = 10
+NUDGED_IMAGES = 2  # of those, that are also run under faint noise
 
 Answer = tuple[np.ndarray, np.ndarray]  # labels and bandwidths
 

@@ -1,4 +1,4 @@
-"""Drawn volumes and films, with their true labels."""
+"""Drawn volumes and time-lapses, with their true labels."""
 
 import itertools
 

@@ -19,7 +19,8 @@ FIGURES = ROOT / "docs" / "figures"
 # Stand-ins for the report's outdoor scene, hand, bull and baboon.
 STAND_INS = ["rocket.png", "coffee.png", "astronaut.png", "chelsea.png"]
 SCALES_SHOWN = (2, 4, 6, 8)
-ORDER_BANDWIDTHS, REVERSED = "3:20:9", "b,g,r,y,x"
+ORDER_BANDWIDTHS = "3:20:9"  # for the figure on the order of the domains
+REVERSED = "b,g,r,y,x"
 
 faithful = functools.partial(peers.default_job, accuracy="high")
 

@@ -16,7 +16,8 @@ import tifffile
 from experiments.images import scene_mosaic
 
 HEADER = ["Line", "Scene and options", "Seconds", "Ratio", "GiB: largest process, all, disk"]
-_SMALL, _LARGE = 3472, 10_980  # a tenth of a Sentinel-2 tile, and a whole one
+_SMALL = 3472  # pixels a side, for a tenth of the area
+_LARGE = 10_980  # pixels a side of a Sentinel-2 tile
 _GLANCE = 0.1  # seconds between looks at the memory
 
 

@@ -1,4 +1,4 @@
-"""Mixed data: motion separates a moving disc from a ground of its own colour."""
+"""Mixed data: motion separates a moving disc from a background of its own colour."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 import msseg
 
-HEIGHT, WIDTH, SHIFT = 80, 120, (1, 3)  # the disc moves one pixel down and three to the right
-SEARCH, BLOCK = 4, 5  # pixels: the largest motion looked for, and the side of a matched block
+HEIGHT = 80
+WIDTH = 120
+SHIFT = 1, 3  # the disc moves one pixel down and three to the right
+SEARCH = 4  # pixels: the largest motion looked for
+BLOCK = 5  # pixels: the side of a matched block
 
 
 class Scene(NamedTuple):
@@ -20,11 +23,13 @@ class Scene(NamedTuple):
 def draw_scene() -> Scene:
     rng = np.random.default_rng(0)
     y, x = np.indices((HEIGHT, WIDTH))
-    ground, skin = rng.normal(0, 8, (2, HEIGHT, WIDTH, 1)) + np.array([90, 140, 70])
-    ground[:18] += (20, 30, 160)  # a strip of sky
+    background, skin = rng.normal(0, 8, (2, HEIGHT, WIDTH, 1)) + np.array([90, 140, 70])
+    background[:18] += (20, 30, 160)  # a strip of sky
     disc = np.hypot(y - 48, x - 55) < 20
-    before = np.where(disc[..., None], skin, ground)
-    after = np.where(np.roll(disc, SHIFT, (0, 1))[..., None], np.roll(skin, SHIFT, (0, 1)), ground)
+    before = np.where(disc[..., None], skin, background)
+    after = np.where(
+        np.roll(disc, SHIFT, (0, 1))[..., None], np.roll(skin, SHIFT, (0, 1)), background
+    )
     return Scene(before.clip(0, 255), after.clip(0, 255), disc)
 
 
@@ -65,7 +70,9 @@ def main() -> None:
         (f"position, colour: {still.max() + 1} clusters", colormaps["tab20"](still * 3 % 20)),
         (f"with motion: {moving.max() + 1} clusters", colormaps["tab20"](moving * 3 % 20)),
     ]
-    plate(ROOT / "docs/images/motion.png", "A moving disc on a ground of its own colour", [panels])
+    plate(
+        ROOT / "docs/images/motion.png", "A moving disc on a background of its own colour", [panels]
+    )
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from PIL import Image
 Panel = tuple[str, np.ndarray]
 
 _WIDTH = 11.0  # inches, at 100 pixels each
-_CAPTION, _TITLE = 0.38, 0.5
+_CAPTION = 0.38  # inches of height for each row's captions
+_TITLE = 0.5  # inches
 
 
 def plate(path: Path, title: str, rows: Sequence[Sequence[Panel]]) -> None:

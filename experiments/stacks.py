@@ -1,4 +1,4 @@
-"""Time, score and illustrate volumes and films, for docs/stacks.md and docs/performance.md."""
+"""Time, score and illustrate stacks, for docs/stacks.md and docs/performance.md."""
 
 import time
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Cut, spoil and pack examples into the batches that the network is fitted on."""
+"""Cut, spoil and pack examples into the batches that the network is trained on."""
 
 import string
 from collections.abc import Sequence
@@ -11,10 +11,14 @@ from experiments.objects.drawing import log_uniform, waves
 from experiments.objects.examples import Example
 from msseg.segmenters.objects.inputs import INPUT_CHANNELS, Signal, downsample, fill_inputs
 
-SIDE, COUNT = 144, 6
-_GUTTER, _LEAST_PIECE = 4, 32
-# Objects of other radii are left to another reduction. Between the last two, either will do.
-_SMALLEST, _LARGEST, _TOO_LARGE = 1.3, 40, 60
+SIDE = 144  # pixels, of a square sheet that crops are packed into
+COUNT = 6  # sheets in a batch
+_GUTTER = 4  # pixels between two crops
+_LEAST_PIECE = 32  # the shortest side of a crop
+# Objects of other radii are left to another downsampling. Between the last two, either will do.
+_SMALLEST = 1.3
+_LARGEST = 40
+_TOO_LARGE = 60
 TARGETS = "inside", "down", "across", "log radius", "weight"
 
 

@@ -31,7 +31,7 @@ def waves(
 
 
 def draw_field(random: np.random.Generator) -> Example:
-    """Draw cells, particles or colonies, bright on some ground."""
+    """Draw cells, particles or colonies, bright on some background."""
     radius, allowed = log_uniform(random, 2.5, 28), np.ones((SIDE, SIDE), bool)
     if in_dish := random.random() < 0.12:
         radius, dish = log_uniform(random, 1.8, 8), random.uniform(0.35, 0.55) * SIDE
@@ -63,7 +63,7 @@ def draw_field(random: np.random.Generator) -> Example:
     return Example(stretched(plane), labels, has_dark_objects)
 
 
-def draw_ground(random: np.random.Generator) -> Example:
+def draw_background(random: np.random.Generator) -> Example:
     """Draw a field with nothing in it."""
     plane = waves(random, random.choice([0, 0, 0, 0.6, 1]))
     if random.random() < 0.5:

@@ -32,8 +32,8 @@ def draw_volume(random: np.random.Generator, shape: tuple) -> tuple[np.ndarray, 
         glow = smoothed(values, radius * random.uniform(0.3, 0.8) * np.array([2, 1, 1]) / steps)
         values += random.uniform(0.1, 0.7) * glow
     if random.random() < 0.3:
-        ground = waves(random, log_uniform(random, 3, 25) / steps, shape)
-        values += dimmest * random.uniform(0.02, 0.1) * (ground + 3)
+        background = waves(random, log_uniform(random, 3, 25) / steps, shape)
+        values += dimmest * random.uniform(0.02, 0.1) * (background + 3)
     if random.random() < 0.3:  # the deep slices are dimmer
         values *= np.geomspace(1, random.uniform(0.3, 1), shape[0])[:, None, None]
     photons = log_uniform(random, 12 / (dimmest * radius), 400)

@@ -1,4 +1,4 @@
-"""Images with outlined objects, as the network is fitted on them and scored."""
+"""Images with outlined objects, as the network is trained on them and scored."""
 
 from collections.abc import Iterator
 from pathlib import Path

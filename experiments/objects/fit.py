@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from experiments.objects.batches import Pyramid, draw_batch
-from experiments.objects.drawing import draw_field, draw_ground
+from experiments.objects.drawing import draw_background, draw_field
 from experiments.objects.examples import Example, examples_of, kind_of, read_split, stretched_stack
 from experiments.objects.model import Muon, UNet, VolumeUNet
 from experiments.objects.sections import draw_section, set_in_section
@@ -18,9 +18,11 @@ from msseg.segmenters.objects.network import VOLUME_WEIGHTS_FILE, WEIGHTS_FILE
 
 # How often each kind is shown.
 _OUTLINED = {"fluorescent": 0.18, "stained": 0.07, "particles": 0.33, "embryo": 0.08}
-_DRAWN = {"field": 0.19, "section": 0.07, "nuclei in a section": 0.05, "ground": 0.03}
-_STEPS, _VOLUME_STEPS = 21_000, 5_000
-_WARM_UP, _CHECKPOINT = 100, 500  # steps
+_DRAWN = {"field": 0.19, "section": 0.07, "nuclei in a section": 0.05, "background": 0.03}
+_STEPS = 21_000
+_VOLUME_STEPS = 5_000
+_WARM_UP = 100  # steps
+_CHECKPOINT = 500  # steps between checkpoints
 
 
 class Batches(torch.utils.data.Dataset):
@@ -39,7 +41,7 @@ class Batches(torch.utils.data.Dataset):
             draw_field,
             draw_section,
             lambda random: set_in_section(random, nuclei[random.integers(len(nuclei))]),
-            draw_ground,
+            draw_background,
         )
         for draw, share in zip(painters, _DRAWN.values(), strict=True):
             count = round(share * steps / 3) + 1
@@ -51,7 +53,7 @@ class Batches(torch.utils.data.Dataset):
 
 
 class VolumeBatches(torch.utils.data.Dataset):
-    """The same for the 3-D network. It learns from the flat one, so that is fitted first."""
+    """The same for the 3-D network. It learns from the flat one, so that is trained first."""
 
     def __init__(self, folders: list[Path], seed: int) -> None:
         self.seed = seed

@@ -1,4 +1,4 @@
-"""The networks in PyTorch, what they are fitted to, and how. `msseg` runs them without it."""
+"""The networks in PyTorch, with their targets and losses. `msseg` runs them without PyTorch."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,7 +11,8 @@ from torch.nn import functional
 from msseg.segmenters.objects.inputs import INPUT_CHANNELS
 from msseg.segmenters.objects.network import OUTPUTS, VOLUME_INPUT_CHANNELS, VOLUME_OUTPUTS
 
-WIDTHS, VOLUME_WIDTHS = (32, 48, 64, 96), (16, 32, 32)
+WIDTHS = 32, 48, 64, 96  # channels at each level of the U-Net
+VOLUME_WIDTHS = 16, 32, 32
 _USUAL_LOG_RADIUS = 2.3
 _TOLERANCE = 0.35  # radii, of an offset that is trusted
 

@@ -18,7 +18,8 @@ from experiments.tables import publish
 from experiments.timing import timed
 from msseg.labels.evaluation import match_objects
 
-_POOR, _GOOD = 0.5, 0.8  # F1
+_POOR = 0.5  # an F1 under which an image should get a notice
+_GOOD = 0.8  # an F1 over which it should get none
 _EMBRYO_VOXEL = "0.8,0.8,1.75um"
 
 
@@ -85,10 +86,10 @@ def score_stacks(cases: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
     ]
     rows = [[f"{len(scores)} stacks of mouse embryos", f"F1 {np.mean(scores):.3f}"]]
     for speed in (3, 9):
-        films = (wandering_cells(seed, speed=speed) for seed in range(100, 110))
-        counts = [kept_labels(objects(fluorescent(each), along="t"), each) for each in films]
+        time_lapses = (wandering_cells(seed, speed=speed) for seed in range(100, 110))
+        counts = [kept_labels(objects(fluorescent(each), along="t"), each) for each in time_lapses]
         kept, steps = np.sum(counts, axis=0)
-        name = f"10 drawn films, whose cells move some {speed} pixels a frame"
+        name = f"10 drawn time-lapses, whose cells move some {speed} pixels a frame"
         rows.append([name, f"{kept / steps:.1%} of {steps:,} labels kept"])
     publish("stacks", ["`--objects auto` on", "Score"], rows, "stacks.md")
 

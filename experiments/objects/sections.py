@@ -30,8 +30,10 @@ def set_in_section(random: np.random.Generator, outlined: Example) -> Example:
     """Draw tissue around the nuclei of a real image."""
     top, left = (random.integers(side - SIDE + 1) for side in outlined.labels.shape)
     plane, labels = (each[top : top + SIDE, left : left + SIDE] for each in outlined[:2])
-    ground, level = (np.median(outlined.plane[(outlined.labels > 0) == k]) for k in (False, True))
-    nuclei = (0.75 * (plane - ground) / max(level - ground, 0.02)).clip(0, 1.6)
+    background, level = (
+        np.median(outlined.plane[(outlined.labels > 0) == k]) for k in (False, True)
+    )
+    nuclei = (0.75 * (plane - background) / max(level - background, 0.02)).clip(0, 1.6)
     radius = log_uniform(random, 6, 14)
     return _among_tissue(random, nuclei, labels, radius, _solid(random, radius))
 
@@ -75,8 +77,12 @@ def _among_tissue(
         + random.uniform(0, 0.25) * waves(random, radius * random.uniform(0.1, 0.4))
         + random.uniform(0, 0.4) * waves(random, 2 * radius)
     )
-    ground = log_uniform(random, 0.1, 0.5) * thickness * (np.maximum(solid, cytoplasm) + cytoplasm)
-    plane = nuclei + np.where(inside, 0.85 * ndimage.gaussian_filter(ground, radius / 2), ground)
+    background = (
+        log_uniform(random, 0.1, 0.5) * thickness * (np.maximum(solid, cytoplasm) + cytoplasm)
+    )
+    plane = nuclei + np.where(
+        inside, 0.85 * ndimage.gaussian_filter(background, radius / 2), background
+    )
     saturation = random.uniform(0.1, 1.2)
     plane = ndimage.gaussian_filter(1 - np.exp(-saturation * plane), random.uniform(0.6, 1.6))
     plane += random.uniform(0.004, 0.025) * plane.max() * waves(random, 0.6)

@@ -90,6 +90,6 @@ def _targets(labels: np.ndarray) -> np.ndarray:
     targets[4], targets[6] = 0.7, 1
     weights = (10 / radii).clip(0.7, 2)
     targets[:, *where] = owners > 0, down, across, np.log(radii), weights, deep, heights
-    # The ground beside an object counts as much, or else outlines would be drawn too wide.
+    # The background beside an object counts as much, or else outlines would be drawn too wide.
     targets[4] = ndimage.maximum_filter(targets[4], 7)
     return targets

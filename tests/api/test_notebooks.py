@@ -68,8 +68,10 @@ def test_labels_lie_where_a_part_of_an_xarray_does(scene, part):
 
 
 def test_an_xarrays_own_axes_and_variables_are_used():
-    film = xarray.DataArray([IMAGE[..., 0], IMAGE[..., 1]], dims=("time", "y", "x"))
-    both = xarray.Dataset({"ndvi": film, "heat": 255 - film}).transpose("y", "x", "time")
+    time_lapse = xarray.DataArray([IMAGE[..., 0], IMAGE[..., 1]], dims=("time", "y", "x"))
+    both = xarray.Dataset({"ndvi": time_lapse, "heat": 255 - time_lapse}).transpose(
+        "y", "x", "time"
+    )
     assert "2 frames" in msseg.segment(both, regions=4).notices[0]
     found = msseg.segment(both, along="t", mean_size=3000)
     first = (255 - IMAGE[..., 0])[found.labels[0] == 1]

@@ -26,9 +26,9 @@ def rows(name):
 
 
 @pytest.fixture
-def film(workdir):
-    tifffile.imwrite("film.tif", FADING, imagej=True, metadata={"axes": "TYX"})
-    return "film.tif"
+def time_lapse(workdir):
+    tifffile.imwrite("lapse.tif", FADING, imagej=True, metadata={"axes": "TYX"})
+    return "lapse.tif"
 
 
 @pytest.fixture
@@ -39,22 +39,22 @@ def plate(workdir):
     return "plate"
 
 
-def test_all_frames_are_measured_together(run, film):
-    assert run("segment", film, "--frame", "all", *MERGED).exit_code == 0
+def test_all_frames_are_measured_together(run, time_lapse):
+    assert run("segment", time_lapse, "--frame", "all", *MERGED).exit_code == 0
     for frame in range(3):
-        used = settings(f"film.frame-00{frame}")
-        assert used == settings("film.frame-000") | {"frame": frame}
-        labels = tifffile.imread(f"msseg-out/film.frame-00{frame}.labels.tif")
+        used = settings(f"lapse.frame-00{frame}")
+        assert used == settings("lapse.frame-000") | {"frame": frame}
+        labels = tifffile.imread(f"msseg-out/lapse.frame-00{frame}.labels.tif")
         assert agreement(labels, TRUTH) > 0.97
-        assert np.array_equal(msseg.segment(film, **used).labels, labels)
-    assert [row["frame"] for row in rows("film.frames.csv")] == sorted("012" * 6)
-    assert "3 already done" in run("segment", film, "--frame", "all", *MERGED).stderr
+        assert np.array_equal(msseg.segment(time_lapse, **used).labels, labels)
+    assert [row["frame"] for row in rows("lapse.frames.csv")] == sorted("012" * 6)
+    assert "3 already done" in run("segment", time_lapse, "--frame", "all", *MERGED).stderr
 
 
-def test_one_frame_replacing_another_gets_a_notice(run, film):
-    run("segment", film, "--frame", 0, "-b", 20)
-    assert "replaces" not in run("segment", film, "--frame", 0, "-b", 25).stderr
-    told = run("segment", film, "--frame", 2, "-b", 20).stderr
+def test_one_frame_replacing_another_gets_a_notice(run, time_lapse):
+    run("segment", time_lapse, "--frame", 0, "-b", 20)
+    assert "replaces" not in run("segment", time_lapse, "--frame", 0, "-b", 25).stderr
+    told = run("segment", time_lapse, "--frame", 2, "-b", 20).stderr
     assert "frame 2 replaces that of frame 0; --frame all" in told
 
 

@@ -1,4 +1,4 @@
-"""Volumes and films, against the method on points, flat images and drawn truth."""
+"""Volumes and time-lapses, against the method on points, flat images and drawn truth."""
 
 import itertools
 
@@ -140,11 +140,13 @@ def test_segments_are_connected_and_of_the_mean_size():
 
 def test_a_textured_disc_that_moves_is_one_segment():
     random = np.random.default_rng(0)
-    ground, texture = ndimage.gaussian_filter(random.normal(0, 40, (2, 60, 120)), (0, 1, 1))
+    background, texture = ndimage.gaussian_filter(random.normal(0, 40, (2, 60, 120)), (0, 1, 1))
     truth = np.array([discs([(30, 20 + 4 * t)], 14, (60, 120)) for t in range(20)])
     moving = np.array([np.roll(texture, 4 * t, axis=1) for t in range(20)])
-    film = np.where(truth, 170 + moving, 70 + ground).astype(np.uint8)
-    assert same_partition(msseg.segment(film, along="t", mean_size=film.size / 2).labels, truth)
+    time_lapse = np.where(truth, 170 + moving, 70 + background).astype(np.uint8)
+    assert same_partition(
+        msseg.segment(time_lapse, along="t", mean_size=time_lapse.size / 2).labels, truth
+    )
 
 
 @pytest.mark.parametrize(("slices", "depth"), [(48, 1), (20, 2.5), (9, 5), (2, 3), (96, 0.5)])
@@ -164,7 +166,7 @@ def test_a_crowd_is_split_alike_when_the_file_does_not_tell_its_depth():
     )
 
 
-def test_large_balls_are_found_in_a_reduced_volume():
+def test_large_balls_are_found_in_a_downsampled_volume():
     truth = balls(2, (30, 50, 50), 1, 4).repeat(2, 0).repeat(4, 1).repeat(4, 2)
     found = msseg.segment(fluorescent(truth), along="z", objects="auto", pixel_size="1,1,2um")
     assert object_f1(found.labels, truth, 0.75) == 1
@@ -265,7 +267,7 @@ def test_a_mask_is_flat_or_has_every_slice():
         msseg.segment(image, along="z", mask=truth[:5])
 
 
-def test_a_films_automatic_bandwidths_are_of_a_few_frames():
+def test_a_time_lapses_automatic_bandwidths_are_of_a_few_frames():
     found = msseg.segment(blocks((6, 12, 12))[0], along="t")
     assert 2 <= found.bandwidths[..., 2].min() <= found.bandwidths[..., 2].max() <= 6
 

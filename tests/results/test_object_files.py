@@ -78,10 +78,10 @@ def test_an_empty_field_gives_empty_listings(workdir, side):
     assert len(raw.read("out/a.polygons.gpkg")[2]) == 0
 
 
-@pytest.mark.parametrize("words", [("plate", "--together"), ("film.tif", "--frame", "all")])
+@pytest.mark.parametrize("words", [("plate", "--together"), ("lapse.tif", "--frame", "all")])
 def test_a_series_gives_one_polarity_and_one_table(run, words):
     fields = [photographed(each) for each in (1 + 0 * TRUTH, TRUTH == 0, TRUTH[::-1] == 0)]
-    tifffile.imwrite("film.tif", np.array(fields), photometric="minisblack")
+    tifffile.imwrite("lapse.tif", np.array(fields), photometric="minisblack")
     Path("plate").mkdir()
     for number, field in enumerate(fields):
         tifffile.imwrite(f"plate/{number}.tif", field)
@@ -89,13 +89,13 @@ def test_a_series_gives_one_polarity_and_one_table(run, words):
     lines = sorted(map(json.loads, done.stdout.splitlines()), key=lambda line: line["name"])
     assert [line["clusters"] for line in lines] == [0, 12, 12]
     assert {line["settings"]["objects"] for line in lines} == {"dark"}
-    table = "table.csv" if "plate" in words else "film.frames.csv"
+    table = "table.csv" if "plate" in words else "lapse.frames.csv"
     assert len(rows_of(Path("msseg-out", table))) == 24
 
 
 @pytest.mark.parametrize("side", [None, 64])
 @pytest.mark.parametrize(("grow", "reach"), [(4, 4), ("3um", 6)])
-def test_rings_are_the_ground_nearest_each_object(workdir, side, grow, reach):
+def test_rings_are_the_background_nearest_each_object(workdir, side, grow, reach):
     ramp = np.indices(TRUTH.shape)[1].astype(np.uint8)
     mask = ramp < 150
     tifffile.imwrite("a.tif", np.stack([photographed(TRUTH > 0), ramp]), planarconfig="separate")

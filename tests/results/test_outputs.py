@@ -60,8 +60,8 @@ def test_load_returns_what_was_saved(tmp_path, options):
 
 
 def test_a_cut_keeps_the_notices_of_reading_alone(tmp_path):
-    tifffile.imwrite(tmp_path / "film.tif", np.stack([shapes()[0]] * 2))
-    result = msseg.segment(tmp_path / "film.tif", regions=5000)
+    tifffile.imwrite(tmp_path / "lapse.tif", np.stack([shapes()[0]] * 2))
+    result = msseg.segment(tmp_path / "lapse.tif", regions=5000)
     assert len(result.notices) == 2 and "not 5000" in result.notices[1]
     assert result.cut(3).notices == ("holds 2 frames; using frame 0 (choose with --frame)",)
 

@@ -1,4 +1,4 @@
-"""What the command reads and writes of volumes and films."""
+"""What the command reads and writes of volumes and time-lapses."""
 
 import contextlib
 import csv
@@ -94,16 +94,18 @@ def test_a_volumes_files_and_table(workdir, cell):
 @pytest.mark.parametrize(
     "options", [{"objects": "auto", "grow": 2}, {"mean_size": 900}, {"bandwidths": 6}], ids=str
 )
-def test_a_films_table_has_a_row_for_each_label_in_each_frame(workdir, cell, options):
-    film = fluorescent(wandering_cells(0, 7, 70))
-    tifffile.imwrite("a.tif", film, metadata={"unit": "um", "axes": "TYX"}, **CALIBRATED)
+def test_a_time_lapses_table_has_a_row_for_each_label_in_each_frame(workdir, cell, options):
+    time_lapse = fluorescent(wandering_cells(0, 7, 70))
+    tifffile.imwrite("a.tif", time_lapse, metadata={"unit": "um", "axes": "TYX"}, **CALIBRATED)
     with tiles(cell):
         msseg.segment_file("a.tif", "out", save="table", along="t", **options)
     with tifffile.TiffFile("out/a.labels.tif") as tiff:
         labels, rows = tiff.asarray(), rows_of("out/a.table.csv")
         assert tiff.series[0].axes == "TYX"
     regions = {
-        (each.label, t): each for t in range(7) for each in measure.regionprops(labels[t], film[t])
+        (each.label, t): each
+        for t in range(7)
+        for each in measure.regionprops(labels[t], time_lapse[t])
     }
     assert [(row["label"], row["t"]) for row in rows] == sorted(regions)
     for row in rows:
@@ -162,8 +164,8 @@ def test_what_is_assumed_is_said(workdir):
 
 
 def test_a_volume_for_each_time_point_resumes_and_is_scored(run):
-    film = np.stack([VOLUME, VOLUME[::-1]])
-    tifffile.imwrite("a.tif", film, metadata=VOXEL | {"axes": "TZYX"}, **CALIBRATED)
+    time_lapse = np.stack([VOLUME, VOLUME[::-1]])
+    tifffile.imwrite("a.tif", time_lapse, metadata=VOXEL | {"axes": "TZYX"}, **CALIBRATED)
     words = "a.tif --along z --frame all --objects auto --save table --json -j 1".split()  # noqa: SIM905
     for status in ("done", "reused"):
         lines = run("segment", *words).stdout.splitlines()
@@ -191,8 +193,8 @@ def test_what_a_stack_cannot_give_is_refused_before_any_work(run, words):
 
 
 def test_colour_and_confidence(workdir):
-    film = np.stack([VOLUME, 255 - VOLUME, VOLUME // 2], axis=-1)[:5, :20, :24]
-    found = msseg.segment(film, along="t", bandwidths="8 t=1:3:4")
+    time_lapse = np.stack([VOLUME, 255 - VOLUME, VOLUME // 2], axis=-1)[:5, :20, :24]
+    found = msseg.segment(time_lapse, along="t", bandwidths="8 t=1:3:4")
     loaded = msseg.load(found.save("out", "a", "confidence"))
     assert np.array_equal(tifffile.imread("out/a.segmented.tif"), found.image)
     assert np.array_equal(

@@ -144,7 +144,7 @@ def test_coins(zoom):
 
 
 @pytest.mark.parametrize("zoom", [4, 9])
-def test_large_objects_are_found_on_a_reduced_image(zoom):
+def test_large_objects_are_found_on_a_downsampled_image(zoom):
     truth = scattered_discs(6, 6, (130 * zoom, 140 * zoom), (12 * zoom, 20 * zoom))
     found = objects(photographed(truth > 0))
     assert object_f1(found.labels, truth, 0.9) == 1

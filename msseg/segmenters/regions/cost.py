@@ -64,8 +64,8 @@ MEASURES = (
     "busier medium inside",
     "busier broad inside",
     "busier direction inside",
-    "smaller unlike picture",  # in its colour histogram
-    "larger unlike picture",
+    "smaller unlike image",  # in its colour histogram
+    "larger unlike image",
 )
 
 
