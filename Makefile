@@ -7,9 +7,12 @@ BIN := $(VENV)/bin
 OPTIONS = $(if $(IMAGES),"$$IMAGES") $(if $(RECORD),--record)
 export IMAGES BSDS NUCLEI
 
-# Python keeps the bytecode of what is imported, which is far quicker than pip compiling it all.
+# Python keeps the bytecode of what is imported, which is far quicker than compiling it all.
 INSTALL = -m pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
+
+# Each worker starts on a run of neighbouring tests, which share their costly fixtures.
+PYTEST = pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-oldest test-napari lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
 
@@ -18,14 +21,14 @@ demo: $(VENV)/.core
 	@echo "Open msseg-out/coffee.overview.png"
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -rfEs -n auto --maxprocesses 4
+	$(BIN)/$(PYTEST)
 
 # Installs the oldest releases that pyproject.toml allows, in an environment of their own.
 test-oldest:
 	$(PYTHON) -m venv --clear $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m pip install -q uv
 	$(VENV)-oldest/bin/uv pip install -q --python $(VENV)-oldest --resolution lowest-direct -e ".[test]"
-	$(VENV)-oldest/bin/pytest -q -rfEs -n auto --maxprocesses 4
+	$(VENV)-oldest/bin/$(PYTEST)
 
 # Drives a real napari, in an environment of its own. It needs xvfb-run, Mesa and Qt's X libraries.
 # RECORD=1 also takes the manual's screenshot.
@@ -74,6 +77,12 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python $(INSTALL) .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.figures $(VENV)/.bench $(VENV)/.fit: $(VENV)/.%: pyproject.toml | $(BIN)/python
+# The tests need some eighty packages, which uv installs five times as fast as pip.
+$(VENV)/.test: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv pip install -q --python $(VENV) -e ".[test]"
+	@touch $@
+
+$(VENV)/.figures $(VENV)/.bench $(VENV)/.fit: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python $(INSTALL) ".[$*]"
 	@touch $@

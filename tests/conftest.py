@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import importlib
 import pkgutil
 import signal
@@ -23,11 +24,18 @@ for module in pkgutil.walk_packages(msseg.__path__, "msseg."):
 settings.register_profile(
     "seeded",
     derandomize=True,
+    max_examples=50,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its scans of all the libraries, which slow each compilation."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

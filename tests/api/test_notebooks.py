@@ -73,7 +73,7 @@ def test_an_xarrays_own_axes_and_variables_are_used():
         "y", "x", "time"
     )
     assert "2 frames" in msseg.segment(both, regions=4).notices[0]
-    found = msseg.segment(both, along="t", mean_size=3000)
+    found = msseg.segment(both, along="t", bands="ndvi", mean_size=3000)
     first = (255 - IMAGE[..., 0])[found.labels[0] == 1]
     assert found.table()["mean_heat"][0] == pytest.approx(first.mean())
 

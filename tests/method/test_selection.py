@@ -63,7 +63,7 @@ def test_steady_suits_two_grains_where_no_fixed_bandwidth_does():
 
 @pytest.mark.parametrize(("rule", "least_share"), [("report", 0), ("steady", 0.2)])
 def test_choices_that_other_noise_changes_were_not_confident(rule, least_share):
-    image = sample("astronaut", (150, 150))  # whose black is saturated
+    image = sample("astronaut", (90, 90))  # whose black is saturated
     first, second = (
         msseg.segment(each, bandwidths="10:30:9", selection=rule) for each in (image, nudged(image))
     )
@@ -75,7 +75,7 @@ def test_choices_that_other_noise_changes_were_not_confident(rule, least_share):
 
 @pytest.mark.parametrize("options", [{}, {"regions": 5}, {"mean_size": 90}, {"accuracy": "high"}])
 def test_confidence_is_saved_and_changes_nothing_else(workdir, options):
-    image, mask = sample("coffee", (80, 60)), np.indices((60, 80))[0] > 9
+    image, mask = sample("coffee", (48, 36)), np.indices((36, 48))[0] > 5
     options = FEW | options | {"mask": mask, "selection": "steady"}
     plain, result = msseg.segment(image, **options), msseg.segment(image, **options)
     path = result.save("out", "a", "confidence")
@@ -90,9 +90,10 @@ def test_confidence_is_saved_and_changes_nothing_else(workdir, options):
 @pytest.mark.parametrize("options", [{}, {"mean_size": 90}])
 def test_tiles_give_the_same_confidence_streamed_or_not(workdir, options):
     Image.fromarray(sample("coffee", (150, 70))).save("a.png")
+    options = options | {"bandwidths": "xy=3 rgb=12:24:4", "domains": "xy,rgb"}
     with small_tiles(80):
-        path = msseg.segment_file("a.png", "out", save="confidence", **FEW, **options)
-        expected = msseg.segment("a.png", **FEW, **options).confidence
+        path = msseg.segment_file("a.png", "out", save="confidence", **options)
+        expected = msseg.segment("a.png", **options).confidence
     assert expected.std() > 0.05
     assert np.array_equal(np.moveaxis(tifffile.imread("out/a.confidence.tif"), 0, 2), expected)
     assert np.array_equal(msseg.load(path, np.s_[20:60, 40:]).confidence, expected[20:60, 40:])

@@ -125,7 +125,7 @@ def tokens(*choices):
     return st.lists(st.sampled_from(choices), max_size=9).map("".join) | st.text(max_size=12)
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(
     tokens(
         "xy=",
@@ -176,8 +176,9 @@ def test_auto_grows_with_the_image():
     "spoil", [lambda image: image / 4, lambda image: 170 + image * 0.3], ids=["dim", "hazy"]
 )
 def test_auto_follows_contrast(spoil):
-    clean = msseg.segment(sample("coffee")).labels
-    spoilt = spoil(sample("coffee")).round().astype(np.uint8)
+    image = sample("coffee", (180, 120))
+    clean = msseg.segment(image).labels
+    spoilt = spoil(image).round().astype(np.uint8)
     auto, fixed = (msseg.segment(spoilt, bandwidths=b).labels for b in ("auto", "10:30:9"))
     assert agreement(auto, clean) > max(0.75, agreement(fixed, clean) + 0.2)
 

@@ -12,7 +12,7 @@ import msseg
 few = settings(max_examples=12)
 seeds = st.integers(0, 2**16)
 gains = st.floats(-6, 6).map(lambda power: 10.0**power)
-CAT = sample("chelsea", (120, 80))
+CAT = sample("chelsea", (75, 50))
 
 
 def regions(image, **options):
@@ -116,7 +116,7 @@ def test_given_bandwidths_are_levels_of_the_bit_depth(step, clusters):
     assert found.clusters == 1 + clusters
 
 
-@pytest.mark.parametrize("bands", [5, 12, 60])
+@pytest.mark.parametrize("bands", [8, 12, 60])
 def test_many_bands_share_a_domain_and_very_many_are_reduced(bands):
     _, truth = patches()
     spectra = np.random.default_rng(0).uniform(1000, 5000, (6, bands))

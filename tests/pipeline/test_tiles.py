@@ -72,7 +72,7 @@ def test_segments_from_single_pixels_have_the_borders_of_the_whole():
     ],
 )
 def test_the_reports_method_shows_no_seams(options):
-    image = sample("astronaut", (270, 270))
+    image = sample("astronaut", (210, 210))
     whole, found = msseg.segment(image, **options), tiled(image, **options)
     assert agreement(found.labels, whole.labels) > 0.8
     assert np.mean((np.diff(found.labels) == 0) == (np.diff(whole.labels) == 0)) > 0.9
@@ -84,7 +84,7 @@ def test_the_reports_method_shows_no_seams(options):
 
 
 def test_modes_are_as_true_as_those_of_the_whole():
-    image, options = sample("astronaut", (200, 200)), {"bandwidths": "xy=3 c=12"}
+    image, options = sample("astronaut", (150, 150)), {"bandwidths": "xy=3 c=12"}
     whole, found = msseg.segment(image, **options), tiled(image, **options)
     true = msseg.segment(image, accuracy="high", **options)
     assert np.array_equal(found.bandwidths, true.bandwidths)
@@ -134,7 +134,7 @@ def test_any_mask_and_shape(seed, shape, options, least):
     mask = ndimage.gaussian_filter(random.normal(size=shape), 25) > 0
     mask[:70, :70], mask[-1, -1] = False, True
     least = least and min(least, options.get("mean_size", least))
-    labels = tiled(image, 32, mask=mask, min_size=least, range="auto", **options).labels
+    labels = tiled(image, 48, mask=mask, min_size=least, range="auto", **options).labels
     assert np.array_equal(labels > 0, mask)
     assert_numbered(labels)
     if least or "mean_size" in options:
@@ -146,7 +146,7 @@ def test_any_mask_and_shape(seed, shape, options, least):
 
 @pytest.mark.parametrize("options", [{"bandwidths": "xy=3 c=10"}, SELECTED])
 def test_a_straight_river_is_one_cluster(options):
-    image = np.random.default_rng(0).integers(90, 250, (90, 260, 3)).astype(np.uint8)
+    image = np.random.default_rng(0).integers(90, 250, (90, 210, 3)).astype(np.uint8)
     image[58:69] = 20
     labels = tiled(image, **options).labels
     assert np.array_equal(labels == labels[64, 200], image[..., 0] == 20)
@@ -169,7 +169,7 @@ def test_a_flat_background_across_the_seams_stays_whole(options):
 
 @pytest.mark.parametrize("options", [{"mean_size": 50}, SELECTED])
 def test_jobs_change_nothing_and_progress_ends(options):
-    image, steps = scene()[:150, :200], []
+    image, steps = scene()[:90, :140], []
     one, three = (
         tiled(image, jobs=1, progress=steps.append, **options),
         tiled(image, jobs=3, **options),

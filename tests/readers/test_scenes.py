@@ -119,7 +119,7 @@ def test_an_enlarged_bands_grid_stays_out_of_the_borders(size, turn, options):
 def test_dim_flat_and_drawn_bands_are_not_taken_for_coarse():
     grey = sample("coffee")[..., 1]
     ramp = np.indices(grey.shape)[1] // 5
-    bands = np.dstack([grey, grey // 16, grey > 128, ramp, 0 * grey]).astype(np.uint8)
+    bands = np.dstack([grey, grey // 16, grey > 128, ramp, 0 * grey, grey // 4]).astype(np.uint8)
     assert not any("coarser" in line for line in msseg.segment(bands, mean_size=2000).notices)
 
 
@@ -161,7 +161,7 @@ def test_polygons_in_any_system_keep_the_pixels_whose_centres_they_hold(workdir,
 
 def test_polygons_of_an_image_with_no_place_are_in_pixels_also_in_a_stack(workdir):
     Path("a.json").write_text(shapely.to_geojson(shapely.MultiPolygon(AREAS)))
-    found = msseg.segment([FINE, FINE], along="z", mean_size=4000, mask="a.json")
+    found = msseg.segment([FINE[..., 0]] * 2, along="z", mean_size=4000, mask="a.json")
     assert np.array_equal(found.labels > 0, [INSIDE, INSIDE])
     assert any("taken for pixels" in line for line in found.notices)
 

@@ -54,7 +54,7 @@ def table(path):
     [
         {"mean_size": 60, "bands": "3,1"},
         {"mean_size": 2000},
-        {"bandwidths": "xy=2:4:4 c=8:16:3", "domains": "xy,c", "range": "auto"},
+        {"bandwidths": "xy=3 c=8:16:4", "domains": "xy,c", "range": "auto"},
     ],
 )
 def test_streamed_files_equal_those_from_memory(options):

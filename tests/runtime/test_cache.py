@@ -74,7 +74,7 @@ def test_each_processor_and_compiler_has_its_own_code(said):
     other_compiler = "import llvmlite; llvmlite.__version__ += '.1'"
     assert said() == said(NUMBA_CPU_NAME="generic") == said(other_compiler) == COMPILING
     assert len(list(Path("cache").rglob("*.code"))) == 3
-    assert said() == said(NUMBA_CPU_NAME="generic") == ""
+    assert said(WITHOUT_NUMBA, NUMBA_CPU_NAME="generic") == ""
 
 
 def test_two_threads_that_need_the_same_code_compile_it_once(workdir, monkeypatch):

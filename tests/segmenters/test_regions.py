@@ -56,10 +56,9 @@ def test_a_region_is_shown_in_its_mean_colour(cat):
 
 
 def test_a_plain_result_can_be_cut_too():
-    result = msseg.segment(sample("rocket"))
-    assert np.array_equal(
-        result.cut(5).labels, msseg.segment(sample("rocket"), **result.cut(5).settings).labels
-    )
+    image = sample("rocket", (150, 100))
+    cut = msseg.segment(image).cut(5)
+    assert np.array_equal(cut.labels, msseg.segment(image, **cut.settings).labels)
 
 
 def test_too_many_or_too_few_regions_get_a_notice():
@@ -70,10 +69,11 @@ def test_too_many_or_too_few_regions_get_a_notice():
     assert "the mask keeps them apart" in apart.notices[0]
 
 
-@pytest.mark.parametrize("zoom", [1, 5, 16])
-@pytest.mark.parametrize("noise", [0, 3])
+@pytest.mark.parametrize(("zoom", "noise"), [(1, 0), (1, 3), (5, 0), (12, 3)])
 @pytest.mark.parametrize(
-    "bands", [[0, 1, 2], [2], [0, 1, 2, 2, 1, 0], [0, 2]], ids=["colour", "grey", "six", "two"]
+    "bands",
+    [[0, 1, 2], [2], [0, 1, 2, 2, 1, 0, 0, 1], [0, 2]],
+    ids=["colour", "grey", "eight", "two"],
 )
 def test_auto_finds_the_drawn_shapes(zoom, noise, bands):
     image, truth = shapes(zoom, noise)

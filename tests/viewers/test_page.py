@@ -172,7 +172,7 @@ def test_keys_zoom_and_toggle_and_a_button_copies_the_command(run, visit):
     x, y = on_screen(page, (64, 96), 17, 31)
     for step, (key, column) in enumerate([("+", 27), ("-", 17), ("+", 27), ("0", 17)]):
         page.keyboard.press(key)
-        assert read_at(page, (x, y + step))["x, y"] == f"{column}, 31"
+        assert read_at(page, (x, y + step % 2))["x, y"] == f"{column}, 31"
     page.keyboard.press("o")
     expect(page.locator("#outlines")).not_to_be_checked()
     page.click("#copy")

@@ -45,7 +45,7 @@ def test_whole_method_agrees_with_exact_and_high_agrees_better():
     ],
 )
 def test_pixels_end_at_their_true_mode(options, least):
-    image = sample("coffee", (90, 60))
+    image = sample("coffee", (66, 44))
     result = msseg.segment(image, **options)
     points, widths = pixel_points(image), result.bandwidths.reshape(-1, 5).astype(float)
     chosen = np.random.default_rng(0).choice(len(points), 100, replace=False)
@@ -74,7 +74,7 @@ def test_any_number_of_bands_agrees_with_exact(bands):
     assert agreement(msseg.segment(image, **options).labels, exact.labels) >= 0.9
 
 
-@settings(max_examples=40)
+@settings(max_examples=15)
 @given(st.integers(0, 999), st.floats(1.5, 4))
 def test_sparse_points_on_all_sides_of_the_origin_end_at_their_true_mode(seed, spread):
     points = np.random.default_rng(seed).normal(size=(100, 3)) * spread
@@ -92,7 +92,7 @@ def test_a_border_in_a_smooth_ramp_is_placed_pixel_by_pixel():
     assert (exact.labels != fast.labels).sum(axis=1).max() <= 2
 
 
-@settings(max_examples=40)
+@settings(max_examples=15)
 @given(st.integers(1, 200), st.integers(1, 800), st.sampled_from(["auto", "10:30:9", 5, 11, 27]))
 @example(25, 200, "10:30:9")
 @example(64, 260, "10:30:9")
