@@ -45,8 +45,9 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
-def large_scene(height=150):
-    tifffile.imwrite("large.tif", scene()[:height], tile=(32, 32), compression="zlib")
+def large_scene():
+    """Write an image of twelve small tiles."""
+    tifffile.imwrite("large.tif", scene()[:100, :330], tile=(32, 32), compression="zlib")
 
 
 def await_tiles(step):
@@ -61,10 +62,15 @@ def await_tiles(step):
     return Path(found[0])
 
 
-def assert_as_in_one_process():
-    """The command's files of `large_scene` must be the same byte for byte, and alone."""
+@functools.cache
+def _checksums_in_one_process():
     with small_tiles():
         path = msseg.segment_file("large.tif", "one", save="table,polygons", mean_size=60, jobs=1)
-    ours, theirs = (json.loads(each.read_text()) for each in (Path("msseg-out/large.json"), path))
-    assert ours["files"] == theirs["files"] and ours["tile_side"] == 64
+    return json.loads(path.read_text())["files"]
+
+
+def assert_as_in_one_process():
+    """The command's files of `large_scene` must be the same byte for byte, and alone."""
+    record = json.loads(Path("msseg-out/large.json").read_text())
+    assert record["files"] == _checksums_in_one_process() and record["tile_side"] == 64
     assert len(list(Path("msseg-out").iterdir())) == 7

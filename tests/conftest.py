@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import importlib
+import os
 import pkgutil
 import signal
 import subprocess
@@ -15,12 +16,6 @@ from scenes import shapes
 import msseg
 from msseg.cli import main
 
-# Hypothesis also draws the constants of whichever of our modules are loaded. Unless all are, the
-# examples depend on which tests a worker ran before, in spite of the seed.
-for module in pkgutil.walk_packages(msseg.__path__, "msseg."):
-    with contextlib.suppress(ImportError):  # of an extra
-        importlib.import_module(module.name)
-
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -32,8 +27,22 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Give each parallel worker one core. Tests of threads and processes ask for `jobs`."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # the workers inherit this
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        number = int(config.workerinput["workerid"].removeprefix("gw"))
+        os.sched_setaffinity(0, {cores[number % len(cores)]})
+
+
 def pytest_collection_finish():
-    """Spare the garbage collector its scans of all the libraries, which slow each compilation."""
+    # Hypothesis also draws the constants of whichever of our modules are loaded. Unless all are,
+    # the examples depend on which tests a worker ran before, in spite of the seed.
+    for module in pkgutil.walk_packages(msseg.__path__, "msseg."):
+        with contextlib.suppress(ImportError):  # of an extra
+            importlib.import_module(module.name)
+    # Spare the garbage collector its scans of all the libraries, which slow each compilation.
     gc.freeze()
     gc.set_threshold(50_000)
 

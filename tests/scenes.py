@@ -98,6 +98,7 @@ def photographed(brightness, noise=6):
 
 def object_f1(found, truth, overlap=0.5):
     """Return the F1 of objects that are matched by their intersection over union."""
+    found, truth = found.astype(int), truth.astype(int)
     shared = np.zeros((found.max() + 1, truth.max() + 1), int)
     np.add.at(shared, (found, truth), 1)
     ours, theirs = shared.sum(axis=1)[1:], shared.sum(axis=0)[1:]

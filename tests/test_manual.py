@@ -24,7 +24,7 @@ FULL_SIZE = {
     "scenes.md": ["itaipu/*.tif"],
     "tiles.md": ["itaipu/itaipu_B4.tif"],
 }
-SMALL_SIDE = 80  # pixels
+SMALL_SIDE = 64  # pixels
 
 
 def examples(page):

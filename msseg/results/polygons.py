@@ -229,7 +229,7 @@ def _geometries(outlines: Outlines, reverse_rings: bool) -> np.ndarray:
     label_of_polygon = np.arange(len(counts)).repeat(counts)
     is_part = counts[label_of_polygon] > 1
     if is_part.any():
-        shapely.multipolygons(polygons[is_part], label_of_polygon[is_part], out=geometries)
+        shapely.multipolygons(polygons[is_part], indices=label_of_polygon[is_part], out=geometries)
     return geometries
 
 

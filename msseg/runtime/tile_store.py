@@ -86,18 +86,24 @@ class DiskTileStore(TileStore):
 
 
 class _Files(Mapping[str, np.ndarray]):
-    """Large arrays are mapped, so that only what is looked at is read."""
+    """The arrays in a folder. Large ones are mapped, so that only what is looked at is read."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._names = [name[:-4] for name in os.listdir(folder) if name.endswith(".npy")]
+        self._loaded: dict[str, np.ndarray] = {}
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._names:
             raise KeyError(name)
+        if name in self._loaded:
+            return self._loaded[name]
         path = self._folder / f"{name}.npy"
-        # A read-only array would have every loop compiled a second time.
-        return np.asarray(load_array(path, "c" if path.stat().st_size > _WORTH_MAPPING else None))
+        if path.stat().st_size > _WORTH_MAPPING:
+            # Copy on write, since a read-only array would have every loop compiled a second time.
+            return np.asarray(load_array(path, "c"))
+        self._loaded[name] = load_array(path)
+        return self._loaded[name]
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -117,18 +123,17 @@ def _raw(array: np.ndarray) -> memoryview:
     return array.reshape(-1).view(np.uint8).data
 
 
-# Read NumPy's files from any thread.
-#
 # NumPy parses a header with `ast`, which Python 3.11 and 3.12 can fail in two threads at once.
-
 _PARSING = threading.Lock()
 
 
 def load_array(path: str | Path, mmap_mode: Any = None) -> np.ndarray:
+    """Load a .npy file, from any thread."""
     with _PARSING:
         return np.load(path, mmap_mode, allow_pickle=False)
 
 
 def load_archive(file: IO[bytes]) -> dict[str, np.ndarray]:
+    """Load all the arrays of a .npz file, from any thread."""
     with _PARSING, np.load(file, allow_pickle=False) as arrays:
         return dict(arrays)

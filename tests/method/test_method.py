@@ -26,7 +26,7 @@ seeds = st.integers(0, 2**32 - 1)
     ],
 )
 def test_exact_is_the_literal_method(domains, estimator, final, kernel):
-    image = sample("astronaut", (11, 9))
+    image = sample("astronaut", (9, 7))
     # Odd values, so that no distance lands exactly on the Epanechnikov kernel's edge.
     position, colour = [1.37, 2.11, 2.93, 3.71], [17.3, 29.9, 43.1, 57.7]
     groups = [["xyrgb".index(name) for name in domain] for domain in domains.split(",")]

@@ -17,7 +17,7 @@ from experiments.illustrations import faint_and_rough
 from experiments.images import nudged
 from msseg.method.selection import most_stable, steady
 
-FEW = {"bandwidths": "xy=2:5:5 rgb=8:24:5", "domains": "xy,rgb"}
+FEW = {"bandwidths": "xy=2:5:4 rgb=8:24:4", "domains": "xy,rgb"}
 
 
 def test_exact_steady_is_the_literal_rule():
@@ -63,7 +63,7 @@ def test_steady_suits_two_grains_where_no_fixed_bandwidth_does():
 
 @pytest.mark.parametrize(("rule", "least_share"), [("report", 0), ("steady", 0.2)])
 def test_choices_that_other_noise_changes_were_not_confident(rule, least_share):
-    image = sample("astronaut", (90, 90))  # whose black is saturated
+    image = sample("astronaut", (72, 72))  # whose black is saturated
     first, second = (
         msseg.segment(each, bandwidths="10:30:9", selection=rule) for each in (image, nudged(image))
     )
@@ -90,7 +90,7 @@ def test_confidence_is_saved_and_changes_nothing_else(workdir, options):
 @pytest.mark.parametrize("options", [{}, {"mean_size": 90}])
 def test_tiles_give_the_same_confidence_streamed_or_not(workdir, options):
     Image.fromarray(sample("coffee", (150, 70))).save("a.png")
-    options = options | {"bandwidths": "xy=3 rgb=12:24:4", "domains": "xy,rgb"}
+    options = options | {"bandwidths": "xy=4 rgb=15:30:4", "domains": "xy,rgb"}
     with small_tiles(80):
         path = msseg.segment_file("a.png", "out", save="confidence", **options)
         expected = msseg.segment("a.png", **options).confidence

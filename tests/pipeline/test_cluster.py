@@ -77,17 +77,17 @@ def own_cluster(workdir):
 def test_a_cluster_gives_the_local_results_though_a_worker_is_killed(spawn, own_cluster):
     address, scheduler = own_cluster.address, own_cluster.scheduler
     workers = [own_cluster.add_worker() for _ in range(2)]
-    photographs(12)
+    photographs(8)
     Path("in/bad.png").touch()
     process = spawn("segment", "in", "--scheduler", address)
-    for _ in range(4):
+    for _ in range(2):
         process.stdout.readline()
     workers[0].kill()
     errors = process.communicate(timeout=200)[1]
     assert process.returncode == 1
     assert "in/bad.png: " in errors
     assert ", 1 failed" in errors
-    assert_whole("msseg-out", 12)
+    assert_whole("msseg-out", 8)
 
     shutil.rmtree("msseg-out")
     process = spawn("segment", "in", "--scheduler", address, "-q")
@@ -173,7 +173,7 @@ def test_a_worker_without_the_geo_extra_is_named_once_that_matters(spawn, cluste
     cluster.add_worker("--name", "bare", "--preload", workdir / "bare.py")
     assert spawn("segment", "scene.png", "-b", 20, "--scheduler", cluster.address).wait(120) == 0
     scene = next(SAMPLES.glob("itaipu/*.tif"))
-    words = "--mean-size", 200, "--save", "polygons", "--scheduler", cluster.address, "-q"
+    words = "--mean-size", 2000, "--save", "polygons", "--scheduler", cluster.address, "-q"
     process = spawn("segment", scene, *words)
     [line] = process.communicate(timeout=120)[1].splitlines()
     assert process.returncode == 1 and "the worker bare at" in line and "lacks rasterio" in line

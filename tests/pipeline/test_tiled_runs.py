@@ -88,11 +88,11 @@ def test_one_bar_runs_to_the_end_with_the_time_left(spawn, monkeypatch):
 
 def test_large_and_small_images_together(spawn):
     Path("in").mkdir()
-    tifffile.imwrite("in/a.tif", tiling.scene()[:150])
+    tifffile.imwrite("in/a.tif", tiling.scene()[:100, :150])
     tifffile.imwrite("in/b.tif", tiling.scene()[150:230, :99])
-    Image.fromarray(shapes(2)[0]).save("in/c.png")
+    Image.fromarray(shapes(2)[0][:90]).save("in/c.png")
     words = "segment", "in", "--mean-size", 60, "--together", "--save", "table", "--json"
-    process = spawn(*words, program=PROGRAM)
+    process = spawn(*words, "-j", 2, program=PROGRAM)
     lines = {line["name"]: line for line in map(json.loads, process.stdout)}
     assert process.wait(60) == 0 and next(iter(lines)) == "b"
     assert lines["a"]["settings"] == lines["b"]["settings"]

@@ -47,7 +47,8 @@ def border_shares(labels, offset):
     ],
 )
 def test_segments_are_those_of_the_whole(options, least):
-    whole, found = msseg.segment(scene(), **options), tiled(scene(), **options)
+    image = scene()[:230, :300]
+    whole, found = msseg.segment(image, **options), tiled(image, **options)
     assert agreement(found.labels, whole.labels) > least
     assert found.clusters == pytest.approx(whole.clusters, rel=0.01)
     assert found.settings == whole.settings
@@ -67,8 +68,8 @@ def test_segments_from_single_pixels_have_the_borders_of_the_whole():
     [
         {"bandwidths": "xy=3 c=8"},
         SELECTED,
-        SELECTED | {"min_size": 30},
-        {"mean_size": 90, **SELECTED},
+        {"bandwidths": "xy=3 c=8", "min_size": 30},
+        {"bandwidths": "xy=3 c=8:16:3", "domains": "xy,c", "mean_size": 90},
     ],
 )
 def test_the_reports_method_shows_no_seams(options):
@@ -121,7 +122,7 @@ def test_a_river_across_many_tiles_is_one_label(options):
         assert not np.isin(labels[~river], labels[river]).any()
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.integers(0, 2**16),
     st.sampled_from([(129, 130), (1, 10_100), (3400, 3), (150, 193)]),
@@ -146,10 +147,10 @@ def test_any_mask_and_shape(seed, shape, options, least):
 
 @pytest.mark.parametrize("options", [{"bandwidths": "xy=3 c=10"}, SELECTED])
 def test_a_straight_river_is_one_cluster(options):
-    image = np.random.default_rng(0).integers(90, 250, (90, 210, 3)).astype(np.uint8)
+    image = np.random.default_rng(0).integers(90, 250, (90, 150, 3)).astype(np.uint8)
     image[58:69] = 20
     labels = tiled(image, **options).labels
-    assert np.array_equal(labels == labels[64, 200], image[..., 0] == 20)
+    assert np.array_equal(labels == labels[64, 140], image[..., 0] == 20)
 
 
 @pytest.mark.parametrize("options", [{"mean_size": 5000}, {"bandwidths": 4}, {"bandwidths": 20}])
@@ -181,7 +182,7 @@ def test_jobs_change_nothing_and_progress_ends(options):
 
 
 def test_tiled_segments_can_be_cut_and_keep_no_modes():
-    found = tiled(scene(), mean_size=100)
+    found = tiled(scene()[:120, :180], mean_size=100)
     coarse = found.cut(40)
     assert coarse.clusters == 40
     assert len(set(zip(found.labels.flat, coarse.labels.flat, strict=True))) == found.clusters

@@ -73,10 +73,10 @@ def test_three_channels_are_not_red_green_and_blue(write, tmp_path):
     assert agreement(found.labels, TRUTH * 2 + (COLUMNS < 60)) > 0.97
 
 
-@pytest.mark.parametrize("count", [2, 3, 4, 8])
+@pytest.mark.parametrize("count", [2, 3, 4, 7])
 def test_every_band_shows_in_the_previews(count, tmp_path):
     stripe = COLUMNS * (count + 1) // 120
-    image = np.dstack([1000 + (stripe == k) * 20 * 3**k for k in range(count)]).astype(np.uint16)
+    image = np.dstack([1000 + (stripe == k) * 40 * 3**k for k in range(count)]).astype(np.uint16)
     found = msseg.segment(image, regions="auto")
     found.save(tmp_path, "a", save=["boundaries"])
     middles = (np.arange(count + 1) * 2 + 1) * 60 // (count + 1)

@@ -171,7 +171,7 @@ def test_the_wells_of_a_zarr_plate_are_frames(workdir):
 
 
 def test_a_zarr_goes_through_the_tiles_by_window(workdir, monkeypatch):
-    values, largest = scene()[:200], []
+    values, largest = scene()[:150, :260, :2], []
     write_zarr("a.zarr", np.moveaxis(values, 2, 0)[None, None])
     with small_tiles():
         read = zarr.Array.__getitem__
@@ -180,7 +180,9 @@ def test_a_zarr_goes_through_the_tiles_by_window(workdir, monkeypatch):
             "__getitem__",
             lambda array, index: largest.append((part := read(array, index)).size) or part,
         )
-        found = msseg.load(msseg.segment_file("a.zarr", "out", mean_size=300, save=["table"]))
+        found = msseg.load(
+            msseg.segment_file("a.zarr", "out", mean_size=300, bands="GFP", save=["table"])
+        )
     assert max(largest) < values.size / 4
     assert found.table()["mean_GFP"][0] == pytest.approx(values[found.labels == 1, 1].mean())
 

@@ -48,7 +48,7 @@ def layer(path):
 
 
 def assert_placed(name, tiffs_too=True):
-    found = msseg.segment(name, regions=4)
+    found = msseg.segment(name, mean_size=TRUTH.size / 4)
     found.save("out", "a", BOTH)
     with rasterio.open(name) as source:
         traced = features.shapes(found.labels, transform=source.transform)

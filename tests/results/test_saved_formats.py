@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scenes import ROOT, discs, holed, shapes
+from scenes import ROOT, discs, holed, same_partition, shapes
 
 import msseg
 
@@ -39,6 +39,14 @@ def test_objects_saved_in_format_2_still_open():
     assert (loaded.clusters, loaded.settings["objects"]) == (2, "bright")
     assert (loaded.labels == truth).mean() > 0.99
     assert np.array_equal(np.isnan(loaded.bandwidths[..., 0]), loaded.labels == 0)
+
+
+def test_a_tiled_result_saved_in_format_2_still_opens():
+    """The fixture is `shapes` at twice the size, in tiles of 64 pixels."""
+    path, (image, truth) = SAVED / "format-2/tiled.json", shapes(2, noise=0)
+    loaded = msseg.load(path)
+    assert same_partition(loaded.labels, truth) and np.array_equal(loaded.image, image)
+    assert msseg.load(path, np.s_[38:39, 146:147]).modes[0, 0, 2:] == pytest.approx(image[38, 146])
 
 
 def test_a_volume_of_format_3_loads():

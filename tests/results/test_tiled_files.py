@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 from pyogrio import raw
-from scenes import ROOT, same_partition, shapes
+from scenes import shapes
 from tiling import scene, small_tiles
 
 import msseg
@@ -33,10 +33,10 @@ PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 4
 
 @pytest.fixture(autouse=True)
 def scene_file(workdir):
-    image = scene()[:200, :290]
-    image[:80, :140] = 0
+    image = scene()[:140, :180]
+    image[:80, :100] = 0
     with rasterio.open(
-        "a.tif", "w", "GTiff", 290, 200, 3, dtype="uint16", nodata=0, **PLACE
+        "a.tif", "w", "GTiff", 180, 140, 3, dtype="uint16", nodata=0, **PLACE
     ) as file:
         file.write(np.moveaxis(image, 2, 0))
     with small_tiles():
@@ -109,7 +109,7 @@ def test_a_window_is_that_part_of_the_whole(is_tiled):
     else:
         path = msseg.segment("a.tif", **options).save("out", "a")
     whole = msseg.load(path)
-    for window in (np.s_[50:150, 100:], np.s_[::7, -3:], np.s_[:1, :1], np.s_[190:999, 3::100]):
+    for window in (np.s_[50:130, 100:], np.s_[::7, -3:], np.s_[:1, :1], np.s_[130:999, 3::100]):
         part = msseg.load(path, window)
         assert part.clusters == whole.clusters
         for name in ("labels", "image", "modes", "bandwidths"):
@@ -130,17 +130,9 @@ def test_damage_in_a_window_is_noticed():
         msseg.load(path, np.s_[-5:, -5:])
 
 
-def test_a_tiled_result_saved_in_format_2_still_opens():
-    """The fixture is `shapes` at twice the size, in tiles of 64 pixels. Never rewrite it."""
-    path, (image, truth) = ROOT / "tests/saved/format-2/tiled.json", shapes(2, noise=0)
-    loaded = msseg.load(path)
-    assert same_partition(loaded.labels, truth) and np.array_equal(loaded.image, image)
-    assert msseg.load(path, np.s_[38:39, 146:147]).modes[0, 0, 2:] == pytest.approx(image[38, 146])
-
-
 def test_previews_too_large_to_open_are_reduced(monkeypatch):
-    monkeypatch.setattr(saving, "LARGEST_PNG", 50_000)
-    monkeypatch.setattr(saving, "_PREVIEW_SIDE", 100)
+    monkeypatch.setattr(saving, "LARGEST_PNG", 20_000)
+    monkeypatch.setattr(saving, "_PREVIEW_SIDE", 60)
     loaded = msseg.load(msseg.segment_file("a.tif", "out", save="boundaries", mean_size=60))
     assert np.array_equal(Image.open("out/a.segmented.png"), loaded.image[::3, ::3])
     [notice] = loaded.notices
@@ -148,7 +140,7 @@ def test_previews_too_large_to_open_are_reduced(monkeypatch):
     left, top = (int(word.strip(",")) for word in notice.split()[-3::2])
     msseg.segment("a.tif", mean_size=60).save("whole", "a", "boundaries")
     whole = np.asarray(Image.open("whole/a.boundaries.png"))
-    assert np.array_equal(Image.open("out/a.boundaries.png"), whole[top:, left:][:100, :100])
+    assert np.array_equal(Image.open("out/a.boundaries.png"), whole[top:, left:][:60, :60])
 
 
 def test_a_saved_hierarchy_is_made_in_memory():
@@ -215,8 +207,8 @@ def test_refusals_come_first_and_leave_nothing(run, monkeypatch):
     Image.fromarray(shapes(3)[0]).save("b.png")
     monkeypatch.setattr(memory, "fits_in_memory", lambda needed: needed <= 10**6)
     assert "convert it to a tiled TIFF" in refusal("b.png")
-    monkeypatch.setattr(limits, "MAX_STREAMED_PIXELS", 50_000)
-    assert "past the limit of 50,000" in refusal("a.tif")
+    monkeypatch.setattr(limits, "MAX_STREAMED_PIXELS", 20_000)
+    assert "past the limit of 20,000" in refusal("a.tif")
 
 
 def test_an_image_past_the_limit_leaves_no_folder(run, monkeypatch):
@@ -227,7 +219,7 @@ def test_an_image_past_the_limit_leaves_no_folder(run, monkeypatch):
 
 
 def test_what_streams_is_not_held_to_the_limit_of_memory(run, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_PIXELS", 50_000)
+    monkeypatch.setattr(limits, "MAX_PIXELS", 20_000)
     done = run("segment", "a.tif", "--mean-size", 60, "--json", "-j", 1)
     assert json.loads(done.stdout)["status"] == "done"
     assert "it is done in tiles with --mean-size" in run("segment", "a.tif", "-b", 60).stderr

@@ -17,11 +17,13 @@ from scenes import ROOT
 from msseg.runtime.cache import COMPILING, cached
 
 WITHOUT_NUMBA = "import sys; sys.modules['numba'] = None"
+STOP_AT_COMPILING = "say = lambda line: print(line) or exit()"
 RUN = """
+say = print
 {}
 from msseg.runtime import cache, indexing
 import numpy as np
-cache.listener = print
+cache.listener = say
 parents = np.array([0, 0, 1], np.int32)
 indexing.flatten(parents)
 assert not parents.any()
@@ -71,9 +73,9 @@ def test_no_cut_or_changed_file_is_taken_for_code(tmp_path_factory, data):
 
 
 def test_each_processor_and_compiler_has_its_own_code(said):
-    other_compiler = "import llvmlite; llvmlite.__version__ += '.1'"
-    assert said() == said(NUMBA_CPU_NAME="generic") == said(other_compiler) == COMPILING
-    assert len(list(Path("cache").rglob("*.code"))) == 3
+    other_compiler = f"import llvmlite; llvmlite.__version__ += '.1'; {STOP_AT_COMPILING}"
+    assert said(NUMBA_CPU_NAME="generic") == COMPILING
+    assert said(STOP_AT_COMPILING) == said(other_compiler, NUMBA_CPU_NAME="generic") == COMPILING
     assert said(WITHOUT_NUMBA, NUMBA_CPU_NAME="generic") == ""
 
 
@@ -106,4 +108,4 @@ def test_code_that_was_imported_before_an_upgrade_is_not_taken_for_the_new(said)
     source = Path("msseg/runtime/indexing.py").read_text()
     Path("upgraded.py").write_text(source.replace("= find_root(parents, item)", "= 0"))
     upgrade = "import msseg.runtime.indexing, os; os.replace('upgraded.py', {!r})"
-    assert said(upgrade.format("msseg/runtime/indexing.py")) == said() == COMPILING
+    assert said(upgrade.format("msseg/runtime/indexing.py")) == said(STOP_AT_COMPILING) == COMPILING

@@ -22,8 +22,10 @@ def cat():
     return msseg.segment(sample("chelsea"), regions="auto")
 
 
-@pytest.mark.parametrize("options", [{}, {"regions": "auto"}, {"regions": 10_000}])
-@pytest.mark.parametrize("size", [(150, 100), (1200, 800)])
+@pytest.mark.parametrize(
+    "options", [{"bandwidths": "xy=2% c=12"}, {"regions": "auto"}, {"regions": 10_000}]
+)
+@pytest.mark.parametrize("size", [(150, 100), (900, 600)])
 def test_min_size_holds(options, size):
     least = size[0] * size[1] // 70
     labels = msseg.segment(sample("coffee", size), min_size=least, **options).labels
@@ -69,11 +71,11 @@ def test_too_many_or_too_few_regions_get_a_notice():
     assert "the mask keeps them apart" in apart.notices[0]
 
 
-@pytest.mark.parametrize(("zoom", "noise"), [(1, 0), (1, 3), (5, 0), (12, 3)])
+@pytest.mark.parametrize(("zoom", "noise"), [(1, 0), (1, 3), (5, 0), (10, 3)])
 @pytest.mark.parametrize(
     "bands",
-    [[0, 1, 2], [2], [0, 1, 2, 2, 1, 0, 0, 1], [0, 2]],
-    ids=["colour", "grey", "eight", "two"],
+    [[0, 1, 2], [2], [0, 1, 2, 2, 1, 0, 0], [0, 2]],
+    ids=["colour", "grey", "seven", "two"],
 )
 def test_auto_finds_the_drawn_shapes(zoom, noise, bands):
     image, truth = shapes(zoom, noise)

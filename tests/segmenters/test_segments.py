@@ -95,7 +95,7 @@ def test_units_do_not_matter(seed, powers):
     ],
 )
 def test_other_options_combine_and_cuts_nest_and_repeat(options, tmp_path):
-    image, _ = fields(1)
+    image, _ = fields(1, bands=3)
     found = msseg.segment(image, mean_size=120, **options)
     assert found.clusters == 150
     assert np.bincount(found.labels.ravel())[1:].min() >= options.get("min_size", 1)

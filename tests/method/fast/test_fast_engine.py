@@ -18,7 +18,7 @@ SMALL = "xy=3:9:5 rgb=10:30:5"
 def test_whole_method_agrees_with_exact_and_high_agrees_better():
     scores = {"standard": [], "high": []}
     for name, domains in [("coffee", None), ("chelsea", "xyrgb"), ("astronaut", "xy,rgb")]:
-        image = sample(name, (20, 15))
+        image = sample(name, (18, 14))
         exact = msseg.segment(image, bandwidths=SMALL, domains=domains, accuracy="exact")
         for accuracy, found in scores.items():
             fast = msseg.segment(image, bandwidths=SMALL, domains=domains, accuracy=accuracy)
@@ -67,7 +67,7 @@ def test_points_on_the_edge_of_epanechnikovs_kernel_count(width):
 
 @pytest.mark.parametrize("bands", [1, 8])
 def test_any_number_of_bands_agrees_with_exact(bands):
-    image = np.tile(sample("astronaut", (40, 30)), 3)[..., :bands]
+    image = np.tile(sample("astronaut", (32, 24)), 3)[..., :bands]
     options = {"bandwidths": f"xy=5 c={15 * bands**0.5}"}
     exact = msseg.segment(image, accuracy="exact", **options)
     assert exact.clusters > 3
@@ -123,6 +123,7 @@ def test_a_disc_is_one_cluster_to_the_pixel(height, radius):
 @pytest.mark.parametrize("options", [{}, {"estimator": "sample-point"}, {"regions": "auto"}])
 def test_threads_do_not_change_the_result(options):
     image = sample("chelsea", (210, 140))
+    options = options | {"domains": "xy,c"}
     first, *others = (msseg.segment(image, jobs=jobs, **options) for jobs in (1, 2, 5))
     for other in others:
         assert np.array_equal(first.labels, other.labels)

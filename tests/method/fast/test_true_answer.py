@@ -23,7 +23,7 @@ def test_a_photograph_gets_the_reports_answer(accuracy, least, most_clusters):
 
 
 def test_the_near_literal_answer_is_the_literal_one():
-    image = sample("astronaut", (9, 7))
+    image = sample("astronaut", (7, 6))
     lists = [np.linspace(1.5, 4, 4)] * 2 + [np.linspace(10, 30, 4)] * 3
     labels, widths = near_literal.answer(image, lists)
     true_labels, _, true_widths = literal.method(
