@@ -63,7 +63,7 @@ def test_steady_suits_two_grains_where_no_fixed_bandwidth_does():
 
 @pytest.mark.parametrize(("rule", "least_share"), [("report", 0), ("steady", 0.2)])
 def test_choices_that_other_noise_changes_were_not_confident(rule, least_share):
-    image = sample("astronaut", (72, 72))  # whose black is saturated
+    image = sample("astronaut", (90, 90))  # whose black is saturated
     first, second = (
         msseg.segment(each, bandwidths="10:30:9", selection=rule) for each in (image, nudged(image))
     )

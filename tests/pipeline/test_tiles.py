@@ -47,8 +47,7 @@ def border_shares(labels, offset):
     ],
 )
 def test_segments_are_those_of_the_whole(options, least):
-    image = scene()[:230, :300]
-    whole, found = msseg.segment(image, **options), tiled(image, **options)
+    whole, found = msseg.segment(scene(), **options), tiled(scene(), **options)
     assert agreement(found.labels, whole.labels) > least
     assert found.clusters == pytest.approx(whole.clusters, rel=0.01)
     assert found.settings == whole.settings

@@ -171,7 +171,7 @@ def test_the_wells_of_a_zarr_plate_are_frames(workdir):
 
 
 def test_a_zarr_goes_through_the_tiles_by_window(workdir, monkeypatch):
-    values, largest = scene()[:150, :260, :2], []
+    values, largest = scene()[:200, :, :2], []
     write_zarr("a.zarr", np.moveaxis(values, 2, 0)[None, None])
     with small_tiles():
         read = zarr.Array.__getitem__
