@@ -31,14 +31,17 @@ EXTRAS = ["table", "polygons", "geopackage", "boundaries"]
 PLACE = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 46e5)}
 
 
+def write_scene(width):
+    image = scene()[:140, :width]
+    image[:80, :100] = 0
+    profile = PLACE | {"dtype": "uint16", "nodata": 0}
+    with rasterio.open("a.tif", "w", "GTiff", width, 140, 3, **profile) as file:
+        file.write(np.moveaxis(image, 2, 0))
+
+
 @pytest.fixture(autouse=True)
 def scene_file(workdir):
-    image = scene()[:140, :180]
-    image[:80, :100] = 0
-    with rasterio.open(
-        "a.tif", "w", "GTiff", 180, 140, 3, dtype="uint16", nodata=0, **PLACE
-    ) as file:
-        file.write(np.moveaxis(image, 2, 0))
+    write_scene(width=180)
     with small_tiles():
         yield
 
@@ -89,10 +92,11 @@ def test_streamed_files_equal_those_from_memory(options):
 
 
 def test_gdal_finds_tiles_overviews_and_the_place():
+    write_scene(width=290)  # enough for two overviews
     labels = msseg.load(msseg.segment_file("a.tif", "out", mean_size=60)).labels
     with rasterio.open("out/a.labels.tif") as file:
         assert (file.crs, file.transform, file.nodata) == (*PLACE.values(), 0)
-        assert (file.block_shapes, file.overviews(1)) == ([(64, 64)], [4])
+        assert (file.block_shapes, file.overviews(1)) == ([(64, 64)], [4, 8])
         assert np.array_equal(file.read(1), labels)
     for level, step in enumerate((4, 8)):
         with rasterio.open("out/a.labels.tif", overview_level=level) as file:
