@@ -15,6 +15,7 @@ from scenes import shapes
 
 import msseg
 from msseg.cli import main
+from msseg.pipeline import processes
 
 settings.register_profile(
     "seeded",
@@ -56,8 +57,10 @@ def workdir(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(workdir):
+def run(workdir, monkeypatch):
     """Run the command within this process."""
+    # The command forks its workers. Here pytest's own idle thread would make it start new ones.
+    monkeypatch.setattr(processes, "_can_fork", lambda: sys.platform == "linux")
     return lambda *words: CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
 
 

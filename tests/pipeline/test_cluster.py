@@ -119,11 +119,11 @@ def test_the_tiles_of_one_image_are_shared_though_a_worker_is_killed(spawn, clus
     assert_as_in_one_process()
 
 
-def test_a_cluster_takes_a_volume(spawn, cluster):
+def test_a_cluster_takes_a_volume(run, cluster):
     cluster.add_worker()
     stack = SAMPLES / "stack/drawn-nuclei.tif"
     words = "--along", "z", "--objects", "auto", "-q", "--scheduler", cluster.address
-    assert spawn("segment", stack, *words).wait(200) == 0
+    assert run("segment", stack, *words).exit_code == 0
     local = msseg.segment(stack, along="z", objects="auto").labels
     assert np.array_equal(tifffile.imread("msseg-out/drawn-nuclei.labels.tif"), local)
 
@@ -135,7 +135,7 @@ def test_a_cluster_takes_a_volume(spawn, cluster):
         ({"__init__.py": "", "version.py": "__version__ = '0.0.1'"}, "has msseg 0.0.1"),
     ],
 )
-def test_a_worker_without_this_msseg_is_named_and_stays_up(files, cause, spawn, cluster, workdir):
+def test_a_worker_without_this_msseg_is_named_and_stays_up(files, cause, run, cluster, workdir):
     from distributed import Client
 
     Path("other/msseg").mkdir(parents=True)
@@ -143,15 +143,15 @@ def test_a_worker_without_this_msseg_is_named_and_stays_up(files, cause, spawn, 
         Path("other/msseg", name).write_text(text)
     cluster.add_worker("--name", "bare", PYTHONPATH=str(workdir / "other"))
     photographs(5)
-    process = spawn("segment", "in", "--scheduler", cluster.address, "-q")
-    [line] = process.communicate(timeout=120)[1].splitlines()
-    assert process.returncode == 1
+    done = run("segment", "in", "--scheduler", cluster.address, "-q")
+    [line] = done.stderr.splitlines()
+    assert done.exit_code == 1
     assert "the worker bare at tcp://127.0.0.1:" in line and cause in line
     with Client(cluster.address) as client:
         assert client.submit(abs, -3).result(timeout=30) == 3
 
 
-def test_workers_that_do_not_share_the_output_folder(spawn, cluster, workdir):
+def test_workers_that_do_not_share_the_output_folder(run, cluster, workdir):
     """The worker's own disk is simulated by sending its files to another folder."""
     Path("elsewhere.py").write_text(f"""
 from pathlib import Path
@@ -162,19 +162,19 @@ saving.commit = lambda place, *rest, to=commit: to(place._replace(folder=far), *
 """)
     cluster.add_worker("--preload", workdir / "elsewhere.py")
     photographs(5)
-    process = spawn("segment", "in", "--scheduler", cluster.address, "-q")
-    lines, errors = process.communicate(timeout=200)
-    assert (process.returncode, lines, errors.count("\n")) == (1, "", 1), errors
+    done = run("segment", "in", "--scheduler", cluster.address, "-q")
+    lines, errors = done.stdout, done.stderr
+    assert (done.exit_code, lines, errors.count("\n")) == (1, "", 1), errors
     assert "it is not here; give an --out that the workers share" in errors
 
 
-def test_a_worker_without_the_geo_extra_is_named_once_that_matters(spawn, cluster, workdir):
+def test_a_worker_without_the_geo_extra_is_named_once_that_matters(run, cluster, workdir):
     Path("bare.py").write_text("import sys; sys.modules['rasterio'] = None")
     cluster.add_worker("--name", "bare", "--preload", workdir / "bare.py")
-    assert spawn("segment", "scene.png", "-b", 20, "--scheduler", cluster.address).wait(120) == 0
+    assert run("segment", "scene.png", "-b", 20, "--scheduler", cluster.address).exit_code == 0
     scene = next(SAMPLES.glob("itaipu/*.tif"))
     words = "--mean-size", 2000, "--save", "polygons", "--scheduler", cluster.address, "-q"
-    process = spawn("segment", scene, *words)
-    [line] = process.communicate(timeout=120)[1].splitlines()
-    assert process.returncode == 1 and "the worker bare at" in line and "lacks rasterio" in line
+    done = run("segment", scene, *words)
+    [line] = done.stderr.splitlines()
+    assert done.exit_code == 1 and "the worker bare at" in line and "lacks rasterio" in line
     assert not list(Path("msseg-out").glob("*.geojson"))

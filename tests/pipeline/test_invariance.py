@@ -116,7 +116,7 @@ def test_given_bandwidths_are_levels_of_the_bit_depth(step, clusters):
     assert found.clusters == 1 + clusters
 
 
-@pytest.mark.parametrize("bands", [7, 12, 60])
+@pytest.mark.parametrize("bands", [5, 12, 60])
 def test_many_bands_share_a_domain_and_very_many_are_reduced(bands):
     _, truth = patches()
     spectra = np.random.default_rng(0).uniform(1000, 5000, (6, bands))

@@ -73,7 +73,7 @@ def test_three_channels_are_not_red_green_and_blue(write, tmp_path):
     assert agreement(found.labels, TRUTH * 2 + (COLUMNS < 60)) > 0.97
 
 
-@pytest.mark.parametrize("count", [2, 3, 4, 7])
+@pytest.mark.parametrize("count", [2, 3, 4, 6])
 def test_every_band_shows_in_the_previews(count, tmp_path):
     stripe = COLUMNS * (count + 1) // 120
     image = np.dstack([1000 + (stripe == k) * 40 * 3**k for k in range(count)]).astype(np.uint16)

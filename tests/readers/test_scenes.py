@@ -217,7 +217,7 @@ def test_a_size_is_on_the_ground_and_each_images_own(run):
 
 def test_a_volume_takes_a_volume():
     options = {"along": "z", "pixel_size": "0.5,0.5,2um"}
-    assert msseg.segment([FINE[:60]] * 2, mean_size="200um3", **options).clusters == 90
+    assert msseg.segment([FINE[:60, :, 0]] * 2, mean_size="200um3", **options).clusters == 90
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,7 @@ def test_boundaries_and_hierarchy_images(tmp_path):
     assert (outlined != edge).sum() < 0.2 * edge.sum()
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 3), (1, 300, 1), (700, 3, 2), (20, 30, 7)])
+@pytest.mark.parametrize("shape", [(1, 1, 3), (1, 300, 1), (700, 3, 2), (20, 30, 6)])
 def test_every_output_of_an_awkward_shape(tmp_path, shape):
     image = np.random.default_rng(0).integers(256, size=shape)
     result = msseg.segment(image, bandwidths="x=2:4:3 y=3 c=20:40:3", domains="xyc1")

@@ -178,7 +178,7 @@ def test_regions_and_segments_have_shapes_also_in_tiles_and_strips(options, tmp_
 
 @pytest.mark.parametrize("has_gdal", [True, False])
 def test_the_areas_of_a_whole_globe_add_up_also_in_tiles(has_gdal, tmp_path, monkeypatch):
-    samples = np.random.default_rng(0).integers(999, size=(2, 90, 180), dtype="u2")
+    samples = np.random.default_rng(0).integers(999, size=(3, 90, 180), dtype="u2")
     path = write(tmp_path / "a.tif", samples, "EPSG:4326", Affine(2, 0, -180, 0, -2, 90))
     if not has_gdal:
         monkeypatch.setitem(sys.modules, "rasterio", None)

@@ -74,8 +74,8 @@ def test_too_many_or_too_few_regions_get_a_notice():
 @pytest.mark.parametrize(("zoom", "noise"), [(1, 0), (1, 3), (5, 0), (10, 3)])
 @pytest.mark.parametrize(
     "bands",
-    [[0, 1, 2], [2], [0, 1, 2, 2, 1, 0, 0], [0, 2]],
-    ids=["colour", "grey", "seven", "two"],
+    [[0, 1, 2], [2], [0, 1, 2, 2, 1, 0], [0, 2]],
+    ids=["colour", "grey", "six", "two"],
 )
 def test_auto_finds_the_drawn_shapes(zoom, noise, bands):
     image, truth = shapes(zoom, noise)

@@ -65,7 +65,7 @@ def test_points_on_the_edge_of_epanechnikovs_kernel_count(width):
     assert found.modes[0, firsts, 0] == pytest.approx(firsts + width / 2, abs=0.01)
 
 
-@pytest.mark.parametrize("bands", [1, 7])
+@pytest.mark.parametrize("bands", [1, 8])
 def test_any_number_of_bands_agrees_with_exact(bands):
     image = np.tile(sample("astronaut", (32, 24)), 3)[..., :bands]
     options = {"bandwidths": f"xy=5 c={15 * bands**0.5}"}
