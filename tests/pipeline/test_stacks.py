@@ -49,7 +49,7 @@ def test_pieces_and_contacts_go_by_faces(seed, shape):
 
 
 def test_exact_along_z_is_the_method_on_the_same_points():
-    image = blocks((4, 6, 7), 9)[0]
+    image = blocks((4, 4, 6), 9)[0]
     lists = [[2, 3, 4], [2, 3, 4], [0.7, 1, 2, 3], [10, 20, 30]]
     spec = dict(zip("xyzc", lists, strict=True))
     ours = msseg.segment(image, along="z", bandwidths=spec, accuracy="exact")

@@ -55,7 +55,9 @@ def test_a_batch_stops_when_the_disk_is_full(spawn):
     photographs(8)
     limit = (20_000, 20_000)  # bytes a file
     process = spawn(
-        "segment", "in", "-q", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit)
+        *("segment", "in", "-q"),
+        program=("-B", "-m", "msseg"),  # or Python would leave bytecode that the limit cut short
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit),
     )
     first, second = process.communicate()[1].splitlines()
     assert process.returncode == 1
