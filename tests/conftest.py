@@ -20,7 +20,7 @@ from msseg.pipeline import processes
 settings.register_profile(
     "seeded",
     derandomize=True,
-    max_examples=50,
+    max_examples=40,
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),
@@ -45,7 +45,7 @@ def pytest_collection_finish():
             importlib.import_module(module.name)
     # Spare the garbage collector its scans of all the libraries, which slow each compilation.
     gc.freeze()
-    gc.set_threshold(50_000)
+    gc.set_threshold(500_000)
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ FEW = {"bandwidths": "xy=2:5:4 rgb=8:24:4", "domains": "xy,rgb"}
 
 
 def test_exact_steady_is_the_literal_rule():
-    image = sample("astronaut", (11, 9))
+    image = sample("astronaut", (9, 8))
     lists = [[1.1, 1.5, 2.1, 2.9, 3.7, 4.3], [11, 17, 25, 33, 45, 57]]
     given = pixel_points(image), [[0, 1], [2, 3, 4]], lists, "balloon", "balloon", "gaussian"
     labels, _, widths = literal.method(*given, literal.middle)

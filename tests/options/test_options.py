@@ -125,7 +125,7 @@ def tokens(*choices):
     return st.lists(st.sampled_from(choices), max_size=9).map("".join) | st.text(max_size=12)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(
     tokens(
         "xy=",

@@ -75,7 +75,7 @@ def test_a_bad_image_does_not_stop_the_rest(run):
 
 
 @pytest.mark.parametrize("how", ["Ctrl-C", "kill -9", "kill -9 of the parent"])
-def test_a_stopped_batch_resumes_without_litter(spawn, how):
+def test_a_stopped_batch_resumes_without_litter(spawn, run, how):
     photographs(8)
     process = spawn("segment", "in", "-j", "2")
     process.stdout.readline()
@@ -90,7 +90,7 @@ def test_a_stopped_batch_resumes_without_litter(spawn, how):
     if how == "Ctrl-C":
         assert process.returncode == 130
         assert not list(Path("msseg-out").glob(".*"))
-    assert spawn("segment", "in").communicate()[0].count("already done") == len(finished)
+    assert run("segment", "in").stdout.count("already done") == len(finished)
     assert_whole("msseg-out", 8)
 
 

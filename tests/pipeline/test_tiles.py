@@ -134,7 +134,7 @@ def test_any_mask_and_shape(seed, shape, options, least):
     mask = ndimage.gaussian_filter(random.normal(size=shape), 25) > 0
     mask[:70, :70], mask[-1, -1] = False, True
     least = least and min(least, options.get("mean_size", least))
-    labels = tiled(image, 48, mask=mask, min_size=least, range="auto", **options).labels
+    labels = tiled(image, mask=mask, min_size=least, range="auto", **options).labels
     assert np.array_equal(labels > 0, mask)
     assert_numbered(labels)
     if least or "mean_size" in options:

@@ -173,7 +173,7 @@ def test_the_wells_of_a_zarr_plate_are_frames(workdir):
 def test_a_zarr_goes_through_the_tiles_by_window(workdir, monkeypatch):
     values, largest = scene()[:200, :, :2], []
     write_zarr("a.zarr", np.moveaxis(values, 2, 0)[None, None])
-    with small_tiles():
+    with small_tiles(128):
         read = zarr.Array.__getitem__
         monkeypatch.setattr(
             zarr.Array,

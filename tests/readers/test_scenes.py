@@ -43,7 +43,7 @@ def reduced(values, factor):
 def segmented(image, tiled, **options):
     if not tiled:
         return msseg.segment(image, **options)
-    with small_tiles(128):
+    with small_tiles(160):
         return msseg.load(msseg.segment_file(image, "out", "a", "csv", **options))
 
 

@@ -123,7 +123,7 @@ def test_forms_that_stream(name, tmp_path):
 def test_other_forms_are_decoded_whole_and_still_tiled(name, tmp_path):
     WHOLE[name](path := tmp_path / name)
     assert not Source(path).has_windows()
-    with small_tiles(128):
+    with small_tiles(160):
         saved = msseg.segment_file(path, tmp_path / "out", mean_size=99)
         assert np.array_equal(msseg.load(saved).labels, msseg.segment(path, mean_size=99).labels)
     assert '"tile_side"' in saved.read_text()

@@ -37,7 +37,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize("side", [None, 64])
+@pytest.mark.parametrize("side", [None, 96])
 def test_files_list_each_object_and_not_the_background(workdir, side):
     scale = {"resolution": (2, 2), "imagej": True, "metadata": {"unit": "um"}}
     tifffile.imwrite("a.tif", photographed(TRUTH > 0), **scale)
@@ -93,7 +93,7 @@ def test_a_series_gives_one_polarity_and_one_table(run, words):
     assert len(rows_of(Path("msseg-out", table))) == 24
 
 
-@pytest.mark.parametrize("side", [None, 64])
+@pytest.mark.parametrize("side", [None, 96])
 @pytest.mark.parametrize(("grow", "reach"), [(4, 4), ("3um", 6)])
 def test_rings_are_the_background_nearest_each_object(workdir, side, grow, reach):
     ramp = np.indices(TRUTH.shape)[1].astype(np.uint8)

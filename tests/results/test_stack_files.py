@@ -41,7 +41,7 @@ def means_of(path, **options):
     )
 
 
-@pytest.mark.parametrize("cell", [None, (4, 32, 48)])
+@pytest.mark.parametrize("cell", [None, (8, 32, 48)])
 def test_a_volumes_files_and_table(workdir, cell):
     ramp = np.indices(TRUTH.shape, np.uint8)[0]
     both, mask = np.stack([VOLUME, ramp], axis=1), np.indices(TRUTH.shape)[2] < 55

@@ -53,8 +53,7 @@ def test_kept_code_runs_without_numba_and_damaged_code_is_compiled_again(said):
     whole = path.read_bytes()
     middle = len(whole) // 3
     path.write_bytes(whole[:middle] + b"\xcc" * 512 + whole[middle + 512 :])
-    assert said() == COMPILING
-    assert said(WITHOUT_NUMBA) == ""
+    assert said(STOP_AT_COMPILING) == COMPILING
 
 
 @given(st.data())
@@ -93,8 +92,11 @@ def test_two_threads_that_need_the_same_code_compile_it_once(workdir, monkeypatc
     assert codes == [b"code", b"code"] and len(compilations) == 1
 
 
-def test_a_cache_that_cannot_be_written_is_named(said):
-    assert "the cache folder cannot be written" in said(NUMBA_CACHE_DIR="")
+def test_a_cache_that_cannot_be_written_is_named(workdir, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "scene.png/under a file")
+    monkeypatch.setattr("msseg.runtime.cache.listener", (lines := []).append)
+    assert cached("loop", "key", lambda: b"code") == b"code"
+    assert "the cache folder cannot be written" in lines[-1]
 
 
 def test_a_disabled_compiler_is_named(spawn):

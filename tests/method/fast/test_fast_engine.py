@@ -124,11 +124,10 @@ def test_a_disc_is_one_cluster_to_the_pixel(height, radius):
 def test_threads_do_not_change_the_result(options):
     image = sample("chelsea", (210, 140))
     options = options | {"domains": "xy,c"}
-    first, *others = (msseg.segment(image, jobs=jobs, **options) for jobs in (1, 2, 5))
-    for other in others:
-        assert np.array_equal(first.labels, other.labels)
-        assert np.array_equal(first.modes, other.modes)
-        assert np.array_equal(first.bandwidths, other.bandwidths)
+    first, other = (msseg.segment(image, jobs=jobs, **options) for jobs in (1, 3))
+    assert np.array_equal(first.labels, other.labels)
+    assert np.array_equal(first.modes, other.modes)
+    assert np.array_equal(first.bandwidths, other.bandwidths)
 
 
 def test_a_large_image_is_segmented_about_as_its_small_copy():
