@@ -23,7 +23,7 @@ from msseg.options.settings import OPTIONS, Options, Settings
 from msseg.pipeline.job import Job, reuse_finished
 from msseg.pipeline.reading import read_whole
 from msseg.pipeline.runner import segment_image
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.readers.paths import is_dataset, is_path, is_stack
 from msseg.readers.stacks import source_for
 from msseg.readers.xarrays import as_one_array
@@ -138,7 +138,7 @@ def segment_file(
     paths = tuple(map(Path, given)) if is_stack(image) else Path(given)
     if name is None:
         name = (paths[0] if isinstance(paths, tuple) else paths).stem
-    job = Job(paths, check_place(out, name), settings, mask, check_extras(save), "results")
+    job = Job(paths, check_place(out, name), settings, mask, check_extras(save), "any_result")
     settings.check_can_give(*job.extras)
     if reuse_finished(job):
         return job.place.record_path
@@ -184,7 +184,7 @@ def _rereadable(image: Any) -> Any:
     if not hasattr(image, "read") or is_dataset(image):
         return as_one_array(image)
     name = getattr(image, "name", None)
-    with explained(name):
+    with as_input_error(name):
         if isinstance(image, io.BufferedReader) and is_path(name) and os.path.isfile(str(name)):
             return name  # so that the files beside it count too
         if isinstance(image, io.TextIOBase):

@@ -28,7 +28,7 @@ from msseg.method.variants import (
 from msseg.options.bandwidths import check_list, parse_values
 from msseg.options.checks import check_jobs
 from msseg.options.settings import Candidates
-from msseg.runtime.indexing import number
+from msseg.runtime.indexing import factorize
 from msseg.runtime.progress import Listener, Progress
 from msseg.runtime.threads import Threads
 
@@ -126,14 +126,14 @@ def cluster(
     with Threads(check_jobs(jobs)) as threads:
         choice, partition, _ = solve(problem, method, threads, listener)
 
-    modes = partition.modes[partition.ends] * unit + centre
+    modes = partition.modes[partition.mode_of_point] * unit + centre
     table = choice.bandwidths.table * unit
     for features, scales in unscaled_domains:  # return the very numbers given, free of rounding
         nearest = np.abs(table[:, features[:1]] - scales[:, 0]).argmin(axis=1)
         table[:, features] = scales[nearest]
     weightless_last = np.argsort(weights == 0, stable=True)
     labels = np.empty(len(points), np.int32)
-    labels[weightless_last] = number(partition.labels[weightless_last])[0]
+    labels[weightless_last] = factorize(partition.labels[weightless_last])[0]
     return Clustering(labels, modes, table[choice.bandwidths.groups], candidates, notices)
 
 

@@ -195,7 +195,7 @@ class Result:
             saved = self._segmentation
             if "hierarchy" in extras:
                 saved = with_hierarchy(saved, threads)
-            record = save_result(TiledSegmentation.of(saved), place, extras, threads, "results")
+            record = save_result(TiledSegmentation.of(saved), place, extras, threads, "any_result")
         self._segmentation = dataclasses.replace(
             self._segmentation, notices=tuple(record["notices"])
         )

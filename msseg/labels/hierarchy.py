@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.runtime.indexing import flatten, number
+from msseg.runtime.indexing import factorize, flatten
 
 
 class Hierarchy(NamedTuple):
@@ -45,7 +45,7 @@ def apply_merges(count: int, pairs: np.ndarray) -> np.ndarray:
     parents = np.arange(count, dtype=np.int32)
     parents[pairs[:, 1]] = pairs[:, 0]
     flatten(parents)
-    return number(parents)[0]
+    return factorize(parents)[0]
 
 
 # Between a mean size and a number of segments.

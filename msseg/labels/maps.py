@@ -7,7 +7,7 @@ import numpy as np
 
 from msseg.image.samples import InputImage
 from msseg.image.windows import as_volume, row_blocks
-from msseg.runtime.indexing import find_root, flatten, number, number_pairs
+from msseg.runtime.indexing import factorize, find_root, flatten, number_pairs
 from msseg.runtime.jit import compiled, inlined
 
 
@@ -141,7 +141,7 @@ def absorb(sums: np.ndarray, borders: np.ndarray, min_size: int) -> np.ndarray:
         most_alike_first = np.argsort((gaps * 16).astype(np.uint16), stable=True)
         _join_small(beside_small[most_alike_first], limit, sizes, parents)
         flatten(parents)
-        renumbered = number(parents)[0]
+        renumbered = factorize(parents)[0]
         region_of_piece = renumbered[region_of_piece]
         sums = pool_rows(sums, renumbered)
         borders = renumbered[borders]

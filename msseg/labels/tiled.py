@@ -75,8 +75,8 @@ class TiledSegmentation:
         """Return the whole result, in memory."""
         return self.window(Window.of(self.grid.shape))
 
-    def first_pixel(self) -> Segmentation:
-        """Return a window of one pixel: all that describes the result, and nothing large."""
+    def without_pixels(self) -> Segmentation:
+        """Return all that describes the result, and nothing large: its window of one pixel."""
         return self.window(Window.of((1,) * len(self.grid.shape)))
 
 

@@ -20,13 +20,13 @@ class Partition(NamedTuple):
     """The mode that each point climbs to, and the clusters that those modes form."""
 
     modes: np.ndarray  # (modes, features)
-    clusters: np.ndarray  # (modes,) each mode's cluster, from 0
-    ends: np.ndarray  # (points,) each point's row of `modes`
+    cluster_of_mode: np.ndarray  # (modes,) from 0
+    mode_of_point: np.ndarray  # (points,) rows of `modes`
 
     @property
     def labels(self) -> np.ndarray:
         """Each point's cluster."""
-        return self.clusters[self.ends]
+        return self.cluster_of_mode[self.mode_of_point]
 
 
 class Engine(Protocol):

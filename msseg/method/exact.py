@@ -110,9 +110,9 @@ def estimate_density(
     return densities
 
 
-def expected_seconds(points: int, partitions: int, jobs: int) -> float:
+def expected_seconds(points: int, partitions: int, cores: int) -> float:
     """Estimate how long the exact engine takes for this many points and partitions."""
-    return _SECONDS_PER_PAIR * points**2 * partitions / jobs
+    return _SECONDS_PER_PAIR * points**2 * partitions / cores
 
 
 @compiled

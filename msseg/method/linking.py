@@ -11,7 +11,7 @@ import numpy as np
 from msseg.method.fast.cells import cell_keys
 from msseg.method.fast.tree import Tree, build_tree, nearby_blocks, search_buffer
 from msseg.runtime import LANES
-from msseg.runtime.indexing import counting_sort, find_root, flatten, number
+from msseg.runtime.indexing import counting_sort, factorize, find_root, flatten
 from msseg.runtime.jit import compiled, inlined
 
 _BIN_DIAGONAL = 0.4  # in smallest bandwidths
@@ -37,7 +37,9 @@ def link_modes(modes: np.ndarray, bandwidths: np.ndarray) -> np.ndarray:
     modes32 = modes.astype(np.float32)
     unit = np.ones(modes.shape[1])
     bin_size = unit * _BIN_DIAGONAL / np.sqrt(len(unit))
-    bin_of_mode, first_modes = number(cell_keys(modes32, bin_size, np.zeros(len(modes), np.int32)))
+    bin_of_mode, first_modes = factorize(
+        cell_keys(modes32, bin_size, np.zeros(len(modes), np.int32))
+    )
     order, starts = counting_sort(bin_of_mode, len(first_modes))
     factors = smallest / bandwidths[order]
     bins = _Bins(modes[order], factors, starts, np.minimum.reduceat(factors, starts[:-1]))
@@ -46,7 +48,7 @@ def link_modes(modes: np.ndarray, bandwidths: np.ndarray) -> np.ndarray:
     parents = np.arange(len(first_modes), dtype=np.int32)
     _join_bins(bins, tree, search_buffer(tree), parents)
     flatten(parents)
-    cluster_of_bin, _ = number(parents)
+    cluster_of_bin, _ = factorize(parents)
     return cluster_of_bin[bin_of_mode]
 
 

@@ -37,7 +37,7 @@ class Choice(NamedTuple):
 class BestScales(NamedTuple):
     """What a selection rule makes of one domain's divergences."""
 
-    scales: np.ndarray  # (sites,) the row of the divergences that won
+    winners: np.ndarray  # (sites,) the row of the divergences that won; row r scores scale r + 1
     leads: np.ndarray  # (sites,) how clearly it won, from 0 for a tie to 1
 
 
@@ -46,13 +46,13 @@ def select_bandwidths(
     points: np.ndarray,
     masses: np.ndarray,
     domains: Sequence[Domain],
-    floor: np.ndarray,
+    added_variance: np.ndarray,
     method: Method,
     on_partition: Callable[[Domain, int, Partition], None],
 ) -> Choice:
     """Choose each point's bandwidths, one domain after another.
 
-    `floor` is added to each feature's variance in every cluster. `on_partition` is called with each
+    Every cluster's variances grow by `added_variance`. `on_partition` is called with each
     domain, scale (from 0) and partition of the sites.
     """
     # Until its turn comes, a domain has the root mean square of its scales.
@@ -88,25 +88,23 @@ def select_bandwidths(
             # 3. Compare each site's clusters at three consecutive scales. That scores the middle
             #    one, so the first and the last scale are never chosen.
             if scale >= 2:
-                divergences.append(cluster_divergence(gaussians[-3:], labels[-3:], floor[features]))
+                divergences.append(
+                    cluster_divergence(gaussians[-3:], labels[-3:], added_variance[features])
+                )
 
         # 4. Each site keeps its most stable scale. Sites stay in one group if they chose alike.
         best = rule(np.array(divergences))
         best_by_domain.append(best)
-        new_groups, first_sites = number_pairs(groups, best.scales)
-        table = tables[1 + best.scales[first_sites], groups[first_sites]]
+        new_groups, site_of_group = number_pairs(groups, best.winners)
+        scale_of_group = best.winners[site_of_group] + 1  # the first scale has no divergence
+        table = tables[scale_of_group, groups[site_of_group]]
         groups = new_groups
 
     group_of_point = engine.sites_to_points(groups)
 
     def leads() -> list[np.ndarray]:
-        """Give each point its site's lead, or 0 if the engine gave it a different scale."""
-        by_domain = []
-        for best in best_by_domain:
-            scale_of_group = best.scales[first_sites]
-            follows_site = scale_of_group[group_of_point] == best.scales[site_of_point]
-            by_domain.append(follows_site * best.leads[site_of_point])
-        return by_domain
+        site_followed = site_of_group[group_of_point]
+        return [_leads_of_points(best, site_of_point, site_followed) for best in best_by_domain]
 
     return Choice(Bandwidths(table, group_of_point), leads)
 
@@ -117,11 +115,11 @@ def most_stable(divergences: np.ndarray) -> BestScales:
     The lead is the gap up to the second least, as a share of that.
     """
     least = divergences.min(axis=0)
-    scales = np.argmax(divergences <= least + _TIE, axis=0)
+    winners = np.argmax(divergences <= least + _TIE, axis=0)
     if len(divergences) == 1:
-        return BestScales(scales, np.ones(len(scales)))
+        return BestScales(winners, np.ones(len(winners)))
     second = np.partition(divergences, 1, axis=0)[1]
-    return BestScales(scales, (second - least) / (second + _NEGLIGIBLE_DIVERGENCE))
+    return BestScales(winners, (second - least) / (second + _NEGLIGIBLE_DIVERGENCE))
 
 
 def steady(divergences: np.ndarray) -> BestScales:
@@ -131,5 +129,12 @@ def steady(divergences: np.ndarray) -> BestScales:
     """
     weights = np.exp((divergences.min(axis=0) - divergences) / _STEADY_TEMPERATURE)
     mean = np.arange(len(weights)) @ weights / weights.sum(axis=0)
-    scales = np.ceil(mean - 0.5 - 1e-6).astype(np.intp)  # a half rounds down
-    return BestScales(scales, (1 - 2 * np.abs(mean - scales)).clip(0))
+    winners = np.ceil(mean - 0.5 - 1e-6).astype(np.intp)  # a half rounds down
+    return BestScales(winners, (1 - 2 * np.abs(mean - winners)).clip(0))
+
+
+def _leads_of_points(
+    best: BestScales, own_sites: np.ndarray, followed_sites: np.ndarray
+) -> np.ndarray:
+    """Give each point its own site's lead, or 0 if it follows a site that chose another scale."""
+    return (best.winners[followed_sites] == best.winners[own_sites]) * best.leads[own_sites]

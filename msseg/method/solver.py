@@ -46,7 +46,7 @@ def solve(
 ) -> Solution:
     """Select each point's bandwidths by algorithm 4, then partition the points with them."""
     total = 1 + sum(len(domain.scales) for domain in problem.domains if len(domain.scales) > 1)
-    seconds = expected_seconds(len(problem.points), total, threads.jobs)
+    seconds = expected_seconds(len(problem.points), total, threads.cores)
     if method.accuracy == "exact" and seconds > _LONG_WAIT:
         listener.warn(
             f"exact accuracy will take about {_format_duration(seconds)} on"
@@ -61,8 +61,8 @@ def solve(
         done += 1
         name = "".join(problem.features[k] for k in domain.features)
         if keep_trials:
-            mode_of_point = engine.sites_to_points(of_sites.ends)
-            trials[name, scale + 1] = Partition(of_sites.modes, of_sites.clusters, mode_of_point)
+            mode_of_point = engine.sites_to_points(of_sites.mode_of_point)
+            trials[name, scale + 1] = of_sites._replace(mode_of_point=mode_of_point)
         listener.report(Progress(done, total, name, scale + 1))
 
     choice = select_bandwidths(
@@ -90,7 +90,8 @@ def measure_confidence(
     limits = problem.points.min(axis=0), problem.points.max(axis=0)  # as a sensor saturates
     for _ in range(_NOISY_RUNS):
         points = problem.points.astype(np.float32)
-        points[:, 2:] += random.randint(-1, 2, points[:, 2:].shape)  # all but x and y
+        levels = points[:, len(problem.steps) :]  # the features after the positions
+        levels += random.randint(-1, 2, levels.shape)
         noisy = _select_only(problem._replace(points=points.clip(*limits)), method, threads)
         for index, (domain, leads) in enumerate(zip(free_domains, noisy.leads(), strict=True)):
             before = choice.bandwidths.table[:, domain.features][choice.bandwidths.groups]
@@ -128,6 +129,7 @@ def _engine_and_masses(
     masses = np.ones(len(points)) if problem.masses is None else problem.masses
     if method.accuracy == "exact":
         return ExactEngine(points, masses, method.kernel, threads), masses
+    # The smallest bandwidths, the smallest that selection can choose, and the largest.
     bounds = np.array([_bandwidths_at(problem.domains, scale) for scale in (0, 1, -1)])
     is_single_slice = len(steps) == 3 and not points[:, 2].any()
     engine_type = SingleSliceEngine if is_single_slice else FastEngine

@@ -48,7 +48,7 @@ def plan_jobs(batch: Batch, cores: int, notice: Notify) -> list[Job]:
     jobs = find_images(batch.paths, batch.out, batch.mask, notice)
     if batch.stack:
         jobs = stacked(jobs, batch.out)
-    replace: Replace = "anything" if batch.force else "own"
+    replace: Replace = "any_file" if batch.force else "same_input"
     jobs = [
         job._replace(settings=batch.settings, mask=batch.mask, extras=batch.extras, replace=replace)
         for job in jobs

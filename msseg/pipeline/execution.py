@@ -19,7 +19,7 @@ from msseg.options.tiling import Requirements
 from msseg.pipeline.job import Job, Outcome
 from msseg.pipeline.reading import read_streamed, read_whole
 from msseg.pipeline.runner import segment_image
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.readers.source import Source
 from msseg.readers.stacks import Stack, source_for
 from msseg.results.commit import (
@@ -32,7 +32,7 @@ from msseg.results.commit import (
     suffixes_for,
 )
 from msseg.results.folder import check_writable
-from msseg.results.record import Record, describe_request, request_key, same_input
+from msseg.results.record import Record, Request, describe_request, request_key, same_input
 from msseg.results.saving import save_result
 from msseg.runtime.progress import Listener
 from msseg.runtime.scheduler import Scheduler, TaskRunner, on_threads
@@ -63,7 +63,7 @@ def run_job(
     request = describe_request(job.input, job.mask, job.settings)
     old = check_free(job.place, request, suffixes_for(job.settings, job.extras), job.replace)
     check_writable(job.place.folder)
-    if old and job.replace == "results" and not same_input(old, request):
+    if old and job.replace == "any_result" and not same_input(old, request):
         other = old["source"].get("path") or "an array"
         listener.warn(f"{job.place.record_path}: is of {other}, and is replaced; give a name")
     job = job._replace(extras=extras_to_write(job.extras, request, old))
@@ -73,12 +73,12 @@ def run_job(
         _streaming(job, request, threads, listener, run_tasks) as scheduler,
     ):
         record = None
-        if scheduler and job.replace != "anything":
+        if scheduler and job.replace != "any_file":
             # Another process may have done the job while this one waited for the folder.
             record = finished_record(job.place, request, suffixes_for(job.settings, job.extras))
         record = record or segment_and_save(job, request, threads, listener, scheduler)
 
-    if old and job.replace != "results" and same_input(old, request):
+    if old and job.replace != "any_result" and same_input(old, request):
         old_frame, new_frame = (each["settings"].get("frame") or 0 for each in (old, record))
         if old_frame != new_frame:
             listener.warn(
@@ -90,7 +90,7 @@ def run_job(
 
 
 def segment_and_save(
-    job: Job, request: Record, threads: Threads, listener: Listener, scheduler: Scheduler | None
+    job: Job, request: Request, threads: Threads, listener: Listener, scheduler: Scheduler | None
 ) -> Record:
     """Take a job's image from its file to its saved result. A streamed one has a `scheduler`."""
     started = time.perf_counter()
@@ -118,13 +118,13 @@ def memory_of_tiles(job: Job) -> int:
     if not requirements.needs_tiles or "hierarchy" in job.extras:
         return 0
     has_windows = source.has_windows()
-    with explained(source.files[0]):  # before a folder is made for its tiles
+    with as_input_error(source.files[0]):  # before a folder is made for its tiles
         check_limits(requirements.shape, requirements.bands, streamed=has_windows)
     return requirements.tile_memory()
 
 
 @contextlib.contextmanager
-def read_only(job: Job) -> Iterator[tuple[InputImage, Settings]]:
+def read_for_statistics(job: Job) -> Iterator[tuple[InputImage, Settings]]:
     """Yield a job's image, without touching the tiles that may be there to resume from."""
     aside = job._replace(place=job.place._replace(name=f"{job.place.name}/statistics"), extras=[])
     with _streaming(aside, None, Threads(), Listener()) as scheduler:
@@ -143,7 +143,7 @@ def _requirements(job: Job, source: Source | Stack) -> Requirements:
 @contextlib.contextmanager
 def _streaming(
     job: Job,
-    request: Record | None,
+    request: Request | None,
     threads: Threads,
     listener: Listener,
     run_tasks: TaskRunner | None = None,
@@ -153,7 +153,7 @@ def _streaming(
     if not tile_memory:
         yield None
         return
-    run_tasks = run_tasks or on_threads(affordable(threads.jobs, tile_memory))
+    run_tasks = run_tasks or on_threads(affordable(threads.cores, tile_memory))
     costs = _STEP_COSTS | _requirements(job, _source(job)).step_costs
     costs["list"] = sum(_LISTING_COSTS.get(extra, 0) for extra in job.extras)
     report = listener.tiles or listener.report_share

@@ -27,7 +27,7 @@ class Job(NamedTuple):
     settings: Settings = Settings()
     mask: Any = None  # a path, or from Python also an array
     extras: list[str] = []  # the outputs named by --save  # noqa: RUF012
-    replace: Replace = "own"
+    replace: Replace = "same_input"
     frame: int | None = None  # set under --frame all
     problem: str | None = None  # why it cannot be done, if planning has shown that
 
@@ -79,7 +79,7 @@ def reuse_finished(job: Job) -> Outcome | None:
         if os.path.exists(path) and not is_image_file(path):
             raise InputError(f"{path}: is not a regular file; save the image to one first")
     tidy(job.place.folder)
-    if job.replace == "anything" or not os.path.exists(job.place.record_path):
+    if job.replace == "any_file" or not os.path.exists(job.place.record_path):
         return None
     request = describe_request(job.input, job.mask, job.settings)
     record = finished_record(job.place, request, suffixes_for(job.settings, job.extras))

@@ -16,7 +16,7 @@ from msseg.options.plan import has_auto_colours
 from msseg.options.settings import Settings
 from msseg.options.sizes import size_in_pixels
 from msseg.options.tiling import check_decoding_memory, check_memory
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.readers.source import Source
 from msseg.readers.stacks import Stack
 from msseg.runtime.scheduler import Scheduler
@@ -27,7 +27,7 @@ def read_whole(source: Source | Stack, settings: Settings) -> tuple[InputImage, 
     """Read an image into memory. Return it, and the settings with bands and sizes as numbers."""
     header = source.header()
     requirements = estimate_requirements(settings, header.shape, header.bands)
-    with explained(source.files[0]):
+    with as_input_error(source.files[0]):
         check_memory(requirements)
     image, settings = _settle_bands(source.read(), settings)
     settings = _settle_sizes(image, settings)
@@ -58,7 +58,7 @@ def read_streamed(
         image = streaming.stream_image(source, scheduler, check_room)
         image, settings = _settle_bands(image, settings)
     else:
-        with explained(source.files[0]):
+        with as_input_error(source.files[0]):
             check_decoding_memory(header.shape, header.bands)
         image, settings = _settle_bands(source.read(), settings)
         image = streaming.store_image(image, scheduler.store, check_room)

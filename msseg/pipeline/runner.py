@@ -47,7 +47,10 @@ def segment_image(
     tiled. With `keep_partition` an image never is, since selection's partitions are not stitched.
     """
     is_streamed = scheduler is not None
-    for climb_step in ("climb", "climb.finer"):
+
+    def plan_and_climb(
+        settings: Settings, step: str, scheduler: Scheduler | None
+    ) -> tuple[Run, Scheduler, Counts]:
         # 1. Settle every option and the tiling, for the whole image.
         segmenter = segmenter_for(settings)
         plan = segmenter.plan(image, settings, [segmenter.survey(image, settings, threads)])
@@ -60,28 +63,28 @@ def segment_image(
         norm = working_norm(plan.settings, len(image.bands))
         pixels = in_space(image.with_norm(norm), plan.settings.color_space)
         display = choose_display(plan.settings, pixels.image, faithful=True)
-        notices = [*image.notices, *notices_of_input(settings, plan, pixels)]
-        run = Run(plan, segmenter, pixels, display, scheduler.store, climb_step, threads, listener)
+        run = Run(plan, segmenter, pixels, display, scheduler.store, step, threads, listener)
         if keep_partition:
             keep = functools.partial(_keep_partition, keep_partition, run)
             run = run._replace(listener=listener._replace(partition=keep))
 
-        # 2. Find the modes and their clusters. If there are too few, do both steps once more.
-        counts = climb_tiles(run, scheduler)
-        finer_settings = segmenter.finer_settings(pixels, plan, counts)
-        if finer_settings is None:
-            break
-        settings = finer_settings
+        # 2. Find each tile's modes and their clusters. They go into the run's store.
+        return run, scheduler, climb_tiles(run, scheduler)
+
+    run, scheduler, counts = plan_and_climb(settings, "climb", scheduler)
+    if finer := run.segmenter.finer_settings(run.pixels, run.plan, counts):  # too few clusters
+        settings = finer
+        run, scheduler, counts = plan_and_climb(settings, "climb.finer", scheduler)
+    notices = [*image.notices, *notices_of_input(settings, run.plan, run.pixels)]
 
     # 3. Make labels of the clusters.
-    if plan.tiling.is_tiled:
+    if run.tiling.is_tiled:
         from msseg.pipeline.stitching import label_tiles  # most runs do without
 
-        assert scheduler is not None
         result, counts = label_tiles(run, scheduler, counts)
     else:
         result, counts = _label_one_tile(run, counts)
-    notices += [*result.notices, *segmenter.notices(image, plan.settings, counts)]
+    notices += [*result.notices, *run.segmenter.notices(image, run.plan.settings, counts)]
     return dataclasses.replace(result, notices=tuple(notices))
 
 
@@ -110,15 +113,14 @@ def _schedule_in_memory(
     """Return a scheduler that gives each tile a thread. A lone tile shares out its own work."""
     if not plan.tiling.is_tiled:
         return Scheduler(TileStore())
-    workers = on_threads(affordable(threads.jobs, requirements.tile_memory()))
+    workers = on_threads(affordable(threads.cores, requirements.tile_memory()))
     return Scheduler(TileStore(), workers, requirements.step_costs, listener.report_share)
 
 
 def _label_one_tile(run: Run, counts: Counts) -> tuple[TiledSegmentation, Counts]:
     """Make the labels of an image that has no seams, and so keeps its clusters and hierarchy."""
-    climbed = run.climbed(0)
-    modemap = ModeMap(*(climbed[name] for name in ModeMap._fields if name in climbed))
-    result = run.segmenter.label(run.segmentation(modemap, climbed["labels"]), run.threads)
+    modemap, clusters = run.only_tile()
+    result = run.segmenter.label(run.segmentation(modemap, clusters), run.threads)
     undersized = 0
     if result.region_sums is not None and run.plan.settings.min_size:
         undersized = int(np.count_nonzero(result.region_sums[1:, 0] < run.plan.settings.min_size))

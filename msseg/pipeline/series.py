@@ -13,7 +13,7 @@ from msseg.image.ranges import default_range
 from msseg.image.samples import InputImage
 from msseg.image.statistics import pool_statistics
 from msseg.options.settings import Settings, spell_choices
-from msseg.pipeline.execution import read_only
+from msseg.pipeline.execution import read_for_statistics
 from msseg.pipeline.job import Job
 from msseg.pipeline.workers import Notify
 from msseg.readers.stacks import source_for
@@ -98,7 +98,7 @@ def _summarize(series_length: int, job: Job) -> _Summary | None:
     if job.problem:
         return None
     try:
-        with read_only(job) as (image, settings):
+        with read_for_statistics(job) as (image, settings):
             survey = segmenter_for(settings).survey(image, settings, Threads())
             return _Summary(_without_pixels(image, series_length), settings, survey)
     except (MssegError, MemoryError):

@@ -68,6 +68,12 @@ class Run(NamedTuple):
         """Return what `climb_tile` gave for a tile."""
         return self.store.get(self.climb_step, index)
 
+    def only_tile(self) -> tuple[ModeMap, np.ndarray]:
+        """Return the modes and clusters of an image of one tile, which `climb_tile` stored."""
+        climbed = self.climbed(0)
+        fields = {name: climbed[name] for name in ModeMap._fields if name in climbed}
+        return ModeMap(**fields), climbed["labels"]
+
     def segmentation(self, modemap: ModeMap, labels: np.ndarray) -> Segmentation:
         """Return modes and labels as a result of this run."""
         metadata = Metadata.of(self.image)
@@ -89,9 +95,10 @@ def climb_tile(run: Run, index: int) -> Arrays:
     A tile that is all masked gives nothing.
     """
     tiling = run.tiling
+    # Each of these holds the one before. For an image of one tile, all three are the image.
     tile = tiling.grid.window(index)
-    zone = tiling.around(index, tiling.margins.reach)
-    window = tiling.around(index, tiling.margins.climb)
+    zone = tiling.around(index, tiling.margins.reach)  # whose modes are kept
+    window = tiling.around(index, tiling.margins.climb)  # whose pixels climb
     if run.image.mask is not None and not run.image.mask[tile].any():
         return {}
 
@@ -110,6 +117,7 @@ def climb_tile(run: Run, index: int) -> Arrays:
         modemap = _bandwidths_only(modemap, len(run.plan.features))
     if tiling.is_tiled:
         return arrays | map_as_arrays(modemap)
+    # A lone tile keeps its mode map whole, for `Run.only_tile`.
     return arrays | {name: array for name, array in modemap._asdict().items() if array is not None}
 
 

@@ -19,7 +19,7 @@ _UNSUPPORTED = re.compile(
 
 
 @contextmanager
-def explained(source: Any, role: str = "") -> Iterator[None]:
+def as_input_error(source: Any, role: str = "") -> Iterator[None]:
     """Raise every failure within as "<role> <path>: <cause>", with those parts that exist."""
     try:
         yield

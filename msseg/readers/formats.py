@@ -20,7 +20,7 @@ from msseg.image.samples import as_array, as_mask, check_mask_fits
 from msseg.image.windows import Grid, Window
 from msseg.limits import check_limits
 from msseg.readers import gdal, ndarrays, xarrays
-from msseg.readers.failures import captured_logs, explained
+from msseg.readers.failures import as_input_error, captured_logs
 from msseg.readers.paths import IMAGE_SUFFIXES, is_dataset, is_path, is_zarr
 from msseg.readers.raster import COMPLEX, Header, Raster, choose_frame
 from msseg.readers.sidecars import envi_data, has_no_data_beside, is_vrt, mask_beside
@@ -191,7 +191,7 @@ def _with_sidecars(raster: Raster, path: str, window: Window | None) -> Raster:
     mask_path = mask_beside(path)
     if not mask_path:
         return raster
-    with explained(mask_path, role="its mask"):
+    with as_input_error(mask_path, role="its mask"):
         mask = decode(mask_path, 0, window)
         check_mask_fits(mask.extent, raster.extent)
         return raster.keeping(as_mask(mask.samples.min(axis=2), raster.samples.shape))

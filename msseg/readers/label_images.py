@@ -7,7 +7,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.extras import needs_extra
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.readers.formats import whole_array
 from msseg.readers.raster import upright
 from msseg.readers.stacks import decode_planes, find_slices
@@ -19,12 +19,12 @@ def read_labels(image: Any, stacked: bool = False) -> np.ndarray:
     A palette gives its indices. In a colour image each colour is a label, and black is 0.
     The first axis of an array is of frames only if it is said to be `stacked`.
     """
-    with explained(image):
+    with as_input_error(image):
         array = whole_array(image)
         is_flat = array is not None and not (stacked and array.ndim > 2)
         planes = [(image, 0)] if is_flat else find_slices(image, None).planes
     rasters = [*decode_planes(planes)]
-    with explained(image):
+    with as_input_error(image):
         frames = [upright(raster.samples, raster.orientation) for raster in rasters]
         if len({each.shape for each in frames}) > 1:
             raise InputError("holds frames of different sizes, so it is not one label image")
@@ -35,7 +35,7 @@ def read_truth(path: Path, stacked: bool = False) -> list[np.ndarray]:
     """Read an image's ground truth: one label image, or the several of a `.mat` file."""
     if path.suffix.lower() != ".mat":
         return [read_labels(path, stacked)]
-    with explained(path):
+    with as_input_error(path):
         try:
             from scipy.io import loadmat
         except ImportError:

@@ -16,7 +16,7 @@ from msseg.image.gdal import crs_and_gcps, local_only, no_warnings
 from msseg.image.georeference import as_matrix
 from msseg.image.samples import as_mask, check_mask_fits
 from msseg.image.windows import Grid, Window
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.readers.formats import has_windows
 from msseg.readers.layering import choose_layers
 from msseg.readers.paths import is_path
@@ -47,7 +47,7 @@ def open_mask(
 ) -> Mask:
     """Open the mask of an image. With `by_window`, it is decoded on demand if its format allows."""
     read: Callable[[Window], np.ndarray]
-    with explained(mask, role="the mask"):
+    with as_input_error(mask, role="the mask"):
         if is_vector_file(mask):
             polygons, notices = _read_polygons(mask, footprint)
             read = functools.partial(_rasterise, polygons)
@@ -81,7 +81,7 @@ def is_vector_file(mask: Any) -> bool:
 
 
 def _read_window(mask: Any, frame: int | None, footprint: Footprint, window: Window) -> np.ndarray:
-    with explained(mask, role="the mask"):
+    with as_input_error(mask, role="the mask"):
         return mask_of(decode_onto(mask, frame, footprint, window))
 
 

@@ -118,7 +118,7 @@ class Raster:
         return replace(raster, fill=value)
 
     def without_alpha(self, band: int = -1, *, premultiplied: bool = False) -> "Raster":
-        """Return this raster with one band set aside as alpha."""
+        """Return this raster with one band set aside as alpha. Set several aside front to back."""
         alpha = Alpha(
             self.samples[..., band].copy(),
             band if band < 0 else band - self.samples.shape[2],

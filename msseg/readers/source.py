@@ -21,7 +21,7 @@ from msseg.image.samples import InputImage, image_from_layers, intersect_masks
 from msseg.image.windows import Window
 from msseg.limits import spell_shape
 from msseg.options.settings import Settings
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.readers.formats import decode, has_windows, read_header, whole_array
 from msseg.readers.layering import choose_layers
 from msseg.readers.masks import MASK_KEEPS_ALL, open_mask
@@ -66,7 +66,7 @@ class Source(NamedTuple):
         """Make a source with the reading options among the settings."""
         nodata = None if settings.nodata is None else float(settings.nodata)
         if settings.channel_axis is not None:
-            with explained(image):
+            with as_input_error(image):
                 image = _with_bands_last(image, settings.channel_axis, 4 if settings.along else 3)
         return cls(image, mask, settings.frame, settings.bands, nodata, settings.pixel_size)
 
@@ -86,13 +86,13 @@ class Source(NamedTuple):
 
     def has_windows(self) -> bool:
         """Tell whether a window can be read without decoding the whole image."""
-        with explained(self.files[0]):
+        with as_input_error(self.files[0]):
             return all(has_windows(file, self.frame) for file in self.files)
 
     def read(self) -> InputImage:
         """Read the whole image into memory, and apply its mask."""
         part = self.read_part()
-        with explained(self.files[0]):
+        with as_input_error(self.files[0]):
             used = part.used
             if self.mask is not None:
                 mask = open_mask(self.mask, part.footprint)
@@ -109,12 +109,12 @@ class Source(NamedTuple):
         if len(self.files) > 1:
             sizes = list(map(_pixel_count, self._headers()))
             largest = sizes.index(max(sizes))
-        with explained(self.files[largest]):
+        with as_input_error(self.files[largest]):
             rasters = {largest: decode(self.files[largest], self.frame, window)}
         for k, file in enumerate(self.files):
             if k == largest:
                 continue
-            with explained(file):
+            with as_input_error(file):
                 raster = decode_onto(file, self.frame, footprint_of(rasters[largest]), window)
                 for earlier, other in rasters.items():
                     check_same_footprint(raster, other, os.fsdecode(self.files[earlier]))
@@ -131,7 +131,7 @@ class Source(NamedTuple):
                 )
         stems = [Path(file).stem for file in self.files] if is_stack(self.image) else [""]
         notices = [notice for raster in rasters for notice in raster.notices]
-        with explained(self.files[0]):
+        with as_input_error(self.files[0]):
             layers, chosen, used = choose_layers(rasters, self.bands, self.nodata, notices, stems)
         return Part(layers, chosen, used, rasters, notices)
 
@@ -152,7 +152,7 @@ class Source(NamedTuple):
     def _headers(self) -> list[Header]:
         headers = []
         for file in self.files:
-            with explained(file):
+            with as_input_error(file):
                 headers.append(read_header(file, self.frame))
         return headers
 

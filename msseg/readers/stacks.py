@@ -17,7 +17,7 @@ from msseg.image.samples import InputImage, as_mask, image_from_layers, intersec
 from msseg.image.windows import Window
 from msseg.limits import check_limits, spell_shape
 from msseg.options.settings import Settings
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.readers.formats import decode_frames, read_header, whole_array
 from msseg.readers.masks import MASK_KEEPS_ALL, is_vector_file, mask_of, open_mask
 from msseg.readers.paths import is_path, is_stack
@@ -48,14 +48,14 @@ class Stack(NamedTuple):
     @classmethod
     def of(cls, flat: Source, along: str) -> "Stack":
         """Find the slices of a source and of its mask. Each file of a list is one slice."""
-        with explained(flat.files[0]):
+        with as_input_error(flat.files[0]):
             if is_stack(flat.image):
                 paths = sorted(flat.files, key=_natural_order)
                 slices = Slices([(path, flat.frame) for path in paths])
             else:
                 slices = find_slices(flat.image, along, flat.frame)
             check_limits((len(slices.planes),), 1)
-        with explained(flat.mask, role="the mask"):
+        with as_input_error(flat.mask, role="the mask"):
             masks = _mask_planes(flat.mask, along, flat.frame, len(slices.planes))
         return cls(flat, along, slices, masks)
 
@@ -66,7 +66,7 @@ class Stack(NamedTuple):
 
     def header(self) -> Header:
         """Return the first slice's header with the stack's shape. Its frames count stacks."""
-        with explained(self.files[0]):
+        with as_input_error(self.files[0]):
             first = read_header(*self.slices.planes[0])
         frames = first.frames if is_stack(self.flat.image) else self.slices.stacks
         return first._replace(shape=(len(self.slices.planes), *first.shape), frames=frames)
@@ -78,7 +78,7 @@ class Stack(NamedTuple):
     def read(self) -> InputImage:
         """Read the whole stack into memory, and apply its mask."""
         part = self.read_part()
-        with explained(self.files[0]):
+        with as_input_error(self.files[0]):
             return self.with_metadata(image_from_layers(part.layers, part.chosen, part.used), part)
 
     def read_part(self, window: Window | None = None) -> Part:
@@ -94,7 +94,7 @@ class Stack(NamedTuple):
         first = next(parts)[1] if start else None
         used = None
         for k, (name, part) in enumerate(parts):
-            with explained(name):
+            with as_input_error(name):
                 first = _check_slice(part, first or part, start + k)
                 if k == 0:
                     masks = self._read_masks(span, first)
@@ -199,7 +199,7 @@ def decode_planes(planes: Sequence[Plane], role: str = "") -> Iterator[Raster]:
     """
     for _, same_file in itertools.groupby(planes, lambda plane: id(plane[0])):
         images, frames = zip(*same_file, strict=True)
-        with explained(images[0], role):
+        with as_input_error(images[0], role):
             yield from decode_frames(images[0], frames)
 
 

@@ -21,7 +21,7 @@ from msseg.image.samples import (
     select_samples,
 )
 from msseg.image.windows import Grid, Mosaic, Window
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.readers.masks import MASK_KEEPS_ALL, Mask, open_mask
 from msseg.readers.resampling import FIRST_PIXEL
 from msseg.readers.source import Part, Source
@@ -57,14 +57,14 @@ def stream_image(source: Source, scheduler: Scheduler, check_room: RoomCheck) ->
     first = source.read_part(FIRST_PIXEL)
     grid = _grid_of_parts([raster.blocks for raster in first.rasters], len(first.layers.bands))
     check_room(first.layers.samples.nbytes)
-    with explained(source.files[0]):
+    with as_input_error(source.files[0]):
         mask = _stream_mask(source, first, scheduler)
     read = functools.partial(_read_part, source._replace(mask=None), mask, grid)
     scheduler.run("read", read, len(grid))
     first.notices.extend(_common_notices(grid, scheduler.store))
     if mask is not None and all(mask[mask.grid.window(n)].all() for n in range(len(mask.grid))):
         first.notices.append(MASK_KEEPS_ALL)
-    with explained(source.files[0]):
+    with as_input_error(source.files[0]):
         image = _stored_image(first.layers, first.chosen, grid, scheduler.store)
         return source.with_metadata(image, first)
 
@@ -78,7 +78,7 @@ def stream_stack(stack: Stack, scheduler: Scheduler, check_room: RoomCheck) -> I
     grid = Grid(shape, (max(_PART_SAMPLES // plane.size, 1), *shape[1:]))
     scheduler.run("read", functools.partial(_read_part, stack, None, grid), len(grid))
     first.notices.extend(_common_notices(grid, scheduler.store))
-    with explained(stack.files[0]):
+    with as_input_error(stack.files[0]):
         image = _stored_image(first.layers, first.chosen, grid, scheduler.store)
         return stack.with_metadata(image, first)
 
@@ -146,7 +146,7 @@ def _read_mask_part(mask: Mask, grid: Grid, index: int) -> Arrays:
 def _read_part(source: Source | Stack, mask: Mosaic | None, grid: Grid, index: int) -> Arrays:
     window = grid.window(index)
     part = source.read_part(window)
-    with explained(source.files[0]):
+    with as_input_error(source.files[0]):
         used = part.used if mask is None else intersect_masks(part.used, mask[window])
         return _as_arrays(part.layers, part.chosen, used, part.notices)
 

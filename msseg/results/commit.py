@@ -22,10 +22,11 @@ from msseg.results.folder import FolderError, explained_writing, locked, replaci
 from msseg.results.record import (
     NewerFormatError,
     Record,
-    answers,
+    Request,
     encode_record,
     file_hash,
     input_paths,
+    matches_request,
     read_record,
     same_input,
 )
@@ -59,7 +60,7 @@ _JOURNALS = ("-wal", "-journal")
 _SIDECARS = (".ovr", ".ovr.aux.xml", ".aux.xml", ".aux", ".msk", ".vat.dbf", "-shm", *_JOURNALS)
 
 # What may be replaced: a result of the same input, any result of msseg's, or any file but an input.
-Replace = Literal["own", "results", "anything"]
+Replace = Literal["same_input", "any_result", "any_file"]
 # By suffix: the content, or a synced file on the same disk, which is moved.
 Files = Mapping[str, bytes | Path]
 
@@ -108,19 +109,19 @@ def saved_extras(record: Record) -> list[str]:
     return [extra for extra, suffix in EXTRA_SUFFIXES.items() if suffix in record["files"]]
 
 
-def extras_to_write(asked: list[str], request: Record, old: Record | None) -> list[str]:
+def extras_to_write(asked: list[str], request: Request, old: Record | None) -> list[str]:
     """Return the further outputs asked for, with those of the old result that would be lost."""
     wanted = set(asked)
-    if old and answers(old, request):
+    if old and matches_request(old, request):
         wanted.update(extra for extra in saved_extras(old) if extra in _EXTRAS_WITH_STATE)
     return [extra for extra in EXTRA_SUFFIXES if extra in wanted]
 
 
-def finished_record(place: Place, request: Record, suffixes: list[str]) -> Record | None:
+def finished_record(place: Place, request: Request, suffixes: list[str]) -> Record | None:
     """Return the record of a whole, unaltered result for this very request, if one is there."""
     with contextlib.suppress(InputError, OSError, KeyError):
         record = read_record(place.record_path)
-        if answers(record, request) and all(
+        if matches_request(record, request) and all(
             file_hash(place.path(suffix)) == record["files"][suffix] for suffix in suffixes
         ):
             return record
@@ -128,13 +129,15 @@ def finished_record(place: Place, request: Record, suffixes: list[str]) -> Recor
 
 
 def check_free(
-    place: Place, request: Record, suffixes: list[str], replace: Replace
+    place: Place, request: Request, suffixes: list[str], replace: Replace
 ) -> Record | None:
     """Raise OutputError if writing here would lose something. Return the record to be replaced."""
 
     def refuse(path: Path, cause: str) -> None:
-        if replace != "anything":
-            remedy = "choose another --out, or pass --force" if replace == "own" else "move it"
+        if replace != "any_file":
+            remedy = (
+                "choose another --out, or pass --force" if replace == "same_input" else "move it"
+            )
             raise OutputError(f"{path} {cause}; {remedy}")
 
     inputs = [path for path in input_paths(request) if os.path.exists(path)]
@@ -160,7 +163,7 @@ def check_free(
             # A damaged record of ours still has our files beside it.
             if not _is_ours(place.path("labels.tif")):
                 refuse(place.record_path, "exists and is not msseg's")
-    if old and replace == "own" and not same_input(old, request):
+    if old and replace == "same_input" and not same_input(old, request):
         other = old["source"].get("path") or "an array"
         refuse(place.record_path, f"is the result of another input, {other}")
 
@@ -257,7 +260,10 @@ def _settle_old_files(place: Place, old: Record, record: Record) -> list[str]:
         for suffix, digest in old["files"].items()
         if suffix in SUFFIXES and suffix not in record["files"]
     }
-    if answers(old, record) and old["files"].get("labels.tif") == record["files"]["labels.tif"]:
+    if (
+        matches_request(old, record)
+        and old["files"].get("labels.tif") == record["files"]["labels.tif"]
+    ):
         record["files"] = record["files"] | leftovers
         return []
     obsolete = []

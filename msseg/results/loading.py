@@ -18,7 +18,7 @@ from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
 from msseg.options.tiling import Tiling
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.results.commit import EXTRA_SUFFIXES, Place
 from msseg.results.record import Record, file_hash, read_record, shape_of
 from msseg.results.state import STATE_TAG, decode_state, unpack
@@ -29,7 +29,7 @@ _BYTES_PER_ASSEMBLED_PIXEL = 16  # at the least
 def load_segmentation(path: Path, index: tuple[slice, ...] | None = None) -> Segmentation:
     """Return the result whose record is at `path`, or the window of it that `index` takes."""
     record, place = read_record(path), Place(path.parent, path.stem)
-    with explained(path):
+    with as_input_error(path):
         shape = shape_of(record)
     slices = index or ()
     window = Window.of(shape, slices[: len(shape)])
@@ -38,13 +38,13 @@ def load_segmentation(path: Path, index: tuple[slice, ...] | None = None) -> Seg
 
     if not record.get("tile_side"):
         _check_unchanged(record, place)
-        with explained(place.path("bandwidths.tif")):
+        with as_input_error(place.path("bandwidths.tif")):
             return TiledSegmentation.of(_read_maps(record, place)).window(window)
     if window.size > MAX_PIXELS or not fits_in_memory(window.size * _BYTES_PER_ASSEMBLED_PIXEL):
         raise InputError(f"{path}: {window.size:,} pixels are too many to hold; load a window")
     if index is None:  # a window must not cost a pass over the whole; its tiles have checksums too
         _check_unchanged(record, place)
-    with explained(place.path("bandwidths.tif")):
+    with as_input_error(place.path("bandwidths.tif")):
         return _read_tiles(record, place, window)
 
 
@@ -64,7 +64,7 @@ def saved_table(path: Path) -> dict[str, np.ndarray] | None:
 
 def _check_unchanged(record: Record, place: Place) -> None:
     for suffix in ("labels.tif", "bandwidths.tif"):
-        with explained(place.path(suffix)):
+        with as_input_error(place.path(suffix)):
             if file_hash(place.path(suffix)) != record["files"].get(suffix):
                 name = place.record_path.name
                 raise InputError(f"has changed since {name} was written; segment again")

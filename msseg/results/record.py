@@ -29,7 +29,8 @@ from msseg.version import __version__
 if TYPE_CHECKING:
     from msseg.labels.segmentation import Segmentation
 
-Record = dict[str, Any]
+Record = dict[str, Any]  # the content of NAME.json
+Request = dict[str, Any]  # the fields of a record that are known before its image is read
 
 FORMAT_VERSION = 4
 # A longer JSON file is somebody else's.
@@ -48,7 +49,7 @@ class NewerFormatError(InputError):
     """The record is msseg's, but from a later release."""
 
 
-def describe_request(source: Any, mask: Any, settings: Settings) -> Record:
+def describe_request(source: Any, mask: Any, settings: Settings) -> Request:
     """Return the request for a run: what a saved result must match to stand in for a new one."""
     return {
         "source": _describe_input(source),
@@ -121,7 +122,7 @@ def shape_of(record: Record) -> tuple[int, ...]:
     return tuple(int(record[side]) for side in reversed(sides))
 
 
-def answers(record: Record, request: Record) -> bool:
+def matches_request(record: Record, request: Request) -> bool:
     """Tell whether a record is of a request's content and settings, by this version of msseg."""
     if NEEDS_GEO in str(record.get("notices")) and installed("rasterio"):
         return False  # it lacks something that can now be had
@@ -132,14 +133,14 @@ def answers(record: Record, request: Record) -> bool:
     )
 
 
-def request_key(request: Record, *further: object) -> str:
+def request_key(request: Request, *further: object) -> str:
     """Return a name that two requests share if work done for one serves the other."""
     inputs = [_checksums(request[key]) for key in _INPUTS]
     text = json.dumps([__version__, installed("rasterio"), inputs, request["requested"], further])
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def same_input(record: Record, request: Record) -> bool:
+def same_input(record: Record, request: Request) -> bool:
     """Tell whether a record is of this content, or of an earlier state of this very file."""
     old, new = record["source"], request["source"]
     same_file = old.get("path") == new["path"] and ("stack" in old) == ("stack" in new)
@@ -151,7 +152,7 @@ def paths_of(source: Record) -> list[Any]:
     return [file["path"] for file in source.get("stack", [source])]
 
 
-def input_paths(request: Record) -> list[str]:
+def input_paths(request: Request) -> list[str]:
     """Return the paths of the source's files and the mask's."""
     return [path for key in _INPUTS if request[key] for path in paths_of(request[key]) if path]
 

@@ -1,7 +1,8 @@
 """Make a result's files, and commit them with their record.
 
-1. Each tile is encoded on its own: its parts of the maps and the drawings, and its labels' traces.
-2. Each batch of labels is listed, for the table and the polygons.
+1. Each tile is encoded on its own: its parts of the maps and the drawings, and its labels' sums and
+   outlines (`listings.trace`).
+2. Each batch of labels gets its rows of the table and its polygons (`listings.list_labels`).
 3. Those parts are joined into files.
 
 So a large result is never in memory at once. A small one is one tile and one batch.
@@ -59,7 +60,7 @@ def save_result(
     encoder = _make_encoder(result, extras, threads, scheduler.store)
     scheduler.run(encoder.step, encoder.encode_tile, len(result.grid))
 
-    summary = result.first_pixel()
+    summary = result.without_pixels()
     writers = _drawing_writers(result, encoder, summary) | _map_writers(encoder, summary)
     writers |= _listing_writers(encoder, summary, scheduler)
     written = threads.map(lambda suffix: _write(writers[suffix], suffix, scheduler.store), writers)

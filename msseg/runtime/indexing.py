@@ -11,7 +11,7 @@ Integer = int | np.integer
 _HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: spreads keys evenly
 
 
-def number(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factorize(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct keys from 0, in the order of their first appearance.
 
     Returns each key's number, and the index at which each number first appears.
@@ -25,8 +25,8 @@ def number(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def number_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number distinct pairs of non-negative 32-bit integers, as `number` does single keys."""
-    return number(first.astype(np.int64) << 32 | second)
+    """Number distinct pairs of non-negative 32-bit integers, as `factorize` does single keys."""
+    return factorize(first.astype(np.int64) << 32 | second)
 
 
 def count_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

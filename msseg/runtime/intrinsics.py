@@ -304,9 +304,9 @@ def tallied(typing: Any, memory: Any, row: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def scratch(typing: Any, count: Any) -> Any:
-    """Return stack room for a constant number of float32, which LLVM may keep in registers."""
+    """Return uninitialised stack room for `count` float32, which LLVM may keep in registers."""
     if not isinstance(count, types.IntegerLiteral):
-        return None
+        return None  # Numba then refuses the call: the count must be a constant
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with builder.goto_entry_block():

@@ -34,14 +34,14 @@ def spans(count: int, length: int) -> list[slice]:
 
 
 class Threads:
-    """A pool of `jobs` threads, or of one a core for None. Use it as a context manager.
+    """A pool of one thread a core; None takes all the cores. Use it as a context manager.
 
     With one job, everything runs in the calling thread.
     """
 
-    def __init__(self, jobs: int | None = 1) -> None:
-        self.jobs = jobs or allowed_cores()
-        self._pool = ThreadPoolExecutor(self.jobs, "msseg") if self.jobs > 1 else None
+    def __init__(self, cores: int | None = 1) -> None:
+        self.cores = cores or allowed_cores()
+        self._pool = ThreadPoolExecutor(self.cores, "msseg") if self.cores > 1 else None
 
     def __enter__(self) -> Self:
         return self

@@ -26,7 +26,7 @@ from msseg.method.solver import Problem, measure_confidence, solve
 from msseg.options.plan import AutoBandwidths, Plan, make_plan, position_bandwidths, wants_pca
 from msseg.options.settings import Settings
 from msseg.options.tiling import Margins, Requirements
-from msseg.runtime.indexing import number, number_pairs
+from msseg.runtime.indexing import factorize, number_pairs
 from msseg.runtime.progress import Listener
 from msseg.runtime.threads import Threads
 from msseg.runtime.tile_store import Arrays
@@ -229,9 +229,9 @@ def _map_modes(
     """Lay a partition of the sampled pixels out over all the pixels."""
     typical = np.sort(bandwidths.table, axis=0)[len(bandwidths.table) // 2]
     modes = partition.modes.astype(np.float32)
-    mode_of_point = partition.ends
+    mode_of_point = partition.mode_of_point
     if sample.stride > 1:
-        near_modes = number(cell_keys(modes, _SAME_MODE * typical, partition.clusters))[0]
+        near_modes = factorize(cell_keys(modes, _SAME_MODE * typical, partition.cluster_of_mode))[0]
         mode_of_point = near_modes[mode_of_point]
 
     # The points that share both a mode and their bandwidths share a row of the tables.
@@ -245,7 +245,7 @@ def _map_modes(
         variance = np.bincount(rows, lead**2) / np.bincount(rows) - mean**2
         confidence[1:, domain] = (mean - np.sqrt(variance.clip(0))).clip(0).round(2)
 
-    mode_of_row = partition.ends[first_points]
+    mode_of_row = partition.mode_of_point[first_points]
     row_bandwidths = bandwidths.table[bandwidths.groups[first_points]]
     masked = np.full((1, len(typical)), np.nan)
     return ModeMap(
@@ -253,7 +253,7 @@ def _map_modes(
         np.concatenate([masked, modes[mode_of_row]], dtype=np.float32),
         np.concatenate([masked, row_bandwidths], dtype=np.float32),
         confidence,
-        np.concatenate([[0], partition.clusters[mode_of_row] + 1], dtype=np.int32),
+        np.concatenate([[0], partition.cluster_of_mode[mode_of_row] + 1], dtype=np.int32),
     )
 
 

@@ -15,7 +15,7 @@ from msseg.image.windows import Window
 from msseg.labels.measures import channel_moments, measure_labels, shape_columns
 from msseg.labels.segmentation import Segmentation
 from msseg.options.tiling import check_decoding_memory
-from msseg.readers.failures import explained
+from msseg.readers.failures import as_input_error
 from msseg.readers.stacks import Stack, source_for
 from msseg.readers.streaming import read_downsampled
 from msseg.results.commit import EXTRA_SUFFIXES, Place
@@ -36,7 +36,7 @@ def read_input(record: Record, result: Segmentation, window: Window) -> InputIma
         image = read_downsampled(source, window)
     else:
         header = source.header()
-        with explained(source.files[0]):
+        with as_input_error(source.files[0]):
             check_decoding_memory(header.shape, header.bands)
         image = source.read()
         if image.shape == result.whole.shape:

@@ -15,6 +15,7 @@ from tiling import small_tiles
 import msseg
 from experiments.illustrations import faint_and_rough
 from experiments.images import nudged
+from msseg.method import solver
 from msseg.method.selection import most_stable, steady
 
 FEW = {"bandwidths": "xy=2:5:4 rgb=8:24:4", "domains": "xy,rgb"}
@@ -117,3 +118,17 @@ def test_where_there_is_no_confidence_to_give(run):
     loaded = msseg.load(msseg.segment(shapes()[0]).save(Path("out"), "a"))
     with pytest.raises(msseg.InputError, match="confidence needs the input"):
         _ = loaded.confidence
+
+
+def test_the_noise_that_tests_confidence_moves_no_pixel_of_a_volume(monkeypatch):
+    problems, select = [], solver._select_only
+    monkeypatch.setattr(
+        solver, "_select_only", lambda *given: problems.append(given[0]) or select(*given)
+    )
+    volume = np.random.default_rng(0).integers(50, 200, (4, 5, 6), np.uint8)
+    _ = msseg.segment(volume, along="z", bandwidths="xy=2 z=1 c=10:30:4").confidence
+    positions = np.indices(volume.shape).reshape(3, -1)[::-1].T
+    assert problems
+    for problem in problems:
+        assert np.array_equal(problem.points[:, :3], positions)
+        assert np.abs(problem.points[:, 3] - volume.ravel()).max() == 1

@@ -22,7 +22,7 @@ from msseg.method.fast.accuracy import (
     Preset,
 )
 from msseg.runtime import lanes
-from msseg.runtime.indexing import counting_sort, hash_combine, number
+from msseg.runtime.indexing import counting_sort, factorize, hash_combine
 from msseg.runtime.jit import compiled, inlined
 
 _BORDER_NUDGE = 1e-4  # in bins: keeps whole numbers on a bin's border from falling to either side
@@ -144,7 +144,7 @@ def cell_keys(points: np.ndarray, size: np.ndarray, groups: np.ndarray) -> np.nd
 
 def grid_cells(points: np.ndarray, size: np.ndarray, groups: np.ndarray) -> Cells:
     """Return a cell for each group in each bin of a grid."""
-    labels, first_points = number(cell_keys(points, size, groups))
+    labels, first_points = factorize(cell_keys(points, size, groups))
     return Cells(*counting_sort(labels, len(first_points)))
 
 

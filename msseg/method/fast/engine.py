@@ -38,8 +38,8 @@ class FastEngine:
 
     Args:
         masses: The points' weights, with a mean of 1.
-        bounds: The bandwidths that will be used: one row if they are fixed, or else three, with
-            each feature's smallest, the smallest that can be chosen, and the largest.
+        bounds: The bandwidths that will be used: three rows, with each feature's smallest, the
+            smallest that can be chosen, and the largest. One row will do if they are fixed.
         steps: If the first features lie on a lattice, as the positions of pixels do, its spacing.
     """
 

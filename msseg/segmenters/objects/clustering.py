@@ -7,7 +7,7 @@ predicted radius. A plane is treated as a volume of one slice.
 
 import numpy as np
 
-from msseg.runtime.indexing import around, flatten, number
+from msseg.runtime.indexing import around, factorize, flatten
 from msseg.runtime.jit import compiled, inlined
 from msseg.segmenters.objects.network import Prediction
 
@@ -41,7 +41,7 @@ def cluster_foreground(
     index.ravel()[foreground] = np.arange(len(foreground))
     destinations = np.empty(len(foreground), np.int64)
     _follow_offsets(index, foreground, offsets, destinations)
-    seed_of_pixel, first_pixels = number(destinations)
+    seed_of_pixel, first_pixels = factorize(destinations)
     seeds = destinations[first_pixels]
     masses = np.bincount(seed_of_pixel).astype(np.float32)
 

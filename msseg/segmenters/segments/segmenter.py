@@ -95,6 +95,7 @@ class Segments(Clusters):
     def notices_of_count(
         self, image: InputImage, settings: Settings, counts: Counts
     ) -> Iterator[str]:
+        """Say so, and why, if the number of segments is far from the one asked for."""
         wanted = count_segments(counts.pixels, settings.mean_size)
         if abs(counts.labels - wanted) <= _COUNT_TOLERANCE * wanted:
             return
@@ -102,7 +103,7 @@ class Segments(Clusters):
             cause = "each island that the mask cuts off is one more"
         elif settings.min_size:
             cause = "no more differ; try a smaller --min-size"
-        elif settings.bandwidths.startswith(_single_pixels(settings)):
+        elif settings.bandwidths.split()[0] == _single_pixels(settings):
             cause = "no more differ"
         else:
             cause = "no more differ; try smaller --bandwidths"
