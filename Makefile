@@ -12,7 +12,8 @@ INSTALL = -m pip install -q --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
 # Each worker starts on a run of neighbouring tests, which share their costly fixtures.
-PYTEST = pytest -q -rfEs -n auto --maxprocesses 4 --dist worksteal
+# Other plugins stay off, or pytest would first rewrite all of their libraries' assertions.
+PYTEST = pytest -q -rfEs --disable-plugin-autoload -p xdist -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-oldest test-napari lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
 

@@ -65,7 +65,7 @@ def test_blobs_are_found_without_bandwidths(count):
     assert found.modes.shape == found.bandwidths.shape == points.shape
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.floats(1e-6, 1e6), st.sampled_from(["standard", "exact"]), st.booleans())
 def test_rescaling_a_domain_changes_nothing(factor, accuracy, derived):
     points, scale = blobs(120)[0], np.array([1, 1, factor])

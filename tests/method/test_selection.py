@@ -13,7 +13,6 @@ from scenes import agreement, pixel_points, same_partition, sample, shapes
 from tiling import small_tiles
 
 import msseg
-from experiments.illustrations import faint_and_rough
 from experiments.images import nudged
 from msseg.method import solver
 from msseg.method.selection import most_stable, steady
@@ -52,6 +51,8 @@ def test_a_tie_has_no_lead_and_a_lone_stable_scale_has_it_all():
 
 
 def test_steady_suits_two_grains_where_no_fixed_bandwidth_does():
+    from experiments.illustrations import faint_and_rough  # which imports matplotlib
+
     image, truth = faint_and_rough()
     scales = [2, 3, 4, 6, 8, 11, 15, 20, 26]
 

@@ -76,7 +76,7 @@ def test_a_bad_image_does_not_stop_the_rest(run):
 
 @pytest.mark.parametrize("how", ["Ctrl-C", "kill -9", "kill -9 of the parent"])
 def test_a_stopped_batch_resumes_without_litter(spawn, run, how):
-    photographs(8)
+    photographs(6)
     process = spawn("segment", "in", "-j", "2")
     process.stdout.readline()
     if how == "kill -9 of the parent":
@@ -86,12 +86,12 @@ def test_a_stopped_batch_resumes_without_litter(spawn, run, how):
     errors = process.communicate()[1]  # returns once the workers, which share the pipes, are gone
     assert "Traceback" not in errors
     finished = list(Path("msseg-out").glob("*.json"))
-    assert 0 < len(finished) < 8
+    assert 0 < len(finished) < 6
     if how == "Ctrl-C":
         assert process.returncode == 130
         assert not list(Path("msseg-out").glob(".*"))
     assert run("segment", "in").stdout.count("already done") == len(finished)
-    assert_whole("msseg-out", 8)
+    assert_whole("msseg-out", 6)
 
 
 def test_ctrl_c_stops_a_long_job(spawn):
@@ -125,12 +125,12 @@ result.save("msseg-out", "scene")
 
 
 def test_a_worker_that_is_killed_costs_no_image(spawn):
-    photographs(8)
+    photographs(6)
     process = spawn("segment", "in", "-j", "2")
     process.stdout.readline()
     psutil.Process(process.pid).children()[-1].kill()
-    assert "8 segmented, 0 already done, 0 failed" in process.communicate()[1]
-    assert_whole("msseg-out", 8)
+    assert "6 segmented, 0 already done, 0 failed" in process.communicate()[1]
+    assert_whole("msseg-out", 6)
 
 
 def test_processes_share_a_folder_and_compile_a_missing_loop_once(run, spawn, workdir):

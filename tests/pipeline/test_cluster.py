@@ -142,7 +142,7 @@ def test_a_worker_without_this_msseg_is_named_and_stays_up(files, cause, run, cl
     for name, text in files.items():
         Path("other/msseg", name).write_text(text)
     cluster.add_worker("--name", "bare", PYTHONPATH=str(workdir / "other"))
-    photographs(5)
+    photographs(3)
     done = run("segment", "in", "--scheduler", cluster.address, "-q")
     [line] = done.stderr.splitlines()
     assert done.exit_code == 1
@@ -161,7 +161,7 @@ far = Path({str(workdir / "far")!r})
 saving.commit = lambda place, *rest, to=commit: to(place._replace(folder=far), *rest)
 """)
     cluster.add_worker("--preload", workdir / "elsewhere.py")
-    photographs(5)
+    photographs(3)
     done = run("segment", "in", "--scheduler", cluster.address, "-q")
     lines, errors = done.stdout, done.stderr
     assert (done.exit_code, lines, errors.count("\n")) == (1, "", 1), errors

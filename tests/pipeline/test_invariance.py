@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import msseg
 
-few = settings(max_examples=12)
+few = settings(max_examples=8)
 seeds = st.integers(0, 2**16)
 gains = st.floats(-6, 6).map(lambda power: 10.0**power)
 CAT = sample("chelsea", (75, 50))

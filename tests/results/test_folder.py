@@ -106,7 +106,7 @@ def test_the_probe_for_case_agrees_with_the_disk(workdir):
 @pytest.mark.parametrize("closed", [(1,), (2,), (0, 1, 2)])
 def test_closed_streams_do_not_stop_the_work(closed, spawn):
     photographs(2)
-    process = spawn("segment", "in", preexec_fn=lambda: list(map(os.close, closed)))
+    process = spawn("segment", "in", "-b", 20, preexec_fn=lambda: list(map(os.close, closed)))
     assert "Traceback" not in process.communicate()[1]
     assert process.returncode == 0 and len(list(Path("msseg-out").glob("*.json"))) == 2
 
