@@ -12,6 +12,16 @@ SAMPLES = ROOT / "sample_images"
 
 COLOURS = np.array([(70, 130, 220), (30, 120, 30), (200, 40, 40), (250, 240, 120)], np.uint8)
 
+# The columns that have the names of scikit-image's `regionprops`.
+SHAPE_MEASURES = [
+    "perimeter",
+    "axis_major_length",
+    "axis_minor_length",
+    "eccentricity",
+    "solidity",
+    "extent",
+]
+
 
 def shapes(zoom=1, noise=3):
     """Return sky, grass, a house and a sun, with their true labels from 0."""

@@ -5,6 +5,7 @@ import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
+from scenes import SHAPE_MEASURES
 from scipy.stats import entropy
 from skimage import measure
 from sklearn.metrics import mutual_info_score, rand_score
@@ -18,15 +19,6 @@ from msseg.labels.measures import measure_labels, shape_columns
 from msseg.labels.outlines import find_sides, link_sides
 from msseg.labels.shapes import measure_shapes, outline_columns
 
-MEASURES = [
-    "perimeter",
-    "axis_major_length",
-    "axis_minor_length",
-    "eccentricity",
-    "solidity",
-    "extent",
-]
-
 
 @given(st.integers(0, 2**32 - 1), st.floats(0.3, 0.9))
 def test_shapes_are_those_of_regionprops(seed, share):
@@ -35,9 +27,9 @@ def test_shapes_are_those_of_regionprops(seed, share):
     whole, layers = Window.of(labels.shape), Layers(labels[..., None], (), ())
     places = shape_columns(measure_labels(labels, np.arange(labels.max() + 1), layers, whole))
     ours = outline_columns(measure_shapes(find_sides(np.pad(labels, 1), whole), places), places)
-    names = [*MEASURES, "orientation", "equivalent_diameter_area"]
+    names = [*SHAPE_MEASURES, "orientation", "equivalent_diameter_area"]
     theirs = measure.regionprops_table(labels, properties=names)
-    for name in MEASURES:
+    for name in SHAPE_MEASURES:
         assert ours[name] == pytest.approx(theirs[name], abs=1e-6), name
     assert ours["equivalent_diameter"] == pytest.approx(theirs["equivalent_diameter_area"])
     turns = np.sin(ours["orientation"] - theirs["orientation"])[ours["eccentricity"] > 0.01]

@@ -11,7 +11,7 @@ import shapely
 import tifffile
 from PIL import Image
 from pyogrio import raw
-from scenes import photographed, scattered_discs
+from scenes import SHAPE_MEASURES, photographed, scattered_discs
 from scipy.ndimage import distance_transform_edt
 from skimage import measure
 from skimage.segmentation import clear_border
@@ -22,14 +22,6 @@ import msseg
 EXTRAS = "table,polygons,geopackage,boundaries"
 TRUTH = scattered_discs(0, 12, (150, 200), (5, 14))
 TRUTH = TRUTH[np.argmax(TRUTH.any(axis=1)) + 3 :]  # so that one touches the edge
-MEASURES = [
-    "perimeter",
-    "axis_major_length",
-    "axis_minor_length",
-    "eccentricity",
-    "solidity",
-    "extent",
-]
 
 
 def rows_of(path):
@@ -51,7 +43,7 @@ def test_files_list_each_object_and_not_the_background(workdir, side):
     for row, region in zip(
         rows_of("msseg-out/a.table.csv"), measure.regionprops(labels), strict=True
     ):
-        for name in ("label", "area", *MEASURES):
+        for name in ("label", "area", *SHAPE_MEASURES):
             assert float(row[name]) == pytest.approx(region[name], abs=1e-6), name
         assert float(row["perimeter_um"]) == pytest.approx(region.perimeter / 2)
         assert float(row["circularity"]) == pytest.approx(
