@@ -10,7 +10,6 @@ import numpy as np
 from msseg.image.bands import PRIMARIES, Band, Layers
 from msseg.image.calibration import METRES, slice_depth
 from msseg.image.ground import Ground, ground_of, pixel_sides
-from msseg.image.samples import InputImage
 from msseg.image.windows import Window
 from msseg.labels.maps import expand_labels
 from msseg.labels.measures import (
@@ -46,7 +45,7 @@ def table_columns(
     """
     axes = measured_axes(result)
     geometry = shape_columns(measures, axes)
-    columns = geometry | _band_columns(result.need_image("the table"), measures)
+    columns = geometry | _band_columns(result, measures)
 
     twins = result.plan.twins()
     bandwidths = dict(zip(sorted(set(twins)), map(_as_text, medians), strict=True))
@@ -86,15 +85,20 @@ def encode_rows(columns: Columns) -> bytes:
     return text.getvalue().encode()
 
 
-def band_names(bands: Sequence[Band], chosen: Sequence[int] = ()) -> list[list[str]]:
+def band_names(
+    bands: Sequence[Band], chosen: Sequence[int] = (), is_ordered: bool = False
+) -> list[list[str]]:
     """Return the names that each band has in the table, such as ["c2", "DAPI"] or ["r"].
 
     A band is named by its number, and last by the file's name for it, if any. If the three bands
     in use (`chosen`) or the file's only three are red, green and blue, they are also r, g and b.
-    In a file of just those, they have no numbers.
+    In a file of just those, they have no numbers. Three other bands are r, g and b only if the
+    user gave their order (`is_ordered`), which makes them the colours of a composite.
     """
     numbered = channel_names(len(bands), None)
     letters = {}
+    if is_ordered and len(chosen) == len(bands) == len(PRIMARIES):
+        letters = dict(zip(chosen, "rgb", strict=True))
     for indices in (chosen, range(len(bands))):
         if sorted(bands[index].role for index in indices) == sorted(PRIMARIES):
             letters = {index: bands[index].role[0] for index in indices}
@@ -103,7 +107,7 @@ def band_names(bands: Sequence[Band], chosen: Sequence[int] = ()) -> list[list[s
     all_names = []
     for index, band in enumerate(bands):
         names = [letters[index]] if index in letters else []
-        if not names or len(bands) != len(PRIMARIES):
+        if not names or len(bands) != len(PRIMARIES) or band.role not in PRIMARIES:
             names.append(numbered[index])
         if band.name in names:
             names.remove(band.name)
@@ -207,14 +211,15 @@ def ring_columns(result: Segmentation, rings: np.ndarray) -> Columns:
     with np.errstate(invalid="ignore"):  # an empty ring has no centroid
         areas = shape_columns(rings)["area"]
     columns = {"ring_volume" if "z" in measured_axes(result) else "ring_area": areas}
-    for name, values in _band_columns(result.need_image("the table"), rings).items():
+    for name, values in _band_columns(result, rings).items():
         if name.startswith("mean_"):
             columns[f"ring_{name}"] = np.where(areas > 0, values, np.nan)
     return columns
 
 
-def _band_columns(image: InputImage, measures: np.ndarray) -> Columns:
+def _band_columns(result: Segmentation, measures: np.ndarray) -> Columns:
     """Return each band's mean and standard deviation, as stored and then after any scaling."""
+    image = result.need_image("the table")
     bands = image.layers.bands
     means, deviations = channel_moments(measures)
     for index in image.chosen:
@@ -226,7 +231,7 @@ def _band_columns(image: InputImage, measures: np.ndarray) -> Columns:
             deviations[index, empty] = 0
 
     columns = {}
-    all_names = band_names(bands, image.chosen)
+    all_names = band_names(bands, image.chosen, bool(result.plan.settings.bands))
     for names, mean, deviation in zip(all_names, means, deviations, strict=True):
         for name in names:
             columns[f"mean_{name}"] = mean

@@ -66,7 +66,7 @@ def read_measurements(place: Place, record: Record, result: Segmentation) -> Col
     except (OSError, KeyError):
         return None
     # The page has the bandwidths of each pixel, and shows a band under only one of its names.
-    hidden = _band_aliases(result.image) | {name for name in names if name.startswith("bandwidth_")}
+    hidden = _band_aliases(result) | {name for name in names if name.startswith("bandwidth_")}
     columns = zip(names, table.T, strict=True)
     return _indexed_by_label({name: column for name, column in columns if name not in hidden})
 
@@ -96,11 +96,12 @@ def measure(result: Segmentation, window: Window) -> Columns:
     return _indexed_by_label(columns)
 
 
-def _band_aliases(image: InputImage | None) -> set[str]:
+def _band_aliases(result: Segmentation) -> set[str]:
     """Return the columns that repeat another, as mean_c2 does mean_DAPI."""
+    image = result.image
     if image is None:
         return set()
-    all_names = band_names(image.layers.bands, image.chosen)
+    all_names = band_names(image.layers.bands, image.chosen, bool(result.plan.settings.bands))
     aliases = [name for names in all_names for name in names[:-1]]
     return {f"{kind}_{name}" for kind in ("mean", "std", "ring_mean") for name in aliases}
 

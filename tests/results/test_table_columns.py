@@ -262,6 +262,15 @@ def test_the_names_of_bands(bands, chosen, names):
     assert band_names(bands, chosen) == [text.split() for text in names]
 
 
+@pytest.mark.parametrize(("bands", "red"), [("1,2,3", "c1"), ("3,2,1", "c3"), (None, None)])
+def test_three_plain_bands_are_colours_only_in_an_order_that_was_given(tmp_path, bands, red):
+    samples = np.ones((3, 8, 8), np.uint16) * np.uint16([[[100]], [[200]], [[300]]])
+    tifffile.imwrite(tmp_path / "a.tif", samples, photometric="minisblack", planarconfig="separate")
+    table = msseg.segment(tmp_path / "a.tif", bands=bands, bandwidths=20).table()
+    assert [table[f"mean_c{k}"][0] for k in (1, 2, 3)] == [100, 200, 300]
+    assert table.get("mean_r", [None])[0] == table.get(f"mean_{red}", [None])[0]
+
+
 def test_objects_at_a_mask_are_flagged_across_seams(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.pad(spots(0, 1)[0], [(0, 20), (0, 0)], "edge"))
     mask = np.indices((104, 110))[1] >= 64
