@@ -235,7 +235,7 @@ def test_each_file_of_a_stack_has_its_own_no_data(tmp_path):
 
 
 def test_only_true_colours_are_r_g_and_b(tmp_path):
-    plain = table_of(write(tmp_path / "a.tif", spots(0)), bands="3,1,2", regions=3)[1]
+    plain = table_of(write(tmp_path / "a.tif", spots(0)), regions=3)[1]
     assert [name for name in plain if name.startswith("mean_")] == ["mean_c1", "mean_c2", "mean_c3"]
     bandwidths = [name.removeprefix("bandwidth_") for name in plain if "bandwidth" in name]
     assert bandwidths == ["x", "y", "c1", "c2", "c3"]
