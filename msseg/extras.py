@@ -37,3 +37,8 @@ def installed(package: str) -> bool:
     if is_expected and not is_here:
         raise MissingOnWorker(package)
     return is_expected
+
+
+def has_geo_extra() -> bool:
+    """Tell whether all the packages of the `geo` extra are installed."""
+    return all(map(installed, GEO_PACKAGES))

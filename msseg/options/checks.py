@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from msseg.errors import OptionError
-from msseg.extras import GEO_PACKAGES, NEEDS_GEO, installed
+from msseg.extras import NEEDS_GEO, has_geo_extra
 from msseg.image.calibration import parse_pixel_size
 from msseg.method.variants import check_choice
 from msseg.options.bandwidths import as_text, parse_bandwidths, parse_domains
@@ -47,7 +47,7 @@ def check_extras(extras: str | Sequence[str]) -> list[str]:
     names = [_EXTRA_ALIASES.get(name, name) for name in names]
     for name in names:
         check_choice("save", name, EXTRAS)
-    if "geopackage" in names and not all(map(installed, GEO_PACKAGES)):
+    if "geopackage" in names and not has_geo_extra():
         raise OptionError(f"saving a geopackage {NEEDS_GEO}")
     return [name for name in EXTRAS if name in names]
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.extras import GEO_PACKAGES, NEEDS_GEO, installed
+from msseg.extras import NEEDS_GEO, has_geo_extra
 from msseg.image.gdal import crs_and_gcps, local_only, no_warnings
 from msseg.image.georeference import as_matrix
 from msseg.image.samples import as_mask, check_mask_fits
@@ -87,7 +87,7 @@ def _read_window(mask: Any, frame: int | None, footprint: Footprint, window: Win
 
 def _read_polygons(path: Any, footprint: Footprint) -> tuple[np.ndarray, list[str]]:
     """Return a file's polygons that reach the image, in its columns and rows, and any notices."""
-    if not all(map(installed, GEO_PACKAGES)):
+    if not has_geo_extra():
         raise InputError(f"holds polygons, and that {NEEDS_GEO}")
     import pyogrio
     import shapely

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from msseg.errors import InputError, OutputError
-from msseg.extras import GEO_PACKAGES, NEEDS_GEO, installed
+from msseg.extras import NEEDS_GEO, has_geo_extra, installed
 from msseg.image.gdal import crs_and_gcps, no_warnings, same_crs
 from msseg.image.georeference import Georeference, Transform
 from msseg.labels.outlines import Outlines
@@ -234,7 +234,8 @@ def _geometries(outlines: Outlines, reverse_rings: bool) -> np.ndarray:
 
 
 def _require_geo() -> None:
-    if not all(map(installed, GEO_PACKAGES)):
+    """Check again where the work runs, since a Dask worker may lack what its client has."""
+    if not has_geo_extra():
         raise OutputError(f"saving a geopackage {NEEDS_GEO}")
 
 
