@@ -258,9 +258,8 @@ def _paste(encoder: _Encoder, name: str, window: Window) -> np.ndarray:
     if len(indices) > 1:
         canvas = np.empty(window.shape + canvas.shape[len(window) :], np.uint8)
         for index in indices:
-            canvas[window.intersect(grid.window(index)).relative_to(window)] = encoder.encoded(
-                index
-            )[name]
+            part = window.intersect(grid.window(index))
+            canvas[part.relative_to(window)] = encoder.encoded(index)[name]
     return drawing.as_plane(canvas, window)
 
 
