@@ -78,7 +78,7 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python $(INSTALL) .
 	@touch $@
 
-# The tests need some eighty packages, which uv installs five times as fast as pip.
+# The tests need some hundred packages, which uv installs five times as fast as pip.
 $(VENV)/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q uv
 	$(BIN)/uv pip install -q --python $(VENV) -e ".[test]"
