@@ -140,7 +140,7 @@ def _try_reuse(job: Job) -> Outcome | None:
 
 def _run_whole_then_tiled(jobs: Sequence[Job], workers: Workers) -> Generator[Outcome]:
     """Send small images to the workers as their headers are read, and then run the large ones."""
-    from msseg.pipeline.execution import memory_of_tiles  # imports NumPy
+    from msseg.pipeline.execution import requirements_if_streamed  # imports NumPy
 
     unreadable: deque[Outcome] = deque()
     tiled_jobs = []
@@ -149,13 +149,13 @@ def _run_whole_then_tiled(jobs: Sequence[Job], workers: Workers) -> Generator[Ou
     def whole_jobs() -> Iterator[Job]:
         for job in jobs:
             try:
-                tile_memory = memory_of_tiles(job)
+                requirements = requirements_if_streamed(job)
             except Exception as error:
                 unreadable.append(failed_with(job, error))
                 continue
-            if tile_memory:
+            if requirements:
                 tiled_jobs.append(job)
-                tile_memories.append(tile_memory)
+                tile_memories.append(requirements.tile_memory())
             else:
                 yield job
 

@@ -107,8 +107,8 @@ def segment_and_save(
     return save_result(result, job.place, job.extras, threads, job.replace, scheduler)
 
 
-def memory_of_tiles(job: Job) -> int:
-    """Return the bytes that each tile needs if a job's image is to be streamed, and else 0.
+def requirements_if_streamed(job: Job) -> Requirements | None:
+    """Return what a job's image needs if it is to be streamed, and else None.
 
     Only the file's header is read.
     """
@@ -116,11 +116,11 @@ def memory_of_tiles(job: Job) -> int:
     requirements = _requirements(job, source)
     # A hierarchy needs the tiles of even a large image together.
     if not requirements.needs_tiles or "hierarchy" in job.extras:
-        return 0
+        return None
     has_windows = source.has_windows()
     with as_input_error(source.files[0]):  # before a folder is made for its tiles
         check_limits(requirements.shape, requirements.bands, streamed=has_windows)
-    return requirements.tile_memory()
+    return requirements
 
 
 @contextlib.contextmanager
@@ -149,12 +149,12 @@ def _streaming(
     run_tasks: TaskRunner | None = None,
 ) -> Iterator[Scheduler | None]:
     """Yield a scheduler with a store in the job's scratch folder; None if it is not streamed."""
-    tile_memory = memory_of_tiles(job)
-    if not tile_memory:
+    requirements = requirements_if_streamed(job)
+    if requirements is None:
         yield None
         return
-    run_tasks = run_tasks or on_threads(affordable(threads.cores, tile_memory))
-    costs = _STEP_COSTS | _requirements(job, _source(job)).step_costs
+    run_tasks = run_tasks or on_threads(affordable(threads.cores, requirements.tile_memory()))
+    costs = _STEP_COSTS | requirements.step_costs
     costs["list"] = sum(_LISTING_COSTS.get(extra, 0) for extra in job.extras)
     report = listener.tiles or listener.report_share
     request = request or describe_request(job.input, job.mask, job.settings)
