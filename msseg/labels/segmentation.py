@@ -195,7 +195,7 @@ class Segmentation:
             notices=notices,
         )
 
-    def mean_levels(self) -> tuple[np.ndarray, Normalization]:
+    def _mean_levels(self) -> tuple[np.ndarray, Normalization]:
         """Return each region's levels, or else each mode's, and the norm that they are on."""
         if self.region_sums is not None:
             areas = np.maximum(self.region_sums[:, :1], 1)
@@ -208,7 +208,7 @@ class Segmentation:
     def palette(self, display: Display | None = None) -> np.ndarray:
         """Return the uint8 colour of each region, or else of each row of the mode map."""
         display = display or self.display
-        palette = display.colours(display.norm.converted(*self.mean_levels()))
+        palette = display.colours(display.norm.converted(*self._mean_levels()))
         if self.plan.background is not None:
             palette[0] = self.plan.background
         return palette

@@ -178,7 +178,7 @@ def _hierarchy_data(
         result, labels=hierarchy.leaves, region_sums=hierarchy.sums, numbers=None
     )
     columns = measure(leaves, Window.of(hierarchy.leaves.shape))
-    colours = display.colours(display.norm.converted(*leaves.mean_levels()))
+    colours = leaves.palette(display)
     return {
         "leaves": hierarchy.leaves[shown],
         "pairs": hierarchy.pairs,
