@@ -103,10 +103,10 @@ def measure_confidence(
 
 def smallest_bandwidths(domains: Sequence[Domain]) -> np.ndarray:
     """Return each feature's smallest bandwidth."""
-    return _bandwidths_at(domains, 0)
+    return bandwidths_at(domains, 0)
 
 
-def _bandwidths_at(domains: Sequence[Domain], scale: int) -> np.ndarray:
+def bandwidths_at(domains: Sequence[Domain], scale: int) -> np.ndarray:
     """Return each feature's bandwidth at a scale. A fixed domain has the same one at any."""
     features = np.concatenate([domain.features for domain in domains])
     bandwidths = np.concatenate([domain.scales[scale % len(domain.scales)] for domain in domains])
@@ -130,7 +130,7 @@ def _engine_and_masses(
     if method.accuracy == "exact":
         return ExactEngine(points, masses, method.kernel, threads), masses
     # The smallest bandwidths, the smallest that selection can choose, and the largest.
-    bounds = np.array([_bandwidths_at(problem.domains, scale) for scale in (0, 1, -1)])
+    bounds = np.array([bandwidths_at(problem.domains, scale) for scale in (0, 1, -1)])
     is_single_slice = len(steps) == 3 and not points[:, 2].any()
     engine_type = SingleSliceEngine if is_single_slice else FastEngine
     engine = engine_type(points, masses, bounds, method.kernel, method.accuracy, threads, steps)

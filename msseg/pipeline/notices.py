@@ -8,6 +8,7 @@ from msseg.image.bands import is_no_data
 from msseg.image.colour_spaces import Pixels
 from msseg.image.ranges import measure_stretch
 from msseg.image.samples import InputImage
+from msseg.method.solver import bandwidths_at
 from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
@@ -97,9 +98,7 @@ def _faint_bands(asked: Settings, plan: Plan, image: InputImage) -> Iterator[str
 
 def _separable_spans(plan: Plan, bands: int) -> np.ndarray:
     """Return the levels that each band must span to give two modes."""
-    narrowest = np.empty(plan.axes + bands)
-    for features, scales in plan.domains:
-        narrowest[features] = scales[min(1, len(scales) - 1)]  # the first is never chosen
+    narrowest = bandwidths_at(plan.domains, 1)  # the first scale is never chosen
     spans = _SEPARABLE * (narrowest[plan.axes :] / max(bands / 3, 1) ** 0.5)
     return np.full(bands, spans.min()) if plan.settings.color_space == "lab" else spans
 
