@@ -133,10 +133,11 @@ class Mosaic:
         for number in self.grid.touching(window):
             if (values := self.fetch(number)) is not None:
                 cell = self.grid.window(number)
-                values = values[window.intersect(cell).relative_to(cell)]
+                shared = window.intersect(cell)
+                values = values[shared.relative_to(cell)]
                 if self.bands is not None and self.bands != tuple(range(values.shape[-1])):
                     values = values[..., self.bands]
-                array[window.intersect(cell).relative_to(window)] = values
+                array[shared.relative_to(window)] = values
         return array
 
     def with_bands(self, bands: Sequence[int]) -> "Mosaic":

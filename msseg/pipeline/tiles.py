@@ -229,10 +229,8 @@ def _shares(run: Run, window: Window) -> list[_Share]:
         if not climbed:
             continue
         zone = tiling.around(index, reach)
-        here, there = (
-            window.intersect(zone).relative_to(window),
-            window.intersect(zone).relative_to(zone),
-        )
+        shared = window.intersect(zone)
+        here, there = shared.relative_to(window), shared.relative_to(zone)
         claimed = climbed["claimed"][there]
         offered = ~is_claimed[here]
         if run.plan.background is not None:  # which no tile claims, so each keeps its own
