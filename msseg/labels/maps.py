@@ -81,9 +81,8 @@ def _add_levels(labels: np.ndarray, levels: np.ndarray, sums: np.ndarray) -> Non
 
 # Connected pieces of a label map, and the absorption of those that are too small.
 
-_LIMIT_GROWTH = (
-    3  # the size limit rises by this factor a round; mean colours are renewed in between
-)
+# The size limit rises by this factor a round. Mean colours are renewed in between.
+_LIMIT_GROWTH = 3
 
 
 def connected_pieces(labels: np.ndarray) -> np.ndarray:
