@@ -23,7 +23,10 @@ def read_split(root: Path, split: str, grey: bool = False) -> list[Example]:
     return [
         Example(
             np.asarray(Image.open(path).convert("L" if grey else "RGB")),
-            read_truth(root / "groundTruth" / split / f"{path.stem}.mat"),
+            [
+                truth.labels
+                for truth in read_truth(root / "groundTruth" / split / f"{path.stem}.mat")
+            ],
         )
         for path in paths
     ]

@@ -24,7 +24,7 @@ from msseg.pipeline.job import Job, reuse_finished
 from msseg.pipeline.reading import read_whole
 from msseg.pipeline.runner import segment_image
 from msseg.readers.failures import as_input_error
-from msseg.readers.paths import is_dataset, is_path, is_stack
+from msseg.readers.paths import in_band_order, is_dataset, is_path, is_stack
 from msseg.readers.stacks import source_for
 from msseg.readers.xarrays import as_one_array
 from msseg.results.record import describe_request
@@ -107,11 +107,11 @@ def segment_file(
     jobs: int | None = None,
     progress: Callable[[Progress], None] | None = None,
     executor: Executor | None = None,
+    force: bool = False,
     **options: Unpack[Options],
 ) -> Path:
-    """Segment a file into the folder `out`, and replace any msseg result of that name there.
+    """Segment a file into the folder `out`, as the command does.
 
-    Replacing the result of another input issues a RuntimeWarning; the command would refuse.
     A large image is streamed in tiles. The same call resumes from those that were finished, and
     does nothing if the result is. `msseg.load` reads the result, or a window of it.
 
@@ -121,6 +121,8 @@ def segment_file(
         save: As for `Result.save`.
         executor: Runs the tiles in place of `jobs` threads, such as a `ProcessPoolExecutor`, or
             Dask's `Client.get_executor(pure=False)`. Its workers must see the same paths.
+        force: Redo a finished result, and replace anything in the way but an input. Without it,
+            the result of another input, frame or mask raises OutputError, as an edited file does.
         options: Those of `msseg.segment`, as are `mask`, `jobs` and `progress`.
 
     Returns:
@@ -135,10 +137,10 @@ def segment_file(
     if not (is_path(image) or is_stack(image)):
         raise OptionError("segment_file needs a path; for an array, use segment and save")
     given: Any = image
-    paths = tuple(map(Path, given)) if is_stack(image) else Path(given)
+    paths = tuple(map(Path, in_band_order(given))) if is_stack(image) else Path(given)
     if name is None:
         name = (paths[0] if isinstance(paths, tuple) else paths).stem
-    job = Job(paths, check_place(out, name), settings, mask, check_extras(save), "any_result")
+    job = Job(paths, check_place(out, name), settings, mask, check_extras(save), force)
     settings.check_can_give(*job.extras)
     if reuse_finished(job):
         return job.place.record_path
@@ -181,6 +183,8 @@ def _settings_for(function: str, options: Options) -> Settings:
 
 def _rereadable(image: Any) -> Any:
     """Return an image in a form that can be read more than once, which an open file cannot."""
+    if is_stack(image):
+        return in_band_order(image)
     if not hasattr(image, "read") or is_dataset(image):
         return as_one_array(image)
     name = getattr(image, "name", None)

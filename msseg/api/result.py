@@ -177,12 +177,15 @@ class Result:
         provenance = cut.provenance | {"requested": cut.plan.settings.as_dict()}
         return Result(dataclasses.replace(cut, provenance=provenance), self.partitions, self._jobs)
 
-    def save(self, out: FilePath, name: str, save: str | Sequence[str] = ()) -> Path:
+    def save(
+        self, out: FilePath, name: str, save: str | Sequence[str] = (), *, force: bool = False
+    ) -> Path:
         """Write the five files of NAME into the folder `out`, and return the path of NAME.json.
 
         `save` adds any of "table", "polygons", "geopackage", "boundaries", "hierarchy" and
-        "confidence". An earlier msseg result of that name is replaced; any other file in the way
-        raises OutputError. A notice about a file, such as the polygons' place, joins `notices`.
+        "confidence". An earlier result of the same input, frame and mask is replaced. Anything else
+        in the way raises OutputError, unless `force` is set. A notice about a file, such as the
+        polygons' place, joins `notices`.
         """
         from msseg.results.saving import save_result
 
@@ -195,7 +198,7 @@ class Result:
             saved = self._segmentation
             if "hierarchy" in extras:
                 saved = with_hierarchy(saved, threads)
-            record = save_result(TiledSegmentation.of(saved), place, extras, threads, "any_result")
+            record = save_result(TiledSegmentation.of(saved), place, extras, threads, force)
         self._segmentation = dataclasses.replace(
             self._segmentation, notices=tuple(record["notices"])
         )

@@ -1,10 +1,10 @@
-"""`msseg evaluate`: pair label maps with their ground truth, and print their scores."""
+"""`msseg evaluate`: score label maps against their ground truth, and print the scores."""
 
 from __future__ import annotations
 
 import json
+import re
 import sys
-from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,9 +12,9 @@ import click
 
 from msseg.cli.console import DONE, FAILED, say
 from msseg.errors import InputError, printable
-from msseg.readers.paths import IMAGE_SUFFIXES
 
 if TYPE_CHECKING:
+    from msseg.cli.pairing import Pair
     from msseg.labels.evaluation import Matches, Score
 
 _EXAMPLES = """\b
@@ -25,7 +25,7 @@ Examples:
 """
 
 _PATH = click.Path(exists=True, path_type=Path)
-_LABEL_SUFFIXES = IMAGE_SUFFIXES | {".npy"}
+_MAX_NAMED = 10  # truths without a label map
 _MOSTLY_ZERO_WARNING = (
     "the truth is mostly 0, so even a blank map scores well; give --objects if 0 is the"
     " background, or --ignore 0 if it is unknown"
@@ -42,95 +42,83 @@ class _Evaluation(NamedTuple):
 @click.argument("labels", type=_PATH)
 @click.argument("truth", type=_PATH)
 @click.option("--objects", is_flag=True, help="Add the precision, recall and F1 of objects on 0.")
-@click.option("--ignore", metavar="VALUE", type=int, help="Leave out where the truth holds this.")
+@click.option("--ignore", metavar="VALUE|R,G,B", help="Leave out where the truth holds this.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON lines; the last is the total.")
-def evaluate(labels: Path, truth: Path, objects: bool, ignore: int | None, as_json: bool) -> None:
+def evaluate(labels: Path, truth: Path, objects: bool, ignore: str | None, as_json: bool) -> None:
     """Score label maps against reference segmentations.
 
     Prints covering and the probabilistic Rand index (higher is better) and the variation of
     information in bits (lower is better). TRUTH holds label images or BSDS .mat files. In
-    folders, NAME.labels.tif is paired with NAME.mat, NAME.png and the like.
+    folders, NAME.labels.tif is paired with NAME.mat, NAME_masks.tif, NAME.png and the like.
     """
     if labels.is_dir() and not truth.is_dir():
         raise click.UsageError("LABELS is a folder, so TRUTH must be one too")
 
-    truths = _files_by_name(truth, _LABEL_SUFFIXES | {".mat"})
-    label_maps = _files_by_name(labels, _LABEL_SUFFIXES)
-    if not label_maps:
+    from msseg.cli.pairing import pair_files
+
+    ignored = _parse_ignore(ignore)
+    pairs, missing = pair_files(labels, truth)
+    if not pairs:
         say(printable(f"msseg: {labels}: holds no label maps"), err=True)
         sys.exit(FAILED)
     evaluations = []
     status = DONE
-    for name, paths in label_maps.items():
-        candidates = _truth_candidates(name, truths) if truth.is_dir() else [truth]
-        for path in paths:
-            try:
-                evaluation = _evaluate_file(path, candidates, objects, ignore)
-            except InputError as error:
-                say(f"msseg: {error}", err=True)
-                status = FAILED
-                continue
-            evaluations.append(evaluation)
-            _print_scores(evaluation, str(path), {"labels": str(path)}, as_json)
+    for pair in pairs:
+        try:
+            evaluation = _evaluate_pair(pair, objects, ignored)
+        except InputError as error:
+            say(f"msseg: {error}", err=True)
+            status = FAILED
+            continue
+        evaluations.append(evaluation)
+        _print_scores(evaluation, str(pair.labels), {"labels": str(pair.labels)}, as_json)
+    if missing:
+        _say_missing(missing)
     if evaluations:
         total = _average(evaluations)
         if labels.is_dir():
             count = len(evaluations)
-            _print_scores(total, f"{count} images", {"images": count}, as_json)
+            title = f"{count} of {count + len(missing)}" if missing else str(count)
+            fields = {"images": count} | ({"missing": len(missing)} if missing else {})
+            _print_scores(total, f"{title} images", fields, as_json)
         if total.truth_is_mostly_zero and not objects:
             say(f"msseg: {_MOSTLY_ZERO_WARNING}", err=True)
     sys.exit(status)
 
 
-def _files_by_name(given: Path, suffixes: frozenset[str]) -> dict[Path, list[Path]]:
-    """Return a file, or those under a folder, by their relative path without suffixes."""
-    if given.is_dir():
-        root = given
-        paths = [
-            path
-            for path in sorted(given.rglob("*"))
-            if path.suffix.lower() in suffixes
-            and not any(part.startswith(".") for part in path.relative_to(given).parts)
-        ]
-        # Among msseg's outputs, only the label maps count.
-        paths = [path for path in paths if path.stem.endswith(".labels")] or paths
-    else:
-        root = given.parent
-        paths = [given]
-    by_name = defaultdict(list)
-    for path in paths:
-        by_name[path.relative_to(root).parent / path.stem.removesuffix(".labels")].append(path)
-    return by_name
+def _parse_ignore(text: str | None) -> list[int]:
+    if text is None:
+        return []
+    if not re.fullmatch(r"-?\d{1,18}|\d{1,5}(, ?\d{1,5}){2}", text.strip()):
+        raise click.UsageError(f"--ignore {text!r}: give a value such as 255, or a colour R,G,B")
+    return [int(number) for number in text.split(",")]
 
 
-def _truth_candidates(name: Path, truths: dict[Path, list[Path]]) -> list[Path]:
-    """Return the truths at the same relative path, or else those of the same name anywhere."""
-    if name in truths:
-        return truths[name]
-    return [path for other, paths in truths.items() if other.name == name.name for path in paths]
-
-
-def _evaluate_file(
-    path: Path, candidates: list[Path], objects: bool, ignore: int | None
-) -> _Evaluation:
-    """Score a label map against every reference in its truth. A .mat file is preferred as that."""
-    from msseg.labels.evaluation import check_same_size, match_objects, score
+def _evaluate_pair(pair: Pair, objects: bool, ignore: list[int]) -> _Evaluation:
+    """Score a label map against every reference in its truth."""
+    from msseg.labels.evaluation import as_objects, check_same_size, match_objects, on_zero, score
     from msseg.readers.label_images import read_labels, read_truth
+    from msseg.results.commit import holds_no_labels
 
-    candidates = [file for file in candidates if file.suffix.lower() == ".mat"] or candidates
-    if not candidates:
-        raise InputError(f"{path}: TRUTH has no file of this name")
-    if len(candidates) > 1:
-        raise InputError(f"{path}: both {candidates[0]} and {candidates[1]} could be its truth")
+    path = pair.labels
+    if pair.truth is None:
+        raise InputError(f"{path}: {pair.problem}")
+    for file in (path, pair.truth):
+        if holds_no_labels(file):
+            raise InputError(
+                f"{file}: is an output of msseg that holds no labels; give NAME.labels.tif"
+            )
     labels = read_labels(path)
-    references = read_truth(candidates[0], stacked=labels.ndim == 3)
+    truths = read_truth(pair.truth, labels.ndim == 3, ignore)
     evaluations = []
     try:
-        for reference in references:
+        for reference, known in truths:
             check_same_size(labels, reference)
-            known = reference != ignore
             if not known.any():
-                raise InputError(f"its truth holds nothing but {ignore}, which is ignored")
+                spelt = ",".join(map(str, ignore))
+                raise InputError(f"its truth holds nothing but {spelt}, which is ignored")
+            if objects:
+                labels, reference = as_objects(labels), as_objects(on_zero(reference * known))
             predicted, true = labels[known], reference[known]
             matches = match_objects(predicted, true) if objects else None
             is_mostly_zero = (true == 0).mean() > 0.5
@@ -138,6 +126,12 @@ def _evaluate_file(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return _average(evaluations)
+
+
+def _say_missing(truths: list[Path]) -> None:
+    names = ", ".join(map(str, truths[:_MAX_NAMED])) + (", …" if truths[_MAX_NAMED:] else "")
+    subject = "1 truth has" if len(truths) == 1 else f"{len(truths)} truths have"
+    say(printable(f"msseg: {subject} no label map, and no part in the scores: {names}"), err=True)
 
 
 def _average(evaluations: list[_Evaluation]) -> _Evaluation:

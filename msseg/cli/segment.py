@@ -14,7 +14,7 @@ import click
 
 from msseg.cli.console import MISUSED, Console, say
 from msseg.errors import OptionError
-from msseg.options.checks import EXTRAS, check_extras, check_jobs, check_whole
+from msseg.options.checks import EXTRAS, check_extras, check_jobs, check_whole, is_word
 from msseg.options.settings import INPUT, OPTIONS, Settings, command_help, flag
 
 _EXAMPLES = """\b
@@ -64,6 +64,14 @@ _input = functools.partial(_option, heading=INPUT)
 _output = functools.partial(_option, heading="Where it goes")
 
 
+def _only_value(context: click.Context, option: click.Parameter, values: tuple[Any, ...]) -> Any:
+    """Refuse an option that is given twice, of which click would drop the first in silence."""
+    if len(set(values)) > 1 and not context.resilient_parsing:
+        say(f"msseg: {option.opts[-1]} is given {len(values)} times; give it once", err=True)
+        sys.exit(MISUSED)
+    return values[0] if values else None
+
+
 def _settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Give a command a flag for each option that `options/settings.py` declares."""
     for name, option in reversed(OPTIONS.items()):
@@ -74,9 +82,10 @@ def _settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
             *flags,
             heading=option.heading,
             metavar=option.metavar,
-            type=click.Choice(option.choices) if option.choices else str,
-            multiple=option.repeatable,
-            default=[option.default] if option.repeatable else option.default,
+            type=click.Choice(option.choices, case_sensitive=False) if option.choices else str,
+            multiple=True,
+            callback=None if option.repeatable else _only_value,
+            default=None if option.default is None else [option.default],
             show_default=True,
             help=command_help(option) + (" Repeatable." if option.repeatable else ""),
         )
@@ -91,6 +100,8 @@ def _settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
 @_input(
     "--mask",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    multiple=True,
+    callback=_only_value,
     help="Use only the pixels where this image is not zero, or within these polygons.",
 )
 @_input("--together", is_flag=True, help="Measure ranges and automatic settings over all inputs.")
@@ -135,7 +146,8 @@ def segment(
     NAME.bandwidths.tif and NAME.json. Finished results are skipped, so the same command resumes.
     """
     try:
-        if frame not in (None, "all"):
+        all_frames = is_word(frame, "all")
+        if frame is not None and not all_frames:
             options["frame"] = check_whole("frame", frame, 0, "0, or all")
         settings = Settings(**options)
         extras = check_extras(save)
@@ -164,7 +176,7 @@ def segment(
         paths=inputs,
         out=Path(out),
         stack=stack,
-        all_frames=frame == "all",
+        all_frames=all_frames,
         together=together,
         settings=settings,
         mask=mask,

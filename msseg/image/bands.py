@@ -1,11 +1,14 @@
 """What a file says of its bands, and the choice among them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from msseg.errors import InputError
+
+if TYPE_CHECKING:
+    from msseg.image.profiles import Profile
 
 Tint = tuple[float, float, float]  # red, green and blue
 
@@ -22,6 +25,9 @@ class Band(NamedTuple):
     no_data: float | None = None  # the file's own
     scale: float = 1.0  # a sample stands for scale × sample + offset
     offset: float = 0.0
+    maximum: int | None = None  # of the bit depth that the file declares, such as 4095
+    # In a stack of unlike files: which kind of file it is from, and that one's type of sample.
+    origin: tuple[int, str] | None = None
 
 
 PRIMARIES = ("red", "green", "blue")
@@ -35,6 +41,16 @@ class Layers(NamedTuple):
     bands: tuple[Band, ...]
     numbers: tuple[int, ...]  # as the user counts them: from 1, and with any alpha left out here
     fills: tuple[float, ...] = ()  # values that stand for no data in every band
+    # The samples are as stored, for measuring. They are seen and segmented through these.
+    profiles: tuple["Profile", ...] = ()
+
+    def in_srgb(self) -> np.ndarray:
+        """Return the samples with their colour profiles applied."""
+        samples = self.samples.copy() if self.profiles else self.samples
+        for profile in self.profiles:
+            bands = list(profile.bands)
+            samples[..., bands] = profile.to_srgb(self.samples[..., bands])
+        return samples
 
 
 def tidy_name(name: object) -> str:

@@ -1,8 +1,11 @@
 """Convert between GeoTIFF tags and GDAL's coordinate systems, through the optional rasterio."""
 
 import contextlib
+import ctypes
 import io
 import os
+import re
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -12,15 +15,14 @@ from typing import Any
 import numpy as np
 
 from msseg.image.georeference import Georeference
+from msseg.runtime.threads import SharedContext
 
 # GDAL's options under which it runs no code and uses no network.
-_LOCAL_ONLY = {
-    "GDAL_VRT_ENABLE_PYTHON": "NO",
-    "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
-    "PROJ_NETWORK": "OFF",
-}
+_LOCAL_ONLY = {"GDAL_VRT_ENABLE_PYTHON": "NO", "CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}
 # Without these, GDAL fills in the missing pixels of a truncated file.
 _STRICT = {"GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE", "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO"}
+# pyogrio reads a path as a URL, and splits it at "!".
+MISREAD_BY_PYOGRIO = re.compile(r"[!?#;\0-\x1f\ud800-\udfff]|\.zip")
 _ONE_PIXEL_TIFF = {"driver": "GTiff", "width": 1, "height": 1, "count": 1, "dtype": "uint8"}
 _warnings_lock = threading.RLock()  # the warning filters are shared by all threads
 
@@ -33,11 +35,32 @@ def no_warnings() -> Iterator[None]:
         yield
 
 
-def local_only(**options: str) -> Any:
-    """Return a context in which GDAL runs no code and uses no network."""
+@contextlib.contextmanager
+def local_only(**options: str) -> Iterator[None]:
+    """Keep GDAL from running code and from using the network."""
     import rasterio
 
-    return rasterio.Env(**_LOCAL_ONLY, **options)
+    with rasterio.Env(**_LOCAL_ONLY, **options), _offline_proj:
+        yield
+
+
+@SharedContext
+@contextlib.contextmanager
+def _offline_proj() -> Iterator[None]:
+    """Keep PROJ from fetching grids, as conda has it do. It ignores GDAL's options."""
+    if sys.platform == "win32":  # where a module does not pass on its libraries' functions
+        os.environ["PROJ_NETWORK"] = "OFF"
+        yield
+        return
+    import rasterio.crs
+
+    gdal = ctypes.CDLL(rasterio.crs.__file__)
+    was_online = gdal.OSRGetPROJEnableNetwork()
+    gdal.OSRSetPROJEnableNetwork(False)
+    try:
+        yield
+    finally:
+        gdal.OSRSetPROJEnableNetwork(was_online)
 
 
 @contextlib.contextmanager

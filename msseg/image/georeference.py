@@ -41,6 +41,7 @@ _METHOD_KEY = 3075  # of projection
 _LENGTH_UNIT_KEY = 3076
 # Those that define a datum or a projection, and so can override an EPSG code.
 _DEFINING_KEYS = (2050, 2051, 2056, 3074, 3075, *range(3078, 3097))
+_VERTICAL_KEYS = range(4096, 4100)
 
 # Values of keys.
 _PROJECTED_MODEL = 1
@@ -49,7 +50,11 @@ _PIXEL_IS_POINT = 2
 _USER_DEFINED = 32767
 _METRE = 9001
 _DEGREE = 9102
-_UNITS = {_METRE: "m", 9002: "ft", 9003: "us_ft", 9036: "km", _DEGREE: "deg"}
+_GRAD = 9105
+_UNITS = {_METRE: "m", 9002: "ft", 9003: "us_ft", 9036: "km", _DEGREE: "deg", _GRAD: "grad"}
+
+# The EPSG codes of all the geographic systems in grads. A file need not repeat its system's unit.
+_IN_GRADS = (4807, 4810, 4811, 4816, 4819, 4821, 4901, 4902)
 
 # The EPSG codes of UTM zones, by datum.
 _UTM_ZONES = (
@@ -83,6 +88,27 @@ class Georeference:
         """Return `extratags` for tifffile.imwrite, for an output of the input's size."""
         return [(code, _TAG_TYPES[code], len(value), value, True) for code, value in self.tags]
 
+    def without_heights(self) -> "Georeference":
+        """Return it without a height model's vertical system, scale and offset, for other maps."""
+        if not self._has_heights:
+            return self
+        tags: dict[int, Any] = dict(self.tags)
+        keys = [key for key in self._keys() if key[0] not in _VERTICAL_KEYS]
+        tags[_KEY_DIRECTORY] = sum(keys, (*tags[_KEY_DIRECTORY][:3], len(keys)))
+        if self.transform and _PIXEL_SCALE in tags and _TIE_POINTS in tags:
+            column, row, _, x, y = tags[_TIE_POINTS][:5]
+            tags[_TIE_POINTS] = column, row, 0.0, x, y, 0.0
+            tags[_PIXEL_SCALE] = *tags[_PIXEL_SCALE][:2], 0.0
+        return Georeference(tuple(tags.items()), self.wkt)
+
+    @property
+    def height_scaling(self) -> tuple[float, float]:
+        """The scale and the offset that turn a height model's samples into heights."""
+        scale, tie = self._numbers(_PIXEL_SCALE), self._numbers(_TIE_POINTS)
+        if self._has_heights and len(scale) == 3 and scale[2] and len(tie) == 6:
+            return scale[2], tie[5] - tie[2] * scale[2]
+        return 1.0, 0.0
+
     @property
     def transform(self) -> Transform | None:
         """(a, b, c, d, e, f) with X = a·column + b·row + c and Y = d·column + e·row + f.
@@ -108,8 +134,7 @@ class Georeference:
     @property
     def certain_epsg(self) -> int | None:
         """The EPSG code, if nothing can override it. Otherwise only GDAL knows the system."""
-        keys = self._numbers(_KEY_DIRECTORY)[4::4]
-        has_definition = self.wkt or any(key in keys for key in _DEFINING_KEYS)
+        has_definition = self.wkt or any(key[0] in _DEFINING_KEYS for key in self._keys())
         if has_definition or self._key(_LENGTH_UNIT_KEY) not in (None, _METRE):
             return None
         return self.epsg
@@ -139,7 +164,7 @@ class Georeference:
         a, b, _, d, e, _ = self.transform
         unit = _METRE if self.is_utm else self._key(_LENGTH_UNIT_KEY)
         if self._key(_MODEL_KEY) == _GEOGRAPHIC_MODEL:
-            unit = self._key(_ANGLE_UNIT_KEY) or _DEGREE
+            unit = self._key(_ANGLE_UNIT_KEY) or (_GRAD if self.epsg in _IN_GRADS else _DEGREE)
         return pixel_size(math.hypot(a, d), math.hypot(b, e), _UNITS.get(unit or 0, "map"))
 
     def shares_crs(self, other: "Georeference") -> bool:
@@ -172,14 +197,20 @@ class Georeference:
             return matrix[0], matrix[1], matrix[3], matrix[4], matrix[5], matrix[7]
         return None
 
+    @property
+    def _has_heights(self) -> bool:
+        return any(key[0] in _VERTICAL_KEYS for key in self._keys())
+
     def _key(self, wanted: int) -> int | None:
         """Return a key's value, if the directory holds it and does not point to another tag."""
-        directory = self._numbers(_KEY_DIRECTORY)
-        for start in range(4, len(directory) - 3, 4):  # a header, then four numbers a key
-            key, other_tag, _, value = directory[start : start + 4]
+        for key, other_tag, _, value in self._keys():
             if key == wanted and not other_tag:
                 return int(value)
         return None
+
+    def _keys(self) -> list[tuple[float, ...]]:
+        directory = self._numbers(_KEY_DIRECTORY)  # a header, then four numbers a key
+        return [directory[start : start + 4] for start in range(4, len(directory) - 3, 4)]
 
     def _numbers(self, tag: int) -> tuple[float, ...]:
         return tuple(dict(self.tags).get(tag, ()))

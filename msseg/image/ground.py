@@ -96,7 +96,7 @@ def ground_of(place: Georeference | None, unit: str, shape: Shape) -> tuple[Grou
 
     if place.certain_epsg in _WEB_MERCATOR:
         ground = Ground(place.transform, _from_web_mercator)
-    elif unit == "deg" and place.epsg:  # with no code, it may not be the Earth
+    elif unit == "deg" and place.certain_epsg:  # with no code, it may not be the Earth
         ground = Ground(place.transform, _from_degrees)
     elif installed("rasterio"):
         crs, _ = crs_and_gcps(place)

@@ -1,8 +1,8 @@
 """Choose which of an image's values stand for levels 0 and 255.
 
-The *range* is what given bandwidths refer to. It is the full scale of the samples' likely bit depth
-if the values fill enough of that, so that one bandwidth means the same on all of a camera's images.
-Otherwise each band gets its own.
+The *range* is what given bandwidths refer to. It is the full scale of the bit depth that the file
+declares, or of the likely one if the values fill enough of that, so that one bandwidth means the
+same on all of a camera's images. Otherwise each band gets its own.
 
 The *stretch* gives an image about a photograph's contrast. Automatic bandwidths and the merge costs
 work on it, so they see the same image whatever its gain, offset and type of sample.
@@ -10,8 +10,12 @@ work on it, so they see the same image whatever its gain, offset and type of sam
 A value may be near a float's limit, so a difference of two is taken of their halves.
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
+
 import numpy as np
 
+from msseg.image.bands import Band, are_colours
 from msseg.image.normalization import Normalization, Range
 from msseg.image.statistics import Spread, Statistics, extremes_of
 
@@ -21,6 +25,7 @@ _INTEGER_BITS = (8, 10, 12, 14, 16)
 _ROUNDING_SLACK = 1e-3  # the share of 0–1 or 0–255 by which floats overshoot through rounding
 _FILTER_SLACK = 0.1  # and through filtering
 _MIN_FILLED = 0.1  # values that fill less of a range would be lost in it
+_MIN_SHARED = 0.02  # a band of floats that fills less of the others' range is in another unit
 _MAX_WIDTH_RATIO = 4  # red, green and blue share a stretch up to this many times each one's own
 
 # A stretch may leave out a bright part, such as clouds, so that the land gets the levels.
@@ -39,8 +44,38 @@ _MIN_LAND_PATCHES = 20
 _MAX_DARK_SHARE = 0.3  # of the pixels, that may be left out below the land
 
 
-def default_range(statistics: Statistics) -> Normalization:
-    """Return the range of an image for which none is given."""
+def default_range(statistics: Statistics, bands: Sequence[Band]) -> Normalization:
+    """Return the range of an image for which none is given. Bands share it if they are alike."""
+    groups = defaultdict(list)
+    for k, band in enumerate(bands):
+        groups[band.origin, band.maximum].append(k)
+    ranges: dict[int, Range] = {}
+    for (origin, maximum), group in groups.items():
+        part = statistics.of_bands(group, origin[1] if origin else statistics.dtype)
+        if maximum and part.extremes[0] >= 0 and part.extremes[1] <= maximum:
+            ranges |= dict.fromkeys(group, (0.0, float(maximum)))
+            continue
+        shared = _likely_range(part)
+        ranges |= dict(zip(group, shared.ranges, strict=True))
+        if part.dtype.kind == "f" and not are_colours([bands[k] for k in group]):
+            for k in _in_other_units(part, shared):
+                (ranges[group[k]],) = _likely_range(part.of_bands([k], part.dtype)).ranges
+    return Normalization(tuple(ranges[k] for k in range(len(bands))))
+
+
+def _in_other_units(statistics: Statistics, shared: Normalization) -> list[int]:
+    """Return the bands that would vanish in a shared range, as reflectance does beside height."""
+    if len(statistics.patches) == 1 or eight_bit_top(statistics):
+        return []
+    return [
+        k
+        for k, (spread, half) in enumerate(zip(statistics.spreads, shared.widths(), strict=True))
+        if spread.has_contrast and spread.usual[1] / 2 - spread.usual[0] / 2 < _MIN_SHARED * half
+    ]
+
+
+def _likely_range(statistics: Statistics) -> Normalization:
+    """Return the range of like bands, as their values suggest it."""
     bands = len(statistics.patches)
     top = eight_bit_top(statistics)
     if top is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from msseg.errors import InputError
 from msseg.image.bands import Band, Layers, are_colours
 from msseg.image.calibration import PixelSize
+from msseg.image.gaps import count_gaps, spell_gaps
 from msseg.image.georeference import Georeference
 from msseg.image.normalization import Normalization, Range
 from msseg.image.ranges import default_range
@@ -96,9 +97,9 @@ class InputImage:
 def image_from_layers(layers: Layers, chosen: Sequence[int], used: np.ndarray | None) -> InputImage:
     """Make an InputImage of some bands, on their default range, without the pixels that are NaN."""
     samples, used, extremes = select_samples(layers, chosen, used)
-    if list(chosen) == list(range(len(layers.bands))):
+    if list(chosen) == list(range(len(layers.bands))) and not layers.profiles:
         layers = layers._replace(samples=samples)
-    return make_image(samples, used, extremes, layers, chosen)
+    return make_image(samples, used, extremes, layers, chosen, count_gaps(layers, chosen, used))
 
 
 def select_samples(
@@ -106,7 +107,7 @@ def select_samples(
 ) -> tuple[np.ndarray, np.ndarray | None, Range | None]:
     """Return the chosen bands, the pixels that count, and their extremes if any do."""
     takes_all = list(chosen) == list(range(len(layers.bands)))
-    samples = layers.samples if takes_all else layers.samples.take(chosen, axis=-1)
+    samples = layers.in_srgb() if takes_all else layers.in_srgb().take(chosen, axis=-1)
     samples = np.ascontiguousarray(samples, samples.dtype.newbyteorder("="))
     used = intersect_masks(used, _without_nan(samples))
     if used is not None and not used.any():
@@ -117,15 +118,25 @@ def select_samples(
 
 
 def make_image(
-    samples: Any, used: Any, extremes: Range | None, layers: Layers, chosen: Sequence[int]
+    samples: Any,
+    used: Any,
+    extremes: Range | None,
+    layers: Layers,
+    chosen: Sequence[int],
+    gaps: np.ndarray,
 ) -> InputImage:
-    """Make an InputImage of what `select_samples` gives, or of Mosaics of it."""
+    """Make an InputImage of what `select_samples` and `count_gaps` give, or of Mosaics of it."""
+    loss = spell_gaps(gaps, layers, chosen)
     if extremes is None:
-        raise InputError("has no pixel to segment: all are transparent, no-data or masked")
+        cause = loss or "all are transparent, no-data or masked"
+        raise InputError(f"has no pixel to segment: {cause}")
     statistics = _LazyStatistics(functools.partial(take_statistics, samples, used, extremes))
-    is_bytes = samples.dtype == np.uint8
-    norm = Normalization.of(extremes, len(chosen)) if is_bytes else default_range(statistics())
-    return InputImage(samples, norm, used, layers, tuple(chosen), statistics)
+    if samples.dtype == np.uint8:
+        norm = Normalization.of(extremes, len(chosen))
+    else:
+        norm = default_range(statistics(), [layers.bands[k] for k in chosen])
+    notices = (loss,) if loss else ()
+    return InputImage(samples, norm, used, layers, tuple(chosen), statistics, notices=notices)
 
 
 def _no_statistics() -> Statistics:

@@ -78,6 +78,13 @@ class Statistics:
             used = used[np.random.RandomState(0).randint(len(used), size=_ENOUGH_PIXELS)]
         return values[:, used].T
 
+    def of_bands(self, bands: Sequence[int], dtype: np.dtype | str) -> "Statistics":
+        """Return the statistics of some of the bands, whose samples were of this type."""
+        if len(bands) == len(self.patches) and dtype == self.dtype:
+            return self
+        patches = self.patches[list(bands)]
+        return Statistics(patches, extremes_of(patches), np.dtype(dtype))
+
     def share_of(self, images: int) -> "Statistics":
         """Keep this image's share of the patches of so many, and those that hold its extremes."""
         count = self.patches.shape[-1]

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.errors import InputError
+from msseg.labels.maps import connected_pieces
 from msseg.limits import spell_shape
+
+_PAPER_SHARE = 0.9  # of an image's edge
 
 
 class Score(NamedTuple):
@@ -67,6 +70,31 @@ def pool(scores: Sequence[Score]) -> Score:
     covering, pri, vi, pixels = np.array(scores).T
     mean_covering = float(np.average(covering, weights=pixels))
     return Score(mean_covering, float(pri.mean()), float(vi.mean()), int(pixels.sum()))
+
+
+def as_objects(labels: np.ndarray) -> np.ndarray:
+    """Return a map with a label for each object. A binary one's are its connected pieces."""
+    foreground = labels != 0
+    if len(np.unique(labels[foreground])) != 1:
+        return labels
+    return connected_pieces(foreground.astype(np.int32))
+
+
+def on_zero(truth: np.ndarray) -> np.ndarray:
+    """Return objects that were drawn on white paper, or the like, on a background of 0.
+
+    That is a truth with two values or with no 0, in which one area runs round the image's edge.
+    """
+    values = np.unique(truth)
+    if len(values) == 1 or (len(values) > 2 and 0 in values):
+        return truth
+    numbers = np.searchsorted(values, truth).astype(np.int32) + np.int32(1)
+    pieces = connected_pieces(numbers)
+    edge = np.concatenate([pieces[..., [0, -1], :].ravel(), pieces[..., [0, -1]].ravel()])
+    paper = np.bincount(edge).argmax()
+    if np.mean(edge == paper) < _PAPER_SHARE:
+        return truth
+    return np.where(numbers == numbers[pieces == paper][0], 0, numbers)
 
 
 def match_objects(labels: np.ndarray, reference: np.ndarray) -> Matches:

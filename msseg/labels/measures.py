@@ -79,7 +79,7 @@ def count_bandwidths(
 
     A row holds a label, a number of its pixels, and the bandwidths `table[rows]` of those.
     """
-    if (table[1:] == table[1]).all():
+    if (table[1:] == table[1:2]).all():
         areas = np.bincount(labels.ravel())[1:]
         return np.column_stack([numbers[1:], areas, table[1:2].repeat(len(areas), axis=0)])
     pairs, counts = count_pairs(labels, rows)

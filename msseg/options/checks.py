@@ -21,6 +21,9 @@ from msseg.options.sizes import check_length, parse_size
 # The further outputs that `--save` can ask for.
 EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy", "confidence")
 _EXTRA_ALIASES = {"csv": "table", "gpkg": "geopackage"}
+_PIXELS = re.compile(r"\s*(px|pixels?|voxels?)$", re.IGNORECASE)
+# Two whole numbers with one unit, which much of the world would read as one with a decimal comma.
+_DECIMAL_COMMA = re.compile(r"(\d+),(\d+)\s*([^\d.,]+)")
 _MAX_DIGITS = 18  # so that a number fits 64 bits
 
 
@@ -43,7 +46,7 @@ def check_jobs(jobs: Any) -> int | None:
 def check_extras(extras: str | Sequence[str]) -> list[str]:
     """Return the named further outputs, once each, from a list or comma-separated text."""
     text = extras if isinstance(extras, str) else ",".join(map(str, extras))
-    names = [name.strip() for name in text.split(",") if name.strip()]
+    names = [name.strip().lower() for name in text.split(",") if name.strip()]
     names = [_EXTRA_ALIASES.get(name, name) for name in names]
     for name in names:
         check_choice("save", name, EXTRAS)
@@ -68,7 +71,7 @@ def check_domains(value: Any) -> str:
 
 def check_regions(value: Any) -> int | str:
     """Return a number of regions, or "auto"."""
-    return value if _is_word(value, "auto") else check_whole("regions", value, 1, "12, or auto")
+    return "auto" if is_word(value, "auto") else check_whole("regions", value, 1, "12, or auto")
 
 
 def check_mean_size(value: Any) -> float | str:
@@ -76,7 +79,7 @@ def check_mean_size(value: Any) -> float | str:
     if with_unit := _size_with_unit(value):
         return with_unit
     with contextlib.suppress(TypeError, ValueError, OverflowError):
-        size = float(value)
+        size = float(_without_pixels(value))
         if 1 <= size < math.inf and not isinstance(value, bool):
             return int(size) if size.is_integer() else size
     raise OptionError(
@@ -88,17 +91,17 @@ def check_mean_size(value: Any) -> float | str:
 def check_min_size(value: Any) -> int | str:
     """Return a whole number of pixels, or a size with its unit as text."""
     example = "100, or a size with its unit, such as 30um2"
-    return _size_with_unit(value) or check_whole("min size", value, 1, example)
+    return _size_with_unit(value) or check_whole("min size", _without_pixels(value), 1, example)
 
 
 def check_grow(value: Any) -> float | str:
     """Return a number of pixels, or a length with its unit as text."""
-    return check_length("grow", value)
+    return check_length("grow", _without_pixels(value))
 
 
 def check_frame(value: Any) -> int:
     """Return a frame's number, from 0."""
-    if _is_word(value, "all"):
+    if is_word(value, "all"):
         raise OptionError("frame 'all' is for the command; here, give one frame at a time")
     return check_whole("frame", value, 0, "0")
 
@@ -138,6 +141,11 @@ def check_nodata(value: Any) -> float | str | None:
 
 def check_pixel_size(value: Any) -> str:
     """Return a pixel's sides in one spelling, such as "0.2,0.2,1um"."""
+    if match := _DECIMAL_COMMA.fullmatch(str(value).strip()):
+        raise OptionError(
+            f"pixel size {value!r} is ambiguous: write {match[1]}.{match[2]}{match[3]} for one"
+            f" length, or {without_decimal_comma(match[0])} for those of x and y"
+        )
     try:
         sides, unit = parse_pixel_size(str(value))
     except ValueError:
@@ -145,12 +153,18 @@ def check_pixel_size(value: Any) -> str:
             f"pixel size {value!r}: give a length with its unit, such as 0.65um, or one for each of"
             " x, y and z, such as 0.2,0.2,1um"
         ) from None
-    return ",".join(f"{side:.12g}" for side in sides) + unit
+    return without_decimal_comma(",".join(f"{side:.12g}" for side in sides) + unit)
+
+
+def without_decimal_comma(sides: str) -> str:
+    """Spell a pixel's two sides as "1um,5um", where "1,5um" could be read as one."""
+    match = _DECIMAL_COMMA.fullmatch(sides)
+    return match.expand(r"\1\3,\2\3") if match else sides
 
 
 def check_range(value: Any) -> list | str:
     """Return "auto", [low, high], or a list of such pairs if the bands have their own."""
-    return value if _is_word(value, "auto") else _check_pairs("range", value, ", or auto")
+    return "auto" if is_word(value, "auto") else _check_pairs("range", value, ", or auto")
 
 
 def check_stretch(value: Any) -> list:
@@ -182,9 +196,14 @@ def _is_number(value: Any) -> bool:
     return not getattr(value, "ndim", isinstance(value, Sequence))
 
 
-def _is_word(value: Any, word: str) -> bool:
-    """Compare with a word, where `==` on an array would give an array."""
-    return isinstance(value, str) and value == word
+def is_word(value: Any, word: str) -> bool:
+    """Tell whether a value of any type is this word, in any case."""
+    return isinstance(value, str) and value.lower() == word
+
+
+def _without_pixels(value: Any) -> Any:
+    """Drop the unit from a text such as "3px", since a plain number counts pixels."""
+    return _PIXELS.sub("", value) if isinstance(value, str) else value
 
 
 def _size_with_unit(value: Any) -> str | None:

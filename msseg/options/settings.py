@@ -346,6 +346,7 @@ def _checked(name: str, option: Option, value: Any) -> Any:
         return None
     if option.check:
         return option.check(value)
+    value = value.lower() if isinstance(value, str) else value
     check_choice(name.replace("_", " "), value, option.choices)
     return value
 

@@ -20,7 +20,7 @@ from msseg.pipeline.workers import (
     failed_with,
 )
 from msseg.readers.paths import IMAGE_SUFFIXES
-from msseg.results.commit import EXTRA_SUFFIXES, Replace
+from msseg.results.commit import EXTRA_SUFFIXES
 from msseg.results.joined_table import Part, was_joined, write_joined_table
 from msseg.runtime.threads import Threads
 
@@ -48,9 +48,10 @@ def plan_jobs(batch: Batch, cores: int, notice: Notify) -> list[Job]:
     jobs = find_images(batch.paths, batch.out, batch.mask, notice)
     if batch.stack:
         jobs = stacked(jobs, batch.out)
-    replace: Replace = "any_file" if batch.force else "same_input"
     jobs = [
-        job._replace(settings=batch.settings, mask=batch.mask, extras=batch.extras, replace=replace)
+        job._replace(
+            settings=batch.settings, mask=batch.mask, extras=batch.extras, force=batch.force
+        )
         for job in jobs
     ]
     if not (batch.all_frames or batch.together):

@@ -28,6 +28,7 @@ from msseg.version import __version__
 _CONNECT_SECONDS = 15  # for the scheduler to answer
 _POLL_SECONDS = 0.02  # between looks for finished calls
 _RECOUNT_SECONDS = 5  # between counts of the workers, which may come and go
+_MAX_PAUSED_COUNTS = 2  # of those; a paused worker may yet free memory, and go on
 _CALLS_PER_THREAD = 3  # sent ahead: enough to keep a worker busy, few enough for flat memory
 _ARRIVAL_SECONDS = 6  # for a shared disk to show what a worker wrote
 _ARRIVAL_POLL_SECONDS = 0.2  # between looks for that
@@ -93,6 +94,7 @@ class DaskWorkers:
         waiting = iter(calls)
         running: dict[Any, Any] = {}  # keys, by future
         counted_at = -math.inf
+        paused_counts = 0  # in a row, with no call finished between them
         try:
             while True:
                 if time.monotonic() - counted_at > _RECOUNT_SECONDS:
@@ -100,6 +102,12 @@ class DaskWorkers:
                     counted_at = time.monotonic()
                     if not threads:
                         self._reporter.notice(f"waiting for workers to join {self._address}")
+                    paused_counts = paused_counts + 1 if self._is_paused() else 0
+                    if paused_counts > _MAX_PAUSED_COUNTS:
+                        raise MssegError(
+                            f"{self._address}: its workers have paused at their memory limit; give"
+                            " them a higher --memory-limit, and run again to resume"
+                        )
                 room = max(_CALLS_PER_THREAD * max(threads, 1) - len(running), 0)
                 for key, call in itertools.islice(waiting, room):
                     running[self._submit(call)] = key
@@ -107,6 +115,7 @@ class DaskWorkers:
                     return
                 time.sleep(_POLL_SECONDS)
                 for future in [future for future in running if future.done()]:
+                    paused_counts = 0
                     yield running.pop(future), self._receive(future)
         except (MssegError, GeneratorExit):
             with contextlib.suppress(Exception):
@@ -116,6 +125,17 @@ class DaskWorkers:
             raise MssegError(
                 f"{self._address}: lost the scheduler ({_summarize(error)}); run again to resume"
             ) from None
+
+    def _is_paused(self) -> bool:
+        """Tell whether workers have paused for lack of memory, and none has a task to finish."""
+
+        # A local function travels by value, so the scheduler needs no msseg.
+        def on_scheduler(dask_scheduler: Any) -> bool:
+            workers = dask_scheduler.workers.values()
+            has_paused = any(worker.status.name == "paused" for worker in workers)
+            return has_paused and not any(worker.executing for worker in workers)
+
+        return self._client.run_on_scheduler(on_scheduler)
 
     def _submit(self, call: Call) -> Any:
         """Send a call to the cluster, and return its future.

@@ -11,7 +11,14 @@ from pathlib import Path, PurePath
 from msseg.extras import installed
 from msseg.pipeline.job import Job
 from msseg.pipeline.workers import Notify
-from msseg.readers.paths import IMAGE_SUFFIXES, MICROSCOPES, NO_IMAGES, is_zarr
+from msseg.readers.paths import (
+    IMAGE_SUFFIXES,
+    MICROSCOPES,
+    NO_IMAGES,
+    in_band_order,
+    in_natural_order,
+    is_zarr,
+)
 from msseg.readers.sidecars import ENVI_SUFFIXES, envi_header
 from msseg.results.commit import SUFFIXES, Place
 from msseg.results.folder import ignores_case
@@ -52,12 +59,13 @@ def stacked(jobs: list[Job], out: Path) -> list[Job]:
         return [job for job in jobs if job.problem]
     if len(jobs) == 1:
         return jobs
-    stems = [job.path.stem for job in jobs]
+    paths = in_band_order([job.path for job in jobs])
+    stems = [path.stem for path in paths]
     words = [re.findall(r"[-_. ]*[^-_. ]+", stem) for stem in stems]
     name = "".join(os.path.commonprefix(words))  # noqa: RUF071 (it compares lists)
     if not name or name in stems:
         name = f"{stems[0]}.stack"
-    return [Job(tuple(job.path for job in jobs), Place(out, name))]
+    return [Job(tuple(paths), Place(out, name))]
 
 
 def mark_clashes(jobs: list[Job], out: Path) -> list[Job]:
@@ -119,7 +127,7 @@ def _list_files(
     """
     visited = {os.path.realpath(folder), *excluded}
     for parent, subfolders, files in os.walk(folder, onerror=on_error, followlinks=True):
-        candidates = sorted(name for name in subfolders if not name.startswith("."))
+        candidates = in_natural_order(name for name in subfolders if not name.startswith("."))
         subfolders.clear()  # os.walk enters those that are put back
         for name in candidates:
             real_path = os.path.realpath(Path(parent, name))
@@ -128,7 +136,7 @@ def _list_files(
             elif real_path not in visited:
                 visited.add(real_path)
                 subfolders.append(name)
-        for name in sorted(files):
+        for name in in_natural_order(files):
             path = Path(parent, name)
             if not name.startswith(".") and os.path.realpath(path) not in excluded:
                 yield path

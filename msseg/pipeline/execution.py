@@ -32,7 +32,7 @@ from msseg.results.commit import (
     suffixes_for,
 )
 from msseg.results.folder import check_writable
-from msseg.results.record import Record, Request, describe_request, request_key, same_input
+from msseg.results.record import Record, Request, describe_request, request_key
 from msseg.results.saving import save_result
 from msseg.runtime.progress import Listener
 from msseg.runtime.scheduler import Scheduler, TaskRunner, on_threads
@@ -61,11 +61,8 @@ def run_job(
     """
     started = time.perf_counter()
     request = describe_request(job.input, job.mask, job.settings)
-    old = check_free(job.place, request, suffixes_for(job.settings, job.extras), job.replace)
+    old = check_free(job.place, request, suffixes_for(job.settings, job.extras), job.force)
     check_writable(job.place.folder)
-    if old and job.replace == "any_result" and not same_input(old, request):
-        other = old["source"].get("path") or "an array"
-        listener.warn(f"{job.place.record_path}: is of {other}, and is replaced; give a name")
     job = job._replace(extras=extras_to_write(job.extras, request, old))
 
     with (
@@ -73,18 +70,11 @@ def run_job(
         _streaming(job, request, threads, listener, run_tasks) as scheduler,
     ):
         record = None
-        if scheduler and job.replace != "any_file":
+        if scheduler and not job.force:
             # Another process may have done the job while this one waited for the folder.
             record = finished_record(job.place, request, suffixes_for(job.settings, job.extras))
         record = record or segment_and_save(job, request, threads, listener, scheduler)
 
-    if old and job.replace != "any_result" and same_input(old, request):
-        old_frame, new_frame = (each["settings"].get("frame") or 0 for each in (old, record))
-        if old_frame != new_frame:
-            listener.warn(
-                f"the result of frame {new_frame} replaces that of frame {old_frame};"
-                " --frame all keeps one of each"
-            )
     clear_scratch(job.place)
     return Outcome(job, time.perf_counter() - started, record)
 
@@ -104,7 +94,7 @@ def segment_and_save(
     if "hierarchy" in job.extras:
         result = TiledSegmentation.of(with_hierarchy(result.assembled(), threads))
     result = dataclasses.replace(result, provenance=request, seconds=time.perf_counter() - started)
-    return save_result(result, job.place, job.extras, threads, job.replace, scheduler)
+    return save_result(result, job.place, job.extras, threads, job.force, scheduler)
 
 
 def requirements_if_streamed(job: Job) -> Requirements | None:

@@ -10,7 +10,6 @@ from msseg.options.settings import Settings
 from msseg.readers.paths import is_image_file, is_path
 from msseg.results.commit import (
     Place,
-    Replace,
     clear_scratch,
     finished_record,
     suffixes_for,
@@ -27,7 +26,7 @@ class Job(NamedTuple):
     settings: Settings = Settings()
     mask: Any = None  # a path, or from Python also an array
     extras: list[str] = []  # the outputs named by --save  # noqa: RUF012
-    replace: Replace = "same_input"
+    force: bool = False  # redo a finished result, and replace anything but an input
     frame: int | None = None  # set under --frame all
     problem: str | None = None  # why it cannot be done, if planning has shown that
 
@@ -79,7 +78,7 @@ def reuse_finished(job: Job) -> Outcome | None:
         if os.path.exists(path) and not is_image_file(path):
             raise InputError(f"{path}: is not a regular file; save the image to one first")
     tidy(job.place.folder)
-    if job.replace == "any_file" or not os.path.exists(job.place.record_path):
+    if job.force or not os.path.exists(job.place.record_path):
         return None
     request = describe_request(job.input, job.mask, job.settings)
     record = finished_record(job.place, request, suffixes_for(job.settings, job.extras))

@@ -121,7 +121,7 @@ def _shared_settings(summaries: Sequence[_Summary]) -> Settings:
     statistics = pool_statistics([image.statistics() for image in images])
     largest = max(images, key=lambda image: max(image.shape[-2:]))
     pooled = dataclasses.replace(
-        largest, norm=default_range(statistics), statistics=lambda: statistics
+        largest, norm=default_range(statistics, largest.bands), statistics=lambda: statistics
     )
     settings = summaries[0].settings
     surveys = [summary.survey for summary in summaries]

@@ -20,6 +20,7 @@ from msseg.runtime.scheduler import Task, TaskRunner
 Notify = Callable[[str], None]  # shows the user a notice
 
 _POLL_SECONDS = 0.1  # between looks for Ctrl-C
+_OUT_OF_MEMORY = "ran out of memory; scale it down"
 
 
 class Reporter(NamedTuple):
@@ -68,7 +69,9 @@ class LocalWorkers:
         size = min(self._cores, self._job_count)
         with ProcessPool(size, self._cores, self._reporter.notice) as pool:
             for job, outcome in pool.run(calls):
-                yield outcome if isinstance(outcome, Outcome) else failed_with(job, outcome)
+                if not isinstance(outcome, Outcome):
+                    outcome = failed_with(job, outcome)
+                yield _with_advice(outcome, size)
 
     def run_tiled(self, jobs: Sequence[Job], tile_memory: int) -> Generator[Outcome]:
         from msseg.pipeline.processes import ProcessPool  # slow to import
@@ -84,7 +87,7 @@ class LocalWorkers:
         size = affordable(self._cores, tile_memory)
         with ProcessPool(size, self._cores, self._reporter.notice) as pool:
             for job in jobs:
-                yield try_job(job, self._cores, self._reporter, run_tasks)
+                yield _with_advice(try_job(job, self._cores, self._reporter, run_tasks), size)
 
 
 def try_job(
@@ -134,8 +137,15 @@ def failed_with(job: Job, error: Exception) -> Outcome:
     if isinstance(error, MssegError):
         return failed(job, str(error))._replace(kind=type(error))
     if isinstance(error, MemoryError):
-        return failed(job, "ran out of memory; scale it down, or use fewer --jobs")
+        return failed(job, _OUT_OF_MEMORY)
     return failed(job, f"a fault in msseg ({type(error).__name__}: {error}); please report it")
+
+
+def _with_advice(outcome: Outcome, processes: int) -> Outcome:
+    """Advise fewer jobs if an image lacked memory that other processes were using."""
+    if processes > 1 and outcome.error.endswith(_OUT_OF_MEMORY):
+        return outcome._replace(error=f"{outcome.error}, or use fewer --jobs")
+    return outcome
 
 
 def _run_on_thread(job: Job, cores: int, reporter: Reporter) -> Outcome:

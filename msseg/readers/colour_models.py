@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from msseg.image.colour_spaces import srgb_curve
 from msseg.image.samples import image_from_layers, intersect_masks
 from msseg.image.windows import row_blocks
 from msseg.readers.raster import DamageError, Raster
+
+if TYPE_CHECKING:
+    from msseg.image.profiles import Profile
 
 _D50 = np.array([0.96422, 1.0, 0.82521])
 # XYZ under D50 to linear sRGB, with Bradford adaptation.
@@ -22,24 +26,26 @@ _XYZ_TO_RGB = np.array(
 )
 
 
-def true_samples(raster: Raster, notices: list[str]) -> np.ndarray:
-    """Return the (H, W, C) values that a raster stands for. Bands beyond its colours stay."""
+def true_samples(raster: Raster, notices: list[str]) -> tuple[np.ndarray, "Profile | None"]:
+    """Return the (H, W, C) values that a raster stands for. Bands beyond its colours stay.
+
+    Grey and RGB values are measured as they are stored, so their profile is returned, not applied.
+    """
     if raster.palette is not None:
-        return _apply_palette(raster, raster.palette, notices)
+        return _apply_palette(raster, raster.palette, notices), None
     if raster.maximum is not None and raster.maximum < 255:
         raster = _to_8_bits(raster)
     if raster.model == "white is zero":
         raster = replace(raster, samples=_inverted(raster), model="plain")
     if raster.model in ("lab", "offset lab"):
-        return _with_rgb(raster, 3, lambda block: _lab_to_rgb(block, raster.model == "lab"))
-    if raster.profile:
-        from msseg.readers.profiles import apply_profile
-
-        if (managed := apply_profile(raster, raster.profile, notices)) is not None:
-            return managed
-    if raster.model == "cmyk":
-        return _with_rgb(raster, 4, lambda block: _cmyk_to_rgb(block / raster.full_scale))
-    return raster.samples
+        return _with_rgb(raster, 3, lambda block: _lab_to_rgb(block, raster.model == "lab")), None
+    profile = _profile(raster, notices)
+    if raster.model != "cmyk":
+        return raster.samples, profile
+    if profile:
+        inks, further = np.split(raster.samples, [4], axis=2)
+        return np.dstack([profile.to_srgb(inks), further]), None
+    return _with_rgb(raster, 4, lambda block: _cmyk_to_rgb(block / raster.full_scale)), None
 
 
 def true_band_count(raster: Raster) -> int:
@@ -47,6 +53,24 @@ def true_band_count(raster: Raster) -> int:
     if raster.palette is not None:
         return 1 if _shows_grey(raster, raster.palette) else 3
     return raster.samples.shape[2] - (raster.model == "cmyk")
+
+
+def _profile(raster: Raster, notices: list[str]) -> "Profile | None":
+    """Return a raster's colour profile, if it changes anything."""
+    if not raster.profile:
+        return None
+    from msseg.image.profiles import Profile, has_effect  # imports Pillow
+
+    samples, full_scale = raster.samples, raster.full_scale
+    bands = 4 if raster.model == "cmyk" else 3 if samples.shape[2] >= 3 else 1
+    if not has_effect(raster.profile, bands, notices):
+        return None
+    if samples.dtype != np.uint8:
+        outside = (samples < -0.001) | (samples > full_scale * 1.001)
+        if (outside if raster.used is None else outside[raster.used]).any():
+            notices.append("its colour profile was ignored, as the values lie outside its scale")
+            return None
+    return Profile(raster.profile, tuple(range(bands)), samples.dtype, full_scale)
 
 
 def _indices(raster: Raster) -> np.ndarray:
@@ -69,7 +93,8 @@ def _shows_grey(raster: Raster, palette: np.ndarray) -> bool:
 def _apply_palette(raster: Raster, palette: np.ndarray, notices: list[str]) -> np.ndarray:
     """Return the colours, or the greys, of a raster of indices."""
     indices = _indices(raster)
-    colours = true_samples(Raster(palette[None], profile=raster.profile), notices)[0]
+    profile = _profile(Raster(palette[None], profile=raster.profile), notices)
+    colours = profile.to_srgb(palette[None])[0] if profile else palette
     if _shows_grey(raster, palette):
         colours = colours[:, 1:2]
     samples = np.empty((*indices.shape, colours.shape[1]), colours.dtype)

@@ -5,12 +5,13 @@ import os
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from msseg.errors import InputError
 from msseg.limits import MAX_PIXELS, TO_STREAM
+from msseg.runtime.threads import SharedContext
 
 _MAX_DETAIL = 120  # characters of a library's own message
 _UNSUPPORTED = re.compile(
@@ -55,29 +56,7 @@ def _cause(error: Exception) -> str:
 _thread = threading.local()
 
 
-class _SharedContext:
-    """A context that stays entered while any thread is inside it."""
-
-    def __init__(self, change: Callable[[], AbstractContextManager[None]]) -> None:
-        self._change = change
-        self._lock = threading.Lock()
-        self._undo = ExitStack()
-        self._users = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._undo.enter_context(self._change())
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._undo.close()
-
-
-@_SharedContext
+@SharedContext
 @contextmanager
 def strict_pillow() -> Iterator[None]:
     """Have Pillow refuse truncated files, accept msseg's sizes and keep its warnings."""

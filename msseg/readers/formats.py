@@ -22,7 +22,7 @@ from msseg.limits import check_limits
 from msseg.readers import gdal, ndarrays, xarrays
 from msseg.readers.failures import as_input_error, captured_logs
 from msseg.readers.paths import IMAGE_SUFFIXES, is_dataset, is_path, is_zarr
-from msseg.readers.raster import COMPLEX, Header, Raster, choose_frame
+from msseg.readers.raster import COMPLEX, Header, Raster, check_decoded_shape, choose_frame
 from msseg.readers.sidecars import envi_data, has_no_data_beside, is_vrt, mask_beside
 from msseg.runtime.tile_store import load_array
 
@@ -97,6 +97,7 @@ def _decode_frame(
     choose_frame(frame, header.frames)
     check_limits(header.shape, header.bands, streamed=window is not None)
     raster = header.decode(window) if window else header.decode()
+    check_decoded_shape(raster.samples.shape[:2], window.shape if window else header.shape)
     if raster.samples.dtype.kind == "c":
         raise InputError(COMPLEX)
     if window and header.block:

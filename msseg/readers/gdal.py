@@ -10,7 +10,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
-from msseg.image.bands import PRIMARIES, Band, is_no_data, tidy_name
+from msseg.image.bands import PRIMARIES, Band, tidy_name
 from msseg.image.calibration import PixelSize, pixel_size
 from msseg.image.gdal import crs_and_gcps, georeference_of, open_local
 from msseg.image.georeference import Georeference
@@ -74,7 +74,7 @@ def completed(raster: Raster, path: str) -> Raster:
         if dataset.shape == raster.extent:
             if aux and dataset.count == raster.samples.shape[2] + len(raster.alphas):
                 raster = replace(raster, bands=_bands(dataset, raster.bands))
-                raster = _without_no_data(raster, dataset)
+                raster = raster.without_band_no_data(dataset.nodatavals)
             raster = with_georeference(raster, dataset)
             if raster.georeference or aux:
                 return raster
@@ -124,7 +124,7 @@ def _read(dataset: Any, window: Window | None = None) -> Raster:
         raster = raster.keeping(dataset.read_masks(1, window=bounds) > 0)
     if len(roles) > 1 and roles[-1] == "alpha":
         raster = raster.without_alpha()
-    return with_georeference(_without_no_data(raster, dataset), dataset)
+    return with_georeference(raster.without_band_no_data(dataset.nodatavals), dataset)
 
 
 def _bands(dataset: Any, known: Sequence[Band] | None = None) -> tuple[Band, ...]:
@@ -137,17 +137,6 @@ def _bands(dataset: Any, known: Sequence[Band] | None = None) -> tuple[Band, ...
         role = next((word for word in (colour.name, name.lower()) if word in PRIMARIES), band.role)
         bands.append(band._replace(name=name, role=role, scale=scale, offset=offset))
     return tuple(bands)
-
-
-def _without_no_data(raster: Raster, dataset: Any) -> Raster:
-    """Mask a dataset's no-data values, which can differ from band to band."""
-    values = dataset.nodatavals[: raster.samples.shape[2]]
-    if None not in values and len(set(map(str, values))) == 1:  # as text, NaN equals NaN
-        return raster.without_no_data(values[0])
-    for k, value in enumerate(values):
-        if value is not None:
-            raster = raster.keeping(~is_no_data(raster.samples[..., k], value))
-    return replace(raster, band_no_data=values)
 
 
 def _with_map_unit(raster: Raster) -> Raster:

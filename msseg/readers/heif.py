@@ -17,9 +17,10 @@ from PIL.AvifImagePlugin import AvifImageFile
 
 from msseg.errors import InputError
 from msseg.extras import needs_extra
+from msseg.image.windows import Shape, Window
 from msseg.readers import pillow
 from msseg.readers.failures import strict_pillow
-from msseg.readers.raster import DamageError, Header, Raster, choose_frame
+from msseg.readers.raster import DamageError, Header, Raster, check_decoded_shape, choose_frame
 
 # The byte of an AV1 configuration box that holds the depth.
 _DEPTH_FLAGS = re.compile(rb"av1C\x81.(.)", re.DOTALL)
@@ -40,13 +41,17 @@ def _open_avif(file: BinaryIO, frame: int | None) -> Header:
     with strict_pillow:
         image = AvifImageFile(io.BytesIO(data))
     header = pillow.open_image(image, frame)
+    crop = _clean_aperture(header.shape, data)
 
     def decode() -> Raster:
         deep = [flags[0] for flags in _DEPTH_FLAGS.findall(data) if flags[0] & _DEEP]
         raster = _decode_deep_avif(data, image, header.frame, deep[0]) if deep else header.decode()
-        return _cropped(_grey_if_coded_so(raster, data), data)
+        check_decoded_shape(raster.samples.shape[:2], header.shape)
+        raster = _grey_if_coded_so(raster, data)
+        alphas = tuple(alpha._replace(values=alpha.values[crop]) for alpha in raster.alphas)
+        return replace(raster, samples=raster.samples[crop], alphas=alphas)
 
-    return header._replace(decode=decode)
+    return header._replace(shape=crop.shape, decode=decode)
 
 
 def _decode_deep_avif(data: bytes, image: AvifImageFile, frame: int, flags: int) -> Raster:
@@ -99,11 +104,11 @@ def _grey_if_coded_so(raster: Raster, data: bytes) -> Raster:
     return raster
 
 
-def _cropped(raster: Raster, data: bytes) -> Raster:
-    """Apply the clean aperture: a size, and an offset of the centre, each as a fraction."""
+def _clean_aperture(shape: Shape, data: bytes) -> Window:
+    """Return the crop, which is stored as a size and an offset of the centre, each a fraction."""
     aperture = _properties(data).get(b"clap")
     if not aperture:
-        return raster
+        return Window.of(shape)
     width, height, right, down = (a / b for a, b in struct.iter_unpack(">2i", aperture))
 
     def crop(side: int, size: float, shift: float) -> slice:
@@ -112,10 +117,7 @@ def _cropped(raster: Raster, data: bytes) -> Raster:
             raise DamageError("its crop lies outside the image")
         return slice(start, start + round(size))
 
-    rows = crop(raster.samples.shape[0], height, down)
-    columns = crop(raster.samples.shape[1], width, right)
-    alphas = tuple(alpha._replace(values=alpha.values[rows, columns]) for alpha in raster.alphas)
-    return replace(raster, samples=raster.samples[rows, columns], alphas=alphas)
+    return Window.of(shape, [crop(shape[0], height, down), crop(shape[1], width, right)])
 
 
 def _properties(data: bytes) -> dict[bytes, memoryview]:

@@ -4,7 +4,7 @@ import io
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -54,7 +54,7 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
             # libjpeg paints mid-grey from where a scan runs out.
             if np.isin(raster.samples[-1, -1], (127, 128)).all():
                 _verify_scan(data, layout)
-            return _with_gdal_mask(raster, data)
+            return _with_gdal_mask(replace(raster, is_lossy=True), data)
 
     return Header(image.size[::-1], 1 if image.mode == "L" else 3, decode, frame, len(starts))
 

@@ -1,7 +1,10 @@
 """Read label images, and reference segmentations: those, or a BSDS `.mat` file with several."""
 
+import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +12,20 @@ from msseg.errors import InputError
 from msseg.extras import needs_extra
 from msseg.readers.failures import as_input_error
 from msseg.readers.formats import whole_array
-from msseg.readers.raster import upright
+from msseg.readers.paths import is_path
+from msseg.readers.raster import Raster, upright
+from msseg.readers.sidecars import first_bytes
 from msseg.readers.stacks import decode_planes, find_slices
+from msseg.readers.tones import is_smeared, sharpened
+
+_PICKLED_ARRAY = re.compile(rb"\x93NUMPY.{4,6}\{'descr': '\|O'", re.DOTALL)
+
+
+class Truth(NamedTuple):
+    """One reference segmentation."""
+
+    labels: np.ndarray
+    known: np.ndarray  # False where it holds the value or the colour that is ignored
 
 
 def read_labels(image: Any, stacked: bool = False) -> np.ndarray:
@@ -19,22 +34,60 @@ def read_labels(image: Any, stacked: bool = False) -> np.ndarray:
     A palette gives its indices. In a colour image each colour is a label, and black is 0.
     The first axis of an array is of frames only if it is said to be `stacked`.
     """
+    samples, _ = _read_samples(image, stacked)
     with as_input_error(image):
+        return _to_labels(samples)
+
+
+def read_truth(path: Path, stacked: bool = False, ignore: Sequence[int] = ()) -> list[Truth]:
+    """Read an image's ground truth: one label image, or the several of a `.mat` file.
+
+    `ignore` is a value, which in a colour image stands for a grey, or else red, green and blue.
+    """
+    if path.suffix.lower() == ".mat":
+        references = [(labels[..., None], None) for labels in _read_bsds(path)]
+    else:
+        references = [_read_samples(path, stacked)]
+    with as_input_error(path):
+        return [
+            Truth(_to_labels(samples), ~_is_ignored(samples, palette, ignore))
+            for samples, palette in references
+        ]
+
+
+def _read_samples(image: Any, stacked: bool) -> tuple[np.ndarray, Any]:
+    """Return a label image's samples with a last axis of bands, and its palette or None."""
+    with as_input_error(image):
+        if is_path(image) and _PICKLED_ARRAY.match(first_bytes(os.fsdecode(image))):
+            raise InputError(
+                "is a pickle, as Cellpose's _seg.npy is, and those are not run; save its masks as"
+                " a PNG or a TIFF"
+            )
         array = whole_array(image)
         is_flat = array is not None and not (stacked and array.ndim > 2)
         planes = [(image, 0)] if is_flat else find_slices(image, None).planes
     rasters = [*decode_planes(planes)]
     with as_input_error(image):
-        frames = [upright(raster.samples, raster.orientation) for raster in rasters]
+        frames = [upright(_crisp_samples(raster), raster.orientation) for raster in rasters]
         if len({each.shape for each in frames}) > 1:
             raise InputError("holds frames of different sizes, so it is not one label image")
-        return _to_labels(np.stack(frames) if len(frames) > 1 else frames[0])
+        return np.stack(frames) if len(frames) > 1 else frames[0], rasters[0].palette
 
 
-def read_truth(path: Path, stacked: bool = False) -> list[np.ndarray]:
-    """Read an image's ground truth: one label image, or the several of a `.mat` file."""
-    if path.suffix.lower() != ".mat":
-        return [read_labels(path, stacked)]
+def _crisp_samples(raster: Raster) -> np.ndarray:
+    """Return a raster's samples, with two smeared tones cut apart. Refuse other smeared ones."""
+    if raster.palette is not None:
+        return raster.samples
+    samples = sharpened(raster.samples)
+    if is_smeared(samples, raster.is_lossy):
+        raise InputError(
+            "is no label image: its edges are smeared, as in a photograph, a JPEG or a soft"
+            " brush's stroke; draw labels with hard edges, and save them as PNG or TIFF"
+        )
+    return samples
+
+
+def _read_bsds(path: Path) -> list[np.ndarray]:
     with as_input_error(path):
         try:
             from scipy.io import loadmat
@@ -45,6 +98,16 @@ def read_truth(path: Path, stacked: bool = False) -> list[np.ndarray]:
         if cells is None or not cells.size:
             raise InputError("holds no groundTruth, as the BSDS files do")
         return [cell["Segmentation"][0, 0] for cell in cells.ravel()]
+
+
+def _is_ignored(samples: np.ndarray, palette: Any, ignore: Sequence[int]) -> np.ndarray:
+    """Return where samples are the ignored value or colour. In a palette, an index comes first."""
+    if not ignore or (len(ignore) > 1 and samples.shape[-1] not in (1, len(ignore))):
+        return np.zeros(samples.shape[:-1], bool)
+    is_ignored = (samples == np.array(ignore)).all(axis=-1)
+    if palette is not None and (len(ignore) > 1 or not is_ignored.any()):
+        return np.isin(samples[..., 0], np.flatnonzero((palette == np.array(ignore)).all(axis=1)))
+    return np.asarray(is_ignored)
 
 
 def _to_labels(samples: np.ndarray) -> np.ndarray:

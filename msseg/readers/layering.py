@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,10 +19,8 @@ from msseg.image.samples import intersect_masks
 from msseg.readers.colour_models import true_band_count, true_samples
 from msseg.readers.raster import Raster, upright
 
-# An alpha band looks like data if it passes both of these.
-_MAX_TRANSLUCENT_SHARE = 0.5  # of the visible pixels
-_MAX_TRANSLUCENT_VALUES = 4  # distinct ones
-_ALPHA_SAMPLE_SIDE = 128  # pixels; an alpha band is downsampled to this for that test
+if TYPE_CHECKING:
+    from msseg.image.profiles import Profile
 
 
 def choose_layers(
@@ -43,17 +42,21 @@ def choose_layers(
     kept = sorted({*data_bands, *chosen})
 
     arrays = []
+    profiles = []
     used = None
     start = 0
     for raster, file_bands in zip(rasters, bands_by_file, strict=True):
         stop = start + len(file_bands)
         chosen_here = [k - start for k in chosen if start <= k < stop]
-        samples, has_data = _upright_samples(raster, len(file_bands), chosen_here, nodata, notices)
+        samples, profile, has_data = _upright_samples(
+            raster, len(file_bands), chosen_here, nodata, notices
+        )
         arrays.append(samples)
         if chosen_here:
             used = intersect_masks(used, has_data)
-        if wanted is None:
-            notices += _alpha_notices(raster, stop, data_bands)
+        if profile:
+            of_colours = [kept.index(k) for k in data_bands if k >= start][: len(profile.bands)]
+            profiles.append(profile._replace(bands=tuple(of_colours)))
         start = stop
 
     if len(rasters) > 1 and all(are_colours(file_bands[:3]) for file_bands in bands_by_file):
@@ -68,9 +71,10 @@ def choose_layers(
         )
     layers = Layers(
         arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=2),
-        tuple(bands[k] for k in kept),
+        tuple(_with_origins([bands[k] for k in kept], arrays)),
         tuple(k + 1 for k in kept),
         () if nodata is None else (nodata,),
+        tuple(profiles),
     )
     return layers, [kept.index(k) for k in chosen], used
 
@@ -97,21 +101,41 @@ def _describe_bands(raster: Raster, stem: str) -> list[Band]:
             is_number = value is not None and not math.isnan(value)
             bands[k] = bands[k]._replace(no_data=value if is_number else None)
     for k in data_bands:
+        # A depth counts if it is less than the type's own. Under 8 bits, samples are spread.
+        maximum = bands[k].maximum or raster.maximum or 0
+        dtype = raster.samples.dtype
+        is_depth = dtype.kind in "ui" and 255 <= maximum < np.iinfo(dtype).max
+        bands[k] = bands[k]._replace(maximum=maximum if is_depth else None)
         if stem and not bands[k].name:
             bands[k] = bands[k]._replace(name=stem if count == 1 else f"{stem}_{k + 1}")
     return bands
 
 
+def _with_origins(bands: list[Band], arrays: list[np.ndarray]) -> list[Band]:
+    """Mark the bands of unlike files, so that each file keeps its own range.
+
+    Files of one band each are alike if their type of sample is: they are one scene's bands.
+    """
+    origins = [
+        (number if samples.shape[2] > 1 else -1, samples.dtype.name)
+        for number, samples in enumerate(arrays)
+        for _ in range(samples.shape[2])
+    ]
+    if len(set(origins)) == 1:
+        return bands
+    return [band._replace(origin=origin) for band, origin in zip(bands, origins, strict=True)]
+
+
 def _upright_samples(
     raster: Raster, total: int, chosen: list[int], nodata: float | None, notices: list[str]
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return a raster's upright samples, and where the chosen ones of its `total` bands have data.
+) -> tuple[np.ndarray, "Profile | None", np.ndarray | None]:
+    """Return a raster's upright samples, its profile, and where its `chosen` bands have data.
 
     An alpha that is not chosen masks the image, and is left out of the samples.
     """
     masking = [alpha for alpha in raster.alphas if total + alpha.band not in chosen]
     raster = raster.masked_by(masking)
-    samples = true_samples(raster, notices)
+    samples, profile = true_samples(raster, notices)
     left_out = {total + alpha.band for alpha in masking}
     kept = [k for k in range(total) if k not in left_out]
     for alpha in raster.alphas:
@@ -125,27 +149,4 @@ def _upright_samples(
                 used = intersect_masks(used, ~is_no_data(samples[..., kept.index(k)], fill))
     if used is not None:
         used = upright(used, raster.orientation)
-    return upright(samples, raster.orientation), used
-
-
-def _alpha_notices(raster: Raster, stop: int, data_bands: list[int]) -> list[str]:
-    """Return a notice for each alpha that looks like data. The raster's bands end before `stop`.
-
-    GDAL tags the fourth of four 8-bit bands as alpha unless it is told otherwise.
-    """
-    notices = []
-    for alpha in raster.alphas:
-        step = 1 + max(alpha.values.shape) // _ALPHA_SAMPLE_SIDE
-        values = alpha.values[::step, ::step]
-        translucent = values[(values != 0) & (values != raster.full_scale)]
-        if (
-            len(translucent) > _MAX_TRANSLUCENT_SHARE * np.count_nonzero(values)
-            and len(np.unique(translucent)) > _MAX_TRANSLUCENT_VALUES
-        ):
-            position = stop + alpha.band
-            numbers = ",".join(str(k + 1) for k in sorted([*data_bands, position]))
-            notices.append(
-                f"band {position + 1} is tagged as alpha, but looks like data;"
-                f" to segment on it, give --bands {numbers}"
-            )
-    return notices
+    return upright(samples, raster.orientation), profile, used

@@ -1,7 +1,9 @@
-"""Tell the kinds of input apart. Light to import."""
+"""Tell the kinds of input apart, and put files in order. Light to import."""
 
 import os
-from typing import Any
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
 
 # The suffixes that a folder walk takes for images. Reading itself goes by content.
 IMAGE_SUFFIXES: frozenset[str] = frozenset(
@@ -34,6 +36,13 @@ NO_IMAGES = frozenset(
 
 _ZARR_FILES = ".zgroup", ".zarray", "zarr.json"  # a Zarr folder holds one of these
 
+# A decimal has one point. More make a date or a version, whose numbers each count alone.
+_NUMBER = re.compile(r"((?<![\d.])\d+\.\d+(?!\.?\d)|\d+)")
+_SURE_MINUS = re.compile(r"[-_= (/\\]-$")  # a hyphen that follows another separator
+_MAX_TYPED_FILES = 4  # so few in alphabetical order may have been typed that way on purpose
+
+AnyPath = TypeVar("AnyPath", bound=str | os.PathLike[str])
+
 
 def is_path(image: Any) -> bool:
     """Tell whether an input is the name of one file."""
@@ -58,3 +67,40 @@ def is_zarr(path: str | os.PathLike[str]) -> bool:
 def is_image_file(path: str | os.PathLike[str]) -> bool:
     """Tell whether a path can hold one image: it is a file, or a Zarr folder."""
     return os.path.isfile(path) or is_zarr(path)
+
+
+def in_natural_order(paths: Iterable[AnyPath]) -> list[AnyPath]:
+    """Sort files by the values of the numbers in their names, ignoring case: z-1, z0.5, Z2, z10.
+
+    A hyphen before a number only separates, as in img-1, unless another name lacks it there.
+    """
+    paths = list(paths)
+    # Texts and numbers alternate, from a text to a text.
+    names = [
+        _NUMBER.split(f"/{os.path.splitext(os.fsdecode(path))[0].casefold()}") for path in paths
+    ]
+    texts = {(k, text.removesuffix("+")) for name in names for k, text in enumerate(name[:-1:2])}
+
+    def key(name: list[str]) -> list[tuple[str, float]]:
+        pairs = []
+        for k, (text, number) in enumerate(zip(name[::2], name[1::2], strict=False)):
+            value = float(number) if "." in number else int(number)
+            # Between two numbers, as in 1-2, the text before the hyphen is empty, and so absent.
+            if _SURE_MINUS.search(text) or (text.endswith("-") and (k, text[:-1]) in texts):
+                text, value = text[:-1], -value
+            pairs.append((text.removesuffix("+"), value))
+        return [*pairs, (name[-1], -float("inf"))]
+
+    order = sorted(range(len(paths)), key=lambda k: (key(names[k]), os.fsdecode(paths[k])))
+    return [paths[k] for k in order]
+
+
+def in_band_order(paths: Sequence[AnyPath]) -> list[AnyPath]:
+    """Return the files of a stack as they were given, unless a shell's * has put B10 before B2."""
+    names = list(map(os.fsdecode, paths))
+    # Most locales sort by letters and digits alone.
+    collated = [re.sub(r"[\W_]", "", name.casefold()) for name in names]
+    is_alphabetical = names == sorted(names) or collated == sorted(collated)
+    return (
+        in_natural_order(paths) if is_alphabetical and len(paths) > _MAX_TYPED_FILES else [*paths]
+    )

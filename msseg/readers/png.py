@@ -27,28 +27,49 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
     file.seek(0)
     with strict_pillow:
         image = PngImageFile(file)
-    header = pillow.open_image(image, frame)
-    if depth == 16 and colour_type != _GREY:
-        bands = 1 if colour_type == _GREY_AND_ALPHA else 3
-        decode_16_bits = functools.partial(_decode_16_bits, file, image, header.frame, bands)
-        return header._replace(bands=bands, decode=decode_16_bits)
+    bits_a_row = image.width * depth * _SAMPLES_BY_COLOUR_TYPE[colour_type]
 
-    def decode() -> Raster:
+    @functools.cache  # once for all the frames, as below
+    def verify(may_end_early: bool) -> None:
+        position = file.tell()  # from which Pillow reads the next frame
+        if may_end_early:
+            _verify_length(file, image.height, bits_a_row)
+        else:
+            _verify_chunks(file)
+        file.seek(position)
+
+    @functools.cache
+    def deep_frames() -> np.ndarray:
+        return _decode_16_bits(file, image, index=None)
+
+    def decode(header: Header, is_one_of_many: bool) -> Raster:
+        if depth == 16 and colour_type != _GREY:
+            number = header.frame
+            samples = (
+                deep_frames()[number] if is_one_of_many else _decode_16_bits(file, image, number)
+            )
+            raster = pillow.with_metadata(Raster(samples), image)
+            # libpng gives a colour key as alpha too.
+            return raster.without_alpha() if samples.shape[2] > header.bands else raster
         raster = header.decode()
         # Pillow leaves rows black, without a word, if the compressed stream ends early.
-        if raster.samples[-1].any():
-            _verify_chunks(file)
-        else:
-            bits_a_row = image.width * depth * _SAMPLES_BY_COLOUR_TYPE[colour_type]
-            _verify_length(file, image.height, bits_a_row)
+        verify(not raster.samples[-1].any())
         if colour_type == _GREY and depth in (2, 4):
             return _unstretched(raster, 2**depth - 1, image.info.get("transparency"))
         return raster
 
-    return header._replace(decode=decode)
+    def open_frame(number: int | None, is_one_of_many: bool = True) -> Header:
+        header = pillow.open_image(image, number, is_ours=True)
+        if colour_type == _GREY_AND_ALPHA:  # Pillow takes 16 bits of that for colour
+            header = header._replace(bands=1)
+        decode_frame = functools.partial(decode, header, is_one_of_many)
+        return header._replace(decode=decode_frame, other=open_frame)
+
+    return open_frame(frame, is_one_of_many=False)
 
 
-def _decode_16_bits(file: BinaryIO, image: PngImageFile, frame: int, bands: int) -> Raster:
+def _decode_16_bits(file: BinaryIO, image: PngImageFile, index: int | None) -> np.ndarray:
+    """Decode one frame, or with no `index` all of them."""
     import imagecodecs
 
     for kind, body in _chunks(file):
@@ -56,10 +77,9 @@ def _decode_16_bits(file: BinaryIO, image: PngImageFile, frame: int, bands: int)
             image.info["exif"] = body
     file.seek(0)
     data = file.read()
-    samples = imagecodecs.apng_decode(data, index=frame) if frame else imagecodecs.png_decode(data)
-    raster = pillow.with_metadata(Raster(samples), image)
-    # libpng gives a colour key as alpha too.
-    return raster.without_alpha() if samples.shape[2] > bands else raster
+    return (
+        imagecodecs.png_decode(data) if index == 0 else imagecodecs.apng_decode(data, index=index)
+    )
 
 
 def _unstretched(raster: Raster, maximum: int, key: int | None) -> Raster:

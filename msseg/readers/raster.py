@@ -50,6 +50,12 @@ def choose_frame(wanted: int | None, count: int, default: int = 0) -> int:
     return default if wanted is None else wanted
 
 
+def check_decoded_shape(decoded: Shape, declared: Shape) -> None:
+    """Refuse samples whose shape is not the one that the file's header gives."""
+    if tuple(decoded) != tuple(declared):
+        raise DamageError(f"it decodes to the shape {decoded}, and its header says {declared}")
+
+
 class Alpha(NamedTuple):
     """A band that the file calls alpha. Whether it is one, the user may yet decide."""
 
@@ -76,6 +82,7 @@ class Raster:
     alphas: tuple[Alpha, ...] = ()
     # Of every stored band, alpha too. None if the format says nothing but "grey" or "colour".
     bands: tuple[Band, ...] | None = None
+    is_lossy: bool = False  # its compression surely changed some values
     placed_inside: bool = False  # the file holds georeferencing that only GDAL reads
     is_complete: bool = False  # GDAL has read it, with all that lies beside it
     no_data: float | None = None  # the file's own value, which notes beside it may overrule
@@ -116,6 +123,17 @@ class Raster:
         if self.samples.dtype.kind in "bu" or 0 <= value <= 255 or self.palette is not None:
             return raster.keeping(~np.asarray(is_no_data(self.samples, value).all(axis=2)))
         return replace(raster, fill=value)
+
+    def without_band_no_data(self, values: Sequence[float | None]) -> "Raster":
+        """Return this raster with each band's own no-data value left out."""
+        values = tuple(values[: self.samples.shape[2]])
+        if values[0] is not None and len(set(map(str, values))) == 1:  # as text, NaN equals NaN
+            return self.without_no_data(values[0])
+        raster = replace(self, band_no_data=values)
+        for k, value in enumerate(values):
+            if value is not None:
+                raster = raster.keeping(~is_no_data(self.samples[..., k], value))
+        return raster
 
     def without_alpha(self, band: int = -1, *, premultiplied: bool = False) -> "Raster":
         """Return this raster with one band set aside as alpha. Set several aside front to back."""

@@ -1,4 +1,4 @@
-"""Resample a georeferenced file to the grid of another of the same ground, by nearest neighbour."""
+"""Align a georeferenced file with another one's grid, by their transforms and nearest neighbour."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +12,6 @@ from msseg.readers.raster import Raster, swaps_axes
 
 FIRST_PIXEL = Window.of((1, 1))  # decoding it gives a file's metadata cheaply
 _EDGE_TOLERANCE = 1.01  # pixels of the coarser grid, by which two files' edges may differ
-_MAX_SHEAR = 0.5  # pixels over the whole image, by which one grid may be rotated from the other
 _ROUNDING = 1e-6  # pixels; a centre that lies on an edge goes to the pixel after it
 
 
@@ -29,25 +28,38 @@ def footprint_of(raster: Raster) -> Footprint:
     return Footprint(shape, raster.georeference)
 
 
-def decode_onto(file: Any, frame: int | None, target: Footprint, window: Window | None) -> Raster:
+def decode_onto(
+    file: Any, frame: int | None, target: Footprint, window: Window | None, any_extent: bool = False
+) -> Raster:
     """Decode a file on the target's grid, or on a window of that grid.
 
-    A file that cannot be resampled keeps its own size, which the caller must check.
+    It must cover the same ground. With `any_extent` it need only overlap, and the target's other
+    pixels are masked. A file that cannot be aligned keeps its grid, which the caller must check.
     """
     raster = decode(file, frame, FIRST_PIXEL if window else None)
-    nearest = _nearest_pixels(footprint_of(raster), target, window or Window.of(target.shape))
-    if nearest is None:
+    source = footprint_of(raster)
+    to_source = _target_to_source(source, target)
+    same_ground = to_source is not None and _is_same_ground(to_source, source.shape, target.shape)
+    if to_source is None or not (
+        same_ground or (any_extent and _overlaps(to_source, source.shape, target.shape))
+    ):
         return decode(file, frame, window) if window and raster.extent == target.shape else raster
+
+    rows, columns = _nearest_pixels(to_source, window or Window.of(target.shape))
+    height, width = source.shape
+    is_inside = ((rows >= 0) & (rows < height)) & ((columns >= 0) & (columns < width))
+    rows, columns = rows.clip(0, height - 1), columns.clip(0, width - 1)
     if window:
-        box = Window(slice(int(indices.min()), int(indices.max()) + 1, 1) for indices in nearest)
+        box = Window(slice(int(each.min()), int(each.max()) + 1, 1) for each in (rows, columns))
         raster = decode(file, frame, box)
-        nearest = [indices - indices.min() for indices in nearest]
-    rows, columns = nearest
+        rows, columns = rows - rows.min(), columns - columns.min()
 
     def resampled(values: np.ndarray) -> np.ndarray:
-        return values.take(columns, axis=1).take(rows, axis=0)
+        if rows.shape[1] == columns.shape[0] == 1:  # several times quicker
+            return values.take(columns[0], axis=1).take(rows[:, 0], axis=0)
+        return values[rows, columns]
 
-    return replace(
+    raster = replace(
         raster,
         samples=resampled(raster.samples),
         used=None if raster.used is None else resampled(raster.used),
@@ -56,31 +68,50 @@ def decode_onto(file: Any, frame: int | None, target: Footprint, window: Window 
         georeference=target.georeference,
         pixel_size=None,
     )
+    return raster if same_ground else raster.keeping(is_inside)
 
 
-def _nearest_pixels(
-    source: Footprint, target: Footprint, window: Window
-) -> list[np.ndarray] | None:
-    """Return the source's rows and columns under the pixel centres of a window of the target.
+def _target_to_source(source: Footprint, target: Footprint) -> np.ndarray | None:
+    """Return the matrix from the target's columns and rows to the source's.
 
-    None if the two have one shape already, or do not cover the same ground.
+    None if the two are one grid already, or are not on one map.
     """
     here, there = source.georeference, target.georeference
-    if source.shape == target.shape or not (here and there and here.shares_crs(there)):
+    if not (here and there and here.transform and there.transform and here.shares_crs(there)):
         return None
-    if not (here.transform and there.transform):
+    if source.shape == target.shape and here.coincides(there, *source.shape):
         return None
-    target_to_source = np.linalg.solve(as_matrix(here.transform), as_matrix(there.transform))
-    (x_step, x_shear, left), (y_shear, y_step, top), _ = target_to_source
-    if max(abs(x_shear), abs(y_shear)) * max(target.shape) > _MAX_SHEAR:
-        return None
+    return np.linalg.solve(as_matrix(here.transform), as_matrix(there.transform))
+
+
+def _corners(to_source: np.ndarray, shape: Shape) -> np.ndarray:
+    """Return the source's (2, 4) rows and columns at the corners of a target of this shape."""
+    height, width = shape
+    return (to_source @ [[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])[1::-1]
+
+
+def _is_same_ground(to_source: np.ndarray, source: Shape, target: Shape) -> bool:
+    """Tell whether each corner of the target is at one of the source's, in whichever order."""
+    corners = _corners(to_source, target)
+    ends = np.array(source)[:, None]
+    tolerance = _EDGE_TOLERANCE * np.abs(to_source[1::-1, :2]).max(axis=1, keepdims=True).clip(1)
+    if sorted(source) == sorted(target):  # two grids of one resolution have the very same edges
+        tolerance /= 2
+    at_start, at_end = np.abs(corners) <= tolerance, np.abs(corners - ends) <= tolerance
+    return bool((at_start | at_end).all() and at_start.any(1).all() and at_end.any(1).all())
+
+
+def _overlaps(to_source: np.ndarray, source: Shape, target: Shape) -> bool:
+    corners = _corners(to_source, target)
+    return bool((corners.max(axis=1) > 0).all() and (corners.min(axis=1) < source).all())
+
+
+def _nearest_pixels(to_source: np.ndarray, window: Window) -> list[np.ndarray]:
+    """Return the source's rows and columns under a window's pixel centres, which broadcast."""
+    y, x = (centres + 0.5 for centres in np.ogrid[tuple(window)])
     nearest = []
-    for axis, (start, step) in enumerate([(top, y_step), (left, x_step)]):
-        length = source.shape[axis]
-        edges = np.sort([start, start + step * target.shape[axis]])
-        if np.abs(edges - (0, length)).max() > _EDGE_TOLERANCE * max(abs(step), 1):
-            return None
-        span = window[axis]
-        centres = start + step * (np.arange(span.start, span.stop, span.step) + 0.5)
-        nearest.append(np.floor(centres + _ROUNDING).astype(int).clip(0, length - 1))
+    for across, down, start in to_source[1::-1]:
+        # A term of 0 is left out, so that grids with parallel axes need no index for each pixel.
+        place = start + (across * x if across else 0) + (down * y if down else 0)
+        nearest.append(np.floor(place + _ROUNDING).astype(int))
     return nearest

@@ -21,6 +21,7 @@ from msseg.image.samples import InputImage, image_from_layers, intersect_masks
 from msseg.image.windows import Window
 from msseg.limits import spell_shape
 from msseg.options.settings import Settings
+from msseg.readers.alpha import with_alpha_as_data
 from msseg.readers.failures import as_input_error
 from msseg.readers.formats import decode, has_windows, read_header, whole_array
 from msseg.readers.layering import choose_layers
@@ -129,6 +130,11 @@ class Source(NamedTuple):
                     f"{os.fsdecode(file)}: is georeferenced, which gives its pixel size;"
                     " leave out --pixel-size"
                 )
+        with as_input_error(self.files[0]):
+            rasters = [
+                with_alpha_as_data(raster, file, self.frame)
+                for file, raster in zip(self.files, rasters, strict=True)
+            ]
         stems = [Path(file).stem for file in self.files] if is_stack(self.image) else [""]
         notices = [notice for raster in rasters for notice in raster.notices]
         with as_input_error(self.files[0]):
@@ -146,7 +152,7 @@ class Source(NamedTuple):
             size = PixelSize(size.y, size.x, size.unit)
         elif size:
             size = size._replace(z=None)
-        notices = tuple(dict.fromkeys(part.notices))
+        notices = tuple(dict.fromkeys([*part.notices, *image.notices]))
         return replace(image, georeference=raster.georeference, pixel_size=size, notices=notices)
 
     def _headers(self) -> list[Header]:

@@ -1,8 +1,6 @@
 """Read the slices of a volume, or the frames of a time-lapse, as one image."""
 
 import itertools
-import os
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -19,8 +17,9 @@ from msseg.limits import check_limits, spell_shape
 from msseg.options.settings import Settings
 from msseg.readers.failures import as_input_error
 from msseg.readers.formats import decode_frames, read_header, whole_array
-from msseg.readers.masks import MASK_KEEPS_ALL, is_vector_file, mask_of, open_mask
-from msseg.readers.paths import is_path, is_stack
+from msseg.readers.masks import MASK_KEEPS_ALL, mask_of, open_mask
+from msseg.readers.paths import in_natural_order, is_path, is_stack
+from msseg.readers.polygons import is_vector_file
 from msseg.readers.raster import Header, Raster, choose_frame
 from msseg.readers.source import Part, Source, check_same_footprint
 
@@ -50,8 +49,7 @@ class Stack(NamedTuple):
         """Find the slices of a source and of its mask. Each file of a list is one slice."""
         with as_input_error(flat.files[0]):
             if is_stack(flat.image):
-                paths = sorted(flat.files, key=_natural_order)
-                slices = Slices([(path, flat.frame) for path in paths])
+                slices = Slices([(path, flat.frame) for path in in_natural_order(flat.files)])
             else:
                 slices = find_slices(flat.image, along, flat.frame)
             check_limits((len(slices.planes),), 1)
@@ -237,6 +235,8 @@ def _check_slice(part: Part, first: Part, number: int) -> Part:
     form, first_form = _describe(part.layers), _describe(first.layers)
     if form != first_form:
         raise InputError(f"slice {number} is {form} and the first {first_form}; make them alike")
+    if part.layers.profiles != first.layers.profiles:
+        raise InputError(f"slice {number} has another colour profile than the first; give them one")
     check_same_footprint(part.rasters[0], first.rasters[0], "the first slice")
     first.notices.extend(set(part.notices).difference(first.notices))
     # A last band is an unused alpha only if it is opaque in every slice.
@@ -249,9 +249,3 @@ def _check_slice(part: Part, first: Part, number: int) -> Part:
 def _describe(layers: Layers) -> str:
     *shape, bands = layers.samples.shape
     return f"{spell_shape(tuple(shape))} pixels of {bands} x {layers.samples.dtype.name}"
-
-
-def _natural_order(path: Any) -> list[tuple[str, int]]:
-    """Return a sort key by which t2 comes before t10."""
-    runs = re.findall(r"(\D*)(\d*)", os.fsdecode(path))
-    return [(text, int(digits or -1)) for text, digits in runs]

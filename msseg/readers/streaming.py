@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from msseg.image.bands import Layers
+from msseg.image.gaps import count_gaps
 from msseg.image.samples import (
     InputImage,
     image_from_layers,
@@ -40,7 +41,7 @@ RoomCheck = Callable[[int], None]
 def store_image(image: InputImage, store: TileStore, check_room: RoomCheck) -> InputImage:
     """Move an image from memory into a store, and return one that reads from there."""
     _, width, bands = image.layers.samples.shape
-    check_room(bands * image.layers.samples.itemsize)
+    check_room(_bytes_a_pixel(image.layers))
     grid = Grid(image.shape, (max(_PART_SAMPLES // (width * bands), 1), width))
     for index in range(len(grid)):
         if not store.holds("read", index):
@@ -56,7 +57,7 @@ def stream_image(source: Source, scheduler: Scheduler, check_room: RoomCheck) ->
     """Read a source that has windows into the scheduler's store."""
     first = source.read_part(FIRST_PIXEL)
     grid = _grid_of_parts([raster.blocks for raster in first.rasters], len(first.layers.bands))
-    check_room(first.layers.samples.nbytes)
+    check_room(_bytes_a_pixel(first.layers))
     with as_input_error(source.files[0]):
         mask = _stream_mask(source, first, scheduler)
     read = functools.partial(_read_part, source._replace(mask=None), mask, grid)
@@ -73,7 +74,7 @@ def stream_stack(stack: Stack, scheduler: Scheduler, check_room: RoomCheck) -> I
     """Read a volume or a time-lapse into the scheduler's store, in runs of whole slices."""
     first = stack.read_part(Window(np.s_[:1, :, :]))
     plane = first.layers.samples[0]
-    check_room(plane[0, 0].nbytes)
+    check_room(_bytes_a_pixel(first.layers))
     shape = len(stack.slices.planes), *plane.shape[:2]
     grid = Grid(shape, (max(_PART_SAMPLES // plane.size, 1), *shape[1:]))
     scheduler.run("read", functools.partial(_read_part, stack, None, grid), len(grid))
@@ -106,6 +107,11 @@ def read_downsampled(source: Source, window: Window) -> InputImage:
         if part.used is not None:
             used[overlap.relative_to(window)] = part.used[overlap.relative_to(box)]
     return image_from_layers(layers._replace(samples=samples), chosen, used)
+
+
+def _bytes_a_pixel(layers: Layers) -> int:
+    copies = 2 if layers.profiles else 1  # as stored, and in sRGB
+    return copies * len(layers.bands) * layers.samples.itemsize
 
 
 def _grid_of_parts(blocks: Sequence[Grid | None], bands: int) -> Grid:
@@ -154,12 +160,15 @@ def _read_part(source: Source | Stack, mask: Mosaic | None, grid: Grid, index: i
 def _as_arrays(
     layers: Layers, chosen: Sequence[int], used: np.ndarray | None, notices: list[str]
 ) -> Arrays:
-    """Return what is stored of a part: nothing if no pixel is used, and no "used" if all are."""
-    _, used, extremes = select_samples(layers, chosen, used)
+    """Return what is stored of a part: no samples if no pixel is used, and no "used" if all are."""
+    samples, used, extremes = select_samples(layers, chosen, used)
+    arrays = {"gaps": count_gaps(layers, chosen, used)}
     if extremes is None:
-        return {}
-    arrays = {"layers": layers.samples, "extremes": np.array(extremes)}
+        return arrays
+    arrays |= {"layers": layers.samples, "extremes": np.array(extremes)}
     arrays["notices"] = np.array(notices, str)
+    if layers.profiles:
+        arrays["srgb"] = samples
     if used is not None:
         arrays["used"] = used
     return arrays
@@ -170,28 +179,34 @@ def _stored_image(
 ) -> InputImage:
     """Return the image whose parts are in the store. `layers` are those of any one part."""
     parts = [store.get("read", index) for index in range(len(grid))]
-    ranges = np.array([part["extremes"] for part in parts if part])
+    ranges = np.array([part["extremes"] for part in parts if "layers" in part])
     extremes = (float(ranges.min()), float(ranges.max())) if len(ranges) else None
     used = None
-    if any(not part or "used" in part for part in parts):
+    if any("layers" not in part or "used" in part for part in parts):
         used = Mosaic(grid, np.dtype(bool), functools.partial(_used_pixels, store))
     fetch = functools.partial(store.array, "read", "layers")
     mosaic = Mosaic(grid, layers.samples.dtype.newbyteorder("="), fetch)
     all_bands: Any = mosaic.with_bands(range(len(layers.bands)))
     layers = layers._replace(samples=all_bands)
-    return make_image(mosaic.with_bands(chosen), used, extremes, layers, chosen)
+    samples = mosaic.with_bands(chosen)
+    if layers.profiles:
+        fetch = functools.partial(store.array, "read", "srgb")
+        samples = replace(mosaic, fetch=fetch).with_bands(range(len(chosen)))
+    gaps = np.sum([part["gaps"] for part in parts], axis=0)
+    return make_image(samples, used, extremes, layers, chosen, gaps)
 
 
 def _used_pixels(store: TileStore, index: int) -> np.ndarray | None:
     """Return which pixels of a stored part are used, or None if none is."""
     part = store.get("read", index)
-    if part and "used" not in part:
+    if "layers" in part and "used" not in part:
         return np.broadcast_to(True, part["layers"].shape[:2])
     return part.get("used")
 
 
 def _common_notices(grid: Grid, store: TileStore) -> list[str]:
     """Return the notices that at least half of the parts with used pixels gave."""
-    parts = list(filter(None, (store.get("read", index) for index in range(len(grid)))))
+    parts = [store.get("read", index) for index in range(len(grid))]
+    parts = [part for part in parts if "layers" in part]
     counts = Counter(line for part in parts for line in dict.fromkeys(part["notices"].tolist()))
     return [line for line, count in counts.items() if 2 * count >= len(parts)]

@@ -18,7 +18,15 @@ from msseg.image.georeference import GDAL_METADATA, GDAL_NODATA, Georeference
 from msseg.image.windows import Window
 from msseg.readers.failures import captured_logs
 from msseg.readers.hyperstacks import in_microns, named_band, tint_of
-from msseg.readers.raster import ORIENTATION, DamageError, Header, Model, Raster, choose_frame
+from msseg.readers.raster import (
+    ORIENTATION,
+    DamageError,
+    Header,
+    Model,
+    Raster,
+    check_decoded_shape,
+    choose_frame,
+)
 from msseg.readers.tiff_frames import Frame, find_frames, is_auxiliary, load_part
 from msseg.readers.tiff_pages import block_of
 
@@ -108,6 +116,7 @@ def _read_raster(frame: Frame, window: Window | None) -> Raster:
     """Decode a frame or a window of it, with all that its tags say but for transparency."""
     page = frame.page
     samples = frame.load(window)
+    check_decoded_shape(samples.shape[2:], frame.shape[2:])
     georeference = Georeference.of_page(page)
     orientation = page.tags.valueof(ORIENTATION, 1)
     unsigned = samples.dtype.kind in "bu" and isinstance(page.bitspersample, int)
@@ -197,7 +206,7 @@ def describe_bands(frame: Frame) -> tuple[Band, ...]:
     bands = [Band()] * frame.shape[2]
     if frame.page.photometric not in _NO_COLOURS and frame.page.samplesperpixel == len(bands) > 2:
         bands[:3] = COLOURS
-    for describe in (_gdal_bands, _imagej_bands, _ome_bands, _qpi_bands):
+    for describe in _DESCRIBERS:
         with suppress(*_BROKEN):
             describe(frame, bands)
     return tuple(bands)
@@ -235,7 +244,8 @@ def _imagej_pixel_size(page: Any, notes: dict[str, Any]) -> PixelSize | None:
     across, down = page.tags["XResolution"].value, page.tags["YResolution"].value
     unit = str(notes["unit"])
     size = pixel_size(across[1] / across[0], down[1] / down[0], unit, str(notes.get("yunit", "")))
-    return _with_z(size, notes.get("spacing"), str(notes.get("zunit", unit)))
+    # ImageJ leaves a spacing of 1 out.
+    return _with_z(size, notes.get("spacing", 1), str(notes.get("zunit", unit)))
 
 
 def _with_z(size: PixelSize | None, z: Any, unit: str) -> PixelSize | None:
@@ -243,6 +253,25 @@ def _with_z(size: PixelSize | None, z: Any, unit: str) -> PixelSize | None:
     with suppress(*_BROKEN):
         return with_depth(size, abs(float(z)), unit)
     return size
+
+
+def _declared_depth(frame: Frame, bands: list[Band]) -> None:
+    """Note how many of the samples' bits the camera filled, as a tag, OME or Micro-Manager says."""
+    page, pixels = frame.page, _ome_pixels(frame)
+    bits = None if pixels is None else pixels.get("SignificantBits")
+    if page.parent.is_micromanager and not bits:
+        bits = page.parent.pages.first.tags.valueof("MicroManagerMetadata", {}).get("BitDepth")
+    top = 2 ** int(bits) - 1 if bits else int(np.max(page.tags.valueof("MaxSampleValue", 0)))
+    # Some writers put the brightest pixel's value in that tag, which is no depth.
+    if top.bit_count() == top.bit_length():
+        bands[:] = [band._replace(maximum=top) for band in bands]
+
+
+def _height_band(frame: Frame, bands: list[Band]) -> None:
+    georeference = Georeference.of_page(frame.page)
+    if georeference and len(bands) == 1:
+        scale, offset = georeference.height_scaling
+        bands[0] = bands[0]._replace(scale=scale, offset=offset)
 
 
 def _gdal_bands(frame: Frame, bands: list[Band]) -> None:
@@ -305,6 +334,9 @@ def _qpi_bands(frame: Frame, bands: list[Band]) -> None:
         notes = ElementTree.fromstring(text.partition("?>")[2] or text)  # it claims to be UTF-16
         name = notes.findtext("Biomarker") or notes.findtext("Name")
         bands[k] = named_band(name, [*map(int, notes.findtext("Color", "0,0,0").split(","))])
+
+
+_DESCRIBERS = _declared_depth, _height_band, _gdal_bands, _imagej_bands, _ome_bands, _qpi_bands
 
 
 def _ome_pixels(frame: Frame) -> Any:

@@ -47,6 +47,9 @@ def find_frames(tiff: TiffFile) -> list[Frame]:
     if tiff.series and tiff.series[0].kind not in ("generic", "uniform"):
         by_series = itertools.starmap(_series_frames, enumerate(tiff.series))
         return [frame for frames in by_series for frame in frames]
+    # tifffile gives up on ImageJ's axes if pages are missing, and channels would become slices.
+    if (images := (tiff.imagej_metadata or {}).get("images", 0)) > len(tiff.pages):
+        raise DamageError(f"it has {len(tiff.pages)} of its {images} planes")
     # Without metadata, tifffile groups pages by their form and so loses their order.
     pages = [tiff.pages.get(index).aspage() for index in range(len(tiff.pages))]
     return [

@@ -10,7 +10,7 @@ import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, TIFF
 
 from msseg.image.windows import Grid, Shape, Window
-from msseg.readers.raster import ORIENTATION, DamageError, upright
+from msseg.readers.raster import ORIENTATION, DamageError, check_decoded_shape, upright
 
 # tifffile loses its place after a fax's empty runs, and drops LERC's mask of valid pixels.
 _MISREAD = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4, COMPRESSION.LERC)
@@ -21,7 +21,9 @@ def load_page(page: Any, depth: int = 0) -> np.ndarray:
     """Decode one page, or one slice of a volume page, to (H, W, samples)."""
     verify_page(page)
     tags = page.keyframe
-    if tags.compression == COMPRESSION.OJPEG or _has_odd_colours(tags):
+    if _has_colours_in_jpeg_planes(tags):
+        return _decode_jpeg_planes(page)
+    if tags.compression == COMPRESSION.OJPEG or _has_raw_ycbcr(tags):
         return _libtiff_rgb(page)
     if tags.compression in _MISREAD and _suits_libtiff(page):
         return _libtiff_samples(page)
@@ -39,8 +41,9 @@ def load_page(page: Any, depth: int = 0) -> np.ndarray:
     return _libtiff_samples(page)
 
 
-def _needs_libtiff(tags: Any) -> bool:
-    return tags.compression in (COMPRESSION.OJPEG, *_MISREAD) or _has_odd_colours(tags)
+def _is_decoded_whole(tags: Any) -> bool:
+    has_odd_colours = _has_raw_ycbcr(tags) or _has_colours_in_jpeg_planes(tags)
+    return tags.compression in (COMPRESSION.OJPEG, *_MISREAD) or has_odd_colours
 
 
 def verify_page(page: Any) -> None:
@@ -61,13 +64,40 @@ def interleaved(stored: np.ndarray, depth: int) -> np.ndarray:
     return stored[0, depth] if len(stored) == 1 else np.moveaxis(stored[:, depth, ..., 0], 0, -1)
 
 
-def _has_odd_colours(tags: Any) -> bool:
-    """Tell whether tifffile would not give RGB: for YCbCr with no codec, or planes of JPEG."""
-    if tags.photometric not in (PHOTOMETRIC.YCBCR, PHOTOMETRIC.RGB) or tags.samplesperpixel != 3:
-        return False
-    if tags.compression in _JPEGS:
-        return tags.planarconfig == PLANARCONFIG.SEPARATE
-    return tags.photometric == PHOTOMETRIC.YCBCR and tags.compression not in TIFF.IMAGE_COMPRESSIONS
+def _has_raw_ycbcr(tags: Any) -> bool:
+    """Tell whether the samples are YCbCr that no codec turns into RGB."""
+    is_ycbcr = tags.photometric == PHOTOMETRIC.YCBCR and tags.samplesperpixel == 3
+    return is_ycbcr and tags.compression not in TIFF.IMAGE_COMPRESSIONS
+
+
+def _has_colours_in_jpeg_planes(tags: Any) -> bool:
+    """Tell whether each colour is a JPEG of its own. tifffile and libtiff misread those."""
+    is_colour = tags.photometric in (PHOTOMETRIC.YCBCR, PHOTOMETRIC.RGB)
+    return is_colour and tags.compression in _JPEGS and tags.planarconfig == PLANARCONFIG.SEPARATE
+
+
+def _decode_jpeg_planes(page: Any) -> np.ndarray:
+    from PIL import Image
+
+    tags = page.keyframe
+    grid = _chunk_grid(tags)
+    planes = np.zeros((tags.samplesperpixel, *grid.shape), tags.dtype)
+    for data, index in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
+        if data:
+            cell = grid.window(index % len(grid))
+            values = imagecodecs.jpeg_decode(data, tables=page.jpegtables)
+            planes[index // len(grid)][cell] = values[cell.relative_to(cell)]
+    if tags.photometric == PHOTOMETRIC.RGB:
+        return np.moveaxis(planes, 0, -1)
+    return np.array(Image.merge("YCbCr", list(map(Image.fromarray, planes))).convert("RGB"))
+
+
+def _chunk_grid(tags: Any) -> Grid:
+    """Return the tiles or strips of one of a page's planes."""
+    cell = (
+        (tags.tilelength, tags.tilewidth) if tags.is_tiled else (tags.rowsperstrip, tags.imagewidth)
+    )
+    return Grid((tags.imagelength, tags.imagewidth), cell)
 
 
 def _suits_libtiff(page: Any) -> bool:
@@ -80,7 +110,9 @@ def _suits_libtiff(page: Any) -> bool:
 def _libtiff_samples(page: Any) -> np.ndarray:
     """Decode a page by libtiff, as stored. Tiles that were left out hold the no-data value."""
     tags = page.keyframe
-    stored = _decode_by_libtiff(page, asrgb=False).reshape(tags.shaped)
+    stored = _decode_by_libtiff(page, asrgb=False)
+    check_decoded_shape(stored.squeeze().shape, tuple(side for side in tags.shaped if side > 1))
+    stored = stored.reshape(tags.shaped)
     for index in np.flatnonzero(np.equal(page.databytecounts, 0)).tolist():
         _, (plane, _, top, left, _), (_, height, width, _) = tags.decode(None, index)
         stored[plane, 0, top : top + height, left : left + width] = tags.nodata
@@ -122,13 +154,9 @@ def _fill_gaps(view: mmap.mmap, page: Any) -> None:
 
 def block_of(tags: Any) -> Shape | None:
     """Return the rows and columns that are decoded at once, or None if that is the whole page."""
-    if _needs_libtiff(tags) or (tags.imagedepth > 1 and not tags.is_final):
+    if _is_decoded_whole(tags) or (tags.imagedepth > 1 and not tags.is_final):
         return None
-    if tags.is_final:
-        return 1, tags.imagewidth
-    if tags.is_tiled:
-        return tags.tilelength, tags.tilewidth
-    return tags.rowsperstrip, tags.imagewidth
+    return (1, tags.imagewidth) if tags.is_final else _chunk_grid(tags).cell
 
 
 def load_window(page: Any, depth: int, window: Window) -> np.ndarray:
@@ -138,9 +166,8 @@ def load_window(page: Any, depth: int, window: Window) -> np.ndarray:
     if tags.is_final and all(page.databytecounts):
         stored = mapped(tags, page.dataoffsets[0], tags.shaped)
         return interleaved(stored, depth)[window].astype(tags.dtype)
-    planes, _, height, width, samples = tags.shaped
-    rows = tags.tilelength if tags.is_tiled else tags.rowsperstrip
-    grid = Grid((height, width), (rows, tags.tilewidth if tags.is_tiled else width))
+    planes, *_, samples = tags.shaped
+    grid = _chunk_grid(tags)
     wanted = [plane * len(grid) + cell for plane in range(planes) for cell in grid.touching(window)]
     samples_read = np.full((planes, 1, *window.shape, samples), tags.nodata, tags.dtype)
     file = page.parent.filehandle

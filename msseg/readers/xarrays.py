@@ -1,6 +1,7 @@
 """Read an xarray with its axes, band names, no-data and georeference. xarray is never imported."""
 
 import functools
+import re
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -35,8 +36,29 @@ def is_labelled(image: Any) -> bool:
 
 
 def as_one_array(image: Any) -> Any:
-    """Stack the variables of an xarray Dataset as bands. Anything else is returned as it is."""
-    return image.to_array() if hasattr(image, "data_vars") else image
+    """Stack the rasters of an xarray Dataset as bands. Anything else is returned as it is."""
+    if not hasattr(image, "data_vars"):
+        return image
+    rasters = [name for name, variable in image.data_vars.items() if is_labelled(variable)]
+    if rasters:  # the others, such as the coordinate system after open_zarr, only describe those
+        image = image.set_coords([name for name in image.data_vars if name not in rasters])
+    array = image.to_array()
+    # to_array drops the variables' attributes, which are kept as lists with an entry for each.
+    attributes = [variable.attrs for variable in image.data_vars.values()]
+    array.attrs = {
+        "nodatavals": [_no_data(each) for each in attributes],
+        "scales": [each.get("scale_factor", 1) for each in attributes],
+        "offsets": [each.get("add_offset", 0) for each in attributes],
+    }
+    if array.sizes.get("band", 1) > 1:  # each variable has several bands, which come last
+        repeats = array.sizes["band"]
+        array.attrs = {key: np.repeat(each, repeats).tolist() for key, each in array.attrs.items()}
+    # rioxarray calls a file's bands band_1, band_2 and so on, whatever their own names.
+    names = [
+        each.get("long_name", name) if re.fullmatch(r"band_\d+", str(name)) else name
+        for name, each in zip(image.data_vars, attributes, strict=True)
+    ]
+    return array.assign_coords(variable=names)
 
 
 def open_labelled(image: Any, frame: int | None) -> Header:
@@ -78,9 +100,23 @@ def _bands(image: Any, band_dims: list[Any], count: int) -> list[Band]:
         for k, name in enumerate(names):
             role = str(name).lower()
             bands[k] = named_band(name)._replace(role=role if role in PRIMARIES else "")
-    scale = float(image.attrs.get("scale_factor", 1))
-    offset = float(image.attrs.get("add_offset", 0))
-    return [band._replace(scale=scale, offset=offset) for band in bands]
+    scales = _by_band(image, "scales", image.attrs.get("scale_factor", 1), count)
+    offsets = _by_band(image, "offsets", image.attrs.get("add_offset", 0), count)
+    return [
+        band._replace(scale=float(scale), offset=float(offset))
+        for band, scale, offset in zip(bands, scales, offsets, strict=True)
+    ]
+
+
+def _by_band(image: Any, attribute: str, default: Any, count: int) -> list[Any]:
+    """Return an attribute that has an entry for each band, or else the default for each."""
+    values = np.atleast_1d(image.attrs.get(attribute, [])).tolist()
+    return values if len(values) == count else [default] * count
+
+
+def _no_data(attributes: dict[str, Any]) -> float | None:
+    values = (attributes.get(name) for name in _NO_DATA_ATTRIBUTES)
+    return next((float(value) for value in values if value is not None), None)
 
 
 def _band_names(image: Any, band_dims: list[Any], count: int) -> list[Any]:
@@ -126,10 +162,10 @@ def _voxel_size(image: Any, dims: dict[str, Any]) -> PixelSize | None:
 
 def _with_metadata(image: Any, dims: dict[str, Any], raster: Raster) -> Raster:
     """Apply an xarray's no-data value and georeference to a frame of it."""
-    for name in _NO_DATA_ATTRIBUTES:
-        if image.attrs.get(name) is not None:
-            raster = raster.without_no_data(float(image.attrs[name]))
-            break
+    count = raster.samples.shape[2]
+    raster = raster.without_band_no_data(
+        _by_band(image, "nodatavals", _no_data(image.attrs), count)
+    )
     attributes = (coordinate.attrs for coordinate in image.coords.values())
     mapping = next((attrs for attrs in attributes if _GRID_MAPPING_ATTRIBUTES & attrs.keys()), None)
     if mapping is None:
@@ -152,6 +188,8 @@ def _transform(image: Any, x_dim: Any, y_dim: Any, mapping: dict[str, Any]) -> A
     from rasterio import Affine
 
     stored = Affine.from_gdal(*map(float, mapping.get("GeoTransform", "0 0 0 0 0 0").split()))
+    if "xc" in image.coords and "yc" in image.coords:
+        return _rotated_transform(image, x_dim, y_dim, stored)
     if x_dim not in image.coords or y_dim not in image.coords:
         return stored
     # The stored transform is the file's, from before the array was cropped or downsampled.
@@ -162,3 +200,18 @@ def _transform(image: Any, x_dim: Any, y_dim: Any, mapping: dict[str, Any]) -> A
     left = float(image[x_dim][0]) - x_step / 2
     top = float(image[y_dim][0]) - y_step / 2
     return Affine(x_step, 0, left, 0, y_step, top)
+
+
+def _rotated_transform(image: Any, x_dim: Any, y_dim: Any, stored: Any) -> Any:
+    """Return the transform of a rotated xarray, whose pixels' centres rioxarray calls xc and yc."""
+    from rasterio import Affine
+
+    centres = np.dstack([image[name].transpose(y_dim, x_dim).values for name in ("xc", "yc")])
+    height, width, _ = centres.shape
+    first = centres[0, 0]
+    across = (centres[0, -1] - first) / (width - 1) if width > 1 else np.array(stored[0:4:3])
+    down = (centres[-1, 0] - first) / (height - 1) if height > 1 else np.array(stored[1:5:3])
+    grid = first + np.arange(width)[:, None] * across + np.arange(height)[:, None, None] * down
+    if np.abs(centres - grid).max() > _GRID_TOLERANCE * np.hypot(*across):
+        return None
+    return Affine(*np.column_stack([across, down, first - (across + down) / 2]).ravel().tolist())

@@ -14,11 +14,19 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from msseg.errors import InputError, OptionError, OutputError, printable
 from msseg.options.settings import Settings
-from msseg.results.folder import FolderError, explained_writing, locked, replacing, writing_to
+from msseg.results.folder import (
+    FolderError,
+    explained_writing,
+    is_name_too_long,
+    locked,
+    made_for_now,
+    replacing,
+    writing_to,
+)
 from msseg.results.record import (
     NewerFormatError,
     Record,
@@ -27,8 +35,8 @@ from msseg.results.record import (
     file_hash,
     input_paths,
     matches_request,
+    other_input,
     read_record,
-    same_input,
 )
 
 # A file is called NAME.SUFFIX. These are the suffixes of every result, besides "json".
@@ -59,8 +67,6 @@ _JOURNALS = ("-wal", "-journal")
 # What other programs keep beside a file, and would go on showing in place of a new one's content.
 _SIDECARS = (".ovr", ".ovr.aux.xml", ".aux.xml", ".aux", ".msk", ".vat.dbf", "-shm", *_JOURNALS)
 
-# What may be replaced: a result of the same input, any result of msseg's, or any file but an input.
-Replace = Literal["same_input", "any_result", "any_file"]
 # By suffix: the content, or a synced file on the same disk, which is moved.
 Files = Mapping[str, bytes | Path]
 
@@ -109,6 +115,12 @@ def saved_extras(record: Record) -> list[str]:
     return [extra for extra, suffix in EXTRA_SUFFIXES.items() if suffix in record["files"]]
 
 
+def holds_no_labels(path: Path) -> bool:
+    """Tell whether a file is one of msseg's drawings or other maps, even under a new name."""
+    others = [f".{suffix}" for suffix in SUFFIXES if suffix not in ("labels.tif", "grown.tif")]
+    return (path.name.endswith(tuple(others)) or path.suffix == ".png") and _is_ours(path)
+
+
 def extras_to_write(asked: list[str], request: Request, old: Record | None) -> list[str]:
     """Return the further outputs asked for, with those of the old result that would be lost."""
     wanted = set(asked)
@@ -128,18 +140,21 @@ def finished_record(place: Place, request: Request, suffixes: list[str]) -> Reco
     return None
 
 
-def check_free(
-    place: Place, request: Request, suffixes: list[str], replace: Replace
-) -> Record | None:
-    """Raise OutputError if writing here would lose something. Return the record to be replaced."""
+def check_free(place: Place, request: Request, suffixes: list[str], force: bool) -> Record | None:
+    """Raise OutputError if writing here would lose something. Return the record to be replaced.
+
+    With `force`, anything but an input may be lost.
+    """
 
     def refuse(path: Path, cause: str) -> None:
-        if replace != "any_file":
-            remedy = (
-                "choose another --out, or pass --force" if replace == "same_input" else "move it"
+        if not force:
+            raise OutputError(
+                f"{path} {cause}; choose another --out, or pass --force"
+                " (in Python, another name or force=True)"
             )
-            raise OutputError(f"{path} {cause}; {remedy}")
 
+    if is_name_too_long(longest := place.path(max(suffixes, key=len))):
+        raise OutputError(f"{longest} is too long a name for this disk; shorten the image's")
     inputs = [path for path in input_paths(request) if os.path.exists(path)]
     occupied = {}  # the files that have content to lose, by suffix
     for suffix in ("json", *suffixes):
@@ -163,9 +178,8 @@ def check_free(
             # A damaged record of ours still has our files beside it.
             if not _is_ours(place.path("labels.tif")):
                 refuse(place.record_path, "exists and is not msseg's")
-    if old and replace == "same_input" and not same_input(old, request):
-        other = old["source"].get("path") or "an array"
-        refuse(place.record_path, f"is the result of another input, {other}")
+    if old and (other := other_input(old, request)):
+        refuse(place.record_path, f"is the result of {other}")
 
     for suffix, path in occupied.items():
         digest = old["files"].get(suffix) if old else None
@@ -181,14 +195,14 @@ def check_free(
     return old
 
 
-def commit(place: Place, files: Files, record: Record, replace: Replace) -> None:
+def commit(place: Place, files: Files, record: Record, force: bool) -> None:
     """Write a result's files, and then its record.
 
     Files of the old result that stay are added to `record`: to its "files" if they still describe
     the new result, or else to its "notices".
     """
     with writing_to(place.folder):
-        old = check_free(place, record, list(files), replace)
+        old = check_free(place, record, list(files), force)
         obsolete = _settle_old_files(place, old, record) if old else []
         contents = {place.path(suffix): content for suffix, content in files.items()}
         contents[place.record_path] = encode_record(record, place.folder)
@@ -209,9 +223,8 @@ def scratch_folder(place: Place, key: str) -> Iterator[Path]:
     """
     root = _scratch_root(place)
     folder = root / key
-    try:
-        with explained_writing(place.folder):
-            place.folder.mkdir(parents=True, exist_ok=True)
+    with explained_writing(place.folder), made_for_now(place.folder):
+        try:
             with locked(root):
                 folder.mkdir(parents=True, exist_ok=True)
                 _remove_half_written(folder)
@@ -226,9 +239,9 @@ def scratch_folder(place: Place, key: str) -> Iterator[Path]:
                 finally:
                     with contextlib.suppress(OSError):  # only if it is empty
                         folder.rmdir()
-    finally:
-        with contextlib.suppress(OSError):
-            root.rmdir()
+        finally:
+            with contextlib.suppress(OSError):
+                root.rmdir()
 
 
 def clear_scratch(place: Place) -> None:

@@ -8,6 +8,7 @@ import errno
 import io
 import json
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
@@ -28,6 +29,7 @@ _PROBE_BYTES = 1 << 13
 _LOCK_ATTEMPTS = 100
 # How long to wait between looks at a lock that another process holds.
 _LOCK_POLL_SECONDS = 0.01
+_ABSOLUTE_FOLDER = re.compile(r"(?<![^\s('\"])([A-Z]:)?([/\\][^/\\:;,]+)+[/\\]")
 _DISK_FULL_ERRORS = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 
 
@@ -43,7 +45,7 @@ class Failure(NamedTuple):
     """Why and when an image could not be segmented."""
 
     error: str
-    source: str  # the image's absolute path
+    source: str  # the image's path, which is absolute in memory and relative in the file
     time: float  # seconds since the epoch
 
 
@@ -63,6 +65,25 @@ def check_writable(folder: Path) -> None:
         tempfile.TemporaryFile(dir=_nearest_existing(folder), prefix=_PARTIAL_PREFIX) as file,
     ):
         file.write(os.urandom(_PROBE_BYTES))
+
+
+def is_name_too_long(path: Path) -> bool:
+    """Tell whether the disk that a file would go to refuses its name."""
+    try:
+        (_nearest_existing(path.parent) / path.name).lstat()
+    except OSError as error:
+        return error.errno == errno.ENAMETOOLONG
+    return False
+
+
+def relative_path(path: str | Path, folder: Path) -> str:
+    """Return a path as it is written into a folder's files, which tell nothing of the machine."""
+    real_path = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
+    try:
+        # The folder's real path too, since ".." leads out of a symlink's target.
+        return Path(os.path.relpath(real_path, os.path.realpath(folder))).as_posix()
+    except ValueError:  # on another Windows drive
+        return os.path.basename(path)
 
 
 def ignores_case(folder: Path) -> bool:
@@ -95,6 +116,19 @@ def writing_to(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder):
             yield
+
+
+@contextlib.contextmanager
+def made_for_now(folder: Path) -> Iterator[None]:
+    """Make a folder, and afterwards remove what was made for it, if that has stayed empty."""
+    missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            for path in missing:
+                path.rmdir()
 
 
 @contextlib.contextmanager
@@ -166,11 +200,12 @@ def read_failures(out: Path) -> dict[str, Failure]:
     """Return a folder's failed images by name, but not those that have since been removed."""
     with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
         listed = json.loads((out / _FAILURES_FILE).read_bytes())
-        return {
-            name: Failure(str(error), source, float(time))
-            for name, (error, source, time) in listed.items()
-            if os.path.lexists(source) or not os.path.isdir(os.path.dirname(source))
-        }
+        failures = {}
+        for name, (error, source, time) in listed.items():
+            source = os.path.normpath(os.path.join(os.path.realpath(out), source))
+            if os.path.lexists(source) or not os.path.isdir(os.path.dirname(source)):
+                failures[name] = Failure(str(error), source, float(time))
+        return failures
     return {}
 
 
@@ -181,11 +216,25 @@ def note_failures(out: Path, outcomes: Mapping[str, Failure | None]) -> None:
         return  # no folder is made for a failure alone
     with contextlib.suppress(OutputError), writing_to(out):  # the user has seen the errors already
         latest = {**read_failures(out), **outcomes}
-        failures = {name: failure for name, failure in latest.items() if failure}
+        failures = {
+            name: (_without_folders(failure, out), relative_path(failure.source, out), failure.time)
+            for name, failure in latest.items()
+            if failure
+        }
         if failures:
             replace_file(path, json.dumps(failures, indent=1).encode())
         else:
             path.unlink(missing_ok=True)
+
+
+def _without_folders(failure: Failure, out: Path) -> str:
+    """Return a failure's message, with each absolute path in it cut down to its file's name."""
+    error = failure.error
+    # First the folders that are known, whose names may hold spaces.
+    known = os.path.dirname(failure.source), os.path.abspath(out)
+    for folder in sorted({*known, *map(os.path.realpath, known)}, key=len, reverse=True):
+        error = re.sub(rf"(?<!\S){re.escape(os.path.join(folder, ''))}", "", error)
+    return _ABSOLUTE_FOLDER.sub("", error)
 
 
 def _acquire(lock_file: Path, cleanup: contextlib.ExitStack) -> bool:
@@ -205,7 +254,7 @@ def _acquire(lock_file: Path, cleanup: contextlib.ExitStack) -> bool:
     )
     for _ in range(_LOCK_ATTEMPTS):
         try:
-            lock_file.parent.mkdir(exist_ok=True)
+            lock_file.parent.mkdir(parents=True, exist_ok=True)
             cleanup.enter_context(lock)
         except (FileNotFoundError, FileExistsError, PermissionError):
             continue  # the last holder may remove the file, and its folder too, at any moment

@@ -16,7 +16,7 @@ import numpy as np
 
 from msseg.errors import InputError, OutputError
 from msseg.extras import NEEDS_GEO, has_geo_extra, installed
-from msseg.image.gdal import crs_and_gcps, no_warnings, same_crs
+from msseg.image.gdal import MISREAD_BY_PYOGRIO, crs_and_gcps, no_warnings, same_crs
 from msseg.image.georeference import Georeference, Transform
 from msseg.labels.outlines import Outlines
 from msseg.results.commit import SIGNATURE
@@ -28,8 +28,6 @@ _UNKNOWN_CRS = 'LOCAL_CS["unknown",UNIT["unknown",1]]'
 _COMPACT_JSON = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 # SQLite's reason is mostly lost on the way. Nothing but the disk fails a commit to a new file.
 _DISK_FULL = re.compile(r"commit transaction|disk is full|no space left|disk I/O", re.IGNORECASE)
-# pyogrio reads a path as a URL, and splits it at "!".
-_MISREAD_IN_PATHS = re.compile(r"[!?#;\0-\x1f\ud800-\udfff]|\.zip")
 
 ToMap = Callable[[np.ndarray], np.ndarray]  # from (n, 2) pixel corners to map coordinates
 
@@ -244,7 +242,7 @@ def _path_for_pyogrio(target: Path | io.BytesIO) -> Iterator[str | io.BytesIO]:
     """Yield the target, through a temporary link to its folder if pyogrio would misread it."""
     if not isinstance(target, Path):
         yield target
-    elif not _MISREAD_IN_PATHS.search(str(target)):
+    elif not MISREAD_BY_PYOGRIO.search(str(target)):
         yield str(target)
     else:
         with tempfile.TemporaryDirectory() as folder:

@@ -15,15 +15,17 @@ import hashlib
 import io
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
+from msseg.options.checks import without_decimal_comma
 from msseg.options.settings import Settings
 from msseg.readers.paths import is_dataset, is_image_file, is_path, is_stack, is_zarr
 from msseg.readers.sidecars import named_files, sidecars
+from msseg.results.folder import relative_path
 from msseg.version import __version__
 
 if TYPE_CHECKING:
@@ -42,7 +44,9 @@ _SIDES = ("width", "height", "depth")
 # The keys of the inputs.
 _INPUTS = ("source", "mask")
 # What the record of every format has, with its type.
-_FIELDS = {"msseg_version": str, "source": dict, "settings": dict, "clusters": int, "files": dict}
+_FIELDS = {"msseg_version": str, "clusters": int} | dict.fromkeys(
+    ("source", "requested", "settings", "files"), dict
+)
 
 
 class NewerFormatError(InputError):
@@ -83,15 +87,8 @@ def make_record(result: Segmentation, digests: dict[str, str], saving_seconds: f
 
 def encode_record(record: Record, folder: Path) -> bytes:
     """Return the content of NAME.json in `folder`, with the inputs' paths relative to it."""
-    real_folder = os.path.realpath(folder)  # ".." leads out of a symlink's target
-
-    def relative(path: str) -> str:
-        try:
-            return Path(os.path.relpath(path, real_folder)).as_posix()
-        except ValueError:  # on another Windows drive
-            return path
-
-    return json.dumps(_convert_paths(record, relative), indent=2).encode() + b"\n"
+    record = _convert_paths(record, functools.partial(relative_path, folder=folder))
+    return json.dumps(record, indent=2).encode() + b"\n"
 
 
 def read_record(path: Path) -> Record:
@@ -111,6 +108,9 @@ def read_record(path: Path) -> Record:
                 f" {FORMAT_VERSION}; upgrade msseg"
             )
         if all(isinstance(record.get(name), kind) for name, kind in _FIELDS.items()):
+            for settings in (record["requested"], record["settings"]):
+                if size := settings.get("pixel_size"):  # up to 0.6.0, "1,5um" stood for two sides
+                    settings["pixel_size"] = without_decimal_comma(str(size))
             folder = os.path.realpath(path.parent)
             return _convert_paths(record, lambda file: os.path.normpath(os.path.join(folder, file)))
     raise InputError(f"{path}: is not the NAME.json of an msseg result")
@@ -129,7 +129,7 @@ def matches_request(record: Record, request: Request) -> bool:
     return (
         record["msseg_version"] == __version__
         and all(_checksums(record.get(key)) == _checksums(request[key]) for key in _INPUTS)
-        and request["requested"] in (record.get("requested"), record["settings"])
+        and request["requested"] in (record["requested"], record["settings"])
     )
 
 
@@ -140,16 +140,22 @@ def request_key(request: Request, *further: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def same_input(record: Record, request: Request) -> bool:
-    """Tell whether a record is of this content, or of an earlier state of this very file."""
-    old, new = record["source"], request["source"]
-    same_file = old.get("path") == new["path"] and ("stack" in old) == ("stack" in new)
-    return same_file or old.get("sha256") == new["sha256"]
+def other_input(record: Record, request: Request) -> str | None:
+    """Say what a record is the result of, if its files, frame or mask are not a request's."""
+    if not _is_same_input(record["source"], request["source"]):
+        return f"another input, {_spell_input(record['source'])}"
+    old_frame, new_frame = (each["requested"].get("frame") or 0 for each in (record, request))
+    if old_frame != new_frame:
+        return f"frame {old_frame} (--frame all keeps a result for each)"
+    old_mask = record.get("mask")
+    if not _is_same_input(old_mask, request["mask"]):
+        return f"another mask, {_spell_input(old_mask)}" if old_mask else "the image without a mask"
+    return None
 
 
 def paths_of(source: Record) -> list[Any]:
     """Return the path of a record's source or mask, or those of a stack; [None] for an array."""
-    return [file["path"] for file in source.get("stack", [source])]
+    return [file.get("path") for file in source.get("stack", [source])]
 
 
 def input_paths(request: Request) -> list[str]:
@@ -204,6 +210,19 @@ def _convert_paths(record: Record, convert: Callable[[str], str]) -> Record:
     return record | {key: converted(record[key]) for key in _INPUTS if key in record}
 
 
+def _is_same_input(old: Record | None, new: Record | None) -> bool:
+    """Tell whether two sources or masks have one content, or are states of the very same files."""
+    if not (old and new):
+        return old == new
+    is_same_files = new["path"] is not None and set(paths_of(old)) == set(paths_of(new))
+    return is_same_files or _checksums(old) == _checksums(new)
+
+
+def _spell_input(source: Record) -> str:
+    first, *others = paths_of(source)
+    return f"{first} and {len(others)} more" if others else first or "an array"
+
+
 def _checksums(source: Record | None) -> list:
     """Return all the checksums in a record's source or mask, without the paths."""
     files = [source, *source.get("stack", ())] if source else []
@@ -219,7 +238,7 @@ def _describe_input(source: Any) -> Record:
         digest = hashlib.sha256(content.encode()).hexdigest()
         return {"path": files[0]["path"], "sha256": digest, "stack": files}
     if not is_path(source):
-        return {"path": None, "sha256": _memory_hash(source)}
+        return _describe_in_memory(source)
     try:
         entry: Record = {"path": os.path.realpath(source), "sha256": _input_hash(source)}
         if companions := _companions(os.fsdecode(source)):
@@ -237,16 +256,24 @@ def _companions(path: str) -> list[str]:
         raise InputError(f"{path}: {error}") from None
 
 
-def _memory_hash(source: Any) -> str:
-    """Return the SHA-256 of an array, of a file in memory, or of a dataset that rasterio opened."""
+def _describe_in_memory(source: Any) -> Record:
+    """Return the entry for an array, a file in memory, or a dataset that rasterio opened."""
     import numpy as np
 
-    if isinstance(source, io.BytesIO):
-        return hashlib.sha256(source.getvalue()).hexdigest()
-    digest = hashlib.sha256()
-    for array in map(source.read, source.indexes) if is_dataset(source) else [source]:
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+    from msseg.image.samples import unmasked_pixels
+
+    def sha256(arrays: Iterable[Any]) -> str:
+        digest = hashlib.sha256()
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+    arrays = [source.getbuffer() if isinstance(source, io.BytesIO) else source]
+    content = sha256(map(source.read, source.indexes) if is_dataset(source) else arrays)
+    entry: Record = {"path": None, "sha256": content}
+    if (unmasked := unmasked_pixels(source)) is not None:
+        entry["companions"] = [sha256([unmasked])]
+    return entry
 
 
 def _input_hash(path: str | os.PathLike[str]) -> str:

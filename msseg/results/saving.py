@@ -27,7 +27,7 @@ from msseg.image.windows import Window, middle_slice
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation, as_arrays, assemble, from_arrays
 from msseg.results import drawing, listings, overview, tables, tiffs
-from msseg.results.commit import EXTRA_SUFFIXES, Place, Replace, commit
+from msseg.results.commit import EXTRA_SUFFIXES, Place, commit
 from msseg.results.folder import Target, opened, sync
 from msseg.results.record import Record, file_hash, make_record
 from msseg.results.state import encode_state, pack, unpack
@@ -48,7 +48,7 @@ def save_result(
     place: Place,
     extras: list[str],
     threads: Threads,
-    replace: Replace,
+    force: bool,
     scheduler: Scheduler | None = None,
 ) -> Record:
     """Write a result's files and the further outputs in `extras`, and return its record.
@@ -76,7 +76,7 @@ def save_result(
         record["tile_side"] = result.grid.cell[-1]
         if len(result.grid.cell) == 3:
             record["tile_depth"] = result.grid.cell[0]
-    commit(place, files, record, replace)
+    commit(place, files, record, force)
     return record
 
 

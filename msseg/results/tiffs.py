@@ -212,7 +212,7 @@ def _write_page(
 def _placement(values: Map, metadata: Metadata, for_imagej: bool) -> dict[str, Any]:
     """Return tifffile's keywords for a map's tags, and for its georeference or pixel size."""
     if metadata.georeference:
-        return {"extratags": values.tags + metadata.georeference.extratags()}
+        return {"extratags": values.tags + metadata.georeference.without_heights().extratags()}
     size = metadata.pixel_size
     # A resolution is a ratio of two 32-bit numbers.
     if size is None or not for_imagej or not all(2**-31 < side < 2**31 for side in size[:2]):
@@ -326,6 +326,9 @@ def _write_slices(
 
     placement = _placement(values, metadata, for_imagej=True)
     placement["description"] = _hyperstack_notes(metadata, along, depth, bands)
+    if metadata.georeference:  # a GIS takes each page for a map of its own
+        tags = placement["extratags"]
+        placement["extratags"] = [(*tag[:4], tag[0] in (STATE_TAG, GDAL_METADATA)) for tag in tags]
     tiff.write(
         pages(),
         shape=(depth * bands, height, width, *colours),
@@ -362,6 +365,6 @@ def _hyperstack_notes(metadata: Metadata, along: str, depth: int, bands: int) ->
         notes |= {"hyperstack": "true", "mode": "grayscale"}
     if metadata.pixel_size and not metadata.georeference:
         notes["unit"] = metadata.pixel_size.unit
-        if metadata.pixel_size.z:
-            notes["spacing"] = metadata.pixel_size.z
+        if along == "z":  # ImageJ would take voxels of unknown depth for 1 unit deep, not for cubes
+            notes["spacing"] = metadata.pixel_size.z or metadata.pixel_size.x
     return "".join(f"{key}={value}\n" for key, value in notes.items())

@@ -7,8 +7,10 @@ that they write. So results do not depend on the thread count.
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack
 from typing import Self, TypeVar
 
 from msseg.limits import core_quotas
@@ -61,3 +63,28 @@ class Threads:
     def start(self, work: Callable[[], Output]) -> Callable[[], Output]:
         """Start `work` on another thread, and return a function that waits for its output."""
         return self._pool.submit(work).result if self._pool else functools.cache(work)
+
+
+class SharedContext:
+    """A context that stays entered while any thread is inside it.
+
+    It suits a library's global switch: the first thread to enter sets it, and the last resets it.
+    """
+
+    def __init__(self, change: Callable[[], AbstractContextManager[None]]) -> None:
+        self._change = change
+        self._lock = threading.Lock()
+        self._undo = ExitStack()
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(self._change())
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()

@@ -3,12 +3,12 @@
 import io
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image, ImageCms
 
 from msseg.image.windows import row_blocks
-from msseg.readers.raster import Raster
 
 # By number of bands: the colour space's name in a profile's header, and Pillow's mode.
 _SPACES = {1: (b"GRAY", "L"), 3: (b"RGB ", "RGB"), 4: (b"CMYK", "CMYK")}
@@ -19,33 +19,38 @@ _FLAGS = ImageCms.Flags.BLACKPOINTCOMPENSATION
 Converter = Callable[[np.ndarray], np.ndarray]
 
 
-def apply_profile(raster: Raster, profile: bytes, notices: list[str]) -> np.ndarray | None:
-    """Return the samples in sRGB, in their own type and scale, or None to leave them be."""
-    stored = raster.samples
-    bands = 3 if stored.shape[2] >= 3 else 1  # those that the profile is for
-    if raster.model == "cmyk":
-        bands = 4
+class Profile(NamedTuple):
+    """An ICC profile that changes how some bands look."""
+
+    data: bytes
+    bands: tuple[int, ...]  # one of grey, three of RGB or four of CMYK
+    dtype: np.dtype  # of the file's samples, which a stack of files may have widened
+    full_scale: float
+
+    def to_srgb(self, samples: np.ndarray) -> np.ndarray:
+        """Return these bands' samples in sRGB, in their own type and scale."""
+        to_colours: Converter = partial(_convert_deep, profile=self.data, scale=self.full_scale)
+        if self.dtype == np.uint8:
+            to_colours = _byte_converter(self.data, len(self.bands))
+        rows = samples.reshape(-1, *samples.shape[-2:])
+        colours = np.empty((*rows.shape[:2], min(len(self.bands), 3)), samples.dtype)
+        for block in row_blocks(rows):
+            stored = rows[block].astype(self.dtype, copy=False)
+            colours[block] = to_colours(stored)[..., : colours.shape[2]]
+        return colours.reshape(*samples.shape[:-1], -1)
+
+
+def has_effect(profile: bytes, bands: int, notices: list[str]) -> bool:
+    """Tell whether a profile is for so many bands, can be read, and is not sRGB."""
     # Editors often leave a colour image's profile on its grey copy.
     if profile[36:40] == b"acsp" and profile[16:20] != _SPACES[bands][0]:
-        return None
+        return False
     try:
         convert = _byte_converter(profile, bands)
     except (OSError, ImageCms.PyCMSError):
         notices.append("its colour profile is unreadable and was ignored")
-        return None
-    if bands < 4 and _is_srgb(convert, bands):
-        return None
-    if stored.dtype != np.uint8:
-        if not _within_scale(raster):
-            notices.append("its colour profile was ignored, as the values lie outside its scale")
-            return None
-        convert = partial(_convert_deep, profile=profile, scale=raster.full_scale)
-    kept = min(bands, 3)
-    samples = np.empty((*stored.shape[:2], stored.shape[2] - bands + kept), stored.dtype)
-    samples[..., kept:] = stored[..., bands:]
-    for rows in row_blocks(stored):
-        samples[rows, :, :kept] = convert(stored[rows, :, :bands])[..., :kept]
-    return samples
+        return False
+    return bands == 4 or not _is_srgb(convert, bands)
 
 
 def _byte_converter(profile: bytes, bands: int) -> Converter:
@@ -72,12 +77,6 @@ def _is_srgb(convert: Converter, bands: int) -> bool:
     steps = np.arange(0, 256, 15, dtype=np.uint8)
     colours = np.stack(np.meshgrid(*[steps] * bands), axis=-1).reshape(1, -1, bands)
     return bool(np.abs(convert(colours).astype(int) - colours).max() <= 1)
-
-
-def _within_scale(raster: Raster) -> bool:
-    """Tell whether all the used samples lie between black and full intensity."""
-    outside = (raster.samples < -0.001) | (raster.samples > raster.full_scale * 1.001)
-    return not (outside if raster.used is None else outside[raster.used]).any()
 
 
 def _convert_deep(block: np.ndarray, profile: bytes, scale: float) -> np.ndarray:

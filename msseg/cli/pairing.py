@@ -1,0 +1,140 @@
+"""Pair the label maps in a folder with their ground truth in another. Light to import."""
+
+import os
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+from msseg.readers.paths import IMAGE_SUFFIXES, in_natural_order
+from msseg.results.commit import SUFFIXES
+
+# The endings of msseg's outputs that are not its label maps.
+_OTHER_OUTPUTS = tuple(f".{suffix}" for suffix in SUFFIXES if suffix != "labels.tif")
+# What people add to an image's name for its labels. Those of Cellpose's own output count last.
+_TRUTH_WORDS = r"masks?|labels?|lbl|gt|(ground[-_]?)?truth|segmentation|annotations?"
+_MARK = re.compile(rf"[-_. ](?:(?P<cellpose>cp_masks|seg)|{_TRUTH_WORDS})$", re.IGNORECASE)
+_LABEL_SUFFIXES = IMAGE_SUFFIXES | {".npy"}
+
+
+class Pair(NamedTuple):
+    """A label map with its truth, or with the reason why it has none."""
+
+    labels: Path
+    truth: Path | None
+    problem: str = ""
+
+
+class _File(NamedTuple):
+    path: Path
+    folders: tuple[str, ...]  # within the folder that was given
+    name: str  # of its image
+    rank: int  # how surely it holds labels; 0 if nothing says so
+
+
+def pair_files(labels: Path, truth: Path) -> tuple[list[Pair], list[Path]]:
+    """Return each label map's pair, and the truths in a folder that have no label map."""
+    label_maps = _label_maps(labels)
+    if not truth.is_dir():
+        return [Pair(file.path, truth) for file in label_maps], []
+    # An output folder may lie within the truth's, and its label maps are not their own truth.
+    own = {os.path.realpath(file.path) for file in label_maps}
+    files = _list(truth, _LABEL_SUFFIXES | {".mat"})
+    truths = _best([file for file in files if os.path.realpath(file.path) not in own] or files)
+
+    truths_by_name, maps_by_name = _by_name(truths), _by_name(label_maps)
+    pairs = [_pair(file, truths_by_name[file.name], maps_by_name[file.name]) for file in label_maps]
+    paired = {pair.truth for pair in pairs}
+    unclear = {file.name for file, pair in zip(label_maps, pairs, strict=True) if pair.problem}
+    missing = [file.path for file in truths if file.path not in paired and file.name not in unclear]
+    return pairs, missing if labels.is_dir() else []
+
+
+def _label_maps(given: Path) -> list[_File]:
+    if not given.is_dir():
+        return [_describe(given, given.parent)]
+    files = _list(given, _LABEL_SUFFIXES)
+    results = [file for file in files if file.path.stem.endswith(".labels")]
+    # A folder of images and masks that was segmented whole has results of the masks too.
+    names = {(file.folders, file.name) for file in results if not _is_result_of_mask(file)}
+    results = [
+        file
+        for file in results
+        if not _is_result_of_mask(file) or (file.folders, file.name) not in names
+    ]
+    return results or _best(files)
+
+
+def _is_result_of_mask(file: _File) -> bool:
+    return bool(_MARK.search(file.path.stem.removesuffix(".labels")))
+
+
+def _list(folder: Path, suffixes: frozenset[str]) -> list[_File]:
+    """Return the files under a folder that may hold labels."""
+    return [
+        _describe(path, folder)
+        for path in in_natural_order(folder.rglob("*"))
+        if path.suffix.lower() in suffixes
+        and not path.name.endswith(_OTHER_OUTPUTS)
+        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
+    ]
+
+
+def _describe(path: Path, root: Path) -> _File:
+    name, rank = path.stem, 0
+    while mark := _MARK.search(name):
+        name, rank = name[: mark.start()], rank or (1 if mark["cellpose"] else 2)
+    # A result keeps the .ome of a.ome.tif, and the .png of an a.png that has an a.jpg beside it.
+    stem, inner_suffix = os.path.splitext(name)
+    if inner_suffix.lower() in (".ome", *IMAGE_SUFFIXES):
+        name = stem
+    rank = 3 if path.suffix.lower() == ".mat" else rank
+    return _File(path, path.relative_to(root).parts[:-1], name, rank)
+
+
+def _best(files: list[_File]) -> list[_File]:
+    """Keep each image's likeliest labels. Where images lie beside theirs, none is taken for any."""
+    ranks = defaultdict(set)
+    for file in files:
+        ranks[file.folders, file.name].add(file.rank)
+    mixed = {folders for (folders, _), each in ranks.items() if 0 in each and len(each) > 1}
+    return [
+        file
+        for file in files
+        if file.rank == max(ranks[file.folders, file.name])
+        and (file.rank or file.folders not in mixed)
+    ]
+
+
+def _by_name(files: list[_File]) -> dict[str, list[_File]]:
+    by_name = defaultdict(list)
+    for file in files:
+        by_name[file.name].append(file)
+    return by_name
+
+
+def _pair(file: _File, truths: list[_File], namesakes: list[_File]) -> Pair:
+    """Pair a label map with the truth of its name whose folders are most like its own."""
+
+    def likeness(one: _File, other: _File) -> tuple[bool, int]:
+        return one.folders == other.folders, len(set(one.folders) & set(other.folders))
+
+    # A truth belongs to the label maps that are nearest to it.
+    owners = {}
+    for truth in truths:
+        nearest = max(likeness(truth, each) for each in namesakes)
+        if likeness(truth, file) == nearest:
+            owners[truth] = [each for each in namesakes if likeness(truth, each) == nearest]
+    if not owners:
+        return Pair(file.path, None, "TRUTH has no file of this name")
+
+    def preference(truth: _File) -> tuple:
+        is_in_named_folder = any(re.fullmatch(_TRUTH_WORDS, each, re.I) for each in truth.folders)
+        return bool(truth.rank or is_in_named_folder), likeness(truth, file), truth.rank
+
+    best, *others = sorted(owners, key=preference, reverse=True)
+    if others and preference(others[0]) == preference(best):
+        return Pair(file.path, None, f"both {best.path} and {others[0].path} could be its truth")
+    if rivals := [each.path for each in owners[best] if each != file]:
+        return Pair(file.path, None, f"{best.path} could be its truth, or that of {rivals[0]}")
+    return Pair(file.path, best.path)
