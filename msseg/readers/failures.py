@@ -14,6 +14,7 @@ from msseg.limits import MAX_PIXELS, TO_STREAM
 from msseg.runtime.threads import SharedContext
 
 _MAX_DETAIL = 120  # characters of a library's own message
+_BYTES = re.compile(r"""\bb(['"])(\\.|(?!\1)[^\\])*\1""")  # as Python prints them
 _UNSUPPORTED = re.compile(
     r"unsupported(?! marker)|not (yet )?(supported|implemented)", re.IGNORECASE
 )
@@ -33,6 +34,8 @@ def as_input_error(source: Any, role: str = "") -> Iterator[None]:
 
 def _cause(error: Exception) -> str:
     """Say in a user's words what an exception means, and what to do."""
+    if isinstance(error, ExceptionGroup):
+        return _cause(error.exceptions[0])
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, MemoryError):
@@ -42,7 +45,10 @@ def _cause(error: Exception) -> str:
     # By name, so that arrays and TIFFs need not import Pillow.
     if type(error).__name__ == "DecompressionBombError":
         return f"is past the limit of {MAX_PIXELS:,} pixels; {TO_STREAM}"
-    detail = " ".join(str(error).split())[:_MAX_DETAIL] or type(error).__name__
+    text = _BYTES.sub(lambda found: "" if r"\x" in found[0] else found[0], str(error))
+    detail = " ".join(text.split())[:_MAX_DETAIL] or type(error).__name__
+    if isinstance(error, KeyError) and " " not in detail:  # all that it says is the key
+        detail = f"its {detail} is missing"
     if isinstance(error, NotImplementedError | ImportError) or _UNSUPPORTED.search(detail):
         return f"is stored in a way that cannot be read ({detail}); save it as PNG or plain TIFF"
     return f"is damaged or cut short ({detail}); copy or export it again"
@@ -64,14 +70,22 @@ def strict_pillow() -> Iterator[None]:
 
     before = Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES
     Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES = MAX_PIXELS, False
-    # catch_warnings would also undo filters that other threads add meanwhile.
-    rule = ("ignore", None, Warning, re.compile(r"PIL\."), 0)
+    try:
+        with hidden_warnings("PIL"):
+            yield
+    finally:
+        Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES = before
+
+
+@contextmanager
+def hidden_warnings(package: str) -> Iterator[None]:
+    """Hide a package's warnings. `catch_warnings` would undo filters that other threads add."""
+    rule = ("ignore", None, Warning, re.compile(rf"{package}\."), 0)
     filters: Any = warnings.filters
     filters.insert(0, rule)
     try:
         yield
     finally:
-        Image.MAX_IMAGE_PIXELS, ImageFile.LOAD_TRUNCATED_IMAGES = before
         with suppress(ValueError):
             filters.remove(rule)
 

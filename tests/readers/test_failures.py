@@ -19,6 +19,7 @@ from PIL import Image, ImageFile
 from scenes import read_image
 
 from msseg.errors import InputError
+from msseg.readers.failures import as_input_error
 from msseg.readers.source import Source
 
 RGB = np.random.default_rng(0).integers(1, 256, (40, 56, 3), dtype=np.uint8)
@@ -119,6 +120,20 @@ def test_the_pixel_limit_is_ours_and_not_pillows(path):
     assert "limit of 250,000,000" in refusal(path, png_claiming(20_000, 20_000))
     path.write_bytes(png_claiming(20_000, 10_000))
     assert Source(path).header()[:2] == ((10_000, 20_000), 3)
+
+
+@pytest.mark.parametrize(
+    ("error", "detail"),
+    [
+        (KeyError("datasets"), "(its 'datasets' is missing)"),
+        (ValueError(f"signature {bytes(40)!r} is wrong"), "(signature is wrong)"),
+        (ExceptionGroup("tasks", [ValueError("no checksum")]), "(no checksum)"),
+    ],
+)
+def test_a_librarys_own_message_is_made_legible(error, detail):
+    with pytest.raises(InputError) as caught, as_input_error("a"):
+        raise error
+    assert detail in str(caught.value)
 
 
 def test_a_bad_mask_is_named(path):
