@@ -12,12 +12,13 @@ MAX_PIXELS = 250_000_000  # of an image that is held whole
 MAX_STREAMED_PIXELS = 20_000_000_000  # of an image that is read window by window
 WIDEST_TILED_BANDWIDTH = 50  # pixels, in x and y
 MAX_BANDS = 256  # of one image
+MAX_FRAMES = 1_000_000  # of a file, under --frame all
 MAX_BANDWIDTHS = 64  # candidates for one feature
 
 # What to do about an image that is too large to hold whole.
 TO_STREAM = (
-    "scale it down; or, as a TIFF, it is done in tiles with --mean-size, or with bandwidths in"
-    f" x and y of up to {WIDEST_TILED_BANDWIDTH} pixels"
+    "scale it down; or, as a TIFF, CZI, LIF or OME-Zarr, it is done in tiles with --mean-size, or"
+    f" with bandwidths in x and y of up to {WIDEST_TILED_BANDWIDTH} pixels"
 )
 
 # A job up to this size is taken to fit: importing psutil would add 5% to its time.
@@ -39,13 +40,15 @@ def spell_shape(shape: tuple[int, ...]) -> str:
     return " x ".join(map(str, shape[::-1]))
 
 
-def check_limits(shape: tuple[int, ...], bands: int, streamed: bool = False) -> None:
+def check_limits(
+    shape: tuple[int, ...], bands: int, streamed: bool = False, remedy: str = TO_STREAM
+) -> None:
     """Raise InputError if an image of this size is empty or past a fixed limit."""
     if min(*shape, bands) < 1:
         raise InputError(f"is empty ({spell_shape(shape)} pixels, {bands} bands)")
     limit = MAX_STREAMED_PIXELS if streamed else MAX_PIXELS
     if math.prod(shape) > limit:
-        remedy = "cut it into parts" if streamed else TO_STREAM
+        remedy = "cut it into parts" if streamed else remedy
         raise InputError(f"{spell_shape(shape)} pixels is past the limit of {limit:,}; {remedy}")
     if bands > MAX_BANDS:
         raise InputError(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from msseg.errors import InputError, MssegError
 from msseg.options.settings import Settings
-from msseg.readers.paths import is_image_file, is_path
+from msseg.readers.paths import Snapshot, is_image_file, is_path
 from msseg.results.commit import (
     Place,
     clear_scratch,
@@ -21,7 +21,7 @@ from msseg.results.record import Record, describe_request
 class Job(NamedTuple):
     """An image, how to segment it, and where its result goes."""
 
-    input: Path | tuple[Path, ...]  # several files hold the bands of one image
+    input: Path | Snapshot | tuple[Path, ...]  # several files hold the bands of one image
     place: Place
     settings: Settings = Settings()
     mask: Any = None  # a path, or from Python also an array
@@ -33,7 +33,7 @@ class Job(NamedTuple):
     @property
     def paths(self) -> tuple[Path, ...]:
         """All of the input's files."""
-        return self.input if isinstance(self.input, tuple) else (self.input,)
+        return self.input if isinstance(self.input, tuple) else (Path(self.input),)
 
     @property
     def path(self) -> Path:
@@ -54,7 +54,7 @@ class Job(NamedTuple):
         """Return this job with absolute paths, for a worker that runs in another folder."""
         paths = tuple(path.absolute() for path in self.paths)
         return self._replace(
-            input=paths if isinstance(self.input, tuple) else paths[0],
+            input=paths if isinstance(self.input, tuple) else self.input.absolute(),
             place=self.place._replace(folder=self.place.folder.absolute()),
             mask=Path(self.mask).absolute() if is_path(self.mask) else self.mask,
         )

@@ -1,9 +1,11 @@
 """Images that belong together: all the frames of a file, or all the inputs of a run."""
 
+import contextlib
 import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +14,14 @@ from msseg.errors import MssegError
 from msseg.image.ranges import default_range
 from msseg.image.samples import InputImage
 from msseg.image.statistics import pool_statistics
+from msseg.limits import MAX_FRAMES
 from msseg.options.settings import Settings, spell_choices
 from msseg.pipeline.execution import read_for_statistics
 from msseg.pipeline.job import Job
 from msseg.pipeline.workers import Notify
+from msseg.readers.paths import Snapshot, is_zarr
 from msseg.readers.stacks import source_for
+from msseg.results.record import describe_request
 from msseg.runtime.threads import Threads
 from msseg.segmenters import segmenter_for
 
@@ -37,6 +42,13 @@ def by_frame(jobs: Sequence[Job]) -> list[Job]:
     frame_jobs = []
     for job in jobs:
         count = _count_frames(job)
+        if count > MAX_FRAMES:
+            limit = f"{count:,} frames is past the limit of {MAX_FRAMES:,} for --frame all"
+            job, count = job._replace(problem=f"{limit}; choose one with --frame"), 0
+        if count > 1 and isinstance(job.input, Path) and is_zarr(job.input):
+            with contextlib.suppress(MssegError):
+                source = describe_request(job.input, None, job.settings)["source"]
+                job = job._replace(input=Snapshot(job.path, source["sha256"]))
         if not count:
             frame_jobs.append(job)
         for frame in range(count):

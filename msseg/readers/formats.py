@@ -125,7 +125,9 @@ def _opener_of_object(image: Any) -> Callable[[Any, int | None], Header] | None:
 def _open(image: Any, frame: int | None, by_window: bool) -> Iterator[Header]:
     """Yield the header of any kind of input, which can decode until the context ends."""
     with captured_logs(), contextlib.ExitStack() as files:
-        if is_path(image):
+        if is_path(image) and is_zarr(image):
+            yield _module("omezarr").open_folder(image, frame)
+        elif is_path(image):
             yield _open_file(os.fsdecode(image), frame, by_window, files)
         elif isinstance(image, io.BytesIO):
             file = io.BytesIO(image.getvalue())
@@ -142,8 +144,6 @@ def _open_file(
     """Open a path. What must be closed afterwards is added to `files`."""
     if "\0" in path:
         raise InputError("is not a valid file name")
-    if is_zarr(path):
-        return _module("omezarr").open_folder(path, frame)
     mode = os.stat(path).st_mode
     if not stat.S_ISREG(mode):  # opening a pipe could wait for ever
         raise InputError("is a folder" if stat.S_ISDIR(mode) else "is not a regular file")

@@ -1,9 +1,12 @@
 """Images with named axes, as microscopes and xarray hold them. Further axes count frames."""
 
-import itertools
+import functools
+import os
+import struct
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -13,11 +16,8 @@ from msseg.image.bands import Band, Tint, tidy_name
 from msseg.image.calibration import PixelSize, pixel_size, with_depth
 from msseg.image.samples import unmasked_pixels
 from msseg.image.windows import Shape, Window
+from msseg.readers.places import Place, Places, Series
 from msseg.readers.raster import DamageError, Header, Raster, choose_frame
-
-Place = dict[str, int]  # a frame's index along each further axis
-
-_MAX_FRAMES = 10_000_000
 
 
 class Hyperstack(NamedTuple):
@@ -32,21 +32,20 @@ class Hyperstack(NamedTuple):
     finish: Callable[[Raster], Raster] = replace  # adds what else is known
 
 
-def open_series(series: Sequence[Hyperstack], frame: int | None) -> Header:
-    """Open one frame of a file. The frames of its series follow one another."""
-    count = sum(np.prod([*each.sizes.values()], dtype=float) for each in series)
-    if not 0 < count <= _MAX_FRAMES:
-        raise DamageError(f"it claims {count:,.0f} frames")
-    places = [
-        {"series": number, **dict(zip(each.sizes, at, strict=True))}
-        for number, each in enumerate(series)
-        for at in itertools.product(*map(range, each.sizes.values()))
-    ]
+def open_series(
+    series: Sequence[Hyperstack], frame: int | None, places: Places | None = None
+) -> Header:
+    """Open one frame of a file. Given the `places`, only that frame's series is looked at."""
+    places = places or Places(Series.full(each.sizes) for each in series)
+    count = places.starts[-1]
+    if not 0 < count <= sys.maxsize:
+        raise DamageError(f"it claims {count:,} frames")
+    load = functools.lru_cache(1)(series.__getitem__)
 
     def header(frame: int | None) -> Header:
-        frame = choose_frame(frame, len(places))
-        place = dict(places[frame])
-        stack = series[place.pop("series")]
+        frame = choose_frame(frame, count)
+        number, place = places.find(frame)
+        stack = load(number)
 
         def decode(window: Window | None = None) -> Raster:
             values = stack.read(place, window or Window.of(stack.shape))
@@ -54,10 +53,23 @@ def open_series(series: Sequence[Hyperstack], frame: int | None) -> Header:
             return stack.finish(replace(raster, pixel_size=stack.pixel_size))
 
         return Header(
-            stack.shape, len(stack.bands), decode, frame, len(places), stack.block, places, header
+            stack.shape, len(stack.bands), decode, frame, count, stack.block, places, header
         )
 
     return header(frame)
+
+
+def read_exactly(file: BinaryIO, start: int, size: int) -> bytes:
+    """Return some bytes of a file. Raise DamageError unless it has them all."""
+    if not 0 <= start <= start + size <= file.seek(0, os.SEEK_END):
+        raise DamageError("it ends too early")
+    file.seek(start)
+    return file.read(size)
+
+
+def unpack_at(file: BinaryIO, start: int, layout: str) -> tuple[Any, ...]:
+    """Return the values of a `struct` layout that starts at some byte of a file."""
+    return struct.unpack(layout, read_exactly(file, start, struct.calcsize(layout)))
 
 
 def need_reader(package: str, kind: str) -> None:

@@ -1,23 +1,36 @@
-"""Leica LIF, through liffile. Each image is a series, and a sweep of wavelengths gives bands."""
+"""Leica LIF. Each image is a series, and a sweep of wavelengths gives bands."""
 
+import functools
+import io
 import itertools
-from typing import Any, BinaryIO
+import math
+import mmap
+import struct
+from typing import BinaryIO, NamedTuple
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from msseg.errors import InputError
 from msseg.image.bands import COLOURS, Band
+from msseg.image.calibration import METRES, spell_unit
 from msseg.image.windows import Window
+from msseg.limits import check_limits
 from msseg.readers.hyperstacks import (
     Hyperstack,
-    Place,
     in_microns,
     named_band,
-    need_reader,
     open_series,
+    read_exactly,
+    unpack_at,
 )
-from msseg.readers.raster import Header
+from msseg.readers.places import Lazy, Place, Places, Series
+from msseg.readers.raster import DamageError, Header
 
-_BAND_AXES = "C", "λ", "Λ"  # channels, and the wavelengths of emission and of excitation
+# The axes by their numbers. The others, such as a mosaic's tiles, only count frames.
+_AXES = {"1": "x", "2": "y", "3": "z", "4": "t", "5": "emission", "9": "excitation"}
+_COLOUR_TAGS = ["1", "2", "3"]  # of red, green and blue channels
 # The names of the look-up tables that hold red, green and blue.
 _TINTS_WITH_PRIMARY = (
     ("red", "yellow", "magenta"),
@@ -26,47 +39,136 @@ _TINTS_WITH_PRIMARY = (
 )
 
 
+class _Axis(NamedTuple):
+    """One of an image's dimensions. Lengths are in µm, and 0 if its unit is no length."""
+
+    stride: int  # in bytes
+    size: int
+    origin: float = 0
+    spacing: float = 0
+
+
+class _Image(NamedTuple):
+    """How an image's samples are laid out in its block of the file."""
+
+    block: str
+    channels: list[Element]
+    plane: tuple[_Axis, _Axis]  # down and across
+    sweeps: list[_Axis]  # of wavelengths
+    further: dict[str, _Axis]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {name: axis.size for name, axis in self.further.items()}
+
+
 def open_file(file: BinaryIO, frame: int | None) -> Header:
     """Open one frame of a LIF file."""
-    need_reader("liffile", "LIF")
-    from liffile import LifFile
+    text = read_exactly(file, 13, 2 * unpack_at(file, 9, "<I")[0])
+    images, places, version = _find_images(text)
+    blocks = _find_blocks(file, 13 + len(text), "<9xIxI" if version == "1" else "<9xQxI")
+    return open_series(Lazy(functools.partial(_series, blocks), images), frame, places)
 
-    images = [each for each in LifFile(file).images if not each.is_flim and each.ndim > 1]
-    return open_series([*map(_series, images)], frame)
+
+@functools.lru_cache(1)  # a file is opened anew for each of its frames
+def _find_images(text: bytes) -> tuple[list[_Image], Places, str | None]:
+    """Return the images that have samples, the places of their frames, and the file's version."""
+    root = ElementTree.fromstring(text.decode("utf-16-le"))
+    images = []
+    for element in root.iter("Element"):
+        notes, memory = element.find("Data/Image/ImageDescription"), element.find("Memory")
+        if notes is None or memory is None or memory.get("Size") == "0":
+            continue
+        axes: dict[str, _Axis] = {}
+        found = map(_axis, notes.iterfind("Dimensions/DimensionDescription"))
+        for name, axis in sorted(found, key=lambda item: -item[1].stride):
+            if axis.size > 1:
+                axes[f"{name} {len(axes)}" if name in axes else name] = axis
+        sweeps = [axes.pop(name) for name in [*axes] if name in ("emission", "excitation")]
+        if len(axes) > 1 and element.find("Data/SingleMoleculeDetection") is None:
+            # A scan of one line has z or t in the place of y.
+            across, down = (axes.pop(name if name in axes else [*axes][-1]) for name in "xy")
+            channels = notes.findall("Channels/ChannelDescription")
+            channels.sort(key=lambda channel: int(channel.attrib["BytesInc"]))
+            images.append(
+                _Image(memory.get("MemoryBlockID", ""), channels, (down, across), sweeps, axes)
+            )
+    if not images:
+        raise InputError("holds no image; FLIM data and single lines are passed over")
+    return images, Places(Series.full(each.sizes) for each in images), root.get("Version")
 
 
-def _series(image: Any) -> Hyperstack:
+def _axis(notes: Element) -> tuple[str, _Axis]:
+    """Return a dimension with its name."""
+    number, size = notes.attrib["DimID"], int(notes.attrib["NumberOfElements"])
+    unit = 1e6 * METRES.get(spell_unit(notes.get("Unit", "")), 0)
+    origin, length = (unit * float(notes.get(key, 0)) for key in ("Origin", "Length"))
+    axis = _Axis(int(notes.attrib["BytesInc"]), size, origin, length / max(size - 1, 1))
+    return _AXES.get(number, number), axis
+
+
+def _find_blocks(file: BinaryIO, start: int, layout: str) -> dict[str, memoryview]:
+    """Return the blocks of samples by their names. None is read yet."""
+    if isinstance(file, io.BytesIO):
+        content = memoryview(file.getvalue())
+    else:
+        content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    blocks = {}
+    while content[start : start + 4] == b"p\0\0\0":
+        size, letters = unpack_at(file, start, layout)
+        name = read_exactly(file, start + struct.calcsize(layout), 2 * letters)
+        start = file.tell() + size
+        if start > len(content):
+            raise DamageError("it ends too early")
+        blocks[name.decode("utf-16-le")] = content[start - size : start]
+    return blocks
+
+
+def _series(blocks: dict[str, memoryview], image: _Image) -> Hyperstack:
     """Return one of the file's images as a series."""
-    *others, down, across = (axis for axis in image.dims if axis != "S")
-    band_axes = [axis for axis in others if axis in _BAND_AXES]
-    frame_axes = {axis.lower(): axis for axis in others if axis not in band_axes}
-    shape = image.sizes[down], image.sizes[across]
-    planes = [
-        dict(zip(band_axes, at, strict=True))
-        for at in itertools.product(*(range(image.sizes[axis]) for axis in band_axes))
-    ]
+    down, across = image.plane
+    shape, strides = (down.size, across.size), (down.stride, across.stride)
+    check_limits((1, 1), len(image.channels) * math.prod(axis.size for axis in image.sweeps))
+    starts, dtypes, bands = zip(*_list_bands(image), strict=True)
 
     def read(place: Place, window: Window) -> np.ndarray:
-        at = {frame_axes[axis]: index for axis, index in place.items()}
-        return np.dstack([image.frame(**at, **plane) for plane in planes])
+        offset = sum(index * image.further[name].stride for name, index in place.items())
+        block = blocks.get(image.block, b"")
+        planes = []
+        for start, dtype in zip(starts, dtypes, strict=True):
+            last = offset + start + sum((axis.size - 1) * axis.stride for axis in image.plane)
+            if last + dtype.itemsize > len(block):
+                raise DamageError("an image's samples are missing")
+            planes.append(np.ndarray(shape, dtype, block, offset + start, strides)[window])
+        return np.dstack(planes)
 
-    def step(axis: str) -> float | None:
-        """Return the spacing along an axis in µm, if the file tells it."""
-        places = image.coords.get(axis, ()) if axis in "XYZ" else ()
-        return 1e6 * np.ptp(places) / (len(places) - 1) if len(places) > 1 else None
-
-    bands = [*COLOURS] * len(planes) if "S" in image.dims else [_band(image, at) for at in planes]
-    size = in_microns(step(across), step(down), step("Z")) if step(down) else None
-    sizes = {name: image.sizes[axis] for name, axis in frame_axes.items()}
-    return Hyperstack(sizes, shape, bands, read, size)
+    depth = image.further["z"].spacing if "z" in image.further else None
+    size = in_microns(across.spacing, down.spacing, depth) if down.spacing else None
+    return Hyperstack(image.sizes, shape, bands, read, size, (1, across.size))
 
 
-def _band(image: Any, at: Place) -> Band:
-    """Return a band, named by its wavelengths, or else by the colour that it is shown in."""
-    if sweep := [f"{1e9 * image.coords[axis][k]:g}nm" for axis, k in at.items() if axis != "C"]:
-        return named_band("_".join([f"c{at['C'] + 1}", *sweep] if "C" in at else sweep))
-    channels = image.xml_element.findall(
-        "./Data/Image/ImageDescription/Channels/ChannelDescription"
-    )
-    name = channels[at.get("C", 0)].get("LUTName", "") if len(channels) > 1 else ""
-    return named_band(name, [255 * (name.lower() in each) for each in _TINTS_WITH_PRIMARY])
+def _list_bands(image: _Image) -> list[tuple[int, np.dtype, Band]]:
+    """Return each band's first byte and type. It is named by its wavelengths or its colour."""
+    channels = image.channels
+    is_colour = sorted(each.get("ChannelTag", "") for each in channels) == _COLOUR_TAGS
+    bands = []
+    for k, channel in enumerate(channels):
+        bits = int(channel.attrib["Resolution"])
+        width = next(width for width in (1, 2, 4, 8) if bits <= 8 * width)
+        dtype = np.dtype(f"<{'f' if channel.get('DataType') == '1' else 'u'}{width}")
+        for at in itertools.product(*(range(axis.size) for axis in image.sweeps)):
+            steps = [*zip(at, image.sweeps, strict=True)]
+            start = int(channel.attrib["BytesInc"]) + sum(n * axis.stride for n, axis in steps)
+            if steps:
+                words = [f"{1e3 * (axis.origin + n * axis.spacing):g}nm" for n, axis in steps]
+                name = "_".join([f"c{k + 1}"] * (len(channels) > 1) + words)
+                band = named_band(name if all(axis.spacing for axis in image.sweeps) else "")
+            elif is_colour:
+                band = COLOURS[_COLOUR_TAGS.index(channel.attrib["ChannelTag"])]
+            else:
+                name = channel.get("LUTName", "") if len(channels) > 1 else ""
+                band = named_band(
+                    name, [255 * (name.lower() in each) for each in _TINTS_WITH_PRIMARY]
+                )
+            bands.append((start, dtype, band))
+    return sorted(bands, key=lambda each: COLOURS.index(each[2]) if each[2].role else each[0])

@@ -1,83 +1,168 @@
 """OME-Zarr in a local folder, through zarr. Each image of a plate or a set is a series."""
 
+import functools
+import json
+import os
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msseg.errors import InputError
 from msseg.image.calibration import PixelSize, pixel_size, with_depth
 from msseg.image.windows import Window
-from msseg.readers.hyperstacks import Hyperstack, Place, named_band, need_reader, open_series
-from msseg.readers.raster import Header
+from msseg.limits import check_limits
+from msseg.readers.hyperstacks import Hyperstack, named_band, need_reader, open_series
+from msseg.readers.paths import Snapshot
+from msseg.readers.places import Lazy, Place, Places, Series
+from msseg.readers.raster import DamageError, Header
+from msseg.readers.zarr_arrays import ZarrArray
+
+Notes = dict[str, Any]
+
+_KINDS = {"channel": "c", "time": "t"}  # the names of the axes that their type tells
 
 
-def open_folder(path: str, frame: int | None) -> Header:
+class _Image(NamedTuple):
+    """The full-size level of a pyramid."""
+
+    folder: Path
+    array: Notes  # Zarr's own metadata
+    axes: dict[str, Notes]  # in the array's order
+    notes: Notes  # OME's
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The sizes of the axes that count frames."""
+        sizes = zip(self.axes, self.array["shape"], strict=True)
+        return {name: size for name, size in sizes if name not in ("c", "y", "x")}
+
+
+def open_folder(path: str | os.PathLike[str], frame: int | None) -> Header:
     """Open one frame of an OME-Zarr folder."""
     need_reader("zarr", "OME-Zarr")
-    import zarr
+    images, places = _list_once(path) if isinstance(path, Snapshot) else _list_images(path)
+    return open_series(Lazy(_as_series, images), frame, places)
 
-    root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
-    series = list(_find_images(root)) if isinstance(root, zarr.Group) else []
-    if not series:
+
+def _list_images(path: str | os.PathLike[str]) -> tuple[list[_Image], Places]:
+    """Return a folder's images, and the places of their frames."""
+    images = list(_find_images(Path(path), Path(path), set()))
+    if not images:
         raise InputError("is a Zarr folder with no OME image; give the one that lists multiscales")
-    return open_series(series, frame)
+    return images, Places(Series.full(image.sizes) for image in images)
 
 
-def _find_images(group: Any) -> Iterator[Hyperstack]:
-    """Yield the images in a group and in the groups below it."""
-    notes = group.attrs.get("ome", group.attrs)  # since version 0.5 they are under that key
-    if "multiscales" in notes:
-        yield _as_series(group, notes)
+_list_once = functools.lru_cache(1)(_list_images)
+
+
+def _find_images(root: Path, folder: Path, visited: set[str]) -> Iterator[_Image]:
+    """Yield the images in a group and in the groups below it. zarr is far slower at this."""
+    group = _read_json(folder / "zarr.json")
+    if group.get("node_type") == "array" or (folder / ".zarray").is_file():
         return
-    for name in sorted(group.group_keys(), key=lambda name: (len(name), name)):
-        yield from _find_images(group[name])
+    notes: Any = group.get("attributes") or _read_json(folder / ".zattrs")
+    notes = notes.get("ome", notes)  # since version 0.5 they are under that key
+    if notes.get("multiscales"):
+        pyramid = notes["multiscales"][0]
+        level = Path(os.path.normpath(f"{folder}/{pyramid['datasets'][0]['path']}"))
+        array = _read_json(level / "zarr.json") or _read_json(level / ".zarray")
+        if "shape" not in array or not level.is_relative_to(os.path.normpath(folder)):
+            raise DamageError(f"its array {os.path.relpath(level, root)} is missing")
+        yield _Image(level, array, _name_axes(pyramid, array), notes)
+    elif (real := os.path.realpath(folder)) not in visited:  # links can lead in a circle
+        visited.add(real)
+        for name in sorted(os.listdir(folder), key=lambda name: (len(name), name)):
+            if not name.startswith(".") and (folder / name).is_dir():
+                yield from _find_images(root, folder / name, visited)
 
 
-def _as_series(group: Any, notes: Any) -> Hyperstack:
-    """Return the full-size level of an image's pyramid."""
-    pyramid = notes["multiscales"][0]
-    array = group[pyramid["datasets"][0]["path"]]
-    given = pyramid.get("axes") or "tczyx"[-array.ndim :]
+def _read_json(path: Path) -> Notes:
+    """Return what a file of metadata holds; nothing if there is none."""
+    try:
+        return json.loads(path.read_bytes()) if path.is_file() else {}
+    except ValueError:
+        raise DamageError(f"{path} is not JSON") from None
+
+
+def _name_axes(pyramid: Notes, array: Notes) -> dict[str, Notes]:
+    """Return an array's axes by name. Those of space are "x", "y" and "z"."""
+    given, rank = pyramid.get("axes"), len(array["shape"])
+    if systems := pyramid.get("coordinateSystems"):  # since version 0.6
+        output = pyramid["datasets"][0]["coordinateTransformations"][0].get("output")
+        name = output.get("name") if isinstance(output, dict) else output
+        given = next((each for each in systems if each["name"] == name), systems[0])["axes"]
+    given = given or [*filter(None, array.get("dimension_names") or ())] or "tczyx"[-rank:]
     axes = [each if isinstance(each, dict) else {"name": each} for each in given]
-    kinds = {"channel": "c", "time": "t"}
-    names = [kinds.get(each.get("type", ""), each["name"].lower()) for each in axes]
-    sizes = dict(zip(names[:-2], array.shape[:-2], strict=True))
-    count = sizes.pop("c", 1)
+    names = [each["name"].lower() for each in axes]
+    names = [
+        _KINDS.get(each.get("type") or name, name) for each, name in zip(axes, names, strict=True)
+    ]
+    # Axes of space with other names come in the order that the format recommends.
+    others = [
+        k
+        for k, name in enumerate(names)
+        if name not in [*"tczyx"] and axes[k].get("type") in ("space", None)
+    ]
+    for k, name in zip(others[::-1], [name for name in "xyz" if name not in names], strict=False):
+        names[k] = name
+    if not rank == len(names) == len({*names, "x", "y"}):
+        raise DamageError(f"its axes {', '.join(names)} do not fit an image of {rank} dimensions")
+    return dict(zip(names, axes, strict=True))
+
+
+def _as_series(image: _Image) -> Hyperstack:
+    """Open an image's array."""
+    stored = ZarrArray(image.folder, image.array)
+    sizes = dict(zip(image.axes, stored.array.shape, strict=True))
+    chunks = dict(zip(image.axes, stored.array.chunks, strict=True))
+    count = sizes.get("c", 1)
+    check_limits((1, 1), count)
+    kept = [name for name in image.axes if name not in image.sizes]
+    order = [kept.index(name) for name in "yxc" if name in kept]
 
     def read(place: Place, window: Window) -> np.ndarray:
-        values = array[*(place.get(name, slice(None)) for name in names[:-2]), *window]
-        return np.moveaxis(values.reshape(count, *window.shape), 0, -1)
+        index: dict[str, Any] = {**place, "c": slice(0, count), "y": window[0], "x": window[1]}
+        values = stored.read([index[name] for name in image.axes])
+        return np.atleast_3d(values.transpose(order)).copy()
 
-    channels = notes.get("omero", {}).get("channels", [])
+    channels = (image.notes.get("omero") or {}).get("channels", [])
     bands = [
         named_band(each.get("label"), bytes.fromhex(_colour(each)))
         for each in (channels if len(channels) == count else [{}] * count)
     ]
-    size = _voxel_size(pyramid, names, [each.get("unit", "") for each in axes])
-    return Hyperstack(sizes, array.shape[-2:], bands, read, size, array.chunks[-2:])
+    shape, block = (sizes["y"], sizes["x"]), (chunks["y"], chunks["x"])
+    return Hyperstack(image.sizes, shape, bands, read, _voxel_size(image), block)
 
 
-def _colour(channel: dict[str, Any]) -> str:
+def _colour(channel: Notes) -> str:
     """Return a channel's colour as six hexadecimal digits."""
     match = re.search("[0-9A-Fa-f]{6}", str(channel.get("color")))
     return match[0] if match else "000000"
 
 
-def _voxel_size(pyramid: dict[str, Any], names: list[str], units: list[str]) -> PixelSize | None:
+def _voxel_size(image: _Image) -> PixelSize | None:
     """Return the product of the scales of a pyramid and of its first level."""
-    steps = [
-        step["scale"]
-        for holder in (pyramid["datasets"][0], pyramid)
-        for step in holder.get("coordinateTransformations", ())
-        if "scale" in step
-    ]
-    if not steps:
+    pyramid = image.notes["multiscales"][0]
+    steps = pyramid["datasets"][0].get("coordinateTransformations") or []
+    if "coordinateSystems" not in pyramid:  # or else they lead on to systems with other units
+        steps = steps + (pyramid.get("coordinateTransformations") or [])
+    scales = [*_scales(steps)]
+    if not scales or any(len(scale) != len(image.axes) for scale in scales):
         return None
-    sides = np.prod(steps, axis=0, dtype=float).tolist()
-    size = pixel_size(sides[-1], sides[-2], units[-1], units[-2])
-    if "z" not in names:
-        return size
-    z = names.index("z")
-    return with_depth(size, sides[z], units[z])
+    sides = dict(
+        zip(image.axes, np.abs(np.prod(scales, axis=0, dtype=float)).tolist(), strict=True)
+    )
+    units = {name: axis.get("unit") or "" for name, axis in image.axes.items()}
+    size = pixel_size(sides["x"], sides["y"], units["x"], units["y"])
+    return with_depth(size, sides["z"], units["z"]) if "z" in sides else size
+
+
+def _scales(steps: Iterable[Notes]) -> Iterator[list[float]]:
+    """Yield the scales among some transformations, of which one can be a sequence of others."""
+    for step in steps:
+        if "scale" in step:
+            yield step["scale"]
+        yield from _scales(step.get("transformations", ()))

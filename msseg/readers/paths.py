@@ -2,7 +2,9 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 # The suffixes that a folder walk takes for images. Reading itself goes by content.
@@ -17,9 +19,9 @@ IMAGE_SUFFIXES: frozenset[str] = frozenset(
 
 # The suffixes of microscopes' own formats, with the package that reads each.
 MICROSCOPES = {
-    ".czi": "czifile",
+    ".czi": "imagecodecs",
     ".nd2": "nd2",
-    ".lif": "liffile",
+    ".lif": "numpy",
     ".zarr": "zarr",
     ".svs": "tifffile",
     ".qptiff": "tifffile",
@@ -35,6 +37,7 @@ NO_IMAGES = frozenset(
 )
 
 _ZARR_FILES = ".zgroup", ".zarray", "zarr.json"  # a Zarr folder holds one of these
+_ZARR_CONTENT = re.compile(r"\.z(group|array|attrs)|zarr\.json|(c|\d+)(\.\d+)*")  # notes, chunks
 
 # A decimal has one point. More make a date or a version, whose numbers each count alone.
 _NUMBER = re.compile(r"((?<![\d.])\d+\.\d+(?!\.?\d)|\d+)")
@@ -42,6 +45,21 @@ _SURE_MINUS = re.compile(r"[-_= (/\\]-$")  # a hyphen that follows another separ
 _MAX_TYPED_FILES = 4  # so few in alphabetical order may have been typed that way on purpose
 
 AnyPath = TypeVar("AnyPath", bound=str | os.PathLike[str])
+
+
+@dataclass(frozen=True)
+class Snapshot(os.PathLike):
+    """A Zarr folder that is taken to stay as it was, so that it is not walked for every frame."""
+
+    path: Path
+    sha256: str
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def absolute(self) -> "Snapshot":
+        """Return it with an absolute path."""
+        return Snapshot(self.path.absolute(), self.sha256)
 
 
 def is_path(image: Any) -> bool:
@@ -62,6 +80,13 @@ def is_dataset(image: Any) -> bool:
 def is_zarr(path: str | os.PathLike[str]) -> bool:
     """Tell whether a path is a Zarr folder, of version 2 or 3."""
     return any(os.path.isfile(os.path.join(path, name)) for name in _ZARR_FILES)
+
+
+def zarr_files(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a Zarr folder's own files, without what file managers and others have left in it."""
+    for folder, subfolders, names in os.walk(path):
+        subfolders[:] = [name for name in subfolders if not name.startswith(".")]
+        yield from (Path(folder, name) for name in filter(_ZARR_CONTENT.fullmatch, names))
 
 
 def is_image_file(path: str | os.PathLike[str]) -> bool:

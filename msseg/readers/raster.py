@@ -1,6 +1,6 @@
 """What a format's reader hands back: first a header, and then the samples."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -12,6 +12,7 @@ from msseg.image.calibration import PixelSize
 from msseg.image.georeference import Georeference
 from msseg.image.samples import intersect_masks
 from msseg.image.windows import Grid, Shape
+from msseg.readers.places import Places
 
 # "plain" is grey, RGB or any number of measured bands. Lab's a and b are signed in "lab".
 Model = Literal["plain", "white is zero", "cmyk", "lab", "offset lab"]
@@ -32,14 +33,12 @@ class Header(NamedTuple):
     frame: int = 0
     frames: int = 1
     block: Shape | None = None  # the pixels that are decoded at once, unless all are
-    # Each frame's index by axis, if the file tells: "z", "t", unnamed ones, and its "series".
-    places: Sequence[dict[str, int]] = ()
+    places: Places | None = None  # of the frames, if the file tells more than their order
     other: Callable[[int], "Header"] | None = None  # gives another frame's, while the file is open
 
     def axes(self) -> list[str]:
         """Return the axes along which the frames of a series lie."""
-        varying = (axis for place in self.places for axis, index in place.items() if index)
-        return sorted(set(varying) - {"series"})
+        return self.places.axes if self.places else []
 
 
 def choose_frame(wanted: int | None, count: int, default: int = 0) -> int:

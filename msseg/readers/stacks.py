@@ -1,7 +1,7 @@
 """Read the slices of a volume, or the frames of a time-lapse, as one image."""
 
+import functools
 import itertools
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,11 +19,13 @@ from msseg.readers.failures import as_input_error
 from msseg.readers.formats import decode_frames, read_header, whole_array
 from msseg.readers.masks import MASK_KEEPS_ALL, mask_of, open_mask
 from msseg.readers.paths import in_natural_order, is_path, is_stack
+from msseg.readers.places import Lazy
 from msseg.readers.polygons import is_vector_file
 from msseg.readers.raster import Header, Raster, choose_frame
 from msseg.readers.source import Part, Source, check_same_footprint
 
 _FEW_COLUMNS = 4  # a stack this narrow was probably meant as one flat image with bands
+_TO_CUT_SLICES = "--along decodes each slice whole, so cut the stack into narrower ones"
 
 Plane = tuple[Any, int | None]  # a file or an image with its frame, or a flat array with None
 
@@ -66,6 +68,7 @@ class Stack(NamedTuple):
         """Return the first slice's header with the stack's shape. Its frames count stacks."""
         with as_input_error(self.files[0]):
             first = read_header(*self.slices.planes[0])
+            check_limits(first.shape, first.bands, remedy=_TO_CUT_SLICES)
         frames = first.frames if is_stack(self.flat.image) else self.slices.stacks
         return first._replace(shape=(len(self.slices.planes), *first.shape), frames=frames)
 
@@ -170,24 +173,26 @@ def find_slices(image: Any, along: str | None, frame: int | None = None) -> Slic
         return _slices_of_array(array)
     header = read_header(image, 0)
     notices = []
-    axes = header.axes()
-    unnamed = [axis for axis in axes if axis not in ("z", "t")]
-    axis = along if along in axes else next(iter(unnamed or axes), None)
-    if along and axis not in (along, None, *unnamed):
-        notices.append(f"has no {along} axis, so its {axis} is taken for that")
-
-    # Frames are in one stack if they have the same index along every other axis.
-    stacks = defaultdict(list)
-    positions = header.places if along and axis else [{}] * header.frames
-    for number, position in enumerate(positions):
-        others = tuple((name, index) for name, index in position.items() if name != axis)
-        stacks[others].append((image, number))
+    stacks: Sequence[Sequence[int]] = [range(header.frames)]
+    default = 0
+    if along and header.places:
+        axis = header.places.choose_axis(along)
+        if axis in ("z", "t") and axis != along:
+            notices.append(f"has no {along} axis, so its {axis} is taken for that")
+        stacks, default = header.places.stacks(axis)
+    elif not along:
+        check_limits((header.frames, *header.shape), header.bands, streamed=True)
     if frame is None and len(stacks) > 1:
-        notices.append(f"holds {len(stacks)} stacks; using the first (choose with --frame)")
-    planes = list(stacks.values())[choose_frame(frame, len(stacks))]
-    if len(planes) == 1:
+        used = f"stack {default}" if default else "the first"
+        notices.append(f"holds {len(stacks)} stacks; using {used} (choose with --frame)")
+    frames = stacks[choose_frame(frame, len(stacks), default)]
+    if len(frames) == 1:
         notices.append("is a flat image; to join several files along an axis, add --stack")
-    return Slices(planes, len(stacks), tuple(notices))
+    return Slices(Lazy(functools.partial(_plane, image), frames), len(stacks), tuple(notices))
+
+
+def _plane(image: Any, frame: int) -> Plane:
+    return image, frame
 
 
 def decode_planes(planes: Sequence[Plane], role: str = "") -> Iterator[Raster]:

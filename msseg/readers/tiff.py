@@ -18,6 +18,7 @@ from msseg.image.georeference import GDAL_METADATA, GDAL_NODATA, Georeference
 from msseg.image.windows import Window
 from msseg.readers.failures import captured_logs
 from msseg.readers.hyperstacks import in_microns, named_band, tint_of
+from msseg.readers.places import Places
 from msseg.readers.raster import (
     ORIENTATION,
     DamageError,
@@ -55,10 +56,11 @@ def open_file(file: BinaryIO, number: int | None) -> Header:
         frames = find_frames(TiffFile(file, _multifile=False))
     if not frames:
         raise DamageError("it holds no full-size image")
-    return _header(frames, [frame.place for frame in frames], number)
+    places = Places.of(frame.place for frame in frames)
+    return _header(frames, places if places.axes else None, number)
 
 
-def _header(frames: list[Frame], places: list[dict[str, int]], number: int | None) -> Header:
+def _header(frames: list[Frame], places: Places | None, number: int | None) -> Header:
     number = choose_frame(number, len(frames))
     frame = frames[number]
     _check_readable(frame.page)

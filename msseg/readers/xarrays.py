@@ -14,7 +14,8 @@ from msseg.image.calibration import METRES, PixelSize, pixel_size, with_depth
 from msseg.image.samples import with_band_axis
 from msseg.image.windows import Window
 from msseg.readers.gdal import with_georeference
-from msseg.readers.hyperstacks import Hyperstack, Place, named_band, open_series
+from msseg.readers.hyperstacks import Hyperstack, named_band, open_series
+from msseg.readers.places import UNNAMED, Place
 from msseg.readers.raster import Header, Raster
 
 # The names of dimensions that stand for each axis, in the singular.
@@ -76,7 +77,10 @@ def open_labelled(image: Any, frame: int | None) -> Header:
     def read(place: Place, window: Window) -> np.ndarray:
         return with_band_axis(np.reshape(image[*place.values()].values, (height, width, -1)))
 
-    sizes = {axis: image.sizes[dim] for axis, dim in frame_dims.items()}
+    sizes = {
+        axis if axis in ("z", "t") else f"{UNNAMED} {axis}": image.sizes[dim]
+        for axis, dim in frame_dims.items()
+    }
     bands = _bands(image, band_dims, int(np.prod(band_counts)))
     finish = functools.partial(_with_metadata, image, dims)
     stack = Hyperstack(sizes, (height, width), bands, read, _voxel_size(image, dims), finish=finish)

@@ -23,7 +23,15 @@ from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
 from msseg.options.checks import without_decimal_comma
 from msseg.options.settings import Settings
-from msseg.readers.paths import is_dataset, is_image_file, is_path, is_stack, is_zarr
+from msseg.readers.paths import (
+    Snapshot,
+    is_dataset,
+    is_image_file,
+    is_path,
+    is_stack,
+    is_zarr,
+    zarr_files,
+)
 from msseg.readers.sidecars import named_files, sidecars
 from msseg.results.folder import relative_path
 from msseg.version import __version__
@@ -278,8 +286,10 @@ def _describe_in_memory(source: Any) -> Record:
 
 def _input_hash(path: str | os.PathLike[str]) -> str:
     """Return the SHA-256 of a file or a Zarr folder, from a cache if it is large and unchanged."""
+    if isinstance(path, Snapshot):
+        return path.sha256
     if is_zarr(path):
-        files = sorted(Path(folder, name) for folder, _, names in os.walk(path) for name in names)
+        files = sorted(zarr_files(path))
         return _cached_folder_hash(os.fsdecode(path), tuple(files), hash(tuple(map(_stamp, files))))
     if os.path.getsize(path) < _CACHE_HASH_FROM_BYTES:
         return file_hash(path)

@@ -1,0 +1,30 @@
+"""Places that are worked out on demand, against a list of them all."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from msseg.readers.places import Places, Series
+
+
+@pytest.mark.parametrize("axis", ["t", "p", "z", None])
+def test_the_stacks_of_a_recording_that_stops_anywhere(axis):
+    sizes = {"t": 2, "p": 3, "z": 4}
+    grid = [dict(zip(sizes, at, strict=True)) for at in np.ndindex(2, 3, 4)]
+    for count in range(1, 25):
+        places = Places([Series.full({}), Series(sizes, count)])
+        expected = {}
+        for number, place in enumerate(grid[:count], 1):
+            assert places.find(number) == (1, place)
+            expected.setdefault(str(place | {axis: 0}), []).append(number)
+        listed = Places.of([{"series": 0}, *grid[:count]])
+        for each in (places, listed):
+            assert [*map(list, each.stacks(axis)[0])] == [[0], *expected.values()]
+            assert each.axes == sorted(a for a in sizes if any(at[a] for at in grid[:count]))
+
+
+def test_a_trillion_frames_are_not_listed():
+    stacks, _ = Places([Series.full({"t": 10**6, "z": 10**6})]).stacks("t")
+    assert len(stacks) == 10**6
+    assert [*itertools.islice(stacks[7], 2)] == [7, 10**6 + 7]
