@@ -3,7 +3,7 @@
 import functools
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 from xml.etree import ElementTree
@@ -53,14 +53,13 @@ def open_file(file: BinaryIO, number: int | None) -> Header:
     """Open one frame of a TIFF file."""
     with _refusing_damage():
         # One file is one input, so the others of an OME set stay closed.
-        frames = find_frames(TiffFile(file, _multifile=False))
+        frames, places = find_frames(TiffFile(file, _multifile=False))
     if not frames:
         raise DamageError("it holds no full-size image")
-    places = Places.of(frame.place for frame in frames)
     return _header(frames, places if places.axes else None, number)
 
 
-def _header(frames: list[Frame], places: Places | None, number: int | None) -> Header:
+def _header(frames: Sequence[Frame], places: Places | None, number: int | None) -> Header:
     number = choose_frame(number, len(frames))
     frame = frames[number]
     _check_readable(frame.page)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile
 
 from msseg.image.windows import Shape, Window
+from msseg.readers.places import UNNAMED, Lazy, Places, Series
 from msseg.readers.raster import DamageError
 from msseg.readers.tiff_pages import (
     block_of,
@@ -36,17 +37,24 @@ class Frame:
     shape: tuple[int, int, int]
     load: Callable[[Window | None], np.ndarray]
     block: Shape | None  # of pixels decoded at once; None if no window can be had
-    place: dict[str, int] = field(default_factory=dict)  # as in a `Header`
+    place: dict[str, int] = field(default_factory=dict)  # its "series"; in a set, z and t too
     channels: tuple[int, ...] = ()  # which of its series' it holds, if not all
 
 
-def find_frames(tiff: TiffFile) -> list[Frame]:
-    """Return the frames in order, without thumbnails, overviews and masks."""
+def find_frames(tiff: TiffFile) -> tuple[Sequence[Frame], Places]:
+    """Return the frames in order, without thumbnails, overviews and masks, and their places."""
     if planes := _own_planes(tiff):
-        return [_frame_of_set(tiff, dict(key), planes[key]) for key in sorted(planes)]
+        frames = [_frame_of_set(tiff, dict(key), planes[key]) for key in sorted(planes)]
+        return frames, Places.of(frame.place for frame in frames)
     if tiff.series and tiff.series[0].kind not in ("generic", "uniform"):
-        by_series = itertools.starmap(_series_frames, enumerate(tiff.series))
-        return [frame for frames in by_series for frame in frames]
+        found = [*filter(None, itertools.starmap(_series_frames, enumerate(tiff.series)))]
+        places = Places(Series.full(sizes) for sizes, _ in found)
+
+        def frame(number: int) -> Frame:
+            series, place = places.find(number)
+            return found[series][1](*place.values())
+
+        return Lazy(frame, range(places.starts[-1])), places
     # tifffile gives up on ImageJ's axes if pages are missing, and channels would become slices.
     if (images := (tiff.imagej_metadata or {}).get("images", 0)) > len(tiff.pages):
         raise DamageError(f"it has {len(tiff.pages)} of its {images} planes")
@@ -57,7 +65,7 @@ def find_frames(tiff: TiffFile) -> list[Frame]:
         for page in pages
         if not is_auxiliary(page)
         for depth in range(page.imagedepth)
-    ]
+    ], Places([])
 
 
 def is_auxiliary(page: Any) -> bool:
@@ -81,23 +89,25 @@ def _frame_of_set(tiff: TiffFile, place: dict[str, int], numbers: dict[int, int]
     return Frame(pages[0], _shape(pages[0], len(pages)), load, block_of(pages[0]), place, channels)
 
 
-def _series_frames(index: int, series: Any) -> Iterator[Frame]:
-    """Yield the frames of one of tifffile's series, unless it is only a slide's label or such."""
-    page = series.keyframe
+def _series_frames(index: int, series: Any) -> tuple[dict[str, int], Callable[..., Frame]] | None:
+    """Return the sizes of a series' axes, and what gives the frame at an index along each.
+
+    Return None if it is only a slide's label or such.
+    """
+    page, place = series.keyframe, {"series": index}
     if is_auxiliary(page) or (page.index > 0 and series.name.lower() in _SLIDE_EXTRAS):
-        return
+        return None
     if _has_bands_as_columns(series):
         row = None if series.dataoffset is None else (1, series.shape[1])
-        yield Frame(page, series.shape, partial(_load_columns, series), row, {"series": index})
-        return
+        return {}, partial(Frame, page, series.shape, partial(_load_columns, series), row, place)
     pages, axes = _page_numbers(series)
-    for at in np.ndindex(pages.shape[:-1]):
-        numbers = pages[at].tolist()
-        place = {"series": index, **dict(zip(axes, at, strict=True))}
-        for depth in range(page.imagedepth):
-            load = partial(_load_channels, series, numbers, depth)
-            own = place | {"z": depth} if page.imagedepth > 1 else place
-            yield Frame(page, _shape(page, len(numbers)), load, block_of(page), own)
+    axes.append(f"{UNNAMED} in a page" if "z" in axes else "z")
+
+    def frame(*at: int) -> Frame:
+        load = partial(_load_channels, series, pages[at[:-1]].tolist(), at[-1])
+        return Frame(page, _shape(page, pages.shape[-1]), load, block_of(page), place)
+
+    return dict(zip(axes, (*pages.shape[:-1], page.imagedepth), strict=True)), frame
 
 
 def _has_bands_as_columns(series: Any) -> bool:
@@ -117,7 +127,7 @@ def _page_numbers(series: Any) -> tuple[np.ndarray, list[str]]:
     # The leading axes are those whose sides multiply to the number of pages.
     rank = next((k for k in range(series.ndim) if math.prod(series.shape[:k]) == count), None)
     shape, letters = ((count,), "Q") if rank is None else (series.shape[:rank], series.axes[:rank])
-    axes = [each.lower() if each in "ZT" else f"axis {k}" for k, each in enumerate(letters)]
+    axes = [each.lower() if each in "ZT" else f"{UNNAMED} {k}" for k, each in enumerate(letters)]
     numbers = np.arange(count).reshape(shape)
     # tifffile calls a stack of colour images channels by default.
     if "C" not in letters or series.keyframe.photometric == PHOTOMETRIC.RGB:
