@@ -35,11 +35,6 @@ def main() -> None:
             page.goto(f"{Path(folder, 'results/index.html').as_uri()}#{name}")
             page.wait_for_timeout(500)
             page.mouse.move(330, 290)
-            # The temporary folder's name would only puzzle a reader.
-            page.evaluate(
-                "(path) => command.textContent = command.textContent.replaceAll(path, '')",
-                f"{Path(folder).resolve()}/",
-            )
             shots.append(np.asarray(Image.open(io.BytesIO(page.screenshot())).convert("RGB")))
     gap = np.full((600, 12, 3), 128, np.uint8)
     Image.fromarray(np.hstack([shots[0], gap, shots[1]])).save(IMAGES / "viewing.jpg", quality=85)

@@ -1,6 +1,5 @@
 """Where the page's slider may cut a hierarchy, and the command that gives each cut."""
 
-import os
 import shlex
 from pathlib import Path
 from typing import Any
@@ -16,15 +15,18 @@ from msseg.results.commit import Place, saved_extras
 from msseg.results.record import Record, paths_of, unchanged_input
 from msseg.segmenters import estimate_requirements
 from msseg.version import __version__
+from msseg.viewers.relative_paths import relative_path
 
 _STOPS_PER_DECADE = 80  # of the slider; every count up to about 40 is then a stop
 
 
-def describe_cuts(result: Segmentation, place: Place, record: Record) -> dict[str, Any]:
+def describe_cuts(result: Segmentation, place: Place, record: Record, out: Path) -> dict[str, Any]:
     """Return the slider's stops, and the code that reproduces the cut at each.
 
     A stop is a number of labels and an argument, which goes between `codePrefix` and `codeSuffix`.
     The code is a command where one can replace this result with the cut, and Python elsewhere.
+    Either runs in the folder `out`. One stop is the saved labels; unless they are a cut, it has no
+    argument.
     """
     hierarchy, settings = result.hierarchy, result.plan.settings
     assert hierarchy is not None
@@ -32,23 +34,22 @@ def describe_cuts(result: Segmentation, place: Place, record: Record) -> dict[st
     islands = island_areas(hierarchy.sums[:, 0], hierarchy.pairs)
     command = None
     if _is_repeatable(result, leaf_count, record):
-        command = _command_prefix(result, place, record)
+        command = _command_prefix(result, place, record, out)
 
     if settings.mean_size and command:
         stops = _mean_size_stops(settings.mean_size, islands, leaf_count)
     else:
         counts = _log_spaced(len(islands), leaf_count).round().astype(int).tolist()
         stops = {count: count for count in [*counts, leaf_count]}
-    if settings.regions or settings.mean_size:
-        initial_count = result.count
-    else:  # the saved labels are clusters, and no cut of the hierarchy
-        initial_count = int(hierarchy.regions_at("auto").max())
-    stops.setdefault(initial_count, initial_count)
+    is_cut = settings.regions or settings.mean_size
+    saved = result.count, str(stops.get(result.count, result.count)) if is_cut else ""
+    ordered = sorted({saved, *((count, str(argument)) for count, argument in stops.items())})
 
-    python = f"import msseg\nresult = msseg.load({os.path.realpath(place.record_path)!r}).cut("
+    path = place.record_path.relative_to(out).as_posix()
+    python = f"import msseg\nresult = msseg.load({path!r}).cut("
     return {
-        "stops": sorted((count, str(argument)) for count, argument in stops.items()),
-        "initialCount": initial_count,
+        "stops": ordered,
+        "savedStop": ordered.index(saved),
         "segmentedPixels": int(islands.sum()) if settings.mean_size else None,
         "codePrefix": f"{command} " if command else python,
         "codeSuffix": "" if command else ")",
@@ -70,7 +71,7 @@ def _log_spaced(low: float, high: float) -> np.ndarray:
     return np.geomspace(low, high, 2 + int(_STOPS_PER_DECADE * max(np.log10(high / low), 0)))
 
 
-def _command_prefix(result: Segmentation, place: Place, record: Record) -> str | None:
+def _command_prefix(result: Segmentation, place: Place, record: Record, out: Path) -> str | None:
     """Return the command for a cut without its last argument, if it would replace this result."""
     settings, requested = result.plan.settings, record["requested"]
     paths = paths_of(record["source"])
@@ -84,15 +85,15 @@ def _command_prefix(result: Segmentation, place: Place, record: Record) -> str |
     elif place.name != default_name:
         return None
 
-    words = ["msseg", "segment", *paths]
+    words = ["msseg", "segment", *(relative_path(path, out) for path in paths)]
     if len(paths) > 1:
         words.append("--stack")
     words += spell_options(options)
     if record["mask"]:
-        words += ["--mask", record["mask"]["path"]]
+        words += ["--mask", relative_path(record["mask"]["path"], out)]
     if extras := saved_extras(record):
         words += ["--save", ",".join(extras)]
-    words += ["-o", os.path.realpath(place.folder)]
+    words += ["-o", relative_path(place.folder, out)]
     words.append("--mean-size" if settings.mean_size else "--regions")
     command = shlex.join(words)
     return command if command.isprintable() else None  # or it would not survive being copied

@@ -84,9 +84,7 @@ def _table(path: Path, result: Segmentation) -> Columns | None:
         return whole_table(result)
     if result.plan.settings.along == "t":
         return None
-    measurements = measure(result, Window.of(result.labels.shape))
-    measurements["label"] = result.whole_numbers()
-    return {name: column[1:] for name, column in measurements.items()}
+    return measure(result, Window.of(result.labels.shape))
 
 
 def _input_layers(result: Segmentation, name: str) -> list[Layer]:
@@ -137,6 +135,8 @@ def _scale_keywords(result: Segmentation) -> dict[str, Any]:
     if size is None:
         return {}
     unit = size.unit if size.unit in METRES and size.unit != "us_ft" else "pixel"
-    scale = [size.z or 1, size.y, size.x]
-    units = [unit if size.z else "pixel", unit, unit]
+    # A volume without a spacing was segmented as cubes, and so it is shown.
+    depth = (size.z or size.x) if result.plan.settings.along == "z" else None
+    scale = [depth or 1, size.y, size.x]
+    units = [unit if depth else "pixel", unit, unit]
     return {"scale": scale[-result.labels.ndim :], "units": units[-result.labels.ndim :]}

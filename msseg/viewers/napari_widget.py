@@ -62,6 +62,10 @@ class SegmentWidget(widgets.Container):
             self.message.value = "Open an image first."
             return
         along = EXTENTS[self.extent.value] if layer.ndim > 2 else None
+        dims = self._viewer.dims
+        if layer.ndim > 2 and not along and dims.ndisplay > 2:
+            self.message.value = "No slice is shown in 3D. Go to 2D, or segment a volume."
+            return
         keyword, _ = USES[self.use.value]
         options = {
             keyword: self.amount.value.strip(),
@@ -69,12 +73,9 @@ class SegmentWidget(widgets.Container):
             "min_size": self.min_size.value or None,
             "progress": self._show_progress,
         }
-        # z is the last axis before the rows, and t the first. Any other stays where it is shown.
-        axes = [layer.ndim - 2, layer.ndim - 1]
-        if along:
-            axes.insert(0, layer.ndim - 3 if along == "z" else 0)
+        axes = _axes_to_segment(dims.order, layer.ndim, along)
         data = layer.data[0] if layer.multiscale else layer.data
-        origin = np.rint(layer.world_to_data(self._viewer.dims.point)).astype(int)
+        origin = np.rint(layer.world_to_data(dims.point)).astype(int)
         origin = origin.clip(0, np.array(data.shape[: layer.ndim]) - 1)
         origin[axes] = 0
 
@@ -102,6 +103,19 @@ class SegmentWidget(widgets.Container):
         self.message.value = str(error) if isinstance(error, MssegError) else repr(error)
 
 
+def _axes_to_segment(viewer_order: tuple[int, ...], ndim: int, along: str | None) -> list[int]:
+    """Return the axes of a layer that the viewer shows, in 2D or for a volume in 3D.
+
+    A time-lapse has the layer's first axis too. They come in the layer's own order, so that the
+    labels lie on it however the view is turned.
+    """
+    missing = len(viewer_order) - ndim  # a layer's axes are the viewer's last
+    order = [axis - missing for axis in viewer_order if axis >= missing]  # the displayed come last
+    if along == "t":
+        return [0, *sorted([axis for axis in order if axis][-2:])]
+    return sorted(order[-3:] if along else order[-2:])
+
+
 def _segment_layer(
     layer: Any, data: Any, axes: list[int], origin: np.ndarray, options: dict[str, Any]
 ) -> Outcome:
@@ -124,7 +138,8 @@ def _segment_layer(
         table = {name: column for name, column in table.items() if "_um" not in name}
     keywords = {
         "name": f"{layer.name} labels",
-        "translate": layer.translate + layer.scale * origin,
+        # The labels start at `origin`, which the layer's scale, rotation and shear all move.
+        "translate": layer.affine.inverse(layer.data_to_world(origin)),
         **{name: getattr(layer, name) for name in ("scale", "rotate", "shear", "affine", "units")},
         "metadata": {"settings": result.settings},
         **feature_keywords(table),

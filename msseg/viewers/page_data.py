@@ -3,10 +3,12 @@
 import base64
 import dataclasses
 import io
+import itertools
 import json
 import math
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from msseg.results.record import Record, shape_of
 from msseg.results.tables import Columns
 from msseg.runtime.indexing import number_pairs
 from msseg.viewers.cuts import describe_cuts
+from msseg.viewers.relative_paths import with_relative_paths
 from msseg.viewers.reloading import measure, read_input, read_measurements
 
 # A larger result is downsampled to these limits, which a browser takes with ease.
@@ -34,10 +37,11 @@ _MAX_VOXELS = 32_000_000
 
 _THUMBNAIL_SIDE = 360  # pixels
 _MIN_OUTLINED_SIDE = 8  # pixels across a typical label; outlines bury smaller ones
+_MAX_NAMED_FEATURES = 5  # in the name of a bandwidth that they share
 _MAX_FLOAT32 = 1e4  # a column with larger values, such as map coordinates, is sent as float64
 
 
-def page_files(place: Place, record: Record, key: str) -> Iterator[tuple[str, bytes]]:
+def page_files(place: Place, record: Record, key: str, out: Path) -> Iterator[tuple[str, bytes]]:
     """Yield the suffix and content of each file. "js" comes last, and so marks a complete set.
 
     A stack has one thumbnail, and the other files for each slice, as "0.js" and so on.
@@ -52,15 +56,14 @@ def page_files(place: Place, record: Record, key: str) -> Iterator[tuple[str, by
     try:
         result = dataclasses.replace(result, image=read_input(record, result, loaded))
     except MssegError as error:
-        remarks.append(f"The input is not shown: {error}.")
-    # A time-lapse is measured frame by frame, below.
-    table = None if along == "t" else read_measurements(place, record, result)
+        remarks.append(with_relative_paths(f"The input is not shown: {error}.", out))
+    table = read_measurements(place, record, result)
     step = shown[-1].step
     if step > 1 and is_tiled and table is None:
         remarks.append(f"Shown {step} times smaller; measurements are estimates.")
     elif step > 1:
         remarks.append(f"Shown {step} times smaller.")
-    if table is None and along != "t":
+    if table is None and along != "t":  # a time-lapse is measured frame by frame, below
         table = measure(result, loaded)
 
     display = drawing.preview_display(result)
@@ -68,18 +71,19 @@ def page_files(place: Place, record: Record, key: str) -> Iterator[tuple[str, by
     common = {"size": shape[::-1], "step": step, "remarks": remarks, "hierarchy": None}
     if len(shape) == 2:
         assert table is not None
-        common["hierarchy"] = _hierarchy_data(result, place, record, display, in_plane)
+        if result.hierarchy is not None and len(result.hierarchy.pairs):
+            cuts = describe_cuts(result, place, record, out)
+            common["hierarchy"] = _hierarchy_data(result, display, in_plane) | cuts
         yield from _plane_files(key, result, in_plane, display, table, common).items()
         return
 
     indices = range(0, shape[0], shown[0].step)
-    common |= {"along": along, "slices": list(indices)}
     for number, index in enumerate(indices):
         plane = _slice_with_image(result, index // loaded[0].step)
         if table is None:
             measurements = measure(plane, Window(loaded[1:]))
         else:
-            rows = np.searchsorted(result.whole_numbers(), plane.whole_numbers())
+            rows = np.isin(table["label"], plane.whole_numbers()) & (table.get("t", index) == index)
             measurements = {name: column[rows] for name, column in table.items()}
         files = _plane_files(f"{key}.{number}", plane, in_plane, display, measurements, common)
         thumbnail = files.pop("small.jpg")
@@ -87,7 +91,7 @@ def page_files(place: Place, record: Record, key: str) -> Iterator[tuple[str, by
             yield "small.jpg", thumbnail
         for suffix, content in files.items():
             yield f"{number}.{suffix}", content
-    yield "js", _script(key, {"sliceCount": len(indices)})
+    yield "js", _script(key, {"along": along, "slices": list(indices)})
 
 
 def _shown_window(shape: Shape) -> Window:
@@ -134,58 +138,74 @@ def _plane_files(
         "labelColours": drawing.label_colours(np.arange(1 + drawing.LABEL_COLOURS)).tolist(),
         "labels": labels,  # rows of the next two
         "labelNumbers": result.whole_numbers(),
-        "measurements": list(measurements.items()),
+        "measurements": _indexed_by_label(measurements),
         **_bandwidth_data(result, mode_rows),
     }
     files["js"] = _script(key, data)
     return files
 
 
+def _indexed_by_label(table: Columns) -> list[tuple[str, np.ndarray]]:
+    """Return a table's columns of measurements, after a row 0 that stands for no label."""
+    return [(name, np.insert(column, 0, 0)) for name, column in table.items() if name != "label"]
+
+
 def _bandwidth_data(result: Segmentation, mode_rows: np.ndarray) -> dict[str, Any]:
     """Group the pixels that share all their bandwidths and confidences, to keep the script small.
 
-    Returns each pixel's group, each group's values, and for each map its step on the legend.
+    Returns each pixel's group, each group's values, and for each map its step on the legend and
+    the names of the values that it shows.
     """
     modemap, plan = result.modemap, result.plan
-    domains = plan.settings.domains.split(",")
-    values = [
-        (f"bandwidth {name}", column)
-        for name, column in zip(plan.features, modemap.bandwidths.T, strict=True)
-    ]
-    for domain, column in zip(plan.selected(), modemap.confidence.T, strict=False):
-        values.append((f"confidence {domains[domain]}", column))
+    twins, values = plan.twins(), {}
+    names = {}  # features that always share a bandwidth are listed as one
+    for first in sorted(set(twins)):
+        alike = [name for name, twin in zip(plan.features, twins, strict=True) if twin == first]
+        if len(alike) > _MAX_NAMED_FEATURES:
+            alike = [alike[0], "…", alike[-1]]
+        names[first] = " ".join(["bandwidth", *alike])
+        values[names[first]] = modemap.bandwidths[:, first]
+    shown = []  # in the order of the maps
+    for number, domain in enumerate(plan.selected()):
+        shown.append([names[twins[feature]] for feature in plan.domains[domain].features])
+        if modemap.confidence.shape[1]:
+            shown.append([name := f"confidence {plan.settings.domains.split(',')[domain]}"])
+            values[name] = modemap.confidence[:, number]
+
     groups = first_rows = np.zeros(len(modemap.bandwidths), np.int32)
-    for _, column in values:
+    for column in values.values():
         bits = np.ascontiguousarray(column, np.float32).view(np.int32)
         groups, first_rows = number_pairs(groups, bits)
+    shadings = itertools.chain.from_iterable(drawing.domain_maps(result))
     maps = [
-        {"title": title, "steps": steps[first_rows], "colours": colours.tolist(), "captions": names}
-        for shadings in drawing.domain_maps(result)
-        for title, steps, colours, names in shadings
+        {
+            "title": shading.title,
+            "steps": shading.steps[first_rows],
+            "colours": shading.colours.tolist(),
+            "captions": shading.names,
+            "valueNames": value_names,
+        }
+        for shading, value_names in zip(shadings, shown, strict=True)
     ]
-    group_values = [(name, column[first_rows]) for name, column in values]
+    group_values = [(name, column[first_rows]) for name, column in values.items()]
     return {"groups": groups[mode_rows], "groupValues": group_values, "maps": maps}
 
 
-def _hierarchy_data(
-    result: Segmentation, place: Place, record: Record, display: Display, shown: Window
-) -> dict[str, Any] | None:
-    """Return what the page needs to cut the hierarchy itself, or None if nothing can merge."""
+def _hierarchy_data(result: Segmentation, display: Display, shown: Window) -> dict[str, Any]:
+    """Return what the page needs to cut the hierarchy itself."""
     hierarchy = result.hierarchy
-    if hierarchy is None or not len(hierarchy.pairs):
-        return None
+    assert hierarchy is not None
     leaves = dataclasses.replace(
         result, labels=hierarchy.leaves, region_sums=hierarchy.sums, numbers=None
     )
-    columns = measure(leaves, Window.of(hierarchy.leaves.shape))
+    columns = _indexed_by_label(measure(leaves, Window.of(hierarchy.leaves.shape)))
     colours = leaves.palette(display)
     return {
         "leaves": hierarchy.leaves[shown],
         "pairs": hierarchy.pairs,
         "colours": np.broadcast_to(colours, (len(colours), 3)),
         # The page averages the leaves' values, which is wrong for a deviation.
-        "measurements": [(name, columns[name]) for name in columns if not name.startswith("std_")],
-        **describe_cuts(result, place, record),
+        "measurements": [(name, column) for name, column in columns if not name.startswith("std_")],
     }
 
 

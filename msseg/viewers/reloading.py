@@ -1,9 +1,10 @@
 """What both viewers add to a loaded result: its input image, and its labels' measurements.
 
-Measurements are columns indexed by label, so row 0 stands for no label.
+Measurements are the columns of a table, whose rows are in the order of their labels.
 """
 
 import csv
+import itertools
 import os
 
 import numpy as np
@@ -59,16 +60,15 @@ def read_measurements(place: Place, record: Record, result: Segmentation) -> Col
             return None
         with place.path(suffix).open(newline="", encoding="utf-8") as file:
             names = next(csv.reader(file))
-            if len(names) * len(labels) > _MAX_VALUES:
+            wanted = (line for line in file if int(line.partition(",")[0]) in labels)
+            lines = list(itertools.islice(wanted, _MAX_VALUES // len(names)))
+            if next(wanted, None):
                 return None
-            lines = (line for label, line in enumerate(file, 1) if label in labels)
-            table = np.loadtxt(lines, delimiter=",", ndmin=2)
     except (OSError, KeyError):
         return None
-    # The page has the bandwidths of each pixel, and shows a band under only one of its names.
-    hidden = _band_aliases(result) | {name for name in names if name.startswith("bandwidth_")}
-    columns = zip(names, table.T, strict=True)
-    return _indexed_by_label({name: column for name, column in columns if name not in hidden})
+    columns = zip(names, np.loadtxt(lines, delimiter=",", ndmin=2).T, strict=True)
+    aliases = _band_aliases(result)
+    return {name: column for name, column in columns if name not in aliases}
 
 
 def measure(result: Segmentation, window: Window) -> Columns:
@@ -93,7 +93,7 @@ def measure(result: Segmentation, window: Window) -> Columns:
     moments = list(zip(band_names(layers.bands), *channel_moments(sums), strict=True))
     for names, means, deviations in moments[: min(spare_columns // 2, _MAX_BANDS)]:
         columns |= {f"mean_{names[-1]}": means, f"std_{names[-1]}": deviations}
-    return _indexed_by_label(columns)
+    return columns | {"label": result.whole_numbers()[1:]}
 
 
 def _band_aliases(result: Segmentation) -> set[str]:
@@ -104,7 +104,3 @@ def _band_aliases(result: Segmentation) -> set[str]:
     all_names = band_names(image.layers.bands, image.chosen, bool(result.plan.settings.bands))
     aliases = [name for names in all_names for name in names[:-1]]
     return {f"{kind}_{name}" for kind in ("mean", "std", "ring_mean") for name in aliases}
-
-
-def _indexed_by_label(columns: Columns) -> Columns:
-    return {name: np.insert(column, 0, 0) for name, column in columns.items() if name != "label"}

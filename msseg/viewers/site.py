@@ -23,9 +23,10 @@ from msseg.results.folder import (
     replace_file,
     writing_to,
 )
-from msseg.results.record import NewerFormatError, Record, files_read, paths_of, read_record
+from msseg.results.record import NewerFormatError, Record, files_read, input_paths, read_record
 from msseg.runtime.threads import Threads
 from msseg.version import __version__
+from msseg.viewers.relative_paths import relative_path, with_relative_paths
 
 # What the contact sheet knows of one image. It has a "key" if its result can be shown, a
 # "loadError" if that is damaged, and a "segmentError" if the last run on the image failed.
@@ -35,7 +36,7 @@ PAGE = "index.html"
 _ASSETS = ".msseg-view"  # hidden, so that its images are never taken for inputs
 _SIGNATURE = b"<!DOCTYPE html>\n<!-- written by msseg view, which replaces this file -->\n"
 _CARDS_PLACEHOLDER = b"/* cards */"
-_DATA_FORMAT = 2  # raise it when the results' scripts change, so that old ones are made again
+_DATA_FORMAT = 3  # raise it when the results' scripts change, so that old ones are made again
 _KEY_DIGITS = 24
 _RESULT_ASSET = re.compile(rf"([0-9a-f]{{{_KEY_DIGITS}}})\.[a-z0-9.]+")  # a key and a suffix
 
@@ -55,8 +56,8 @@ def write_page(
     # The extras decide which inputs can be read.
     environment = _DATA_FORMAT, __version__, installed("rasterio"), installed("pillow_heif")
     with writing_to(assets):
-        made = threads.each(lambda place: _make_card(place, out, assets, environment), places)
-        cards = _with_failures(with_progress(made, len(places)), failures)
+        made = threads.each(lambda place: _make_card(place, out, environment), places)
+        cards = _with_failures(with_progress(made, len(places)), failures, out)
         _write_templates(out, assets, cards)
         keys = {card.get("key") for card in cards}
         for path in assets.iterdir():
@@ -100,14 +101,14 @@ def _check_replaceable(page: Path) -> None:
         raise OutputError(f"{page} exists and is not msseg's; move it")
 
 
-def _with_failures(cards: Iterable[Card], failures: dict[str, Failure]) -> list[Card]:
+def _with_failures(cards: Iterable[Card], failures: dict[str, Failure], out: Path) -> list[Card]:
     """Add each failure to its image's card or to a new one, unless a later run succeeded."""
     by_name = {card["name"]: card for card in cards}
     for name, failure in failures.items():
         card = by_name.setdefault(name, {"name": name, "notices": []})
         if card.get("savedAt", 0) < failure.time:
             card["segmentError"] = failure.error
-            card.setdefault("inputs", [printable(os.path.basename(failure.source))])
+            card.setdefault("inputs", [printable(relative_path(failure.source, out))])
     return list(by_name.values())
 
 
@@ -117,6 +118,7 @@ def _write_templates(out: Path, assets: Path, cards: list[Card]) -> None:
     for template in templates.iterdir():
         if template.name != PAGE:
             replace_file(assets / template.name, template.read_bytes())
+    cards = [_for_the_page(card, out) for card in cards]
     listing = json.dumps({"folder": printable(out.resolve().name), "cards": cards})
     listing = listing.replace("<", r"\u003c")  # so that no name can close the script element
     html = (templates / PAGE).read_bytes().replace(_CARDS_PLACEHOLDER, listing.encode())
@@ -124,47 +126,53 @@ def _write_templates(out: Path, assets: Path, cards: list[Card]) -> None:
     commit_file(out / PAGE, html)
 
 
-def _make_card(place: Place, out: Path, assets: Path, environment: tuple) -> Card:
+def _for_the_page(card: Card, out: Path) -> Card:
+    """Return a card whose messages hold no absolute path."""
+    errors = {key: with_relative_paths(card[key], out) for key in card if key.endswith("Error")}
+    return card | errors | {"notices": [with_relative_paths(line, out) for line in card["notices"]]}
+
+
+def _make_card(place: Place, out: Path, environment: tuple) -> Card:
     """Prepare a result's files and return its card. A damaged result raises nothing."""
     card: Card = {"name": place.name_in(out), "notices": []}
     try:
-        if not place.record_path.is_file():
+        if not os.path.isfile(place.record_path):
             raise InputError(f"{place.record_path}: is missing, so the result is unfinished")
         record = read_record(place.record_path)
-        inputs = [path for path in paths_of(record["source"]) if path]
         card |= {
             "savedAt": place.record_path.stat().st_mtime,
-            "inputs": [printable(os.path.basename(path)) for path in inputs[:1]],
+            "inputs": [printable(relative_path(path, out)) for path in input_paths(record)],
             "count": record["clusters"],
             "countText": spell_count(record["clusters"], record["settings"]),
             "notices": [printable(line) for line in record["notices"]],
             "files": [
                 [suffix, "./" + quote(os.fsencode(place.path(suffix).relative_to(out).as_posix()))]
                 for suffix in (*SUFFIXES, "json")
-                if place.path(suffix).is_file()
+                if os.path.isfile(place.path(suffix))  # which takes a name that is too long
             ],
         }
-        card["key"] = _prepare_assets(place, record, assets, environment)
+        card["key"] = _prepare_assets(place, record, out, environment)
     except OutputError:
         raise
     except MssegError as error:
         card["loadError"] = str(error)
     except MemoryError:
         card["loadError"] = printable(f"{place.record_path}: is too large for the memory")
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
         card["loadError"] = printable(f"{place.record_path}: is damaged ({error!r})")
     return card
 
 
-def _prepare_assets(place: Place, record: Record, assets: Path, environment: tuple) -> str:
+def _prepare_assets(place: Place, record: Record, out: Path, environment: tuple) -> str:
     """Write a result's files unless they exist. Return their key, a hash of all they depend on."""
+    assets = out / _ASSETS
     paths = [*map(Path, files_read(record)), *map(place.path, SUFFIXES)]
     state = [environment, os.path.realpath(place.record_path), record, *map(_size_and_time, paths)]
     key = hashlib.sha256(json.dumps(state).encode()).hexdigest()[:_KEY_DIGITS]
     if not (assets / f"{key}.js").exists():
         from msseg.viewers.page_data import page_files  # slow to import, and often not needed
 
-        for suffix, content in page_files(place, record, key):
+        for suffix, content in page_files(place, record, key, out):
             with explained_writing(assets):
                 replace_file(assets / f"{key}.{suffix}", content)
     return key

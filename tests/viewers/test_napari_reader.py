@@ -24,6 +24,15 @@ def test_a_volume_has_its_input_scale_and_features(workdir, extras):
     assert keywords["features"]["volume"].tolist() == np.bincount(labels.ravel())[1:].tolist()
 
 
+def test_a_volume_without_a_spacing_is_shown_as_the_cubes_that_were_segmented(workdir):
+    stack = np.array([shapes()[0][..., 0]] * 5)
+    metadata = {"axes": "ZYX", "PhysicalSizeX": 0.25, "PhysicalSizeY": 0.25}
+    tifffile.imwrite("a.tif", stack, ome=True, metadata=metadata)
+    path = msseg.segment_file("a.tif", "out", along="z", mean_size=8000)
+    *_, (_, keywords, _) = get_reader(path)(path)
+    assert (keywords["scale"], keywords["units"]) == ([0.25] * 3, ["um"] * 3)
+
+
 def test_every_saved_format_opens_without_its_input(workdir):
     shutil.copytree(ROOT / "tests/saved", "saved")
     for path in (paths := sorted(Path("saved").glob("*/*.json"))):

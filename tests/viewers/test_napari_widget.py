@@ -75,6 +75,31 @@ def test_a_stack_gives_a_slice_a_volume_or_a_time_lapse(viewer, segment, extent)
     assert layer.translate.tolist() == [0 if along else 6, 0, 0]
 
 
+@pytest.mark.filterwarnings("ignore:Non-orthogonal slicing")
+@pytest.mark.parametrize(("order", "hidden"), [((2, 1, 3), 1), ((3, 2, 1), 2), ((1, 3, 2), 0)])
+def test_the_slice_follows_the_view_and_lies_on_its_layer(viewer, segment, order, hidden):
+    plane = IMAGE[..., 0]
+    stack = np.stack([np.roll(plane, 9 * k, axis=1) for k in range(5)], axis=hidden)
+    viewer.add_image(np.zeros((2, 2, 2, 2)))  # gives the viewer an axis that the layer lacks
+    image = viewer.add_image(stack, scale=(2, 2, 2), translate=(5, 7, 9), rotate=4)
+    viewer.dims.order = (0, *order)
+    corner = 3 * np.eye(3, dtype=int)[hidden]
+    viewer.dims.set_point([1, 2, 3], image.data_to_world(corner))
+    segment(image=image, use="Segments of a scene")
+    layer = viewer.layers[-1]
+    expected = msseg.segment(stack.take(3, hidden), mean_size=200).labels
+    assert np.array_equal(layer.data, np.expand_dims(expected, hidden))
+    at = np.array([5, 6, 7])
+    assert layer.data_to_world(at) == pytest.approx(image.data_to_world(corner + at))
+
+
+def test_a_3d_view_has_no_slice_to_segment(viewer, segment):
+    viewer.add_image(np.zeros((5, 8, 8)))
+    viewer.dims.ndisplay = 3
+    assert segment().message.value.startswith("No slice is shown")
+    assert len(viewer.layers) == 1
+
+
 def test_a_wrong_value_is_told_in_the_panel(viewer, segment):
     viewer.add_image(IMAGE)
     assert "many" in segment(use="Regions of a photograph", amount="many").message.value

@@ -48,8 +48,26 @@ def on_screen(page, shape, x, y):
 def read_at(page, place):
     """Point at a place on the screen, and return the rows of the panel."""
     page.mouse.move(*place)
+    return panel(page)
+
+
+def panel(page):
     texts = page.evaluate("[...measurements.children].map((cell) => cell.textContent)")
     return dict(zip(texts[::2], texts[1::2], strict=True))
+
+
+def press(page, *keys):
+    for key in keys:
+        page.keyboard.press(key)
+
+
+def table_rows(name):
+    with open(f"msseg-out/{name}.table.csv", newline="") as file:
+        return [{key: float(cell) for key, cell in row.items()} for row in csv.DictReader(file)]
+
+
+def assert_shows(shown, row):
+    assert {name: float(shown[name]) for name in row} == pytest.approx(row, rel=1e-5, nan_ok=True)
 
 
 def screenshot(page):
@@ -112,6 +130,10 @@ def test_the_sheet_counts_sorts_and_searches(run, visit):
     assert card_names(page) == ["deep/sky"]
     page.fill("#search", "a9.TIF")
     assert card_names(page) == ["a9"]
+    page.fill("#search", "in/deep")
+    assert card_names(page) == ["deep/sky"]
+    page.fill("#search", str(Path("in/broken.png").resolve()))
+    assert card_names(page) == ["broken"]
     page.fill("#search", "A")
     assert card_names(page) == ["a9", "a10"]
     open_result(page, "a9")
@@ -119,7 +141,7 @@ def test_the_sheet_counts_sorts_and_searches(run, visit):
     page.keyboard.press("ArrowRight")
     expect(page.locator("#name")).to_have_text("a10")
     page.keyboard.press("Escape")
-    expect(page.locator("#sheet")).to_be_visible()
+    expect(page.locator(".card:focus h2")).to_have_text("a10")
 
 
 def test_the_pointer_reads_labels_measurements_and_bandwidths(run, visit):
@@ -156,7 +178,7 @@ def test_a_click_pins_a_label_and_dims_the_rest(run, visit):
     shown = read_at(page, there)
     assert int(shown["label"]) == labels[35, 20] != labels[55, 70]
     assert [*shown][:5] == ["label", "area", "mean_r", "mean_g", "mean_b"]
-    assert not any(name.startswith("bandwidth") for name in shown)  # one holds everywhere
+    assert [shown[name] for name in shown if name.startswith("bandwidth")] == ["10"]
     after = screenshot(page)
     ratios = [after[int(y), int(x)].sum() / before[int(y), int(x)].sum() for x, y in (here, there)]
     assert ratios == pytest.approx([1, 0.5], abs=0.02)
@@ -256,7 +278,8 @@ def test_the_sliders_command_gives_the_sliders_cut(run, visit, options):
         read_at(page, on_screen(page, (100, 120), *each)) for each in some_pixels((100, 120), 12)
     ]
     program, *words = shlex.split(page.inner_text("#command"))
-    assert (program, run(*words).exit_code) == ("msseg", 0)
+    with contextlib.chdir("msseg-out"):
+        assert (program, run(*words).exit_code) == ("msseg", 0)
     labels = tifffile.imread("msseg-out/a $HOME.labels.tif")
     assert page.inner_text("#cut-count") == (
         f"Mean size {round(labels.size / labels.max()):,}: {labels.max()} segments"
@@ -292,7 +315,8 @@ def test_every_saved_format_opens_without_its_input(visit):
                 assert int(shown[size]) == (labels == plane[y, x]).sum()
         if page.is_visible("#cut"):
             page.locator("#cut").fill("1")
-            exec(page.inner_text("#command"), defined := {})
+            with contextlib.chdir("saved"):
+                exec(page.inner_text("#command"), defined := {})
             cut = defined["result"]
             assert re.search(rf"(into|:) {cut.clusters}\b", page.inner_text("#cut-count"))
         page.go_back()
@@ -329,11 +353,9 @@ def test_objects_show_their_table_and_no_label_between_them(run, visit):
     run("segment", SAMPLES / "nuclei/field-1.tif", "--objects", "auto", "--save", "table")
     labels, page = tifffile.imread("msseg-out/field-1.labels.tif"), visit()
     open_result(page, "field-1")
-    with open("msseg-out/field-1.table.csv", newline="") as file:
-        row = max(csv.DictReader(file), key=lambda row: int(row["area"]))
-    centre = [round(float(row[f"centroid_{axis}"])) for axis in "xy"]
-    shown = read_at(page, on_screen(page, labels.shape, *centre))
-    assert float(shown["solidity"]) == pytest.approx(float(row["solidity"]), rel=1e-3)
+    row = max(table_rows("field-1"), key=lambda row: row["area"])
+    centre = [round(row[f"centroid_{axis}"]) for axis in "xy"]
+    assert_shows(read_at(page, on_screen(page, labels.shape, *centre)), row)
     background = np.argwhere(labels == 0)[labels.size // 3]
     assert read_at(page, on_screen(page, labels.shape, *background[::-1]))["label"] == "none"
 
@@ -353,11 +375,131 @@ def test_names_stay_text(run, visit):
     assert json.loads(page.inner_text("pre"))["band_names"][0] == band
 
 
-def test_a_narrow_screen_needs_no_sideways_scrolling(run, visit):
+def test_a_phone_shows_true_colours_and_the_layers_value_first(run, visit):
     shutil.copy("scene.png", (name := "long" * 30) + ".png")
-    run("segment", f"{name}.png", "--regions", 4)
+    options = "-b", "xy=4:12:5 lab=5", "--domains", "xy,lab", "--save", "table"
+    run("segment", f"{name}.png", "--regions", 4, *options)
+    result = msseg.load(f"msseg-out/{name}.json")
     page, fits = visit(), "document.documentElement.scrollWidth <= innerWidth"
-    page.set_viewport_size({"width": 360, "height": 700})
+    page.set_viewport_size({"width": 360, "height": 640})
     assert page.evaluate(fits)
     open_result(page, name)
     assert page.evaluate(fits)
+    page.select_option("#layer", "Bandwidth of x y, pixels")
+    x, y = map(int, on_screen(page, (64, 96), 70, 55))
+    before = screenshot(page)[y, x]
+    page.mouse.click(*on_screen(page, (64, 96), 20, 35))
+    assert np.array_equal(screenshot(page)[y, x], before)
+    width = f"{result.bandwidths[35, 20, 0]:g}"
+    assert next(iter(panel(page).items())) == ("bandwidth x y", width)
+    assert page.inner_text("#readout").startswith(f"bandwidth x y: {width} ")
+    for size in ({"width": 360, "height": 640}, {"width": 1280, "height": 500}):
+        page.set_viewport_size(size)
+        expect(page.locator("#copy")).to_be_in_viewport(ratio=1)
+
+
+@pytest.mark.parametrize("along", ["z", "t"])
+def test_a_pin_keeps_its_row_of_the_table_through_a_stack_and_a_reload(run, visit, along):
+    stack = np.full((5, 40, 60), 20, np.uint8)
+    stack[2, 10:30, 10:30] = stack[3, 12:30, 10:30] = 220
+    tifffile.imwrite("a.tif", stack)
+    run("segment", "a.tif", "--along", along, "--mean-size", 6000, "--save", "table", "-j", 1)
+    label, page = tifffile.imread("msseg-out/a.labels.tif")[2, 20, 20], visit()
+    rows = [row for row in table_rows("a") if row["label"] == label]
+    open_result(page, "a")
+    page.mouse.click(*on_screen(page, (40, 60), 20, 10))
+    assert_shows(panel(page), rows[0])
+    press(page, "PageUp")
+    expect(page.locator("#slice-name")).to_have_text(f"{along} = 3")
+    assert_shows(panel(page), rows[-1])
+    press(page, "PageUp")
+    del rows[0]["label"]
+    for _ in range(2):
+        expect(page.locator("#slice-name")).to_have_text(f"{along} = 4")
+        assert panel(page)["label"] == f"{label}, not in this slice"
+        assert_shows(panel(page), rows[0])
+        page.reload()
+    expect(page.locator("#slice")).to_be_visible()
+    page.locator("#layer").press("ArrowDown")
+    expect(page).to_have_url(re.compile(r"slice=4&layer="))
+
+
+def test_the_keyboard_alone_reads_pins_and_pans(run, visit):
+    for band in (1, 2):
+        Image.fromarray(shapes()[0][..., band]).save(f"a_B{band}.png")
+    run("segment", "a_B1.png", "a_B2.png", "--stack", "--mean-size", 1500, "--save", "table")
+    labels, page = tifffile.imread("msseg-out/a.labels.tif"), visit()
+    page.fill("#search", "a_B2.png")
+    press(page, "Tab", "Tab", "Enter")
+    expect(page.locator("#facts")).to_contain_text("pixels")
+    press(page, "Tab", "ArrowUp")
+    x, y = map(int, panel(page)["x, y"].split(","))
+    press(page, "ArrowRight", "ArrowDown", "ArrowDown")
+    assert panel(page)["x, y"] == f"{x + 1}, {y + 2}"
+    press(page, "+", *["Shift+ArrowLeft"] * 8, "Enter", "Shift+ArrowUp")
+    assert panel(page)["x, y"] == f"0, {y + 2}"
+    expect(page.locator("#crosshair")).to_be_in_viewport(ratio=1)
+    row = table_rows("a")[labels[y + 2, 0] - 1]
+    assert_shows(panel(page), {name: row[name] for name in row if not name.endswith(("c1", "c2"))})
+    press(page, "Escape", "Escape")
+    expect(page.locator(".card")).to_be_focused()
+
+
+def test_the_url_keeps_the_state(run, visit):
+    for name in ("a1", "a2", "b"):
+        shutil.copy("scene.png", f"{name}.png")
+    run("segment", "a1.png", "b.png", "--regions", 2, "-j", 1)
+    run("segment", "a2.png", "--regions", 4)
+    page = visit()
+    page.fill("#search", "a")
+    page.select_option("#order", "most")
+    open_result(page, "a2")
+    page.select_option("#layer", "Labels")
+    page.locator("#cut").fill("2")
+    place = on_screen(page, (64, 96), 17, 31)
+    press(page, "o", "+")
+    page.mouse.click(*place)
+    before, rows = screenshot(page)[:, :500], panel(page)
+    page.get_by_role("link", name="overview.png").click()
+    page.go_back()
+    page.reload()
+    expect(page.locator("#cut-count")).to_have_text("Cut into 3")
+    assert np.array_equal(screenshot(page)[:, :500], before)
+    assert panel(page) == rows
+
+    page.click("#all")
+    page.reload()
+    assert (page.input_value("#search"), page.input_value("#order")) == ("a", "most")
+    assert card_names(page) == ["a2", "a1"]
+    open_result(page, "a1")
+    assert (page.input_value("#layer"), read_at(page, (place[0], place[1] + 1))["x, y"]) == (
+        "Labels",
+        "17, 31",
+    )
+    page.goto(page.url.partition("#")[0] + "#b?order=%&view=1,x&pin=-3&cut=0&layer=none")
+    expect(page.locator("#name")).to_have_text("b")
+    expect(page.locator("#cut-count")).to_have_text("Cut into 2")
+
+
+def test_the_slider_has_a_stop_for_saved_clusters(run, visit):
+    run("segment", "scene.png", "-b", 20, "--save", "hierarchy,table")
+    result, page = msseg.load("msseg-out/scene.json"), visit()
+    open_result(page, "scene")
+    saved = page.input_value("#cut")
+    for stop, caption in (("0", "Cut into 1"), (saved, f"{result.clusters} clusters")):
+        page.locator("#cut").fill(stop)
+        assert page.inner_text("#cut-count") == caption
+        assert page.is_visible("#copy") == (stop != saved)
+    shown = read_at(page, on_screen(page, (64, 96), 20, 35))
+    assert_shows(shown, table_rows("scene")[result.labels[35, 20] - 1])
+
+
+def test_a_page_that_was_rebuilt_asks_for_a_reload(run, visit):
+    run("segment", "scene.png", "--regions", 2)
+    page = visit()
+    run("segment", "scene.png", "--regions", 3)
+    run("view", "--no-open")
+    page.click(".card")
+    page.get_by_role("button", name="Reload the page").click()
+    expect(page.locator("#cut-count")).to_have_text("Cut into 3")
+    expect(page.locator("#stale")).to_be_hidden()

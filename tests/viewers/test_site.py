@@ -1,5 +1,6 @@
 """What `msseg view` writes, and what it leaves alone."""
 
+import contextlib
 import json
 import os
 import re
@@ -154,7 +155,9 @@ def test_a_frames_command_replaces_that_frames_result(run):
     frames[0].save("series.tif", save_all=True, append_images=frames[1:])
     run("segment", "series.tif", "--frame", "all", "--regions", 2, "-j", 1)
     expected = msseg.load("msseg-out/series.frame-001.json").cut(3).labels
-    run(*shlex.split(slider(run, "series.frame-001")["codePrefix"])[1:], 3, "-j", 1)
+    words = shlex.split(slider(run, "series.frame-001")["codePrefix"])
+    with contextlib.chdir("msseg-out"):
+        run(*words[1:], 3, "-j", 1)
     assert (msseg.load("msseg-out/series.frame-001.json").labels == expected).all()
     assert sorted(cards()) == ["scene", "series.frame-000", "series.frame-001"]
 
@@ -173,7 +176,8 @@ def test_a_name_that_cannot_be_copied_gets_python_that_runs(run):
     run("segment", f"{name}.png", "--regions", 2)
     run("view", "--no-open")
     cuts, names = slider(run, next(each for each in cards() if each != "scene")), {}
-    exec(f"{cuts['codePrefix']}3{cuts['codeSuffix']}".encode("ascii"), names)
+    with contextlib.chdir("msseg-out"):
+        exec(f"{cuts['codePrefix']}3{cuts['codeSuffix']}".encode("ascii"), names)
     assert names["result"].clusters == 3
 
 
@@ -193,9 +197,48 @@ def test_inputs_that_moved_with_their_results_are_found(run, monkeypatch):
     Path("old").rename("new")
     monkeypatch.chdir("new")
     words = shlex.split(slider(run, "scene")["codePrefix"])
-    assert words[2] == os.path.realpath("images/scene.png")
+    assert words[2] == "../images/scene.png"
     assert len([*ASSETS.glob("*.input.jpg")]) == 1
-    assert "3 regions" in run(*words[1:], 3).stdout
+    with contextlib.chdir("msseg-out"):
+        assert "3 regions" in run(*words[1:], 3).stdout
+
+
+def test_nothing_that_is_written_holds_an_absolute_path(run, workdir):
+    (images := workdir / "my images").mkdir()
+    (out := workdir / "link").symlink_to("msseg-out")
+    for name in ("kept", "gone", "spoilt"):
+        shutil.copy("scene.png", images / f"{name}.png")
+    (images / "broken.png").write_text("no image")
+    run("segment", images, "--regions", 2, "--mask", workdir / "scene.png", "-o", out, "-j", 1)
+    (images / "gone.png").unlink()
+    (out / "spoilt.labels.tif").unlink()
+    edit_record(notices=[f"saw '{images}/a.png' and {workdir.anchor}elsewhere/b.png, 1/2 of each"])
+    run("view", out, "--no-open")
+    for path in (PAGE, *ASSETS.iterdir()):
+        assert workdir.name.encode() not in path.read_bytes()
+    found = cards()
+    assert found["kept"]["inputs"] == ["../my images/kept.png", "../scene.png"]
+    assert found["broken"]["segmentError"].startswith("../my images/broken.png: ")
+    assert found["spoilt"]["loadError"].startswith("spoilt.labels.tif: ")
+    far = os.path.relpath(f"{workdir.anchor}elsewhere/b.png", "msseg-out")
+    assert found["scene"]["notices"] == [f"saw '../my images/a.png' and {far}, 1/2 of each"]
+
+
+def test_a_command_works_from_the_pages_folder_whatever_its_paths_start_with(run):
+    shutil.copy("scene.png", "msseg-out/-a.png")
+    run("segment", "msseg-out/-a.png", "--regions", 2, "-o", "msseg-out/-deep/er")
+    words = shlex.split(slider(run, "-deep/er/-a")["codePrefix"])
+    with contextlib.chdir("msseg-out"):
+        run(*words[1:], 3)
+    assert msseg.load("msseg-out/-deep/er/-a.json").clusters == 3
+
+
+def test_a_name_too_long_for_some_suffixes_is_shown(run):
+    name = "n" * 240
+    for path in sorted(PAGE.parent.glob("scene.*")):
+        shutil.copy(path, path.with_name(path.name.replace("scene", name)))
+    assert run("view", "--no-open").exit_code == 0
+    assert {each: len(card["files"]) for each, card in cards().items()} == {name: 5, "scene": 5}
 
 
 def test_a_failure_goes_with_its_file(run):

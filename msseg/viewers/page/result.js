@@ -1,18 +1,27 @@
 // One result's data: loading it, and cutting its hierarchy. page_data.py writes and describes it.
 "use strict";
 
-const SIZE_COLUMN = /^(area|volume)/;
+const MAX_KEPT_LOADS = 3; // a stack, the slice that is shown, and the pin's slice
 
 const assetUrl = (key, suffix) => `.msseg-view/${key}.${suffix}`;
 const pendingLoads = new Map(); // by key, the function that resolves each load
+const keptLoads = new Map(); // promises by key, with the latest used last
 
 // A result's script calls this with its data.
 function receive(key, data) {
   pendingLoads.get(key)(data);
 }
 
-// Returns a flat result or a slice, with its images. A whole stack gives only {sliceCount}.
-async function loadResult(key) {
+// Returns a *plane*, which is a flat result or a slice. A whole stack gives only {along, slices}.
+function load(key) {
+  const promise = keptLoads.get(key) ?? loadFiles(key);
+  keptLoads.delete(key);
+  keptLoads.set(key, promise);
+  if (keptLoads.size > MAX_KEPT_LOADS) keptLoads.delete(keptLoads.keys().next().value);
+  return promise;
+}
+
+async function loadFiles(key) {
   const script = document.createElement("script");
   const data = await new Promise((resolve, reject) => {
     pendingLoads.set(key, resolve);
@@ -20,7 +29,7 @@ async function loadResult(key) {
     Object.assign(script, { src: assetUrl(key, "js"), onerror: reject, onload: reject });
     document.head.append(script);
   }).finally(() => script.remove());
-  if (data.sliceCount) return data;
+  if (data.slices) return data;
   const [result, segmented, input] = await Promise.all([
     unpackArrays(data),
     loadImage(assetUrl(key, "segmented.png")),
@@ -47,16 +56,17 @@ async function unpackArrays(value) {
   return new window[value.arrayType](await new Response(inflated).arrayBuffer());
 }
 
-// Tells whether any two values differ, NaN aside.
-function varies(values) {
-  const first = values.find((value) => !Number.isNaN(value));
-  return values.some((value) => value !== first && !Number.isNaN(value));
+// A `pixel` is an index into a flattened plane, as it is shown. Returns -1 outside the plane.
+function pixelIndex({ shownSize: [width, height] }, column, row) {
+  return column >= 0 && row >= 0 && column < width && row < height ? row * width + column : -1;
 }
 
-// Drops the columns, other than sizes, in which several labels all agree. Row 0 is no label.
-function informativeColumns(columns) {
-  return columns.filter(([name, column]) => SIZE_COLUMN.test(name) || column.length < 3 || varies(column.subarray(1)));
+// Returns a pixel's x and y in the full-sized image.
+function positionOf({ shownSize: [width], step }, pixel) {
+  return [(pixel % width) * step, Math.floor(pixel / width) * step];
 }
+
+const labelAt = ({ labels, pieces }, pixel) => labels[pieces[pixel]];
 
 // A labelling is the saved labels, or a cut of the hierarchy. It has:
 //   pieces                 each pixel's piece: a saved label's row, or a leaf of the hierarchy
@@ -64,11 +74,10 @@ function informativeColumns(columns) {
 //   measurementsOf(piece)  the [name, value] pairs of that piece's label
 //   colourOf(piece)        in a cut, the mean [red, green, blue] of that piece's label
 function savedLabelling(result) {
-  const columns = informativeColumns(result.measurements);
   return {
     pieces: result.labels,
     labels: result.labelNumbers,
-    measurementsOf: (piece) => columns.map(([name, column]) => [name, column[piece]]),
+    measurementsOf: (piece) => result.measurements.map(([name, column]) => [name, column[piece]]),
   };
 }
 
@@ -90,8 +99,7 @@ function cutLabelling(hierarchy, count) {
   const [, areas] = hierarchy.measurements.find(([name]) => name === "area");
   const measurementsOf = (piece) => {
     const members = [...labels.keys()].filter((leaf) => labels[leaf] === labels[piece]);
-    const columns = informativeColumns(hierarchy.measurements);
-    return columns.map(([name, column]) => [name, combineLeaves(name, column, members, areas)]);
+    return hierarchy.measurements.map(([name, column]) => [name, combineLeaves(name, column, members, areas)]);
   };
   return { pieces: hierarchy.leaves, labels, measurementsOf, colourOf: meanColours(hierarchy, labels, areas) };
 }

@@ -12,15 +12,19 @@ const SORT_KEYS = {
 
 const byId = (id) => document.getElementById(id);
 const { folder, cards } = JSON.parse(byId("cards-json").textContent);
-let listedCards = cards; // those that match the search, in order
+let listedCards; // those that match the search, in order
 
-const linkTo = (card) => `#${encodeURIComponent(card.name)}`;
 const errorsOf = (card) => [card.segmentError, card.loadError].filter(Boolean);
 const formatCount = (count) => count.toLocaleString("en");
 const foldCase = (text) => text.normalize().toLowerCase();
 
 function element(tag, className, textContent) {
   return Object.assign(document.createElement(tag), { className, textContent });
+}
+
+// `msseg view` deletes the files of a result that has changed, and an open page still names them.
+function askToReload() {
+  byId("stale").hidden = false;
 }
 
 // Returns a paragraph for each of a card's errors and notices.
@@ -34,8 +38,8 @@ function problemElements(card) {
 function cardElement(card) {
   const link = element("a", "card");
   if (card.key) {
-    link.href = linkTo(card);
-    link.append(Object.assign(new Image(), { loading: "lazy", alt: "", src: assetUrl(card.key, "small.jpg") }));
+    const src = assetUrl(card.key, "small.jpg");
+    link.append(Object.assign(new Image(), { loading: "lazy", alt: "", src, onerror: askToReload }));
   } else {
     link.append(element("div", "blank failure", "failed"));
   }
@@ -43,22 +47,25 @@ function cardElement(card) {
   return link;
 }
 
-// A search matches the result's name, or its input's file name under the same folders.
+// A search matches the result's name, or any part of an input's path. It may be a longer path too.
 function matchesSearch({ name, inputs = [] }, query) {
-  const folders = name.slice(0, name.lastIndexOf("/") + 1);
-  const names = [name, ...inputs.map((file) => folders + file)];
-  return names.some((candidate) => foldCase(candidate).includes(query));
+  const paths = inputs.map((path) => foldCase(path).replace(/^(\.\.?\/)+/, ""));
+  return foldCase(name).includes(query) || paths.some((path) => `/${path}`.includes(query) || query.endsWith(`/${path}`));
 }
 
 // Shows the cards that match the search, in the chosen order, and counts them.
-function listCards() {
+function showSheet() {
+  const order = Object.hasOwn(SORT_KEYS, state.order) ? state.order : "name";
+  byId("order").value = order;
+  // Setting it needlessly would move the caret.
+  if (byId("search").value !== (state.search ?? "")) byId("search").value = state.search ?? "";
   const query = foldCase(byId("search").value.trim());
-  const sortKey = SORT_KEYS[byId("order").value];
   listedCards = cards.filter((card) => matchesSearch(card, query));
-  listedCards.sort((one, other) => sortKey(one) - sortKey(other));
+  listedCards.sort((one, other) => SORT_KEYS[order](one) - SORT_KEYS[order](other));
   const fragment = document.createDocumentFragment();
   for (const card of listedCards) {
     card.element ??= cardElement(card);
+    if (card.key) card.element.href = linkTo(card.name);
     fragment.append(card.element);
   }
   byId("cards").replaceChildren(fragment);
@@ -74,6 +81,3 @@ function listCards() {
 const collator = new Intl.Collator("en", { numeric: true });
 cards.sort((one, other) => collator.compare(one.name, other.name));
 byId("folder").textContent = folder;
-byId("search").addEventListener("input", listCards);
-byId("order").addEventListener("change", listCards);
-listCards();

@@ -5,6 +5,11 @@ const MAX_CLICK_TRAVEL = 4; // CSS pixels; a pointer that moved farther was drag
 const MAX_SCALE = 64; // canvas pixels per image pixel, unless the image is tiny
 const ZOOM_PER_WHEEL_PIXEL = 0.002; // as a logarithm
 const ZOOM_PER_WHEEL_LINE = 0.06;
+const LONG_STEP = 0.1; // of the canvas, for the crosshair
+// A view is the point of the image at the canvas's centre, as fractions of its sides, and the zoom.
+const WHOLE_VIEW = [0.5, 0.5, 1];
+
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 // Returns a colour as one opaque pixel of a canvas.
 const packColour = ([red, green, blue]) => (255 << 24) | (blue << 16) | (green << 8) | red;
@@ -12,13 +17,13 @@ const WHITE = packColour([255, 255, 255]);
 // Halves a pixel's brightness. An unpainted one becomes translucent black over the image below.
 const dim = (pixel) => (pixel ? (255 << 24) | ((pixel >> 1) & 0x7f7f7f) : 128 << 24);
 
+// Its owner sets `onClick`, and `onPoint` and `onView` to hear when the user changes `pointed` or `view`.
 class Stage {
   // Images go on `imageCanvas`, and all that is painted by label on `overlay`, above it.
-  // `onPoint` and `onClick` get the column and row of the image under the pointer.
-  constructor(imageCanvas, overlay, onPoint, onClick) {
-    Object.assign(this, { imageCanvas, overlay, onPoint });
-    this.scene = null;
-    this.isFitted = true; // to the canvas, until the user zooms or pans
+  // `crosshair` marks the pixel that the keyboard points at.
+  constructor(imageCanvas, overlay, crosshair) {
+    Object.assign(this, { imageCanvas, overlay, crosshair, view: WHOLE_VIEW });
+    this.clear();
     this.pressedPointers = new Map(); // their positions, by id
     new ResizeObserver(() => this.resize()).observe(overlay);
     overlay.addEventListener("wheel", (event) => this.wheel(event), { passive: false });
@@ -31,7 +36,7 @@ class Stage {
     overlay.addEventListener("click", (event) => {
       const [x, y] = this.positionOf(event);
       const travel = Math.hypot(x - this.pressedAt[0], y - this.pressedAt[1]);
-      if (travel <= MAX_CLICK_TRAVEL * devicePixelRatio) onClick(...this.pixelAt(x, y));
+      if (travel <= MAX_CLICK_TRAVEL * devicePixelRatio) this.onClick();
     });
     overlay.addEventListener("pointermove", (event) => this.move(event));
     for (const type of ["pointerup", "pointercancel"]) {
@@ -39,35 +44,87 @@ class Stage {
     }
   }
 
+  clear() {
+    this.pointed = [-1, -1]; // the column and row of the image
+    this.show(null);
+  }
+
   // A scene has a `size` and a `labelling`, and either an `image` or each pixel's `index` into
-  // `colours`. It may have an `outlineColour` and a `pinnedLabel`. One of the same size keeps the zoom.
+  // `colours`. It may have an `outlineColour`, and a `pinnedLabel` that `dimsOthers`.
   show(scene) {
-    const sameSize = String(scene?.size) === String(this.scene?.size);
     this.scene = scene;
-    if (sameSize) this.repaint();
-    else this.fit();
+    this.setView(this.view);
   }
 
-  // Shows the whole image, centred.
+  // Places the image. It cannot leave the canvas's centre, and so cannot be lost.
+  setView([x, y, zoom]) {
+    this.view = [x, y, zoom];
+    if (this.scene) {
+      const [columns, rows] = this.scene.size;
+      const { width, height } = this.overlay;
+      this.fittingScale = Math.min(width / columns, height / rows);
+      this.view = [clamp(x, 0, 1), clamp(y, 0, 1), this.allowedZoom(zoom)];
+      this.scale = this.fittingScale * this.view[2];
+      this.left = width / 2 - this.view[0] * columns * this.scale;
+      this.top = height / 2 - this.view[1] * rows * this.scale;
+    }
+    this.repaint();
+  }
+
+  allowedZoom(zoom) {
+    return clamp(zoom, 0.5, Math.max(MAX_SCALE / this.fittingScale, 2));
+  }
+
   fit() {
-    const [columns, rows] = this.scene?.size ?? [1, 1];
-    const { width, height } = this.overlay;
-    this.scale = this.fittingScale = Math.min(width / columns, height / rows);
-    this.left = (width - columns * this.scale) / 2;
-    this.top = (height - rows * this.scale) / 2;
-    this.isFitted = true;
-    this.repaint();
+    this.setView(WHOLE_VIEW);
+    this.onView();
   }
 
-  // Zooms about a position, which stays where it is.
-  zoom(factor, [x, y] = [this.overlay.width / 2, this.overlay.height / 2]) {
-    const maxScale = Math.max(MAX_SCALE, 2 * this.fittingScale);
-    const scale = Math.min(Math.max(this.scale * factor, this.fittingScale / 2), maxScale);
-    this.left = x - ((x - this.left) * scale) / this.scale;
-    this.top = y - ((y - this.top) * scale) / this.scale;
-    this.scale = scale;
-    this.isFitted = false;
-    this.repaint();
+  // Zooms about a position, which then moves by `shift`.
+  zoom(factor, position = this.centre(), shift = [0, 0]) {
+    if (!this.scene) return;
+    const zoom = this.allowedZoom(this.view[2] * factor);
+    const fractions = this.centre().map((middle, axis) => {
+      const offset = position[axis] - middle;
+      const moved = offset / this.view[2] - (offset + shift[axis]) / zoom;
+      return this.view[axis] + moved / (this.fittingScale * this.scene.size[axis]);
+    });
+    this.setView([...fractions, zoom]);
+    this.onView();
+  }
+
+  centre() {
+    return [this.overlay.width / 2, this.overlay.height / 2];
+  }
+
+  pointedPosition() {
+    return [this.left, this.top].map((offset, axis) => offset + (this.pointed[axis] + 0.5) * this.scale);
+  }
+
+  // Points at a pixel, or at the nearest in the image, and pans if that is out of view.
+  aim(pixel) {
+    if (!this.scene) return;
+    this.pointed = pixel.map((index, axis) => clamp(index, 0, this.scene.size[axis] - 1));
+    const shift = this.pointedPosition().map((at, axis) => {
+      const side = 2 * this.centre()[axis];
+      return at < 0 || at > side ? clamp(at, LONG_STEP * side, (1 - LONG_STEP) * side) - at : 0;
+    });
+    if (shift.some(Boolean)) this.zoom(1, this.centre(), shift);
+    this.placeCrosshair();
+    this.onPoint();
+  }
+
+  // Moves the crosshair in a direction, by one pixel or by a long step.
+  step(direction, isLong) {
+    const length = isLong ? Math.ceil((LONG_STEP * this.overlay.width) / this.scale) : 1;
+    const start = this.pointed[0] < 0 ? this.pixelAt(...this.centre()) : this.pointed;
+    this.aim(start.map((index, axis) => index + length * direction[axis]));
+  }
+
+  placeCrosshair() {
+    this.crosshair.hidden = !this.scene || this.pointed[0] < 0;
+    const [x, y] = this.pointedPosition().map((at) => at / devicePixelRatio);
+    this.crosshair.style.translate = `${x}px ${y}px`;
   }
 
   resize() {
@@ -76,8 +133,7 @@ class Stage {
       canvas.width = Math.round(this.overlay.clientWidth * devicePixelRatio);
       canvas.height = Math.round(this.overlay.clientHeight * devicePixelRatio);
     }
-    if (this.isFitted) this.fit();
-    else this.repaint();
+    this.setView(this.view);
   }
 
   positionOf(event) {
@@ -99,12 +155,17 @@ class Stage {
     if (previous && (x !== previous[0] || y !== previous[1])) {
       const other = [...this.pressedPointers.values()].find((position) => position !== previous);
       const gap = (position) => Math.hypot(position[0] - other[0], position[1] - other[1]) + 1;
-      this.left += (x - previous[0]) / this.pressedPointers.size;
-      this.top += (y - previous[1]) / this.pressedPointers.size;
-      this.zoom(other ? gap([x, y]) / gap(previous) : 1, [x, y]);
+      const shift = [x, y].map((at, axis) => (at - previous[axis]) / this.pressedPointers.size);
+      this.zoom(other ? gap([x, y]) / gap(previous) : 1, previous, shift);
       this.pressedPointers.set(event.pointerId, [x, y]);
     }
-    this.onPoint(...this.pixelAt(x, y));
+    if (!this.scene) return;
+    const pixel = this.pixelAt(x, y);
+    const isInside = pixelIndex({ shownSize: this.scene.size }, ...pixel) >= 0;
+    // The last pixel stays in the panel while the pointer crosses the margin to reach it.
+    if (isInside || previous) this.pointed = isInside ? pixel : [-1, -1];
+    this.placeCrosshair();
+    this.onPoint();
   }
 
   // Returns the column and row of the image at a position.
@@ -129,6 +190,7 @@ class Stage {
     const painted = new ImageData(width || 1, height || 1);
     if (this.scene) this.paintOverlay(new Uint32Array(painted.data.buffer), width, height);
     this.overlay.getContext("2d").putImageData(painted, 0, 0);
+    this.placeCrosshair();
   }
 
   // Along one axis, returns the image's index under each canvas pixel, or -1 outside the image.
@@ -142,7 +204,7 @@ class Stage {
   // Paints colours, outlines and the pinned label. It goes through the canvas's pixels and not the
   // image's, so an outline is thin at any zoom and an image of any size costs the same.
   paintOverlay(pixels, width, height) {
-    const { size, index, colours, outlineColour, pinnedLabel } = this.scene;
+    const { size, index, colours, outlineColour, pinnedLabel, dimsOthers } = this.scene;
     const { pieces, labels } = this.scene.labelling;
     const columns = this.imageIndices(width, this.left, size[0]);
     const rows = this.imageIndices(height, this.top, size[1]);
@@ -163,7 +225,7 @@ class Stage {
         else if (index) pixels[target] = colours[index[source]];
         if (pinnedLabel) {
           if (onBorder && [label, labelLeft, labelsAbove[x]].includes(pinnedLabel)) pinnedBorder.push(target);
-          if (label !== pinnedLabel) pixels[target] = dim(pixels[target]);
+          if (dimsOthers && label !== pinnedLabel) pixels[target] = dim(pixels[target]);
         }
         labelLeft = labelsAbove[x] = label;
       }

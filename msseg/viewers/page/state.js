@@ -1,0 +1,52 @@
+// What the user has chosen. It is kept in the URL, as "#NAME?search=…&layer=…", and the page is
+// drawn from it alone, so a reload, a bookmark, Back and Forward all show what was there.
+"use strict";
+
+// These hold for the whole page. The rest (slice, cut, pin and view) end with their result.
+const SHARED_STATE = ["search", "order", "layer", "outlines"];
+const MAX_SAVES_PER_SECOND = 8; // browsers stop a page that changes its URL much faster
+
+let state; // strings by name; an empty or absent one stands for the default
+let knownHash; // the fragment that was last read or written
+let recentSaves = 0;
+
+function readState() {
+  knownHash = location.hash;
+  const [name, query] = knownHash.slice(1).split("?");
+  // Unlike decodeURIComponent, this never fails on a mistyped URL.
+  state = Object.fromEntries(new URLSearchParams(`${query ?? ""}&name=${name}`));
+}
+
+function hashOf({ name, ...choices }) {
+  const query = String(new URLSearchParams(Object.entries(choices).filter(([, value]) => value)));
+  return `#${encodeURIComponent(name)}${query && "?"}${query.replaceAll("%2C", ",")}`;
+}
+
+// Returns the link to a result, or with no name to the contact sheet.
+function linkTo(name = "") {
+  return hashOf({ name, ...Object.fromEntries(SHARED_STATE.map((key) => [key, state[key]])) });
+}
+
+// Changes the state without adding to the history, so that Back goes to the previous result.
+function setState(changes) {
+  state = { ...state, ...changes };
+  saveState();
+}
+
+function saveState() {
+  const isLeaving = location.hash !== knownHash;
+  if (isLeaving || hashOf(state) === (knownHash || "#") || recentSaves >= MAX_SAVES_PER_SECOND) return;
+  recentSaves++;
+  setTimeout(() => {
+    recentSaves--;
+    saveState();
+  }, 1000);
+  history.replaceState(null, "", hashOf(state));
+  knownHash = location.hash;
+}
+
+// Returns the numbers in a value such as "3,4", or none if it holds anything else.
+function numbersIn(text) {
+  const numbers = text ? text.split(",").map(Number) : [];
+  return numbers.every(Number.isFinite) ? numbers : [];
+}
