@@ -26,7 +26,7 @@ _SHAPEFILE = rb"\0\0\x27\x0a"
 _GEOJSON = rb"(\xef\xbb\xbf)?\s*[{\[]"
 # Forms in which polygons often come, and which are not read.
 _REFUSED = {
-    rb"PK\x03\x04": "is a ZIP or a KMZ; unpack it, and give its .shp, or convert it to a GeoPackage",
+    rb"PK\x03\x04": "is a ZIP or a KMZ; unpack it and give its .shp, or convert it to a GeoPackage",
     rb"(?s).*<kml[\s>]": "is KML; convert it to a GeoPackage or GeoJSON, as QGIS and ogr2ogr do",
 }
 _POLYGON_LAYER_TYPES = re.compile("Polygon|Surface|Unknown|Collection")  # those that may hold any

@@ -1,6 +1,6 @@
 """What a format's reader hands back: first a header, and then the samples."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
