@@ -1,7 +1,8 @@
 """`--mean-size`: a very fine partition, merged until its segments have that mean area."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from msseg.segmenters.clusters import MAX_TILE_SIZE, Clusters, MinSizeMerger
 from msseg.segmenters.segments import narrow
 from msseg.segmenters.segments.merging import Merges, merge_segments
 from msseg.segmenters.segments.narrow import MAX_BANDWIDTHS
-from msseg.segmenters.segments.spectra import AREA, measure_spectra, sum_spectra
+from msseg.segmenters.segments.spectra import AREA, measure_noise, measure_spectra, sum_spectra
 
 _POSITION_BANDWIDTH = 1.2  # pixels
 _COLOUR_BANDWIDTH = 0.85  # in the image's grain: the typical distance between adjacent pixels
@@ -63,12 +64,20 @@ class Segments(Clusters):
             return 30 * axes + 10 * features
         return super().bytes_per_point(xy_bandwidths, axes, features)
 
+    def plan(self, image: InputImage, settings: Settings, surveys: Sequence[Any] = ()) -> Plan:
+        plan = super().plan(image, settings)
+        # Under heavy noise, chains of near modes would run across the borders between fields.
+        finer = _from_single_pixels(plan)
+        if finer and measure_noise(image.with_norm(viewing_norm(finer, image))).is_heavy:
+            return super().plan(image, finer)
+        return plan
+
     def find_modes(
         self, pixels: Pixels, plan: Plan, threads: Threads, listener: Listener
     ) -> ModeMap:
-        bandwidths = _narrow_bandwidths(pixels, plan)
-        if bandwidths is None:
+        if not _is_narrow(plan):
             return super().find_modes(pixels, plan, threads, listener)
+        bandwidths = smallest_bandwidths(plan.domains)[: plan.axes + pixels.channels]
         sample = subsample(pixels, 1)
         rows, modes, clusters = narrow.partition_pixels(
             sample.levels, sample.used, bandwidths, threads
@@ -79,12 +88,8 @@ class Segments(Clusters):
         return ModeMap(rows, modes, table, modes[:, :0], clusters)
 
     def finer_settings(self, pixels: Pixels, plan: Plan, counts: Counts) -> Settings | None:
-        settings, bandwidths = plan.settings, _narrow_bandwidths(pixels, plan)
-        if bandwidths is None or set(bandwidths[:2]) != {_POSITION_BANDWIDTH}:
-            return None  # the user chose the bandwidths
-        if counts.labels >= _ENOUGH_CLUSTERS * count_segments(counts.pixels, settings.mean_size):
-            return None
-        return settings.replace(bandwidths=f"{settings.bandwidths} {_single_pixels(settings)}")
+        wanted = count_segments(counts.pixels, plan.settings.mean_size)
+        return _from_single_pixels(plan) if counts.labels < _ENOUGH_CLUSTERS * wanted else None
 
     def label(self, clusters: Segmentation, threads: Threads) -> Segmentation:
         return merge_to_size(clusters, clusters.plan.settings.mean_size, threads)
@@ -204,14 +209,20 @@ def _single_pixels(settings: Settings) -> str:
     return f"xy{settings.along or ''}=0.2"
 
 
-def _narrow_bandwidths(pixels: Pixels, plan: Plan) -> np.ndarray | None:
-    """Return the plan's fixed bandwidths if the narrow engine can take them, and else None."""
-    if plan.settings.kernel != "gaussian" or plan.settings.accuracy != "standard":
+def _from_single_pixels(plan: Plan) -> Settings | None:
+    """Return settings under which merging starts from them; None if the user chose bandwidths."""
+    settings = plan.settings
+    if not _is_narrow(plan) or set(smallest_bandwidths(plan.domains)[:2]) != {_POSITION_BANDWIDTH}:
         return None
-    if plan.selected():
-        return None
-    bandwidths = smallest_bandwidths(plan.domains)[: plan.axes + pixels.channels]
-    return bandwidths if (bandwidths[: plan.axes] <= MAX_BANDWIDTHS[: plan.axes]).all() else None
+    return settings.replace(bandwidths=f"{settings.bandwidths} {_single_pixels(settings)}")
+
+
+def _is_narrow(plan: Plan) -> bool:
+    """Tell whether the plan has fixed bandwidths that the narrow engine can take."""
+    settings = plan.settings
+    if settings.kernel != "gaussian" or settings.accuracy != "standard" or plan.selected():
+        return False
+    return all(smallest_bandwidths(plan.domains)[: plan.axes] <= MAX_BANDWIDTHS[: plan.axes])
 
 
 def _merges_needed(areas: np.ndarray, merges: Merges, mean_size: float) -> int:
