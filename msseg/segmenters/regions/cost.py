@@ -25,6 +25,7 @@ from msseg.segmenters.regions.graph import (
     AREA,
     CHROMA_SQUARES,
     EDGE_FLOOR,
+    FLAT,
     INSIDE,
     LAB,
     LENGTH,
@@ -190,6 +191,9 @@ _BACKGROUND_RATIO = 8.0  # this many times the smaller
 # The same limits where variance is all there is to go by.
 _DISTINCT_BY_VARIANCE = 0.7
 _LOSS_BY_VARIANCE = 0.003
+# Two regions that are mostly flat zones are compared by those alone, without their text or rims.
+_FLAT_SHARE = 0.5
+_FLAT_STEP = 3.0  # levels; a smaller step may be a band of a gradient
 
 
 @inlined
@@ -202,6 +206,13 @@ def with_floors(graph: Graph, index: int, trained: float, by_variance: bool) -> 
     if graph.regions[a, AREA] > graph.regions[b, AREA]:
         a, b = b, a
     small, large, whole = graph.regions[a], graph.regions[b], graph.regions[0]
+    border = graph.borders[index]
+    edge_strength = np.exp(border[LOG_EDGE] / border[LENGTH]) - EDGE_FLOOR
+    if small[FLAT] > _FLAT_SHARE * small[AREA] and large[FLAT] > _FLAT_SHARE * large[AREA]:
+        floor = _flat_step(small, large, edge_strength)
+        if floor > 1:
+            return max(trained, np.log(floor))
+
     gap = 1e-9  # squared, between the two means
     for k in range(LAB, len(small)):
         gap += (small[k] / small[AREA] - large[k] / large[AREA]) ** 2
@@ -214,9 +225,8 @@ def with_floors(graph: Graph, index: int, trained: float, by_variance: bool) -> 
 
     loss = gap * small[AREA] * large[AREA] / (small[AREA] + large[AREA])
     loss /= whole[AREA] * min(max(_variance(whole), _MIN_IMAGE_VARIANCE), _MAX_IMAGE_VARIANCE)
-    border = graph.borders[index]
     inside = min(small[INSIDE + MEDIUM] / small[AREA], large[INSIDE + MEDIUM] / large[AREA])
-    strength = np.exp(border[LOG_EDGE] / border[LENGTH]) - EDGE_FLOOR - inside
+    strength = edge_strength - inside
     sharpness = max(strength, 1e-9) / np.sqrt(gap) / _SHARP * min(border[LENGTH] / _SHORT_BORDER, 1)
     if by_variance:
         floor = min(loss / _LOSS_BY_VARIANCE, separation / _DISTINCT_BY_VARIANCE, sharpness)
@@ -227,6 +237,19 @@ def with_floors(graph: Graph, index: int, trained: float, by_variance: bool) -> 
     importance = max(loss / _LOSS_THAT_MATTERS, background, size)
     floor = min(separation / _DISTINCT, sharpness, importance)
     return max(trained, np.log(floor)) if floor > 1 else trained
+
+
+@inlined
+def _flat_step(one: np.ndarray, other: np.ndarray, edge_strength: float) -> float:
+    """Return how plainly a sharp step parts two regions' flat zones. Over 1, it does."""
+    gap = 1e-9
+    variance = one[FLAT + 4] / one[FLAT] + other[FLAT + 4] / other[FLAT]
+    for k in range(FLAT + 1, FLAT + 4):
+        first, second = one[k] / one[FLAT], other[k] / other[FLAT]
+        gap += (first - second) ** 2
+        variance -= first**2 + second**2
+    separation = gap / (_DISTINCT * variance + _FLAT_STEP**2)
+    return min(separation, edge_strength / np.sqrt(gap) / _SHARP)
 
 
 def explained_variance(leaves: np.ndarray, region_of_leaf: np.ndarray) -> float:

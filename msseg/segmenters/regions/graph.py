@@ -7,13 +7,15 @@ import numpy as np
 from msseg.labels.maps import contacts, number_borders
 from msseg.runtime.jit import compiled
 from msseg.segmenters.regions.evidence import BIN_STARTS, EDGES, MEDIUM, Evidence
+from msseg.segmenters.regions.flat_zones import FlatZones
 
 # Columns of `Graph.regions`. Lengths and areas are in pixels of the evidence's grid.
 AREA = 0
 PERIMETER = 1  # along other regions only
 CHROMA_SQUARES = 2  # the sum of a² + b²
 ALL_SQUARES = 3  # and of all the planes' squares
-INSIDE = 4  # sums of each edge map
+FLAT = 4  # the area within flat zones, and over it the sums of L, a, b and of their squares
+INSIDE = FLAT + 5  # sums of each edge map
 LAB = INSIDE + EDGES  # sums of L, a, b and any further planes
 
 # Columns of `Graph.borders`.
@@ -36,7 +38,7 @@ class Graph(NamedTuple):
     borders: np.ndarray  # (borders, ALONG + EDGES)
 
 
-def build_graph(leaves: np.ndarray, evidence: Evidence) -> Graph:
+def build_graph(leaves: np.ndarray, evidence: Evidence, zones: FlatZones) -> Graph:
     """Describe the full-size label map `leaves` by evidence from a grid that may be coarser."""
     count = int(leaves.max()) + 1
     touching = contacts(leaves)
@@ -48,6 +50,7 @@ def build_graph(leaves: np.ndarray, evidence: Evidence) -> Graph:
         np.zeros((len(pairs), ALONG + EDGES)),
     )
     _sum_regions(leaves, evidence, graph)
+    graph.regions[:, FLAT:INSIDE] = zones.sums(leaves, count) / evidence.stride**2
     _sum_borders(touching, border_of, leaves.shape[1], evidence, graph)
     graph.regions[:, PERIMETER] = np.bincount(
         pairs.ravel(), graph.borders[:, LENGTH].repeat(2), count

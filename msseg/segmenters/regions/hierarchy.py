@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.image.colour_spaces import Pixels, principal_components
+from msseg.image.monochrome import in_one_band, is_monochrome
 from msseg.image.normalization import Normalization
 from msseg.image.samples import InputImage
 from msseg.image.sampling import Sample, block_means, upsample
@@ -20,6 +21,7 @@ from msseg.runtime.indexing import count_pairs
 from msseg.runtime.threads import Threads
 from msseg.segmenters.regions.cost import explained_variance, trained_weights
 from msseg.segmenters.regions.evidence import Evidence, gather_evidence
+from msseg.segmenters.regions.flat_zones import FlatZones, find_flat_zones
 from msseg.segmenters.regions.graph import Graph, build_graph
 from msseg.segmenters.regions.leaves import grow_leaves
 from msseg.segmenters.regions.merging import Voter, merge_by_vote
@@ -48,9 +50,10 @@ def build_hierarchy(
 
     `bandwidth` is the least in x or y that gave the clusters. No leaf is under `min_size`.
     """
-    leaves, graph, voters, stride = leaf_graph(clusters, image, bandwidth, threads)
+    judged = in_one_band(image) if is_monochrome(image) else image
+    leaves, graph, voters, stride = leaf_graph(clusters, judged, bandwidth, threads)
     sums = threads.start(lambda: level_sums(leaves, image.with_norm(display_norm)))
-    pairs, heights = _order_merges(graph, voters, image, (min_size - 0.5) / stride**2, threads)
+    pairs, heights = _order_merges(graph, voters, judged, (min_size - 0.5) / stride**2, threads)
     forced = heights == -np.inf
     leaf_after_forced = apply_merges(len(graph.regions), pairs[forced])
     return Hierarchy(
@@ -97,36 +100,39 @@ def leaf_graph(
     pixels = Pixels(image, lab=True) if is_ordinary else principal_components(image)
     sample = block_means(pixels, stride)
     evidence = gather_evidence(sample if is_ordinary else _like_lab(sample, channels), threads)
+    centres = np.ix_(
+        *(np.minimum(np.arange(0, side, stride) + stride // 2, side - 1) for side in image.shape)
+    )
+    zones = find_flat_zones(image, stride)
     others: Iterable[tuple[np.ndarray, Graph]] = []
     if is_ordinary and sample.used.size <= _MAX_PIXELS_FOR_VOTERS:
         downsampled = image.part(np.s_[::stride, ::stride])
-        others = _other_partitions(evidence._replace(stride=1), sample.used, downsampled, threads)
+        others = _other_partitions(
+            evidence._replace(stride=1), sample.used, downsampled, zones.at(centres), threads
+        )
 
-    rows, columns = (
-        np.minimum(np.arange(0, side, stride) + stride // 2, side - 1) for side in (height, width)
-    )
     # A square whose centre is masked gets a cluster of its own, since it must still have a leaf.
-    coarse = np.where(sample.used, clusters[np.ix_(rows, columns)] + 1, 0)
+    coarse = np.where(sample.used, clusters[centres] + 1, 0)
     leaves = grow_leaves(coarse, evidence)
     widths = np.full(pixels.channels, _EDGE_COLOUR * max(channels / 3, 1) ** 0.5)
     leaves = upsample(leaves, sample, pixels, widths, threads)
-    leaves = absorb_small(leaves, image, _MIN_LEAF * stride**2)
-    graph = build_graph(leaves, evidence)
-    seen = leaves[np.ix_(rows, columns)]
+    leaves = absorb_small(zones.laid_over(leaves), image, _MIN_LEAF * stride**2)
+    graph = build_graph(leaves, evidence, zones)
+    seen = leaves[centres]
     voters = [Voter(theirs, *count_pairs(seen, regions)) for regions, theirs in others]
     return leaves, graph, voters, stride
 
 
 def _other_partitions(
-    evidence: Evidence, used: np.ndarray, image: InputImage, threads: Threads
+    evidence: Evidence, used: np.ndarray, image: InputImage, zones: FlatZones, threads: Threads
 ) -> Iterable[tuple[np.ndarray, Graph]]:
     """Start a quick partition at each of the voters' scales, and yield each with its graph."""
     smooth = smooth_for_voters(evidence.lab[..., : len(image.bands)])
 
     def partition(scale: VoterScale) -> tuple[np.ndarray, Graph]:
         regions = grow_leaves(quick_clusters(smooth, used, scale), evidence)
-        regions = absorb_small(regions, image, _MIN_LEAF)
-        return regions, build_graph(regions, evidence)
+        regions = absorb_small(zones.laid_over(regions), image, _MIN_LEAF)
+        return regions, build_graph(regions, evidence, zones)
 
     return threads.each(partition, VOTER_SCALES)
 

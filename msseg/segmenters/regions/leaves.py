@@ -27,11 +27,7 @@ _HALF_VOTE_4 = np.float32(22**4)  # a difference of 22 Lab levels halves a vote
 
 def grow_leaves(clusters: np.ndarray, evidence: Evidence) -> np.ndarray:
     """Return superpixels: positive labels wherever `clusters` is not 0. A few may be in pieces."""
-    around = np.pad(clusters, 1, "edge")
-    solid = np.ones(clusters.shape, bool)
-    for side in (around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]):
-        solid &= side == clusters
-    cores = connected_pieces(clusters * solid)
+    cores = connected_pieces(clusters * is_solid(clusters))
     cores *= (np.bincount(cores.ravel()) >= _MIN_CORE)[cores]
 
     # -1 marks what must not be flooded: the mask, and a frame that saves testing for the border.
@@ -48,6 +44,15 @@ def grow_leaves(clusters: np.ndarray, evidence: Evidence) -> np.ndarray:
         _round_off(leaves.copy(), evidence.lab, tally, leaves)
     strays = _find_strays(leaves, evidence.lab)
     return np.where(strays > 0, strays + np.int32(len(tally)), leaves)
+
+
+def is_solid(labels: np.ndarray) -> np.ndarray:
+    """Return where a pixel's four neighbours have its label."""
+    around = np.pad(labels, 1, "edge")
+    solid = np.ones(labels.shape, bool)
+    for side in (around[:-2, 1:-1], around[2:, 1:-1], around[1:-1, :-2], around[1:-1, 2:]):
+        solid &= side == labels
+    return solid
 
 
 def _find_strays(leaves: np.ndarray, lab: np.ndarray) -> np.ndarray:
