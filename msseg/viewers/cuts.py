@@ -12,10 +12,10 @@ from msseg.labels.segmentation import Segmentation
 from msseg.options.settings import spell_options
 from msseg.pipeline.discovery import find_images, stacked
 from msseg.results.commit import Place, saved_extras
+from msseg.results.folder import relative_path
 from msseg.results.record import Record, paths_of, unchanged_input
 from msseg.segmenters import estimate_requirements
 from msseg.version import __version__
-from msseg.viewers.relative_paths import relative_path
 
 _STOPS_PER_DECADE = 80  # of the slider; every count up to about 40 is then a stop
 
@@ -85,18 +85,24 @@ def _command_prefix(result: Segmentation, place: Place, record: Record, out: Pat
     elif place.name != default_name:
         return None
 
-    words = ["msseg", "segment", *(relative_path(path, out) for path in paths)]
+    words = ["msseg", "segment", *(_path_argument(path, out) for path in paths)]
     if len(paths) > 1:
         words.append("--stack")
     words += spell_options(options)
     if record["mask"]:
-        words += ["--mask", relative_path(record["mask"]["path"], out)]
+        words += ["--mask", _path_argument(record["mask"]["path"], out)]
     if extras := saved_extras(record):
         words += ["--save", ",".join(extras)]
-    words += ["-o", relative_path(place.folder, out)]
+    words += ["-o", _path_argument(place.folder.resolve(), out)]
     words.append("--mean-size" if settings.mean_size else "--regions")
     command = shlex.join(words)
     return command if command.isprintable() else None  # or it would not survive being copied
+
+
+def _path_argument(path: str | Path, out: Path) -> str:
+    """Return a path from `out`, in a form that the command cannot take for an option."""
+    relative = relative_path(path, out)
+    return f"./{relative}" if relative.startswith("-") else relative
 
 
 def _is_repeatable(result: Segmentation, leaf_count: int, record: Record) -> bool:

@@ -1,4 +1,4 @@
-"""Spell paths from the page's folder, so that a page that is passed on says nothing of the machine.
+"""Keep absolute paths out of the page's messages, since a page may be passed on.
 
 Light to import.
 """
@@ -8,15 +8,6 @@ import re
 from pathlib import Path
 
 from msseg.errors import printable
-
-
-def relative_path(path: str | Path, out: Path) -> str:
-    """Return a file's path from `out`, in a form that no command takes for an option."""
-    try:
-        relative = Path(os.path.relpath(os.path.realpath(path), os.path.realpath(out))).as_posix()
-    except ValueError:  # no such path leads to another Windows drive
-        return str(path)
-    return f"./{relative}" if relative.startswith("-") else relative
 
 
 def with_relative_paths(message: str, out: Path) -> str:
