@@ -126,12 +126,11 @@ def test_the_sheet_counts_sorts_and_searches(run, visit):
     for order, first in (("problems", "broken"), ("most", "a10"), ("fewest", "deep/sky")):
         page.select_option("#order", order)
         assert card_names(page)[0] == first
-    page.fill("#search", "deep/sky.png")
-    assert card_names(page) == ["deep/sky"]
+    for query in ("deep/sky.png", "in/deep", "../in/deep", f"{Path('in/deep').resolve()}/"):
+        page.fill("#search", query)
+        assert card_names(page) == ["deep/sky"]
     page.fill("#search", "a9.TIF")
     assert card_names(page) == ["a9"]
-    page.fill("#search", "in/deep")
-    assert card_names(page) == ["deep/sky"]
     page.fill("#search", str(Path("in/broken.png").resolve()))
     assert card_names(page) == ["broken"]
     page.fill("#search", "A")
@@ -142,6 +141,9 @@ def test_the_sheet_counts_sorts_and_searches(run, visit):
     expect(page.locator("#name")).to_have_text("a10")
     page.keyboard.press("Escape")
     expect(page.locator(".card:focus h2")).to_have_text("a10")
+    open_result(page, "a9")
+    page.press("#next", "Enter")
+    expect(page.locator("#name:focus")).to_have_text("a10")
 
 
 def test_the_pointer_reads_labels_measurements_and_bandwidths(run, visit):
@@ -443,6 +445,26 @@ def test_the_keyboard_alone_reads_pins_and_pans(run, visit):
     assert_shows(panel(page), {name: row[name] for name in row if not name.endswith(("c1", "c2"))})
     press(page, "Escape", "Escape")
     expect(page.locator(".card")).to_be_focused()
+
+
+def test_tabbing_to_the_image_leaves_it_where_it_is(run, visit):
+    run("segment", "scene.png", "--regions", 4)
+    page = visit()
+    open_result(page, "scene")
+    page.mouse.move(*on_screen(page, (64, 96), 2, 30))
+    press(page, "+", "+", "Tab")
+    x, y = map(int, panel(page)["x, y"].split(","))
+    assert (x, y) == pytest.approx((48, 32), abs=1)
+
+
+def test_back_finds_the_last_of_many_quick_changes(run, visit):
+    run("segment", "scene.png", "--regions", 4)
+    page, query = visit(), " " * 40 + "scene"
+    page.locator("#search").press_sequentially(query)
+    open_result(page, "scene")
+    page.go_back()
+    expect(page.locator(".card")).to_be_focused()
+    assert page.input_value("#search") == query
 
 
 def test_the_url_keeps_the_state(run, visit):

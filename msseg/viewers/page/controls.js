@@ -26,8 +26,9 @@ function route() {
     showCard();
     const view = numbersIn(state.view);
     stage.setView(view.length === WHOLE_VIEW.length ? view : WHOLE_VIEW);
-    if (!left) byId("name").focus();
     showDetail();
+    // The link to the next result cannot keep the focus at the last one.
+    if (!left || document.activeElement.matches("a:not([href])")) byId("name").focus();
   } else if (left) {
     scrollTo(0, sheetScroll);
     left.element?.focus();
@@ -120,6 +121,8 @@ listen("zoom-in", "click", () => stage.zoom(ZOOM_STEP));
 listen("zoom-out", "click", () => stage.zoom(1 / ZOOM_STEP));
 listen("fit", "click", () => stage.fit());
 listen("reload", "click", () => location.reload());
+// A link may be followed before the pause, and Back must still find the state.
+addEventListener("click", ({ target }) => target.closest("a") && saveState());
 addEventListener("keydown", handleKey);
 addEventListener("hashchange", route);
 route();

@@ -47,10 +47,16 @@ function cardElement(card) {
   return link;
 }
 
-// A search matches the result's name, or any part of an input's path. It may be a longer path too.
+// A search matches any part of the result's name, or of an input's path.
 function matchesSearch({ name, inputs = [] }, query) {
-  const paths = inputs.map((path) => foldCase(path).replace(/^(\.\.?\/)+/, ""));
-  return foldCase(name).includes(query) || paths.some((path) => `/${path}`.includes(query) || query.endsWith(`/${path}`));
+  const texts = [name, ...inputs].map(foldCase);
+  return texts.some((text) => text.includes(query)) || inputs.some((path) => isFullPathTo(path, query));
+}
+
+// Tells whether a query names an input or one of its folders, from higher up than the page knows.
+function isFullPathTo(path, query) {
+  const parts = foldCase(path).split("/").filter((part) => part !== "..");
+  return parts.some((_, last) => query.replace(/\/$/, "").endsWith(`/${parts.slice(0, last + 1).join("/")}`));
 }
 
 // Shows the cards that match the search, in the chosen order, and counts them.

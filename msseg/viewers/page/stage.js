@@ -101,14 +101,19 @@ class Stage {
     return [this.left, this.top].map((offset, axis) => offset + (this.pointed[axis] + 0.5) * this.scale);
   }
 
+  // Returns how far to pan to see the pixel that is pointed at.
+  shiftIntoView() {
+    return this.pointedPosition().map((at, axis) => {
+      const side = 2 * this.centre()[axis];
+      return at < 0 || at > side ? clamp(at, LONG_STEP * side, (1 - LONG_STEP) * side) - at : 0;
+    });
+  }
+
   // Points at a pixel, or at the nearest in the image, and pans if that is out of view.
   aim(pixel) {
     if (!this.scene) return;
     this.pointed = pixel.map((index, axis) => clamp(index, 0, this.scene.size[axis] - 1));
-    const shift = this.pointedPosition().map((at, axis) => {
-      const side = 2 * this.centre()[axis];
-      return at < 0 || at > side ? clamp(at, LONG_STEP * side, (1 - LONG_STEP) * side) - at : 0;
-    });
+    const shift = this.shiftIntoView();
     if (shift.some(Boolean)) this.zoom(1, this.centre(), shift);
     this.placeCrosshair();
     this.onPoint();
@@ -117,7 +122,9 @@ class Stage {
   // Moves the crosshair in a direction, by one pixel or by a long step.
   step(direction, isLong) {
     const length = isLong ? Math.ceil((LONG_STEP * this.overlay.width) / this.scale) : 1;
-    const start = this.pointed[0] < 0 ? this.pixelAt(...this.centre()) : this.pointed;
+    // A pixel that was zoomed or dragged out of view must not pull the image back.
+    const isInView = this.pointed[0] >= 0 && !this.shiftIntoView().some(Boolean);
+    const start = isInView ? this.pointed : this.pixelAt(...this.centre());
     this.aim(start.map((index, axis) => index + length * direction[axis]));
   }
 

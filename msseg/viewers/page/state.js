@@ -4,11 +4,16 @@
 
 // These hold for the whole page. The rest (slice, cut, pin and view) end with their result.
 const SHARED_STATE = ["search", "order", "layer", "outlines"];
-const MAX_SAVES_PER_SECOND = 8; // browsers stop a page that changes its URL much faster
+// Safari stops a page that changes its URL 100 times in 30 seconds, as a drag soon would. So only
+// the first changes are saved at once, and further ones when the user pauses.
+const SAVE_WINDOW = 30_000; // milliseconds
+const MAX_PROMPT_SAVES = 35; // in that time
+const PAUSE = 500; // milliseconds
 
 let state; // strings by name; an empty or absent one stands for the default
 let knownHash; // the fragment that was last read or written
 let recentSaves = 0;
+let pauseTimer;
 
 function readState() {
   knownHash = location.hash;
@@ -30,17 +35,16 @@ function linkTo(name = "") {
 // Changes the state without adding to the history, so that Back goes to the previous result.
 function setState(changes) {
   state = { ...state, ...changes };
-  saveState();
+  clearTimeout(pauseTimer);
+  if (recentSaves < MAX_PROMPT_SAVES) saveState();
+  else pauseTimer = setTimeout(saveState, PAUSE);
 }
 
 function saveState() {
   const isLeaving = location.hash !== knownHash;
-  if (isLeaving || hashOf(state) === (knownHash || "#") || recentSaves >= MAX_SAVES_PER_SECOND) return;
+  if (isLeaving || hashOf(state) === (knownHash || "#")) return;
   recentSaves++;
-  setTimeout(() => {
-    recentSaves--;
-    saveState();
-  }, 1000);
+  setTimeout(() => recentSaves--, SAVE_WINDOW);
   history.replaceState(null, "", hashOf(state));
   knownHash = location.hash;
 }
