@@ -113,19 +113,20 @@ def crs_and_gcps(georeference: Georeference) -> tuple[Any, list[Any]]:
         return tiff.crs or gcp_crs, gcps
 
 
-def to_degrees(crs: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return (2, n) longitudes and latitudes of map coordinates; NaN for those off the Earth."""
+def reproject(source: Any, target: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return points' (2, n) coordinates in another system; NaN for those that have none there."""
     import rasterio.warp
 
     with local_only():
         try:
-            return np.array(rasterio.warp.transform(crs, "EPSG:4326", x, y)).reshape(2, -1)
+            moved = np.array(rasterio.warp.transform(source, target, x, y)).reshape(2, -1)
+            return np.where(np.isfinite(moved).all(axis=0), moved, np.nan)
         except Exception:  # GDAL's errors have no public type
             if len(x) < 2:
                 return np.full((2, len(x)), np.nan)
     # One bad point fails the whole call, so bisect to find it.
     halves = zip(np.array_split(x, 2), np.array_split(y, 2), strict=True)
-    return np.hstack([to_degrees(crs, *half) for half in halves])
+    return np.hstack([reproject(source, target, *half) for half in halves])
 
 
 def same_crs(first: Any, second: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from msseg.extras import NEEDS_GEO, installed
 from msseg.image.calibration import METRES, PixelSize
-from msseg.image.gdal import crs_and_gcps, to_degrees
+from msseg.image.gdal import crs_and_gcps, reproject
 from msseg.image.georeference import Georeference, Transform
 from msseg.image.windows import Shape, Window
 
@@ -102,7 +102,7 @@ def ground_of(place: Georeference | None, unit: str, shape: Shape) -> tuple[Grou
         crs, _ = crs_and_gcps(place)
         if not (crs and (crs.is_projected or crs.is_geographic)):  # a local plan is true to scale
             return None, ""
-        ground = Ground(place.transform, functools.partial(to_degrees, crs))
+        ground = Ground(place.transform, functools.partial(reproject, crs, "EPSG:4326"))
     else:
         return Ground(place.transform, None), _UNMEASURED
 

@@ -78,7 +78,7 @@ def _crisp_samples(raster: Raster) -> np.ndarray:
     """Return a raster's samples, with two smeared tones cut apart. Refuse other smeared ones."""
     if raster.palette is not None:
         return raster.samples
-    samples = sharpened(raster.samples)
+    samples = sharpened(raster.samples, raster.is_lossy)
     if is_smeared(samples, raster.is_lossy):
         raise InputError(
             "is no label image: its edges are smeared, as in a photograph, a JPEG or a soft"

@@ -1,5 +1,7 @@
 """Align a georeferenced file with another one's grid, by their transforms and nearest neighbour."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +15,8 @@ from msseg.readers.raster import Raster, swaps_axes
 FIRST_PIXEL = Window.of((1, 1))  # decoding it gives a file's metadata cheaply
 _EDGE_TOLERANCE = 1.01  # pixels of the coarser grid, by which two files' edges may differ
 _ROUNDING = 1e-6  # pixels; a centre that lies on an edge goes to the pixel after it
+
+ReadRaster = Callable[[Window | None], Raster]  # decodes a window of a file, or with None all of it
 
 
 class Footprint(NamedTuple):
@@ -28,30 +32,36 @@ def footprint_of(raster: Raster) -> Footprint:
     return Footprint(shape, raster.georeference)
 
 
-def decode_onto(
-    file: Any, frame: int | None, target: Footprint, window: Window | None, any_extent: bool = False
+def decode_onto(file: Any, frame: int | None, target: Footprint, window: Window | None) -> Raster:
+    """Decode a file of the same ground on the target's grid, or on a window of that grid."""
+    return read_onto(functools.partial(decode, file, frame), target, window)
+
+
+def read_onto(
+    read: ReadRaster, target: Footprint, window: Window | None, any_extent: bool = False
 ) -> Raster:
-    """Decode a file on the target's grid, or on a window of that grid.
+    """Read a file on the target's grid, or on a window of that grid.
 
     It must cover the same ground. With `any_extent` it need only overlap, and the target's other
     pixels are masked. A file that cannot be aligned keeps its grid, which the caller must check.
     """
-    raster = decode(file, frame, FIRST_PIXEL if window else None)
+    raster = read(FIRST_PIXEL if window else None)
     source = footprint_of(raster)
     to_source = _target_to_source(source, target)
     same_ground = to_source is not None and _is_same_ground(to_source, source.shape, target.shape)
+    turn = None if same_ground else _columns_a_turn(source)
     if to_source is None or not (
-        same_ground or (any_extent and _overlaps(to_source, source.shape, target.shape))
+        same_ground or (any_extent and _overlaps(to_source, source.shape, target.shape, turn))
     ):
-        return decode(file, frame, window) if window and raster.extent == target.shape else raster
+        return read(window) if window and raster.extent == target.shape else raster
 
-    rows, columns = _nearest_pixels(to_source, window or Window.of(target.shape))
+    rows, columns = _nearest_pixels(to_source, window or Window.of(target.shape), turn)
     height, width = source.shape
     is_inside = ((rows >= 0) & (rows < height)) & ((columns >= 0) & (columns < width))
     rows, columns = rows.clip(0, height - 1), columns.clip(0, width - 1)
     if window:
         box = Window(slice(int(each.min()), int(each.max()) + 1, 1) for each in (rows, columns))
-        raster = decode(file, frame, box)
+        raster = read(box)
         rows, columns = rows - rows.min(), columns - columns.min()
 
     def resampled(values: np.ndarray) -> np.ndarray:
@@ -101,17 +111,25 @@ def _is_same_ground(to_source: np.ndarray, source: Shape, target: Shape) -> bool
     return bool((at_start | at_end).all() and at_start.any(1).all() and at_end.any(1).all())
 
 
-def _overlaps(to_source: np.ndarray, source: Shape, target: Shape) -> bool:
+def _columns_a_turn(source: Footprint) -> float | None:
+    """Return after how many columns a map in degrees comes to the same ground again."""
+    size = source.georeference.pixel_size if source.georeference else None
+    return 360 / size.x if size and size.unit == "deg" else None
+
+
+def _overlaps(to_source: np.ndarray, source: Shape, target: Shape, turn: float | None) -> bool:
     corners = _corners(to_source, target)
-    return bool((corners.max(axis=1) > 0).all() and (corners.min(axis=1) < source).all())
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    shifts = np.outer((-turn, 0, turn) if turn else 0, [0, 1])
+    return bool(((high + shifts > 0) & (low + shifts < source)).all(axis=1).any())
 
 
-def _nearest_pixels(to_source: np.ndarray, window: Window) -> list[np.ndarray]:
+def _nearest_pixels(to_source: np.ndarray, window: Window, turn: float | None) -> list[np.ndarray]:
     """Return the source's rows and columns under a window's pixel centres, which broadcast."""
     y, x = (centres + 0.5 for centres in np.ogrid[tuple(window)])
-    nearest = []
-    for across, down, start in to_source[1::-1]:
-        # A term of 0 is left out, so that grids with parallel axes need no index for each pixel.
-        place = start + (across * x if across else 0) + (down * y if down else 0)
-        nearest.append(np.floor(place + _ROUNDING).astype(int))
-    return nearest
+    # A term of 0 is left out, so that grids with parallel axes need no index for each pixel.
+    rows, columns = (
+        start + _ROUNDING + (across * x if across else 0) + (down * y if down else 0)
+        for across, down, start in to_source[1::-1]
+    )
+    return [np.floor(each).astype(int) for each in (rows, columns % turn if turn else columns)]

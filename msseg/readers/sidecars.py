@@ -49,7 +49,8 @@ def sidecars(path: str) -> list[str]:
     """Return all the files beside a file that can change what is read from it."""
     finders = mask_beside, aux_xml, world_file, rpc_file, envi_header, envi_data
     files = [find(path) for find in finders]
-    if first_bytes(log := f"{path}-wal"):  # a GeoPackage's latest edits, while a GIS holds it open
+    # A GeoPackage's latest edits, while a GIS holds it open. SQLite follows a link to the file.
+    if first_bytes(log := f"{os.path.realpath(path)}-wal"):
         files.append(log)
     stem, suffix = os.path.splitext(path)
     if suffix.lower() == ".shp":

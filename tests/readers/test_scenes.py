@@ -144,7 +144,7 @@ def write_polygons(path, crs, shapes=AREAS, **more):
         x, y = CORNER[0] + 10 * places[:, 0], CORNER[1] - 10 * places[:, 1]
         return np.transpose(warp.transform(UTM, crs, x, y))
 
-    shapes = shapely.to_wkb(shapely.transform(shapes, move))
+    shapes = shapely.to_wkb(shapely.transform(shapely.segmentize(shapes, 1), move))  # edges bend
     pyogrio.raw.write(path, shapes, [], [], geometry_type="Unknown", crs=crs, **more)
     return path
 
