@@ -17,7 +17,7 @@ from msseg.limits import check_limits, spell_shape
 from msseg.options.settings import Settings
 from msseg.readers.failures import as_input_error
 from msseg.readers.formats import decode_frames, read_header, whole_array
-from msseg.readers.masks import MASK_KEEPS_ALL, mask_of, open_mask
+from msseg.readers.masks import MASK_KEEPS_ALL, mask_on, open_mask
 from msseg.readers.paths import in_natural_order, is_path, is_stack
 from msseg.readers.places import Lazy
 from msseg.readers.polygons import is_vector_file
@@ -149,7 +149,8 @@ class Stack(NamedTuple):
     def _read_masks(self, span: slice, first: Part) -> Iterator[np.ndarray]:
         """Return the masks of a span of slices, if any. Notices go to the first slice's part."""
         if len(self.masks) != 1:
-            return map(mask_of, decode_planes(self.masks[span], "the mask"))
+            rasters = decode_planes(self.masks[span], "the mask")
+            return (mask_on(raster, first.footprint) for raster in rasters)
         image, frame = self.masks[0]
         mask = open_mask(image, first.footprint, frame)
         first.notices.extend(mask.notices)
