@@ -111,8 +111,15 @@ def write_listing(
             polygons.write_collection(file, (batch["features"].data for batch in batches), placing)
     else:
         has_multipolygons = any(batch["pieces"].max(initial=0) > 1 for batch in batches)
-        parts = ((batch, _columns(result, batch)) for batch in batches)
+        parts = ((batch, _layer_columns(result, batch)) for batch in batches)
         polygons.write_layer(target, parts, has_multipolygons, placing)
+
+
+def _layer_columns(result: Segmentation, batch: Arrays) -> tables.Columns:
+    """Return a GeoPackage's columns. With one name each, even the most bands fit."""
+    columns = _columns(result, batch)
+    fits = len(columns) <= polygons.MAX_COLUMNS
+    return columns if fits else tables.without_aliases(result, columns)
 
 
 def notices_of_listings(result: Segmentation, extras: Sequence[str]) -> tuple[str, ...]:

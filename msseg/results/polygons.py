@@ -23,6 +23,8 @@ from msseg.results.commit import SIGNATURE
 from msseg.results.tables import Columns
 from msseg.runtime.tile_store import Arrays
 
+MAX_COLUMNS = 1997  # SQLite's 2,000, less those of a feature's number, its shape and its area
+
 # GeoJSON that names no coordinate system is taken to be in degrees, so it must name this one.
 _UNKNOWN_CRS = 'LOCAL_CS["unknown",UNIT["unknown",1]]'
 _COMPACT_JSON = json.JSONEncoder(separators=(",", ":"), check_circular=False)
@@ -55,7 +57,7 @@ def place_polygons(georeference: Georeference | None) -> Placing:
             cause = f"using its control points {NEEDS_GEO}"
         return Placing(None, _UNKNOWN_CRS, (f"its polygons are in pixels: {cause}",))
 
-    if crs := _crs_name(georeference):
+    if crs := _crs_name(georeference.without_heights()):
         return Placing(to_map, crs)
     cause = "GDAL finds none for it, and reads no .prj; assign one in your GIS"
     if georeference.has_crs and not has_gdal:

@@ -217,6 +217,19 @@ def ring_columns(result: Segmentation, rings: np.ndarray) -> Columns:
     return columns
 
 
+def without_aliases(result: Segmentation, columns: Columns) -> Columns:
+    """Return the columns with only the last of each band's names, such as DAPI and not c2."""
+    image = result.need_image("the table")
+    all_names = band_names(image.layers.bands, image.chosen, bool(result.plan.settings.bands))
+    aliases = {
+        f"{measure}_{name}"
+        for names in all_names
+        for name in names[:-1]
+        for measure in ("mean", "std", "ring_mean")
+    }
+    return {name: values for name, values in columns.items() if name not in aliases}
+
+
 def _band_columns(result: Segmentation, measures: np.ndarray) -> Columns:
     """Return each band's mean and standard deviation, as stored and then after any scaling."""
     image = result.need_image("the table")
@@ -259,6 +272,8 @@ def _scales_by_unit(
 
     metres_per_unit = METRES.get(pixel_size.unit)
     ground, _ = ground_under(result)
+    if ground and ground.to_degrees is None:  # a length on this map could pass for a true one
+        return {} if metres_per_unit else scales
     if ground:
         metric = np.eye(2)  # the true one is costly, and often not needed
         if ground_areas is None or has_outlines(result):
