@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
 from msseg.image.bands import PRIMARIES, Band, plain_bands
 from msseg.image.calibration import METRES, PixelSize, pixel_size, with_depth
@@ -40,12 +41,19 @@ def as_one_array(image: Any) -> Any:
     """Stack the rasters of an xarray Dataset as bands. Anything else is returned as it is."""
     if not hasattr(image, "data_vars"):
         return image
-    rasters = [name for name, variable in image.data_vars.items() if is_labelled(variable)]
-    if rasters:  # the others, such as the coordinate system after open_zarr, only describe those
-        image = image.set_coords([name for name in image.data_vars if name not in rasters])
+    # Other variables, such as the coordinate system after open_zarr, only describe the rasters.
+    numeric = {name: each for name, each in image.data_vars.items() if each.dtype.kind in "buif"}
+    rasters = [name for name, each in numeric.items() if is_labelled(each)]
+    grids = {frozenset(d for d in image[name].dims if _axis(d) in ("x", "y")) for name in rasters}
+    if not rasters:
+        raise InputError("the Dataset has no variable with the dimensions x and y; rename them")
+    if len(grids) > 1:
+        raise InputError("the Dataset's variables lie on different grids; choose those of one")
+    mappings = [name for name, each in image.data_vars.items() if _is_grid_mapping(each)]
+    image = image.set_coords(mappings)[rasters]
     array = image.to_array()
     # to_array drops the variables' attributes, which are kept as lists with an entry for each.
-    attributes = [variable.attrs for variable in image.data_vars.values()]
+    attributes = [image.attrs | variable.attrs for variable in image.data_vars.values()]
     array.attrs = {
         "nodatavals": [_no_data(each) for each in attributes],
         "scales": [each.get("scale_factor", 1) for each in attributes],
@@ -56,8 +64,8 @@ def as_one_array(image: Any) -> Any:
         array.attrs = {key: np.repeat(each, repeats).tolist() for key, each in array.attrs.items()}
     # rioxarray calls a file's bands band_1, band_2 and so on, whatever their own names.
     names = [
-        each.get("long_name", name) if re.fullmatch(r"band_\d+", str(name)) else name
-        for name, each in zip(image.data_vars, attributes, strict=True)
+        each.attrs.get("long_name", name) if re.fullmatch(r"band_\d+", str(name)) else name
+        for name, each in image.data_vars.items()
     ]
     return array.assign_coords(variable=names)
 
@@ -115,7 +123,16 @@ def _bands(image: Any, band_dims: list[Any], count: int) -> list[Band]:
 def _by_band(image: Any, attribute: str, default: Any, count: int) -> list[Any]:
     """Return an attribute that has an entry for each band, or else the default for each."""
     values = np.atleast_1d(image.attrs.get(attribute, [])).tolist()
+    # rioxarray numbers bands from 1, and keeps all the file's entries after some are selected.
+    if "band" in image.coords and "variable" not in image.dims:
+        numbers = np.atleast_1d(image["band"].values).tolist()
+        if all(number in range(1, len(values) + 1) for number in numbers):
+            values = [values[int(number) - 1] for number in numbers]
     return values if len(values) == count else [default] * count
+
+
+def _is_grid_mapping(variable: Any) -> bool:
+    return not is_labelled(variable) and bool(_GRID_MAPPING_ATTRIBUTES & variable.attrs.keys())
 
 
 def _no_data(attributes: dict[str, Any]) -> float | None:
@@ -170,9 +187,13 @@ def _with_metadata(image: Any, dims: dict[str, Any], raster: Raster) -> Raster:
     raster = raster.without_band_no_data(
         _by_band(image, "nodatavals", _no_data(image.attrs), count)
     )
-    attributes = (coordinate.attrs for coordinate in image.coords.values())
-    mapping = next((attrs for attrs in attributes if _GRID_MAPPING_ATTRIBUTES & attrs.keys()), None)
+    mapping = next((each.attrs for each in image.coords.values() if _is_grid_mapping(each)), None)
     if mapping is None:
+        if name := image.attrs.get("grid_mapping"):
+            return raster.noting(
+                f"its coordinate system, {name}, stayed in its Dataset, so the results have no"
+                ' place; open that with decode_coords="all"'
+            )
         return raster
     if not installed("rasterio"):
         return raster.noting(f"its coordinate system is ignored: using it {NEEDS_GEO}")
