@@ -3,6 +3,7 @@
 import os
 import re
 from collections import defaultdict
+from enum import IntEnum, auto
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,22 @@ _OTHER_OUTPUTS = tuple(f".{suffix}" for suffix in SUFFIXES if suffix != "labels.
 # What people add to an image's name for its labels. Those of Cellpose's own output count last.
 _TRUTH_WORDS = r"masks?|labels?|lbl|gt|(ground[-_]?)?truth|segmentation|annotations?"
 _MARK = re.compile(rf"[-_. ](?:(?P<cellpose>cp_masks|seg)|{_TRUTH_WORDS})$", re.IGNORECASE)
+_IMAGE_MARK = re.compile(r"[-_. ](img|image)$", re.IGNORECASE)
+# The folders that keep one set's images apart from its labels.
+_KIND_FOLDER = re.compile(rf"(?P<truth>{_TRUTH_WORDS})|images?|imgs?|raw", re.IGNORECASE)
+_JPEG = ".jpg", ".jpeg"
 _LABEL_SUFFIXES = IMAGE_SUFFIXES | {".npy"}
+
+
+class _Rank(IntEnum):
+    """How surely a file holds labels."""
+
+    JPEG = auto()
+    PLAIN = auto()
+    IN_NAMED_FOLDER = auto()
+    BY_CELLPOSE = auto()
+    MARKED = auto()
+    BSDS = auto()
 
 
 class Pair(NamedTuple):
@@ -29,7 +45,7 @@ class _File(NamedTuple):
     path: Path
     folders: tuple[str, ...]  # within the folder that was given
     name: str  # of its image
-    rank: int  # how surely it holds labels; 0 if nothing says so
+    rank: _Rank
 
 
 def pair_files(labels: Path, truth: Path) -> tuple[list[Pair], list[Path]]:
@@ -81,28 +97,35 @@ def _list(folder: Path, suffixes: frozenset[str]) -> list[_File]:
 
 
 def _describe(path: Path, root: Path) -> _File:
-    name, rank = path.stem, 0
+    folders = path.relative_to(root).parts[:-1]
+    name, ranks = path.stem, [_Rank.JPEG if path.suffix.lower() in _JPEG else _Rank.PLAIN]
     while mark := _MARK.search(name):
-        name, rank = name[: mark.start()], rank or (1 if mark["cellpose"] else 2)
+        name = name[: mark.start()]
+        ranks.append(_Rank.BY_CELLPOSE if mark["cellpose"] else _Rank.MARKED)
     # A result keeps the .ome of a.ome.tif, and the .png of an a.png that has an a.jpg beside it.
     stem, inner_suffix = os.path.splitext(name)
     if inner_suffix.lower() in (".ome", *IMAGE_SUFFIXES):
         name = stem
-    rank = 3 if path.suffix.lower() == ".mat" else rank
-    return _File(path, path.relative_to(root).parts[:-1], name, rank)
+    if any(kind and kind["truth"] for kind in map(_KIND_FOLDER.fullmatch, folders)):
+        ranks.append(_Rank.IN_NAMED_FOLDER)
+    if path.suffix.lower() == ".mat":
+        ranks.append(_Rank.BSDS)
+    return _File(path, folders, _IMAGE_MARK.sub("", name), max(ranks))
 
 
 def _best(files: list[_File]) -> list[_File]:
     """Keep each image's likeliest labels. Where images lie beside theirs, none is taken for any."""
-    ranks = defaultdict(set)
-    for file in files:
-        ranks[file.folders, file.name].add(file.rank)
-    mixed = {folders for (folders, _), each in ranks.items() if 0 in each and len(each) > 1}
+
+    def image(file: _File) -> tuple[str, ...]:
+        return *(each for each in file.folders if not _KIND_FOLDER.fullmatch(each)), file.name
+
+    best = {image(file): file.rank for file in sorted(files, key=lambda file: file.rank)}
+    beaten = {(file.folders, file.rank) for file in files if file.rank < best[image(file)]}
     return [
         file
         for file in files
-        if file.rank == max(ranks[file.folders, file.name])
-        and (file.rank or file.folders not in mixed)
+        if file.rank == best[image(file)]
+        and (file.rank > _Rank.PLAIN or (file.folders, file.rank) not in beaten)
     ]
 
 
@@ -129,8 +152,7 @@ def _pair(file: _File, truths: list[_File], namesakes: list[_File]) -> Pair:
         return Pair(file.path, None, "TRUTH has no file of this name")
 
     def preference(truth: _File) -> tuple:
-        is_in_named_folder = any(re.fullmatch(_TRUTH_WORDS, each, re.I) for each in truth.folders)
-        return bool(truth.rank or is_in_named_folder), likeness(truth, file), truth.rank
+        return truth.rank > _Rank.PLAIN, likeness(truth, file), truth.rank
 
     best, *others = sorted(owners, key=preference, reverse=True)
     if others and preference(others[0]) == preference(best):

@@ -1,10 +1,11 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
-from scenes import shapes
+from scenes import discs, photographed, shapes
 from scipy.io import savemat
 
 
@@ -70,3 +71,94 @@ def test_objects_are_matched_past_half_an_overlap(run):
     assert json.loads(known.stdout)["covering"] == pytest.approx((3 * 8**2 + 50**2) / 74**2)
     assert not known.stderr
     assert "nothing but 0" in run("evaluate", "found.png", "blank.png", "--ignore", 0).stderr
+
+
+CELLS = discs([(20, 20), (25, 60), (50, 40)], 11, (64, 96)).astype(np.uint8)
+
+
+def save(path, values):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    np.save(path, values) if path.endswith(".npy") else Image.fromarray(values).save(path)
+    return path
+
+
+def scores(run, *words):
+    done = run("evaluate", *words, "--json")
+    assert done.exit_code == 0, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+@pytest.mark.parametrize(
+    ("image", "truth"),
+    [
+        ("{}.tif", "{}_masks.tif"),
+        ("{}.png", "{}-GT.npy"),
+        ("{}.jpg", "{}.png"),
+        ("{}_img.tif", "{}_masks.tif"),
+        ("images/{}.png", "labels/{}.png"),
+        ("val/images/{}.png", "val/masks/{}_mask.png"),
+    ],
+)
+def test_truths_are_told_from_their_images_and_one_without_a_result_is_named(run, image, truth):
+    for name in ("a", "b", "failed", "never drawn"):
+        path = Path(save(f"data/{image.format(name)}", photographed(CELLS > 0)))
+        if name != "never drawn":
+            save(f"data/{truth.format(name)}", CELLS)
+        if name in ("a", "b"):
+            save(f"out/{path.stem}.labels.tif", CELLS)
+    total = scores(run, "out", "data", "--objects")
+    assert (total["images"], total["missing"], total["f1"]) == (2, 1, 1)
+    done = run("evaluate", "out", "data", "--objects")
+    assert "2 of 3 images" in done.stdout
+    assert done.stderr.endswith(f": {Path('data', truth.format('failed'))}\n")
+
+
+def test_cellposes_pickle_is_not_run_and_its_masks_come_after_a_persons(run):
+    save("out/a.labels.tif", CELLS)
+    save("data/a_seg.npy", {"masks": CELLS})
+    done = run("evaluate", "out", "data")
+    assert done.exit_code == 1 and "a_seg.npy: is a pickle" in done.stderr
+    save("data/a_cp_masks.png", 0 * CELLS)
+    save("data/a_masks.png", CELLS)
+    assert scores(run, "out", "data")["covering"] == 1
+
+
+@pytest.mark.parametrize("palette", [False, True])
+@pytest.mark.parametrize(
+    ("ignore", "colour"), [(255, (255, 255, 255)), ("224,224,192", (224, 224, 192))]
+)
+def test_a_colour_is_ignored(run, ignore, colour, palette):
+    regions = shapes()[1].copy()
+    save("a.png", regions)
+    regions[20:50] = 4
+    colours = np.uint8([(255, 0, 0), (255, 255, 0), (224, 224, 224), (0, 0, 255), colour])
+    truth = Image.fromarray(regions if palette else colours[regions])
+    if palette:
+        truth.putpalette(colours.tobytes())
+    truth.save("truth.png")
+    assert scores(run, "a.png", "truth.png")["covering"] < 0.9
+    assert scores(run, "a.png", "truth.png", "--ignore", ignore)["covering"] == 1
+    assert run("evaluate", "a.png", "truth.png", "--ignore", "1,2").exit_code == 2
+
+
+@pytest.mark.parametrize("name", ["truth.png", "truth.jpg"])
+@pytest.mark.parametrize(("paper", "ink"), [(0, 255), (255, 0)])
+def test_a_binary_truth_is_split_into_its_objects(run, name, paper, ink):
+    save(name, np.where(CELLS, ink, paper).astype(np.uint8))
+    found = scores(run, save("a.png", CELLS % 3), name, "--objects")
+    assert (found["precision"], found["recall"]) == (1, pytest.approx(2 / 3))
+    assert scores(run, save("a.png", CELLS), name, "--objects")["covering"] == 1
+
+
+def test_smeared_labels_and_drawings_are_refused(run):
+    run("segment", "scene.png", "--regions", 4, "--save", "hierarchy")
+    causes = {
+        save("truth.jpg", shapes(noise=0)[0]): "smeared",
+        "msseg-out/scene.hierarchy.png": "holds no labels",
+        shutil.copy("msseg-out/scene.hierarchy.png", "renamed.png"): "holds no labels",
+    }
+    labels = "msseg-out/scene.labels.tif"
+    for path, cause in causes.items():
+        for done in (run("evaluate", path, labels), run("evaluate", labels, path)):
+            (line,) = done.stderr.splitlines()
+            assert done.exit_code == 1 and line.startswith(f"msseg: {path}: ") and cause in line
