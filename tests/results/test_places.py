@@ -14,7 +14,8 @@ import tifffile
 from rasterio import features, warp
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
-from scenes import shapes
+from scenes import discs, photographed, shapes
+from scipy import ndimage
 
 import msseg
 
@@ -215,7 +216,79 @@ def test_a_world_file_completes_a_tiff_that_names_only_its_system(workdir):
     assert_placed("a.tif")
 
 
-def test_a_mask_from_elsewhere_gets_a_notice(workdir):
-    elsewhere = write("mask.tif", transform=TURNED)
-    notices = msseg.segment(write("a.tif"), mask=elsewhere, bandwidths=20).notices
-    assert any("lies elsewhere" in notice for notice in notices)
+def test_a_turned_mask_keeps_its_own_ground_and_one_from_elsewhere_is_refused(workdir):
+    y, x = np.indices(TRUTH.shape) + 0.5
+    columns, rows = (~TURNED * NORTH_UP) * (x + 1e-9, y)
+    inside = (columns >= 0) & (columns < 96) & (rows >= 0) & (rows < 64)
+    image = write("a.tif")
+    found = msseg.segment(image, mask=write("mask.tif", transform=TURNED), bandwidths=20)
+    assert np.array_equal(found.labels > 0, inside)
+    far = rasterio.Affine.translation(9000, 0) * NORTH_UP
+    for cause, place in ("elsewhere", {"transform": far}), ("another coord", {"crs": "EPSG:32632"}):
+        with pytest.raises(msseg.InputError, match=f"the mask mask.tif: .*{cause}"):
+            msseg.segment(image, mask=write("mask.tif", **place))
+
+
+@pytest.mark.parametrize("transform", [NORTH_UP, TURNED])
+def test_a_height_models_scale_belongs_to_its_band(transform, workdir):
+    with rasterio.open("a.tif", "w", "GTiff", 96, 64, 1, "EPSG:7415", transform, "int16") as file:
+        file.scales, file.offsets = [0.1], [100]
+        file.write(TRUTH[None] * 50)
+    found = msseg.segment("a.tif", bandwidths=20)
+    assert np.unique(found.table()["mean_c1_scaled"]) == pytest.approx([100, 105, 110, 115])
+    found.save("out", "a", BOTH)
+    for name in ("labels", "bandwidths"):
+        with rasterio.open(f"out/a.{name}.tif") as saved:
+            assert set(saved.scales) == {1} and set(saved.offsets) == {0}
+            assert saved.crs == "EPSG:28992" and saved.transform == transform
+    assert layer("out/a.polygons.gpkg")[0] == "EPSG:28992"
+
+
+@pytest.mark.parametrize("version", ["1.0", "1.1"])
+def test_areas_in_a_system_of_grads(version, workdir):
+    place = rasterio.Affine(0.001, 0, 1, 0, -0.001, 50.032)  # its middle is at 45° north
+    name = write("a.tif", crs="EPSG:4807", transform=place, geotiff_version=version)
+    # A degree there is 111,132 m to the north and 78,847 m to the east.
+    expected = TRUTH.size * 0.0009**2 * 111_132 * 78_847
+    table = msseg.segment(name, bandwidths=20).table()
+    assert table["area_m2"].sum() == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("crs", "side", "areas"),
+    [("EPSG:4807", 2e-4, ["area_grad2"]), ("EPSG:3395", 10, []), ("EPSG:2264", 10, [])],
+)
+def test_sizes_that_only_the_extra_can_vouch_for_are_left_out(crs, side, areas, run, monkeypatch):
+    name = write("a.tif", crs=crs, transform=rasterio.Affine(side, 0, 7, 0, -side, 2e5 * side))
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    assert "msseg[geo]" in run("segment", name, "--mean-size", 1500, "--save", "table").stderr
+    table = np.genfromtxt("msseg-out/a.table.csv", delimiter=",", names=True)
+    assert [name for name in table.dtype.names if name.startswith("area_")] == areas
+    assert "perimeter_m" not in table.dtype.names and np.isfinite(table.tolist()).all()
+    assert run("view", "msseg-out", "--no-open").exit_code == 0
+
+
+def test_every_frame_of_a_film_is_in_place(workdir):
+    found = msseg.segment([write(f"{t}.tif") for t in range(3)], along="t", bandwidths=20)
+    found.save("out", "a")
+    for t, labels in enumerate(found.labels, 1):
+        for name in ("segmented", "bandwidths", "labels"):
+            with rasterio.open(f"GTIFF_DIR:{t}:out/a.{name}.tif") as page:
+                assert page.crs == "EPSG:32631" and page.transform == NORTH_UP
+                values = page.read(1)
+        assert np.array_equal(values, labels)
+
+
+def test_a_geopackage_of_the_most_bands_has_one_name_for_each(workdir):
+    bright = photographed(discs([(30, 30), (30, 70)], 12, TRUTH.shape) > 0)
+    with rasterio.open("a.tif", "w", "GTiff", 96, 64, 256, "EPSG:32631", NORTH_UP, "uint8") as file:
+        file.descriptions, file.scales = [f"nm{400 + k}" for k in range(256)], [0.5] * 256
+        file.write(np.broadcast_to(bright, (256, 64, 96)))
+    found = msseg.segment("a.tif", objects="bright", bands="1", grow=3)
+    found.save("out", "a", BOTH)
+    table, (*_, columns) = found.table(), layer("out/a.polygons.gpkg")
+    assert set(table) - set(columns) == {
+        f"{measure}_c{k}" for measure in ("mean", "std", "ring_mean") for k in range(1, 257)
+    }
+    assert len(columns) + 256 < 2000 - 3  # there is room for every band's bandwidth too
+    assert columns["mean_nm655"] == pytest.approx(ndimage.mean(bright, found.labels, [1, 2]))
