@@ -193,7 +193,7 @@ def test_without_gdal_an_unknown_map_has_no_sizes_on_the_ground(tmp_path, monkey
     monkeypatch.setitem(sys.modules, "rasterio", None)
     result, table = table_of(path, mean_size=900)
     assert "has no sizes on the ground" in result.notices[-1] and "[geo]" in result.notices[-1]
-    assert np.isnan(table["area_m2"]).all()
+    assert "area_m2" not in table
 
 
 def test_an_equal_area_globe_keeps_its_areas_to_its_rim(tmp_path):
