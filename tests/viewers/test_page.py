@@ -459,12 +459,19 @@ def test_tabbing_to_the_image_leaves_it_where_it_is(run, visit):
 
 def test_back_finds_the_last_of_many_quick_changes(run, visit):
     run("segment", "scene.png", "--regions", 4)
-    page, query = visit(), " " * 40 + "scene"
-    page.locator("#search").press_sequentially(query)
-    open_result(page, "scene")
+    page = visit()
+    # In one script, so that there is no pause before the click.
+    page.evaluate("""() => {
+        for (const letter of "scene".padStart(100)) {
+            search.value += letter;
+            search.dispatchEvent(new Event("input"));
+        }
+        document.querySelector(".card").click();
+    }""")
+    expect(page.locator("#name")).to_have_text("scene")
     page.go_back()
     expect(page.locator(".card")).to_be_focused()
-    assert page.input_value("#search") == query
+    assert page.input_value("#search").strip() == "scene"
 
 
 def test_the_url_keeps_the_state(run, visit):
