@@ -143,9 +143,10 @@ class Console:
                 self.notice(f"{job.title}: {line}")
             if choices := spell_choices(record["requested"], record["settings"]):
                 self.notice(f"{job.title}: {choices}")
-            self._first_settings = self._first_settings or record["settings"]
-            if not _have_like_ranges(self._first_settings, record["settings"]):
-                self._ranges_differ = True
+            if record["settings"]["stretch"]:  # images without one have shared their range
+                self._first_settings = self._first_settings or record["settings"]
+                if not _have_like_ranges(self._first_settings, record["settings"]):
+                    self._ranges_differ = True
         if self._as_json:
             self._print(json.dumps(_json_fields(outcome)))
         elif record is not None:
@@ -244,7 +245,7 @@ def _have_like_ranges(first: dict[str, Any], second: dict[str, Any]) -> bool:
     """Tell whether two records' settings scale the samples alike enough to compare the results."""
     if first["range"] != second["range"]:
         return False
-    stretches = [settings["stretch"] or settings["range"] for settings in (first, second)]
+    stretches = [settings["stretch"] for settings in (first, second)]
     if first["range"] != [0, 255]:
         return stretches[0] == stretches[1]
     # No two photographs have quite the same stretch, so theirs must differ widely.

@@ -29,8 +29,10 @@ def is_monochrome(image: InputImage) -> bool:
     used = ~np.isnan(levels[..., 0])
     greys = levels[used].mean(axis=1)
     tints = levels[used] - greys[:, None]
+    if len(greys) < _MIN_TONES or tints.var(axis=0).sum() > _MAX_TINT**2 * greys.var():
+        return False
     tones = np.unique(greys // _TONE, return_inverse=True)[1]
-    if tones.max() < _MIN_TONES or tints.var(axis=0).sum() > _MAX_TINT**2 * greys.var():
+    if tones.max() < _MIN_TONES:
         return False
     tint_of_tone = np.column_stack([np.bincount(tones, tint) for tint in tints.T])
     gaps = np.zeros(levels.shape)

@@ -25,7 +25,7 @@ _INTEGER_BITS = (8, 10, 12, 14, 16)
 _ROUNDING_SLACK = 1e-3  # the share of 0–1 or 0–255 by which floats overshoot through rounding
 _FILTER_SLACK = 0.1  # and through filtering
 _MIN_FILLED = 0.1  # values that fill less of a range would be lost in it
-_MIN_SHARED = 0.02  # a band of floats that fills less of the others' range is in another unit
+MIN_SHARED = 0.02  # a band of floats that fills less of the others' range is in another unit
 _MAX_WIDTH_RATIO = 4  # red, green and blue share a stretch up to this many times each one's own
 
 # A stretch may leave out a bright part, such as clouds, so that the land gets the levels.
@@ -70,7 +70,7 @@ def _in_other_units(statistics: Statistics, shared: Normalization) -> list[int]:
     return [
         k
         for k, (spread, half) in enumerate(zip(statistics.spreads, shared.widths(), strict=True))
-        if spread.has_contrast and spread.usual[1] / 2 - spread.usual[0] / 2 < _MIN_SHARED * half
+        if spread.has_contrast and spread.usual[1] / 2 - spread.usual[0] / 2 < MIN_SHARED * half
     ]
 
 

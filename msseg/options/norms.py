@@ -79,7 +79,7 @@ def choose_display(settings: Settings, image: InputImage, faithful: bool) -> Dis
     bands = image.samples.shape[-1]
     on_range = Display(range_norm(settings, bands), composite(image.bands))
     is_ordinary = image.is_grey_or_colour
-    if is_ordinary and faithful and _is_8_bit(image):
+    if is_ordinary and faithful and is_8_bit(image):
         return on_range
     stretch = viewing_norm(settings, image)
     if is_ordinary:
@@ -90,7 +90,7 @@ def choose_display(settings: Settings, image: InputImage, faithful: bool) -> Dis
     return on_range._replace(norm=stretch)
 
 
-def _is_8_bit(image: InputImage) -> bool:
+def is_8_bit(image: InputImage) -> bool:
     """Tell whether an image has 8-bit values. Counts up to 255 in 16 bits are a dim exposure."""
     if image.samples.dtype == np.uint8:
         return True

@@ -10,13 +10,13 @@ import numpy as np
 from msseg.errors import OptionError
 from msseg.image.calibration import slice_depth
 from msseg.image.colour_spaces import in_space
+from msseg.image.monochrome import is_monochrome
 from msseg.image.ranges import measure_stretch
 from msseg.image.samples import InputImage
 from msseg.image.windows import Shape
 from msseg.method.selection import Domain
 from msseg.options.bandwidths import (
     ALONG,
-    AXES,
     MAX_BANDWIDTH,
     MIN_BANDWIDTH,
     Rule,
@@ -144,7 +144,9 @@ def make_plan(settings: Settings, auto: AutoBandwidths, image: InputImage) -> Pl
     positions = position_names(settings.along)
     axes = len(positions)
     candidates = _given_candidates(settings, image)
-    groups = _group_into_domains(settings, candidates[axes:])
+    # The three bands of a grey picture are one feature, for which msseg selects once.
+    is_selected = auto.scales > 1 and not (settings.domains or any(candidates[axes:]))
+    groups = _group_into_domains(settings, candidates[axes:], is_selected and is_monochrome(image))
     color_space = _choose_color_space(settings, auto, image, candidates[axes:], groups)
     has_colour_names = image.is_colour or color_space == "lab"
     names = positions + channel_names(channels, color_space if has_colour_names else None)
@@ -203,12 +205,6 @@ def wants_pca(settings: Settings, bands: int) -> bool:
     return settings.accuracy != "exact" and bands > _MAX_UNREDUCED_BANDS
 
 
-def has_auto_colours(settings: Settings) -> bool:
-    """Tell whether the bandwidths of all the channels are left to msseg."""
-    rules = parse_bandwidths(settings.bandwidths)
-    return not any(rule.values and set(rule.names) - {"x", "y", *AXES} for rule in rules)
-
-
 def adjacent_pairs(image: InputImage, color_space: str, bandwidths: np.ndarray) -> np.ndarray:
     """Return a sample of adjacent pixels as (pairs, 2, channels), divided by these bandwidths."""
     pixels = in_space(image, color_space)
@@ -239,12 +235,13 @@ def _in_slices(values: list[float], image: InputImage) -> list[float]:
     return evenly_spaced(scaled[0], scaled[-1], len(values)) if is_even else scaled
 
 
-def _group_into_domains(settings: Settings, colours: Candidates) -> list[list[int]]:
+def _group_into_domains(settings: Settings, colours: Candidates, is_grey: bool) -> list[list[int]]:
     """Return the features of each domain, in the order of selection."""
     positions = position_names(settings.along)
     domains = parse_domains(settings.domains) if settings.domains else []
     names_no_channel = all(name in positions for names in domains for name in names)
-    if len(colours) > _MAX_SEPARATE_BANDS and names_no_channel and _all_equal(colours):
+    are_many_alike = len(colours) > _MAX_SEPARATE_BANDS and _all_equal(colours)
+    if names_no_channel and (is_grey or are_many_alike):
         domains += [[name] for name in (*positions, "c")]
     return group_features(domains, positions, len(colours))
 

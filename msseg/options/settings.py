@@ -276,6 +276,17 @@ class Settings(SimpleNamespace):
         """What the labels are: "clusters", "regions", "segments" or "objects"."""
         return segmenter_name(vars(self))
 
+    @property
+    def has_auto_colours(self) -> bool:
+        """Whether the bandwidths of all the channels are left to msseg."""
+        rules = parse_bandwidths(self.bandwidths)
+        return not any(rule.values and set(rule.names) - {"x", "y", *AXES} for rule in rules)
+
+    @property
+    def guesses_range(self) -> bool:
+        """Whether given bandwidths are in levels of a range that is left to msseg."""
+        return self.range is None and not self.objects and not self.has_auto_colours
+
     def named_features(self) -> set[str]:
         """Return the features that the bandwidths and the domains name."""
         groups = [rule.names for rule in parse_bandwidths(self.bandwidths)]

@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 from msseg.errors import OptionError
+from msseg.extras import NEEDS_GEO, installed
 from msseg.image.calibration import METRES, parse_pixel_size, spell_unit
 
 _MAX_LENGTH = 500  # pixels; a tile must see this far beyond its edge
@@ -76,7 +77,8 @@ def length_in_pixels(option: str, length: float | str, sides: list[float]) -> li
 def _need_sides(option: str, given: str, sides: list[float]) -> None:
     """Raise OptionError if a side of the pixels is unknown."""
     if any(map(math.isnan, sides)):
+        of_maps = "" if installed("rasterio") else f"; an unusual map {NEEDS_GEO}"
         raise OptionError(
             f"--{option} {given} needs the size of a {'voxel' if sides[2:] else 'pixel'}, which"
-            " the image does not tell; give --pixel-size, or a number of pixels"
+            f" the image does not tell; give --pixel-size, or a number of pixels{of_maps}"
         )

@@ -42,7 +42,7 @@ class Batch(NamedTuple):
 
 
 def plan_jobs(batch: Batch, cores: int, notice: Notify) -> list[Job]:
-    """Return a job for each image. Only --together and --frame all read the images for that."""
+    """Return a job for each image. Images that belong together are read for that."""
     if batch.out.suffix.lower() in IMAGE_SUFFIXES and not batch.out.exists():
         notice(f"--out names a folder, so the results go into one called {batch.out}")
     jobs = find_images(batch.paths, batch.out, batch.mask, notice)
@@ -54,16 +54,21 @@ def plan_jobs(batch: Batch, cores: int, notice: Notify) -> list[Job]:
         )
         for job in jobs
     ]
-    if not (batch.all_frames or batch.together):
+    shares_ranges = len(jobs) > 1 and not batch.together and batch.settings.guesses_range
+    if not (batch.all_frames or batch.together or shares_ranges):
         return mark_clashes(jobs, batch.out)
 
-    from msseg.pipeline.series import by_frame, measured_together  # imports NumPy
+    from msseg.pipeline.series import by_frame, measured_together, on_shared_ranges  # NumPy
 
     if batch.all_frames:
         jobs = by_frame(jobs)
     jobs = mark_clashes(jobs, batch.out)
     measured = []
     with Threads(cores) as threads:
+        if shares_ranges:
+            jobs = on_shared_ranges(jobs, threads)
+        if not (batch.all_frames or batch.together):
+            return jobs
         for title, series in _split_into_series(jobs, batch.together):
             measured += measured_together(series, title, threads, notice)
     return measured

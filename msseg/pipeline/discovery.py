@@ -1,6 +1,7 @@
 """Find the images among the command's files and folders, and name each one's result."""
 
 import functools
+import itertools
 import os
 import re
 import unicodedata
@@ -62,7 +63,7 @@ def stacked(jobs: list[Job], out: Path) -> list[Job]:
     paths = in_band_order([job.path for job in jobs])
     stems = [path.stem for path in paths]
     words = [re.findall(r"[-_. ]*[^-_. ]+", stem) for stem in stems]
-    name = "".join(os.path.commonprefix(words))  # noqa: RUF071 (it compares lists)
+    name = "".join(words[0][: _count_shared(words)])
     if not name or name in stems:
         name = f"{stems[0]}.stack"
     return [Job(tuple(paths), Place(out, name))]
@@ -201,8 +202,14 @@ def _without_common_parent(folders: Collection[PurePath]) -> dict[PurePath, Pure
     parts = {
         folder: [*re.findall(r"\w[\w.$-]*", folder.drive), *folder.parts[1:]] for folder in folders
     }
-    shared = len(os.path.commonprefix(list(parts.values())))  # noqa: RUF071 (it compares lists)
+    shared = _count_shared(parts.values())
     return {folder: PurePath(*names[shared:]) for folder, names in parts.items()}
+
+
+def _count_shared(lists: Collection[list[str]]) -> int:
+    """Return how many first items all the lists have in common."""
+    columns = map(set, zip(*lists, strict=False))
+    return len(list(itertools.takewhile(lambda items: len(items) == 1, columns)))
 
 
 def _path_key_for(out: Path) -> Callable[[Path | str], str]:

@@ -12,7 +12,6 @@ from msseg.image.ground import pixel_sides
 from msseg.image.samples import InputImage, image_from_layers
 from msseg.image.smoothing import coarseness, smooth_coarse_bands
 from msseg.image.windows import Window
-from msseg.options.plan import has_auto_colours
 from msseg.options.settings import Settings
 from msseg.options.sizes import size_in_pixels
 from msseg.options.tiling import check_decoding_memory, check_memory
@@ -90,7 +89,7 @@ def _has_idle_alpha(image: InputImage, settings: Settings) -> bool:
         return False
     has_range_by_band = any(np.ndim(ranges) == 2 for ranges in (settings.range, settings.stretch))
     is_named = f"c{len(image.bands)}" in settings.named_features()
-    makes_choices = settings.segmenter != "clusters" or has_auto_colours(settings)
+    makes_choices = settings.segmenter != "clusters" or settings.has_auto_colours
     return makes_choices and not has_range_by_band and not is_named
 
 

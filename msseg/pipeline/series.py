@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msseg.errors import MssegError
-from msseg.image.ranges import default_range
+from msseg.image.normalization import Normalization
+from msseg.image.ranges import MIN_SHARED, default_range
 from msseg.image.samples import InputImage
 from msseg.image.statistics import pool_statistics
 from msseg.limits import MAX_FRAMES
+from msseg.options.norms import is_8_bit
 from msseg.options.settings import Settings, spell_choices
 from msseg.pipeline.execution import read_for_statistics
 from msseg.pipeline.job import Job
@@ -35,6 +37,13 @@ class _Summary(NamedTuple):
     image: InputImage  # with its statistics, but no pixels
     settings: Settings
     survey: Any  # by the segmenter
+
+
+class _Guess(NamedTuple):
+    """The range that an image would get alone."""
+
+    kind: tuple
+    norm: Normalization
 
 
 def by_frame(jobs: Sequence[Job]) -> list[Job]:
@@ -69,8 +78,7 @@ def measured_together(
     summaries = threads.each(functools.partial(_summarize, len(jobs)), jobs)
     for position, summary in enumerate(summaries):
         if summary:
-            image = summary.image
-            kinds[len(image.bands), image.is_colour, image.samples.dtype][position] = summary
+            kinds[_kind(summary.image)][position] = summary
     if len(kinds) > 1:
         notice(
             f"{title} differ in their bands or type of sample, so each of the {len(kinds)} kinds"
@@ -78,7 +86,7 @@ def measured_together(
         )
     images = [summary.image for kind in kinds.values() for summary in kind.values()]
     band_orders = {tuple(band.name for band in image.bands) for image in images}
-    if len(set(map(frozenset, band_orders))) < len(band_orders):
+    if len({tuple(sorted(order)) for order in band_orders}) < len(band_orders):
         notice(f"{title} hold the same bands in different orders; give --bands their names")
 
     settled = list(jobs)
@@ -93,6 +101,53 @@ def measured_together(
             own = {name: getattr(summary.settings, name) for name in _OWN_OPTIONS}
             settled[position] = jobs[position]._replace(settings=shared.replace(**own))
     return settled
+
+
+def on_shared_ranges(jobs: Sequence[Job], threads: Threads) -> list[Job]:
+    """Give the images of each kind their widest range, so that a bandwidth means one thing."""
+    kinds: dict[tuple, dict[int, Normalization]] = defaultdict(dict)
+    for position, guess in enumerate(threads.each(_guess_range, jobs)):
+        if guess:
+            kinds[guess.kind][position] = guess.norm
+    settled = list(jobs)
+    for (is_float, *_), norms in kinds.items():
+        for positions in _in_one_unit(norms) if is_float else [list(norms)]:
+            ranges = np.array([norms[position].ranges for position in positions])
+            if (ranges == ranges[0]).all():
+                continue
+            widest = np.column_stack([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)])
+            shared = Normalization.of(widest.tolist(), len(widest)).setting()
+            for position in positions:
+                job = jobs[position]
+                settled[position] = job._replace(settings=job.settings.replace(range=shared))
+    return settled
+
+
+def _kind(image: InputImage) -> tuple:
+    """Return what images must have in common to share settings."""
+    depths = tuple((band.origin, band.maximum) for band in image.bands)
+    return image.samples.dtype.kind == "f", image.samples.dtype, image.is_colour, depths
+
+
+def _guess_range(job: Job) -> _Guess | None:
+    """Return the range that an image's values suggest; None if it is 8-bit, or cannot be read."""
+    with contextlib.suppress(MssegError, MemoryError):
+        if job.problem or source_for(job.input, None, job.settings).header().is_8_bit:
+            return None
+        with read_for_statistics(job) as (image, _):
+            return None if is_8_bit(image) else _Guess(_kind(image), image.norm)
+    return None
+
+
+def _in_one_unit(norms: dict[int, Normalization]) -> list[list[int]]:
+    """Group ranges of floats, so that none vanishes in its group's, as reflectance in height."""
+    widths = {position: norm.widths().max() for position, norm in norms.items()}
+    groups: list[list[int]] = []
+    for position in sorted(widths, key=widths.__getitem__, reverse=True):
+        if not groups or widths[position] < MIN_SHARED * widths[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(position)
+    return groups
 
 
 def _count_frames(job: Job) -> int:

@@ -79,7 +79,8 @@ def _find_scenes(directory: bytes, metadata: bytes) -> tuple[list["_Scene"], Pla
     text = metadata[256:][: int.from_bytes(metadata[:4], "little")].rstrip(b"\0")
     notes = ElementTree.fromstring(text or "<none/>")
     channels = notes.findall(".//Information/Image/Dimensions/Channels/Channel")
-    bands = dict(enumerate(map(_band, channels)))
+    depth = notes.findtext(".//Information/Image/ComponentBitCount")
+    bands = {k: _band(channel, depth) for k, channel in enumerate(channels)}
     metres = (notes.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value") for axis in "XYZ")
     size = in_microns(*(1e6 * float(side or 0) for side in metres))
     scenes = [_Scene(by_scene[number], bands, size) for number in sorted(by_scene)]
@@ -110,10 +111,11 @@ def _list_blocks(directory: bytes) -> Iterator[_Block]:
             yield _Block(start, shape, pixel_type, offset, compression)
 
 
-def _band(channel: ElementTree.Element) -> Band:
-    """Return a channel with the name and colour that the file's notes give it."""
+def _band(channel: ElementTree.Element, image_depth: str | None) -> Band:
+    """Return a channel with the name, colour and depth that the file's notes give it."""
     colour = (channel.findtext("Color") or "#000000").strip()[-6:]
-    return named_band(channel.get("Name"), bytes.fromhex(colour))
+    bits = min(int(channel.findtext("ComponentBitCount") or image_depth or 0), 32)
+    return named_band(channel.get("Name"), bytes.fromhex(colour))._replace(maximum=2**bits - 1)
 
 
 class _Scene:

@@ -56,7 +56,8 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
                 _verify_scan(data, layout)
             return _with_gdal_mask(replace(raster, is_lossy=True), data)
 
-    return Header(image.size[::-1], 1 if image.mode == "L" else 3, decode, frame, len(starts))
+    bands = 1 if image.mode == "L" else 3
+    return Header(image.size[::-1], bands, decode, frame, len(starts), is_8_bit=bits == 8)
 
 
 def _with_gdal_mask(raster: Raster, data: bytes) -> Raster:

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.image.bands import COLOURS, Band
+from msseg.image.bands import COLOURS, PRIMARIES, Band
 from msseg.image.calibration import METRES, spell_unit
 from msseg.image.windows import Window
 from msseg.limits import check_limits
@@ -170,5 +170,7 @@ def _list_bands(image: _Image) -> list[tuple[int, np.dtype, Band]]:
                 band = named_band(
                     name, [255 * (name.lower() in each) for each in _TINTS_WITH_PRIMARY]
                 )
-            bands.append((start, dtype, band))
-    return sorted(bands, key=lambda each: COLOURS.index(each[2]) if each[2].role else each[0])
+            bands.append((start, dtype, band._replace(maximum=2**bits - 1)))
+    return sorted(
+        bands, key=lambda each: PRIMARIES.index(each[2].role) if each[2].role else each[0]
+    )

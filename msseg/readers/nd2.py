@@ -49,6 +49,8 @@ def open_file(file: Any, frame: int | None) -> Iterator[Header]:
             bands = [*COLOURS] * channel_count
         elif len(bands) != channel_count * samples:
             bands = [Band()] * (channel_count * samples)
+        maximum = 2**nd2.attributes.bitsPerComponentSignificant - 1
+        bands = [band._replace(maximum=maximum) for band in bands]
         size = _voxel_size(channels[0].volume, nd2.experiment) if channels else None
         stack = Hyperstack(series.sizes, shape, bands, read, size, finish=finish)
         yield open_series([stack], frame, Places([series]))

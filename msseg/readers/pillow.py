@@ -53,7 +53,8 @@ def open_image(image: Image.Image, frame: int | None, is_ours: bool = False) -> 
 
     grey = image.mode != "P" and Image.getmodebase(image.mode) == "L"
     other = functools.partial(open_image, image, is_ours=True) if is_ours else None
-    return Header(image.size[::-1], 1 if grey else 3, decode, position, count, other=other)
+    header = Header(image.size[::-1], 1 if grey else 3, decode, position, count, other=other)
+    return header._replace(is_8_bit=not image.mode.startswith(("I", "F")))
 
 
 def to_raster(image: Image.Image) -> Raster:

@@ -63,7 +63,7 @@ def open_file(file: BinaryIO, frame: int | None) -> Header:
         if colour_type == _GREY_AND_ALPHA:  # Pillow takes 16 bits of that for colour
             header = header._replace(bands=1)
         decode_frame = functools.partial(decode, header, is_one_of_many)
-        return header._replace(decode=decode_frame, other=open_frame)
+        return header._replace(decode=decode_frame, other=open_frame, is_8_bit=depth <= 8)
 
     return open_frame(frame, is_one_of_many=False)
 

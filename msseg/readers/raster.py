@@ -35,6 +35,7 @@ class Header(NamedTuple):
     block: Shape | None = None  # the pixels that are decoded at once, unless all are
     places: Places | None = None  # of the frames, if the file tells more than their order
     other: Callable[[int], "Header"] | None = None  # gives another frame's, while the file is open
+    is_8_bit: bool = False  # surely, so that its range is known before its pixels are
 
     def axes(self) -> list[str]:
         """Return the axes along which the frames of a series lie."""

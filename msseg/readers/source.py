@@ -83,6 +83,7 @@ class Source(NamedTuple):
         return largest._replace(
             bands=sum(header.bands for header in headers),
             frames=max(header.frames for header in headers),
+            is_8_bit=all(header.is_8_bit for header in headers),
         )
 
     def has_windows(self) -> bool:

@@ -78,7 +78,8 @@ def _header(frames: Sequence[Frame], places: Places | None, number: int | None) 
     bands = 3 if _has_palette(frame) else frame.shape[2] - len(_alphas(frame))
     block = frame.block if _has_windows(frame) and (mask is None or block_of(mask)) else None
     other = functools.partial(_header, frames, places)
-    return Header(frame.shape[:2], bands, decode, number, len(frames), block, places, other)
+    header = Header(frame.shape[:2], bands, decode, number, len(frames), block, places, other)
+    return header._replace(is_8_bit=frame.page.dtype == np.uint8)
 
 
 @contextmanager

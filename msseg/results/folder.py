@@ -15,7 +15,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from msseg.errors import OutputError
+from msseg.errors import OutputError, printable
 
 # Exists while a process writes to the folder, and after one died doing so.
 _LOCK_FILE = ".msseg-lock"
@@ -29,7 +29,6 @@ _PROBE_BYTES = 1 << 13
 _LOCK_ATTEMPTS = 100
 # How long to wait between looks at a lock that another process holds.
 _LOCK_POLL_SECONDS = 0.01
-_ABSOLUTE_FOLDER = re.compile(r"(?<![^\s('\"])([A-Z]:)?([/\\][^/\\:;,]+)+[/\\]")
 _DISK_FULL_ERRORS = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 
 
@@ -196,6 +195,16 @@ def sync(path: Path) -> None:
                 raise
 
 
+def with_relative_paths(message: str, out: Path) -> str:
+    """Return a message in which every absolute path starts from `out` instead."""
+    real = out.resolve()
+    # A path may hold spaces, so only its start can be found: `out`, or a folder above it.
+    folders = [(0, out.absolute()), *enumerate([real, *real.parents])]
+    steps = {printable(os.path.join(folder, "")): "../" * ups for ups, folder in folders}
+    starts = "|".join(map(re.escape, steps))
+    return re.sub(rf"""(?<![^\s'"(])({starts})(?=\S)""", lambda match: steps[match[1]], message)
+
+
 def read_failures(out: Path) -> dict[str, Failure]:
     """Return a folder's failed images by name, but not those that have since been removed."""
     with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
@@ -217,7 +226,11 @@ def note_failures(out: Path, outcomes: Mapping[str, Failure | None]) -> None:
     with contextlib.suppress(OutputError), writing_to(out):  # the user has seen the errors already
         latest = {**read_failures(out), **outcomes}
         failures = {
-            name: (_without_folders(failure, out), relative_path(failure.source, out), failure.time)
+            name: (
+                with_relative_paths(failure.error, out),
+                relative_path(failure.source, out),
+                failure.time,
+            )
             for name, failure in latest.items()
             if failure
         }
@@ -225,16 +238,6 @@ def note_failures(out: Path, outcomes: Mapping[str, Failure | None]) -> None:
             replace_file(path, json.dumps(failures, indent=1).encode())
         else:
             path.unlink(missing_ok=True)
-
-
-def _without_folders(failure: Failure, out: Path) -> str:
-    """Return a failure's message, with each absolute path in it cut down to its file's name."""
-    error = failure.error
-    # First the folders that are known, whose names may hold spaces.
-    known = os.path.dirname(failure.source), os.path.abspath(out)
-    for folder in sorted({*known, *map(os.path.realpath, known)}, key=len, reverse=True):
-        error = re.sub(rf"(?<!\S){re.escape(os.path.join(folder, ''))}", "", error)
-    return _ABSOLUTE_FOLDER.sub("", error)
 
 
 def _acquire(lock_file: Path, cleanup: contextlib.ExitStack) -> bool:

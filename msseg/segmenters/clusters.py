@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from msseg.image.colour_spaces import COMPONENTS, Pixels
+from msseg.image.monochrome import is_monochrome
 from msseg.image.ranges import NOISE_LEVELS
 from msseg.image.samples import InputImage
 from msseg.image.sampling import Sample, choose_stride, subsample, upsample
@@ -64,7 +65,7 @@ class Clusters(Segmenter):
 
     def auto_bandwidths(self, settings: Settings) -> AutoBandwidths:
         """Return the bandwidths that `auto` stands for. Here they are the report's own."""
-        return AutoBandwidths((10, 30), (10, 30), 9, _noise_factor, time=(2, 6))
+        return AutoBandwidths((10, 30), (10, 30), 9, _colour_factor, time=(2, 6))
 
     def xy_bandwidths(self, settings: Settings, shape: Shape) -> list[float]:
         """Return the candidates in x and y together, ascending."""
@@ -257,7 +258,13 @@ def _map_modes(
     )
 
 
-def _noise_factor(image: InputImage, color_space: str, factors: np.ndarray) -> float:
+def _colour_factor(image: InputImage, color_space: str, factors: np.ndarray) -> float:
+    """Allow for noise, and for a grey picture in three bands, where each step counts thrice."""
+    is_tripled = color_space != "lab" and is_monochrome(image)
+    return _noise_factor(image) * (math.sqrt(3) if is_tripled else 1)
+
+
+def _noise_factor(image: InputImage) -> float:
     """Return how much to narrow the colour bandwidths of a noisy image.
 
     Its stretch was widened to suit merging, and the report's clusters need less of that.

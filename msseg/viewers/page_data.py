@@ -21,12 +21,12 @@ from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import slice_of
 from msseg.results import drawing
 from msseg.results.commit import Place
+from msseg.results.folder import with_relative_paths
 from msseg.results.loading import load_segmentation
 from msseg.results.record import Record, shape_of
 from msseg.results.tables import Columns
 from msseg.runtime.indexing import number_pairs
 from msseg.viewers.cuts import describe_cuts
-from msseg.viewers.relative_paths import with_relative_paths
 from msseg.viewers.reloading import measure, read_input, read_measurements
 
 # A larger result is downsampled to these limits, which a browser takes with ease.

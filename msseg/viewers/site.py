@@ -22,12 +22,12 @@ from msseg.results.folder import (
     read_failures,
     relative_path,
     replace_file,
+    with_relative_paths,
     writing_to,
 )
 from msseg.results.record import NewerFormatError, Record, files_read, input_paths, read_record
 from msseg.runtime.threads import Threads
 from msseg.version import __version__
-from msseg.viewers.relative_paths import with_relative_paths
 
 # What the contact sheet knows of one image. It has a "key" if its result can be shown, a
 # "loadError" if that is damaged, and a "segmentError" if the last run on the image failed.

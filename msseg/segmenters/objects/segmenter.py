@@ -145,22 +145,28 @@ class Objects(Segmenter):
 
     def notices(self, image: InputImage, settings: Settings, counts: Counts) -> Iterator[str]:
         polarity = settings.objects
-        other = "dark" if polarity == "bright" else "bright"
-        remedy = f"try --objects {other}, a --mean-size, other --bands, or --regions auto"
+
+        def remedy() -> str:
+            # The other polarity is advised only if it does better, lest each advise the other.
+            best = self.survey(image, settings.replace(objects="auto"), Threads())
+            is_better = best.polarity != polarity and best.score > 0
+            other = f"--objects {best.polarity}, " if is_better else ""
+            return f"try {other}a --mean-size, other --bands, or --regions auto"
+
         if not counts.labels:
             if settings.min_size:
                 yield f"has no {polarity} objects of {settings.min_size} pixels or more"
             elif any(spread.has_contrast for spread in image.statistics().spreads):
-                yield f"has no {polarity} objects, though it has contrast; {remedy}"
+                yield f"has no {polarity} objects, though it has contrast; {remedy()}"
             else:
                 yield "has no objects: it looks like an empty field"
         elif counts.doubtful > _MAX_DOUBTFUL_SHARE * counts.pixels:
             yield (
                 f"much of what is {polarity} does not look like separate objects, so check the"
-                f" overview; or {remedy}"
+                f" overview; or {remedy()}"
             )
         elif counts.labels == 1 and counts.pixels > DISH_SHARE * math.prod(image.shape):
-            yield f"its one object may be a dish or the lit field; if so, {remedy}"
+            yield f"its one object may be a dish or the lit field; if so, {remedy()}"
 
     def _detect(self, image: InputImage, plan: Plan, threads: Threads) -> ModeMap:
         """Find the objects of a flat image or of a volume."""

@@ -15,7 +15,7 @@ from msseg.labels.maps import connected_pieces, contacts, first_pixels, look_up,
 from msseg.runtime.indexing import count_pairs
 from msseg.segmenters.regions.leaves import is_solid
 
-_MIN_FLAT_PATCHES = 0.1  # of the statistics' patches; an image with fewer is no graphic
+_MIN_FLAT_PATCHES = 0.2  # of the statistics' patches; an image with fewer is no graphic
 _MIN_CORE = 64  # pixels of the evidence whose four neighbours are in the zone
 _FAINT_STEP = 32  # Lab levels
 _MIN_SHADES = 4
