@@ -15,7 +15,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Other plugins stay off, or pytest would first rewrite all of their libraries' assertions.
 PYTEST = pytest -q -rfEs --disable-plugin-autoload -p xdist -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-oldest test-napari lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
+.PHONY: demo test test-oldest test-newest test-napari lint figures illustrations bench accuracy selection quality fit nuclei fit-objects
 
 demo: $(VENV)/.core
 	$(BIN)/msseg segment sample_images/coffee.png --bandwidths 10:30:9
@@ -30,6 +30,13 @@ test-oldest:
 	$(VENV)-oldest/bin/python -m pip install -q uv
 	$(VENV)-oldest/bin/uv pip install -q --python $(VENV)-oldest --resolution lowest-direct -e ".[test]"
 	$(VENV)-oldest/bin/$(PYTEST)
+
+# Installs the newest Python and the newest releases, which older Pythons hold back. It needs micromamba.
+test-newest:
+	rm -rf $(VENV)-newest
+	micromamba create -q -y -p "$(abspath $(VENV)-newest)" --override-channels -c conda-forge python uv
+	$(VENV)-newest/bin/uv pip install -q --python $(VENV)-newest -e ".[test]"
+	$(VENV)-newest/bin/$(PYTEST)
 
 # Drives a real napari, in an environment of its own. It needs xvfb-run, Mesa and Qt's X libraries.
 # RECORD=1 also takes the manual's screenshot.

@@ -5,7 +5,6 @@ import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,10 +53,8 @@ def by_frame(jobs: Sequence[Job]) -> list[Job]:
         if count > MAX_FRAMES:
             limit = f"{count:,} frames is past the limit of {MAX_FRAMES:,} for --frame all"
             job, count = job._replace(problem=f"{limit}; choose one with --frame"), 0
-        if count > 1 and isinstance(job.input, Path) and is_zarr(job.input):
-            with contextlib.suppress(MssegError):
-                source = describe_request(job.input, None, job.settings)["source"]
-                job = job._replace(input=Snapshot(job.path, source["sha256"]))
+        if count > 1:
+            job = _with_snapshot(job)
         if not count:
             frame_jobs.append(job)
         for frame in range(count):
@@ -148,6 +145,17 @@ def _in_one_unit(norms: dict[int, Normalization]) -> list[list[int]]:
             groups.append([])
         groups[-1].append(position)
     return groups
+
+
+def _with_snapshot(job: Job) -> Job:
+    """Return a job whose input stays open from one frame to the next."""
+    if isinstance(job.input, tuple):
+        return job
+    sha256 = None
+    if is_zarr(job.path):
+        with contextlib.suppress(MssegError):
+            sha256 = describe_request(job.input, None, job.settings)["source"]["sha256"]
+    return job._replace(input=Snapshot(job.path, sha256))
 
 
 def _count_frames(job: Job) -> int:

@@ -7,6 +7,8 @@ import os
 import re
 import stat
 import sys
+import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -21,13 +23,14 @@ from msseg.image.windows import Grid, Window
 from msseg.limits import check_limits
 from msseg.readers import gdal, ndarrays, xarrays
 from msseg.readers.failures import as_input_error, captured_logs
-from msseg.readers.paths import IMAGE_SUFFIXES, is_dataset, is_path, is_zarr
+from msseg.readers.paths import IMAGE_SUFFIXES, Snapshot, is_dataset, is_path, is_zarr
 from msseg.readers.raster import COMPLEX, Header, Raster, check_decoded_shape, choose_frame
 from msseg.readers.sidecars import envi_data, has_no_data_beside, is_vrt, mask_beside
 from msseg.runtime.tile_store import load_array
 
 _MAX_BLOCK_PIXELS = 1 << 26  # a file with larger blocks is not worth reading by window
 _NPY = np.lib.format.MAGIC_PREFIX
+_thread = threading.local()
 
 # How a file starts, and the module that reads it. Modules are imported when first needed.
 _SIGNATURES = (
@@ -125,8 +128,8 @@ def _opener_of_object(image: Any) -> Callable[[Any, int | None], Header] | None:
 def _open(image: Any, frame: int | None, by_window: bool) -> Iterator[Header]:
     """Yield the header of any kind of input, which can decode until the context ends."""
     with captured_logs(), contextlib.ExitStack() as files:
-        if is_path(image) and is_zarr(image):
-            yield _module("omezarr").open_folder(image, frame)
+        if isinstance(image, Snapshot) and frame is not None:
+            yield _open_next(image, frame, by_window, files)
         elif is_path(image):
             yield _open_file(os.fsdecode(image), frame, by_window, files)
         elif isinstance(image, io.BytesIO):
@@ -138,12 +141,43 @@ def _open(image: Any, frame: int | None, by_window: bool) -> Iterator[Header]:
             yield ndarrays.open_array(image)
 
 
+class _OpenFile:
+    """A file that stays open for as long as this is held."""
+
+    def __init__(self, key: tuple, path: str, frame: int, by_window: bool) -> None:
+        self.key = key
+        files = contextlib.ExitStack()
+        weakref.finalize(self, files.close)
+        self.header = _open_file(path, frame, by_window, files)
+
+
+def _open_next(image: Snapshot, frame: int, by_window: bool, files: contextlib.ExitStack) -> Header:
+    """Open a frame through this thread's last file, since opening one may walk all its frames."""
+    status = os.stat(image)
+    # A forked process would share the file's position with its parent.
+    key = image, status.st_size, status.st_ctime_ns, os.getpid()
+    last = getattr(_thread, "last_file", None)
+    if last and last.key == key and last.header.other:
+        header = last.header.other(frame)
+    else:
+        last = _OpenFile(key, os.fspath(image), frame, by_window)
+        header = last.header
+
+    def keep_unless_failed(error_type: type | None, *_: object) -> None:
+        _thread.last_file = None if error_type else last
+
+    files.push(keep_unless_failed)
+    return header
+
+
 def _open_file(
     path: str, frame: int | None, by_window: bool, files: contextlib.ExitStack
 ) -> Header:
     """Open a path. What must be closed afterwards is added to `files`."""
     if "\0" in path:
         raise InputError("is not a valid file name")
+    if is_zarr(path):
+        return _module("omezarr").open_folder(path, frame)
     mode = os.stat(path).st_mode
     if not stat.S_ISREG(mode):  # opening a pipe could wait for ever
         raise InputError("is a folder" if stat.S_ISDIR(mode) else "is not a regular file")

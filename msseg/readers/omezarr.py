@@ -1,6 +1,5 @@
 """OME-Zarr in a local folder, through zarr. Each image of a plate or a set is a series."""
 
-import functools
 import json
 import os
 import re
@@ -15,7 +14,6 @@ from msseg.image.calibration import PixelSize, pixel_size, with_depth
 from msseg.image.windows import Window
 from msseg.limits import check_limits
 from msseg.readers.hyperstacks import Hyperstack, named_band, need_reader, open_series
-from msseg.readers.paths import Snapshot
 from msseg.readers.places import Lazy, Place, Places, Series
 from msseg.readers.raster import DamageError, Header
 from msseg.readers.zarr_arrays import ZarrArray
@@ -43,7 +41,7 @@ class _Image(NamedTuple):
 def open_folder(path: str | os.PathLike[str], frame: int | None) -> Header:
     """Open one frame of an OME-Zarr folder."""
     need_reader("zarr", "OME-Zarr")
-    images, places = _list_once(path) if isinstance(path, Snapshot) else _list_images(path)
+    images, places = _list_images(path)
     return open_series(Lazy(_as_series, images), frame, places)
 
 
@@ -53,9 +51,6 @@ def _list_images(path: str | os.PathLike[str]) -> tuple[list[_Image], Places]:
     if not images:
         raise InputError("is a Zarr folder with no OME image; give the one that lists multiscales")
     return images, Places(Series.full(image.sizes) for image in images)
-
-
-_list_once = functools.lru_cache(1)(_list_images)
 
 
 def _find_images(root: Path, folder: Path, visited: set[str]) -> Iterator[_Image]:

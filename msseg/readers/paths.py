@@ -49,10 +49,10 @@ AnyPath = TypeVar("AnyPath", bound=str | os.PathLike[str])
 
 @dataclass(frozen=True)
 class Snapshot(os.PathLike):
-    """A Zarr folder that is taken to stay as it was, so that it is not walked for every frame."""
+    """An input whose frames are read in turn, so that it is not opened or walked for each."""
 
     path: Path
-    sha256: str
+    sha256: str | None = None  # of a Zarr folder, which is taken to stay as it was
 
     def __fspath__(self) -> str:
         return str(self.path)

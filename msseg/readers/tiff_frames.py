@@ -46,6 +46,7 @@ def find_frames(tiff: TiffFile) -> tuple[Sequence[Frame], Places]:
     if planes := _own_planes(tiff):
         frames = [_frame_of_set(tiff, dict(key), planes[key]) for key in sorted(planes)]
         return frames, Places.of(frame.place for frame in frames)
+    _check_imagej_planes(tiff)
     if tiff.series and tiff.series[0].kind not in ("generic", "uniform"):
         found = [*filter(None, itertools.starmap(_series_frames, enumerate(tiff.series)))]
         places = Places(Series.full(sizes) for sizes, _ in found)
@@ -55,9 +56,6 @@ def find_frames(tiff: TiffFile) -> tuple[Sequence[Frame], Places]:
             return found[series][1](*place.values())
 
         return Lazy(frame, range(places.starts[-1])), places
-    # tifffile gives up on ImageJ's axes if pages are missing, and channels would become slices.
-    if (images := (tiff.imagej_metadata or {}).get("images", 0)) > len(tiff.pages):
-        raise DamageError(f"it has {len(tiff.pages)} of its {images} planes")
     # Without metadata, tifffile groups pages by their form and so loses their order.
     pages = [tiff.pages.get(index).aspage() for index in range(len(tiff.pages))]
     return [
@@ -76,6 +74,15 @@ def is_auxiliary(page: Any) -> bool:
 def load_part(page: Any, depth: int, window: Window | None) -> np.ndarray:
     """Decode a page, or a window of it, to (H, W, samples). `depth` picks a volume's slice."""
     return load_page(page, depth) if window is None else load_window(page, depth, window)
+
+
+def _check_imagej_planes(tiff: TiffFile) -> None:
+    """Refuse an ImageJ stack with pages missing, whose channels tifffile may take for slices."""
+    images = (tiff.imagej_metadata or {}).get("images", 0)
+    if not images or (tiff.series[0].kind == "imagej" and tiff.series[0].dataoffset):
+        return  # planes that lie end to end need no pages of their own
+    if images > (planes := len(tiff.pages) * tiff.pages.first.samplesperpixel):
+        raise DamageError(f"it has {planes} of its {images} planes")
 
 
 def _frame_of_set(tiff: TiffFile, place: dict[str, int], numbers: dict[int, int]) -> Frame:

@@ -286,7 +286,7 @@ def _describe_in_memory(source: Any) -> Record:
 
 def _input_hash(path: str | os.PathLike[str]) -> str:
     """Return the SHA-256 of a file or a Zarr folder, from a cache if it is large and unchanged."""
-    if isinstance(path, Snapshot):
+    if isinstance(path, Snapshot) and path.sha256:
         return path.sha256
     if is_zarr(path):
         files = sorted(zarr_files(path))

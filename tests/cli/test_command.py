@@ -18,6 +18,7 @@ from scenes import shapes
 
 import msseg
 from msseg.options import tiling as memory
+from msseg.options.settings import Settings
 from msseg.results import record
 
 
@@ -113,7 +114,7 @@ def test_frames_get_a_notice_unless_quiet(run):
     )
     assert "2 frames" in run("segment", "two.tif").stderr
     assert run("segment", "two.tif", "-q", "--force").stderr == ""
-    assert "1 cluster," in run("segment", "two.tif", "--frame", "1").stdout
+    assert "1 cluster," in run("segment", "two.tif", "--frame", "1", "--force").stdout
 
 
 def test_too_little_memory_is_seen_from_the_header(run, monkeypatch):
@@ -268,3 +269,24 @@ def test_adding_a_file_keeps_the_saved_hierarchy_and_confidence(run, from_python
     loaded = msseg.load("msseg-out/scene.json")
     assert loaded.cut(3).clusters == 3
     assert loaded.confidence.shape == (64, 96, 5)
+
+
+def test_words_are_taken_in_any_case(run):
+    words = "--save", "Table", "--frame", "ALL", "--regions", "Auto", "--kernel", "Gaussian"
+    assert run("segment", "scene.png", *words).exit_code == 0
+    assert any(name.endswith(".table.csv") for name in listing())
+    assert Settings(objects="auto", along="Z", grow="3px") == Settings(
+        objects="auto", along="z", grow=3
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "advice"),
+    [
+        ("--along z --along t", ["--along is given 2 times"]),
+        ("--pixel-size 1,5um", ["1.5um", "1um,5um"]),
+    ],
+)
+def test_what_could_mean_two_things_is_refused(words, advice, run):
+    done = run("segment", "scene.png", *words.split())
+    assert done.exit_code == 2 and all(each in done.stderr for each in advice)

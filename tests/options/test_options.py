@@ -95,7 +95,7 @@ def test_wrong_bandwidths_get_an_example(spec):
     ],
 )
 def test_domain_specs(spec, bands, groups):
-    found = plan(np.zeros((4, 4, bands), np.uint8), domains=spec)
+    found = plan(np.full((4, 4, bands), range(bands), np.uint8), domains=spec)
     assert [domain.features for domain in found.domains] == groups
 
 

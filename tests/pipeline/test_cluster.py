@@ -20,6 +20,7 @@ from batches import (
     photographs,
     wait_until,
 )
+from distributed import Client
 from scenes import SAMPLES
 
 import msseg
@@ -178,3 +179,14 @@ def test_a_worker_without_the_geo_extra_is_named_once_that_matters(run, cluster,
     [line] = done.stderr.splitlines()
     assert done.exit_code == 1 and "the worker bare at" in line and "lacks rasterio" in line
     assert not list(Path("msseg-out").glob("*.geojson"))
+
+
+def test_workers_that_pause_at_their_memory_limit_are_named(run, cluster, monkeypatch):
+    monkeypatch.setattr("msseg.pipeline.dask._RECOUNT_SECONDS", 0.3)
+    cluster.add_worker("--memory-limit", "20MB")
+    with Client(cluster.address) as client:
+        wait_until(
+            lambda: "paused" in client.run(lambda dask_worker: dask_worker.status.name).values()
+        )
+    done = run("segment", "scene.png", "--scheduler", cluster.address)
+    assert done.exit_code == 1 and "--memory-limit" in done.stderr.splitlines()[-1]

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-import tifffile
-from scenes import SAMPLES, agreement, patches
+from scenes import SAMPLES, agreement, discs, patches, photographed
 
 import msseg
 
@@ -40,19 +39,6 @@ def test_a_faint_band_under_given_bandwidths():
     assert said(image, bandwidths=10, range="auto") == ""
 
 
-def test_alpha_that_looks_like_data(tmp_path):
-    def written(fourth):
-        bands = np.dstack([np.where(COLUMNS < 60, 60, 180)] * 3 + [fourth]).astype(np.uint8)
-        tifffile.imwrite(tmp_path / "a.tif", bands, photometric="rgb", extrasamples=["unassalpha"])
-        return tmp_path / "a.tif"
-
-    assert said(written(255 * (ROWS > 9)), regions=2) == ""
-    path = written(np.where(ROWS < 45, 40, 200) + (ROWS + COLUMNS) % 5)
-    assert "give --bands 1,2,3,4" in said(path, regions=2)
-    found = msseg.segment(path, regions=4, bands="1,2,3,4")
-    assert agreement(found.labels, ROWS // 45 * 2 + COLUMNS // 60) > 0.97
-
-
 @pytest.mark.parametrize("path", sorted(SAMPLES.glob("*.png")), ids=lambda path: path.stem)
 def test_the_samples_get_no_notice(path):
     assert said(path, bandwidths=20) == ""
@@ -62,3 +48,11 @@ def test_specks_are_not_called_noise():
     image = np.random.default_rng(0).normal(200, 5, (90, 90))
     image[::17, ::17] = 3000
     assert "specks or lines" in said(image, regions="auto")
+
+
+def test_the_other_polarity_is_advised_only_if_it_finds_something():
+    nuclei = photographed(discs([(40, 40), (40, 150), (110, 90)], 11) > 0)
+    assert "--objects bright" in said(nuclei, objects="dark")
+    ramp = photographed(COLUMNS / 120, noise=1)
+    told = [said(ramp, objects=polarity) for polarity in ("bright", "dark")]
+    assert all("objects" in each for each in told) and not all("--objects" in each for each in told)

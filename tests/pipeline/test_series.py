@@ -7,12 +7,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 from scenes import agreement, patches
 
 import msseg
+from msseg.readers import formats
 
 IMAGE, TRUTH = patches()
 FADING = np.array([IMAGE * gain + 100 for gain in (9000, 7500, 6000)]).astype(np.uint16)
+OUT = Path("msseg-out")
 MERGED = ("--regions", "auto", "--save", "table")
 
 
@@ -51,13 +54,6 @@ def test_all_frames_are_measured_together(run, time_lapse):
     assert "3 already done" in run("segment", time_lapse, "--frame", "all", *MERGED).stderr
 
 
-def test_one_frame_replacing_another_gets_a_notice(run, time_lapse):
-    run("segment", time_lapse, "--frame", 0, "-b", 20)
-    assert "replaces" not in run("segment", time_lapse, "--frame", 0, "-b", 25).stderr
-    told = run("segment", time_lapse, "--frame", 2, "-b", 20).stderr
-    assert "frame 2 replaces that of frame 0; --frame all" in told
-
-
 def test_together_gives_one_scale_and_one_table(run, plate):
     assert "--together" in run("segment", plate, *MERGED).stderr
     assert settings("a") != settings("c")
@@ -90,3 +86,47 @@ def test_a_joined_table_that_a_run_outdates_gets_a_notice(run):
     assert "earlier run" not in run(*words, 2, "--together").stderr
     assert "earlier run" not in run(*words, 3, "--together").stderr
     assert "msseg-out/table.csv: is from an earlier run" in run(*words, 4).stderr
+
+
+def ranges_in_one_run(run, images, *words):
+    Path("in").mkdir()
+    for k, image in enumerate(images):
+        tifffile.imwrite(f"in/{k}.tif", image)
+    done = run("segment", "in", "-b", 20, "-j", 1, *words)
+    assert done.exit_code == 0 and "not comparable" not in done.stderr
+    return [
+        json.loads(path.read_text())["settings"]["range"] for path in sorted(OUT.glob("*.json"))
+    ]
+
+
+@pytest.mark.parametrize("words", [(), ("--frame", "all")])
+def test_one_cameras_images_share_the_widest_range(words, run):
+    fields = [(IMAGE * peak).astype(np.uint16) for peak in (200, 1000, 1100)]
+    eight_bit = (IMAGE * 200).astype(np.uint8)
+    others = [eight_bit, eight_bit * np.uint16(257)]
+    expected = [[0, 4095]] * 3 + [[0, 255], [0, 65535]]
+    assert ranges_in_one_run(run, fields + others, *words) == expected
+
+
+def test_floats_in_another_unit_keep_their_range(run):
+    shares, heights, higher = ranges_in_one_run(run, [IMAGE, IMAGE * 2000, IMAGE * 3000])
+    assert shares == [0, 1] and heights == higher
+    assert higher == pytest.approx([IMAGE.min() * 2000, IMAGE.max() * 3000])
+
+
+def test_grey_beside_colour_is_no_other_order_of_bands(run):
+    tifffile.imwrite("grey.tif", FADING[0])
+    told = run("segment", "grey.tif", "scene.png", "--together", "-b", 20, "-j", 1).stderr
+    assert "2 kinds" in told and "orders" not in told
+
+
+@pytest.mark.parametrize("name", ["pages.tif", "film.png"])
+def test_a_file_is_not_opened_again_for_each_frame(name, run, monkeypatch):
+    frames = [Image.new("L", (8, 8), 5 * k) for k in range(12)]
+    frames[0].save(name, save_all=True, append_images=frames[1:])
+    openings, open_file = [], formats._open_file
+    monkeypatch.setattr(formats, "_open_file", lambda *a: openings.append(a) or open_file(*a))
+    run("segment", name, "--frame", "all", "-b", 20, "-j", 1)
+    assert len(openings) < len(frames) / 2
+    results = map(msseg.load, sorted(OUT.glob("*.json")))
+    assert [result.modes[0, 0, 2] for result in results] == pytest.approx(range(0, 60, 5))

@@ -255,3 +255,19 @@ def test_half_a_stack_is_refused(path, options):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(InputError, match="cut short"):
         read_image(path)
+
+
+def test_jpeg_planes_keep_their_shape(tmp_path):
+    planes = np.moveaxis(SMOOTH, 2, 0)
+    options = {"photometric": "rgb", "planarconfig": "separate", "compression": "jpeg"}
+    tifffile.imwrite(tmp_path / "a.tif", planes, **options)
+    assert np.abs(read_image(tmp_path / "a.tif").samples - SMOOTH.astype(int)).max() <= 2
+
+
+def test_an_imagej_stack_with_pages_missing_is_refused(tmp_path):
+    notes = "ImageJ=1.54\nimages=6\nchannels=2\nslices=3\nhyperstack=true\n"
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for k in range(4):
+            file.write(RGB[..., 0], description=notes * (k == 0), metadata=None, compression="zlib")
+    with pytest.raises(InputError, match="damaged"):
+        read_image(tmp_path / "a.tif")

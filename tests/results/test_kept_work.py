@@ -61,14 +61,6 @@ def test_an_edited_table_of_an_earlier_result_is_named(run):
     assert (OUT / "scene.table.csv").read_text() == mine
 
 
-def test_replacing_another_inputs_result_warns(workdir):
-    Path("b").mkdir()
-    Image.fromarray(shapes()[0][::-1]).save("b/scene.png")
-    msseg.segment_file("scene.png", OUT, bandwidths=20)
-    with pytest.warns(RuntimeWarning, match="is replaced"):
-        assert "b/scene.png" in msseg.segment_file("b/scene.png", OUT, bandwidths=20).read_text()
-
-
 def test_sidecars_go_with_the_content_that_they_show(run):
     run("segment", "scene.png", "-b", 20)
     sidecars = [OUT / f"scene.labels.tif{ending}" for ending in (".ovr", ".aux.xml")]

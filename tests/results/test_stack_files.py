@@ -201,3 +201,13 @@ def test_colour_and_confidence(workdir):
         np.moveaxis(tifffile.imread("out/a.confidence.tif"), 1, -1), loaded.confidence
     )
     assert np.array_equal(loaded.modes, found.modes)
+
+
+@pytest.mark.parametrize(("written", "spacing"), [({"unit": "micron"}, 1), (None, 0.25)])
+def test_the_spacing_of_slices_is_imagejs_or_else_the_one_assumed(written, spacing, workdir):
+    volume = np.arange(4, dtype=np.uint8).repeat(400).reshape(4, 20, 20) * 60
+    metadata, size = {"axes": "ZYX", **(written or {})}, None if written else "0.25um"
+    tifffile.imwrite("a.tif", volume, imagej=True, resolution=(4, 4), metadata=metadata)
+    msseg.segment_file("a.tif", "out", along="z", mean_size=400, pixel_size=size)
+    with tifffile.TiffFile("out/a.labels.tif") as labels:
+        assert labels.imagej_metadata["spacing"] == spacing

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scenes import COLOURS, agreement, count_pieces, same_partition, sample, shapes
+from PIL import Image, ImageDraw
+from scenes import COLOURS, agreement, count_pieces, read_image, same_partition, sample, shapes
 from scipy import ndimage
 from scipy.cluster.hierarchy import cophenet, linkage
 from scipy.spatial.distance import squareform
@@ -12,6 +13,7 @@ from scipy.spatial.distance import squareform
 import msseg
 from msseg.image.smoothing import blur
 from msseg.segmenters.regions.evidence import gradient_magnitude, gradients
+from msseg.segmenters.regions.flat_zones import find_flat_zones
 from msseg.segmenters.regions.merging import average_linkage, joining_levels
 
 seeds, sides = st.integers(0, 2**32 - 1), st.integers(1, 24)
@@ -142,3 +144,37 @@ def test_only_neighbours_merge_however_alike_others_are():
     pairs, levels = average_linkage(votes, np.array([1.0, 3, 1, 1]), np.array([[0, 1], [2, 1]]))
     assert pairs.tolist() == [[1, 2], [1, 0]]
     np.testing.assert_allclose(levels, [0.5, 0.7])
+
+
+def chart(pale, with_text):
+    image = Image.new("RGB", (960, 540), "white")
+    pen = ImageDraw.Draw(image)
+    pen.rectangle((0, 0, 165, 540), pale)
+    pen.ellipse((750, 40, 900, 190), pale)
+    for k, colour in enumerate(COLOURS):
+        pen.rectangle((225 + 60 * k, 420 - 60 * k, 278 + 60 * k, 490), tuple(colour))
+    pen.rectangle((210, 490, 750, 492), "grey")
+    for y in range(20, 520, 25) if with_text else ():
+        for x in (10, 560):
+            pen.text((x, y), "Some words of a menu", "black")
+    return np.asarray(image)
+
+
+@pytest.mark.parametrize(("pale", "with_text"), [("#e8ebef", False), ("#f8f8f8", True)])
+def test_a_charts_page_stays_whole_and_its_pale_panels_apart(pale, with_text):
+    image = chart(pale, with_text)
+    labels = msseg.segment(image, regions="auto").labels
+    pieces, _ = ndimage.label((image == 255).all(axis=2))
+    assert (labels[pieces == pieces[5, 950]] == labels[5, 950]).all()
+    places = [(5, 950), (5, 160), (110, 820), *((480, 250 + 60 * k) for k in range(4))]
+    assert len({labels[place] for place in places}) == len(places)
+
+
+def test_the_bands_of_a_posterized_sky_are_no_flat_zones_but_a_tables_rows_are():
+    rows, columns = np.indices((240, 320))
+    sky, table = (
+        read_image((120 + 4 * ((rows + waves) // 60)).astype(np.uint8))
+        for waves in (6 + 5 * np.sin(columns / 15), 0)
+    )
+    assert find_flat_zones(sky, 1).labels is None
+    assert np.array_equal(find_flat_zones(table, 1).labels, 1 + rows // 60)

@@ -169,3 +169,19 @@ def test_the_cheapest_border_goes_first():
     assert merges.pairs.tolist() == [[2, 3], [2, 1], [2, 4]]
     # Ward's cost, with unevenness 4 × (0.25 − 0.05), lies within the first round's limit.
     assert merges.limits[0] / 1.3 < (1 + 0.8) / 2 <= merges.limits[0]
+
+
+@pytest.mark.parametrize(("looks", "least_purity"), [(4.4, 0.97), (1, 0.9)])
+@pytest.mark.parametrize("unit", ["power", "amplitude", "decibels"])
+def test_segments_keep_to_fields_under_speckle(unit, looks, least_purity):
+    random = np.random.default_rng(0)
+    truth = np.arange(12).reshape(3, 4).repeat(36, 0).repeat(44, 1)
+    power = random.permutation(np.geomspace(0.005, 0.3, 12))[truth]
+    power *= random.gamma(looks, 1 / looks, truth.shape)
+    image = {"power": power, "amplitude": power**0.5, "decibels": 10 * np.log10(power)}[unit]
+    mask = np.ones(truth.shape, bool)
+    mask[:, :20] = False
+    labels = msseg.segment(image, mean_size=200, mask=mask).labels
+    overlaps = np.zeros((labels.max() + 1, 12))
+    np.add.at(overlaps, (labels, truth), 1)
+    assert overlaps[1:].max(axis=1).sum() > least_purity * mask.sum()

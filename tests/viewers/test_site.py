@@ -218,7 +218,7 @@ def test_nothing_that_is_written_holds_an_absolute_path(run, workdir):
         assert workdir.name.encode() not in path.read_bytes()
     found = cards()
     assert found["kept"]["inputs"] == ["../my images/kept.png", "../scene.png"]
-    assert found["broken"]["segmentError"].startswith("broken.png: ")
+    assert found["broken"]["segmentError"].startswith("../my images/broken.png: ")
     assert found["broken"]["inputs"] == ["../my images/broken.png"]
     assert found["spoilt"]["loadError"].startswith("spoilt.labels.tif: ")
     assert slider(run, "kept")["codePrefix"].endswith(" -o . --regions ")

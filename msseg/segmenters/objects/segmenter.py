@@ -148,7 +148,9 @@ class Objects(Segmenter):
 
         def remedy() -> str:
             # The other polarity is advised only if it does better, lest each advise the other.
-            best = self.survey(image, settings.replace(objects="auto"), Threads())
+            best = self.survey(
+                image, settings.replace(objects="auto", bandwidths="auto"), Threads()
+            )
             is_better = best.polarity != polarity and best.score > 0
             other = f"--objects {best.polarity}, " if is_better else ""
             return f"try {other}a --mean-size, other --bands, or --regions auto"

@@ -24,14 +24,14 @@ _MAX_OFFSET = 4000.0  # leaves a band as it is
 _MIN_DEVIATION = 12.0  # levels; a band that varies less holds little but noise
 _MIN_GRAIN = 0.02  # deviations
 
-# A patch's *step* is the mean difference between its adjacent pixels.
+# A patch's *step* is the median difference between its adjacent pixels.
 _MIN_PATCHES = 9
 _ENOUGH_PATCHES = 200
 _MIN_SPECKLE = 0.08  # the step, as a share of the signal
 _MIN_STEP_GROWTH = 1.5  # from the darkest fifth of the patches to the brightest
 _MAX_SPECKLE_SPREAD = 1.6  # between that share in the calmest and in the roughest tenth
 _SPECKLE_FLOOR = 0.25  # of a dark patch's signal; keeps the logarithm of no signal finite
-_WHITE_STEP = 1.3  # noise deviations; white noise gives 1.13, and texture more
+_WHITE_STEP = 1.1  # noise deviations; white noise gives 0.95, and texture more
 _HEAVY_NOISE = 0.15  # of the band's deviation
 _NOISE_SIGMA = 0.7  # pixels
 _NOISE_REACH = 2  # of that blur
@@ -106,25 +106,27 @@ def measure_noise(image: InputImage) -> Noise:
     linear = image.norm._replace(soft=False)
     with np.errstate(all="ignore"):  # a flat band has no steps to divide by
         levels = linear.exact_levels(statistics.patches[..., whole].T, clip=False)
-        means = levels.mean(axis=(1, 2))  # (patches, bands)
-        steps = sum(np.abs(np.diff(levels, axis=axis)).mean(axis=(1, 2)) for axis in (1, 2)) / 2
-        offsets = np.array(list(map(_speckle_offset, means.T, np.transpose(steps))))
+        # Medians, which an edge across a patch does not raise. Both are (patches, bands).
+        middles = np.median(levels, axis=(1, 2))
+        differences = np.diff(levels, axis=1), np.diff(levels, axis=2).swapaxes(1, 2)
+        steps = np.median(np.abs(differences), axis=(0, 2, 3))
+        offsets = np.array(list(map(_speckle_offset, middles.T, steps.T)))
         noises = np.array([spread.noise for spread in statistics.spreads]) / linear.widths() * 127.5
         is_white = np.percentile(steps, 25, axis=0) < _WHITE_STEP * noises
         is_strong = noises > _HEAVY_NOISE * levels.clip(0, 255).std(axis=(0, 1, 2))
     return Noise(offsets, bool(np.mean(~np.isnan(offsets) | (is_white & is_strong)) > 0.5))
 
 
-def _speckle_offset(means: np.ndarray, steps: np.ndarray) -> float:
-    """Return a band's offset if its patches' steps grow in line with their means, and else NaN."""
-    by_mean = np.array_split(np.argsort(means), 5)
-    dark, bright = (np.median(means[by_mean[end]]) for end in (0, -1))
-    calm, rough = (np.median(steps[by_mean[end]]) for end in (0, -1))
+def _speckle_offset(middles: np.ndarray, steps: np.ndarray) -> float:
+    """Return a band's offset if its patches' steps grow in line with their levels, and else NaN."""
+    by_level = np.array_split(np.argsort(middles), 5)
+    dark, bright = (np.median(middles[by_level[end]]) for end in (0, -1))
+    calm, rough = (np.median(steps[by_level[end]]) for end in (0, -1))
     share = (rough - calm) / (bright - dark)
     if not (share >= _MIN_SPECKLE and rough >= _MIN_STEP_GROWTH * calm > 0):
         return np.nan
     dark_signal = calm / share
-    signals = (means - dark + dark_signal).clip(_SPECKLE_FLOOR * dark_signal)
+    signals = (middles - dark + dark_signal).clip(_SPECKLE_FLOOR * dark_signal)
     low, high = np.percentile(steps / signals, [10, 90])
     if not high <= _MAX_SPECKLE_SPREAD * low:
         return np.nan
