@@ -161,7 +161,7 @@ class Console:
         self.close_bar()
         if self._ranges_differ and not together:
             self.notice(
-                "the images got different ranges, so their results are not comparable;"
+                "the images got different stretches, so their results are not comparable;"
                 " --together measures them once for all"
             )
         if self._image_count > 1:

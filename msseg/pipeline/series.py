@@ -72,8 +72,14 @@ def measured_together(
     """
     # Only images with like bands and samples can share settings.
     kinds: dict[tuple, dict[int, _Summary]] = defaultdict(dict)
-    summaries = threads.each(functools.partial(_summarize, len(jobs)), jobs)
-    for position, summary in enumerate(summaries):
+    summarize = functools.partial(_summarize, len(jobs))
+    orders: dict[frozenset[str], list[str]] = {}  # of named bands, as the first image has them
+    for position, summary in enumerate(threads.each(summarize, jobs)):
+        names = [band.name for band in summary.image.bands] if summary else []
+        job, distinct = jobs[position], frozenset(filter(None, names))
+        is_by_name = len(distinct) == len(names) and job.settings.bands is None
+        if is_by_name and (order := orders.setdefault(distinct, names)) != names:
+            summary = summarize(job._replace(settings=job.settings.replace(bands=order)))
         if summary:
             kinds[_kind(summary.image)][position] = summary
     if len(kinds) > 1:
@@ -81,10 +87,6 @@ def measured_together(
             f"{title} differ in their bands or type of sample, so each of the {len(kinds)} kinds"
             " is measured on its own; --bands can choose like bands"
         )
-    images = [summary.image for kind in kinds.values() for summary in kind.values()]
-    band_orders = {tuple(band.name for band in image.bands) for image in images}
-    if len({tuple(sorted(order)) for order in band_orders}) < len(band_orders):
-        notice(f"{title} hold the same bands in different orders; give --bands their names")
 
     settled = list(jobs)
     for kind in kinds.values():

@@ -59,7 +59,7 @@ def test_together_gives_one_scale_and_one_table(run, plate):
     assert settings("a") != settings("c")
     Path("plate/broken.tif").write_text("no image")
     outcome = run("segment", plate, "--together", *MERGED)
-    assert outcome.exit_code == 1 and "different ranges" not in outcome.stderr
+    assert outcome.exit_code == 1 and "different stretches" not in outcome.stderr
     assert settings("a") == settings("b") == settings("c")
     assert rows("table.csv") == [
         {"file": f"plate/{name}.tif", "frame": "0"} | row
@@ -130,3 +130,19 @@ def test_a_file_is_not_opened_again_for_each_frame(name, run, monkeypatch):
     assert len(openings) < len(frames) / 2
     results = map(msseg.load, sorted(OUT.glob("*.json")))
     assert [result.modes[0, 0, 2] for result in results] == pytest.approx(range(0, 60, 5))
+
+
+def test_together_matches_bands_by_their_names(run):
+    channels = {"DAPI": FADING[0], "GFP": FADING[0] // 40, "Cy5": FADING[2][::-1]}
+    for name, order in ("a", ["DAPI", "GFP", "Cy5"]), ("b", ["GFP", "Cy5", "DAPI"]):
+        metadata = {"axes": "CYX", "Channel": {"Name": order}}
+        tifffile.imwrite(
+            f"{name}.tif",
+            [channels[k] for k in order],
+            ome=True,
+            metadata=metadata,
+            photometric="minisblack",
+        )
+    run("segment", "a.tif", "b.tif", "--together", "--mean-size", 500, "-j", 1)
+    first, second = (msseg.load(OUT / f"{name}.json") for name in "ab")
+    assert np.array_equal(first.modes, second.modes) and np.array_equal(first.labels, second.labels)
