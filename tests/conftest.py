@@ -16,6 +16,7 @@ from scenes import shapes
 import msseg
 from msseg.cli import main
 from msseg.pipeline import processes
+from msseg.runtime import cache
 
 settings.register_profile(
     "seeded",
@@ -46,6 +47,12 @@ def pytest_collection_finish():
     # Spare the garbage collector its scans of all the libraries, which slow each compilation.
     gc.freeze()
     gc.set_threshold(500_000)
+
+
+@pytest.fixture(autouse=True)
+def silent_compiler(monkeypatch):
+    """A command that ran in this process leaves its listener behind."""
+    monkeypatch.setattr(cache, "listener", None)
 
 
 @pytest.fixture

@@ -47,7 +47,9 @@ def with_alpha_as_data(raster: Raster, file: Any, frame: int | None) -> Raster:
     bands = raster.bands or (*plain_bands(count)[:position], Band(), *plain_bands(count)[position:])
     no_data = (*raster.band_no_data, *raster.band_no_data[-1:])
     raster = replace(raster, samples=samples, alphas=(), bands=bands, band_no_data=no_data)
-    return raster.noting(f"band {position + 1} is tagged as alpha, but holds data, and is used so")
+    return raster.noting(
+        f"band {position + 1} is tagged as alpha, but is used as data; --bands can leave it out"
+    )
 
 
 def _is_data(rows: np.ndarray, full_scale: float, needs_grain: bool) -> bool:

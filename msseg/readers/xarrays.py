@@ -51,8 +51,8 @@ def as_one_array(image: Any) -> Any:
         raise InputError("the Dataset's variables lie on different grids; choose those of one")
     mappings = [name for name, each in image.data_vars.items() if _is_grid_mapping(each)]
     image = image.set_coords(mappings)[rasters]
-    array = image.to_array()
-    # to_array drops the variables' attributes, which are kept as lists with an entry for each.
+    array = image.to_dataarray()
+    # That drops the variables' attributes, which are kept as lists with an entry for each.
     attributes = [image.attrs | variable.attrs for variable in image.data_vars.values()]
     array.attrs = {
         "nodatavals": [_no_data(each) for each in attributes],
