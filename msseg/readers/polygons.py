@@ -263,10 +263,9 @@ def _world_width(crs: Any) -> float | None:
     """Return how far apart the same ground is on a map, if that map repeats past 180°."""
     if crs.is_geographic:
         return round(2 * math.pi / crs.units_factor[1], 6)
-    if not re.search(r"proj=(merc|webmerc|eqc|cea|mill)\b", crs.to_proj4()):
-        return None
-    (west, east), _ = reproject("EPSG:4326", crs, np.array([-90, 90]), np.zeros(2))
-    return 2 * abs(east - west)
+    # On a cylindrical map, such as Mercator's, the meridians are upright lines.
+    x, _ = reproject("EPSG:4326", crs, np.array([-90, 90, -90, 90]), np.array([0, 0, 45, 45]))
+    return 2 * abs(x[1] - x[0]) if np.allclose(x[:2], x[2:]) and x[0] != x[1] else None
 
 
 def _lattice(box: Any) -> np.ndarray:
