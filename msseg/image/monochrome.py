@@ -13,34 +13,49 @@ from msseg.image.windows import row_blocks
 _TONE = 2  # the width of the greys that are taken for one
 _MIN_TONES = 32  # with fewer, each colour of a drawing could have its own
 _BLOCK = 8  # pixels a side, whose mean has little of a JPEG's or a scanner's colour noise
-_MAX_STRAY = 12.0  # of any block from its greys' tints
+_MAX_STRAY = 12.0  # of a block from its greys' tints; one that strays further is coloured
 _MAX_MEAN_STRAY = 3.0
+_MAX_MEAN_BESIDE_MARKS = 1.0  # a pale scene with a few colours in it strays more
 _MAX_TINT = 0.5  # the tints' deviation, as a share of the greys'
 
 
 def is_monochrome(image: InputImage) -> bool:
     """Tell whether an image is in colour, but its colour says nothing that lightness does not."""
-    if not image.is_colour:
-        return False
+    return image.is_colour and coloured_share(image) == 0
+
+
+def coloured_share(image: InputImage) -> float:
+    """Return how much of a colour image is marks on a grey or toned picture; 1 if it is none."""
     patches = image.statistics().patches
     if np.array_equal(patches[:2], patches[1:], equal_nan=True):
-        return True
+        return 0
     levels = image.norm.levels(patches[:, ::2, ::2].T)  # (patches, columns, rows, bands)
     used = ~np.isnan(levels[..., 0])
     greys = levels[used].mean(axis=1)
     tints = levels[used] - greys[:, None]
-    if len(greys) < _MIN_TONES or tints.var(axis=0).sum() > _MAX_TINT**2 * greys.var():
-        return False
-    tones = np.unique(greys // _TONE, return_inverse=True)[1]
-    if tones.max() < _MIN_TONES:
-        return False
-    tint_of_tone = np.column_stack([np.bincount(tones, tint) for tint in tints.T])
+    tones = ((greys - greys.min(initial=0)) / _TONE).astype(int)
+
+    def gaps_from_tint(counted: np.ndarray) -> np.ndarray:
+        sums = np.column_stack([np.bincount(tones, tint * counted) for tint in tints.T])
+        return tints - (sums / np.bincount(tones, counted).clip(1)[:, None])[tones]
+
+    if np.count_nonzero(np.bincount(tones)) < _MIN_TONES:
+        return 1
+    # The tints are measured again without the marks, which pull them off.
+    distances = np.linalg.norm(gaps_from_tint(np.ones(len(tones))), axis=1)
+    is_plain = distances <= _MAX_STRAY + 2 * distances.mean()
+    if tints[is_plain].var(axis=0).sum() > _MAX_TINT**2 * greys.var():
+        return 1
     gaps = np.zeros(levels.shape)
-    gaps[used] = tints - (tint_of_tone / np.bincount(tones)[:, None])[tones]
+    gaps[used] = gaps_from_tint(is_plain)
     across = len(patches[0]) // _BLOCK
-    blocks = gaps.reshape(len(gaps), across, -1, across, _BLOCK // 2, 3).mean(axis=(2, 4))
-    strays = np.linalg.norm(blocks, axis=-1)
-    return bool(strays.max() <= _MAX_STRAY and strays.mean() <= _MAX_MEAN_STRAY)
+    shape = len(gaps), across, _BLOCK // 2, across, _BLOCK // 2, -1
+    strays = np.linalg.norm(gaps.reshape(shape).mean(axis=(2, 4)), axis=-1)
+    strays = strays[used.reshape(shape).any(axis=(2, 4, 5))]
+    is_mark = strays > _MAX_STRAY
+    limit = _MAX_MEAN_BESIDE_MARKS if is_mark.any() else _MAX_MEAN_STRAY
+    has_toner = strays[~is_mark].sum() <= limit * np.count_nonzero(~is_mark)
+    return float(is_mark.mean()) if has_toner else 1
 
 
 def in_one_band(image: InputImage) -> InputImage:

@@ -84,8 +84,8 @@ def measured_together(
             kinds[_kind(summary.image)][position] = summary
     if len(kinds) > 1:
         notice(
-            f"{title} differ in their bands or type of sample, so each of the {len(kinds)} kinds"
-            " is measured on its own; --bands can choose like bands"
+            f"{title} differ in their bands, type of sample or depth, so each of the {len(kinds)}"
+            " kinds is measured on its own; --bands can choose like bands, and --range one scale"
         )
 
     settled = list(jobs)

@@ -11,17 +11,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from msseg.image.bands import Band, plain_bands
 from msseg.image.windows import Window
 from msseg.readers.formats import decode, read_header
 from msseg.readers.raster import Raster
 
-# An alpha band is data if it passes both of these.
-_MAX_TRANSLUCENT_SHARE = 0.5  # of the visible pixels
+# An alpha band is data if it passes all of these. Shares are of the visible pixels.
+_MAX_TRANSLUCENT_SHARE = 0.5  # that lie within translucent areas, and not on a rim or a stroke
 _MAX_TRANSLUCENT_VALUES = 4  # distinct ones
-# Where a format has no other use for it, as in a PNG, it must also be as grainy as a measurement.
-_MIN_GRAINY_SHARE = 0.25  # of the visible pixels, that lie off the line through their neighbours
+_MIN_ZIGZAG_SHARE = 0.005  # that are at a step or in noise, as none of a vignette is; not on a map
+_MIN_GRAINY_SHARE = 0.25  # the same, where a format has no other use for alpha, as in a PNG
+_OPAQUE = 0.97  # of the full scale; a cut-out's matte often falls a little short
+_MIN_RUN = 7  # pixels along a row, of a translucent area
 
 _SAMPLE_ROWS = 128
 # A file that is read by window is judged on so many patches along each axis, of this side.
@@ -39,7 +42,8 @@ def with_alpha_as_data(raster: Raster, file: Any, frame: int | None) -> Raster:
     values = alpha.values[:: 1 + len(alpha.values) // _SAMPLE_ROWS]
     if raster.blocks:  # all the windows must agree
         values = _patches(os.fspath(file), frame, os.stat(file).st_mtime_ns)
-    if not _is_data(values, raster.full_scale, needs_grain=raster.bands is None):
+    min_zigzags = _MIN_GRAINY_SHARE if raster.bands is None else _MIN_ZIGZAG_SHARE
+    if not _is_data(values, raster.full_scale, 0 if raster.georeference else min_zigzags):
         return raster
     position = raster.samples.shape[2] + 1 + alpha.band
     samples = np.insert(raster.samples, position, alpha.values, axis=2)
@@ -52,17 +56,22 @@ def with_alpha_as_data(raster: Raster, file: Any, frame: int | None) -> Raster:
     )
 
 
-def _is_data(rows: np.ndarray, full_scale: float, needs_grain: bool) -> bool:
+def _is_data(rows: np.ndarray, full_scale: float, min_zigzags: float) -> bool:
     visible = np.count_nonzero(rows)
-    translucent = rows[(rows != 0) & (rows != full_scale)]
-    if len(translucent) <= _MAX_TRANSLUCENT_SHARE * visible:
+    is_translucent = (rows != 0) & (rows < _OPAQUE * full_scale)
+    values = np.unique(rows[is_translucent])
+    if len(values) <= _MAX_TRANSLUCENT_VALUES:
         return False
-    if len(np.unique(translucent)) <= _MAX_TRANSLUCENT_VALUES:
+    runs = sliding_window_view(
+        np.pad(is_translucent, [(0, 0), (_MIN_RUN // 2,) * 2], "edge"), _MIN_RUN, 1
+    )
+    if np.count_nonzero(runs.all(axis=2)) <= _MAX_TRANSLUCENT_SHARE * visible:
         return False
-    # Rounding bends a smooth ramp by up to two levels, and a soft edge bends one way at a time.
-    bends = np.diff(rows * (255 / full_scale), 2)
-    zigzags = np.count_nonzero(bends[:, 1:] * bends[:, :-1] < -2)
-    return not needs_grain or bool(zigzags > _MIN_GRAINY_SHARE * visible)
+    # Rounding bends a smooth ramp by up to two steps, and a soft edge bends one way at a time.
+    step = max(float(np.diff(values).min()), full_scale / 65535)
+    bends = np.diff(rows / step, 2)
+    signs = np.sign(bends) * (abs(bends) > 2.5)
+    return bool(np.count_nonzero(signs[:, 1:] * signs[:, :-1] < 0) >= min_zigzags * visible)
 
 
 @functools.lru_cache(8)

@@ -1,5 +1,6 @@
 """Tell the kinds of input apart, and put files in order. Light to import."""
 
+import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,6 +42,7 @@ _ZARR_CONTENT = re.compile(r"\.z(group|array|attrs)|zarr\.json|(c|\d+)(\.\d+)*")
 
 # A decimal has one point. More make a date or a version, whose numbers each count alone.
 _NUMBER = re.compile(r"((?<![\d.])\d+\.\d+(?!\.?\d)|\d+)")
+_WHOLE_NUMBER = re.compile(r"(\d+)")
 _SURE_MINUS = re.compile(r"[-_= (/\\]-$")  # a hyphen that follows another separator
 _MAX_TYPED_FILES = 4  # so few in alphabetical order may have been typed that way on purpose
 
@@ -101,9 +103,8 @@ def in_natural_order(paths: Iterable[AnyPath]) -> list[AnyPath]:
     """
     paths = list(paths)
     # Texts and numbers alternate, from a text to a text.
-    names = [
-        _NUMBER.split(f"/{os.path.splitext(os.fsdecode(path))[0].casefold()}") for path in paths
-    ]
+    stems = [f"/{os.path.splitext(os.fsdecode(path))[0].casefold()}" for path in paths]
+    names = list(map((_NUMBER if _has_decimals(stems) else _WHOLE_NUMBER).split, stems))
     texts = {(k, text.removesuffix("+")) for name in names for k, text in enumerate(name[:-1:2])}
 
     def key(name: list[str]) -> list[tuple[str, float]]:
@@ -118,6 +119,18 @@ def in_natural_order(paths: Iterable[AnyPath]) -> list[AnyPath]:
 
     order = sorted(range(len(paths)), key=lambda k: (key(names[k]), os.fsdecode(paths[k])))
     return [paths[k] for k in order]
+
+
+def _has_decimals(names: list[str]) -> bool:
+    """Tell whether points are decimal, as they are not in 2024.9, 2024.10 and 2024.11.
+
+    Decimals are either padded to one length, or have no 0 at their end.
+    """
+    for numbers in itertools.zip_longest(*map(_NUMBER.findall, names), fillvalue=""):
+        fractions = {number.partition(".")[2] for number in numbers}
+        if "10" in fractions and not fractions.isdisjoint("123456789"):
+            return False
+    return True
 
 
 def in_band_order(paths: Sequence[AnyPath]) -> list[AnyPath]:

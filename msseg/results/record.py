@@ -63,6 +63,8 @@ class NewerFormatError(InputError):
 
 def describe_request(source: Any, mask: Any, settings: Settings) -> Request:
     """Return the request for a run: what a saved result must match to stand in for a new one."""
+    if hasattr(mask, "astype"):  # an array is known by what it keeps, whatever its type
+        mask = mask.astype(bool) & (mask == mask)
     return {
         "source": _describe_input(source),
         "mask": None if mask is None else _describe_input(mask),
@@ -152,6 +154,12 @@ def other_input(record: Record, request: Request) -> str | None:
     """Say what a record is the result of, if its files, frame or mask are not a request's."""
     if not _is_same_input(record["source"], request["source"]):
         return f"another input, {_spell_input(record['source'])}"
+    is_array = request["source"]["path"] is None  # whose checksum is of its values alone
+    if is_array and request.get("width") != record.get("width"):
+        return "another input, an array of another shape"
+    # A stack may take the place of one of its slices, which is how users come to --along.
+    if (along := record["requested"].get("along")) not in (None, request["requested"]["along"]):
+        return f"the whole stack, --along {along}"
     old_frame, new_frame = (each["requested"].get("frame") or 0 for each in (record, request))
     if old_frame != new_frame:
         return f"frame {old_frame} (--frame all keeps a result for each)"
@@ -281,6 +289,9 @@ def _describe_in_memory(source: Any) -> Record:
     entry: Record = {"path": None, "sha256": content}
     if (unmasked := unmasked_pixels(source)) is not None:
         entry["companions"] = [sha256([unmasked])]
+    elif coordinates := getattr(source, "coords", None):  # an xarray's place
+        numbers = [each for each in coordinates.values() if each.dtype.kind in "uif"]
+        entry["companions"] = [sha256(numbers)]
     return entry
 
 

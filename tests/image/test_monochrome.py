@@ -40,3 +40,11 @@ def test_three_equal_bands_give_what_one_does(options, least):
 def test_given_bandwidths_stay_those_of_each_band():
     result = msseg.segment(GREY.convert("RGB"), bandwidths=20)
     assert (result.bandwidths == 20).all() and result.settings["domains"] == "x,y,r,g,b"
+
+
+def test_a_coloured_stamp_leaves_a_grey_pictures_regions():
+    stamped = np.array(GREY.convert("RGB"))
+    stamped[104:112, 150:174] = 255, 140, 0
+    plain, marked = (msseg.segment(image, regions="auto").labels for image in (GREY, stamped))
+    assert agreement(plain, marked) > 0.6
+    assert np.count_nonzero(marked == marked[108, 160]) == 8 * 24

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from microscopes import VALUES, write_nd2
+from PIL import Image, ImageDraw
 from scenes import patches, read_image, shapes
 
 import msseg
@@ -65,6 +66,19 @@ def test_a_band_of_data_that_is_tagged_as_alpha_is_data(tmp_path):
     as_data, as_alpha = read(infrared), read(255 * (infrared > 50))
     assert as_data.mask is None and np.array_equal(as_data.samples[..., 3], infrared)
     assert len(as_alpha.bands) == 3 and np.array_equal(as_alpha.mask, infrared > 50)
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+@pytest.mark.parametrize("kind", ["text", "matte", "vignette"])
+def test_soft_and_thin_transparency_still_masks(kind, suffix, tmp_path):
+    radii = np.hypot(*(np.indices((64, 96)) - [[[32]], [[48]]]))
+    text = Image.new("L", (96, 64))
+    ImageDraw.Draw(text).text((2, 2), "Some thin\nwords", 255, font_size=14)
+    matte = (radii < 25) * np.random.default_rng(0).integers(252, 255, radii.shape)
+    alpha = {"text": np.array(text), "matte": matte, "vignette": (255 - radii**2 / 5).clip(0)}[kind]
+    alpha = alpha.astype(np.uint8)
+    Image.fromarray(np.dstack([shapes()[0], alpha])).save(tmp_path / f"a.{suffix}")
+    assert np.array_equal(read_image(tmp_path / f"a.{suffix}").mask, alpha > 0)
 
 
 def test_gaps_that_add_up_are_counted_by_band():

@@ -21,6 +21,8 @@ from msseg.readers.paths import in_band_order, in_natural_order
         "img-1 img-2 img-10",
         "at_-2 at_-1 at_+1",
         "B1 B2 B8 B8A B9 B10",
+        "2024.1 2024.2 2024.9 2024.10 2024.11",
+        "v1.10_z0.25 v1.10_z0.5",
         "2024.1.9 2024.1.10 2024.2.1",
         "2024-01-09 2024-01-10 2024-02-01",
     ],

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import xarray
 from PIL import Image
 from scenes import holed, patches, shapes
 from tiling import scene, small_tiles
@@ -40,6 +41,7 @@ def inputs(workdir):
         ("scene.png", "b/scene.png", "another input"),
         ("film.tif --frame 0", "film.tif --frame 1", "--frame all"),
         ("s_B0.tif s_B1.tif s_B2.tif --stack", "s_B0.tif s_B1.tif s_B3.tif --stack", "another"),
+        ("film.tif --along t", "film.tif", "the whole stack"),
         ("scene.png --mask holed.png", "scene.png --mask other.png", "another mask"),
         ("scene.png", "scene.png --mask holed.png", "without a mask"),
     ],
@@ -77,12 +79,23 @@ def test_python_keeps_another_inputs_result(first, second, options, inputs):
 def test_an_array_is_known_by_its_values_and_its_mask(workdir):
     msseg.segment(GREY, bandwidths=20).save(OUT, "a")
     msseg.segment(GREY.copy(), bandwidths=25).save(OUT, "a")
-    for other in (~GREY, np.ma.masked_greater(GREY, 200)):
+    for other in (~GREY, GREY.reshape(120, 90), np.ma.masked_greater(GREY, 200)):
         with pytest.raises(OutputError, match="another input, an array"):
             msseg.segment(other, bandwidths=20).save(OUT, "a")
     forced = msseg.segment(~GREY, bandwidths=20)
     forced.save(OUT, "a", force=True)
     assert np.array_equal(msseg.load(OUT / "a.json").modes, forced.modes)
+
+
+def test_an_xarray_is_known_by_its_place_and_a_mask_by_what_it_keeps(workdir):
+    def save(west, mask):
+        image = xarray.DataArray(GREY, {"y": np.arange(90), "x": west + np.arange(120)})
+        msseg.segment(image, bandwidths=20, mask=mask).save(OUT, "a")
+
+    save(0, GREY > 50)
+    save(0, np.where(GREY > 50, 255, 0))
+    with pytest.raises(OutputError, match="another input"):
+        save(5000, GREY > 50)
 
 
 def test_a_joined_table_loses_no_rows(run, inputs):

@@ -172,9 +172,16 @@ def test_a_charts_page_stays_whole_and_its_pale_panels_apart(pale, with_text):
 
 def test_the_bands_of_a_posterized_sky_are_no_flat_zones_but_a_tables_rows_are():
     rows, columns = np.indices((240, 320))
+    ground = np.random.default_rng(0).integers(0, 90, (60, 320))
     sky, table = (
-        read_image((120 + 4 * ((rows + waves) // 60)).astype(np.uint8))
+        read_image(np.vstack([120 + 4 * ((rows + waves) // 60), ground]).astype(np.uint8))
         for waves in (6 + 5 * np.sin(columns / 15), 0)
     )
     assert find_flat_zones(sky, 1).labels is None
-    assert np.array_equal(find_flat_zones(table, 1).labels, 1 + rows // 60)
+    assert np.array_equal(find_flat_zones(table, 1).labels[:239], 1 + rows[:239] // 60)
+
+
+def test_a_heat_maps_cells_stay_apart():
+    cells = np.arange(96).reshape(8, 12).repeat(20, 0).repeat(20, 1)
+    shades = 20 + 7 * (np.arange(96) * 7 % 31)
+    assert same_partition(msseg.segment(shades[cells].astype("u1"), regions="auto").labels, cells)

@@ -172,16 +172,20 @@ def test_the_cheapest_border_goes_first():
 
 
 @pytest.mark.parametrize(("looks", "least_purity"), [(4.4, 0.97), (1, 0.9)])
-@pytest.mark.parametrize("unit", ["power", "amplitude", "decibels"])
+@pytest.mark.parametrize("unit", ["power", "amplitude", "decibels", "bordered", "enlarged"])
 def test_segments_keep_to_fields_under_speckle(unit, looks, least_purity):
     random = np.random.default_rng(0)
     truth = np.arange(12).reshape(3, 4).repeat(36, 0).repeat(44, 1)
     power = random.permutation(np.geomspace(0.005, 0.3, 12))[truth]
     power *= random.gamma(looks, 1 / looks, truth.shape)
-    image = {"power": power, "amplitude": power**0.5, "decibels": 10 * np.log10(power)}[unit]
-    mask = np.ones(truth.shape, bool)
-    mask[:, :20] = False
-    labels = msseg.segment(image, mean_size=200, mask=mask).labels
+    image = {"amplitude": power**0.5, "decibels": 10 * np.log10(power)}.get(unit, power)
+    mask = np.broadcast_to(np.arange(176) >= 40, truth.shape)
+    if unit == "enlarged":
+        image, truth, mask = (each.repeat(2, 0).repeat(2, 1) for each in (image, truth, mask))
+    if unit == "bordered":
+        labels = msseg.segment(image * mask, mean_size=200).labels * mask
+    else:
+        labels = msseg.segment(image, mean_size=200, mask=mask).labels
     overlaps = np.zeros((labels.max() + 1, 12))
     np.add.at(overlaps, (labels, truth), 1)
     assert overlaps[1:].max(axis=1).sum() > least_purity * mask.sum()

@@ -15,7 +15,10 @@ from msseg.labels.maps import connected_pieces, contacts, first_pixels, look_up,
 from msseg.runtime.indexing import count_pairs
 from msseg.segmenters.regions.leaves import is_solid
 
-_MIN_FLAT_PATCHES = 0.2  # of the statistics' patches; an image with fewer is no graphic
+# An image may be a graphic if it has either of these.
+_MIN_FLAT_PATCHES = 0.2  # of the statistics' patches
+_MIN_REPEATS = 0.8  # of its pixels, that have the colour of a diagonal neighbour
+_SURE_COVER = 0.9  # it surely is one if zones cover so much, as in a heat map
 _MIN_CORE = 64  # pixels of the evidence whose four neighbours are in the zone
 _FAINT_STEP = 32  # Lab levels
 _MIN_SHADES = 4
@@ -61,8 +64,10 @@ _NO_ZONES = FlatZones(None, np.zeros((1, 3)))
 def find_flat_zones(image: InputImage, stride: int) -> FlatZones:
     """Return the zones of a grey or colour graphic, whose evidence has this `stride`."""
     patches = image.statistics().patches
-    is_flat = (patches == patches[:, :1, :1]).all(axis=(0, 1, 2))
-    if not image.is_grey_or_colour or is_flat.mean() < _MIN_FLAT_PATCHES:
+    if not image.is_grey_or_colour:
+        return _NO_ZONES
+    repeats = (patches[:, 1:, 1:] == patches[:, :-1, :-1]).all(axis=0)
+    if repeats.all(axis=(0, 1)).mean() < _MIN_FLAT_PATCHES and repeats.mean() < _MIN_REPEATS:
         return _NO_ZONES
     keys = _colour_keys(image)
     pieces = connected_pieces(keys)
@@ -76,19 +81,21 @@ def find_flat_zones(image: InputImage, stride: int) -> FlatZones:
 
 def _are_bands(labels: np.ndarray, colours: np.ndarray) -> bool:
     """Tell whether zones are a gradient that compression has cut up: many shades, raggedly."""
+    if np.count_nonzero(labels) >= _SURE_COVER * labels.size:
+        return False
     touching = contacts(labels)
     sides = labels.ravel()[touching]
     is_faint = np.linalg.norm(colours[sides[:, 0]] - colours[sides[:, 1]], axis=1) < _FAINT_STEP
     if len(np.unique(colours[np.unique(sides[is_faint])], axis=0)) < _MIN_SHADES:
         return False
     # A straight border goes on in the next row or column.
-    first, second = touching[is_faint].T
+    first, second = touching.T
     is_beside = second - first == 1
     runs = sum(
-        np.count_nonzero(~np.isin(starts + step, starts))
-        for starts, step in ((first[is_beside], labels.shape[1]), (first[~is_beside], 1))
+        np.count_nonzero(~np.isin(first[kind & is_faint] + step, first[kind]))
+        for kind, step in ((is_beside, labels.shape[1]), (~is_beside, 1))
     )
-    return bool(len(first) < _RAGGED_RUN * runs)
+    return bool(np.count_nonzero(is_faint) < _RAGGED_RUN * runs)
 
 
 def _colour_keys(image: InputImage) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.image.colour_spaces import Pixels, principal_components
-from msseg.image.monochrome import in_one_band, is_monochrome
+from msseg.image.monochrome import coloured_share, in_one_band
 from msseg.image.normalization import Normalization
 from msseg.image.samples import InputImage
 from msseg.image.sampling import Sample, block_means, upsample
@@ -31,6 +31,7 @@ _MIN_LEAF = 10  # pixels of the evidence; smaller fragments are absorbed
 _MAX_PIXELS_FOR_VOTERS = 1_000_000  # of evidence; with more, finer detail is wanted than theirs
 _EDGE_COLOUR = 14.0  # levels; how far a pixel's colour may be from a coarse sample that it follows
 _MAX_OUTLIER = 0.25  # of the range; a pixel counts as lying at most this far past the usual values
+_MAX_MARKS = 0.1  # a grey picture with no larger share of colour is merged as a grey one
 _CHROMA_GAIN = 2.5  # three bands then spread about as far as a and b do
 # The share of the leaves' variance that "auto" must keep: more, the less likely a photograph.
 _MIN_KEPT_OF_COLOUR = 0.005
@@ -50,10 +51,12 @@ def build_hierarchy(
 
     `bandwidth` is the least in x or y that gave the clusters. No leaf is under `min_size`.
     """
-    judged = in_one_band(image) if is_monochrome(image) else image
+    coloured = coloured_share(image) if image.is_colour else float(len(image.bands) > 1)
+    judged = in_one_band(image) if image.is_colour and not coloured else image
     leaves, graph, voters, stride = leaf_graph(clusters, judged, bandwidth, threads)
     sums = threads.start(lambda: level_sums(leaves, image.with_norm(display_norm)))
-    pairs, heights = _order_merges(graph, voters, judged, (min_size - 0.5) / stride**2, threads)
+    min_area = (min_size - 0.5) / stride**2
+    pairs, heights = _order_merges(graph, voters, judged, coloured <= _MAX_MARKS, min_area, threads)
     forced = heights == -np.inf
     leaf_after_forced = apply_merges(len(graph.regions), pairs[forced])
     return Hierarchy(
@@ -65,14 +68,18 @@ def build_hierarchy(
 
 
 def _order_merges(
-    graph: Graph, voters: list[Voter], image: InputImage, min_area: float, threads: Threads
+    graph: Graph,
+    voters: list[Voter],
+    image: InputImage,
+    grey: bool,
+    min_area: float,
+    threads: Threads,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return all the merges and their heights.
 
     They are those that people would make, unless that leaves little of the image, or it is neither
     grey nor colour. Variance then counts as well.
     """
-    grey = len(image.bands) == 1
     if image.is_grey_or_colour:
         pairs, heights = merge_by_vote(graph, voters, trained_weights(grey), threads, min_area)
         kept = explained_variance(

@@ -24,12 +24,15 @@ _MAX_OFFSET = 4000.0  # leaves a band as it is
 _MIN_DEVIATION = 12.0  # levels; a band that varies less holds little but noise
 _MIN_GRAIN = 0.02  # deviations
 
-# A patch's *step* is the median difference between its adjacent pixels.
+# A patch's *step* is the median difference between its pixels that are a *lag* apart.
+_SPECKLE_LAG = 3  # pixels; resampling makes nearer ones alike
+_MAX_FLAT_SHARE = 0.5  # of a patch, that has the value of its corner
 _MIN_PATCHES = 9
 _ENOUGH_PATCHES = 200
 _MIN_SPECKLE = 0.08  # the step, as a share of the signal
 _MIN_STEP_GROWTH = 1.5  # from the darkest fifth of the patches to the brightest
-_MAX_SPECKLE_SPREAD = 1.6  # between that share in the calmest and in the roughest tenth
+# Between that share in the calmest and in the roughest tenth. Faster growth allows more.
+_MAX_SPECKLE_SPREAD = 1.6, 2.4
 _SPECKLE_FLOOR = 0.25  # of a dark patch's signal; keeps the logarithm of no signal finite
 _WHITE_STEP = 1.1  # noise deviations; white noise gives 0.95, and texture more
 _HEAVY_NOISE = 0.15  # of the band's deviation
@@ -99,22 +102,29 @@ def measure_spectra(image: InputImage) -> Spectra:
 def measure_noise(image: InputImage) -> Noise:
     """Tell an image's noise from its statistics, whatever its gain and offset."""
     statistics = image.statistics()
-    whole = np.flatnonzero(np.isfinite(statistics.patches[0]).all(axis=(0, 1)))
-    if len(whole) < _MIN_PATCHES:
-        return Noise(np.full(len(image.bands), np.nan), False)
-    whole = whole[:: 1 + len(whole) // _ENOUGH_PATCHES]
     linear = image.norm._replace(soft=False)
+    # A patch with a mask or with one value, as in a scene's blank border, tells nothing.
+    patches = statistics.patches
+    is_flat = (patches == patches[:, :1, :1]).mean(axis=(0, 1, 2)) > _MAX_FLAT_SHARE
+    telling = np.flatnonzero(np.isfinite(patches[0]).all(axis=(0, 1)) & ~is_flat)
+    if len(telling) < _MIN_PATCHES:
+        return Noise(np.full(len(image.bands), np.nan), False)
+    telling = telling[:: 1 + len(telling) // _ENOUGH_PATCHES]
     with np.errstate(all="ignore"):  # a flat band has no steps to divide by
-        levels = linear.exact_levels(statistics.patches[..., whole].T, clip=False)
-        # Medians, which an edge across a patch does not raise. Both are (patches, bands).
+        levels = linear.exact_levels(patches[..., telling].T, clip=False)
         middles = np.median(levels, axis=(1, 2))
-        differences = np.diff(levels, axis=1), np.diff(levels, axis=2).swapaxes(1, 2)
-        steps = np.median(np.abs(differences), axis=(0, 2, 3))
-        offsets = np.array(list(map(_speckle_offset, middles.T, steps.T)))
-        noises = np.array([spread.noise for spread in statistics.spreads]) / linear.widths() * 127.5
-        is_white = np.percentile(steps, 25, axis=0) < _WHITE_STEP * noises
+        offsets = np.array(list(map(_speckle_offset, middles.T, _steps(levels, _SPECKLE_LAG).T)))
+        roughness = np.array([spread.roughness[telling] for spread in statistics.spreads])
+        noises = np.percentile(np.nan_to_num(roughness), 25, axis=1) / linear.widths() * 127.5
+        is_white = np.percentile(_steps(levels, 1), 25, axis=0) < _WHITE_STEP * noises
         is_strong = noises > _HEAVY_NOISE * levels.clip(0, 255).std(axis=(0, 1, 2))
     return Noise(offsets, bool(np.mean(~np.isnan(offsets) | (is_white & is_strong)) > 0.5))
+
+
+def _steps(patches: np.ndarray, lag: int) -> np.ndarray:
+    """Return each patch's step in each band. An edge across it does not raise a median."""
+    differences = [each[:, lag:] - each[:, :-lag] for each in (patches, patches.swapaxes(1, 2))]
+    return np.median(np.abs(differences), axis=(0, 2, 3))
 
 
 def _speckle_offset(middles: np.ndarray, steps: np.ndarray) -> float:
@@ -128,7 +138,7 @@ def _speckle_offset(middles: np.ndarray, steps: np.ndarray) -> float:
     dark_signal = calm / share
     signals = (middles - dark + dark_signal).clip(_SPECKLE_FLOOR * dark_signal)
     low, high = np.percentile(steps / signals, [10, 90])
-    if not high <= _MAX_SPECKLE_SPREAD * low:
+    if not high <= np.clip(np.sqrt(rough / calm), *_MAX_SPECKLE_SPREAD) * low:
         return np.nan
     return max(dark_signal - dark, 0) + _SPECKLE_FLOOR * dark_signal
 
