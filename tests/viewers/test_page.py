@@ -27,6 +27,8 @@ def card_names(page):
 
 def open_result(page, name):
     page.get_by_role("heading", name=name, exact=True).click()
+    # Until the view shows, it holds the facts of the result that was open before.
+    expect(page.locator("#detail")).to_be_visible()
     expect(page.locator("#facts")).to_contain_text("pixels")
     wait_for_paint(page)
 
