@@ -5,8 +5,11 @@ with its checksum, so one that is damaged or half written only costs a compilati
 """
 
 import contextlib
+import functools
 import hashlib
 import os
+import re
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -15,28 +18,60 @@ import platformdirs
 COMPILING = "compiling for this machine; the code is kept for later runs"
 _NOT_KEPT = "compiling, as on every run: the cache folder cannot be written; set NUMBA_CACHE_DIR"
 _CHECKSUM_BYTES = 32
+_UNUSED_SECONDS = 90 * 86_400  # code that nothing has read for so long is deleted
+_OUR_FILE = re.compile(r".*-[0-9a-f]{12,}\.(code|lock)")
 
 # Gets a line for the user before each compilation.
 listener: Callable[[str], None] | None = None
+# Gets (done, total) while several kernels are compiled.
+progress_listener: Callable[[int, int], None] | None = None
 
 
-def cached(name: str, key: str, compile_code: Callable[[], bytes]) -> bytes:
-    """Return the code that was kept under this name and key, or else compile it and keep it."""
-    path = _folder() / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.code"
+def holds(name: str, key: str) -> bool:
+    """Tell whether code was kept under this name and key."""
+    return os.path.exists(_path(name, key))
+
+
+def cached(
+    name: str, key: str, compile_code: Callable[[], bytes], wait: bool = True
+) -> bytes | None:
+    """Return the code that was kept under this name and key, or else compile it and keep it.
+
+    If another process is compiling it, this one waits, or without `wait` returns None.
+    """
+    path = _path(name, key)
     if code := _read(path):
         return code
-    from filelock import FileLock  # slow to import, and most runs compile nothing
+    from filelock import FileLock, Timeout  # slow to import, and most runs compile nothing
 
-    # While one process compiles, others that need the same code wait for it.
-    with contextlib.suppress(OSError), FileLock(path.with_suffix(".lock")):
-        if code := _read(path):
+    try:
+        with FileLock(path.with_suffix(".lock"), blocking=wait):
+            if code := _read(path):
+                return code
+            say(COMPILING)
+            code = compile_code()
+            path.write_bytes(_checksum(path, code) + code)
+            _delete_unused(path.parent)
             return code
-        _say(COMPILING)
-        code = compile_code()
-        path.write_bytes(_checksum(path, code) + code)
-        return code
-    _say(_NOT_KEPT)
-    return code or compile_code()
+    except Timeout:
+        return None
+    except OSError:
+        say(_NOT_KEPT)
+        return code or compile_code()
+
+
+def say(line: str) -> None:
+    if listener:
+        listener(line)
+
+
+def show_progress(done: int, total: int) -> None:
+    if progress_listener:
+        progress_listener(done, total)
+
+
+def _path(name: str, key: str) -> Path:
+    return _folder() / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.code"
 
 
 def _folder() -> Path:
@@ -59,6 +94,14 @@ def _checksum(path: Path, code: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + code).digest()
 
 
-def _say(line: str) -> None:
-    if listener:
-        listener(line)
+@functools.cache
+def _delete_unused(folder: Path) -> None:
+    """Delete the code of versions and machines that are gone, and nothing that is not ours."""
+    for path in [*folder.glob("*"), *folder.glob("*/*")]:
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            unused = time.time() - max(status.st_atime, status.st_mtime)
+            if _OUR_FILE.fullmatch(path.name) and unused > _UNUSED_SECONDS:
+                path.unlink()
+                if path.parent != folder:
+                    path.parent.rmdir()  # once it is empty

@@ -1,82 +1,119 @@
-"""Turn a Python loop into machine code that runs without Numba."""
+"""Turn a Python loop into machine code that runs without Numba.
 
-from collections.abc import Callable, Iterator
+This uses private parts of Numba and changes others, so it runs only in a process of its own: see
+`compiler_process`. Numba translates each function to LLVM's language, and no more. The whole loop
+is then optimised once.
+"""
+
+import collections
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding as llvm
 from llvmlite import ir
-from numba import extending, types
+from numba import types
+from numba.core import codegen
 
-from msseg.runtime.intrinsics import intrinsic
+from msseg.runtime import jit
 
-# Without reference counting, compiled code cannot allocate, and needs nothing of Numba's to run.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-_UNWRAPPED: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_HELPER_OPTIONS: dict[str, dict[str, Any]] = {
-    "inlined": {"forceinline": True, "fastmath": {"contract"}},
-    "called": {"fastmath": {"contract", "reassoc"}},
+# Numba's own functions are absent when the code runs, and so may be a vector library's.
+_C_FUNCTIONS = {"memcpy", "memmove", "memset"} | {
+    name + precision
+    for name in ("ceil", "exp", "expm1", "fabs", "floor", "log", "log1p", "log2", "pow", "sqrt")
+    for precision in ("", "f")
 }
+# Without reference counting, compiled code cannot allocate, and needs nothing of Numba's to run.
+_OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_WORD = ir.IntType(64)
 
 
-def add_helper(function: Callable[..., Any], kind: str) -> None:
-    """Let compiled code call this function, which is "inlined" or "called"."""
-    extending.register_jitable(**_UNWRAPPED, **_HELPER_OPTIONS[kind])(function)
-
-
-def supply_c_functions() -> None:
-    """Numba hands LLVM its own mathematical functions when it is first used."""
-    numba.njit(lambda: None)
-
-
-def machine_code(
-    function: Callable[..., Any], arguments: tuple[Any, ...], name: str, target: llvm.TargetMachine
-) -> bytes:
-    """Return an object file, whose function `name` calls this one with arguments like these."""
-    loop, unpack = numba.njit(**_UNWRAPPED)(function), _unpacker(numba.typeof(arguments))
-
-    def entry(words: Any) -> int:
-        try:
-            words[0] = _as_word(loop(*unpack(words)))
-        except Exception:
-            return 1
-        return 0
-
-    wrapped = numba.cfunc(types.int64(types.CPointer(types.int64)), **_OPTIONS)(entry)
-    module = llvm.parse_assembly(wrapped.inspect_llvm())
+def machine_code(kernel: jit.Kernel, signature: tuple) -> bytes:
+    """Return an object file, whose function `jit.ENTRY_NAME` calls a kernel with this signature."""
+    _skip_numbas_back_end()
+    loop = kernel.with_numba(**_OPTIONS)
+    argument_types = _numba_type(signature).types
+    loop.compile(argument_types)
+    translated = loop.overloads[argument_types]
+    module = llvm.parse_assembly(str(_entry(translated)))
+    module.link_in(llvm.parse_assembly(translated.library.get_llvm_str()))
     for symbol in [*module.functions, *module.global_variables]:
-        if symbol.name.startswith(("numba.dynamic", "numba_", "NRT_", "Py")):
-            raise TypeError(f"{function.__name__} would need Numba to run, for {symbol.name}")
-    module.get_function(wrapped.native_name).name = name
+        if not symbol.is_declaration and symbol.name != jit.ENTRY_NAME:
+            symbol.linkage = "internal"  # so that it is dropped once it is inlined
+
+    target = jit.target_machine()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning.slp_vectorization = False
+    passes = llvm.create_pass_builder(target, tuning)
+    passes.getModulePassManager().run(module, passes)
+    for symbol in [*module.functions, *module.global_variables]:
+        is_known = symbol.name in _C_FUNCTIONS or symbol.name.startswith("llvm.")
+        if symbol.name.startswith("numba.dynamic") or (symbol.is_declaration and not is_known):
+            raise TypeError(f"{kernel.name} would need {symbol.name} to run")
     return target.emit_object(module)
 
 
-@intrinsic
-def _as_word(typing: Any, answer: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if answer == types.none:
-            return ir.IntType(64)(0)
-        return context.cast(builder, values[0], answer, types.int64)
+@functools.cache
+def _skip_numbas_back_end() -> None:
+    """Numba would optimise and assemble every helper, and again in each function that calls it."""
+    for owner, method in [
+        (codegen.CPUCodeLibrary, "_optimize_functions"),
+        (codegen.CPUCodeLibrary, "_optimize_final_module"),
+        (codegen.JITCodeLibrary, "_finalize_specific"),
+        (codegen.JITCPUCodegen, "_add_module"),
+        (codegen.JITCPUCodegen, "set_env"),
+    ]:
+        setattr(owner, method, lambda *_: None)
 
-    return (types.int64(answer), generate) if answer not in types.real_domain else None
+
+def _numba_type(signature: Any) -> Any:
+    match signature:
+        case ("array", dtype, dimensions, layout, writeable):
+            item = numba.from_dtype(np.dtype(dtype))
+            return types.Array(item, dimensions, layout, readonly=not writeable)
+        case ("tuple", fields, *items):
+            kind = _named_tuple(fields) if fields else None
+            return types.BaseTuple.from_types([_numba_type(item) for item in items], kind)
+    return numba.from_dtype(np.dtype(signature))
 
 
-def _unpacker(kind: Any) -> Any:
-    """Return a compiled function from the words that `jit` spells to the tuple of arguments."""
+@functools.cache
+def _named_tuple(fields: tuple[str, ...]) -> type:
+    return collections.namedtuple("Record", fields)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def words() -> Iterator[Any]:
-            place = values[0]
-            while True:
-                place = builder.gep(place, [ir.IntType(64)(1)])
-                yield builder.load(place)
 
-        return _read(context, builder, kind, words())
+def _entry(translated: Any) -> ir.Module:
+    """Return the C function that `jit` calls: it unpacks the arguments and calls the loop."""
+    context, signature = translated.target_context, translated.signature
+    module = context.create_module("entry")
+    entry = ir.Function(module, ir.FunctionType(_WORD, [_WORD.as_pointer()]), jit.ENTRY_NAME)
+    builder = ir.IRBuilder(entry.append_basic_block())
 
-    return intrinsic(lambda typing, words: (kind(words), generate))
+    def word(index: int) -> Any:
+        return builder.gep(entry.args[0], [_WORD(index)])
+
+    words = (builder.load(word(index)) for index in range(jit.ANSWER_WORDS, 2**31))
+    arguments = [_read(context, builder, kind, words) for kind in signature.args]
+    loop = context.declare_function(module, translated.fndesc)
+    status, answer = context.call_conv.call_function(
+        builder, loop, signature.return_type, signature.args, arguments
+    )
+    with builder.if_then(status.is_error, likely=False):
+        pickled = builder.load(status.excinfoptr)  # the exception's address and length
+        builder.store(builder.ptrtoint(builder.extract_value(pickled, 0), _WORD), word(0))
+        builder.ret(builder.sext(builder.extract_value(pickled, 1), _WORD))
+    if signature.return_type in types.real_domain:
+        raise TypeError("a kernel returns an integer or nothing")
+    if signature.return_type != types.none:
+        builder.store(context.cast(builder, answer, signature.return_type, types.int64), word(0))
+    builder.ret(_WORD(0))
+    return module
 
 
 def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+    """Build a value from the words that `jit` packed it into."""
     if hasattr(kind, "types"):  # any kind of tuple
         items = [_read(context, builder, each, words) for each in kind.types]
         return context.make_tuple(builder, kind, items)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 from msseg.runtime import LANES
 
@@ -66,10 +66,14 @@ def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
 
 def _define_operator(symbol: Any, instruction: str) -> None:
     """Make a Python operator work on lanes, by this LLVM instruction."""
-    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSABLE))
-    overload(symbol, jit_options={"forceinline": True})(
-        lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None
-    )
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=_FUSABLE)
+
+    extending.type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
+    _, generate = _lanewise(_lanes, emit)
+    for kinds in [(_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)]:
+        extending.lower_builtin(symbol, *kinds)(generate)
 
 
 _define_operator(operator.add, "fadd")

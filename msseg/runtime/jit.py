@@ -1,33 +1,52 @@
 """Mark loops for compilation, and call them.
 
-Importing Numba takes longer than segmenting most images. So it is imported only to make machine
-code, which is cached, and later runs load that code and call it as they would a C function.
+Importing Numba takes longer than segmenting most images. So another process has it make machine
+code, which is cached. This one loads that code, and calls it as it would a C function.
 """
 
 import ctypes
 import functools
 import hashlib
+import importlib
 import os
+import pickle
 import struct
 import sys
 import threading
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_origin
 
 import llvmlite
 import numpy as np
 from llvmlite import binding as llvm
 
 from msseg.errors import MssegError
-from msseg.runtime.cache import cached
+from msseg.runtime import cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Takes the arguments as 64-bit words, leaves the answer in the first, and tells whether it failed.
+# Contiguous arrays. A kernel whose parameters have these types can be compiled before its call.
+Int32Vector = Annotated[np.ndarray, np.int32, 1]
+Int64Vector = Annotated[np.ndarray, np.int64, 1]
+Float32Vector = Annotated[np.ndarray, np.float32, 1]
+Float32Matrix = Annotated[np.ndarray, np.float32, 2]
+Float32Stack = Annotated[np.ndarray, np.float32, 3]
+Float64Vector = Annotated[np.ndarray, np.float64, 1]
+Float64Matrix = Annotated[np.ndarray, np.float64, 2]
+Float64Stack = Annotated[np.ndarray, np.float64, 3]
+
+# Takes the arguments as 64-bit words, leaves the answer in the first, and returns 0. If the loop
+# raises an exception, it leaves the address of its pickle instead, and returns the length.
 _Entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 ENTRY_NAME = "msseg_entry"
+ANSWER_WORDS = 1
+
+_MAX_COMPILERS = 4  # the longest kernel takes a third of the time, so more would only take memory
+_FAST_MATH = {"inlined": {"contract"}, "called": {"contract", "reassoc"}}
 
 # These files shape all machine code. They are read now, since an upgrade may replace them later.
 _COMPILER_FILES = [Path(__file__).with_stem(stem) for stem in ("jit", "compiler", "intrinsics")]
@@ -39,28 +58,107 @@ _engines: list[llvm.ExecutionEngine] = []  # they own the memory that loaded cod
 _loading = threading.RLock()
 
 
-def compiled(function: Callable[..., Any], variant: str = "") -> Callable[..., Any]:
+class CompilerError(Exception):
+    """A kernel could not be made into machine code that can be kept."""
+
+
+class Kernel:
+    """A loop that is compiled for each signature that it is called with. See `compiled`."""
+
+    def __init__(self, function: Any, variant: tuple) -> None:
+        self.function = function
+        self.variant = variant
+        self.name: str = function.__name__
+        self._entries: dict[Hashable, Callable[[tuple, list[int]], int]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> int:
+        words = [0] * ANSWER_WORDS
+        signature = _pack_argument(arguments, words)
+        if signature not in self._entries:
+            self.load(signature)
+        return self._entries[signature](arguments, words)
+
+    @functools.cached_property
+    def declared_signature(self) -> tuple:
+        """The signature that the annotations of the parameters give."""
+        kinds = [kind for name, kind in self.function.__annotations__.items() if name != "return"]
+        return _pack_argument(tuple(map(_example, kinds)), [])
+
+    def cache_key(self, signature: tuple) -> str:
+        return repr((_toolchain(), signature, _fingerprint(self.function)))
+
+    def is_ready(self, signature: tuple) -> bool:
+        return signature in self._entries or cache.holds(self.name, self.cache_key(signature))
+
+    def load(self, signature: tuple, wait: bool = True) -> bool:
+        """Make the code for a signature callable, compiling it unless it is cached.
+
+        Without `wait`, it returns False if another process is compiling that code.
+        """
+
+        def compile_code() -> bytes:
+            from msseg.runtime.compiler_process import compile_kernel  # slow to import
+
+            return compile_kernel(self, signature)
+
+        with self._lock:
+            if signature not in self._entries:
+                try:
+                    code = cache.cached(self.name, self.cache_key(signature), compile_code, wait)
+                    if code is None:
+                        return False
+                    self._entries[signature] = _link(code)
+                except CompilerError as error:
+                    self._entries[signature] = functools.partial(self._fall_back, error, signature)
+        return True
+
+    def with_numba(self, **options: Any) -> Any:
+        """Return the loop as a function of Numba's, which knows all the helpers."""
+        import numba
+        from numba.extending import register_jitable
+
+        importlib.import_module("msseg.runtime.intrinsics")  # Numba must know its operators first
+        options["error_model"] = "numpy"
+        with _loading:
+            for helper, kind in list(_helpers.items()):
+                if helper not in _registered:
+                    flags = {"forceinline": kind == "inlined", "fastmath": _FAST_MATH[kind]}
+                    register_jitable(**options, **flags)(helper)
+                    _registered.add(helper)
+        return numba.njit(**options)(self.function)
+
+    def _fall_back(
+        self, cause: CompilerError, signature: tuple, arguments: tuple, words: list[int]
+    ) -> int:
+        """Run the loop by Numba's public interface: the safety net if its private one changes."""
+        with self._lock:
+            try:
+                import numba
+
+                self._numba_loop.compile(tuple(map(numba.typeof, arguments)))
+            except Exception as error:
+                raise MssegError(
+                    f"Numba cannot compile msseg's loops ({_first_line(error)}); install another"
+                    " version of numba, and unset any NUMBA_ variables"
+                ) from error
+        cache.say(f"compiling, as on every run: the code cannot be kept ({_first_line(cause)})")
+        self._entries[signature] = lambda arguments, _: int(self._numba_loop(*arguments) or 0)
+        return self(*arguments)
+
+    @functools.cached_property
+    def _numba_loop(self) -> Any:
+        return self.with_numba(nogil=True)
+
+
+def compiled(function: Callable[..., Any], *variant: Hashable) -> Kernel:
     """Compile a function that Python calls, when it is first called with each signature.
 
-    It takes arrays, numbers and tuples of those, and returns an integer or nothing. `variant`
-    tells closures of one function apart in the cache's file names and in errors.
+    It takes arrays, numbers and tuples of those, and returns an integer or nothing. The compiler's
+    process finds it by name. So it is a module's own function, or is returned by one whose
+    arguments are `variant`.
     """
-    name = f"{function.__name__}{variant}"
-    entries: dict[Hashable, Callable[..., int]] = {}
-
-    def call(*arguments: Any) -> int:
-        words = [0]  # the first is for the answer
-        signature = _pack_argument(arguments, words)
-        if signature not in entries:
-            with _loading:
-                if signature not in entries:
-                    entries[signature] = _load(name, function, signature, arguments)
-        memory = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words))
-        if entries[signature](memory):
-            raise RuntimeError(f"{function.__module__}.{name} failed")
-        return struct.unpack_from("q", memory)[0]
-
-    return call
+    return Kernel(function, variant)
 
 
 def inlined(function: Function) -> Function:
@@ -75,48 +173,86 @@ def called(function: Function) -> Function:
     return function
 
 
-def _pack_argument(value: Any, words: list[int]) -> Hashable:
+def compile_ahead(kernels: Sequence[Kernel], cores: int) -> None:
+    """Compile those of these kernels that are not cached, several at once. List the longest first.
+
+    Their annotations give their signatures.
+    """
+    missing = [kernel for kernel in kernels if not kernel.is_ready(kernel.declared_signature)]
+    if not missing:
+        return
+    done: list[Kernel] = []
+    reporting = threading.Lock()
+
+    def load(wait: bool, kernel: Kernel) -> None:
+        if kernel not in done and kernel.load(kernel.declared_signature, wait):
+            with reporting:
+                done.append(kernel)
+                cache.show_progress(len(done), len(missing))
+
+    cache.show_progress(0, len(missing))
+    pool = ThreadPoolExecutor(min(cores, _MAX_COMPILERS))
+    try:
+        for wait in (False, True):  # the workers of a batch thus share the kernels out
+            list(pool.map(functools.partial(load, wait), missing))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _pack_argument(value: Any, words: list[int]) -> Any:
     """Append a value's words, as `compiler` reads them, and return all that decides its type."""
     if isinstance(value, np.ndarray):
         words += (value.ctypes.data, *value.shape, *value.strides)
         flags = value.flags
         layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
-        return value.dtype.str, value.ndim, layout, flags.writeable
+        return "array", value.dtype.str, value.ndim, layout, flags.writeable
     if isinstance(value, tuple):
-        return getattr(value, "_fields", ()), *[_pack_argument(item, words) for item in value]
+        items = [_pack_argument(item, words) for item in value]
+        return "tuple", getattr(value, "_fields", ()), *items
     if isinstance(value, (float, np.floating)):
         words += struct.unpack("q", struct.pack("d", value))
     else:
         words.append(int(value))
-    return type(value).__name__
+    return np.dtype(type(value)).str
 
 
-def _load(
-    name: str, function: Callable[..., Any], signature: Hashable, arguments: tuple[Any, ...]
-) -> Callable[..., int]:
-    """Return a function's machine code as a C function, compiling it unless it is cached."""
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
-        raise MssegError("NUMBA_DISABLE_JIT is set, and msseg's loops only run compiled; unset it")
+def _example(annotation: Any) -> Any:
+    """Return a value of an annotated type: one of the arrays above, a named tuple or a number."""
+    if get_origin(annotation) is Annotated:
+        dtype, dimensions = annotation.__metadata__
+        return np.empty((0,) * dimensions, dtype)
+    if hasattr(annotation, "_fields"):
+        return annotation(*map(_example, annotation.__annotations__.values()))
+    return annotation()
 
-    def compile_code() -> bytes:
-        from msseg.runtime import compiler
 
-        for helper in _helpers.keys() - _registered:
-            compiler.add_helper(helper, _helpers[helper])
-            _registered.add(helper)
-        return compiler.machine_code(function, arguments, ENTRY_NAME, _target_machine())
+def _link(code: bytes) -> Callable[[tuple, list[int]], int]:
+    """Load an object file, and return a function that calls it with packed arguments."""
+    with _loading:
+        if sys.platform == "win32":  # whose C library lacks functions that Numba supplies
+            import numba
 
-    if sys.platform == "win32":  # whose C library lacks functions that Numba supplies
-        from msseg.runtime import compiler
+            numba.njit(lambda: None)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        _engines.append(engine)
+        entry = _Entry(engine.get_function_address(ENTRY_NAME))
 
-        compiler.supply_c_functions()
-    key = repr((_toolchain(), signature, _fingerprint(function)))
-    code = cached(name, key, compile_code)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    _engines.append(engine)
-    return _Entry(engine.get_function_address(ENTRY_NAME))
+    def call(arguments: tuple, words: list[int]) -> int:
+        memory = ctypes.create_string_buffer(struct.pack(f"{len(words)}q", *words))
+        error_length = entry(memory)
+        answer = struct.unpack_from("q", memory)[0]
+        if error_length:
+            kind, details, _ = pickle.loads(ctypes.string_at(answer, error_length))
+            raise kind(*details or ())
+        return answer
+
+    return call
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
 
 
 @functools.cache
@@ -164,15 +300,33 @@ def _describe(value: Any, names: set[str]) -> Any:
     return getattr(value, "__name__", type(value).__name__)
 
 
+def numba_switches() -> dict[str, str]:
+    """Return the environment variables that Numba compiles under. The user's others are ignored."""
+    name, features = _processor()
+    return {
+        "NUMBA_CPU_NAME": name,
+        "NUMBA_CPU_FEATURES": features,
+        "NUMBA_BOUNDSCHECK": os.environ.get("NUMBA_BOUNDSCHECK", "0"),
+        "NUMBA_DISABLE_INTEL_SVML": "1",
+        "NUMBA_DISABLE_JIT": "0",
+    }
+
+
+def target_machine() -> llvm.TargetMachine:
+    name, features = _processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
+    return target.create_target_machine(name, features, opt=3, reloc=relocation, jit=True)
+
+
+@functools.cache
 def _toolchain() -> tuple:
     """Return all that shapes machine code, apart from the function and its signature."""
-    switches = sorted(
-        (name, value)
-        for name, value in os.environ.items()
-        if name.startswith("NUMBA_") and not name.endswith(("CACHE_DIR", "NUM_THREADS"))
-    )
-    # Each release of Numba has its own llvmlite, whose version is known without importing Numba.
-    return _COMPILER_HASH, llvmlite.__version__, sys.version, _processor(), switches
+    # Numba's version is in the name of a folder beside it. Asking `importlib.metadata` is slow.
+    found = PathFinder.find_spec("numba")
+    beside = os.listdir(Path(found.origin).parents[1]) if found and found.origin else []
+    numba_version = sorted(name for name in beside if name.startswith("numba-"))
+    return _COMPILER_HASH, numba_version, llvmlite.__version__, sys.version, numba_switches()
 
 
 @functools.cache
@@ -180,16 +334,9 @@ def _processor() -> tuple[str, str]:
     """Return the processor's name and features. Numba's switches for those hold here too."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    name = os.environ.get("NUMBA_CPU_NAME", llvm.get_host_cpu_name())
-    try:
-        features = "" if name == "generic" else llvm.get_host_cpu_features().flatten()
+    chosen = os.environ.get("NUMBA_CPU_NAME")
+    try:  # a processor that is too new for LLVM is named "generic" too, but has its features
+        features = "" if chosen == "generic" else llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # the system does not say
         features = ""
-    return name, os.environ.get("NUMBA_CPU_FEATURES", features)
-
-
-def _target_machine() -> llvm.TargetMachine:
-    name, features = _processor()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
-    return target.create_target_machine(name, features, opt=3, reloc=relocation, jit=True)
+    return chosen or llvm.get_host_cpu_name(), os.environ.get("NUMBA_CPU_FEATURES", features)

@@ -248,7 +248,7 @@ def _compile_split(features: int) -> Callable[..., Any]:
                     pieces.starts[count] = stack[depth]
         return count
 
-    return compiled(split_all, f"_{features}")
+    return compiled(split_all, features)
 
 
 @inlined

@@ -179,4 +179,4 @@ def _compile_climbs(variant: Variant) -> Callable[..., Any]:
             visited.seeds[slot] = seed
         return visited.seeds[slot]
 
-    return compiled(climb_all, f"_{features}_{gaussian:d}{sample_point:d}")
+    return compiled(climb_all, variant)

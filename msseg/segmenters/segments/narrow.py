@@ -348,4 +348,4 @@ def _compile(axes: int, channels: int) -> Callable[..., Any]:
                 for k in range(channels):
                     at[x, axes + k] /= scales[axes + k]
 
-    return compiled(climb_rows, f"_{axes}_{channels}")
+    return compiled(climb_rows, axes, channels)
