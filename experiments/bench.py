@@ -25,6 +25,7 @@ Rows = Iterator[list[str]]
 PEERS = {
     "OpenCV `pyrMeanShiftFiltering(20, 20)`: one pass, no labels": peers.opencv,
     "msseg `-b 10:30:9`: 46 partitions": peers.default_job,
+    "The same with `--accuracy high`": peers.high_accuracy,
     "msseg `-b 20`: one partition": peers.one_partition,
     "msseg `--regions auto`": peers.regions,
     "scikit-image quickshift, defaults": peers.quickshift,
@@ -126,6 +127,10 @@ def whole_commands(images: list[np.ndarray], scratch: Path) -> Rows:
         "The same, `--regions auto`": (segment("large.jpg", grainy, "--regions", "auto"), 5),
         "12 megapixels: a mosaic, detailed to the pixel": (segment("detailed.jpg", detailed), 3),
         "The mosaic, `--regions auto`": (segment("detailed.jpg", detailed, "--regions", "auto"), 7),
+        "Every twelfth pixel of `coffee.png`, `-b 10:30:9 --accuracy exact`": (
+            segment("twelfth.png", coffee[::12, ::12], "-b", "10:30:9", "--accuracy", "exact"),
+            0,
+        ),
     }
     costs = median_costs([words for words, _ in commands.values()], rounds=3)
     for line, ((name, (_, base)), cost) in enumerate(zip(commands.items(), costs, strict=True), 1):
@@ -133,13 +138,13 @@ def whole_commands(images: list[np.ndarray], scratch: Path) -> Rows:
         yield [str(line), name, f"{cost.seconds:.2f}", ratio, f"{cost.mebibytes:.0f}"]
 
     os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cold cache")
-    cost = python_cost(*segment("small.jpg", resized(images[0], 480, 320)))
+    cost = python_cost(*segment("coffee.png", coffee, "-b", "10:30:9"))
     del os.environ["NUMBA_CACHE_DIR"]
     yield [
         str(line + 1),
-        "Line 4 on the first run, which compiles",
+        "Line 2 on the first run, which compiles",
         f"{cost.seconds:.2f}",
-        "",
+        f"{cost.seconds / costs[0].seconds:.2f} × line 1",
         f"{cost.mebibytes:.0f}",
     ]
 

@@ -37,6 +37,10 @@ def default_job(image: np.ndarray, **options: Any) -> Any:
     return msseg.segment(image, **{"bandwidths": "10:30:9", **options})
 
 
+def high_accuracy(image: np.ndarray) -> Any:
+    return default_job(image, accuracy="high")
+
+
 def one_partition(image: np.ndarray) -> Any:
     return default_job(image, bandwidths=20)
 

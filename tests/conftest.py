@@ -53,6 +53,7 @@ def pytest_collection_finish():
 def silent_compiler(monkeypatch):
     """A command that ran in this process leaves its listener behind."""
     monkeypatch.setattr(cache, "listener", None)
+    monkeypatch.setattr(cache, "progress_listener", None)
 
 
 @pytest.fixture

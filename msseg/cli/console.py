@@ -34,6 +34,7 @@ INTERRUPTED = 130  # by Ctrl-C
 # tqdm's formats, for images or partitions, and for a tiled image, whose steps are not counted.
 _COUNTING_BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left"
 _TILES_BAR = "{desc} {percentage:3.0f}%|{bar}| {remaining} left"
+_COMPILING_BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}"  # loops differ in length
 _REMEMBERED_NOTICES = 100  # so many different ones are never repeated
 _MAX_STRETCH_RATIO = 2  # between two 8-bit images whose results count as comparable
 
@@ -116,6 +117,18 @@ class Console:
         if self._bar is not None:
             self._bar.total = total
             self._bar.update(done - self._bar.n)
+
+    def compiling(self, done: int, total: int) -> None:
+        """Show how many loops have been compiled, unless a batch has its own bar."""
+        if self._image_count > 1 or self._tiled_title:
+            return
+        if not done:
+            self._remove_bar()
+            self._open_bar(total, "compiling", _COMPILING_BAR)
+        elif done == total:
+            self._remove_bar()
+        elif self._bar is not None:
+            self._bar.update()
 
     def notice(self, line: str) -> None:
         """Say something once, however many workers or loops bring it up."""

@@ -40,7 +40,7 @@ def run_batch(batch: Batch, scheduler: str | None, cores: int, console: Console)
     try:
         jobs = plan_jobs(batch, cores, console.notice)
         console.begin(len(jobs))
-        reporter = Reporter(console.notice, console.progress, console.tiles)
+        reporter = Reporter(console.notice, console.progress, console.tiles, console.compiling)
         is_only_image = len(jobs) == 1
         with contextlib.closing(run_jobs(jobs, cores, scheduler, reporter)) as outcomes:
             for outcome in outcomes:

@@ -8,7 +8,7 @@ import numpy as np
 from msseg.image.samples import InputImage
 from msseg.image.windows import as_volume, row_blocks
 from msseg.runtime.indexing import factorize, find_root, flatten, number_pairs
-from msseg.runtime.jit import compiled, inlined
+from msseg.runtime.jit import Int32Vector, compiled, inlined
 
 
 def relabel(index: np.ndarray, table: np.ndarray) -> np.ndarray:
@@ -50,7 +50,9 @@ def pool_rows(rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _relabel(index: np.ndarray, table: np.ndarray, numbers: np.ndarray, labels: np.ndarray) -> None:
+def _relabel(
+    index: Int32Vector, table: Int32Vector, numbers: Int32Vector, labels: Int32Vector
+) -> None:
     """Fill `labels`. `numbers` starts as zeros, and gets the label of each value in `table`."""
     count = 0
     for i in range(len(index)):

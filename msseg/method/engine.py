@@ -26,7 +26,7 @@ class Partition(NamedTuple):
     @property
     def labels(self) -> np.ndarray:
         """Each point's cluster."""
-        return self.cluster_of_mode[self.mode_of_point]
+        return self.cluster_of_mode.take(self.mode_of_point)
 
 
 class Engine(Protocol):
@@ -35,6 +35,10 @@ class Engine(Protocol):
     Selection needs dozens of partitions, so an engine may run those on *sites*. A site is a small
     set of similar points, of which only one climbs. In the exact engine each point is its own site.
     """
+
+    @property
+    def site_count(self) -> int:
+        """The number of sites."""
 
     @property
     def site_of_point(self) -> np.ndarray:

@@ -2,20 +2,31 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msseg.method.engine import Bandwidths, Partition
 from msseg.method.linking import link_modes
-from msseg.runtime.jit import compiled
+from msseg.runtime import LANES, lanes
+from msseg.runtime.jit import compiled, inlined
 from msseg.runtime.threads import Threads, spans
 
 _STOP_STEP = 1e-5  # in the seed's bandwidths: a shorter step ends a climb
 _MAX_STEPS = 10_000
-_SECONDS_PER_PAIR = 8e-7  # for a seed and a point, over a whole climb on one core, on photographs
+_SECONDS_PER_PAIR = 7e-8  # for a seed and a point, over a whole climb on one core, on photographs
 # Compiled code does not see Ctrl-C, so a task covers only this many pairs of a place and a point.
-_CLIMB_PAIRS_PER_TASK = 100_000
+_CLIMB_PAIRS_PER_TASK = 200_000
 _DENSITY_PAIRS_PER_TASK = 2_000_000
+_HALF_LOG2E = 0.5 / math.log(2)  # exp(−D²/2) = 2 ** −(this × D²)
+
+
+class _Kernels(NamedTuple):
+    """The points' kernels, in blocks of `LANES`. Kernels without mass fill up the last block."""
+
+    centres: np.ndarray  # (blocks, features, LANES)
+    heights: np.ndarray  # (blocks, 1, LANES)
+    bandwidths: np.ndarray  # (blocks, features, LANES); none for the balloon estimator
 
 
 class ExactEngine:
@@ -24,6 +35,7 @@ class ExactEngine:
     def __init__(
         self, points: np.ndarray, masses: np.ndarray, kernel: str, threads: Threads
     ) -> None:
+        self.site_count = len(points)
         self.site_of_point = np.arange(len(points), dtype=np.int32)
         self._points = np.array(points, np.float64, order="C")
         self._masses = masses
@@ -33,14 +45,8 @@ class ExactEngine:
     def partition(self, bandwidths: Bandwidths, estimator: str) -> Partition:
         """Partition the points by algorithm 3, which is algorithm 2 if all share one bandwidth."""
         per_point = bandwidths.table[bandwidths.groups]
-        modes = np.empty_like(self._points)
-
-        def climb_from(seeds: slice) -> None:
-            for i in range(seeds.start, seeds.stop):
-                modes[i] = climb(self._points, self._masses, per_point, i, estimator, self._kernel)
-
         # 1. Every point climbs to its mode.
-        self._threads.map(climb_from, spans(len(modes), 1 + _CLIMB_PAIRS_PER_TASK // len(modes)))
+        modes = climb(self._points, self._masses, per_point, estimator, self._kernel, self._threads)
         # 2. Close modes form a cluster.
         clusters = link_modes(modes, per_point)
         # 3. Point i has mode i, and so is in that mode's cluster.
@@ -59,21 +65,35 @@ def climb(
     points: np.ndarray,
     masses: np.ndarray,
     bandwidths: np.ndarray,
-    seed: int,
     estimator: str,
     kernel: str,
+    threads: Threads,
     max_steps: int = _MAX_STEPS,
 ) -> np.ndarray:
-    """Return the mode that mean shift reaches from `points[seed]`: algorithm 1.
+    """Return the mode that mean shift reaches from each point: algorithm 1.
 
     `bandwidths` has a row for each point.
     """
-    position = points[seed].copy()
-    shift = np.empty_like(position)
-    sample_point = estimator == "sample-point"
-    gaussian = kernel == "gaussian"
-    _climb(points, masses, bandwidths, seed, sample_point, gaussian, max_steps, position, shift)
-    return position
+    own_bandwidths = bandwidths[:0]
+    if estimator == "sample-point":  # heights are relative to the tallest, so that none overflows
+        log_volumes = np.log(bandwidths).sum(axis=1)
+        masses = masses * np.exp(log_volumes.min() - log_volumes)
+        own_bandwidths = bandwidths
+    kernels = _Kernels(
+        _to_blocks(points, "edge"),
+        _to_blocks(masses[:, None], "constant"),
+        _to_blocks(own_bandwidths, "edge"),
+    )
+    positions = points.copy()
+
+    def climb_from(seeds: slice) -> None:
+        scratch = np.empty((len(kernels.centres), LANES)), np.empty(points.shape[1])
+        _climb(
+            kernels, kernel == "gaussian", max_steps, bandwidths[seeds], positions[seeds], *scratch
+        )
+
+    threads.map(climb_from, spans(len(points), 1 + _CLIMB_PAIRS_PER_TASK // len(points)))
+    return positions
 
 
 def estimate_density(
@@ -115,44 +135,76 @@ def expected_seconds(points: int, partitions: int, cores: int) -> float:
     return _SECONDS_PER_PAIR * points**2 * partitions / cores
 
 
+def _to_blocks(rows: np.ndarray, padding: Any) -> np.ndarray:
+    padded = np.pad(rows, [(0, -len(rows) % LANES), (0, 0)], padding)
+    return np.array(padded.reshape(-1, LANES, rows.shape[1]).swapaxes(1, 2), np.float64, order="C")
+
+
 @compiled
 def _climb(
-    points: np.ndarray,
-    masses: np.ndarray,
-    bandwidths: np.ndarray,
-    seed: int,
-    sample_point: bool,
+    kernels: _Kernels,
     gaussian: bool,
     max_steps: int,
-    position: np.ndarray,
-    shift: np.ndarray,
+    bandwidths: np.ndarray,
+    positions: np.ndarray,
+    weights: np.ndarray,
+    inverses: np.ndarray,
 ) -> None:
-    """Move `position` to the weighted mean of the points until it stops. `shift` is scratch."""
-    count, features = points.shape
-    for _ in range(max_steps):
-        total = 0.0
+    """Move each position to the weighted mean of the points, again and again until it stops."""
+    blocks, features, _ = kernels.centres.shape
+    for seed in range(len(positions)):
+        position, own = positions[seed], bandwidths[seed]
         for k in range(features):
-            shift[k] = 0.0
-        for j in range(count):
-            row = j if sample_point else seed
-            distance2 = 0.0
-            volume = 1.0  # of the kernel, relative to the seed's so that it cannot overflow
+            inverses[k] = 1 / own[k]
+        for _ in range(max_steps):
+            total = _weigh(kernels, gaussian, position, own, inverses, weights)
+            if total == 0:
+                break
+            length2 = 0.0
             for k in range(features):
-                distance2 += ((points[j, k] - position[k]) / bandwidths[row, k]) ** 2
-                volume *= bandwidths[row, k] / bandwidths[seed, k]
-            profile = np.exp(-distance2 / 2) if gaussian else np.float64(distance2 <= 1)
-            weight = profile / volume * masses[j]
-            total += weight
-            for k in range(features):
-                shift[k] += weight * (points[j, k] - position[k])
-        if total == 0:
-            return
-        length2 = 0.0
+                pulls = lanes.double_splat(0)
+                for block in range(blocks):
+                    offsets = lanes.load(kernels.centres, block * features + k) - position[k]
+                    pulls = pulls + lanes.load(weights, block) * offsets
+                shift = lanes.total(pulls) / total
+                position[k] += shift
+                length2 += (shift / own[k]) ** 2
+            if length2 < _STOP_STEP**2:
+                break
+
+
+@inlined
+def _weigh(
+    kernels: _Kernels,
+    gaussian: bool,
+    position: np.ndarray,
+    own: np.ndarray,
+    inverses: np.ndarray,
+    weights: np.ndarray,
+) -> float:
+    """Fill in the points' `weights` at a position, and return their sum."""
+    blocks, features, _ = kernels.centres.shape
+    for block in range(blocks):
+        distances2 = lanes.double_splat(0)
         for k in range(features):
-            position[k] += shift[k] / total
-            length2 += (shift[k] / total / bandwidths[seed, k]) ** 2
-        if length2 < _STOP_STEP**2:
-            return
+            offsets = lanes.load(kernels.centres, block * features + k) - position[k]
+            if len(kernels.bandwidths):
+                offsets = offsets / lanes.load(kernels.bandwidths, block * features + k)
+            elif gaussian:  # quicker than dividing, but it could round a point off a hard edge
+                offsets = offsets * inverses[k]
+            else:
+                offsets = offsets / own[k]
+            distances2 = distances2 + offsets * offsets
+        lanes.store(weights, block, distances2)
+    totals = lanes.double_splat(0)
+    for block in range(blocks):
+        if gaussian:
+            profiles = lanes.double_exp2(lanes.load(weights, block) * -_HALF_LOG2E)
+        else:
+            profiles = lanes.one_if_at_most(lanes.load(weights, block), 1)
+        lanes.store(weights, block, profiles * lanes.load(kernels.heights, block))
+        totals = totals + lanes.load(weights, block)
+    return lanes.total(totals)
 
 
 @compiled

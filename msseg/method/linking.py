@@ -10,9 +10,9 @@ import numpy as np
 
 from msseg.method.fast.cells import cell_keys
 from msseg.method.fast.tree import Tree, build_tree, nearby_blocks, search_buffer
-from msseg.runtime import LANES
+from msseg.runtime import LANES, lanes
 from msseg.runtime.indexing import counting_sort, factorize, find_root, flatten
-from msseg.runtime.jit import compiled, inlined
+from msseg.runtime.jit import Float64Matrix, Int32Vector, compiled, inlined
 
 _BIN_DIAGONAL = 0.4  # in smallest bandwidths
 
@@ -20,10 +20,12 @@ _BIN_DIAGONAL = 0.4  # in smallest bandwidths
 class _Bins(NamedTuple):
     """The modes, sorted by bin: those of bin b are rows `starts[b]` to `starts[b + 1]`."""
 
-    modes: np.ndarray  # (modes, features) in smallest bandwidths
-    factors: np.ndarray  # (modes, features) 1 / bandwidth
-    starts: np.ndarray
-    min_factors: np.ndarray  # (bins, features) the least in each bin, to bound distances from below
+    modes: Float64Matrix  # (modes, features) in smallest bandwidths
+    factors: Float64Matrix  # (modes, features) 1 / bandwidth
+    starts: Int32Vector
+    min_factors: (
+        Float64Matrix  # (bins, features) the least in each bin, to bound distances from below
+    )
 
 
 def link_modes(modes: np.ndarray, bandwidths: np.ndarray) -> np.ndarray:
@@ -53,7 +55,7 @@ def link_modes(modes: np.ndarray, bandwidths: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _join_bins(bins: _Bins, tree: Tree, blocks: np.ndarray, parents: np.ndarray) -> None:
+def _join_bins(bins: _Bins, tree: Tree, blocks: Int32Vector, parents: Int32Vector) -> None:
     """Join bins that hold a close pair, in a union-find forest. `tree` has their first modes."""
     features = bins.modes.shape[1]
     limit = (1 + 2 * _BIN_DIAGONAL) ** 2  # first modes that are farther apart rule a close pair out
@@ -63,17 +65,22 @@ def _join_bins(bins: _Bins, tree: Tree, blocks: np.ndarray, parents: np.ndarray)
         factors = bins.min_factors[a]
         first, last = nearby_blocks(tree, features, mode, factors, limit, blocks)
         for i in range(first, last):
-            # Earlier slots only, so that each pair is seen once.
-            for other in range(blocks[i] * LANES, min((blocks[i] + 1) * LANES, slot)):
+            if blocks[i] * LANES >= slot:  # earlier slots only, so that each pair is seen once
+                break
+            distances2 = lanes.splat(0)  # by a's bandwidths alone, so no more than the true ones
+            for k in range(features):
+                offsets = (lanes.load(tree.points, blocks[i] * features + k) - mode[k]) * factors[k]
+                distances2 = distances2 + offsets * offsets
+            near = lanes.at_most(distances2, limit) & (
+                (1 << min(slot - blocks[i] * LANES, LANES)) - 1
+            )
+            while near:
+                other = blocks[i] * LANES + lanes.lowest_bit(near)
+                near &= near - 1
                 b = tree.order[other]
-                distance2 = 0.0
-                for k in range(features):
-                    offset = tree.points[blocks[i], k, other % LANES] - mode[k]
-                    distance2 += (offset * max(factors[k], bins.min_factors[b, k])) ** 2
-                if distance2 <= limit:
-                    root_a, root_b = find_root(parents, a), find_root(parents, b)
-                    if root_a != root_b and _have_close_pair(bins, a, b):
-                        parents[max(root_a, root_b)] = min(root_a, root_b)
+                root_a, root_b = find_root(parents, a), find_root(parents, b)
+                if root_a != root_b and _have_close_pair(bins, a, b):
+                    parents[max(root_a, root_b)] = min(root_a, root_b)
 
 
 @inlined

@@ -64,8 +64,7 @@ def select_bandwidths(
         return Choice(Bandwidths(table, np.zeros(len(points), np.int32)))
 
     # Throughout, site s has the bandwidths `table[groups[s]]`.
-    site_of_point = engine.site_of_point
-    groups = np.zeros(site_of_point.max() + 1, np.int32)
+    groups = np.zeros(engine.site_count, np.int32)
     rule = steady if method.selection == "steady" else most_stable
     best_by_domain = []
     for domain in free_domains:
@@ -76,30 +75,38 @@ def select_bandwidths(
         tables[:, :, features] = scales[:, None]
         partitions = engine.partition_sites(tables, groups, method.estimator)
 
-        site_gaussians = gaussians_of_points(points[:, features], masses, site_of_point)
-        labels, gaussians, divergences = [], [], []
+        site_gaussians = gaussians_of_points(points[:, features], masses, engine.site_of_point)
+        labels = []
+        kinds = np.zeros_like(groups)
         for scale, partition in enumerate(partitions):
             on_partition(domain, scale, partition)
-
-            # 2. Describe each cluster by the Gaussian of its points, over this domain's features.
             labels.append(partition.labels)
-            gaussians.append(merge_gaussians(site_gaussians, labels[-1]))
+            # Sites that share a cluster at every scale are of one *kind*, and are treated as one.
+            kinds, site_of_kind = number_pairs(kinds, labels[-1])
+        labels = [of_sites.take(site_of_kind) for of_sites in labels]
 
-            # 3. Compare each site's clusters at three consecutive scales. That scores the middle
-            #    one, so the first and the last scale are never chosen.
-            if scale >= 2:
-                divergences.append(
-                    cluster_divergence(gaussians[-3:], labels[-3:], added_variance[features])
-                )
+        # 2. Describe each cluster by the Gaussian of its points, over this domain's features.
+        kind_gaussians = merge_gaussians(site_gaussians, kinds)
+        gaussians = [merge_gaussians(kind_gaussians, of_kinds) for of_kinds in labels]
+
+        # 3. Compare each site's clusters at three consecutive scales. That scores the middle one,
+        #    so the first and the last scale are never chosen.
+        divergences = [
+            cluster_divergence(
+                gaussians[b - 1 : b + 2], labels[b - 1 : b + 2], added_variance[features]
+            )
+            for b in range(1, len(scales) - 1)
+        ]
 
         # 4. Each site keeps its most stable scale. Sites stay in one group if they chose alike.
-        best = rule(np.array(divergences))
+        best = BestScales(*(of_kinds.take(kinds) for of_kinds in rule(np.array(divergences))))
         best_by_domain.append(best)
         new_groups, site_of_group = number_pairs(groups, best.winners)
         scale_of_group = best.winners[site_of_group] + 1  # the first scale has no divergence
         table = tables[scale_of_group, groups[site_of_group]]
         groups = new_groups
 
+    site_of_point = engine.site_of_point
     group_of_point = engine.sites_to_points(groups)
 
     def leads() -> list[np.ndarray]:

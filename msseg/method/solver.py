@@ -133,7 +133,9 @@ def _engine_and_masses(
     bounds = np.array([bandwidths_at(problem.domains, scale) for scale in (0, 1, -1)])
     is_single_slice = len(steps) == 3 and not points[:, 2].any()
     engine_type = SingleSliceEngine if is_single_slice else FastEngine
-    engine = engine_type(points, masses, bounds, method.kernel, method.accuracy, threads, steps)
+    engine = engine_type(
+        points, masses, bounds, method.kernel, method.accuracy, threads, steps, method.estimator
+    )
     return engine, masses
 
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.runtime.indexing import number_pairs
-from msseg.runtime.jit import compiled
+from msseg.runtime.jit import Float64Matrix, Float64Stack, Float64Vector, Int32Vector, compiled
 
 
 class Gaussians(NamedTuple):
     """The mass, mean and covariance (divisor n) of each of several sets of points."""
 
-    masses: np.ndarray  # (sets,)
-    means: np.ndarray  # (sets, features)
-    covariances: np.ndarray  # (sets, features, features); no rows if the sets are single points
+    masses: Float64Vector  # (sets,)
+    means: Float64Matrix  # (sets, features)
+    covariances: Float64Stack  # (sets, features, features); no rows if the sets are single points
 
 
 def gaussians_of_points(points: np.ndarray, masses: np.ndarray, labels: np.ndarray) -> Gaussians:
@@ -73,21 +73,23 @@ def jensen_shannon(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _merge_gaussians(parts: Gaussians, labels: np.ndarray, merged: Gaussians) -> None:
+def _merge_gaussians(parts: Gaussians, labels: Int32Vector, merged: Gaussians) -> None:
+    # The loops over the parts are the inner ones, since there is mostly a single feature.
     features = parts.means.shape[1]
     for i in range(len(labels)):
-        merged.masses[labels[i]] += parts.masses[i]
-        for k in range(features):
-            merged.means[labels[i], k] += parts.masses[i] * parts.means[i, k]
-    for label in range(len(merged.masses)):
-        for k in range(features):
+        merged.masses[np.uint32(labels[i])] += parts.masses[i]
+    for k in range(features):
+        for i in range(len(labels)):
+            merged.means[np.uint32(labels[i]), k] += parts.masses[i] * parts.means[i, k]
+        for label in range(len(merged.masses)):
             merged.means[label, k] /= merged.masses[label]
-    for i in range(len(labels)):
-        label = labels[i]
-        share = parts.masses[i] / merged.masses[label]
-        for k in range(features):
-            for j in range(features):
-                offset = parts.means[i, k] - merged.means[label, k]
-                between = offset * (parts.means[i, j] - merged.means[label, j])
+        for j in range(k + 1):
+            for i in range(len(labels)):
+                row = np.uint32(labels[i])
+                offset = parts.means[i, k] - merged.means[row, k]
+                between = offset * (parts.means[i, j] - merged.means[row, j])
                 within = parts.covariances[i, k, j] if len(parts.covariances) else 0.0
-                merged.covariances[label, k, j] += share * (within + between)
+                merged.covariances[row, k, j] += parts.masses[i] * (within + between)
+            for label in range(len(merged.masses)):
+                merged.covariances[label, k, j] /= merged.masses[label]
+                merged.covariances[label, j, k] = merged.covariances[label, k, j]

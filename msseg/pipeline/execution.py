@@ -87,6 +87,8 @@ def segment_and_save(
     image, settings = _read(job, scheduler)
     if describe_request(job.input, job.mask, job.settings) != request:
         raise InputError("changed while it was being read; run the command again")
+    if scheduler is None:  # the overview needs them, and a core is idle while the engine sets up
+        threads.start(lambda: image.statistics().spreads)
     confidence = "confidence" in job.extras
     result = segment_image(
         image, settings, threads, listener, scheduler=scheduler, confidence=confidence

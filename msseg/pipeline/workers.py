@@ -29,6 +29,7 @@ class Reporter(NamedTuple):
     notice: Notify
     progress: Callable[[Progress], None] | None = None  # of an image that is segmented whole
     tiles: Callable[[str, int, int], None] = lambda title, done, total: None  # of a tiled one
+    compiling: Callable[[int, int], None] | None = None  # gets (done, total) on a first run
 
 
 class Workers(Protocol):
@@ -94,7 +95,7 @@ def try_job(
     job: Job, cores: int, reporter: Reporter, run_tasks: TaskRunner | None = None
 ) -> Outcome:
     """Call `run_job`, and return any error as a failed outcome."""
-    cache.listener = reporter.notice
+    cache.listener, cache.progress_listener = reporter.notice, reporter.compiling
     listener = Listener(
         progress=reporter.progress,
         warn=lambda line: reporter.notice(f"{job.title}: {line}"),
@@ -115,7 +116,7 @@ def try_on_worker(job: Job, cores: int, notice: Notify) -> Outcome:
 
 def try_task(task: Task, cores: int, notice: Notify) -> Exception | None:
     """Run one tile's task in a worker, and return its error, if any. It uses a single core."""
-    cache.listener = notice
+    cache.listener, cache.progress_listener = notice, None
     try:
         task()
     except (MssegError, OSError, MemoryError) as error:

@@ -9,6 +9,7 @@ import functools
 import hashlib
 import os
 import re
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -25,6 +26,7 @@ _OUR_FILE = re.compile(r".*-[0-9a-f]{12,}\.(code|lock)")
 listener: Callable[[str], None] | None = None
 # Gets (done, total) while several kernels are compiled.
 progress_listener: Callable[[int, int], None] | None = None
+_telling = threading.Lock()  # several threads compile
 
 
 def holds(name: str, key: str) -> bool:
@@ -62,12 +64,14 @@ def cached(
 
 def say(line: str) -> None:
     if listener:
-        listener(line)
+        with _telling:
+            listener(line)
 
 
 def show_progress(done: int, total: int) -> None:
     if progress_listener:
-        progress_listener(done, total)
+        with _telling:
+            progress_listener(done, total)
 
 
 def _path(name: str, key: str) -> Path:

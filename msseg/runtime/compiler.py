@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import codegen
 
-from msseg.runtime import jit
+from msseg.runtime.target import ANSWER_WORDS, ENTRY_NAME, target_machine
 
 # Numba's own functions are absent when the code runs, and so may be a vector library's.
 _C_FUNCTIONS = {"memcpy", "memmove", "memset"} | {
@@ -30,8 +30,8 @@ _OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _WORD = ir.IntType(64)
 
 
-def machine_code(kernel: jit.Kernel, signature: tuple) -> bytes:
-    """Return an object file, whose function `jit.ENTRY_NAME` calls a kernel with this signature."""
+def machine_code(kernel: Any, signature: tuple) -> bytes:
+    """Return an object file, whose `ENTRY_NAME` calls a `jit.Kernel` with this signature."""
     _skip_numbas_back_end()
     loop = kernel.with_numba(**_OPTIONS)
     argument_types = _numba_type(signature).types
@@ -40,10 +40,10 @@ def machine_code(kernel: jit.Kernel, signature: tuple) -> bytes:
     module = llvm.parse_assembly(str(_entry(translated)))
     module.link_in(llvm.parse_assembly(translated.library.get_llvm_str()))
     for symbol in [*module.functions, *module.global_variables]:
-        if not symbol.is_declaration and symbol.name != jit.ENTRY_NAME:
+        if not symbol.is_declaration and symbol.name != ENTRY_NAME:
             symbol.linkage = "internal"  # so that it is dropped once it is inlined
 
-    target = jit.target_machine()
+    target = target_machine()
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
     tuning.slp_vectorization = False
     passes = llvm.create_pass_builder(target, tuning)
@@ -88,13 +88,13 @@ def _entry(translated: Any) -> ir.Module:
     """Return the C function that `jit` calls: it unpacks the arguments and calls the loop."""
     context, signature = translated.target_context, translated.signature
     module = context.create_module("entry")
-    entry = ir.Function(module, ir.FunctionType(_WORD, [_WORD.as_pointer()]), jit.ENTRY_NAME)
+    entry = ir.Function(module, ir.FunctionType(_WORD, [_WORD.as_pointer()]), ENTRY_NAME)
     builder = ir.IRBuilder(entry.append_basic_block())
 
     def word(index: int) -> Any:
         return builder.gep(entry.args[0], [_WORD(index)])
 
-    words = (builder.load(word(index)) for index in range(jit.ANSWER_WORDS, 2**31))
+    words = (builder.load(word(index)) for index in range(ANSWER_WORDS, 2**31))
     arguments = [_read(context, builder, kind, words) for kind in signature.args]
     loop = context.declare_function(module, translated.fndesc)
     status, answer = context.call_conv.call_function(

@@ -15,7 +15,7 @@ import sys
 import threading
 from typing import Any
 
-from msseg.runtime import jit
+from msseg.runtime.target import CompilerError, numba_switches
 
 _IDLE_SECONDS = 15  # a process that is not needed for so long ends, and frees its memory
 _START = "import sys; sys.path[:] = sys.argv[1:]; from {0} import _serve; _serve()"
@@ -23,8 +23,8 @@ _START = "import sys; sys.path[:] = sys.argv[1:]; from {0} import _serve; _serve
 _idle: list[subprocess.Popen] = []
 
 
-def compile_kernel(kernel: jit.Kernel, signature: tuple) -> bytes:
-    """Return a kernel's machine code, or raise a `jit.CompilerError`."""
+def compile_kernel(kernel: Any, signature: tuple) -> bytes:
+    """Return a `jit.Kernel`'s machine code, or raise a `CompilerError`."""
     request = (kernel.function.__module__, kernel.function.__qualname__, kernel.variant, signature)
     while True:
         try:
@@ -39,12 +39,12 @@ def compile_kernel(kernel: jit.Kernel, signature: tuple) -> bytes:
         except (OSError, EOFError, pickle.UnpicklingError):
             _stop(process)
             if is_new:  # an old one may just have ended its wait
-                raise jit.CompilerError("the compiler's process died") from None
+                raise CompilerError("the compiler's process died") from None
     _idle.append(process)
     if isinstance(answer, str):
-        raise jit.CompilerError(answer)
+        raise CompilerError(answer)
     if key != kernel.cache_key(signature):
-        raise jit.CompilerError("msseg has changed on disk since it was imported")
+        raise CompilerError("msseg has changed on disk since it was imported")
     return answer
 
 
@@ -52,7 +52,7 @@ def _start() -> subprocess.Popen:
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")
     }
-    environment |= jit.numba_switches() | {"OPENBLAS_NUM_THREADS": "1"}
+    environment |= numba_switches() | {"OPENBLAS_NUM_THREADS": "1"}
     try:
         return subprocess.Popen(
             [sys.executable, "-P", "-c", _START.format(__name__), *map(str, sys.path)],
@@ -64,7 +64,7 @@ def _start() -> subprocess.Popen:
             start_new_session=True,  # Ctrl-C is for the parent to handle
         )
     except OSError as error:
-        raise jit.CompilerError(f"the compiler's process cannot start: {error}") from None
+        raise CompilerError(f"the compiler's process cannot start: {error}") from None
 
 
 def _stop(process: subprocess.Popen) -> None:

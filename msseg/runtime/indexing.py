@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msseg.runtime.jit import compiled, inlined
+from msseg.runtime.jit import Int32Vector, Int64Vector, compiled, inlined
 
 Integer = int | np.integer
 
@@ -51,6 +51,13 @@ def counting_sort(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     return order, starts[:-1]
 
 
+def inverse_order(order: np.ndarray) -> np.ndarray:
+    """Return the place of each index in a permutation."""
+    places = np.empty_like(order)
+    places[order.astype(np.intp)] = np.arange(len(order), dtype=order.dtype)
+    return places
+
+
 def unite(count: int, pairs: np.ndarray) -> np.ndarray:
     """Return, for each of `count` items, the lowest item that the (n, 2) pairs connect it to."""
     parents = np.arange(count, dtype=np.int32)
@@ -70,7 +77,7 @@ def find_root(parents: np.ndarray, item: Any) -> int:
 
 
 @compiled
-def flatten(parents: np.ndarray) -> None:
+def flatten(parents: Int32Vector) -> None:
     """Make every item of an int32 union-find forest point straight at its root."""
     for item in range(len(parents)):
         parents[item] = find_root(parents, item)
@@ -102,7 +109,7 @@ def narrowed(index: np.ndarray, rows: int) -> np.ndarray:
 
 @compiled
 def _number_keys(
-    keys: np.ndarray, table: np.ndarray, numbers: np.ndarray, firsts: np.ndarray
+    keys: Int64Vector, table: Int32Vector, numbers: Int32Vector, firsts: Int32Vector
 ) -> int:
     """Fill `numbers` and `firsts`, and return how many keys are distinct.
 
@@ -125,7 +132,7 @@ def _number_keys(
 
 
 @compiled
-def _counting_sort(labels: np.ndarray, order: np.ndarray, starts: np.ndarray) -> None:
+def _counting_sort(labels: Int32Vector, order: Int32Vector, starts: Int32Vector) -> None:
     # Counts go two places on, so `starts[n + 1]` is label n's cursor and ends as the next's start.
     for i in range(len(labels)):
         starts[labels[i] + 2] += 1

@@ -4,6 +4,7 @@ Each `@intrinsic` gets the types of its arguments, and returns its signature wit
 generates its code. Compiled code calls it without the first argument.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core.registry import cpu_target
 from numba.extending import models, register_model
 
 from msseg.runtime import LANES
@@ -18,6 +20,7 @@ from msseg.runtime import LANES
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 _FUSABLE = ("contract",)
 # For each byte, the positions of its set bits come first.
@@ -25,55 +28,76 @@ _SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, stable=True
 
 
 class _LanesType(types.Type):
-    pass
+    def __init__(self, number: Any, count: int = LANES) -> None:
+        super().__init__(f"Lanes({number}, {count})")
+        self.number = number
+        element = ir.DoubleType() if number == types.float64 else ir.FloatType()
+        self.vector = ir.VectorType(element, count)
 
 
-_lanes = _LanesType("Lanes")
+_lanes = _LanesType(types.float32)
+_double_lanes = _LanesType(types.float64)
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, numba_type.vector)
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _register() -> _LanesType:
+    """Return the type of as many float32 lanes as one register holds, counting eight at least."""
+    is_wide = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
+    return _LanesType(types.float32, LANES if is_wide else LANES // 2)
+
+
+def _lanes_among(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, _LanesType)), None)
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Any = _lanes) -> Any:
     """Return a value as lanes. A plain number is copied to all of them."""
-    if kind == _lanes:
+    if kind == lanes:
         return value
-    number = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(_FLOATS(None), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INTS(None))
+    number = context.cast(builder, value, kind, lanes.number)
+    first = builder.insert_element(lanes.vector(None), number, ir.IntType(32)(0))
+    firsts = ir.VectorType(ir.IntType(32), lanes.vector.count)(None)
+    return builder.shuffle_vector(first, first, firsts)
 
 
-def _lanewise(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
-    """Return the signature and generator of an operation whose arguments all become lanes."""
+def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the generator of an operation whose arguments all become lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _lanes_among(*signature.args, signature.return_type, _lanes)
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_as_lanes(context, builder, *pair) for pair in pairs))
+        return emit(builder, *(_as_lanes(context, builder, *pair, lanes) for pair in pairs))
 
-    return result(*kinds), generate
-
-
-def _binary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
-    return intrinsic(lambda typing, a, b: _lanewise(result, emit, a, b))
+    return generate
 
 
-def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
-    return intrinsic(lambda typing, a: _lanewise(result, emit, a))
+def _binary(emit: Callable[..., Any], result: Any = None) -> Any:
+    return intrinsic(lambda typing, a, b: ((result or _lanes_among(a, b))(a, b), _generator(emit)))
+
+
+def _unary(emit: Callable[..., Any], result: Any = None) -> Any:
+    return intrinsic(lambda typing, a: ((result or a)(a), _generator(emit)))
+
+
+def _reduction(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda typing, a: (a.number(a), _generator(emit)))
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
     """Make a Python operator work on lanes, by this LLVM instruction."""
 
     def emit(builder: Any, a: Any, b: Any) -> Any:
-        return getattr(builder, instruction)(a, b, flags=_FUSABLE)
+        flags = () if a.type == _DOUBLES else _FUSABLE  # float64 rounds as it does in NumPy
+        return getattr(builder, instruction)(a, b, flags=flags)
 
-    extending.type_callable(symbol)(lambda _: lambda a, b: _lanes if _lanes in (a, b) else None)
-    _, generate = _lanewise(_lanes, emit)
-    for kinds in [(_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)]:
-        extending.lower_builtin(symbol, *kinds)(generate)
+    extending.type_callable(symbol)(lambda _: lambda a, b: _lanes_among(a, b))
+    for kinds in [(_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)]:
+        extending.lower_builtin(symbol, *kinds)(_generator(emit))
 
 
 _define_operator(operator.add, "fadd")
@@ -113,35 +137,42 @@ def _emit_sqrt(builder: Any, values: Any) -> Any:
 
 
 def _emit_at_most(builder: Any, a: Any, b: Any) -> Any:
-    bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES))
+    bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(a.type.count))
     return builder.zext(bits, ir.IntType(64))
 
 
 def _emit_one_if_at_most(builder: Any, a: Any, b: Any) -> Any:
-    return builder.uitofp(builder.fcmp_ordered("<=", a, b), _FLOATS)
+    return builder.uitofp(builder.fcmp_ordered("<=", a, b), a.type)
 
 
-_ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
 _EXP2_CUBIC = (0.05517167, 0.24261112, 0.69326099, 0.99992807)  # 2**f on ±0.5, within 0.008%
 _EXP2_QUARTIC = (0.00957010, 0.05591786, 0.24024745, 0.69312181, 0.99999926)  # within 0.0003%
-_MIN_POWER = -80.0  # far from denormal numbers, which are slow
+# Taylor's series, up to the term that float64 no longer sees.
+_EXP2_SERIES = tuple(math.log(2) ** n / math.factorial(n) for n in range(13, -1, -1))
+_MIN_POWER, _MIN_DOUBLE_POWER = -80.0, -800.0  # far from denormal numbers, which are slow
 
 
 def _emit_exp2(builder: Any, power: Any, polynomial: tuple[float, ...] = _EXP2_CUBIC) -> Any:
     """Return 2 ** power: a polynomial in the fraction, with the rest added to its exponent."""
+    is_double = power.type == _DOUBLES
+    fraction_bits, integer = (52, ir.IntType(64)) if is_double else (23, ir.IntType(32))
+    integers = ir.VectorType(integer, power.type.count)
+    rounder = 1.5 * 2**fraction_bits  # adding it leaves the nearest integer in the low bits
 
     def constant(value: float) -> Any:
-        return _FLOATS([value] * LANES)
+        return power.type([value] * power.type.count)
 
-    power = _emit_maximum(builder, power, constant(_MIN_POWER))
-    whole = builder.fadd(power, constant(_ROUNDER))
-    fraction = builder.fsub(power, builder.fsub(whole, constant(_ROUNDER)))
+    power = _emit_maximum(builder, power, constant(_MIN_DOUBLE_POWER if is_double else _MIN_POWER))
+    whole = builder.fadd(power, constant(rounder))
+    fraction = builder.fsub(power, builder.fsub(whole, constant(rounder)))
     value = constant(polynomial[0])
     for coefficient in polynomial[1:]:
         product = builder.fmul(value, fraction, flags=_FUSABLE)
         value = builder.fadd(product, constant(coefficient), flags=_FUSABLE)
-    exponent = builder.shl(builder.bitcast(whole, _INTS), _INTS([23] * LANES))
-    return builder.bitcast(builder.add(builder.bitcast(value, _INTS), exponent), _FLOATS)
+    exponent = builder.shl(
+        builder.bitcast(whole, integers), integers([fraction_bits] * integers.count)
+    )
+    return builder.bitcast(builder.add(builder.bitcast(value, integers), exponent), power.type)
 
 
 def _emit_rough_half_power(builder: Any, power: Any) -> Any:
@@ -153,38 +184,39 @@ def _emit_rough_half_power(builder: Any, power: Any) -> Any:
     return builder.bitcast(builder.fptosi(bits, _INTS), _FLOATS)
 
 
-splat = _unary(lambda builder, a: a)
+splat = _unary(lambda builder, a: a, _lanes)
+double_splat = _unary(lambda builder, a: a, _double_lanes)
 exp2 = _unary(_emit_exp2)
 fine_exp2 = _unary(lambda builder, power: _emit_exp2(builder, power, _EXP2_QUARTIC))
+double_exp2 = _unary(lambda builder, power: _emit_exp2(builder, power, _EXP2_SERIES))
 rough_half_power = _unary(_emit_rough_half_power)
 sqrt = _unary(_emit_sqrt)
-largest = _unary(_emit_largest, types.float32)
-total = _unary(_emit_total, types.float32)
+largest = _reduction(_emit_largest)
+total = _reduction(_emit_total)
 maximum = _binary(_emit_maximum)
 at_most = _binary(_emit_at_most, types.int64)  # bit i is set where a[i] <= b[i]
 one_if_at_most = _binary(_emit_one_if_at_most)
 
 
-def _row_pointer(
-    context: Any, builder: Any, signature: Any, values: Any, step: Any = _FLOATS
-) -> Any:
+def _row_pointer(context: Any, builder: Any, signature: Any, values: Any, step: Any = None) -> Any:
     """Return a pointer to lanes in the first argument, as many `step`s on as the second says."""
     kind, start = signature.args[0], values[0]
     if isinstance(kind, types.Array):
         start = context.make_array(kind)(context, builder, start).data
     row = context.cast(builder, values[1], signature.args[1], types.intp)
-    place = builder.gep(builder.bitcast(start, step.as_pointer()), [row])
-    return builder.bitcast(place, _FLOATS.as_pointer())
+    vector = _LanesType(kind.dtype).vector
+    place = builder.gep(builder.bitcast(start, (step or vector).as_pointer()), [row])
+    return builder.bitcast(place, vector.as_pointer())
 
 
 @intrinsic
 def load(typing: Any, memory: Any, row: Any) -> Any:
-    """Return the `row`-th run of sixteen values in contiguous float32 memory."""
+    """Return the `row`-th run of sixteen values in contiguous memory."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_row_pointer(context, builder, signature, values), align=4)
 
-    return _lanes(memory, row), generate
+    return _LanesType(memory.dtype)(memory, row), generate
 
 
 @intrinsic
@@ -258,13 +290,26 @@ def store(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
 
 
 def _tally_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Return a pointer to a running sum.
+    """Return a pointer to a running sum. It is one register wide, so that many fit in a loop."""
+    place = _row_pointer(context, builder, signature, values)
+    return builder.bitcast(place, _register().vector.as_pointer())
 
-    It is half as wide without AVX-512, or the many sums of a loop would not fit the registers.
-    """
-    is_wide = "+avx512f" in context.codegen().magic_tuple()[2]
-    kind = ir.VectorType(ir.FloatType(), LANES if is_wide else LANES // 2)
-    return builder.bitcast(_row_pointer(context, builder, signature, values), kind.as_pointer())
+
+@intrinsic
+def parts(typing: Any) -> Any:
+    """Return how many registers sixteen float32 take."""
+    return types.int64(), lambda *_: ir.IntType(64)(LANES // _register().vector.count)
+
+
+@intrinsic
+def load_part(typing: Any, memory: Any, row: Any, part: Any) -> Any:
+    """Return one register's worth of the lanes that `load` finds."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _tally_pointer(context, builder, signature, values)
+        return builder.load(builder.gep(first, [values[2]]), align=4)
+
+    return _register()(memory, row, types.intp), generate
 
 
 @intrinsic
@@ -286,7 +331,7 @@ def add_to_tally(typing: Any, memory: Any, row: Any, lanes: Any) -> Any:
         place = _tally_pointer(context, builder, signature, values)
         tally = builder.load(place)
         width = tally.type.count
-        for start in range(0, LANES, width):
+        for start in range(0, values[2].type.count, width):
             pick = ir.VectorType(ir.IntType(32), width)(list(range(start, start + width)))
             part = builder.shuffle_vector(values[2], values[2], pick)
             tally = builder.fadd(tally, part, flags=_FUSABLE)

@@ -8,30 +8,32 @@ import ctypes
 import functools
 import hashlib
 import importlib
-import os
 import pickle
 import struct
 import sys
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from importlib.machinery import PathFinder
-from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Annotated, Any, TypeVar, get_origin
 
-import llvmlite
 import numpy as np
 from llvmlite import binding as llvm
 
 from msseg.errors import MssegError
 from msseg.runtime import cache
+from msseg.runtime.target import ANSWER_WORDS, ENTRY_NAME, CompilerError, target_machine, toolchain
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Contiguous arrays. A kernel whose parameters have these types can be compiled before its call.
+# A number, and contiguous arrays. A kernel whose parameters have these types can be compiled
+# before its call.
+Float32 = Annotated[float, np.float32, 0]
 Int32Vector = Annotated[np.ndarray, np.int32, 1]
+Int32Matrix = Annotated[np.ndarray, np.int32, 2]
 Int64Vector = Annotated[np.ndarray, np.int64, 1]
+Int64Matrix = Annotated[np.ndarray, np.int64, 2]
+Uint64Vector = Annotated[np.ndarray, np.uint64, 1]
 Float32Vector = Annotated[np.ndarray, np.float32, 1]
 Float32Matrix = Annotated[np.ndarray, np.float32, 2]
 Float32Stack = Annotated[np.ndarray, np.float32, 3]
@@ -39,27 +41,16 @@ Float64Vector = Annotated[np.ndarray, np.float64, 1]
 Float64Matrix = Annotated[np.ndarray, np.float64, 2]
 Float64Stack = Annotated[np.ndarray, np.float64, 3]
 
-# Takes the arguments as 64-bit words, leaves the answer in the first, and returns 0. If the loop
-# raises an exception, it leaves the address of its pickle instead, and returns the length.
-_Entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
-ENTRY_NAME = "msseg_entry"
-ANSWER_WORDS = 1
+_Entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)  # see `ENTRY_NAME`
 
 _MAX_COMPILERS = 4  # the longest kernel takes a third of the time, so more would only take memory
 _FAST_MATH = {"inlined": {"contract"}, "called": {"contract", "reassoc"}}
 
-# These files shape all machine code. They are read now, since an upgrade may replace them later.
-_COMPILER_FILES = [Path(__file__).with_stem(stem) for stem in ("jit", "compiler", "intrinsics")]
-_COMPILER_HASH = hashlib.sha256(b"".join(map(Path.read_bytes, _COMPILER_FILES))).hexdigest()
-
 _helpers: dict[Callable[..., Any], str] = {}  # "inlined" or "called"
 _registered: set[Callable[..., Any]] = set()  # the helpers that Numba knows
+_declared: list["Kernel"] = []  # those imported so far whose annotations give their signatures
 _engines: list[llvm.ExecutionEngine] = []  # they own the memory that loaded code is in
 _loading = threading.RLock()
-
-
-class CompilerError(Exception):
-    """A kernel could not be made into machine code that can be kept."""
 
 
 class Kernel:
@@ -79,16 +70,21 @@ class Kernel:
             self.load(signature)
         return self._entries[signature](arguments, words)
 
+    @property
+    def parameter_types(self) -> list:
+        return [kind for name, kind in self.function.__annotations__.items() if name != "return"]
+
     @functools.cached_property
     def declared_signature(self) -> tuple:
         """The signature that the annotations of the parameters give."""
-        kinds = [kind for name, kind in self.function.__annotations__.items() if name != "return"]
-        return _pack_argument(tuple(map(_example, kinds)), [])
+        return _pack_argument(tuple(map(_example, self.parameter_types)), [])
 
     def cache_key(self, signature: tuple) -> str:
-        return repr((_toolchain(), signature, _fingerprint(self.function)))
+        return repr((toolchain(), signature, _fingerprint(self.function)))
 
-    def is_ready(self, signature: tuple) -> bool:
+    def is_ready(self) -> bool:
+        """Tell whether the code for the declared signature needs no compiling."""
+        signature = self.declared_signature
         return signature in self._entries or cache.holds(self.name, self.cache_key(signature))
 
     def load(self, signature: tuple, wait: bool = True) -> bool:
@@ -158,7 +154,10 @@ def compiled(function: Callable[..., Any], *variant: Hashable) -> Kernel:
     process finds it by name. So it is a module's own function, or is returned by one whose
     arguments are `variant`.
     """
-    return Kernel(function, variant)
+    kernel = Kernel(function, variant)
+    if not variant and all(map(_is_declared, kernel.parameter_types)):
+        _declared.append(kernel)
+    return kernel
 
 
 def inlined(function: Function) -> Function:
@@ -174,13 +173,14 @@ def called(function: Function) -> Function:
 
 
 def compile_ahead(kernels: Sequence[Kernel], cores: int) -> None:
-    """Compile those of these kernels that are not cached, several at once. List the longest first.
+    """Compile these kernels unless they are cached, several at once. List the longest first.
 
-    Their annotations give their signatures.
+    Their annotations give their signatures. If one is missing then this is a first run, so all the
+    other kernels that are annotated in that way are compiled with it.
     """
-    missing = [kernel for kernel in kernels if not kernel.is_ready(kernel.declared_signature)]
-    if not missing:
+    if all(kernel.is_ready() for kernel in kernels):
         return
+    missing = [kernel for kernel in dict.fromkeys([*kernels, *_declared]) if not kernel.is_ready()]
     done: list[Kernel] = []
     reporting = threading.Lock()
 
@@ -216,11 +216,17 @@ def _pack_argument(value: Any, words: list[int]) -> Any:
     return np.dtype(type(value)).str
 
 
+def _is_declared(annotation: Any) -> bool:
+    if hasattr(annotation, "_fields"):
+        return all(map(_is_declared, annotation.__annotations__.values()))
+    return get_origin(annotation) is Annotated or annotation in (int, float, bool)
+
+
 def _example(annotation: Any) -> Any:
-    """Return a value of an annotated type: one of the arrays above, a named tuple or a number."""
+    """Return a value of an annotated type: one of those above, a named tuple or a number."""
     if get_origin(annotation) is Annotated:
         dtype, dimensions = annotation.__metadata__
-        return np.empty((0,) * dimensions, dtype)
+        return np.zeros((0,) * dimensions, dtype)[()]
     if hasattr(annotation, "_fields"):
         return annotation(*map(_example, annotation.__annotations__.values()))
     return annotation()
@@ -298,45 +304,3 @@ def _describe(value: Any, names: set[str]) -> Any:
     if isinstance(value, int | float | complex | str | np.generic | np.dtype | None):
         return repr(value)
     return getattr(value, "__name__", type(value).__name__)
-
-
-def numba_switches() -> dict[str, str]:
-    """Return the environment variables that Numba compiles under. The user's others are ignored."""
-    name, features = _processor()
-    return {
-        "NUMBA_CPU_NAME": name,
-        "NUMBA_CPU_FEATURES": features,
-        "NUMBA_BOUNDSCHECK": os.environ.get("NUMBA_BOUNDSCHECK", "0"),
-        "NUMBA_DISABLE_INTEL_SVML": "1",
-        "NUMBA_DISABLE_JIT": "0",
-    }
-
-
-def target_machine() -> llvm.TargetMachine:
-    name, features = _processor()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    relocation = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
-    return target.create_target_machine(name, features, opt=3, reloc=relocation, jit=True)
-
-
-@functools.cache
-def _toolchain() -> tuple:
-    """Return all that shapes machine code, apart from the function and its signature."""
-    # Numba's version is in the name of a folder beside it. Asking `importlib.metadata` is slow.
-    found = PathFinder.find_spec("numba")
-    beside = os.listdir(Path(found.origin).parents[1]) if found and found.origin else []
-    numba_version = sorted(name for name in beside if name.startswith("numba-"))
-    return _COMPILER_HASH, numba_version, llvmlite.__version__, sys.version, numba_switches()
-
-
-@functools.cache
-def _processor() -> tuple[str, str]:
-    """Return the processor's name and features. Numba's switches for those hold here too."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    chosen = os.environ.get("NUMBA_CPU_NAME")
-    try:  # a processor that is too new for LLVM is named "generic" too, but has its features
-        features = "" if chosen == "generic" else llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # the system does not say
-        features = ""
-    return chosen or llvm.get_host_cpu_name(), os.environ.get("NUMBA_CPU_FEATURES", features)

@@ -209,6 +209,24 @@ def test_a_bar_shows_on_a_terminal(spawn):
     assert " left" in shown
 
 
+def test_a_first_run_shows_its_compiling_on_a_bar(workdir):
+    import termios
+
+    first_run = """
+from msseg.cli.console import Console
+from msseg.runtime import cache, indexing, jit
+cache.progress_listener = Console(as_json=False, quiet=False).compiling
+jit.compile_ahead([indexing.flatten], cores=2)
+"""
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    environment = os.environ | {"TQDM_MININTERVAL": "0", "NUMBA_CACHE_DIR": "cache"}
+    subprocess.run([sys.executable, "-c", first_run], stderr=theirs, env=environment, check=True)
+    shown = os.read(ours, 1 << 16).decode(errors="replace")
+    assert "compiling" in shown and "2/3" in shown
+    assert len(list(workdir.rglob("*.code"))) == 3
+
+
 def test_help_version_and_completion_need_no_heavy_import(run, spawn):
     assert "msseg segment img.png --bandwidths 10:30:9" in run("segment", "--help").stdout
     assert run("--version").stdout == f"msseg {msseg.__version__}\n"

@@ -29,10 +29,16 @@ def test_only_colour_that_follows_lightness_is_monochrome():
 
 
 @pytest.mark.parametrize(
-    ("options", "least"), [({"regions": "auto"}, 0.95), ({"mean_size": 200}, 0.8), ({}, 0.85)]
+    ("name", "options", "least"),
+    [
+        ("chelsea", {"regions": "auto"}, 0.95),
+        ("chelsea", {"mean_size": 200}, 0.8),
+        ("coffee", {}, 0.9),  # the cat's left half is one cluster or two at the slightest change
+    ],
 )
-def test_three_equal_bands_give_what_one_does(options, least):
-    in_one, in_three = (msseg.segment(image, **options) for image in (GREY, GREY.convert("RGB")))
+def test_three_equal_bands_give_what_one_does(name, options, least):
+    grey = Image.fromarray(sample(name, (180, 120))).convert("L")
+    in_one, in_three = (msseg.segment(image, **options) for image in (grey, grey.convert("RGB")))
     assert agreement(in_one.labels, in_three.labels) > least
     assert in_three.modes.shape == (120, 180, 5)
 

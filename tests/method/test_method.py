@@ -11,6 +11,7 @@ import msseg
 from msseg.method.exact import climb
 from msseg.method.linking import link_modes
 from msseg.method.stability import gaussians_of_points, jensen_shannon, merge_gaussians
+from msseg.runtime.threads import Threads
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -55,7 +56,10 @@ def test_exact_is_the_literal_method(domains, estimator, final, kernel):
 def test_density_never_falls_along_a_balloon_climb(seed, features, kernel):
     rng = np.random.default_rng(seed)
     points, widths = rng.normal(size=(80, features)), rng.uniform(0.5, 2, (80, features))
-    path = [climb(points, np.ones(80), widths, 0, "balloon", kernel, steps) for steps in range(25)]
+    path = [
+        climb(points, np.ones(80), widths, "balloon", kernel, Threads(), steps)[0]
+        for steps in range(25)
+    ]
     heights = msseg.density(points, np.array(path), widths[0], kernel=kernel)
     assert (np.diff(heights) >= -1e-12 * heights[0]).all()
     assert heights[-1] > heights[0] or np.array_equal(path[0], path[-1])

@@ -99,10 +99,53 @@ def test_a_cache_that_cannot_be_written_is_named(workdir, monkeypatch):
     assert "the cache folder cannot be written" in lines[-1]
 
 
-def test_a_disabled_compiler_is_named(spawn):
-    process = spawn("segment", "scene.png", env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
-    [line] = process.communicate()[1].splitlines()
-    assert "NUMBA_DISABLE_JIT is set" in line and "fault" not in line
+def test_code_is_read_from_a_cache_that_cannot_be_written(workdir, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    cached("loop", "key", lambda: b"first")
+    with mock.patch("filelock.FileLock", side_effect=PermissionError):
+        assert cached("loop", "key", lambda: b"second") == b"first"
+
+
+def test_code_that_is_long_unused_is_deleted_and_nothing_else(workdir, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(workdir / "cache"))
+    folder = workdir / "cache" / "msseg"
+    (folder / "0.4.0").mkdir(parents=True)
+    days = {f"0.4.0/a-{'0' * 16}.code": 99, f"b-{'0' * 32}.code": 99, f"c-{'0' * 32}.code": 80}
+    for name, age in (days | {"notes.txt": 999}).items():
+        (folder / name).touch()
+        os.utime(folder / name, (time.time() - age * 86_400,) * 2)
+    cached("loop", "key", lambda: b"code")
+    assert {path.name.split("-")[0] for path in folder.iterdir()} == {"c", "loop", "notes.txt"}
+
+
+def test_numbas_own_switches_do_not_stop_the_compiler(said):
+    assert said(NUMBA_DISABLE_JIT="1", NUMBA_OPT="0") == COMPILING
+    assert said(WITHOUT_NUMBA) == ""
+
+
+def test_a_numba_whose_private_parts_have_changed_still_runs_the_code(said):
+    shutil.copytree(ROOT / "msseg", "msseg")  # the runs import this copy
+    compiler = Path("msseg/runtime/compiler.py")
+    compiler.write_text(compiler.read_text().replace("numba.core import", "numba.gone import"))
+    assert "cannot be kept (ModuleNotFoundError" in said()
+    assert not list(Path("cache").rglob("*.code"))
+
+
+def test_the_methods_loops_are_all_compiled_ahead_and_none_in_vain(workdir):
+    watch = """
+import msseg, numpy as np
+from msseg.runtime import jit
+called, call = set(), jit.Kernel.__call__
+def watched(kernel, *arguments):
+    called.add((kernel.name, jit._pack_argument(arguments, [])))
+    return call(kernel, *arguments)
+from msseg.method.fast import engine
+jit.Kernel.__call__, asked = watched, []
+engine.compile_ahead = lambda kernels, cores: asked.extend([*kernels, *jit._declared])
+msseg.segment("scene.png", bandwidths="10:30:9")
+print({(kernel.name, kernel.declared_signature) for kernel in asked} ^ called)
+"""
+    assert subprocess.check_output([sys.executable, "-c", watch], text=True).strip() == "set()"
 
 
 def test_code_that_was_imported_before_an_upgrade_is_not_taken_for_the_new(said):
@@ -110,4 +153,5 @@ def test_code_that_was_imported_before_an_upgrade_is_not_taken_for_the_new(said)
     source = Path("msseg/runtime/indexing.py").read_text()
     Path("upgraded.py").write_text(source.replace("= find_root(parents, item)", "= 0"))
     upgrade = "import msseg.runtime.indexing, os; os.replace('upgraded.py', {!r})"
-    assert said(upgrade.format("msseg/runtime/indexing.py")) == said(STOP_AT_COMPILING) == COMPILING
+    assert "has changed on disk" in said(upgrade.format("msseg/runtime/indexing.py"))
+    assert not list(Path("cache").rglob("*.code"))

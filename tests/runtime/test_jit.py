@@ -35,16 +35,31 @@ def test_arrays_of_any_layout_and_numbers_of_any_kind_arrive(given):
     assert np.array_equal(drawn, -0.25 * given.astype(float) - 2**40)
 
 
-def test_a_loop_that_raises_fails():
-    @jit.compiled
-    def check(count):
-        if count < 0:
-            raise ValueError
-        return count
+@jit.compiled
+def check(count):
+    if count < 0:
+        raise ValueError("a count is never negative")
+    return count
 
+
+def test_a_loops_error_keeps_its_kind_and_message():
     assert check(3) == 3
-    with pytest.raises(RuntimeError, match="check failed"):
+    with pytest.raises(ValueError, match="a count is never negative"):
         check(-3)
+
+
+@jit.compiled
+def tangent(values):
+    values[0] = np.tan(values[0])
+
+
+def test_code_that_needs_an_unknown_library_is_not_kept_but_still_runs(workdir, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    monkeypatch.setattr("msseg.runtime.cache.listener", (lines := []).append)
+    tangent(values := np.array([np.pi / 4]))
+    assert values[0] == pytest.approx(1)
+    assert "cannot be kept" in lines[-1] and "would need tan" in lines[-1]
+    assert not list(workdir.rglob("*.code"))
 
 
 LOOP = """
@@ -61,15 +76,11 @@ def loop(count):
 """
 
 
-def test_an_edit_costs_a_compilation_only_if_it_reaches_the_loop(workdir, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
-
-    def run(step=2, unused=0, operator="+", docstring="Add."):
-        """Return the loop's answer for 10, and how many loops the cache then holds."""
+def test_an_edit_costs_a_compilation_only_if_it_reaches_the_loop():
+    def key(step=2, unused=0, operator="+", docstring="Add."):
         namespace = {"jit": jit, "__name__": "edited"}
         exec(LOOP.format(**locals()), namespace)
-        return jit.compiled(namespace["loop"])(10), len(list(workdir.rglob("*.code")))
+        return jit.compiled(namespace["loop"]).cache_key(())
 
-    assert run() == run(unused=1) == run(docstring="Add a step.") == (12, 1)
-    assert run(step=3) == (13, 2)
-    assert run(operator="*") == (20, 3)
+    assert key() == key(unused=1) == key(docstring="Add a step.")
+    assert len({key(), key(step=3), key(operator="*")}) == 3

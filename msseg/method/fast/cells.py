@@ -1,11 +1,11 @@
-"""Cut points into *cells*: sets so compact that one Gaussian, or one seed, can stand for each.
+"""Cut points into *cells*: sets so compact that one Gaussian can stand for each.
 
 Pixels are first grouped by position into equal *patches*. Each patch, or all of a table of points,
-is then cut in two again and again. The mixture's cells are cut further to give the sites.
+is then cut in two again and again. Under wider bandwidths, cells are merged in wider patches.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,16 @@ from msseg.method.fast.accuracy import (
 )
 from msseg.runtime import lanes
 from msseg.runtime.indexing import counting_sort, factorize, hash_combine
-from msseg.runtime.jit import compiled, inlined
+from msseg.runtime.jit import (
+    Float32Matrix,
+    Float32Vector,
+    Float64Vector,
+    Int32Vector,
+    Int64Vector,
+    Kernel,
+    compiled,
+    inlined,
+)
 
 _BORDER_NUDGE = 1e-4  # in bins: keeps whole numbers on a bin's border from falling to either side
 
@@ -31,19 +40,13 @@ _BORDER_NUDGE = 1e-4  # in bins: keeps whole numbers on a bin's border from fall
 class Cells(NamedTuple):
     """A division of the points. Those of cell c are `order[starts[c]:starts[c + 1]]`."""
 
-    order: np.ndarray
-    starts: np.ndarray
+    order: Int32Vector
+    starts: Int32Vector
 
     @property
     def sizes(self) -> np.ndarray:
         """The number of points in each cell."""
         return np.diff(self.starts)
-
-    def labels(self) -> np.ndarray:
-        """Return each point's cell."""
-        labels = np.empty_like(self.order)
-        labels[self.order] = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
-        return labels
 
     def points_in(self, cells: np.ndarray) -> np.ndarray:
         """Return the points of these cells, one cell after another."""
@@ -56,7 +59,7 @@ class Cells(NamedTuple):
 class RadiusLimit(NamedTuple):
     """The largest radius of a cell: `radius` × (`reference_mass` / its mass) ** `mass_exponent`."""
 
-    factors: np.ndarray  # (features,) float32; they turn offsets into the unit of the radii
+    factors: Float32Vector  # (features,) they turn offsets into the unit of the radii
     radius: float
     mass_exponent: float
     max_radius: float  # however light the cell
@@ -77,8 +80,8 @@ class CellBuilder:
         self._points = points
         self._masses = masses
         self._preset = preset
-        self._smallest = bounds[0]
         self._typical = np.minimum(bounds[[0, -1]].mean(axis=0), 2 * bounds[0])
+        self.widening = 1.0  # times by which the last cells were widened, as they were too many
         self._axes = axes = len(steps)
 
         # These lengths are in pixels, along each axis of the lattice.
@@ -90,46 +93,44 @@ class CellBuilder:
             smallest[2] = np.clip(smallest[2], 1, slices)
             side[2] = min(side[2], slices)
         # Equal patches of whole pixels keep the density of a flat area free of ripples.
-        self._patch_size = np.maximum((side + 1e-6) // 1, 1) * steps
+        self.patch_size = np.maximum((side + 1e-6) // 1, 1) * steps
 
-        self._reference_mass = len(points) * REFERENCE_SHARE
-        self._patch_count: float = MIN_PATCHES  # sets how many cells there may be
+        self.reference_mass = len(points) * REFERENCE_SHARE
+        self.patch_count: float = MIN_PATCHES  # sets how many cells there may be
         if axes:
-            self._reference_mass = float(min(self._reference_mass, smallest.prod()))
-            self._patch_count = max(len(points) / (self._patch_size / steps).prod(), MIN_PATCHES)
+            self.reference_mass = float(min(self.reference_mass, smallest.prod()))
+            self.patch_count = max(len(points) / (self.patch_size / steps).prod(), MIN_PATCHES)
         if not (bounds[0] < bounds[-1]).any():
-            self._patch_count = np.inf  # a single partition can afford any number of cells
+            self.patch_count = np.inf  # a single partition can afford any number of cells
 
     def mixture_cells(self, groups: np.ndarray) -> Cells:
         """Return the cells that become the mixture's Gaussians. None has points of two groups."""
-        patches = grid_cells(self._points, self._patch_size, groups)
+        patches = grid_cells(self._points, self.patch_size, groups)
         size = self._preset.lattice_cells if self._axes else self._preset.scattered_cells
-        factors = 1 / self._typical
-        factors[: self._axes] = 0  # a patch is cut by colour alone
-        return self._split(patches, size, factors)
-
-    def sites(self, mixture_cells: Cells) -> Cells:
-        """Cut the mixture's cells into sites, each of which gets one seed during selection."""
-        return self._split(mixture_cells, self._preset.sites, 1 / self._smallest)
-
-    def _split(self, cells: Cells, size: CellSize, factors: np.ndarray) -> Cells:
-        """Split cells down to a size, and start again with a wider one if they are too many.
-
-        Noise fills many cells, but its density is so smooth that wider ones serve as well.
-        """
-        radius, mass_exponent, max_radius, cells_per_patch = map(float, size)
-        min_factors = 0 if self._axes else factors / MAX_WIDENING_OFF_LATTICE
+        max_widening = np.inf if self._axes else MAX_WIDENING_OFF_LATTICE
+        widening = 1.0
+        # Noise fills many cells, but its density is so smooth that wider ones serve as well.
         for _ in range(MAX_CELL_ATTEMPTS):
-            limit = RadiusLimit(
-                factors.astype(np.float32), radius, mass_exponent, max_radius, self._reference_mass
-            )
-            pieces = split_cells(cells, self._points, self._masses, limit)
-            excess = len(pieces.sizes) / (cells_per_patch * self._patch_count)
+            self.widening = widening
+            limit = self._limit(size, self.reference_mass)
+            cells = split_cells(patches, self._points, self._masses, limit)
+            excess = len(cells.sizes) / (size.cells_per_patch * self.patch_count)
             if excess <= 1:
                 break
-            widening = WIDENING_MARGIN * excess**WIDENING_EXPONENT
-            factors = np.maximum(factors / widening, min_factors)
-        return pieces
+            widening = min(widening * WIDENING_MARGIN * excess**WIDENING_EXPONENT, max_widening)
+        return cells
+
+    def merged_cells(self, means: np.ndarray, masses: np.ndarray, multiples: np.ndarray) -> Cells:
+        """Group cells into wider ones, in patches whose sides are these multiples of the usual."""
+        assert self._preset.merged_cells
+        patches = grid_cells(means, self.patch_size * multiples, np.zeros(len(means), np.int32))
+        limit = self._limit(self._preset.merged_cells, self.reference_mass * multiples.prod())
+        return split_cells(patches, means, masses, limit)
+
+    def _limit(self, size: CellSize, reference_mass: float) -> RadiusLimit:
+        factors = (1 / self._typical / self.widening).astype(np.float32)
+        factors[: self._axes] = 0  # a patch is cut by colour alone
+        return RadiusLimit(factors, *map(float, (*size[:3], reference_mass)))
 
 
 def cell_keys(points: np.ndarray, size: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -152,14 +153,14 @@ def split_cells(cells: Cells, points: np.ndarray, masses: np.ndarray, limit: Rad
     """Cut each cell in two across its widest feature, again and again, until all are compact."""
     pieces = Cells(cells.order.copy(), np.empty(len(points) + 1, np.int32))
     stack = np.empty(cells.sizes.max() + 1, np.int32)
-    split_all = _compile_split(points.shape[1])
+    split_all = compile_split(points.shape[1])
     count = split_all(points, masses, limit, cells.starts, stack, pieces)
     return Cells(pieces.order, pieces.starts[: count + 1].copy())
 
 
 @compiled
 def _hash_bins(
-    points: np.ndarray, factors: np.ndarray, groups: np.ndarray, keys: np.ndarray
+    points: Float32Matrix, factors: Float64Vector, groups: Int32Vector, keys: Int64Vector
 ) -> None:
     for i in range(len(points)):
         key = hash_combine(np.uint64(0), groups[i])
@@ -169,7 +170,7 @@ def _hash_bins(
 
 
 @functools.cache
-def _compile_split(features: int) -> Callable[..., Any]:
+def compile_split(features: int) -> Kernel:
     """Return the loop of `split_cells`, unrolled for this number of features."""
 
     @inlined
@@ -218,11 +219,11 @@ def _compile_split(features: int) -> Callable[..., Any]:
         return widest, middle + skew / (2 * variance) / limit.factors[widest]
 
     def split_all(
-        points: np.ndarray,
-        masses: np.ndarray,
+        points: Float32Matrix,
+        masses: Float32Vector,
         limit: RadiusLimit,
-        old_starts: np.ndarray,
-        stack: np.ndarray,
+        old_starts: Int32Vector,
+        stack: Int32Vector,
         pieces: Cells,
     ) -> int:
         """Reorder `pieces.order` and fill `pieces.starts`, depth first. Returns their number."""

@@ -2,16 +2,15 @@
 
 A climb follows the path of plain mean shift in long moves, each given by a linear model (see
 `models`). It reuses an earlier climb's model where one is near. If it enters a small bin that an
-earlier climb with the same bandwidths has visited, it stops and takes that climb's mode.
+earlier climb with the same bandwidths has visited, it stops and takes that climb's mode. A
+seed whose witnesses agree (see `sites`) does not climb at all.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.method.engine import Bandwidths
 from msseg.method.fast.accuracy import (
     MAX_ESTIMATE_DROP,
     MAX_MOVES,
@@ -24,61 +23,73 @@ from msseg.method.fast.mixture import Mixture, Variant
 from msseg.method.fast.models import Models, compile_models, empty_models
 from msseg.method.fast.shift import KernelCache, compile_shift, empty_kernel_cache
 from msseg.runtime import lanes
-from msseg.runtime.indexing import hash_combine, hash_slot
-from msseg.runtime.jit import compiled, inlined
+from msseg.runtime.indexing import hash_combine, hash_slot, number_pairs
+from msseg.runtime.jit import (
+    Float32Matrix,
+    Float32Vector,
+    Float64Matrix,
+    Int32Matrix,
+    Int32Vector,
+    Kernel,
+    Uint64Vector,
+    compiled,
+    inlined,
+)
 
 _TINY_WEIGHT = np.float32(1e-20)  # a search for a weight of 0 would take in the empty boxes too
 _HASH_PRIME = np.uint64(1_000_003)
 
 
-class _Climbs(NamedTuple):
-    """The inputs and outputs of one run of climbs."""
+class Starts(NamedTuple):
+    """The seeds of one run of climbs, sorted by group. See `sites.Seeds`."""
 
-    seeds: np.ndarray  # (seeds, features)
-    groups: np.ndarray  # (seeds,) each one's row of `table`
-    table: np.ndarray  # (groups, features) bandwidths
-    modes: np.ndarray  # output, in the first rows
-    mode_of_seed: np.ndarray  # output
+    positions: Float32Matrix  # (seeds, features)
+    groups: Int32Vector  # (seeds,) each one's row of the table of bandwidths
+    witnesses: Int32Matrix  # (seeds, witnesses) only those earlier in the same group count
+    leeway: Float32Vector  # (seeds,)
+
+
+class Ends(NamedTuple):
+    """Where the climbs ended. A mode counts once for each group of seeds that reached it."""
+
+    modes: Float32Matrix  # (modes, features)
+    group_of_mode: Int32Vector
+    mode_of_seed: Int32Vector
 
 
 class _VisitedBins(NamedTuple):
     """A hash table of the bins that climbs have entered. On a collision the older bin is lost."""
 
-    keys: np.ndarray  # the hash of a bin and a group; 0 in an empty slot
-    seeds: np.ndarray  # the seed whose climb entered that bin first
+    keys: Uint64Vector  # the hash of a bin and a group; 0 in an empty slot
+    seeds: Int32Vector  # the seed whose climb entered that bin first
 
 
 def climb(
-    mixture: Mixture,
-    variant: Variant,
-    tolerances: Tolerances,
-    seeds: np.ndarray,
-    bandwidths: Bandwidths,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Climb from each seed. Returns the modes, and the index of each seed's mode.
-
-    Seeds should be sorted by group, since models and kernels are dropped when the group changes.
-    """
+    mixture: Mixture, variant: Variant, tolerances: Tolerances, starts: Starts, table: np.ndarray
+) -> Ends:
+    """Climb from each seed, with its group's row of the `table` of bandwidths."""
     if variant.gaussian and variant.coupled < variant.features:  # a model lacks some features
         stop_move = tolerances.stop_move * UNCOUPLED_STOP_FACTOR
         tolerances = tolerances._replace(model_radius=0, stop_move=stop_move)
     tolerances = Tolerances._make(map(np.float32, tolerances))
-    table, groups = bandwidths
-    climbs = _Climbs(
-        seeds, groups, table.astype(np.float32), np.empty_like(seeds), np.empty_like(groups)
-    )
+    groups = starts.groups
+    if variant.sample_point:  # such a climb does not depend on its seed's bandwidths
+        starts = starts._replace(groups=np.zeros_like(groups))
+        table = table.min(axis=0, keepdims=True)
+    ends = Ends(np.empty_like(starts.positions), np.empty_like(groups), np.empty_like(groups))
     visited = _VisitedBins(np.zeros(VISITED_SLOTS, np.uint64), np.empty(VISITED_SLOTS, np.int32))
-    climb_all = _compile_climbs(variant)
-    mode_count = climb_all(
-        mixture, tolerances, climbs, empty_kernel_cache(mixture), empty_models(variant), visited
-    )
-    return climbs.modes[:mode_count].copy(), climbs.mode_of_seed
+    buffers = empty_kernel_cache(mixture), empty_models(variant), visited
+    count = compile_climbs(variant)(mixture, tolerances, starts, table, ends, *buffers)
+    if variant.sample_point:
+        mode_of_seed, firsts = number_pairs(ends.mode_of_seed, groups)
+        return Ends(ends.modes[ends.mode_of_seed[firsts]], groups[firsts], mode_of_seed)
+    return Ends(ends.modes[:count].copy(), ends.group_of_mode[:count], ends.mode_of_seed)
 
 
 @functools.cache
-def _compile_climbs(variant: Variant) -> Callable[..., Any]:
+def compile_climbs(variant: Variant) -> Kernel:
     """Return the loop of `climb`, unrolled for one variant."""
-    features, gaussian, sample_point = variant
+    features, gaussian = variant.features, variant.gaussian
     jacobian_size = max(variant.coupled**2, 1)
     shift_and_jacobian = compile_shift(variant)
     nearest_model, apply_model, add_model = compile_models(variant)
@@ -86,12 +97,14 @@ def _compile_climbs(variant: Variant) -> Callable[..., Any]:
     def climb_all(
         mixture: Mixture,
         tolerances: Tolerances,
-        climbs: _Climbs,
+        starts: Starts,
+        table: Float64Matrix,
+        ends: Ends,
         cache: KernelCache,
         models: Models,
         visited: _VisitedBins,
     ) -> int:
-        """Fill in the outputs of `climbs`, and return the number of modes."""
+        """Fill in `ends`, the modes in its first rows, and return the number of modes."""
         unscaled = lanes.scratch(features)  # the position, in the points' own units
         bandwidths = lanes.scratch(features)
         position = lanes.scratch(features)  # in bandwidths, as are the moves
@@ -99,24 +112,33 @@ def _compile_climbs(variant: Variant) -> Callable[..., Any]:
         last_move = lanes.scratch(features)
         jacobian = lanes.scratch(jacobian_size)
         mode_count = model_count = 0
-        group = -1
+        group = group_start = -1
         bin_factor = np.float32(1) / tolerances.bin_side
         expected = np.float32(1)  # the weight per step here, going by a nearby or the last model
-        for seed in range(len(climbs.seeds)):
-            if climbs.groups[seed] != group:
-                group = climbs.groups[seed]
+        for seed in range(len(starts.positions)):
+            if starts.groups[seed] != group:
+                group = starts.groups[seed]
+                group_start = seed
                 model_count = 0
+                for k in range(features):
+                    bandwidths[k] = table[group, k]
+            witnessed = witnessed_mode(
+                starts, ends, seed, group_start, bandwidths, tolerances.same_mode
+            )
+            if witnessed >= 0:
+                ends.mode_of_seed[seed] = witnessed
+                continue
             for k in range(features):
-                bandwidths[k] = climbs.table[group, k]
                 last_move[k] = 0
-                position[k] = climbs.seeds[seed, k] / bandwidths[k]
-            climbs.mode_of_seed[seed] = mode_count  # a new mode, unless the path meets another
+                position[k] = starts.positions[seed, k] / bandwidths[k]
+            ends.mode_of_seed[seed] = mode_count  # a new mode, unless the path meets another
             arrived = False
+            strictness = np.float32(1) / (starts.leeway[seed] * starts.leeway[seed])
             for _ in range(MAX_MOVES):
                 # 1. Stop on an earlier path, or at a mode.
                 first_visitor = visit_bin(visited, seed, group, position, bin_factor)
                 if first_visitor != seed or arrived:
-                    climbs.mode_of_seed[seed] = climbs.mode_of_seed[first_visitor]
+                    ends.mode_of_seed[seed] = ends.mode_of_seed[first_visitor]
                     break
 
                 # 2. Take the nearest model's move, if that is near enough and does not turn back.
@@ -124,6 +146,7 @@ def _compile_climbs(variant: Variant) -> Callable[..., Any]:
                 if model_count and tolerances.model_radius:
                     model, distance2 = nearest_model(models, model_count, position)
                     expected = models.weights_per_step[model]
+                    distance2 *= strictness
                     if distance2 <= tolerances.model_radius * tolerances.model_radius:
                         length2 = apply_model(models, model, position, move)
                         forward = np.float32(0)
@@ -160,11 +183,34 @@ def _compile_climbs(variant: Variant) -> Callable[..., Any]:
                     position[k] += move[k]
                     last_move[k] = move[k]
                 arrived = length2 < models.stop_lengths[model] * models.stop_lengths[model]
-            if climbs.mode_of_seed[seed] == mode_count:
+            if ends.mode_of_seed[seed] == mode_count:
                 for k in range(features):
-                    climbs.modes[mode_count, k] = position[k] * bandwidths[k]
+                    ends.modes[mode_count, k] = position[k] * bandwidths[k]
+                ends.group_of_mode[mode_count] = group
                 mode_count += 1
         return mode_count
+
+    @inlined
+    def witnessed_mode(
+        starts: Starts, ends: Ends, seed: int, group_start: int, bandwidths: Any, same_mode: float
+    ) -> int:
+        """Return the mode that all of a seed's witnesses reached, or −1 if it has to climb."""
+        mode = -1
+        for n in range(starts.witnesses.shape[1]):
+            witness = starts.witnesses[np.uint64(seed), np.uint64(n)]
+            if not group_start <= witness < seed:
+                return -1
+            other = ends.mode_of_seed[np.uint32(witness)]
+            if n == 0:
+                mode = other
+            elif other != mode:
+                distance2 = np.float32(0)
+                for k in range(features):
+                    offset = ends.modes[np.uint32(mode), k] - ends.modes[np.uint32(other), k]
+                    distance2 += (offset / bandwidths[k]) ** 2
+                if distance2 > same_mode * same_mode:
+                    return -1
+        return mode
 
     @inlined
     def visit_bin(visited: _VisitedBins, seed: int, group: int, position: Any, factor: Any) -> int:

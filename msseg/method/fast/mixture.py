@@ -11,7 +11,14 @@ import numpy as np
 from msseg.method.fast.accuracy import MAX_COUPLED_FEATURES
 from msseg.method.fast.cells import Cells
 from msseg.method.fast.tree import Tree, build_tree, to_blocks
-from msseg.runtime.jit import compiled
+from msseg.runtime.jit import (
+    Float32Matrix,
+    Float32Stack,
+    Float32Vector,
+    Float64Matrix,
+    Float64Vector,
+    compiled,
+)
 
 _MIN_LOG_HEIGHT = -25  # of a sample-point kernel, relative to the tallest, so that float32 holds it
 
@@ -37,19 +44,19 @@ class Variant(NamedTuple):
 class Moments(NamedTuple):
     """The Gaussian of each cell."""
 
-    masses: np.ndarray  # (cells,)
-    means: np.ndarray  # (cells, features)
-    covariances: np.ndarray  # (cells, entries) packed
+    masses: Float64Vector  # (cells,)
+    means: Float64Matrix  # (cells, features)
+    covariances: Float64Matrix  # (cells, entries) packed
 
 
 class Mixture(NamedTuple):
     """The cells' Gaussians, in the blocks of a tree of their means."""
 
     tree: Tree
-    masses: np.ndarray  # (blocks, 1, LANES)
-    covariances: np.ndarray  # (blocks, entries, LANES) packed
-    bandwidths2: np.ndarray  # (blocks, features, LANES) read by the sample-point estimator only
-    search_variance: np.ndarray  # (features,) how far the Gaussians spread, which widens a search
+    masses: Float32Stack  # (blocks, 1, LANES)
+    covariances: Float32Stack  # (blocks, entries, LANES) packed
+    bandwidths2: Float32Stack  # (blocks, features, LANES) read by the sample-point estimator only
+    search_variance: Float32Vector  # (features,) how far the Gaussians spread; it widens a search
 
 
 def cell_moments(cells: Cells, points: np.ndarray, masses: np.ndarray, variant: Variant) -> Moments:
@@ -60,6 +67,16 @@ def cell_moments(cells: Cells, points: np.ndarray, masses: np.ndarray, variant: 
     )
     _sum_moments(cells, points, masses, variant.coupled, moments)
     return moments
+
+
+def merge_moments(cells: Cells, parts: Moments, variant: Variant) -> Moments:
+    """Return the moments of cells that are made of smaller ones."""
+    merged = cell_moments(
+        cells, parts.means.astype(np.float32), parts.masses.astype(np.float32), variant
+    )
+    within = (parts.covariances * parts.masses[:, None]).take(cells.order, axis=0)
+    within = np.add.reduceat(within, cells.starts[:-1]) / merged.masses[:, None]
+    return merged._replace(covariances=merged.covariances + within)
 
 
 def build_mixture(
@@ -73,7 +90,7 @@ def build_mixture(
     masses, means, covariances = moments
     if not gaussian:  # Epanechnikov's kernel sees each cell as a point
         covariances = np.zeros_like(covariances)
-    search_variance = masses @ covariances[:, : len(unit)] / masses.sum()
+    search_variance = np.average(covariances[:, : len(unit)], axis=0, weights=masses)
     if bandwidths is not None:  # a wider kernel is lower
         log_heights = -np.log(bandwidths).sum(axis=1)
         masses = masses * np.exp(np.maximum(log_heights - log_heights.max(), _MIN_LOG_HEIGHT))
@@ -91,7 +108,7 @@ def build_mixture(
 
 @compiled
 def _sum_moments(
-    cells: Cells, points: np.ndarray, masses: np.ndarray, coupled: int, moments: Moments
+    cells: Cells, points: Float32Matrix, masses: Float32Vector, coupled: int, moments: Moments
 ) -> None:
     features = points.shape[1]
     for cell in range(len(moments.masses)):

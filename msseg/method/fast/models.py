@@ -19,7 +19,7 @@ from msseg.method.fast.accuracy import (
 from msseg.method.fast.mixture import Variant
 from msseg.method.fast.tree import FAR, empty_aligned
 from msseg.runtime import LANES, lanes
-from msseg.runtime.jit import inlined
+from msseg.runtime.jit import Float32Matrix, Float32Stack, Float32Vector, inlined
 
 _ALMOST_ZERO = np.float32(1e-20)  # a tagged 0 would be a denormal number, which is slow
 
@@ -30,12 +30,12 @@ class Models(NamedTuple):
     A model sends the position `positions[m]` + δ to `positions[m]` + `moves[m]` + `jacobians[m]` δ.
     """
 
-    positions: np.ndarray  # (MAX_MODELS / LANES, features, LANES)
-    moves: np.ndarray  # (MAX_MODELS, features)
-    jacobians: np.ndarray  # (MAX_MODELS, coupled²)
-    stop_lengths: np.ndarray  # (MAX_MODELS,) a shorter move ends a climb
+    positions: Float32Stack  # (MAX_MODELS / LANES, features, LANES)
+    moves: Float32Matrix  # (MAX_MODELS, features)
+    jacobians: Float32Matrix  # (MAX_MODELS, coupled²)
+    stop_lengths: Float32Vector  # (MAX_MODELS,) a shorter move ends a climb
     # The total weight at the position, over the number of steps, each of which repeats any error.
-    weights_per_step: np.ndarray  # (MAX_MODELS,)
+    weights_per_step: Float32Vector  # (MAX_MODELS,)
 
 
 def empty_models(variant: Variant) -> Models:

@@ -15,28 +15,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msseg.method.fast.accuracy import JACOBIAN_SHARE
 from msseg.method.fast.mixture import Mixture, Variant
 from msseg.method.fast.tree import empty_aligned, nearby_blocks, search_buffer
 from msseg.runtime import LANES, lanes
-from msseg.runtime.jit import inlined
+from msseg.runtime.jit import Float32Stack, Int32Vector, inlined
 
 _HALF_LOG2E = np.float32(0.5 / np.log(2))  # exp(−D²/2) = 2 ** −(this × D²)
 _EPANECHNIKOV_EDGE = np.float32(1 + 1e-5)  # D², over 1 so that rounding drops no pixel on the edge
+_MAX_PARTS = 2  # of a block; see `lanes.parts`
 
 
 class KernelCache(NamedTuple):
     """Each cell's precision and height. A block's are computed when a group first needs them."""
 
-    groups: np.ndarray  # (blocks,) the group whose bandwidths they were computed for, or −1
-    terms: np.ndarray  # (blocks, entries + 1, LANES) the packed precision, then the height
-    blocks: np.ndarray  # the buffer for `nearby_blocks`
+    groups: Int32Vector  # (blocks,) the group whose bandwidths they were computed for, or −1
+    terms: Float32Stack  # (blocks, entries + 1, LANES) the packed precision, then the height
+    # The rest is room for the work at one position.
+    blocks: Int32Vector  # for `nearby_blocks`
+    near: Float32Stack  # (blocks, features + 1, LANES) for each of those in turn: g, then w
+    heavy: Int32Vector  # the parts of `near` that count toward the Jacobian
 
 
 def empty_kernel_cache(mixture: Mixture) -> KernelCache:
     """Allocate the cache for one thread's climbs over a mixture."""
     blocks, entries, _ = mixture.covariances.shape
-    terms = empty_aligned((blocks, entries + 1, LANES))
-    return KernelCache(np.full(blocks, -1, np.int32), terms, search_buffer(mixture.tree))
+    return KernelCache(
+        np.full(blocks, -1, np.int32),
+        empty_aligned((blocks, entries + 1, LANES)),
+        search_buffer(mixture.tree),
+        empty_aligned((blocks, len(mixture.search_variance) + 1, LANES)),
+        np.empty(_MAX_PARTS * blocks, np.int32),
+    )
 
 
 def compile_shift(variant: Variant) -> Callable[..., Any]:
@@ -76,35 +86,60 @@ def compile_shift(variant: Variant) -> Callable[..., Any]:
                 cache.groups[block] = group
                 compute_kernels(mixture, block, bandwidths, cache.terms)
 
-        # 2. Sum over them. The balloon estimator has one H, which is left out until step 3.
+        # 2. Sum over them, in three loops that are short enough for the processor to overlap their
+        #    rounds. The balloon estimator has one H, which is left out until step 3.
+        for i in range(last - first):
+            block = cache.blocks[np.uint64(first + i)]
+            find_gradients(mixture, cache, block, position, i * (features + 1))
+
         weight_sum = lanes.scratch(LANES)  # Σ w
-        gradients = lanes.scratch(vector_size)  # g, of one block
         gradient_sum = lanes.scratch(vector_size)  # Σ w g
         shift_sum = lanes.scratch(vector_size)  # Σ w H g
-        hessian_sum = lanes.scratch(matrix_size)  # Σ w H (g gᵀ − P)
         lanes.clear_tally(weight_sum, 0)
         for k in range(features):
             lanes.clear_tally(gradient_sum, k)
             lanes.clear_tally(shift_sum, k)
-        for entry in range(coupled * coupled):
-            lanes.clear_tally(hessian_sum, entry)
-        for i in range(first, last):
-            block = cache.blocks[np.uint64(i)]
-            weight = weigh_block(mixture, cache.terms, block, position, gradients)
+        heavy_count = 0
+        for i in range(last - first):
+            block, row = cache.blocks[np.uint64(first + i)], i * (features + 1)
+            distance2 = lanes.load(cache.near, row + features)
+            weight = lanes.load(cache.terms, block * (entries + 1) + entries)
+            if gaussian:  # a rougher exponential would put ripples into a flat area
+                weight = weight * lanes.fine_exp2(distance2 * -_HALF_LOG2E)
+            else:
+                weight = weight * lanes.one_if_at_most(distance2, _EPANECHNIKOV_EDGE)
+            lanes.store(cache.near, row + features, weight)
             lanes.add_to_tally(weight_sum, 0, weight)
             for k in range(features):
                 wh = weight
                 if sample_point:
                     wh = weight * lanes.load(mixture.bandwidths2, block * features + k)
-                    lanes.add_to_tally(gradient_sum, k, weight * lanes.load(gradients, k))
-                whg = wh * lanes.load(gradients, k)
-                lanes.add_to_tally(shift_sum, k, whg)
+                    lanes.add_to_tally(gradient_sum, k, weight * lanes.load(cache.near, row + k))
+                lanes.add_to_tally(shift_sum, k, wh * lanes.load(cache.near, row + k))
+            is_heavy = lanes.at_most(min_weight * JACOBIAN_SHARE, weight)  # a bit for each lane
+            width = LANES // lanes.parts()
+            for part in range(lanes.parts() if coupled else 0):
+                cache.heavy[np.uint64(heavy_count)] = i * _MAX_PARTS + part
+                heavy_count += (is_heavy >> (part * width)) & ((1 << width) - 1) != 0
+
+        hessian_sum = lanes.scratch(matrix_size)  # Σ w H (g gᵀ − P)
+        for entry in range(coupled * coupled):
+            lanes.clear_tally(hessian_sum, entry)
+        for n in range(heavy_count):
+            heavy: Any = np.uint32(cache.heavy[np.uint64(n)])
+            i, part = heavy // _MAX_PARTS, heavy % _MAX_PARTS
+            block, row = cache.blocks[np.uint64(first + i)], i * (features + 1)
+            for k in range(coupled):
+                wh = lanes.load_part(cache.near, row + features, part)
+                if sample_point:
+                    wh = wh * lanes.load_part(mixture.bandwidths2, block * features + k, part)
+                gradient = lanes.load_part(cache.near, row + k, part)
                 for j in range(coupled):
-                    if k < coupled and (sample_point or j <= k):  # with one H it is symmetric
-                        precision = lanes.load(cache.terms, block * (entries + 1) + packed(k, j))
-                        entry = k * coupled + j
-                        lanes.add_to_tally(hessian_sum, entry, whg * lanes.load(gradients, j))
-                        lanes.add_to_tally(hessian_sum, entry, (0 - wh) * precision)
+                    if sample_point or j <= k:  # with one H it is symmetric
+                        outer = gradient * lanes.load_part(cache.near, row + j, part)
+                        term = block * (entries + 1) + packed(k, j)
+                        curvature = outer - lanes.load_part(cache.terms, term, part)
+                        lanes.add_to_tally(hessian_sum, k * coupled + j, wh * curvature)
 
         # 3. Divide by the total weight, and change to units of the bandwidths.
         total = lanes.tallied(weight_sum, 0)
@@ -131,10 +166,11 @@ def compile_shift(variant: Variant) -> Callable[..., Any]:
         return total
 
     @inlined
-    def weigh_block(
-        mixture: Mixture, terms: np.ndarray, block: int, position: Any, gradients: Any
-    ) -> Any:
-        """Return the weights w of a block's cells, and fill in their `gradients` g."""
+    def find_gradients(
+        mixture: Mixture, cache: KernelCache, block: int, position: Any, first_row: int
+    ) -> None:
+        """Store the gradients g of a block's cells in `cache.near`, then their distances D²."""
+        terms = cache.terms
         offsets = lanes.scratch(vector_size)
         row = block * (entries + 1)
         for k in range(features):
@@ -147,12 +183,9 @@ def compile_shift(variant: Variant) -> Callable[..., Any]:
                 if k < coupled and j != k:
                     precision = lanes.load(terms, row + packed(k, j))
                     gradient = gradient + precision * lanes.load(offsets, j)
-            lanes.store(gradients, k, gradient)
+            lanes.store(cache.near, first_row + k, gradient)
             distance2 = distance2 + gradient * lanes.load(offsets, k)
-        height = lanes.load(terms, row + entries)
-        if gaussian:  # a rougher exponential would put ripples into a flat area
-            return height * lanes.fine_exp2(distance2 * -_HALF_LOG2E)
-        return height * lanes.one_if_at_most(distance2, _EPANECHNIKOV_EDGE)
+        lanes.store(cache.near, first_row + features, distance2)
 
     @inlined
     def compute_kernels(mixture: Mixture, block: Any, bandwidths: Any, terms: np.ndarray) -> None:

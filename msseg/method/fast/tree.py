@@ -5,32 +5,53 @@ SIMD vector of `LANES` values. A *node* holds the boxes of sixteen blocks, or of
 the level below, in the same layout.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from msseg.runtime import LANES, lanes
-from msseg.runtime.jit import compiled, inlined
+from msseg.runtime.jit import (
+    Float32Matrix,
+    Float32Stack,
+    Float32Vector,
+    Float64Vector,
+    Int32Matrix,
+    Int32Vector,
+    Int64Matrix,
+    Int64Vector,
+    Kernel,
+    compiled,
+    inlined,
+)
+from msseg.runtime.threads import Threads, spans
 
 FAR = np.float32(1e15)  # a coordinate that nothing is near; its square is still a float32
 _VARIANCE_SAMPLE = 32  # points looked at to find the widest feature
 _MAX_SORT_DEPTH = 64
+_QUERIES_PER_TASK = 8000
 
 
 class Tree(NamedTuple):
     """Points in blocks, and the boxes around them. Slot s is lane s % LANES of block s // LANES."""
 
-    order: np.ndarray  # (points,) which point is in each slot
-    points: np.ndarray  # (blocks, features, LANES)
-    boxes: np.ndarray  # (nodes, 2 * features + 1, LANES) lows, highs, then log2 of the mass inside
-    level_starts: np.ndarray  # the first node of each level, from the root down
+    order: Int32Vector  # (points,) which point is in each slot
+    points: Float32Stack  # (blocks, features, LANES)
+    boxes: (
+        Float32Stack  # (nodes, 2 * features + 1, LANES) lows, highs, then log2 of the mass inside
+    )
+    level_starts: Int64Vector  # the first node of each level, from the root down
 
 
 def build_tree(points: np.ndarray, unit: np.ndarray, masses: np.ndarray | None = None) -> Tree:
     """Index float32 points. `unit` is a typical bandwidth, which makes the features comparable."""
+    return _tree_in_order(points, compact_order(points, unit), masses)
+
+
+def _tree_in_order(points: np.ndarray, order: np.ndarray, masses: np.ndarray | None) -> Tree:
     features = points.shape[1]
-    order = compact_order(points, unit)
-    blocks = to_blocks(points[order], padding=points[order[-1], :, None])
+    blocks = to_blocks(points.take(order, axis=0), padding=points[order[-1], :, None])
 
     level_sizes = [-(-len(blocks) // LANES)]
     while level_sizes[0] > 1:
@@ -49,7 +70,7 @@ def build_tree(points: np.ndarray, unit: np.ndarray, masses: np.ndarray | None =
 
 def search_buffer(tree: Tree) -> np.ndarray:
     """Allocate the `blocks` array for one thread's calls to `nearby_blocks`."""
-    return np.empty(len(tree.points) + len(tree.boxes) + LANES, np.int32)
+    return np.empty(len(tree.points) + len(tree.boxes) + 2 * LANES, np.int32)
 
 
 @inlined
@@ -80,6 +101,34 @@ def nearby_blocks(
     return first, last
 
 
+def start_nearest_points(
+    points: np.ndarray, queries: np.ndarray, count: int, unit: np.ndarray, threads: Threads
+) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+    """Start to find each query's `count` nearest points. Both should be in a compact order.
+
+    The function that is returned waits for their indices, nearest first, and the distance to the
+    last of them in `unit`s. With too few points that is infinite, and point 0 fills the row.
+    """
+    nearest = np.empty((len(queries), count), np.int32)
+    distances = np.empty(len(queries), np.float32)
+    tree = _tree_in_order(points, np.arange(len(points), dtype=np.int32), None)
+    factors = (1 / unit).astype(np.float32)
+    find_nearest = compile_nearest(len(unit), count)
+
+    def search(run: slice) -> None:
+        find_nearest(tree, queries[run], factors, search_buffer(tree), nearest[run], distances[run])
+
+    runs = spans(len(queries), _QUERIES_PER_TASK)
+    searches = [threads.start(functools.partial(search, run)) for run in runs]
+
+    def wait() -> tuple[np.ndarray, np.ndarray]:
+        for finish in searches:
+            finish()
+        return nearest, distances
+
+    return wait
+
+
 def compact_order(points: np.ndarray, unit: np.ndarray) -> np.ndarray:
     """Return the order of a k-d tree's leaves, in which consecutive float32 points lie close."""
     order = np.arange(len(points), dtype=np.int32)
@@ -107,9 +156,77 @@ def empty_aligned(shape: tuple[int, int, int]) -> np.ndarray:
     return memory[start : start + size].reshape(shape)
 
 
+@functools.cache
+def compile_nearest(features: int, count: int) -> Kernel:
+    """Return the loop of `start_nearest_points`, unrolled for these numbers."""
+
+    def find_nearest(
+        tree: Tree,
+        queries: Float32Matrix,
+        factors: Float32Vector,
+        blocks: Int32Vector,
+        nearest: Int32Matrix,
+        distances: Float32Vector,
+    ) -> None:
+        query = lanes.scratch(features)
+        least = lanes.scratch(count)  # the squared distances so far, ascending
+        block_distances2 = lanes.scratch(LANES)
+        slots = blocks[-count:]  # of the nearest so far
+        blocks = blocks[:-count]
+        for q in range(len(queries)):
+            # The last query's neighbours limit how far this one's can be.
+            limit = np.float32(0 if q and count <= len(tree.order) else FAR)
+            for k in range(features):
+                query[k] = queries[q, k]
+            for n in range(count):
+                slot = np.uint32(slots[n] if q else 0)
+                distance2 = np.float32(0)
+                for k in range(features):
+                    offset = (tree.points[slot // LANES, k, slot % LANES] - query[k]) * factors[k]
+                    distance2 += offset * offset
+                limit = max(limit, distance2 * np.float32(1.001))
+                least[n] = np.inf
+                slots[n] = 0
+            first, last = nearby_blocks(tree, features, query, factors, limit, blocks)
+            for i in range(first, last):
+                block = blocks[np.uint64(i)]
+                distances2 = lanes.splat(0)
+                for k in range(features):
+                    offsets = (lanes.load(tree.points, block * features + k) - query[k]) * factors[
+                        k
+                    ]
+                    distances2 = distances2 + offsets * offsets
+                lanes.store(block_distances2, 0, distances2)
+                near = lanes.at_most(
+                    distances2, min(limit, least[count - 1])
+                )  # a bit for each lane
+                while near:
+                    lane = lanes.lowest_bit(near)
+                    near &= near - 1
+                    candidate = np.int32(block * LANES + lane)
+                    distance2 = block_distances2[lane]
+                    if candidate >= len(tree.order):  # the last block's padding
+                        break
+                    for n in range(count):  # an insertion without branches
+                        is_nearer = distance2 < least[n]
+                        kept = candidate if is_nearer else slots[n]
+                        candidate = slots[n] if is_nearer else candidate
+                        slots[n] = kept
+                        least[n], distance2 = min(least[n], distance2), max(least[n], distance2)
+            for n in range(count):
+                nearest[q, n] = tree.order[np.uint32(slots[n])]
+            distances[q] = np.sqrt(least[count - 1])
+
+    return compiled(find_nearest, features, count)
+
+
 @compiled
 def _kd_sort(
-    points: np.ndarray, factors: np.ndarray, order: np.ndarray, keys: np.ndarray, stack: np.ndarray
+    points: Float32Matrix,
+    factors: Float64Vector,
+    order: Int32Vector,
+    keys: Float32Vector,
+    stack: Int64Matrix,
 ) -> None:
     """Halve `order` again and again across the widest feature, until each part is a block."""
     stack[0, 0], stack[0, 1] = 0, len(order)
@@ -121,13 +238,13 @@ def _kd_sort(
             continue
         feature = _widest_feature(points, factors, order, start, stop)
         for i in range(start, stop):
-            keys[i] = points[order[i], feature]
+            keys[np.uint64(i)] = points[np.uint32(order[np.uint64(i)]), np.uint64(feature)]
         # Cut between two whole children of a node, so that their boxes do not overlap.
         child_size = LANES
         while child_size * LANES < stop - start:
             child_size *= LANES
         middle = start + (stop - start + child_size) // (2 * child_size) * child_size
-        _quickselect(keys, order, start, stop - 1, middle)
+        _quickselect(keys, order, start, stop, middle)
         stack[depth, 1] = middle
         stack[depth + 1, 0], stack[depth + 1, 1] = middle, stop
         depth += 2
@@ -156,28 +273,35 @@ def _widest_feature(
 
 
 @inlined
-def _quickselect(keys: np.ndarray, order: np.ndarray, low: int, high: int, middle: int) -> None:
+def _quickselect(keys: np.ndarray, order: np.ndarray, start: int, stop: int, middle: int) -> None:
     """Reorder `keys` and `order` so that no key before `middle` exceeds one from there on."""
-    while low < high:
+    while start < middle < stop:
         pivot = keys[middle]
-        i, j = low, high
-        while i <= j:
-            while keys[i] < pivot:
-                i += 1
-            while keys[j] > pivot:
-                j -= 1
-            if i <= j:
-                keys[i], keys[j], order[i], order[j] = keys[j], keys[i], order[j], order[i]
-                i += 1
-                j -= 1
-        if j < middle:
-            low = i
-        if middle < i:
-            high = j
+        smaller_stop = _move_to_front(keys, order, start, stop, pivot, False)
+        if middle <= smaller_stop:
+            stop = smaller_stop
+        elif start < smaller_stop:
+            start = smaller_stop
+        else:  # the pivot is the least key, and pixels share their values with many others
+            start = _move_to_front(keys, order, start, stop, pivot, True)
+
+
+@inlined
+def _move_to_front(
+    keys: np.ndarray, order: np.ndarray, start: int, stop: int, pivot: float, or_equal: bool
+) -> int:
+    """Move the keys below a pivot to the front, without a branch. Returns where they end."""
+    end = start
+    for place in range(start, stop):
+        i, j = np.uint64(place), np.uint64(end)
+        key = keys[i]
+        keys[i], keys[j], order[i], order[j] = keys[j], key, order[j], order[i]
+        end += not key > pivot if or_equal else key < pivot
+    return end
 
 
 @compiled
-def _fill_boxes(tree: Tree, masses: np.ndarray) -> None:
+def _fill_boxes(tree: Tree, masses: Float64Vector) -> None:
     """Grow each box around what it holds and sum its mass, from the blocks up to the root."""
     features = tree.points.shape[1]
     boxes = tree.boxes

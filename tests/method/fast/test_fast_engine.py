@@ -11,6 +11,8 @@ from scenes import agreement, pixel_points, same_partition, sample, shapes
 
 import msseg
 from msseg.method.fast.cells import RadiusLimit, grid_cells, split_cells
+from msseg.method.fast.tree import compact_order, start_nearest_points
+from msseg.runtime.threads import Threads
 
 SMALL = "xy=3:9:5 rgb=10:30:5"
 
@@ -203,6 +205,22 @@ def test_the_inner_loop_is_vectorised():
     assert re.search(r"fmul .*<16 x float>", weights.inspect_llvm(weights.signatures[0]))
 
 
+def test_the_float64_exponential_is_right_to_its_last_digits():
+    import numba
+
+    from msseg.runtime import intrinsics as lanes
+
+    @numba.njit
+    def apply(powers):
+        for row in range(len(powers)):
+            lanes.store(powers, row, lanes.double_exp2(lanes.load(powers, row)))
+
+    powers = -(np.random.default_rng(0).uniform(0, 28, (500, lanes.LANES)) ** 2)
+    expected = np.exp2(powers)
+    apply(powers)
+    np.testing.assert_allclose(powers, expected, rtol=1e-15)
+
+
 def test_sixteen_rows_are_summed_at_once_and_the_rough_power_is_straight():
     import numba
 
@@ -234,3 +252,37 @@ def test_cells_are_compact_and_hold_each_point_once(seed, count, radius):
         offsets = points[members] - points[members].mean(axis=0)
         assert np.mean((offsets**2).sum(axis=1) ** 2) ** 0.25 <= radius * 1.001
         assert len(set(groups[members])) == 1
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 999), st.integers(1, 600), st.integers(0, 50), st.integers(1, 30))
+def test_the_nearest_points_are_those_of_a_full_search(seed, count, query_count, levels):
+    random = np.random.default_rng(seed)
+    points, queries = (
+        random.integers(levels, size=(n, 5)).astype(np.float32) for n in (count, query_count)
+    )
+    unit = random.uniform(1, 5, 5)
+    order = compact_order(points, unit)
+    assert sorted(order) == list(range(count))
+    points = points[order]
+    nearest, last = start_nearest_points(points, queries, 4, unit, Threads())()
+    distances = np.linalg.norm((queries[:, None] - points) / unit, axis=2)
+    found = np.take_along_axis(distances, nearest[:, :count], axis=1)
+    np.testing.assert_allclose(found, np.sort(distances)[:, :4], rtol=1e-5)
+    np.testing.assert_allclose(last, found[:, -1] if count >= 4 else np.inf, rtol=1e-5)
+    assert all(len(set(row)) == min(count, 4) for row in nearest)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pixels_between_the_sites_keep_their_own_region(seed):
+    """Most pixels of so large an image are no sites, and take their mode without a climb."""
+    random = np.random.default_rng(seed)
+    y, x = np.indices((300, 400))
+    truth = (np.hypot(y - 150, x - 180) < 60 + 20 * np.sin(np.arctan2(y - 150, x - 180) * 5)) * 1
+    truth[np.abs(y - 30 - x / 8) < 0.5] = 2  # a line of one pixel
+    specks = random.integers(300, size=10), random.integers(400, size=10)
+    truth[specks] = 3
+    colours = np.array([(30, 60, 200), (220, 200, 40), (20, 230, 20), (250, 10, 250)])
+    image = (colours[truth] + random.integers(-4, 5, (300, 400, 3))).astype(np.uint8)
+    result = msseg.segment(image, bandwidths="10:30:9")
+    assert np.abs(result.modes[..., 2:] - colours[truth]).max() < 10
