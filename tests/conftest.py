@@ -16,7 +16,7 @@ from scenes import shapes
 import msseg
 from msseg.cli import main
 from msseg.pipeline import processes
-from msseg.runtime import cache
+from msseg.runtime import cache, jit
 
 settings.register_profile(
     "seeded",
@@ -54,6 +54,16 @@ def silent_compiler(monkeypatch):
     """A command that ran in this process leaves its listener behind."""
     monkeypatch.setattr(cache, "listener", None)
     monkeypatch.setattr(cache, "progress_listener", None)
+
+
+@pytest.fixture(autouse=True)
+def no_safety_net(monkeypatch):
+    """A loop that cannot be kept would pass its tests, and compile on every user's every run."""
+
+    def fail(kernel, cause, *_):
+        pytest.fail(f"{kernel.name} cannot be kept: {cause}")
+
+    monkeypatch.setattr(jit.Kernel, "_fall_back", fail)
 
 
 @pytest.fixture

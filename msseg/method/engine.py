@@ -32,8 +32,8 @@ class Partition(NamedTuple):
 class Engine(Protocol):
     """Mean shift partitioning of one set of points.
 
-    Selection needs dozens of partitions, so an engine may run those on *sites*. A site is a small
-    set of similar points, of which only one climbs. In the exact engine each point is its own site.
+    Selection needs dozens of partitions, so an engine may run those on *sites*. A site is a point
+    that stands for the similar ones around it. In the exact engine each point is its own site.
     """
 
     @property

@@ -1,7 +1,7 @@
 """Iterative bandwidth selection: algorithm 4 of Bugeau and Pérez (2007).
 
 Each point keeps the bandwidth at which its cluster is most stable. The choice is made for *sites*,
-small sets of similar points (see `Engine`). To read the report's algorithm, take a site as a point.
+a sample of the points (see `Engine`). To read the report's algorithm, take each point as a site.
 """
 
 from collections.abc import Callable, Sequence
@@ -75,7 +75,7 @@ def select_bandwidths(
         tables[:, :, features] = scales[:, None]
         partitions = engine.partition_sites(tables, groups, method.estimator)
 
-        site_gaussians = gaussians_of_points(points[:, features], masses, engine.site_of_point)
+        site_of_point = engine.site_of_point
         labels = []
         kinds = np.zeros_like(groups)
         for scale, partition in enumerate(partitions):
@@ -86,7 +86,7 @@ def select_bandwidths(
         labels = [of_sites.take(site_of_kind) for of_sites in labels]
 
         # 2. Describe each cluster by the Gaussian of its points, over this domain's features.
-        kind_gaussians = merge_gaussians(site_gaussians, kinds)
+        kind_gaussians = gaussians_of_points(points[:, features], masses, kinds.take(site_of_point))
         gaussians = [merge_gaussians(kind_gaussians, of_kinds) for of_kinds in labels]
 
         # 3. Compare each site's clusters at three consecutive scales. That scores the middle one,
@@ -106,7 +106,6 @@ def select_bandwidths(
         table = tables[scale_of_group, groups[site_of_group]]
         groups = new_groups
 
-    site_of_point = engine.site_of_point
     group_of_point = engine.sites_to_points(groups)
 
     def leads() -> list[np.ndarray]:

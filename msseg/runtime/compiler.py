@@ -129,4 +129,6 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     if isinstance(kind, types.Float):
         number = builder.bitcast(next(words), ir.DoubleType())
         return context.cast(builder, number, types.float64, kind)
+    if kind == types.boolean:
+        return builder.trunc(next(words), ir.IntType(1))
     return context.cast(builder, next(words), types.int64, kind)

@@ -5,6 +5,7 @@ memory, its settings and its crashes away from the program that uses msseg.
 """
 
 import atexit
+import contextlib
 import gc
 import importlib
 import os
@@ -34,6 +35,7 @@ def compile_kernel(kernel: Any, signature: tuple) -> bytes:
         assert process.stdin and process.stdout
         try:
             process.stdin.write(pickle.dumps(request))
+            process.stdin.flush()
             key, answer = pickle.load(process.stdout)
             break
         except (OSError, EOFError, pickle.UnpicklingError):
@@ -56,7 +58,6 @@ def _start() -> subprocess.Popen:
     try:
         return subprocess.Popen(
             [sys.executable, "-P", "-c", _START.format(__name__), *map(str, sys.path)],
-            bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -68,7 +69,7 @@ def _start() -> subprocess.Popen:
 
 
 def _stop(process: subprocess.Popen) -> None:
-    with process:
+    with contextlib.suppress(BrokenPipeError), process:  # a request may be left unsent
         process.kill()
 
 

@@ -37,6 +37,7 @@ _ROUNDING_VARIANCE = 1 / 12  # of whole pixels and levels; keeps a flat cluster'
 _TOLERATED_NOISE = 12  # the deviation, in levels, that the report's bandwidths take without speckle
 _SPECK_CONTRAST = 10  # times the span of the usual values
 _BYTES_PER_REGION_PIXEL = 24  # at the peak, as measured
+_BYTES_PER_SELECTING_POINT = 230  # more, for its witnesses and the partitions at all the scales
 
 # When a sample of the pixels is segmented, and the others vote for its modes:
 _SAME_MODE = 0.25  # in bandwidths; nearer modes of one cluster pool their votes
@@ -99,7 +100,8 @@ class Clusters(Segmenter):
 
     def bytes_per_point(self, xy_bandwidths: list[float], axes: int, features: int) -> int:
         """Return the peak memory for each point that mean shift runs on, as measured."""
-        return 100 + 24 * features
+        selects = len(set(xy_bandwidths)) > 1
+        return 100 + 24 * features + _BYTES_PER_SELECTING_POINT * selects
 
     def plan(self, image: InputImage, settings: Settings, surveys: Sequence[Any] = ()) -> Plan:
         return make_plan(settings, self.auto_bandwidths(settings), image)

@@ -48,6 +48,9 @@ def test_a_loops_error_keeps_its_kind_and_message():
         check(-3)
 
 
+FALL_BACK = jit.Kernel._fall_back
+
+
 @jit.compiled
 def tangent(values):
     values[0] = np.tan(values[0])
@@ -55,6 +58,7 @@ def tangent(values):
 
 def test_code_that_needs_an_unknown_library_is_not_kept_but_still_runs(workdir, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    monkeypatch.setattr(jit.Kernel, "_fall_back", FALL_BACK)
     monkeypatch.setattr("msseg.runtime.cache.listener", (lines := []).append)
     tangent(values := np.array([np.pi / 4]))
     assert values[0] == pytest.approx(1)

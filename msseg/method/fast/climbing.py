@@ -83,7 +83,7 @@ def climb(
     if variant.sample_point:
         mode_of_seed, firsts = number_pairs(ends.mode_of_seed, groups)
         return Ends(ends.modes[ends.mode_of_seed[firsts]], groups[firsts], mode_of_seed)
-    return Ends(ends.modes[:count].copy(), ends.group_of_mode[:count], ends.mode_of_seed)
+    return Ends(ends.modes[:count].copy(), ends.group_of_mode[:count].copy(), ends.mode_of_seed)
 
 
 @functools.cache

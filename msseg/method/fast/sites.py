@@ -109,16 +109,16 @@ class Sites:
     def label_points(self, labels: np.ndarray) -> np.ndarray:
         """Give each point the label that most of its three nearest sites have, or the nearest's."""
         nearest, _ = self._search_of_others()
-        votes = labels.take(nearest)
-        majority = np.where(votes[:, 1] == votes[:, 2], votes[:, 1], votes[:, 0])
-        return self._to_points(labels, majority)
+        first, second, third = (labels[nearest[:, n]] for n in range(3))
+        return self._to_points(labels, np.where(second == third, second, first))
 
     def point_seeds(self) -> Seeds:
         """Return all the points as seeds."""
         nearest, distances = self._search_of_others()
-        of_others = self._if_near(self._sites.take(nearest), distances, self._others)
-        witnesses = self._to_points(self._sites.take(self.seeds.witnesses), of_others)
         turns = self._to_points(self._turns, self._last_turns(nearest))
+        witnesses = np.empty((len(self._points), nearest.shape[1]), np.int32)
+        witnesses[self._sites] = self._sites[self.seeds.witnesses]
+        witnesses[self._others] = self._if_near(self._sites[nearest], distances, self._others)
         coarse_to_fine = np.concatenate([self._sites.take(self._coarse_to_fine), self._others])
         return Seeds(self._points, _in_turn(coarse_to_fine, turns), witnesses, self._leeway)
 
@@ -129,11 +129,11 @@ class Sites:
         return nearest
 
     def _last_turns(self, witnesses: np.ndarray) -> np.ndarray:
-        return functools.reduce(np.maximum, self._turns.take(witnesses).T)  # `max` is slower
+        return functools.reduce(np.maximum, map(self._turns.take, witnesses.T))
 
     def _to_points(self, of_sites: np.ndarray, of_others: np.ndarray) -> np.ndarray:
-        """Put the rows of the sites and those of the other points in the order of the points."""
-        return np.concatenate([of_sites, of_others]).take(self._row_of_point, axis=0)
+        """Put the values of the sites and those of the other points in the order of the points."""
+        return np.concatenate([of_sites, of_others]).take(self._row_of_point)
 
 
 def _draw(cells: Cells, count: float) -> np.ndarray:
