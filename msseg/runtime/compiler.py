@@ -71,7 +71,7 @@ def _skip_numbas_back_end() -> None:
 def _numba_type(signature: Any) -> Any:
     match signature:
         case ("array", dtype, dimensions, layout, writeable):
-            item = numba.from_dtype(np.dtype(dtype))
+            item = numba.from_dtype(dtype)
             return types.Array(item, dimensions, layout, readonly=not writeable)
         case ("tuple", fields, *items):
             kind = _named_tuple(fields) if fields else None

@@ -205,7 +205,7 @@ def _pack_argument(value: Any, words: list[int]) -> Any:
         words += (value.ctypes.data, *value.shape, *value.strides)
         flags = value.flags
         layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
-        return "array", value.dtype.str, value.ndim, layout, flags.writeable
+        return "array", value.dtype, value.ndim, layout, flags.writeable
     if isinstance(value, tuple):
         items = [_pack_argument(item, words) for item in value]
         return "tuple", getattr(value, "_fields", ()), *items

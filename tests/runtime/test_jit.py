@@ -36,6 +36,17 @@ def test_arrays_of_any_layout_and_numbers_of_any_kind_arrive(given):
 
 
 @jit.compiled
+def add_fields(records):
+    return records[1].small + records[1].large
+
+
+def test_arrays_of_records_arrive():
+    assert (
+        add_fields(np.array([(1, 2), (3, 2**40)], [("small", "u1"), ("large", "i8")])) == 3 + 2**40
+    )
+
+
+@jit.compiled
 def check(count):
     if count < 0:
         raise ValueError("a count is never negative")
