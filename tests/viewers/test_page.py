@@ -264,20 +264,20 @@ def test_zooming_keeps_the_pixel_under_the_pointer_and_dragging_carries_it(run, 
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "stop"),
     [
-        ["--regions", "auto", "--min-size", 20, "--mask", "it's a mask.png"],
-        ["--save", "hierarchy"],
-        ["--mean-size", 60, "--bands", "3,1"],
+        (["--regions", "auto", "--min-size", 20, "--mask", "it's a mask.png"], 11),
+        (["--save", "hierarchy"], 5),  # well below the saved clusters, whose stop has no command
+        (["--mean-size", 60, "--bands", "3,1"], 11),
     ],
 )
-def test_the_sliders_command_gives_the_sliders_cut(run, visit, options):
+def test_the_sliders_command_gives_the_sliders_cut(run, visit, options, stop):
     Image.fromarray(image := sample("astronaut", (120, 100))).save("a $HOME.png")
     Image.fromarray(np.indices((100, 120))[1] != 3).save("it's a mask.png")
     run("segment", "a $HOME.png", *options)
     page = visit()
     open_result(page, "a $HOME")
-    page.locator("#cut").fill("11")
+    page.locator("#cut").fill(str(stop))
     shown = [
         read_at(page, on_screen(page, (100, 120), *each)) for each in some_pixels((100, 120), 12)
     ]
