@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from msseg.method.engine import Bandwidths, Partition
+from msseg.method.fast.tree import to_blocks
 from msseg.method.linking import link_modes
 from msseg.runtime import LANES, lanes
 from msseg.runtime.jit import compiled, inlined
@@ -80,9 +81,9 @@ def climb(
         masses = masses * np.exp(log_volumes.min() - log_volumes)
         own_bandwidths = bandwidths
     kernels = _Kernels(
-        _to_blocks(points, "edge"),
-        _to_blocks(masses[:, None], "constant"),
-        _to_blocks(own_bandwidths, "edge"),
+        to_blocks(points, padding=points[-1, :, None], dtype=np.float64),
+        to_blocks(masses[:, None], padding=0, dtype=np.float64),
+        to_blocks(own_bandwidths, padding=1, dtype=np.float64),
     )
     positions = points.copy()
 
@@ -133,11 +134,6 @@ def estimate_density(
 def expected_seconds(points: int, partitions: int, cores: int) -> float:
     """Estimate how long the exact engine takes for this many points and partitions."""
     return _SECONDS_PER_PAIR * points**2 * partitions / cores
-
-
-def _to_blocks(rows: np.ndarray, padding: Any) -> np.ndarray:
-    padded = np.pad(rows, [(0, -len(rows) % LANES), (0, 0)], padding)
-    return np.array(padded.reshape(-1, LANES, rows.shape[1]).swapaxes(1, 2), np.float64, order="C")
 
 
 @compiled

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.method.fast.cells import cell_keys
-from msseg.method.fast.tree import Tree, build_tree, nearby_blocks, search_buffer
+from msseg.method.fast.tree import Tree, block_distances2, build_tree, nearby_blocks, search_buffer
 from msseg.runtime import LANES, lanes
 from msseg.runtime.indexing import counting_sort, factorize, find_root, flatten
 from msseg.runtime.jit import Float64Matrix, Int32Vector, compiled, inlined
@@ -23,9 +23,7 @@ class _Bins(NamedTuple):
     modes: Float64Matrix  # (modes, features) in smallest bandwidths
     factors: Float64Matrix  # (modes, features) 1 / bandwidth
     starts: Int32Vector
-    min_factors: (
-        Float64Matrix  # (bins, features) the least in each bin, to bound distances from below
-    )
+    min_factors: Float64Matrix  # (bins, features) each bin's least, which bound distances below
 
 
 def link_modes(modes: np.ndarray, bandwidths: np.ndarray) -> np.ndarray:
@@ -67,13 +65,10 @@ def _join_bins(bins: _Bins, tree: Tree, blocks: Int32Vector, parents: Int32Vecto
         for i in range(first, last):
             if blocks[i] * LANES >= slot:  # earlier slots only, so that each pair is seen once
                 break
-            distances2 = lanes.splat(0)  # by a's bandwidths alone, so no more than the true ones
-            for k in range(features):
-                offsets = (lanes.load(tree.points, blocks[i] * features + k) - mode[k]) * factors[k]
-                distances2 = distances2 + offsets * offsets
-            near = lanes.at_most(distances2, limit) & (
-                (1 << min(slot - blocks[i] * LANES, LANES)) - 1
-            )
+            # By a's bandwidths alone, so these are no more than the true distances.
+            distances2 = block_distances2(tree, features, blocks[i], mode, factors)
+            earlier = (1 << min(slot - blocks[i] * LANES, LANES)) - 1  # a bit a lane
+            near = lanes.at_most(distances2, limit) & earlier
             while near:
                 other = blocks[i] * LANES + lanes.lowest_bit(near)
                 near &= near - 1

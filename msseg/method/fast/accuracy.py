@@ -98,7 +98,7 @@ class Preset(NamedTuple):
     final: Tolerances  # for the points' climbs, in the last partition
 
 
-def _epanechnikov_preset(patch_side: float, sites_per_patch: float, bin_side: float) -> Preset:
+def _epanechnikov_preset(patch_side: float, bin_side: float) -> Preset:
     """Return a preset for a hard-edged kernel: tiny cells, and no models or witnesses."""
     cells = CellSize(patch_side / 2, mass_exponent=0, max_radius=patch_side / 2)
     selection = Tolerances(
@@ -111,7 +111,7 @@ def _epanechnikov_preset(patch_side: float, sites_per_patch: float, bin_side: fl
         negligible_share=0,
         same_mode=0,
     )
-    sampling = Sampling(sites_per_patch, witnesses=3, witness_distance=0, light_mass=0)
+    sampling = Sampling(sites_per_patch=1, witnesses=3, witness_distance=0, light_mass=0)
     final = selection._replace(bin_side=bin_side / 2)
     return Preset(patch_side, cells, cells, None, sampling, selection, final)
 
@@ -171,10 +171,6 @@ PRESETS = {
             same_mode=0.02,
         ),
     ),
-    ("epanechnikov", "standard"): _epanechnikov_preset(
-        patch_side=0.2, sites_per_patch=1, bin_side=0.15
-    ),
-    ("epanechnikov", "high"): _epanechnikov_preset(
-        patch_side=0.1, sites_per_patch=1, bin_side=0.02
-    ),
+    ("epanechnikov", "standard"): _epanechnikov_preset(patch_side=0.2, bin_side=0.15),
+    ("epanechnikov", "high"): _epanechnikov_preset(patch_side=0.1, bin_side=0.02),
 }

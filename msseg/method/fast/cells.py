@@ -48,6 +48,12 @@ class Cells(NamedTuple):
         """The number of points in each cell."""
         return np.diff(self.starts)
 
+    def labels(self) -> np.ndarray:
+        """Return each point's cell."""
+        labels = np.empty_like(self.order)
+        labels[self.order] = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
+        return labels
+
     def points_in(self, cells: np.ndarray) -> np.ndarray:
         """Return the points of these cells, one cell after another."""
         sizes = self.sizes[cells]

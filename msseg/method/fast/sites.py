@@ -66,8 +66,7 @@ class Sites:
         )
 
         # 1. Draw the sample. A cell's pixels are taken row by row, so that its sites spread out.
-        cell_of_point = np.empty(len(points), np.int32)
-        cell_of_point[cells.order] = np.repeat(np.arange(len(cells.sizes)), cells.sizes)
+        cell_of_point = cells.labels()
         order, _ = counting_sort(cell_of_point, len(cells.sizes))
         is_site = _draw(cells, count)
         sites = order.compress(is_site)

@@ -38,9 +38,7 @@ class Tree(NamedTuple):
 
     order: Int32Vector  # (points,) which point is in each slot
     points: Float32Stack  # (blocks, features, LANES)
-    boxes: (
-        Float32Stack  # (nodes, 2 * features + 1, LANES) lows, highs, then log2 of the mass inside
-    )
+    boxes: Float32Stack  # (nodes, 2 * features + 1, LANES) lows, highs, log2 of the mass inside
     level_starts: Int64Vector  # the first node of each level, from the root down
 
 
@@ -70,7 +68,7 @@ def _tree_in_order(points: np.ndarray, order: np.ndarray, masses: np.ndarray | N
 
 def search_buffer(tree: Tree) -> np.ndarray:
     """Allocate the `blocks` array for one thread's calls to `nearby_blocks`."""
-    return np.empty(len(tree.points) + len(tree.boxes) + 2 * LANES, np.int32)
+    return np.empty(len(tree.points) + len(tree.boxes) + LANES, np.int32)
 
 
 @inlined
@@ -101,6 +99,16 @@ def nearby_blocks(
     return first, last
 
 
+@inlined
+def block_distances2(tree: Tree, features: int, block: Any, position: Any, factors: Any) -> Any:
+    """Return |(point − position) × factors|² for the points of a block, as lanes."""
+    distances2 = lanes.splat(0)
+    for k in range(features):
+        offsets = (lanes.load(tree.points, block * features + k) - position[k]) * factors[k]
+        distances2 = distances2 + offsets * offsets
+    return distances2
+
+
 def start_nearest_points(
     points: np.ndarray, queries: np.ndarray, count: int, unit: np.ndarray, threads: Threads
 ) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
@@ -116,7 +124,8 @@ def start_nearest_points(
     find_nearest = compile_nearest(len(unit), count)
 
     def search(run: slice) -> None:
-        find_nearest(tree, queries[run], factors, search_buffer(tree), nearest[run], distances[run])
+        blocks, slots = search_buffer(tree), np.empty(count, np.int32)
+        find_nearest(tree, queries[run], factors, blocks, slots, nearest[run], distances[run])
 
     runs = spans(len(queries), _QUERIES_PER_TASK)
     searches = [threads.start(functools.partial(search, run)) for run in runs]
@@ -137,10 +146,10 @@ def compact_order(points: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return order
 
 
-def to_blocks(rows: np.ndarray, padding: Any) -> np.ndarray:
-    """Lay (n, k) rows out as (blocks, k, LANES) float32. `padding` fills up the last block."""
+def to_blocks(rows: np.ndarray, padding: Any, dtype: type = np.float32) -> np.ndarray:
+    """Lay (n, k) rows out as (blocks, k, LANES). `padding` fills up the last block."""
     full, left_over = divmod(len(rows), LANES)
-    blocks = empty_aligned((-(-len(rows) // LANES), rows.shape[1], LANES))
+    blocks = empty_aligned((-(-len(rows) // LANES), rows.shape[1], LANES), dtype)
     blocks[:full] = rows[: full * LANES].reshape(full, LANES, rows.shape[1]).swapaxes(1, 2)
     if left_over:
         blocks[full] = padding
@@ -148,10 +157,10 @@ def to_blocks(rows: np.ndarray, padding: Any) -> np.ndarray:
     return blocks
 
 
-def empty_aligned(shape: tuple[int, int, int]) -> np.ndarray:
-    """Allocate float32 that starts on a cache line. A load across two lines takes twice as long."""
+def empty_aligned(shape: tuple[int, int, int], dtype: type = np.float32) -> np.ndarray:
+    """Allocate floats that start on a cache line. A load across two lines takes twice as long."""
     size = shape[0] * shape[1] * shape[2]
-    memory = np.empty(size + LANES, np.float32)
+    memory: np.ndarray = np.empty(size + LANES, dtype)
     start = -memory.ctypes.data // memory.itemsize % LANES
     return memory[start : start + size].reshape(shape)
 
@@ -165,14 +174,13 @@ def compile_nearest(features: int, count: int) -> Kernel:
         queries: Float32Matrix,
         factors: Float32Vector,
         blocks: Int32Vector,
+        slots: Int32Vector,  # of the nearest so far
         nearest: Int32Matrix,
         distances: Float32Vector,
     ) -> None:
         query = lanes.scratch(features)
         least = lanes.scratch(count)  # the squared distances so far, ascending
-        block_distances2 = lanes.scratch(LANES)
-        slots = blocks[-count:]  # of the nearest so far
-        blocks = blocks[:-count]
+        of_block = lanes.scratch(LANES)
         for q in range(len(queries)):
             # The last query's neighbours limit how far this one's can be.
             limit = np.float32(0 if q and count <= len(tree.order) else FAR)
@@ -190,21 +198,14 @@ def compile_nearest(features: int, count: int) -> Kernel:
             first, last = nearby_blocks(tree, features, query, factors, limit, blocks)
             for i in range(first, last):
                 block = blocks[np.uint64(i)]
-                distances2 = lanes.splat(0)
-                for k in range(features):
-                    offsets = (lanes.load(tree.points, block * features + k) - query[k]) * factors[
-                        k
-                    ]
-                    distances2 = distances2 + offsets * offsets
-                lanes.store(block_distances2, 0, distances2)
-                near = lanes.at_most(
-                    distances2, min(limit, least[count - 1])
-                )  # a bit for each lane
+                distances2 = block_distances2(tree, features, block, query, factors)
+                lanes.store(of_block, 0, distances2)
+                near = lanes.at_most(distances2, min(limit, least[count - 1]))  # a bit a lane
                 while near:
                     lane = lanes.lowest_bit(near)
                     near &= near - 1
                     candidate = np.int32(block * LANES + lane)
-                    distance2 = block_distances2[lane]
+                    distance2 = of_block[lane]
                     if candidate >= len(tree.order):  # the last block's padding
                         break
                     for n in range(count):  # an insertion without branches
