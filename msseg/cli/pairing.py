@@ -3,6 +3,7 @@
 import os
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from enum import IntEnum, auto
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from msseg.readers.paths import IMAGE_SUFFIXES, in_natural_order
 from msseg.results.commit import SUFFIXES
 
 # The endings of msseg's outputs that are not its label maps.
-_OTHER_OUTPUTS = tuple(f".{suffix}" for suffix in SUFFIXES if suffix != "labels.tif")
+_OTHER_OUTPUTS = tuple(f".{suffix}" for suffix in SUFFIXES if not suffix.startswith("labels."))
 # What people add to an image's name for its labels. Those of Cellpose's own output count last.
 _TRUTH_WORDS = r"masks?|labels?|lbl|gt|(ground[-_]?)?truth|segmentation|annotations?"
 _MARK = re.compile(rf"[-_. ](?:(?P<cellpose>cp_masks|seg)|{_TRUTH_WORDS})$", re.IGNORECASE)
@@ -41,6 +42,13 @@ class Pair(NamedTuple):
     problem: str = ""
 
 
+class Pairing(NamedTuple):
+    """The pairs of one of the files or folders that were given."""
+
+    pairs: list[Pair]
+    missing: list[Path]  # the truths that have no label map in that folder
+
+
 class _File(NamedTuple):
     path: Path
     folders: tuple[str, ...]  # within the folder that was given
@@ -48,22 +56,30 @@ class _File(NamedTuple):
     rank: _Rank
 
 
-def pair_files(labels: Path, truth: Path) -> tuple[list[Pair], list[Path]]:
-    """Return each label map's pair, and the truths in a folder that have no label map."""
-    label_maps = _label_maps(labels)
+def pair_files(labels: Sequence[Path], truth: Path) -> list[Pairing]:
+    """Pair the label maps of each file or folder in `labels` with their truths."""
+    all_maps = [_label_maps(given) for given in labels]
     if not truth.is_dir():
-        return [Pair(file.path, truth) for file in label_maps], []
+        return [Pairing([Pair(file.path, truth) for file in maps], []) for maps in all_maps]
     # An output folder may lie within the truth's, and its label maps are not their own truth.
-    own = {os.path.realpath(file.path) for file in label_maps}
+    own = {os.path.realpath(file.path) for maps in all_maps for file in maps}
     files = _list(truth, _LABEL_SUFFIXES | {".mat"})
     truths = _best([file for file in files if os.path.realpath(file.path) not in own] or files)
 
-    truths_by_name, maps_by_name = _by_name(truths), _by_name(label_maps)
-    pairs = [_pair(file, truths_by_name[file.name], maps_by_name[file.name]) for file in label_maps]
-    paired = {pair.truth for pair in pairs}
-    unclear = {file.name for file, pair in zip(label_maps, pairs, strict=True) if pair.problem}
-    missing = [file.path for file in truths if file.path not in paired and file.name not in unclear]
-    return pairs, missing if labels.is_dir() else []
+    truths_by_name = _by_name(truths)
+    pairings = []
+    for given, maps in zip(labels, all_maps, strict=True):
+        maps_by_name = _by_name(maps)
+        pairs = [_pair(file, truths_by_name[file.name], maps_by_name[file.name]) for file in maps]
+        paired = {pair.truth for pair in pairs}
+        unclear = {file.name for file, pair in zip(maps, pairs, strict=True) if pair.problem}
+        missing = [
+            file.path
+            for file in (truths if given.is_dir() else [])
+            if file.path not in paired and file.name not in unclear
+        ]
+        pairings.append(Pairing(pairs, missing))
+    return pairings
 
 
 def _label_maps(given: Path) -> list[_File]:
@@ -92,6 +108,7 @@ def _list(folder: Path, suffixes: frozenset[str]) -> list[_File]:
         for path in in_natural_order(folder.rglob("*"))
         if path.suffix.lower() in suffixes
         and not path.name.endswith(_OTHER_OUTPUTS)
+        and not (path.name.endswith(".labels.png") and path.with_suffix(".tif").exists())
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
     ]
 

@@ -4,16 +4,29 @@ See Arbeláez, Maire, Fowlkes and Malik, *Contour Detection and Hierarchical Ima
 TPAMI 2011. Every value is a label in those scores, 0 included.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.labels.maps import connected_pieces
+from msseg.labels.boundaries import BoundaryCounts, count_boundaries, pool_counts, true_boundaries
+from msseg.labels.hierarchy import Hierarchy, apply_merges
+from msseg.labels.maps import connected_pieces, look_up
 from msseg.limits import spell_shape
+from msseg.runtime.indexing import number_pairs
 
 _PAPER_SHARE = 0.9  # of an image's edge
+_LEVELS = 99  # at which hierarchies are cut; the benchmark takes as many thresholds
+_MEASURES_OF_CUTS = ("covering", "pri", "vi", "boundary_f")
+
+
+class Truth(NamedTuple):
+    """One reference segmentation."""
+
+    labels: np.ndarray
+    known: np.ndarray  # False where it holds the value or the colour that is ignored
 
 
 class Score(NamedTuple):
@@ -31,6 +44,50 @@ class Matches(NamedTuple):
     precision: float
     recall: float
     f1: float
+
+
+class Evaluation(NamedTuple):
+    """All that was measured of one label map, or of several together."""
+
+    score: Score
+    matches: Matches | None = None
+    boundaries: BoundaryCounts | None = None
+
+    def measures(self) -> dict[str, float]:
+        """Return the measures by the names that `msseg evaluate --json` gives them."""
+        measures = {"covering": self.score.covering, "pri": self.score.pri, "vi": self.score.vi}
+        if self.matches:
+            measures |= self.matches._asdict()
+        if self.boundaries:
+            measures["boundary_recall"] = self.boundaries.recall
+            measures["boundary_precision"] = self.boundaries.precision
+            measures["boundary_f"] = self.boundaries.f
+        return measures
+
+
+def evaluate(
+    labels: np.ndarray, truths: Sequence[Truth], objects: bool = False, boundaries: bool = False
+) -> Evaluation:
+    """Score a label map against all its references. With `objects`, 0 is the background."""
+    if objects:
+        labels = as_objects(labels)
+        truths = [Truth(as_objects(on_zero(true * known)), known) for true, known in truths]
+    evaluations = []
+    for true, known in truths:
+        matches = match_objects(labels[known], true[known]) if objects else None
+        evaluations.append(Evaluation(score(labels[known], [true[known]]), matches))
+    counts = _boundary_counter(truths)(labels) if boundaries else None
+    return pool_evaluations(evaluations)._replace(boundaries=counts)
+
+
+def pool_evaluations(evaluations: Sequence[Evaluation]) -> Evaluation:
+    """Pool the scores of several images. Objects' are averaged evenly, and boundaries by pixels."""
+    scores, matches, boundaries = zip(*evaluations, strict=True)
+    return Evaluation(
+        pool(scores),
+        Matches(*np.mean(matches, axis=0).tolist()) if matches[0] else None,
+        pool_counts(boundaries) if boundaries[0] else None,
+    )
 
 
 def check_same_size(labels: np.ndarray, reference: np.ndarray) -> None:
@@ -110,11 +167,80 @@ def match_objects(labels: np.ndarray, reference: np.ndarray) -> Matches:
     return Matches(*(float(part / whole) if whole else 1.0 for part, whole in shares))
 
 
-def pool_matches(scores: Sequence[Matches]) -> Matches:
-    """Average the scores of several images evenly."""
-    return Matches(*np.mean(scores, axis=0).tolist())
+def _boundary_counter(truths: Sequence[Truth]) -> Callable[[np.ndarray], BoundaryCounts]:
+    """Return a function that matches any label map's boundaries with these references'."""
+    references = [true_boundaries(*truth) for truth in truths]
+    known = np.any([truth.known for truth in truths], axis=0)
+    return functools.partial(count_boundaries, references=references, known=known)
 
 
 def _numbered(labels: np.ndarray) -> np.ndarray:
     """Return the labels flat, and numbered from 0 without gaps."""
     return np.unique(labels.ravel(), return_inverse=True)[1]
+
+
+# Hierarchies. A cut at a *level* makes all the merges whose heights lie below it.
+
+
+class Cuts(NamedTuple):
+    """The evaluations of one hierarchy's cuts."""
+
+    common: list[Evaluation]  # at each level that all the images share
+    tried: list[Evaluation]  # those, and more that suit this image
+
+
+def common_levels(heights: Sequence[np.ndarray]) -> np.ndarray:
+    """Return levels at which hierarchies of these heights have ever more regions, in equal ratios.
+
+    Those of a single region and of `--regions auto` are among them.
+    """
+    falling = np.sort(np.concatenate([[np.inf], *heights]))[::-1]
+    merges_left = np.geomspace(max(len(heights) / 4, 1), len(falling), _LEVELS).round().astype(int)
+    return np.append(falling[merges_left.clip(max=len(falling) - 1)], [np.inf, 0])
+
+
+def evaluate_cuts(
+    hierarchy: Hierarchy, levels: np.ndarray, truths: Sequence[Truth], boundaries: bool = False
+) -> Cuts:
+    """Score a hierarchy at the common `levels`, and at levels of its own."""
+    # How the leaves overlap each reference tells how any cut does.
+    leaves, count = hierarchy.leaves, len(hierarchy.sums)
+    overlaps = [
+        np.unique(_numbered(true[known]) * count + leaves[known], return_counts=True)
+        for true, known in truths
+    ]
+    count_boundaries_of = _boundary_counter(truths) if boundaries else None
+
+    def evaluate_cut(merges: int) -> Evaluation:
+        region_of_leaf = apply_merges(count, hierarchy.pairs[:merges])
+        scores = []
+        for pairs, shared in overlaps:
+            true, leaf = np.divmod(pairs, count)
+            numbers, firsts = number_pairs(true, region_of_leaf[leaf])
+            ours = region_of_leaf[leaf[firsts]]
+            scores.append(score_overlaps(true[firsts], ours, np.bincount(numbers, shared)))
+        if count_boundaries_of is None:
+            return Evaluation(pool(scores))
+        return Evaluation(pool(scores), None, count_boundaries_of(look_up(region_of_leaf, leaves)))
+
+    common = np.searchsorted(hierarchy.heights, levels).tolist()
+    own = np.searchsorted(hierarchy.heights, common_levels([hierarchy.heights])).tolist()
+    tried = {merges: evaluate_cut(merges) for merges in sorted({*common, *own})}
+    return Cuts([tried[merges] for merges in common], list(tried.values()))
+
+
+def best_of_cuts(images: Sequence[Cuts]) -> dict[str, float]:
+    """Return each measure at the best common level (ODS), and at each image's best cut (OIS)."""
+
+    def best(evaluations: Sequence[Evaluation], name: str) -> Evaluation:
+        return (min if name == "vi" else max)(evaluations, key=lambda each: each.measures()[name])
+
+    by_level = zip(*(cuts.common for cuts in images), strict=True)
+    pooled = [pool_evaluations(level) for level in by_level]
+    measures = {}
+    for name in filter(pooled[0].measures().__contains__, _MEASURES_OF_CUTS):
+        ois = pool_evaluations([best(cuts.tried, name) for cuts in images])
+        # Any level is common to a lone image.
+        ods = best(pooled, name) if len(images) > 1 else ois
+        measures |= {f"{name}_ods": ods.measures()[name], f"{name}_ois": ois.measures()[name]}
+    return measures

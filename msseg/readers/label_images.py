@@ -4,12 +4,13 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from msseg.errors import InputError
 from msseg.extras import needs_extra
+from msseg.labels.evaluation import Truth
 from msseg.readers.failures import as_input_error
 from msseg.readers.formats import whole_array
 from msseg.readers.paths import is_path
@@ -19,13 +20,6 @@ from msseg.readers.stacks import decode_planes, find_slices
 from msseg.readers.tones import is_smeared, sharpened
 
 _PICKLED_ARRAY = re.compile(rb"\x93NUMPY.{4,6}\{'descr': '\|O'", re.DOTALL)
-
-
-class Truth(NamedTuple):
-    """One reference segmentation."""
-
-    labels: np.ndarray
-    known: np.ndarray  # False where it holds the value or the colour that is ignored
 
 
 def read_labels(image: Any, stacked: bool = False) -> np.ndarray:
