@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Union, Unpack, get_type_hints
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msseg.api.result import FilePath, Result, Trial, check_place
+from msseg.api.result import FilePath, Result, check_place
 from msseg.errors import InputError, OptionError
-from msseg.labels.segmentation import Segmentation
+from msseg.options.bandwidth_maps import check_fits, is_bandwidth_map, settle_map
 from msseg.options.checks import check_extras, check_jobs
 from msseg.options.settings import OPTIONS, Options, Settings
 from msseg.pipeline.job import Job, reuse_finished
@@ -60,13 +60,14 @@ def segment(
             or the path of polygons around them.
         jobs: Threads to use; by default all allowed cores. It never changes the result.
         progress: Called after each partition, or each step of each tile of a large image.
-        keep_partitions: Keep the selection's partitions in `Result.partitions`. A large image
-            is then not done in tiles.
+        keep_partitions: Keep what selection compared, in `Result.partitions` and
+            `Result.divergences`. A large image is then not done in tiles.
         {options}
 
     Each option takes the command's text. It also takes numbers and lists, as in `bandwidths=20`,
     `bands=["nir", "red"]` or `range=(0, 4095)`. The bandwidths can be a dict, such as
-    `{"xy": [3, 6, 9], "rgb": 20}`.
+    `{"xy": [3, 6, 9], "rgb": 20}`. An array shaped like `Result.bandwidths` gives each pixel its
+    own: nothing is selected, and there is one partition.
 
     Returns:
         A `Result`, with the labels, the modes and the bandwidths that were chosen.
@@ -80,21 +81,26 @@ def segment(
     ((321, 481), (321, 481, 5))
     """
     started = time.perf_counter()
-    asked = _settings_for("segment", options)
+    given = None
+    if is_bandwidth_map(bandwidths := options.get("bandwidths")):
+        others = _settings_for("segment", options | {"bandwidths": "auto"})
+        given, asked = settle_map(bandwidths, others)
+    else:
+        asked = _settings_for("segment", options)
     image, mask = _rereadable(image), _rereadable(mask)
     listener = Listener.of(progress)
-    partitions = {}
-
-    def keep_partition(domain: str, scale: int, partition: Segmentation) -> None:
-        partitions[domain, scale] = Trial(partition.labels, partition.render())
 
     with Threads(check_jobs(jobs)) as threads:
         pixels, settings = read_whole(source_for(image, mask, asked), asked)
-        request = describe_request(image, mask, asked)
-        keep = keep_partition if keep_partitions else None
-        result = segment_image(pixels, settings, threads, listener, keep_partition=keep).assembled()
+        if given is not None:
+            check_fits(given, pixels)
+        request = describe_request(image, mask, asked, given)
+        tiles = segment_image(
+            pixels, settings, threads, listener, trace=keep_partitions, given=given
+        )
+        result = tiles.assembled()
     result = dataclasses.replace(result, provenance=request, seconds=time.perf_counter() - started)
-    return Result(result, partitions, jobs)
+    return Result(result, jobs)
 
 
 def segment_file(
@@ -133,6 +139,8 @@ def segment_file(
     """
     from msseg.pipeline.execution import run_job  # `segment` does without the encoders
 
+    if is_bandwidth_map(options.get("bandwidths")):
+        raise OptionError("segment_file takes no array of bandwidths; use segment and save")
     settings = _settings_for("segment_file", options)
     if not (is_path(image) or is_stack(image)):
         raise OptionError("segment_file needs a path; for an array, use segment and save")

@@ -13,6 +13,7 @@ from msseg.errors import InputError, OptionError
 from msseg.limits import MAX_BANDS
 from msseg.method.auto_range import derive_bandwidths
 from msseg.method.exact import estimate_density
+from msseg.method.given import grouped, on_ladders
 from msseg.method.selection import Domain
 from msseg.method.solver import Problem, smallest_bandwidths, solve
 from msseg.method.variants import (
@@ -53,7 +54,7 @@ class Clustering:
 def cluster(
     points: ArrayLike,
     domains: Sequence[Sequence[int]] | None = None,
-    bandwidths: Candidates | Sequence[Candidates | None] | None = None,
+    bandwidths: Candidates | Sequence[Candidates | None] | np.ndarray | None = None,
     *,
     sample_weight: ArrayLike | None = None,
     selection: Selection = "report",
@@ -73,7 +74,8 @@ def cluster(
             domain share a unit. By default each column is a domain.
         bandwidths: One entry a domain, in that domain's unit: an increasing list, "1:4:7", a
             one-item list (fixed), or None (a range over which the partition is stable). A single
-            number, text or list of numbers serves all domains.
+            number, text or list of numbers serves all domains. An (n, d) array gives each point its
+            own: nothing is selected, and there is one partition.
         sample_weight: (n,) from 0. A row of weight 3 counts as three equal rows.
         floor: The variance added to every cluster when scales are compared, as one number or one
             a column. By default the smallest bandwidth squared, over 1200.
@@ -92,7 +94,14 @@ def cluster(
     if columns > MAX_BANDS:
         raise InputError(f"points has {columns} columns, past the limit of {MAX_BANDS}")
     domain_columns = _check_domains(domains, columns)
-    candidates = _check_bandwidths(bandwidths, len(domain_columns))
+    given = None
+    # As many rows as domains are their lists, even if there are as many points.
+    if getattr(bandwidths, "shape", None) == points.shape and len(points) != len(domain_columns):
+        given, ladders = on_ladders(_as_positive(bandwidths, "bandwidths"), accuracy)
+        domain_columns = _check_domains(None, columns)
+        candidates = [np.array(ladder) for ladder in ladders]
+    else:
+        candidates = _check_bandwidths(bandwidths, len(domain_columns))
     weights = check_weights(sample_weight, len(points))
     listener = Listener.of(progress)
 
@@ -101,8 +110,8 @@ def cluster(
         with Threads(check_jobs(jobs)) as threads:
             derived, splits = derive_bandwidths(points, weights, domain_columns, threads)
         candidates = [
-            given if len(given) else default
-            for given, default in zip(candidates, derived, strict=True)
+            listed if len(listed) else default
+            for listed, default in zip(candidates, derived, strict=True)
         ]
         if not splits:
             notices = (_NO_SPLIT,)
@@ -122,6 +131,7 @@ def cluster(
         [Domain(features, scales / unit[features]) for features, scales in unscaled_domains],
         _scaled_floor(floor, unit),
         masses=np.maximum(weights / weights.mean(), _MIN_MASS),
+        given=None if given is None else grouped(given / unit),
     )
     with Threads(check_jobs(jobs)) as threads:
         choice, partition, _ = solve(problem, method, threads, listener)
@@ -134,7 +144,8 @@ def cluster(
     weightless_last = np.argsort(weights == 0, stable=True)
     labels = np.empty(len(points), np.int32)
     labels[weightless_last] = factorize(partition.labels[weightless_last])[0]
-    return Clustering(labels, modes, table[choice.bandwidths.groups], candidates, notices)
+    used = table[choice.bandwidths.groups] if given is None else given
+    return Clustering(labels, modes, used, candidates, notices)
 
 
 def density(
@@ -222,7 +233,10 @@ def _check_bandwidths(bandwidths: Any, domains: int) -> list[np.ndarray]:
     if is_scalar or all(isinstance(entry, numbers.Real) for entry in bandwidths):
         bandwidths = [bandwidths] * domains
     if len(bandwidths) != domains:
-        raise OptionError(f"bandwidths has {len(bandwidths)} lists for {domains} domains")
+        raise OptionError(
+            f"bandwidths has {len(bandwidths)} lists for {domains} domains; give one a domain,"
+            " or an array shaped like the points"
+        )
     return [_check_domain_bandwidths(entry) for entry in bandwidths]
 
 

@@ -1,6 +1,7 @@
 """What `msseg.segment` returns."""
 
 import base64
+import contextlib
 import dataclasses
 import functools
 import html
@@ -17,9 +18,11 @@ from msseg.labels.maps import look_up
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation
 from msseg.limits import spell_shape
+from msseg.options.bandwidth_maps import StretchedBandwidths
+from msseg.options.bandwidths import features_named, split_names, with_band_numbers
 from msseg.options.checks import check_extras, check_jobs, check_regions
 from msseg.options.settings import RegionCount
-from msseg.pipeline.runner import with_confidence
+from msseg.pipeline.runner import with_confidence, with_trace
 from msseg.results.commit import Place
 from msseg.runtime.threads import Threads
 from msseg.segmenters import with_hierarchy
@@ -37,27 +40,40 @@ class Trial(NamedTuple):
     image: np.ndarray
 
 
+class _ByDomain(dict):
+    """A dict whose keys are, or start with, domains' names. It also takes their other spellings."""
+
+    def __init__(self, result: Segmentation) -> None:
+        self._features, self._axes = result.plan.features, result.plan.axes
+        self._band_names = [[name] for name in result.metadata.band_names]
+
+    def __missing__(self, key: Any) -> Any:
+        word, *scale = key if isinstance(key, tuple) else [key]
+        with contextlib.suppress(OptionError, ValueError):
+            names = split_names(with_band_numbers(str(word), self._band_names))
+            channels = len(self._features) - self._axes
+            features = features_named(names, self._features[: self._axes], channels)
+            name = "".join(self._features[feature] for feature in features)
+            if (own_key := (name, *scale) if scale else name) in self:
+                return self[own_key]
+        raise KeyError(key)
+
+
 class Result:
     """A segmented image. Get one from `msseg.segment` or `msseg.load`.
 
     The arrays of a volume or a time-lapse have a further, first axis.
-
-    Attributes:
-        partitions: With `keep_partitions=True`, the `labels` and `image` of each partition that
-            selection compared, by domain name and scale from 1: `partitions["x", 2]`.
     """
 
     def __init__(
         self,
         segmentation: Segmentation,
-        partitions: dict[tuple[str, int], Trial] | None = None,
         jobs: int | None = None,
         saved_as: Path | None = None,
     ) -> None:
         self._segmentation = segmentation
         self._saved_as = saved_as
         self._jobs = check_jobs(jobs)
-        self.partitions = partitions or {}
 
     def __repr__(self) -> str:
         return (
@@ -94,7 +110,34 @@ class Result:
     @functools.cached_property
     def bandwidths(self) -> np.ndarray:
         """(H, W, features) float32: the bandwidths chosen; NaN where masked."""
-        return look_up(self._segmentation.modemap.bandwidths, self._segmentation.modemap.rows)
+        values = look_up(self._segmentation.modemap.bandwidths, self._segmentation.modemap.rows)
+        stretch = self._segmentation.plan.settings.stretch
+        return StretchedBandwidths.of(values, stretch) if stretch else values
+
+    @functools.cached_property
+    def partitions(self) -> dict[tuple[str, int], Trial]:
+        """With `keep_partitions=True`, the `labels` and `image` of each that selection compared.
+
+        A key is a domain's name and a scale from 1: `partitions["x", 2]`.
+        """
+        partitions = _ByDomain(self._segmentation)
+        for key in self._segmentation.trace.partitions if self._segmentation.trace else ():
+            trial = self._segmentation.trial(*key)
+            partitions[key] = Trial(trial.labels, trial.render())
+        return partitions
+
+    @functools.cached_property
+    def divergences(self) -> dict[str, np.ndarray]:
+        """With `keep_partitions=True`, each selected domain's Jensen-Shannon divergences.
+
+        They are (H, W, scales − 2) float32, for all but the first and the last scale, and NaN where
+        masked. Under the report's rule, a pixel has the scale of the first that is least.
+        """
+        divergences = _ByDomain(self._segmentation)
+        if trace := self._segmentation.trace:
+            for name, (curves, curve_of_point) in trace.divergences.items():
+                divergences[name] = look_up(curves, look_up(curve_of_point, trace.point_of_pixel))
+        return divergences
 
     @functools.cached_property
     def confidence(self) -> np.ndarray:
@@ -121,7 +164,10 @@ class Result:
     @property
     def settings(self) -> dict[str, Any]:
         """Keyword arguments of `msseg.segment` that repeat this result, given the same mask."""
-        return self._segmentation.plan.settings.as_dict()
+        settings = self._segmentation.plan.settings.as_dict()
+        if self._segmentation.provenance.get("bandwidth_map"):
+            settings["bandwidths"] = self.bandwidths
+        return settings
 
     @property
     def notices(self) -> tuple[str, ...]:
@@ -175,17 +221,17 @@ class Result:
         )
         # The first request no longer describes it, and must not be answered with it.
         provenance = cut.provenance | {"requested": cut.plan.settings.as_dict()}
-        return Result(dataclasses.replace(cut, provenance=provenance), self.partitions, self._jobs)
+        return Result(dataclasses.replace(cut, provenance=provenance), self._jobs)
 
     def save(
         self, out: FilePath, name: str, save: str | Sequence[str] = (), *, force: bool = False
     ) -> Path:
-        """Write the five files of NAME into the folder `out`, and return the path of NAME.json.
+        """Write the files of NAME into the folder `out`, and return the path of NAME.json.
 
-        `save` adds any of "table", "polygons", "geopackage", "boundaries", "hierarchy" and
-        "confidence". An earlier result of the same input, frame and mask is replaced. Anything else
-        in the way raises OutputError, unless `force` is set. A notice about a file, such as the
-        polygons' place, joins `notices`.
+        `save` adds any of "table", "polygons", "geopackage", "boundaries", "hierarchy",
+        "confidence" and "partitions". An earlier result of the same input, frame and mask is
+        replaced. Anything else in the way raises OutputError, unless `force` is set. A notice about
+        a file, such as the polygons' place, joins `notices`.
         """
         from msseg.results.saving import save_result
 
@@ -196,6 +242,8 @@ class Result:
             if "confidence" in extras:
                 self._segmentation = with_confidence(self._segmentation, threads)
             saved = self._segmentation
+            if "partitions" in extras:
+                saved = with_trace(saved, threads)
             if "hierarchy" in extras:
                 saved = with_hierarchy(saved, threads)
             record = save_result(TiledSegmentation.of(saved), place, extras, threads, force)

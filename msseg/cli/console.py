@@ -80,7 +80,8 @@ def stdout_failed() -> bool:
 class Console:
     """Shows a batch as it runs: a line an image, notices, and a progress bar on a terminal."""
 
-    def __init__(self, as_json: bool, quiet: bool) -> None:
+    def __init__(self, as_json: bool, quiet: bool, last_hint: str | None = None) -> None:
+        self._last_hint = last_hint  # said at the end, if there is a result
         self._as_json = as_json
         self._quiet = quiet
         self._shows_bar = not quiet and sys.stderr.isatty()
@@ -177,6 +178,8 @@ class Console:
                 "the images got different stretches, so their results are not comparable;"
                 " --together measures them once for all"
             )
+        if self._last_hint and self._status_counts.keys() - {"failed"}:
+            self.notice(self._last_hint)
         if self._image_count > 1:
             counts = self._status_counts
             summary = (

@@ -29,6 +29,13 @@ Examples:
 Exit status: 0 done, 1 some input failed, 2 wrong usage, 130 interrupted.
 """
 
+_OTHER_USES = (
+    "these are the report's clusters; for a photograph's regions add --regions auto, for a scene's"
+    " segments --mean-size 200, for cells or grains --objects auto"
+)
+# With no others, a user may not have seen that there is a choice.
+_NEUTRAL_PARAMETERS = {"inputs", "out", "jobs", "scheduler", "force", "as_json"}
+
 _GC_THRESHOLD = 200_000  # objects between collections; the imports make as many, and no garbage
 # What is left over when an option's value is split at a space: "rgb=20", "3,2", "um", "table".
 _OPTION_VALUE = re.compile(rf"(\w+=)?[\d.:,%]*\d[\d.:,%]*|[nuµm]m|{'|'.join(EXTRAS)}")
@@ -142,8 +149,9 @@ def segment(
     A satellite or aerial scene  --mean-size 200        small segments
     Cells or grains              --objects auto         a label each, background 0
 
-    Each NAME.ext gives NAME.overview.png to look at, NAME.segmented.png, NAME.labels.tif,
-    NAME.bandwidths.tif and NAME.json. Finished results are skipped, so the same command resumes.
+    Each NAME.ext gives NAME.overview.png, NAME.segmented.png and NAME.json, and its labels and
+    bandwidths as PNG to look at and as TIFF to measure. Finished results are skipped, so the same
+    command resumes.
     """
     try:
         all_frames = is_word(frame, "all")
@@ -183,7 +191,15 @@ def segment(
         extras=extras,
         force=force,
     )
-    run_batch(batch, scheduler, cores or allowed_cores(), Console(as_json, quiet))
+    console = Console(as_json, quiet, last_hint=None if _has_options() else _OTHER_USES)
+    run_batch(batch, scheduler, cores or allowed_cores(), console)
+
+
+def _has_options() -> bool:
+    """Tell whether the command was given any option that bears on what it makes."""
+    context = click.get_current_context()
+    sources = map(context.get_parameter_source, context.params.keys() - _NEUTRAL_PARAMETERS)
+    return click.core.ParameterSource.COMMANDLINE in sources
 
 
 def _check_for_split_values(inputs: tuple[Path, ...]) -> None:

@@ -4,7 +4,9 @@ A large image gives one pixel of each small square. The 4×4 samples around each
 its value, each by its nearness in position and in colour, so that borders follow the full image.
 """
 
-from typing import NamedTuple
+import itertools
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +33,7 @@ class Sample(NamedTuple):
     stride: int
     levels: np.ndarray  # (rows, columns, channels) float32, after a stack's slices
     used: np.ndarray  # False for a square that is masked throughout
+    taken: Any = ...  # an index that takes the same pixels from any map of the image
 
     def points(self) -> np.ndarray:
         """Return the place and levels of each used square, at its centre, in reading order."""
@@ -68,21 +71,25 @@ def subsample(pixels: Pixels, stride: int) -> Sample:
     if stride == 1:
         return Sample(1, pixels.levels(), np.ones(shape, bool) if mask is None else mask)
     if len(shape) == 3:
-        _, levels, used = zip(*(subsample(each, stride) for each in pixels.slices()), strict=True)
-        return Sample(stride, np.stack(levels), np.stack(used))
+        slices = [subsample(each, stride) for each in pixels.slices()]
+        _, levels, used, taken = zip(*slices, strict=True)
+        index = np.arange(len(slices))[:, None, None], *np.stack(taken, axis=1)
+        return Sample(stride, np.stack(levels), np.stack(used), index)
     height, width = shape
     tops, lefts = np.mgrid[:height:stride, :width:stride]
     # A seeded random place in each square, lest a regular pattern beat with the grid.
     down, across = np.random.RandomState(0).randint(stride, size=(2, *tops.shape))
     rows, columns = np.minimum(tops + down, height - 1), np.minimum(lefts + across, width - 1)
     if mask is None:
-        return Sample(stride, pixels.levels((rows, columns)), np.ones(rows.shape, bool))
+        return Sample(
+            stride, pixels.levels((rows, columns)), np.ones(rows.shape, bool), (rows, columns)
+        )
     # Where that place is masked, take the square's first pixel that is not.
     first = _as_squares(mask, stride).swapaxes(1, 2).reshape(*rows.shape, -1).argmax(axis=2)
     kept = mask[rows, columns]
     rows = np.where(kept, rows, tops + first // stride)
     columns = np.where(kept, columns, lefts + first % stride)
-    return Sample(stride, pixels.levels((rows, columns)), mask[rows, columns])
+    return Sample(stride, pixels.levels((rows, columns)), mask[rows, columns], (rows, columns))
 
 
 def block_means(pixels: Pixels, stride: int) -> Sample:
@@ -159,6 +166,36 @@ def upsample(
 
     threads.map(fill, range(0, height, task_rows))
     return full
+
+
+def source_samples(
+    values: np.ndarray,
+    upsampled: np.ndarray,
+    sample: Sample,
+    pixels: Pixels,
+    colour_width: np.ndarray,
+    threads: Threads,
+) -> np.ndarray:
+    """Return for each pixel a sample that is like it, and has the value that `upsample` gave it.
+
+    `values` has one for each used sample. The samples count from 1, and a masked pixel gets 0.
+    """
+    numbers = sample.to_grid(np.arange(1, len(values) + 1))
+    sources = upsample(numbers, sample, pixels, colour_width, threads)
+    values = np.append(0, values).astype(upsampled.dtype)
+
+    # Where the likest sample was outvoted, take the nearest of those that won.
+    reach = _SEARCH_MARGIN + 1
+    numbers = np.pad(numbers, [(0, 0)] * (numbers.ndim - 2) + [(reach, reach)] * 2)
+    places = np.array(np.nonzero(values.take(sources) != upsampled))
+    offsets = itertools.product(range(2 * reach + 1), repeat=2)
+    for down, across in sorted(offsets, key=lambda offset: math.dist(offset, (reach, reach))):
+        *slices, ys, xs = places
+        near = numbers[*slices, ys // sample.stride + down, xs // sample.stride + across]
+        has_won = values[near] == upsampled[*places]
+        sources[*places[:, has_won]] = near[has_won]
+        places = places[:, ~has_won]
+    return sources
 
 
 @compiled

@@ -237,7 +237,7 @@ def best_of_cuts(images: Sequence[Cuts]) -> dict[str, float]:
 
     by_level = zip(*(cuts.common for cuts in images), strict=True)
     pooled = [pool_evaluations(level) for level in by_level]
-    measures = {}
+    measures: dict[str, float] = {}
     for name in filter(pooled[0].measures().__contains__, _MEASURES_OF_CUTS):
         ois = pool_evaluations([best(cuts.tried, name) for cuts in images])
         # Any level is common to a lone image.

@@ -17,6 +17,7 @@ from msseg.image.samples import InputImage
 from msseg.image.windows import Shape
 from msseg.labels.hierarchy import Hierarchy, island_areas, mean_size_for
 from msseg.labels.maps import level_sums, look_up, pool_rows, relabel
+from msseg.method.selection import Curves
 from msseg.options.norms import range_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
@@ -75,6 +76,26 @@ class ModeMap(NamedTuple):
         return self._replace(modes=modes, bandwidths=np.pad(self.bandwidths, padding, "edge"))
 
 
+class Trace(NamedTuple):
+    """What selection compared: its partitions and its divergences, under the domains' names.
+
+    They are held for the points that mean shift ran on. Row 0 is for masked pixels.
+    """
+
+    point_of_pixel: np.ndarray  # (H, W) int32, numbered in reading order
+    partitions: dict[tuple[str, int], ModeMap]  # by scale from 1; their `rows` are of the points
+    divergences: dict[str, Curves]
+
+    def labels(self, domain: str, scale: int) -> np.ndarray:
+        """Return each point's label in one partition."""
+        modemap = self.partitions[domain, scale]
+        return relabel(modemap.rows, modemap.clusters)
+
+    def scale_counts(self) -> dict[str, int]:
+        """Return how many scales each domain has."""
+        return dict(self.partitions.keys())  # the last scale of each stays
+
+
 class Metadata(NamedTuple):
     """What the outputs repeat of the input image."""
 
@@ -113,6 +134,7 @@ class Segmentation:
     # (labels + 1, 1 + bands): each region's area and sums of displayed levels. None for clusters.
     region_sums: np.ndarray | None = None
     hierarchy: Hierarchy | None = None
+    trace: Trace | None = None  # if it was asked for, and bandwidths were selected
     provenance: dict[str, Any] = field(default_factory=dict)  # from `describe_request`
     seconds: float = 0.0
     notices: tuple[str, ...] = ()
@@ -162,6 +184,17 @@ class Segmentation:
         table[:, self.plan.selected()] = self.modemap.confidence
         table[0] = np.nan
         return table
+
+    def trial(self, domain: str, scale: int, window: Any = ...) -> "Segmentation":
+        """Return one of the partitions that selection compared, in a window of the image."""
+        assert self.trace is not None
+        modemap, points = self.trace.partitions[domain, scale], self.trace.point_of_pixel[window]
+        return dataclasses.replace(
+            self,
+            modemap=modemap._replace(rows=look_up(modemap.rows, points)),
+            labels=look_up(self.trace.labels(domain, scale), points),
+            region_sums=None,
+        )
 
     def with_regions(self, labels: np.ndarray) -> "Segmentation":
         """Return this result with other labels, which are regions and have mean colours."""

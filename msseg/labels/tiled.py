@@ -59,7 +59,7 @@ class TiledSegmentation:
     def window(self, window: Window) -> Segmentation:
         """Return the result in a window, with that window of the input image."""
         if not self.is_tiled and window.shape == self.grid.shape:
-            part = self.read_tile(0)  # which keeps its clusters and its hierarchy
+            part = self.read_tile(0)  # which keeps its clusters, hierarchy and trace
         else:
             indices = self.grid.touching(window)
             part = assemble(window, ((self.grid.window(n), self.read_tile(n)) for n in indices))
@@ -133,6 +133,7 @@ def assemble(window: Window, parts: Iterable[tuple[Window, Segmentation]]) -> Se
         part_of=None if is_whole else whole,
         image=None,
         hierarchy=None,
+        trace=None,
     )
 
 

@@ -15,5 +15,6 @@ Start at `solver.solve`, which runs algorithm 4 and then partitions with the ban
     linking     Step 2 of algorithms 2 and 3: close modes form a cluster.
     stability   Clusters as Gaussians, and their Jensen-Shannon divergence, for algorithm 4.
     variants    The choices of estimator, kernel, accuracy and selection rule.
+    given       Algorithm 3 alone, with bandwidths that the caller gives for each point.
     auto_range  Not in the report: a range of bandwidths for points that come with none.
 """

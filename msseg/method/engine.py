@@ -52,5 +52,5 @@ class Engine(Protocol):
     ) -> Iterable[Partition]:
         """Partition the sites with `Bandwidths(table, groups)`, for each of the tables in turn."""
 
-    def sites_to_points(self, labels: np.ndarray) -> np.ndarray:
-        """Turn a label from 0 for each site into a label for each point."""
+    def followed_sites(self, labels: np.ndarray) -> np.ndarray:
+        """Return for each point the site whose label it takes, given a label for each site."""

@@ -58,8 +58,8 @@ class ExactEngine:
     ) -> Iterable[Partition]:
         return (self.partition(Bandwidths(table, groups), estimator) for table in tables)
 
-    def sites_to_points(self, labels: np.ndarray) -> np.ndarray:
-        return labels
+    def followed_sites(self, labels: np.ndarray) -> np.ndarray:
+        return self.site_of_point
 
 
 def climb(

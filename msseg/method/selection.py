@@ -26,12 +26,19 @@ class Domain(NamedTuple):
     scales: np.ndarray  # (scales, features) increasing bandwidths; a single row fixes the domain
 
 
+class Curves(NamedTuple):
+    """The divergences that one domain's scales were chosen by. Many points share a curve."""
+
+    divergences: np.ndarray  # (curves, scales − 2) float32; column c scores scale c + 1
+    curve_of_point: np.ndarray
+
+
 class Choice(NamedTuple):
-    """The outcome of selection."""
+    """The outcome of selection. Its functions give an item for each domain of several scales."""
 
     bandwidths: Bandwidths
-    # Computes each point's lead (see `BestScales`), for each domain of several scales.
-    leads: Callable[[], list[np.ndarray]] = list
+    leads: Callable[[], list[np.ndarray]] = list  # of each point; see `BestScales`
+    curves: Callable[[], list[Curves]] = list
 
 
 class BestScales(NamedTuple):
@@ -66,7 +73,7 @@ def select_bandwidths(
     # Throughout, site s has the bandwidths `table[groups[s]]`.
     groups = np.zeros(engine.site_count, np.int32)
     rule = steady if method.selection == "steady" else most_stable
-    best_by_domain = []
+    best_by_domain, curves_by_domain = [], []
     for domain in free_domains:
         features, scales = domain
 
@@ -101,18 +108,24 @@ def select_bandwidths(
         # 4. Each site keeps its most stable scale. Sites stay in one group if they chose alike.
         best = BestScales(*(of_kinds.take(kinds) for of_kinds in rule(np.array(divergences))))
         best_by_domain.append(best)
+        curves_by_domain.append((divergences, kinds))
         new_groups, site_of_group = number_pairs(groups, best.winners)
         scale_of_group = best.winners[site_of_group] + 1  # the first scale has no divergence
         table = tables[scale_of_group, groups[site_of_group]]
         groups = new_groups
 
-    group_of_point = engine.sites_to_points(groups)
+    followed = engine.followed_sites(groups)
 
     def leads() -> list[np.ndarray]:
-        site_followed = site_of_group[group_of_point]
-        return [_leads_of_points(best, site_of_point, site_followed) for best in best_by_domain]
+        return [_leads_of_points(best, site_of_point, followed) for best in best_by_domain]
 
-    return Choice(Bandwidths(table, group_of_point), leads)
+    def curves() -> list[Curves]:
+        return [
+            Curves(_as_float32(np.column_stack(divergences)), kinds.take(followed))
+            for divergences, kinds in curves_by_domain
+        ]
+
+    return Choice(Bandwidths(table, groups.take(followed)), leads, curves)
 
 
 def most_stable(divergences: np.ndarray) -> BestScales:
@@ -137,6 +150,14 @@ def steady(divergences: np.ndarray) -> BestScales:
     mean = np.arange(len(weights)) @ weights / weights.sum(axis=0)
     winners = np.ceil(mean - 0.5 - 1e-6).astype(np.intp)  # a half rounds down
     return BestScales(winners, (1 - 2 * np.abs(mean - winners)).clip(0))
+
+
+def _as_float32(curves: np.ndarray) -> np.ndarray:
+    """Round curves, but make and break no tie. The report's rule is then a plain `argmin`."""
+    least = curves.min(axis=1, keepdims=True)
+    lowest = least.clip(0).astype(np.float32)
+    untied = np.nextafter((lowest.astype(float) + _TIE).astype(np.float32), np.float32(np.inf))
+    return np.where(curves <= least + _TIE, lowest, np.maximum(curves.astype(np.float32), untied))
 
 
 def _leads_of_points(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.method.engine import Engine, Partition
+from msseg.method.engine import Bandwidths, Engine, Partition
 from msseg.method.exact import ExactEngine, expected_seconds
 from msseg.method.fast.engine import FastEngine, SingleSliceEngine
 from msseg.method.selection import Choice, Domain, select_bandwidths
@@ -27,6 +27,7 @@ class Problem(NamedTuple):
     floor: np.ndarray  # (features,) added to each cluster's variances
     steps: Sequence[float] = ()  # for pixels: the spacing of their lattice in x, y and maybe z
     masses: np.ndarray | None = None  # (points,) positive weights with a mean of 1
+    given: Bandwidths | None = None  # in place of selection; the domains then hold their ladders
 
 
 class Solution(NamedTuple):
@@ -44,8 +45,8 @@ def solve(
     listener: Listener,
     keep_trials: bool = False,
 ) -> Solution:
-    """Select each point's bandwidths by algorithm 4, then partition the points with them."""
-    total = 1 + sum(len(domain.scales) for domain in problem.domains if len(domain.scales) > 1)
+    """Select each point's bandwidths by algorithm 4, unless they are given, and partition."""
+    total = 1 + count_trials(problem)
     seconds = expected_seconds(len(problem.points), total, threads.cores)
     if method.accuracy == "exact" and seconds > _LONG_WAIT:
         listener.warn(
@@ -61,16 +62,27 @@ def solve(
         done += 1
         name = "".join(problem.features[k] for k in domain.features)
         if keep_trials:
-            mode_of_point = engine.sites_to_points(of_sites.mode_of_point)
+            mode_of_point = of_sites.mode_of_point.take(
+                engine.followed_sites(of_sites.mode_of_point)
+            )
             trials[name, scale + 1] = of_sites._replace(mode_of_point=mode_of_point)
         listener.report(Progress(done, total, name, scale + 1))
 
-    choice = select_bandwidths(
-        engine, problem.points, masses, problem.domains, problem.floor, method, on_partition
-    )
+    if problem.given:
+        choice = Choice(problem.given)
+    else:
+        choice = select_bandwidths(
+            engine, problem.points, masses, problem.domains, problem.floor, method, on_partition
+        )
     partition = engine.partition(choice.bandwidths, method.final_estimator or method.estimator)
     listener.report(Progress(total, total, "", 0))
     return Solution(choice, partition, trials)
+
+
+def count_trials(problem: Problem) -> int:
+    """Return how many partitions selection compares."""
+    lengths = [len(domain.scales) for domain in problem.domains]
+    return 0 if problem.given else sum(length for length in lengths if length > 1)
 
 
 def measure_confidence(

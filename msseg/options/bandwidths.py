@@ -1,5 +1,6 @@
 """The names of features, and the grammars of `--domains` and `--bandwidths`. Light to import."""
 
+import functools
 import itertools
 import numbers
 import re
@@ -13,7 +14,10 @@ X, Y, ALONG = range(3)  # the features of a pixel are x, y, in a stack z or t, t
 AXES = ("z", "t")
 
 _NAME = re.compile(r"c[1-9][0-9]{0,3}|[xyztrgblac]")
+# Any other run of letters with an a in it, such as "gray", waits to be compared with the bands.
+_PLAIN_LETTERS = re.compile(r"[^a]*|[xyzt]*l?ab?")
 _COLOUR_LETTERS = {"r": "c1", "g": "c2", "b": "c3", "l": "c1", "a": "c2"}
+_MAX_LISTED_BANDS = 12
 
 
 def position_names(along: str | None) -> list[str]:
@@ -28,12 +32,75 @@ def channel_names(channels: int, color_space: str | None) -> list[str]:
     return [f"c{number}" for number in range(1, channels + 1)]
 
 
-def split_names(text: str) -> list[str] | None:
-    """Turn "xyr" into x, y, c1; None if the text is not a run of feature names."""
-    names = _NAME.findall(text.lower())
-    if not names or "".join(names) != text.lower():
-        return None
-    return [_COLOUR_LETTERS.get(name, name) for name in names]
+def split_names(text: str) -> list[str]:
+    """Turn "xyr" or "xy+r" into x, y, c1. Any other word stays whole, as it may name a band.
+
+    Raises ValueError if there is no word at all.
+    """
+    names = []
+    for word in text.lower().split("+"):
+        letters = _split_letters(word) if _PLAIN_LETTERS.fullmatch(word) else []
+        if word:
+            names += [_COLOUR_LETTERS.get(name, name) for name in letters] or [word]
+    if not _as_word(text):
+        raise ValueError(f"{text!r} names no feature, such as x, r, c1 or a band")
+    return names
+
+
+def with_band_numbers(text: str, band_names: Sequence[Sequence[str]]) -> str:
+    """Write c4 and the like for the bands that one domain's or one list's `text` names.
+
+    `band_names` has the names that each band in use goes by.
+    """
+    numbers: dict[str, set[int]] = {}
+    for number, names in enumerate(band_names, 1):
+        for name in filter(None, map(_as_word, names)):
+            if not _NAME.fullmatch(name):  # x, r, c1 and the like keep their meaning
+                numbers.setdefault(name, set()).add(number)
+
+    def by_number(name: str) -> str:
+        first, *others = sorted(numbers[name])
+        if others:
+            raise OptionError(f"c{first} and c{others[0]} are both called {name!r}; name one so")
+        return f"c{first}"
+
+    if _as_word(text) in numbers:
+        return by_number(_as_word(text))
+    any_name = "|".join([*sorted(numbers, key=len, reverse=True), _NAME.pattern])
+    features = []
+    for word in map(_as_word, text.split("+")):
+        names = [word] if word in numbers else _split_letters(word) or re.findall(any_name, word)
+        if "".join(names) != word:
+            known = [f"c{number}" for number in range(1, len(band_names) + 1)]
+            for name, (number, *_) in numbers.items():
+                known[number - 1] = name
+            listed = ", ".join(known[:_MAX_LISTED_BANDS]) + (
+                ", …" if known[_MAX_LISTED_BANDS:] else ""
+            )
+            raise OptionError(f"the options name {word!r}, but its features are x, y, {listed}")
+        features += [by_number(name) if name in numbers else name for name in names]
+    return "+".join(features)
+
+
+def resolve_bands(
+    bandwidths: str, domains: str | None, band_names: Sequence[Sequence[str]]
+) -> tuple[str, str | None]:
+    """Return `--bandwidths` and `--domains` with numbers for the bands that they name."""
+    resolve = functools.partial(with_band_numbers, band_names=band_names)
+    rules = [word.rpartition("=") for word in _split_rules(bandwidths)]
+    spec = " ".join(f"{resolve(names)}={values}" if names else values for names, _, values in rules)
+    return spec, domains and ",".join(map(resolve, domains.split(",")))
+
+
+def _split_letters(word: str) -> list[str]:
+    """Return the features in a word such as "xyc1", or none if it is any other word."""
+    letters = _NAME.findall(word)
+    return letters if "".join(letters) == word else []
+
+
+def _as_word(name: str) -> str:
+    """Spell a band's name in lower case, with _ for spaces and punctuation."""
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
 
 
 def features_named(names: Sequence[str], positions: list[str], channels: int) -> list[int]:
@@ -55,14 +122,12 @@ def parse_domains(text: str) -> list[list[str]]:
     """Return each domain's feature names."""
     domains = []
     for part in text.split(","):
-        names = split_names(part.strip())
-        if names is None:
-            raise _wrong_domains(
-                text, f"{part.strip()!r} is not made of x, y, z, t, r, g, b, c, c1, ..."
-            )
-        domains.append(names)
+        try:
+            domains.append(split_names(part.strip()))
+        except ValueError as cause:
+            raise _wrong_domains(text, str(cause)) from None
     named = [name for names in domains for name in names]
-    channels = [name for name in named if name.startswith("c")]
+    channels = [name for name in named if name.startswith("c") and _NAME.fullmatch(name)]
     if len(set(named)) < len(named) or ("c" in channels and len(channels) > 1):
         raise _wrong_domains(text, "a feature is named twice")
     return domains
@@ -110,7 +175,10 @@ def as_text(bandwidths: Any) -> str:
     if isinstance(bandwidths, numbers.Real):
         return str(bandwidths)
     if isinstance(bandwidths, Mapping):
-        return " ".join(f"{names}={as_text(values)}" for names, values in bandwidths.items())
+        return " ".join(
+            f"{'_'.join(str(names).split())}={as_text(values)}"
+            for names, values in bandwidths.items()
+        )
     if isinstance(bandwidths, Iterable):
         given: Any = bandwidths
         items = list(given) if getattr(given, "ndim", 1) else [float(given)]  # or a 0-d array
@@ -123,7 +191,7 @@ def as_text(bandwidths: Any) -> str:
 
 def parse_bandwidths(text: str) -> list[Rule]:
     """Return the rules in rising order of precedence: general ones, then named ones as written."""
-    parts = re.sub(r"\s*([=:,])\s*", r"\1", text.lower()).split()
+    parts = _split_rules(text)
     if not parts:
         raise _wrong_bandwidths(text, "none given")
     general: list[Rule] = []
@@ -164,6 +232,13 @@ def spell(values: Sequence[float]) -> str:
     return ",".join(texts)
 
 
+def _split_rules(text: str) -> list[str]:
+    """Split a spec at its spaces, but not at those in a band's name, as in "red edge=5"."""
+    text = re.sub(r"\s*([=:,])\s*", r"\1", text.lower())
+    name = r"(?<!\S)(?!auto\s)[^\W\d][^=:,]*="
+    return re.sub(name, lambda found: "_".join(found[0].split()), text).split()
+
+
 def _parse_rule(part: str) -> Rule:
     """Parse one word of a spec, such as "xy=3:9:5", or raise ValueError."""
     features, named, spec = part.rpartition("=")
@@ -173,8 +248,6 @@ def _parse_rule(part: str) -> Rule:
     if not named:
         features = "xy" if relative else "xyc"
     names = split_names(features)
-    if names is None:
-        raise ValueError(f"{features!r} is not made of x, y, z, t, r, g, b, c, c1, ...")
     if relative and not set(names) <= {"x", "y"}:
         raise ValueError("only x and y take percentages")
     return Rule(names, values, relative)

@@ -19,7 +19,7 @@ from msseg.options.bandwidths import as_text, parse_bandwidths, parse_domains
 from msseg.options.sizes import check_length, parse_size
 
 # The further outputs that `--save` can ask for.
-EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy", "confidence")
+EXTRAS = ("table", "polygons", "geopackage", "boundaries", "hierarchy", "confidence", "partitions")
 _EXTRA_ALIASES = {"csv": "table", "gpkg": "geopackage"}
 _PIXELS = re.compile(r"\s*(px|pixels?|voxels?)$", re.IGNORECASE)
 # Two whole numbers with one unit, which much of the world would read as one with a decimal comma.

@@ -53,6 +53,7 @@ class Plan(NamedTuple):
     domains: list[Domain]
     tiling: Tiling
     measures_confidence: bool = False
+    given: np.ndarray | None = None  # (H, W, features) bandwidths, in place of selection
 
     @property
     def axes(self) -> int:
@@ -274,8 +275,7 @@ def _choose_color_space(
         return "pca"
     if settings.color_space:
         return settings.color_space
-    names_lab = channels == 3 and settings.named_features() & {"l", "a"}
-    return "lab" if auto.prefers_lab and (image.is_grey_or_colour or names_lab) else "rgb"
+    return "lab" if auto.prefers_lab and image.is_grey_or_colour else "rgb"
 
 
 def _fill_in_auto(

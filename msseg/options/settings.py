@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import asdict, fields
 from types import SimpleNamespace
-from typing import Annotated, Any, Literal, NamedTuple, TypedDict, get_type_hints
+from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypedDict, get_type_hints
 
 from msseg.errors import OptionError
 from msseg.method import variants
@@ -34,6 +34,12 @@ Ranges = str | Sequence[float] | Sequence[Sequence[float]]
 RegionCount = int | Literal["auto"]
 
 
+class HasArray(Protocol):
+    """A NumPy array, or anything like one."""
+
+    def __array__(self) -> Any: ...
+
+
 class Option(NamedTuple):
     """How one option is checked, and how it is shown to users."""
 
@@ -51,7 +57,7 @@ class Options(TypedDict, total=False):
     """The keywords that decide a result, with the types that they take in Python."""
 
     bandwidths: Annotated[
-        Candidates | Sequence[str] | Mapping[str, Candidates],
+        Candidates | Sequence[str] | Mapping[str, Candidates] | HasArray,
         Option(
             OUTPUT,
             "Candidates, in pixels and in levels of 0-255: 10:30:9 (from, to, count), 10,15,22,30,"
@@ -176,8 +182,8 @@ class Options(TypedDict, total=False):
         str | Sequence[str] | None,
         Option(
             METHOD,
-            "Features chosen together, in order: b,g,r,y,x or xy,rgb or xyrgb. c1, c2, ... name"
-            " channels, c all. By default each is alone; past four bands it is x,y,c.",
+            "Features chosen together, in order: b,g,r,y,x or xy,rgb or xyrgb. c1, c2, ... or their"
+            " own names are bands, c all. By default each is alone; past four bands it is x,y,c.",
             "LIST",
             checks.check_domains,
         ),
@@ -287,6 +293,11 @@ class Settings(SimpleNamespace):
         """Whether given bandwidths are in levels of a range that is left to msseg."""
         return self.range is None and not self.objects and not self.has_auto_colours
 
+    @property
+    def has_lists(self) -> bool:
+        """Whether there are bandwidths to select among. `auto` counts only once it is settled."""
+        return any(len(rule.values) > 1 for rule in parse_bandwidths(self.bandwidths))
+
     def named_features(self) -> set[str]:
         """Return the features that the bandwidths and the domains name."""
         groups = [rule.names for rule in parse_bandwidths(self.bandwidths)]
@@ -307,6 +318,8 @@ class Settings(SimpleNamespace):
             )
         if self.objects and "confidence" in extras:
             raise OptionError("objects have no confidence map: it is of the report's selection")
+        if self.objects and "partitions" in extras:
+            raise OptionError("objects have no partitions: those are of the report's selection")
         if self.along and {"polygons", "geopackage"}.intersection(extras):
             raise OptionError("polygons are of flat images; with --along, save a table instead")
         if self.along and "hierarchy" in extras and not self.mean_size:

@@ -120,26 +120,27 @@ def check_memory(requirements: Requirements) -> None:
     check_limits(shape, bands)
     pixels = math.prod(shape)
     if not requirements.needs_tiles:
-        _check_available(requirements.memory(pixels), shape, TO_STREAM)
+        check_available(requirements.memory(pixels), shape, TO_STREAM)
         return
     per_pixel = _BYTES_PER_ASSEMBLED_PIXEL + _BYTES_PER_SAMPLE * bands
     per_pixel += _BYTES_PER_MODE_FEATURE * requirements.mode_features
     remedy = "the command and segment_file need less, unless the hierarchy is saved"
-    _check_available(pixels * per_pixel + requirements.tile_memory(), shape, remedy)
+    check_available(pixels * per_pixel + requirements.tile_memory(), shape, remedy)
 
 
 def check_decoding_memory(shape: Shape, bands: int) -> None:
     """Refuse a file that cannot be read by window, and is too large to decode whole."""
     check_limits(shape, bands)
     remedy = "it can only be decoded whole, so convert it to a tiled TIFF"
-    _check_available(math.prod(shape) * bands * _BYTES_PER_DECODED_SAMPLE, shape, remedy)
+    check_available(math.prod(shape) * bands * _BYTES_PER_DECODED_SAMPLE, shape, remedy)
 
 
 def _size(bands: int) -> Size:
     return next(size for size in SIZES if bands <= size.bands)
 
 
-def _check_available(needed: int, shape: Shape, remedy: str) -> None:
+def check_available(needed: int, shape: Shape, remedy: str) -> None:
+    """Refuse an image of this shape unless so many bytes are free."""
     if not fits_in_memory(needed):
         raise InputError(
             f"{spell_shape(shape)} pixels need about {needed / 2**30:.1f} GiB of memory and"

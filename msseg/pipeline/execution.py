@@ -61,7 +61,9 @@ def run_job(
     """
     started = time.perf_counter()
     request = describe_request(job.input, job.mask, job.settings)
-    old = check_free(job.place, request, suffixes_for(job.settings, job.extras), job.force)
+    # Only the files that are certain are checked now. The others are when they are saved.
+    suffixes = suffixes_for(job.settings, job.extras, is_tiled=True)
+    old = check_free(job.place, request, suffixes, job.force)
     check_writable(job.place.folder)
     job = job._replace(extras=extras_to_write(job.extras, request, old))
 
@@ -72,7 +74,7 @@ def run_job(
         record = None
         if scheduler and not job.force:
             # Another process may have done the job while this one waited for the folder.
-            record = finished_record(job.place, request, suffixes_for(job.settings, job.extras))
+            record = finished_record(job.place, request, job.extras)
         record = record or segment_and_save(job, request, threads, listener, scheduler)
 
     clear_scratch(job.place)
@@ -89,9 +91,9 @@ def segment_and_save(
         raise InputError("changed while it was being read; run the command again")
     if scheduler is None:  # the overview needs them, and a core is idle while the engine sets up
         threads.start(lambda: image.statistics().spreads)
-    confidence = "confidence" in job.extras
+    confidence, trace = "confidence" in job.extras, "partitions" in job.extras
     result = segment_image(
-        image, settings, threads, listener, scheduler=scheduler, confidence=confidence
+        image, settings, threads, listener, scheduler=scheduler, confidence=confidence, trace=trace
     )
     if "hierarchy" in job.extras:
         result = TiledSegmentation.of(with_hierarchy(result.assembled(), threads))
@@ -106,8 +108,8 @@ def requirements_if_streamed(job: Job) -> Requirements | None:
     """
     source = _source(job)
     requirements = _requirements(job, source)
-    # A hierarchy needs the tiles of even a large image together.
-    if not requirements.needs_tiles or "hierarchy" in job.extras:
+    # A hierarchy needs the tiles of even a large image together, and partitions have no tiles.
+    if not requirements.needs_tiles or {"hierarchy", "partitions"}.intersection(job.extras):
         return None
     has_windows = source.has_windows()
     with as_input_error(source.files[0]):  # before a folder is made for its tiles

@@ -8,12 +8,7 @@ from typing import Any, NamedTuple
 from msseg.errors import InputError, MssegError
 from msseg.options.settings import Settings
 from msseg.readers.paths import Snapshot, is_image_file, is_path
-from msseg.results.commit import (
-    Place,
-    clear_scratch,
-    finished_record,
-    suffixes_for,
-)
+from msseg.results.commit import Place, clear_scratch, finished_record
 from msseg.results.folder import tidy
 from msseg.results.record import Record, describe_request
 
@@ -81,7 +76,7 @@ def reuse_finished(job: Job) -> Outcome | None:
     if job.force or not os.path.exists(job.place.record_path):
         return None
     request = describe_request(job.input, job.mask, job.settings)
-    record = finished_record(job.place, request, suffixes_for(job.settings, job.extras))
+    record = finished_record(job.place, request, job.extras)
     if record is None:
         return None
     clear_scratch(job.place)

@@ -9,8 +9,9 @@ from msseg.image.colour_spaces import Pixels
 from msseg.image.ranges import measure_stretch
 from msseg.image.samples import InputImage
 from msseg.method.solver import bandwidths_at
+from msseg.options.bandwidths import evenly_spaced, parse_bandwidths
 from msseg.options.norms import range_norm
-from msseg.options.plan import Plan
+from msseg.options.plan import REPORT_SIDE, Plan
 from msseg.options.settings import Settings
 
 _MIN_KEPT_VARIANCE = 0.8  # of principal components
@@ -19,6 +20,11 @@ _SEPARABLE = 2.5  # bandwidths; two areas nearer than this in a band have one mo
 _MAX_FAINT_SPAN = 99  # levels; a band that spans more is not faint, however wide the bandwidths
 _QUICK_SAMPLES = 48  # along each axis, to look at before the statistics are paid for
 _MAX_LISTED_BANDS = 4
+# Bandwidths in pixels seem meant for a smaller image if this one is so many times the report's, and
+# they are under this share of its side and of the report's.
+_LARGE_IMAGE = 3
+_TINY_SHARE = 0.025
+_MAX_SHARE_OF_REPORT_SIDE = 0.15
 
 
 def notices_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[str]:
@@ -36,6 +42,40 @@ def notices_of_input(asked: Settings, plan: Plan, pixels: Pixels) -> Iterator[st
             f"its {pixels.channels} principal components hold only {pixels.kept_variance:.0%} of"
             " its variance; choose bands with --bands, or keep all with --color-space rgb"
         )
+
+
+def hint_of_tiny_bandwidths(asked: Settings, image: InputImage) -> Iterator[str]:
+    """Point out bandwidths in pixels that would suit a much smaller image, and give them in %."""
+    # Segments and objects have small bandwidths by design. On a map or under a microscope, a pixel
+    # has a size of its own, whatever the image's.
+    if asked.mean_size or asked.objects or image.pixel_size or image.georeference:
+        return
+    side = max(image.shape[-2:])
+    rule_of = {name: rule for rule in parse_bandwidths(asked.bandwidths) for name in rule.names}
+    limit = min(_TINY_SHARE * side, _MAX_SHARE_OF_REPORT_SIDE * REPORT_SIDE)
+    axes_by_list: dict[str, str] = {}
+    for axis in "xy":
+        rule = rule_of.get(axis)
+        if rule and rule.values and not rule.relative and rule.values[-1] < limit:
+            in_percent = _in_percent(rule.values)
+            axes_by_list[in_percent] = axes_by_list.get(in_percent, "") + axis
+    if axes_by_list and side >= _LARGE_IMAGE * REPORT_SIDE:
+        options = " ".join(f"-b {axes}={values}" for values, axes in axes_by_list.items())
+        yield (
+            f"these bandwidths are tiny for a side of {side} pixels, and give many clusters slowly;"
+            f" for their effect on the report's {REPORT_SIDE} pixels, add {options}"
+        )
+
+
+def _in_percent(pixels: list[float]) -> str:
+    """Spell bandwidths as shares of the side of the report's images, with as few digits as do."""
+    for digits in range(2, 17):
+        texts = [f"{100 * value / REPORT_SIDE:.{digits}g}%" for value in pixels]
+        if len(set(texts)) == len(texts):
+            break
+    if len(pixels) > 1 and pixels == evenly_spaced(pixels[0], pixels[-1], len(pixels)):
+        return f"{texts[0]}:{texts[-1]}:{len(texts)}"
+    return ",".join(texts)
 
 
 def _undeclared_fill(image: InputImage) -> Iterator[str]:

@@ -12,6 +12,7 @@ from msseg.image.ground import pixel_sides
 from msseg.image.samples import InputImage, image_from_layers
 from msseg.image.smoothing import coarseness, smooth_coarse_bands
 from msseg.image.windows import Window
+from msseg.options.bandwidths import resolve_bands
 from msseg.options.settings import Settings
 from msseg.options.sizes import size_in_pixels
 from msseg.options.tiling import check_decoding_memory, check_memory
@@ -71,7 +72,10 @@ def read_streamed(
 
 
 def _settle_bands(image: InputImage, settings: Settings) -> tuple[InputImage, Settings]:
-    """Drop an alpha band that says nothing, and give any choice of bands by number."""
+    """Drop an alpha band that says nothing, and give any bands that are named by number."""
+    names = [(band.role, band.name) for band in image.bands]
+    bandwidths, domains = resolve_bands(settings.bandwidths, settings.domains, names)
+    settings = settings.replace(bandwidths=bandwidths, domains=domains)
     if _has_idle_alpha(image, settings):
         kept = image_from_layers(image.layers, image.chosen[:-1], image.mask)
         image = dataclasses.replace(kept, pixel_size=image.pixel_size, notices=image.notices)

@@ -1,24 +1,22 @@
 """Segment one image: plan, find the modes in each tile, and make labels of their clusters."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 
 import numpy as np
 
-from msseg.errors import InputError
+from msseg.errors import InputError, OptionError
 from msseg.image.calibration import slice_depth
 from msseg.image.colour_spaces import in_space
 from msseg.image.samples import InputImage
-from msseg.labels.maps import look_up, relabel
-from msseg.labels.segmentation import ModeMap, Segmentation
+from msseg.labels.maps import look_up
+from msseg.labels.segmentation import Segmentation, Trace
 from msseg.labels.tiled import TiledSegmentation
 from msseg.limits import affordable
 from msseg.options.norms import choose_display, working_norm
 from msseg.options.plan import Plan
 from msseg.options.settings import Settings
 from msseg.options.tiling import Requirements, choose_tiling
-from msseg.pipeline.notices import notices_of_input
+from msseg.pipeline.notices import hint_of_tiny_bandwidths, notices_of_input
 from msseg.pipeline.tiles import Run, climb_tiles
 from msseg.runtime.progress import Listener
 from msseg.runtime.scheduler import Scheduler, on_threads
@@ -26,9 +24,6 @@ from msseg.runtime.threads import Threads
 from msseg.runtime.tile_store import TileStore
 from msseg.segmenters import segmenter_for
 from msseg.segmenters.base import Counts, Segmenter
-
-# Gets each partition that selection compared, after its domain's name and its scale.
-KeepPartition = Callable[[str, int, Segmentation], None]
 
 
 def segment_image(
@@ -39,14 +34,22 @@ def segment_image(
     *,
     scheduler: Scheduler | None = None,
     confidence: bool = False,
-    keep_partition: KeepPartition | None = None,
+    trace: bool = False,
+    given: np.ndarray | None = None,
 ) -> TiledSegmentation:
     """Segment an image, in one tile or in many.
 
     An image that was streamed comes with the `scheduler` whose store holds it, and is always
-    tiled. With `keep_partition` an image never is, since selection's partitions are not stitched.
+    tiled. With `trace` an image never is, since selection's partitions are not stitched.
+    Bandwidths that are `given` for each pixel take the place of selection.
     """
+    hints = list(hint_of_tiny_bandwidths(settings, image)) if given is None else []
+    for hint in hints:  # now, since it may spare a long wait
+        listener.hint(hint)
     is_streamed = scheduler is not None
+    traces: list[Trace] = []
+    if trace:
+        listener = listener._replace(trace=traces.append)
 
     def plan_and_climb(
         settings: Settings, step: str, scheduler: Scheduler | None
@@ -54,9 +57,9 @@ def segment_image(
         # 1. Settle every option and the tiling, for the whole image.
         segmenter = segmenter_for(settings)
         plan = segmenter.plan(image, settings, [segmenter.survey(image, settings, threads)])
-        plan = plan._replace(measures_confidence=confidence)
+        plan = plan._replace(measures_confidence=confidence, given=given)
         requirements = _requirements(segmenter, plan, image)
-        if is_streamed or (requirements.needs_tiles and not keep_partition):
+        if is_streamed or (requirements.needs_tiles and not trace):
             plan = plan._replace(tiling=choose_tiling(requirements))
         scheduler = scheduler or _schedule_in_memory(plan, requirements, threads, listener)
 
@@ -64,9 +67,6 @@ def segment_image(
         pixels = in_space(image.with_norm(norm), plan.settings.color_space)
         display = choose_display(plan.settings, pixels.image, faithful=True)
         run = Run(plan, segmenter, pixels, display, scheduler.store, step, threads, listener)
-        if keep_partition:
-            keep = functools.partial(_keep_partition, keep_partition, run)
-            run = run._replace(listener=listener._replace(partition=keep))
 
         # 2. Find each tile's modes and their clusters. They go into the run's store.
         return run, scheduler, climb_tiles(run, scheduler)
@@ -74,8 +74,9 @@ def segment_image(
     run, scheduler, counts = plan_and_climb(settings, "climb", scheduler)
     if finer := run.segmenter.finer_settings(run.pixels, run.plan, counts):  # too few clusters
         settings = finer
+        traces.clear()
         run, scheduler, counts = plan_and_climb(settings, "climb.finer", scheduler)
-    notices = [*image.notices, *notices_of_input(settings, run.plan, run.pixels)]
+    notices = [*hints, *image.notices, *notices_of_input(settings, run.plan, run.pixels)]
 
     # 3. Make labels of the clusters.
     if run.tiling.is_tiled:
@@ -83,23 +84,48 @@ def segment_image(
 
         result, counts = label_tiles(run, scheduler, counts)
     else:
-        result, counts = _label_one_tile(run, counts)
+        result, counts = _label_one_tile(run, counts, *traces)
     notices += [*result.notices, *run.segmenter.notices(image, run.plan.settings, counts)]
     return dataclasses.replace(result, notices=tuple(notices))
 
 
 def with_confidence(result: Segmentation, threads: Threads) -> Segmentation:
     """Return a result with the confidence of its bandwidths. If it has none, segment again."""
-    settings = result.plan.settings
-    settings.check_can_give("confidence")
+    result.plan.settings.check_can_give("confidence")
+    if result.plan.given is not None:
+        raise OptionError("bandwidths that were given have no confidence: nothing was selected")
     if result.modemap.confidence.shape[1] == len(result.plan.selected()):
         return result
-    image = result.need_image("confidence")
-    again = segment_image(image, settings, threads, Listener(), confidence=True).assembled().modemap
-    before, after = (look_up(each.bandwidths, each.rows) for each in (result.modemap, again))
-    if not np.array_equal(before, after, equal_nan=True):  # a cut has changed how it is tiled
+    again = _segment_again(result, "confidence", threads, confidence=True, trace=bool(result.trace))
+    if again is None:
         raise InputError("ask for the confidence of a large image before you cut it")
-    return dataclasses.replace(result, modemap=again)
+    return dataclasses.replace(result, modemap=again.modemap)
+
+
+def with_trace(result: Segmentation, threads: Threads) -> Segmentation:
+    """Return a result with the trace of its selection. If it has none, segment again."""
+    if result.trace or result.plan.given is not None or not result.plan.selected():
+        return result
+    again = _segment_again(result, "saving partitions", threads, confidence=False, trace=True)
+    if again is None:
+        raise InputError(
+            "to save the partitions of a large image, segment with keep_partitions=True"
+        )
+    return dataclasses.replace(result, trace=again.trace)
+
+
+def _segment_again(
+    result: Segmentation, purpose: str, threads: Threads, confidence: bool, trace: bool
+) -> Segmentation | None:
+    """Repeat a result. Return None if the bandwidths differ, since it was tiled otherwise."""
+    image, settings = result.need_image(purpose), result.plan.settings
+    again = segment_image(
+        image, settings, threads, Listener(), confidence=confidence, trace=trace
+    ).assembled()
+    before, after = (
+        look_up(each.modemap.bandwidths, each.modemap.rows) for each in (result, again)
+    )
+    return again if np.array_equal(before, after, equal_nan=True) else None
 
 
 def _requirements(segmenter: Segmenter, plan: Plan, image: InputImage) -> Requirements:
@@ -117,19 +143,20 @@ def _schedule_in_memory(
     return Scheduler(TileStore(), workers, requirements.step_costs, listener.report_share)
 
 
-def _label_one_tile(run: Run, counts: Counts) -> tuple[TiledSegmentation, Counts]:
+def _label_one_tile(
+    run: Run, counts: Counts, trace: Trace | None = None
+) -> tuple[TiledSegmentation, Counts]:
     """Make the labels of an image that has no seams, and so keeps its clusters and hierarchy."""
     modemap, clusters = run.only_tile()
     result = run.segmenter.label(run.segmentation(modemap, clusters), run.threads)
+    if trace:
+        settings = run.plan.settings
+        partitions = {
+            key: each.in_range_units(run.pixels, settings) for key, each in trace.partitions.items()
+        }
+        result = dataclasses.replace(result, trace=trace._replace(partitions=partitions))
     undersized = 0
     if result.region_sums is not None and run.plan.settings.min_size:
         undersized = int(np.count_nonzero(result.region_sums[1:, 0] < run.plan.settings.min_size))
     tiled = TiledSegmentation.of(result)
     return tiled, counts._replace(labels=tiled.whole.labels, undersized=undersized)
-
-
-def _keep_partition(
-    keep: KeepPartition, run: Run, domain: str, scale: int, modemap: ModeMap
-) -> None:
-    modemap = modemap.in_range_units(run.pixels, run.plan.settings)
-    keep(domain, scale, run.segmentation(modemap, relabel(modemap.rows, modemap.clusters)))

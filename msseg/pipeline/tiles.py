@@ -103,7 +103,8 @@ def climb_tile(run: Run, index: int) -> Arrays:
         return {}
 
     pixels = _pixels_in(run.pixels, window)
-    modemap = run.segmenter.find_modes(pixels, run.plan, run.threads, run.listener)
+    plan = run.plan if run.plan.given is None else run.plan._replace(given=run.plan.given[window])
+    modemap = run.segmenter.find_modes(pixels, plan, run.threads, run.listener)
     modemap = modemap._replace(rows=modemap.rows[zone.relative_to(window)])
     modemap.modes[:, : len(window)] += window.corner[::-1].astype(np.float32)  # x comes first
     labels = relabel(modemap.rows, modemap.clusters)

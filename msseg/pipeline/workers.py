@@ -96,9 +96,14 @@ def try_job(
 ) -> Outcome:
     """Call `run_job`, and return any error as a failed outcome."""
     cache.listener, cache.progress_listener = reporter.notice, reporter.compiling
+
+    def notice(line: str) -> None:
+        reporter.notice(f"{job.title}: {line}")
+
     listener = Listener(
         progress=reporter.progress,
-        warn=lambda line: reporter.notice(f"{job.title}: {line}"),
+        warn=notice,
+        hint=notice,
         tiles=functools.partial(reporter.tiles, job.title),
     )
     try:

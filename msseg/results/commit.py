@@ -49,8 +49,12 @@ EXTRA_SUFFIXES = {
     "boundaries": "boundaries.png",
     "hierarchy": "hierarchy.png",
     "confidence": "confidence.tif",
+    "partitions": "partitions.png",
 }
-SUFFIXES = (*_ALWAYS_SAVED, "grown.tif", "segmented.tif", *EXTRA_SUFFIXES.values())
+_PARTITION_MAPS = ("partitions.tif", "divergences.tif")  # which go with partitions.png
+_WHERE_THEY_APPLY = ("labels.png", "bandwidths.png", "grown.tif", "segmented.tif")
+SUFFIXES = (*_ALWAYS_SAVED, *_WHERE_THEY_APPLY, *EXTRA_SUFFIXES.values(), *_PARTITION_MAPS)
+_LABEL_MAPS = ("labels.tif", "labels.png", "grown.tif")
 # These leave data in bandwidths.tif, which a run that only adds another file must not drop.
 _EXTRAS_WITH_STATE = ("hierarchy", "confidence")
 # Stands between an image's name and the number of one of its frames.
@@ -59,6 +63,8 @@ _SCRATCH_PREFIX = ".msseg-tiles-"
 
 # This stands near the start of every file that msseg writes, but for the tables.
 SIGNATURE = "written by msseg"
+# Its PNG of the labels has this, and so is known from its drawings under any name.
+LABELS_SIGNATURE = f"labels {SIGNATURE}"
 _SIGNATURE_WITHIN_BYTES = 1 << 20
 # How the table of an image, a volume and a time-lapse starts, in every release.
 _TABLE_STARTS = (b"label,area,x_min,y_min,", b"label,volume,x_min,y_min,", b"label,t,area,x_min,")
@@ -100,14 +106,21 @@ class Place(NamedTuple):
         return printable((self.folder.relative_to(out) / self.name).as_posix())
 
 
-def suffixes_for(settings: Settings, extras: list[str]) -> list[str]:
-    """Return the suffixes of the files that a run writes, besides NAME.json."""
+def suffixes_for(settings: Settings, extras: list[str], is_tiled: bool) -> list[str]:
+    """Return the suffixes of the files that a run writes, besides NAME.json.
+
+    Those that depend on selection are among them only if the settings already show that.
+    """
     suffixes = list(_ALWAYS_SAVED)
     if settings.grow:
         suffixes.append("grown.tif")
     if settings.along:
         suffixes.append("segmented.tif")
-    return suffixes + [EXTRA_SUFFIXES[extra] for extra in extras]
+    elif not is_tiled:
+        suffixes += ["labels.png", "bandwidths.png"] if settings.has_lists else ["labels.png"]
+    if "partitions" in extras and settings.has_lists:
+        suffixes += [EXTRA_SUFFIXES["partitions"], *_PARTITION_MAPS]
+    return suffixes + [EXTRA_SUFFIXES[extra] for extra in extras if extra != "partitions"]
 
 
 def saved_extras(record: Record) -> list[str]:
@@ -117,8 +130,9 @@ def saved_extras(record: Record) -> list[str]:
 
 def holds_no_labels(path: Path) -> bool:
     """Tell whether a file is one of msseg's drawings or other maps, even under a new name."""
-    others = [f".{suffix}" for suffix in SUFFIXES if suffix not in ("labels.tif", "grown.tif")]
-    return (path.name.endswith(tuple(others)) or path.suffix == ".png") and _is_ours(path)
+    others = [f".{suffix}" for suffix in SUFFIXES if suffix not in _LABEL_MAPS]
+    is_suspect = path.name.endswith(tuple(others)) or path.suffix == ".png"
+    return is_suspect and _is_ours(path) and LABELS_SIGNATURE.encode() not in _first_bytes(path)
 
 
 def extras_to_write(asked: list[str], request: Request, old: Record | None) -> list[str]:
@@ -129,14 +143,14 @@ def extras_to_write(asked: list[str], request: Request, old: Record | None) -> l
     return [extra for extra in EXTRA_SUFFIXES if extra in wanted]
 
 
-def finished_record(place: Place, request: Request, suffixes: list[str]) -> Record | None:
+def finished_record(place: Place, request: Request, extras: list[str]) -> Record | None:
     """Return the record of a whole, unaltered result for this very request, if one is there."""
-    with contextlib.suppress(InputError, OSError, KeyError):
+    with contextlib.suppress(InputError, OptionError, OSError, KeyError, TypeError):
         record = read_record(place.record_path)
-        if matches_request(record, request) and all(
-            file_hash(place.path(suffix)) == record["files"][suffix] for suffix in suffixes
-        ):
-            return record
+        if matches_request(record, request):
+            suffixes = suffixes_for(Settings(**record["settings"]), extras, "tile_side" in record)
+            if all(file_hash(place.path(each)) == record["files"][each] for each in suffixes):
+                return record
     return None
 
 
@@ -327,10 +341,14 @@ def _is_blank(path: Path) -> bool:
 
 def _is_ours(path: Path) -> bool:
     """Tell from a file's start whether msseg wrote it."""
+    start = _first_bytes(path)
+    return SIGNATURE.encode() in start or start.startswith(_TABLE_STARTS)
+
+
+def _first_bytes(path: Path) -> bytes:
     with contextlib.suppress(OSError), path.open("rb") as file:
-        start = file.read(_SIGNATURE_WITHIN_BYTES)
-        return SIGNATURE.encode() in start or start.startswith(_TABLE_STARTS)
-    return False
+        return file.read(_SIGNATURE_WITHIN_BYTES)
+    return b""
 
 
 def _scratch_root(place: Place) -> Path:

@@ -1,10 +1,8 @@
 """Draw a result: its labels, outlines, bandwidths and confidence. The overview and the page do."""
 
 import colorsys
-import zlib
 from typing import NamedTuple
 
-import imagecodecs
 import numpy as np
 from PIL import Image
 
@@ -13,12 +11,11 @@ from msseg.image.display import Display
 from msseg.image.samples import InputImage
 from msseg.image.windows import Window, middle_slice, row_blocks
 from msseg.labels.hierarchy import border_heights
-from msseg.labels.maps import contacts, number_borders
+from msseg.labels.maps import contacts, look_up, number_borders
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation
 from msseg.method.selection import Domain
 from msseg.options.norms import choose_display
-from msseg.results.commit import SIGNATURE
 
 INK = (35, 35, 40)  # of text, and of pixels with no label
 MASKED = (232, 232, 232)
@@ -28,12 +25,19 @@ _HUE_STEP = (5**0.5 - 1) / 2  # the golden ratio keeps successive hues far apart
 # Pairs of saturation and value, which the labels take in turn.
 _SHADES = (0.62, 0.95), (0.80, 0.70), (0.36, 0.98), (0.85, 0.88), (0.50, 0.56), (0.45, 0.80)
 
+_MAX_INDEXED_LABELS = 255
+# More labels take their colours from a cube that leaves out the darkest levels. The step through it
+# is prime to its size, so none repeats, and moves each primary far.
+_CUBE_SIDE = 216
+_CUBE_STEP = (177 * _CUBE_SIDE + 145) * _CUBE_SIDE + 119
+
 # Dark blue through green to yellow, with lightness rising steadily.
-_BANDWIDTH_RAMP = (48, 24, 100), (48, 100, 150), (32, 156, 138), (120, 204, 84), (250, 230, 50)
+BANDWIDTH_RAMP = (48, 24, 100), (48, 100, 150), (32, 156, 138), (120, 204, 84), (250, 230, 50)
 _CONFIDENCE_RAMP = (40, 40, 48), (255, 196, 120)
 _CONFIDENCE_NAMES = ["tie", "", "0.5", "", "sure"]
 _UNITS = {"x": "pixels", "y": "pixels", "z": "slices", "t": "frames"}
 _MAX_TITLE_FEATURES = 5
+_MAX_TITLE_NAME = 16  # characters of a band's own name
 
 _OUTLINE_COLOURS = np.array([(255, 240, 0), (0, 255, 255), (255, 0, 255)])  # the best first
 _CLASH_DISTANCE = 135  # in RGB; a nearer pixel hides an outline
@@ -41,9 +45,9 @@ _TOLERATED_CLASHES = 0.02  # of the pixels
 _CLASH_SAMPLES = 64  # along the longer side
 _PIXELS_PER_OUTLINE_WIDTH = 1500  # of the longer side, so that outlines show on a large image
 _SIDE_PER_OUTLINE_WIDTH = 40  # of a typical label, so that they do not bury small ones
+_FAINT_CONTRAST = 24  # levels
+_LINE_CONTRAST = 70  # levels between a line on a faint border and the colour under it
 _HEIGHT_UNIT = 2.0  # of merge cost; this far above the "auto" level a border is 73% black
-
-_PNG_HEADER_BYTES = 33  # further chunks go after it
 
 
 class Shading(NamedTuple):
@@ -85,17 +89,6 @@ class BoundaryStyle(NamedTuple):
     pen: Pen
 
 
-def encode_png(pixels: np.ndarray) -> bytes:
-    """Return a PNG that says msseg wrote it."""
-    # One fixed filter is twice as fast as Pillow's choice among them, and no larger.
-    png = imagecodecs.png_encode(
-        np.ascontiguousarray(pixels), level=1, filter=imagecodecs.PNG.FILTER.SUB
-    )
-    kind, text = b"tEXt", b"Software\0" + SIGNATURE.encode()
-    chunk = len(text).to_bytes(4) + kind + text + zlib.crc32(kind + text).to_bytes(4)
-    return b"".join([png[:_PNG_HEADER_BYTES], chunk, png[_PNG_HEADER_BYTES:]])
-
-
 def preview_display(result: Segmentation) -> Display:
     """Return how to show a result to people: as its segmented image is, or brighter."""
     if result.image is None:
@@ -120,13 +113,27 @@ def segmented_colours(result: Segmentation, window: tuple, display: Display) -> 
 
 def label_colours(labels: np.ndarray) -> np.ndarray:
     """Return a label map as uint8 RGB, in colours that tell neighbours apart."""
-    palette = [
-        colorsys.hsv_to_rgb(label * _HUE_STEP % 1, *_SHADES[label % len(_SHADES)])
-        for label in range(LABEL_COLOURS)
-    ]
-    colours = np.take((255 * np.array(palette)).astype(np.uint8), labels, axis=0, mode="wrap")
+    colours = np.take(_label_palette(LABEL_COLOURS), labels, axis=0, mode="wrap")
     colours[labels == 0] = INK
     return colours
+
+
+def draw_labels(result: Segmentation) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the pixels of NAME.labels.png, with a palette if they can be the labels themselves.
+
+    Each label has a colour of its own, and 0 is black.
+    """
+    is_indexed = result.count <= _MAX_INDEXED_LABELS
+    if is_indexed:
+        colours = _label_palette(result.count + 1)
+    else:
+        places = np.arange(result.count + 1) * _CUBE_STEP % _CUBE_SIDE**3
+        levels = np.column_stack(np.unravel_index(places, (_CUBE_SIDE,) * 3))
+        colours = (levels + 256 - _CUBE_SIDE).astype(np.uint8)
+    colours[0] = 0
+    if is_indexed:
+        return result.labels.astype(np.uint8), colours
+    return look_up(colours, result.labels), None
 
 
 def with_mask(pixels: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -134,6 +141,18 @@ def with_mask(pixels: np.ndarray, used: np.ndarray) -> np.ndarray:
     pixels = np.array(pixels, np.uint8, order="C")
     pixels[used == 0] = MASKED
     return pixels
+
+
+def with_faint_borders(colours: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return a segmented RGB image with lines on the borders that its colours hardly show."""
+    levels = colours.astype(np.int16)
+    is_faint = np.zeros(labels.shape, bool)
+    for here, there in (np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:]):
+        contrast = np.abs(levels[here] - levels[there]).max(axis=-1)
+        is_faint[here] |= (labels[here] != labels[there]) & (contrast < _FAINT_CONTRAST)
+    is_dark = levels.mean(axis=-1, keepdims=True) < _LINE_CONTRAST
+    lines = (levels + np.where(is_dark, _LINE_CONTRAST, -_LINE_CONTRAST)).clip(0, 255)
+    return np.where(is_faint[..., None], lines, levels).astype(np.uint8)
 
 
 def as_plane(values: np.ndarray, window: Window) -> np.ndarray:
@@ -147,13 +166,25 @@ def domain_maps(result: Segmentation) -> list[list[Shading]]:
     maps = []
     for column, index in enumerate(result.plan.selected()):
         domain = result.plan.domains[index]
-        name = " ".join(result.plan.features[feature] for feature in domain.features)
-        if len(domain.features) > _MAX_TITLE_FEATURES:
-            name = f"{len(domain.features)} features"
+        name = domain_title(result, domain)
         maps.append([_shade_bandwidths(result, domain, name)])
         if confidence.shape[1]:
             maps[-1].append(_shade_confidence(confidence[:, column], name))
     return maps
+
+
+def domain_title(result: Segmentation, domain: Domain) -> str:
+    """Name a domain for people: by its features, or by its only band's own name."""
+    first, *others = domain.features
+    if len(domain.features) > _MAX_TITLE_FEATURES:
+        return f"{len(domain.features)} features"
+    names = [result.plan.features[feature] for feature in domain.features]
+    if not others and names[0].startswith("c"):
+        band_names = result.metadata.band_names
+        own = band_names[first - result.plan.axes]
+        if 0 < len(own) <= _MAX_TITLE_NAME and own.isascii() and band_names.count(own) == 1:
+            return own
+    return " ".join(names)
 
 
 def choose_pen(canvas: np.ndarray) -> Pen:
@@ -200,6 +231,14 @@ def draw_hierarchy(result: Segmentation) -> np.ndarray:
     return canvas.reshape(leaves.shape)
 
 
+def _label_palette(count: int) -> np.ndarray:
+    colours = [
+        colorsys.hsv_to_rgb(label * _HUE_STEP % 1, *_SHADES[label % len(_SHADES)])
+        for label in range(count)
+    ]
+    return (255 * np.array(colours)).astype(np.uint8)
+
+
 def _clash_step(shape: tuple[int, ...]) -> int:
     return 1 + max(shape) // _CLASH_SAMPLES
 
@@ -226,19 +265,24 @@ def _shade_bandwidths(result: Segmentation, domain: Domain, name: str) -> Shadin
     return Shading(
         f"Bandwidth of {name}{note}",
         np.searchsorted(midpoints, result.modemap.bandwidths[:, feature]),
-        _sample_ramp(_BANDWIDTH_RAMP, len(values)),
-        [f"{value:.3g}" if value < 1000 else f"{value:.0f}" for value in values],
+        sample_ramp(BANDWIDTH_RAMP, len(values)),
+        list(map(spell_bandwidth, values)),
     )
+
+
+def spell_bandwidth(value: float) -> str:
+    """Return a bandwidth as a key shows it."""
+    return f"{value:.3g}" if value < 1000 else f"{value:.0f}"
 
 
 def _shade_confidence(values: np.ndarray, name: str) -> Shading:
     count = len(_CONFIDENCE_NAMES)
     steps = np.searchsorted(np.arange(1, count) / count, values)
-    colours = _sample_ramp(_CONFIDENCE_RAMP, count)
+    colours = sample_ramp(_CONFIDENCE_RAMP, count)
     return Shading(f"Confidence in {name}", steps, colours, _CONFIDENCE_NAMES)
 
 
-def _sample_ramp(ramp: tuple[tuple[int, int, int], ...], count: int) -> np.ndarray:
+def sample_ramp(ramp: tuple[tuple[int, int, int], ...], count: int) -> np.ndarray:
     """Return so many colours, evenly spaced along a ramp."""
     places, anchors = np.linspace(0, 1, count), np.linspace(0, 1, len(ramp))
     primaries = [np.interp(places, anchors, primary) for primary in zip(*ramp, strict=True)]

@@ -109,7 +109,9 @@ def _read_state(
         metadata,
         region_sums=state.region_sums,
         hierarchy=state.hierarchy,
-        provenance={key: record[key] for key in ("source", "mask", "requested")},
+        provenance={
+            key: record.get(key) for key in ("source", "mask", "bandwidth_map", "requested")
+        },
         seconds=record["timing"]["segment"],
         notices=tuple(record["notices"]),
         part_of=part_of,

@@ -1,12 +1,12 @@
-"""NAME.overview.png: the input, the result, and each domain's bandwidths and confidence.
+"""The drawings that have titles and keys: the overview, the bandwidth maps and the partitions.
 
-A flat image gets large panels, with the maps below them. A stack gets a row of small panels for
-each of three sections, or for some frames of a time-lapse.
+In the overview, a flat image gets large panels, with the maps below them. A stack gets a row of
+small panels for each of three sections, or for some frames of a time-lapse.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -14,18 +14,25 @@ from PIL import Image, ImageDraw, ImageFont
 from msseg.image.calibration import slice_depth
 from msseg.image.display import Display
 from msseg.image.windows import Shape, Window, middle_slice
+from msseg.labels.maps import look_up
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation, flattened
 from msseg.options.settings import spell_count
 from msseg.results.drawing import (
+    BANDWIDTH_RAMP,
     INK,
+    MASKED,
     Shading,
     choose_pen,
     domain_maps,
+    domain_title,
     input_colours,
     label_colours,
     preview_display,
+    sample_ramp,
     segmented_colours,
+    spell_bandwidth,
+    with_faint_borders,
     with_mask,
 )
 
@@ -43,7 +50,13 @@ _LEGIBLE_SIDE = 6  # of a typical label; smaller ones are shown in a detail
 _MAPS_PER_ROW = 5
 _MAX_KEYED_BANDS = 8
 _MAX_FRAMES = 4  # of a time-lapse
+_SCALES_SHOWN = 4  # of each domain's partitions, as in the report's figure 4
 _PAPER = (255, 255, 255)
+
+# The palette of the bandwidth maps runs from paper to ink, then has the masked grey, then the ramp.
+_INK_INDEX = 31
+_MASKED_INDEX = 32
+_RAMP_START = 33
 
 Size = tuple[int, int]  # width and height, as Pillow has them
 BandKey = list[tuple[str, tuple[int, ...]]]  # bands' names, with their colours
@@ -105,19 +118,33 @@ class _Page:
         self._image.paste(image, (left, top + _TITLE_HEIGHT))
 
     def add_legend(self, shading: Shading, left: int, top: int, width: int) -> None:
-        """Draw a map's colours side by side, with as many of their names as fit."""
-        step = width / len(shading.names)
-        named_every = math.ceil(_NUMBER_WIDTH / step)
-        for place, name in enumerate(shading.names):
-            start = left + place * step
-            colour = tuple(shading.colours[place].tolist())
-            self._draw.rectangle((start, top, start + step - 1, top + _SWATCH), colour)
-            if place % named_every == 0:
-                indent = (step - self._draw.textlength(name, self._small)) / 2
-                self._draw.text((start + indent, top + _SWATCH + 3), name, INK, self._small)
+        """Draw the key to a map."""
+        colours = list(map(tuple, shading.colours.tolist()))
+        _draw_legend(self._draw, colours, shading.names, (left, top, width), INK, self._small)
 
     def pixels(self) -> np.ndarray:
         return np.asarray(self._image)
+
+
+def _draw_legend(
+    draw: ImageDraw.ImageDraw,
+    colours: Sequence[Any],
+    names: Sequence[str],
+    place: tuple[float, float, float],
+    ink: Any,
+    font: Any,
+    zoom: float = 1,
+) -> None:
+    """Draw colours side by side, with as many names as fit. `place` is left, top and width."""
+    left, top, width = place
+    step = width / len(names)
+    named_every = math.ceil(_NUMBER_WIDTH * zoom / step)
+    for number, (colour, name) in enumerate(zip(colours, names, strict=True)):
+        start = left + number * step
+        draw.rectangle((start, top, start + max(step - 1, 0), top + _SWATCH * zoom), colour)
+        if number % named_every == 0:
+            indent = (step - draw.textlength(name, font)) / 2
+            draw.text((max(start + indent, left), top + (_SWATCH + 3) * zoom), name, ink, font)
 
 
 def _band_key(result: Segmentation, display: Display) -> BandKey:
@@ -300,3 +327,77 @@ def _section_panels(section: Segmentation, display: Display, size: Size) -> list
     panels += [_Panel("Segmented", segmented), _Panel(_count_title(section), labels)]
     shadings = [shading for domain in domain_maps(section) for shading in domain]
     return panels + [_map_panel(section, shading, size) for shading in shadings]
+
+
+# Selection.
+
+
+def draw_bandwidth_maps(result: Segmentation) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices and the palette of NAME.bandwidths.png: each map whole, with its key."""
+    shadings = [shadings[0] for shadings in domain_maps(result)]
+    height, width = result.labels.shape
+    column = max(width, _MIN_COLUMN)
+    # Lettering grows with the maps, so that it can be read when they are all on one screen.
+    zoom = max(column / _MIN_COLUMN * 0.85, 1)
+    gap, title, legend = (round(zoom * each) for each in (_GAP, _TITLE_HEIGHT, _LEGEND_HEIGHT))
+    large, small = (ImageFont.load_default(round(size * zoom)) for size in (16, 12))
+    across = min(len(shadings), _MAPS_PER_ROW)
+    pitch = title + legend + height + gap
+    shape = gap + math.ceil(len(shadings) / across) * pitch, gap + across * (column + gap)
+    canvas = np.zeros(shape, np.uint8)
+
+    for place, shading in enumerate(shadings):
+        indices = np.linspace(_RAMP_START, 255, len(shading.names)).round().astype(np.uint8)
+        head = Image.new("L", (column, title + legend))
+        draw = ImageDraw.Draw(head)
+        draw.text((0, 0), shading.title, _INK_INDEX, large)
+        key = 0, title, column
+        _draw_legend(draw, indices.tolist(), shading.names, key, _INK_INDEX, small, zoom)
+
+        is_unlabelled = np.isnan(result.modemap.bandwidths[:, 0])
+        index_of_row = np.where(is_unlabelled, np.uint8(_MASKED_INDEX), indices[shading.steps])
+        area = canvas[gap + place // across * pitch :, gap + place % across * (column + gap) :]
+        area[: head.height, :column] = np.asarray(head)
+        area[head.height : head.height + height, :width] = look_up(
+            index_of_row, result.modemap.rows
+        )
+    greys = sample_ramp((_PAPER, INK), _INK_INDEX + 1)
+    return canvas, np.vstack([greys, MASKED, sample_ramp(BANDWIDTH_RAMP, 256 - _RAMP_START)])
+
+
+def draw_partitions(result: Segmentation) -> np.ndarray:
+    """Return NAME.partitions.png: a row for each selected domain, through some of its scales."""
+    trace = result.trace
+    assert trace is not None
+    *slices, height, width = result.labels.shape
+    size = _fit((height, width), _PANEL_SIDE, _PANEL_SIDE)
+    step = _step_for((height, width), max(size))
+    window = *(depth // 2 for depth in slices), *np.s_[::step, ::step]
+    display = preview_display(result)
+
+    rows: list[list[_Panel]] = []
+    for name, index in zip(trace.divergences, result.plan.selected(), strict=False):
+        domain = result.plan.domains[index]
+        rows.append([])
+        for scale in _scales_shown(len(domain.scales)):
+            trial = result.trial(name, scale, window)
+            colours = segmented_colours(trial, np.s_[:, :], display)
+            image = _resized(with_faint_borders(colours, trial.labels), trial.labels, size)
+            bandwidths = dict.fromkeys(map(spell_bandwidth, domain.scales[scale - 1]))
+            count = spell_count(int(trace.labels(name, scale).max()), {})
+            title = f"{domain_title(result, domain)} at {'/'.join(bandwidths)}: {count}"
+            rows[-1].append(_Panel(title, image))
+
+    across, down = max(size[0], _MIN_COLUMN) + _GAP, _TITLE_HEIGHT + size[1] + _GAP
+    page = _Page(_GAP + max(map(len, rows)) * across, _GAP + len(rows) * down, result, display)
+    for row, panels in enumerate(rows):
+        for column, panel in enumerate(panels):
+            page.add_panel(panel.title, panel.image, _GAP + column * across, _GAP + row * down)
+    return page.pixels()
+
+
+def _scales_shown(count: int) -> list[int]:
+    """Return all of a few scales, from 1, or else some of those that can be chosen."""
+    if count <= _SCALES_SHOWN + 1:
+        return list(range(1, count + 1))
+    return np.linspace(2, count - 1, _SCALES_SHOWN).round().astype(int).tolist()

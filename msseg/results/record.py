@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 Record = dict[str, Any]  # the content of NAME.json
 Request = dict[str, Any]  # the fields of a record that are known before its image is read
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # A longer JSON file is somebody else's.
 _MAX_RECORD_BYTES = 1 << 24
 # The hash of an input of this size is cached, so that a long series is not read for each frame.
@@ -50,7 +50,7 @@ _CACHE_HASH_FROM_BYTES = 1 << 24
 # The keys of the image's shape, from its last axis to its first.
 _SIDES = ("width", "height", "depth")
 # The keys of the inputs.
-_INPUTS = ("source", "mask")
+_INPUTS = ("source", "mask", "bandwidth_map")
 # What the record of every format has, with its type.
 _FIELDS = {"msseg_version": str, "clusters": int} | dict.fromkeys(
     ("source", "requested", "settings", "files"), dict
@@ -61,13 +61,14 @@ class NewerFormatError(InputError):
     """The record is msseg's, but from a later release."""
 
 
-def describe_request(source: Any, mask: Any, settings: Settings) -> Request:
+def describe_request(source: Any, mask: Any, settings: Settings, bandwidths: Any = None) -> Request:
     """Return the request for a run: what a saved result must match to stand in for a new one."""
     if hasattr(mask, "astype"):  # an array is known by what it keeps, whatever its type
         mask = mask.astype(bool) & (mask == mask)
     return {
         "source": _describe_input(source),
         "mask": None if mask is None else _describe_input(mask),
+        "bandwidth_map": None if bandwidths is None else _describe_input(bandwidths),
         "requested": settings.as_dict(),
     }
 
@@ -176,7 +177,7 @@ def paths_of(source: Record) -> list[Any]:
 
 def input_paths(request: Request) -> list[str]:
     """Return the paths of the source's files and the mask's."""
-    return [path for key in _INPUTS if request[key] for path in paths_of(request[key]) if path]
+    return [path for key in _INPUTS if request.get(key) for path in paths_of(request[key]) if path]
 
 
 def files_read(record: Record) -> list[str]:

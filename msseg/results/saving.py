@@ -27,8 +27,9 @@ from msseg.image.windows import Window, middle_slice
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation, as_arrays, assemble, from_arrays
 from msseg.results import drawing, listings, overview, tables, tiffs
-from msseg.results.commit import EXTRA_SUFFIXES, Place, commit
+from msseg.results.commit import EXTRA_SUFFIXES, LABELS_SIGNATURE, Place, commit
 from msseg.results.folder import Target, opened, sync
+from msseg.results.png import encode_png
 from msseg.results.record import Record, file_hash, make_record
 from msseg.results.state import encode_state, pack, unpack
 from msseg.runtime.scheduler import Scheduler
@@ -61,6 +62,8 @@ def save_result(
     scheduler.run(encoder.step, encoder.encode_tile, len(result.grid))
 
     summary = result.without_pixels()
+    if "partitions" in extras:  # whose maps are described by the trace
+        summary = dataclasses.replace(summary, trace=result.assembled().trace)
     writers = _drawing_writers(result, encoder, summary) | _map_writers(encoder, summary)
     writers |= _listing_writers(encoder, summary, scheduler)
     written = threads.map(lambda suffix: _write(writers[suffix], suffix, scheduler.store), writers)
@@ -219,21 +222,28 @@ def _drawing_writers(
         parts = [_overview_part(result, encoder, summary, number) for number in kept]
         return overview.draw_overview(result, parts)
 
-    def write_png(draw: Callable[[], np.ndarray], target: Target) -> None:
+    def write_png(encode: Callable[[], bytes], target: Target) -> None:
         with opened(target) as file:
-            file.write(drawing.encode_png(draw()))
+            file.write(encode())
 
-    drawings = {
-        "overview.png": draw_overview,
-        "segmented.png": lambda: _paste(encoder, "segmented", encoder.segmented_window),
-    }
+    # The slowest come first, so that the threads finish together.
+    whole = result.assembled
+    pngs = {"overview.png": lambda: encode_png(draw_overview())}
+    if summary.trace:
+        pngs["partitions.png"] = lambda: encode_png(overview.draw_partitions(whole()))
+    if not (result.is_tiled or result.plan.settings.along):
+        if result.plan.selected():
+            pngs["bandwidths.png"] = lambda: encode_png(*overview.draw_bandwidth_maps(whole()))
+        pngs["labels.png"] = lambda: encode_png(*drawing.draw_labels(whole()), LABELS_SIGNATURE)
+    pngs["segmented.png"] = lambda: encode_png(
+        _paste(encoder, "segmented", encoder.segmented_window)
+    )
     if encoder.boundaries:
-        drawings["boundaries.png"] = lambda: _paste(
-            encoder, "boundaries", encoder.boundaries_window
-        )
+        window = encoder.boundaries_window
+        pngs["boundaries.png"] = lambda: encode_png(_paste(encoder, "boundaries", window))
     if "hierarchy" in encoder.extras:
-        drawings["hierarchy.png"] = lambda: drawing.draw_hierarchy(result.assembled())
-    return {suffix: functools.partial(write_png, draw) for suffix, draw in drawings.items()}
+        pngs["hierarchy.png"] = lambda: encode_png(drawing.draw_hierarchy(whole()))
+    return {suffix: functools.partial(write_png, encode) for suffix, encode in pngs.items()}
 
 
 def _overview_part(

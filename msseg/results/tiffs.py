@@ -1,4 +1,4 @@
-"""The maps of labels, grown labels, bandwidths, confidence and a stack's colours, as TIFF.
+"""A result's maps as TIFF: labels, bandwidths, a stack's colours, and those of `--save`.
 
 Each tile compresses its own chunks of a map (`encode_map`), and a file is then joined from those
 (`write_map`). The chunks are one of three kinds:
@@ -21,10 +21,11 @@ import tifffile
 from msseg.image.georeference import GDAL_METADATA, GDAL_NODATA
 from msseg.image.windows import Grid, Mosaic, Shape, Window
 from msseg.labels.maps import look_up
-from msseg.labels.segmentation import Metadata, Segmentation
+from msseg.labels.segmentation import Metadata, Segmentation, Trace
 from msseg.labels.tiled import TiledSegmentation
 from msseg.results.commit import SIGNATURE
 from msseg.results.state import STATE_TAG
+from msseg.runtime.indexing import number_pairs
 from msseg.runtime.threads import Threads
 from msseg.runtime.tile_store import Arrays
 
@@ -63,14 +64,17 @@ def maps_of(result: Segmentation, extras: Sequence[str]) -> dict[str, Map]:
         domains = plan.settings.domains.split(",")
         tags = _float_tags(result, domains)
         maps["confidence"] = Map(modemap.rows, result.confidence(), list(range(len(domains))), tags)
+    if "partitions" in extras and result.trace:
+        maps |= _trace_maps(result, result.trace)
     return maps
 
 
-def notices_of_maps(result: Segmentation, extras: Sequence[str]) -> tuple[str, ...]:
+def notices_of_maps(result: Segmentation, extras: Sequence[str]) -> Iterator[str]:
     """Say so if a map that was asked for tells nothing."""
     if "confidence" in extras and not result.plan.selected():
-        return ("its bandwidths are fixed, so confidence.tif is 1 everywhere",)
-    return ()
+        yield "its bandwidths are fixed, so confidence.tif is 1 everywhere"
+    if "partitions" in extras and not result.trace:
+        yield "no partitions are saved, as none were compared; give a list, such as -b 10:30:9"
 
 
 def encode_map(
@@ -128,7 +132,7 @@ def write_map(
 
 
 def _label_map(result: Segmentation) -> Map:
-    dtype = np.promote_types(np.min_scalar_type(result.count), np.uint16)
+    dtype = _label_type(result.count)
     tags = [(GDAL_NODATA, "s", 0, "0", True)] if result.whole.masked else []
     return Map(result.labels, result.whole_numbers().astype(dtype)[:, None], [0], tags)
 
@@ -151,16 +155,43 @@ def _colour_map(result: Segmentation) -> Map:
     return Map(result.palette_index, table, [0], [])
 
 
+def _trace_maps(result: Segmentation, trace: Trace) -> dict[str, Map]:
+    """Return the labels of each partition that selection compared, and the divergences."""
+    bands = [f"{domain}, scale {scale}" for domain, scale in trace.partitions]
+    labels = [trace.labels(*key) for key in trace.partitions]
+    table = np.stack(labels, axis=1, dtype=_label_type(max(map(np.max, labels))), casting="unsafe")
+    tags = [_band_names_tag(bands), *_label_map(result).tags]
+    partitions = Map(trace.point_of_pixel, table, list(range(len(bands))), tags)
+
+    # Points that share their curves in all the domains share a row.
+    bands, rows = [], np.zeros(len(table), np.int32)
+    for domain, (curves, curve_of_point) in trace.divergences.items():
+        bands += [f"{domain}, scale {column + 2}" for column in range(curves.shape[1])]
+        rows, points = number_pairs(rows, curve_of_point)
+    table = np.hstack([curves[index[points]] for curves, index in trace.divergences.values()])
+    tags = _float_tags(result, bands)
+    divergences = Map(look_up(rows, trace.point_of_pixel), table, list(range(len(bands))), tags)
+    return {"partitions": partitions, "divergences": divergences}
+
+
+def _label_type(count: int) -> np.dtype:
+    return np.promote_types(np.min_scalar_type(count), np.uint16)
+
+
 def _float_tags(result: Segmentation, band_names: list[str]) -> list[Any]:
     """Return the tags that give GDAL a map's band names, and tell it that NaN is no data."""
+    tags = [_band_names_tag(band_names)]
+    if result.whole.masked or result.plan.background is not None:
+        tags.append((GDAL_NODATA, "s", 0, "nan", True))
+    return tags
+
+
+def _band_names_tag(band_names: list[str]) -> Any:
     items = "".join(
         f'<Item name="DESCRIPTION" sample="{band}" role="description">{name}</Item>'
         for band, name in enumerate(band_names)
     )
-    tags = [(GDAL_METADATA, "s", 0, f"<GDALMetadata>{items}</GDALMetadata>", True)]
-    if result.whole.masked or result.plan.background is not None:
-        tags.append((GDAL_NODATA, "s", 0, "nan", True))
-    return tags
+    return GDAL_METADATA, "s", 0, f"<GDALMetadata>{items}</GDALMetadata>", True
 
 
 class _Chunks(NamedTuple):

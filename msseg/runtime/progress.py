@@ -25,10 +25,12 @@ class Listener(NamedTuple):
 
     progress: Callable[[Progress], None] | None = None
     warn: Callable[[str], None] = functools.partial(warnings.warn, category=RuntimeWarning)
+    # Gets a notice that is known before the work starts. The result has it too.
+    hint: Callable[[str], None] = lambda line: None
     # Gets (done, total) of a streamed image, in place of `progress`.
     tiles: Callable[[int, int], None] | None = None
-    # Gets each partition that selection compared: its domain's name, its scale and its mode map.
-    partition: Callable[[str, int, Any], None] | None = None
+    # Gets the `Trace` of an image's selection, which is kept only if this is set.
+    trace: Callable[[Any], None] | None = None
 
     @classmethod
     def of(cls, progress: Any) -> "Listener":

@@ -3,7 +3,6 @@
 Regions and segments start from these clusters, so their segmenters derive from this one.
 """
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,19 +13,20 @@ from msseg.image.colour_spaces import COMPONENTS, Pixels
 from msseg.image.monochrome import is_monochrome
 from msseg.image.ranges import NOISE_LEVELS
 from msseg.image.samples import InputImage
-from msseg.image.sampling import Sample, choose_stride, subsample, upsample
+from msseg.image.sampling import Sample, choose_stride, source_samples, subsample, upsample
 from msseg.image.statistics import extremes_of
 from msseg.image.windows import Shape, Window
-from msseg.labels.maps import absorb, absorb_small, level_sums
-from msseg.labels.segmentation import ModeMap, Segmentation
+from msseg.labels.maps import absorb, absorb_small, first_pixels, level_sums, look_up, relabel
+from msseg.labels.segmentation import ModeMap, Segmentation, Trace
 from msseg.limits import WIDEST_TILED_BANDWIDTH
 from msseg.method.engine import Bandwidths, Partition
 from msseg.method.fast.cells import cell_keys
-from msseg.method.selection import Domain
-from msseg.method.solver import Problem, measure_confidence, solve
+from msseg.method.given import grouped
+from msseg.method.selection import Curves, Domain
+from msseg.method.solver import Problem, Solution, count_trials, measure_confidence, solve
 from msseg.options.plan import AutoBandwidths, Plan, make_plan, position_bandwidths, wants_pca
 from msseg.options.settings import Settings
-from msseg.options.tiling import Margins, Requirements
+from msseg.options.tiling import Margins, Requirements, check_available
 from msseg.runtime.indexing import factorize, number_pairs
 from msseg.runtime.progress import Listener
 from msseg.runtime.threads import Threads
@@ -38,6 +38,7 @@ _TOLERATED_NOISE = 12  # the deviation, in levels, that the report's bandwidths 
 _SPECK_CONTRAST = 10  # times the span of the usual values
 _BYTES_PER_REGION_PIXEL = 24  # at the peak, as measured
 _BYTES_PER_SELECTING_POINT = 230  # more, for its witnesses and the partitions at all the scales
+_BYTES_PER_KEPT_LABEL = 14  # for each point in each partition, where those are kept and saved
 
 # When a sample of the pixels is segmented, and the others vote for its modes:
 _SAME_MODE = 0.25  # in bandwidths; nearer modes of one cluster pool their votes
@@ -117,17 +118,20 @@ class Clusters(Segmenter):
         )
 
         problem, method = _as_problem(sample, plan), plan.settings.method
-        keep_trials = listener.partition is not None
-        choice, partition, trials = solve(problem, method, threads, listener, keep_trials)
+        keeps_trials = listener.trace is not None
+        if keeps_trials:
+            needed = len(problem.points) * count_trials(problem) * _BYTES_PER_KEPT_LABEL
+            check_available(needed, grid.shape, "that is for its partitions, so crop the image")
+        solution = solve(problem, method, threads, listener, keeps_trials)
+        choice, partition, trials = solution
         leads = []
         if plan.measures_confidence:
             leads = measure_confidence(problem, choice, method, threads)
 
-        to_map = functools.partial(_map_modes, choice.bandwidths, leads, sample, pixels, threads)
-        if listener.partition:
-            for (domain, scale), trial in trials.items():
-                listener.partition(domain, scale, to_map(trial))
-        return to_map(partition)
+        modemap = _map_modes(choice.bandwidths, leads, sample, pixels, threads, partition)
+        if listener.trace and trials:
+            listener.trace(_trace(solution, modemap, sample, pixels, threads))
+        return modemap
 
     def label(self, clusters: Segmentation, threads: Threads) -> Segmentation:
         min_size = clusters.plan.settings.min_size
@@ -218,7 +222,10 @@ def _as_problem(sample: Sample, plan: Plan) -> Problem:
         if kept := [column for column, feature in enumerate(features) if feature < count]:
             domains.append(Domain([features[column] for column in kept], scales[:, kept]))
     floor = np.full(count, _ROUNDING_VARIANCE)
-    return Problem(sample.points(), plan.features[:count], domains, floor, sample.steps)
+    problem = Problem(sample.points(), plan.features[:count], domains, floor, sample.steps)
+    if plan.given is None:
+        return problem
+    return problem._replace(given=grouped(plan.given[sample.taken][sample.used][:, :count]))
 
 
 def _map_modes(
@@ -230,7 +237,7 @@ def _map_modes(
     partition: Partition,
 ) -> ModeMap:
     """Lay a partition of the sampled pixels out over all the pixels."""
-    typical = np.sort(bandwidths.table, axis=0)[len(bandwidths.table) // 2]
+    typical = _typical(bandwidths)
     modes = partition.modes.astype(np.float32)
     mode_of_point = partition.mode_of_point
     if sample.stride > 1:
@@ -258,6 +265,47 @@ def _map_modes(
         confidence,
         np.concatenate([[0], partition.cluster_of_mode[mode_of_row] + 1], dtype=np.int32),
     )
+
+
+def _typical(bandwidths: Bandwidths) -> np.ndarray:
+    return np.sort(bandwidths.table, axis=0)[len(bandwidths.table) // 2]
+
+
+def _trace(
+    solution: Solution, modemap: ModeMap, sample: Sample, pixels: Pixels, threads: Threads
+) -> Trace:
+    """Give each pixel the partitions and divergences of a point that has its bandwidths."""
+    bandwidths = solution.choice.bandwidths
+    table = np.concatenate([modemap.bandwidths[1:], bandwidths.table], dtype=np.float32)
+    group_of_row, new_groups = np.split(grouped(table).groups + 1, [len(modemap.bandwidths) - 1])
+    group_of_pixel = look_up(np.insert(group_of_row, 0, 0), modemap.rows)
+    colour_width = _VOTE_COLOUR_WIDTH * _typical(bandwidths)[sample.used.ndim :]
+    sources = source_samples(
+        new_groups[bandwidths.groups], group_of_pixel, sample, pixels, colour_width, threads
+    )
+    point_of_pixel = relabel(sources, np.arange(len(bandwidths.groups) + 1))
+    points = sources.ravel()[first_pixels(point_of_pixel)] - 1
+
+    def index_of(row_of_point: np.ndarray) -> np.ndarray:
+        return np.insert(row_of_point[points] + 1, 0, 0)
+
+    def with_masked_row(rows: np.ndarray) -> np.ndarray:
+        return np.insert(rows.astype(np.float32), 0, np.nan, axis=0)
+
+    partitions = {}
+    for key, trial in solution.trials.items():
+        modes = with_masked_row(trial.modes)
+        clusters = np.insert(trial.cluster_of_mode + 1, 0, 0)
+        unknown = np.full_like(modes, np.nan)
+        partitions[key] = ModeMap(
+            index_of(trial.mode_of_point), modes, unknown, modes[:, :0], clusters
+        )
+    names = dict.fromkeys(name for name, _ in partitions)
+    divergences = {
+        name: Curves(with_masked_row(curves.divergences), index_of(curves.curve_of_point))
+        for name, curves in zip(names, solution.choice.curves(), strict=True)
+    }
+    return Trace(point_of_pixel, partitions, divergences)
 
 
 def _colour_factor(image: InputImage, color_space: str, factors: np.ndarray) -> float:

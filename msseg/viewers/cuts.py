@@ -108,7 +108,7 @@ def _path_argument(path: str | Path, out: Path) -> str:
 def _is_repeatable(result: Segmentation, leaf_count: int, record: Record) -> bool:
     """Tell whether segmenting again would build this very hierarchy."""
     settings, image = result.plan.settings, result.image
-    if image is None or record["msseg_version"] != __version__:
+    if image is None or record["msseg_version"] != __version__ or record["bandwidth_map"]:
         return False
     if settings.mean_size and result.count != leaf_count:  # a cut forgets the leaves' mean size
         return False

@@ -23,6 +23,7 @@ from msseg.results import drawing
 from msseg.results.commit import Place
 from msseg.results.folder import with_relative_paths
 from msseg.results.loading import load_segmentation
+from msseg.results.png import encode_png
 from msseg.results.record import Record, shape_of
 from msseg.results.tables import Columns
 from msseg.runtime.indexing import number_pairs
@@ -120,7 +121,7 @@ def _plane_files(
     labels, mode_rows = result.labels[shown], result.modemap.rows[shown]
     backdrop = drawing.segmented_colours(result, shown, display)
     segmented = drawing.with_mask(backdrop, mode_rows)
-    files = {"segmented.png": drawing.encode_png(segmented)}
+    files = {"segmented.png": encode_png(segmented)}
     if result.image is not None:
         backdrop = drawing.input_colours(result.image, shown, display)
         files["input.jpg"] = _encode_jpeg(drawing.with_mask(backdrop, mode_rows), quality=95)

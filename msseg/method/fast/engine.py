@@ -110,8 +110,8 @@ class FastEngine:
         _ = self._point_seeds  # they are made while the sites climb
         return partitions
 
-    def sites_to_points(self, labels: np.ndarray) -> np.ndarray:
-        return self._sites.label_points(labels)
+    def followed_sites(self, labels: np.ndarray) -> np.ndarray:
+        return self._sites.followed_sites(labels)
 
     @functools.cached_property
     def _sites(self) -> Sites:
@@ -281,8 +281,8 @@ class SingleSliceEngine:
     ) -> Iterable[Partition]:
         return map(_with_z, self._engine.partition_sites(_without_z(tables), groups, estimator))
 
-    def sites_to_points(self, labels: np.ndarray) -> np.ndarray:
-        return self._engine.sites_to_points(labels)
+    def followed_sites(self, labels: np.ndarray) -> np.ndarray:
+        return self._engine.followed_sites(labels)
 
 
 def _without_z(rows: np.ndarray) -> np.ndarray:

@@ -105,11 +105,12 @@ class Sites:
         nearest, _ = self._search_of_others()
         return self._to_points(np.arange(len(self._sites), dtype=np.int32), nearest[:, 0])
 
-    def label_points(self, labels: np.ndarray) -> np.ndarray:
-        """Give each point the label that most of its three nearest sites have, or the nearest's."""
+    def followed_sites(self, labels: np.ndarray) -> np.ndarray:
+        """Return each point's nearest site, or the second if that and the third outvote it."""
         nearest, _ = self._search_of_others()
         first, second, third = (labels[nearest[:, n]] for n in range(3))
-        return self._to_points(labels, np.where(second == third, second, first))
+        followed = np.where((second == third) & (second != first), nearest[:, 1], nearest[:, 0])
+        return self._to_points(np.arange(len(self._sites), dtype=np.int32), followed)
 
     def point_seeds(self) -> Seeds:
         """Return all the points as seeds."""
