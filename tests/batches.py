@@ -33,7 +33,7 @@ def _labels(number):
 
 
 def assert_whole(folder, count):
-    assert len({each.name for each in Path(folder).iterdir()} - {FAILURES}) == 5 * count
+    assert len({each.name for each in Path(folder).iterdir()} - {FAILURES}) == 7 * count
     for number in range(count):
         assert np.array_equal(msseg.load(f"{folder}/{number}.json").labels, _labels(number))
 

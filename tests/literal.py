@@ -47,7 +47,7 @@ def middle(scores):
 
 
 def method(points, domains, lists, estimator, final_estimator, kernel, rule=least):
-    """Return labels, modes and bandwidths."""
+    """Return labels, modes and bandwidths. `rule` gets each point's divergences in turn."""
     widths = np.empty_like(points)
     for features, values in zip(domains, lists, strict=True):
         widths[:, features] = np.sqrt(np.mean(np.square(values)))

@@ -14,8 +14,8 @@ X, Y, ALONG = range(3)  # the features of a pixel are x, y, in a stack z or t, t
 AXES = ("z", "t")
 
 _NAME = re.compile(r"c[1-9][0-9]{0,3}|[xyztrgblac]")
-# Any other run of letters with an a in it, such as "gray", waits to be compared with the bands.
-_PLAIN_LETTERS = re.compile(r"[^a]*|[xyzt]*l?ab?")
+# Runs of letters that look like words, such as "gray" or "cy", wait to be compared with the bands.
+_PLAIN_LETTERS = re.compile(r"(?!cy)[^a]*|[xyzt]*l?ab?")
 _COLOUR_LETTERS = {"r": "c1", "g": "c2", "b": "c3", "l": "c1", "a": "c2"}
 _MAX_LISTED_BANDS = 12
 
@@ -69,15 +69,13 @@ def with_band_numbers(text: str, band_names: Sequence[Sequence[str]]) -> str:
     any_name = "|".join([*sorted(numbers, key=len, reverse=True), _NAME.pattern])
     features = []
     for word in map(_as_word, text.split("+")):
+        if word not in numbers and _split_letters(word) and _PLAIN_LETTERS.fullmatch(word):
+            features.append(word)
+            continue
         names = [word] if word in numbers else _split_letters(word) or re.findall(any_name, word)
         if "".join(names) != word:
-            known = [f"c{number}" for number in range(1, len(band_names) + 1)]
-            for name, (number, *_) in numbers.items():
-                known[number - 1] = name
-            listed = ", ".join(known[:_MAX_LISTED_BANDS]) + (
-                ", …" if known[_MAX_LISTED_BANDS:] else ""
-            )
-            raise OptionError(f"the options name {word!r}, but its features are x, y, {listed}")
+            known = _list_bands(band_names)
+            raise OptionError(f"the options name {word!r}, but its features are x, y, {known}")
         features += [by_number(name) if name in numbers else name for name in names]
     return "+".join(features)
 
@@ -90,6 +88,11 @@ def resolve_bands(
     rules = [word.rpartition("=") for word in _split_rules(bandwidths)]
     spec = " ".join(f"{resolve(names)}={values}" if names else values for names, _, values in rules)
     return spec, domains and ",".join(map(resolve, domains.split(",")))
+
+
+def _list_bands(band_names: Sequence[Sequence[str]]) -> str:
+    names = [_as_word(names[-1] or names[0]) or f"c{n}" for n, names in enumerate(band_names, 1)]
+    return ", ".join(names[:_MAX_LISTED_BANDS]) + (", …" if names[_MAX_LISTED_BANDS:] else "")
 
 
 def _split_letters(word: str) -> list[str]:

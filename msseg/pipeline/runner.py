@@ -44,8 +44,8 @@ def segment_image(
     Bandwidths that are `given` for each pixel take the place of selection.
     """
     hints = list(hint_of_tiny_bandwidths(settings, image)) if given is None else []
-    for hint in hints:  # now, since it may spare a long wait
-        listener.hint(hint)
+    if hints and listener.hint:  # now, since it may spare a long wait
+        listener.hint(*hints)
     is_streamed = scheduler is not None
     traces: list[Trace] = []
     if trace:

@@ -1,7 +1,7 @@
 """A result's state: what its visible files do not hold, such as the modes and the hierarchy.
 
 It is a deflated `.npz` archive in a private tag of NAME.bandwidths.tif, so that a result can be
-loaded whole from its five files. In a tiled result it holds only the first pixel, and each tile
+loaded whole from its own files. In a tiled result it holds only the first pixel, and each tile
 has a like archive in a ZIP at the end of the file.
 """
 

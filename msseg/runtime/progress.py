@@ -26,7 +26,7 @@ class Listener(NamedTuple):
     progress: Callable[[Progress], None] | None = None
     warn: Callable[[str], None] = functools.partial(warnings.warn, category=RuntimeWarning)
     # Gets a notice that is known before the work starts. The result has it too.
-    hint: Callable[[str], None] = lambda line: None
+    hint: Callable[[str], None] | None = None
     # Gets (done, total) of a streamed image, in place of `progress`.
     tiles: Callable[[int, int], None] | None = None
     # Gets the `Trace` of an image's selection, which is kept only if this is set.

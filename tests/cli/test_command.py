@@ -63,7 +63,8 @@ def test_what_was_chosen_can_be_passed_back(run):
     [
         ("-b 10,20", "10:30:9"),
         ("--domains xz", "--along z"),
-        ("--domains xq", "xy,rgb"),
+        ("--domains xq", "x, y, red, green, blue"),
+        ("--domains x,,y", "xy,rgb"),
         ("--regions some", "auto"),
         ("--save tables", "table, polygons"),
         ("--range 9", "0:4095"),
@@ -308,3 +309,17 @@ def test_words_are_taken_in_any_case(run):
 def test_what_could_mean_two_things_is_refused(words, advice, run):
     done = run("segment", "scene.png", *words.split())
     assert done.exit_code == 2 and all(each in done.stderr for each in advice)
+
+
+def test_only_a_command_without_options_names_the_other_uses(run):
+    def hints(*words):
+        return [line for line in run("segment", *words).stderr.splitlines() if "--objects" in line]
+
+    (hint,) = hints("scene.png", "-o", "out")
+    assert "--regions auto" in hint and "--mean-size" in hint
+    assert hints("scene.png", "-b", "auto") == hints("scene.png", "-q") == hints("gone.png") == []
+
+
+def test_the_hint_of_tiny_bandwidths_is_said_once(run):
+    Image.fromarray(np.tile(shapes()[0][:2], (1, 20, 1))).save("long.png")
+    assert run("segment", "long.png", "-b", 12).stderr.count("add -b xy=2.5%") == 1

@@ -4,9 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
-from scenes import discs, photographed, shapes
+from scenes import discs, photographed, sample, shapes
 from scipy.io import savemat
+
+import msseg
+from msseg.results.loading import load_segmentation
 
 
 def test_a_folder_of_results_against_mat_files_and_label_images(run):
@@ -162,3 +166,89 @@ def test_smeared_labels_and_drawings_are_refused(run):
         for done in (run("evaluate", path, labels), run("evaluate", labels, path)):
             (line,) = done.stderr.splitlines()
             assert done.exit_code == 1 and line.startswith(f"msseg: {path}: ") and cause in line
+
+
+def lines(run, *words):
+    done = run("evaluate", *words, "--json")
+    assert done.exit_code == 0, done.stderr
+    return list(map(json.loads, done.stdout.splitlines()))
+
+
+def test_several_maps_or_folders_get_a_line_each(run):
+    truth = shapes(zoom=2)[1] + 1
+    for name in "ab":
+        save(f"truth/{name}.png", truth)
+        save(f"right/{name}.labels.tif", truth)
+        save(f"blank/{name}.labels.tif", 0 * truth)
+    for labels, truths in (
+        (["right/a.labels.tif", "blank/a.labels.tif"], "truth/a.png"),
+        (["right/a.labels.tif", "blank/a.labels.tif"], "truth"),
+        (["right", "blank"], "truth"),
+    ):
+        found = lines(run, *labels, truths, "--boundaries")
+        assert [(line["labels"], line["boundary_f"]) for line in found] == [
+            (labels[0], 1),
+            (labels[1], 0),
+        ]
+    text = run("evaluate", "right", "blank", "truth", "--boundaries").stdout.splitlines()[0]
+    assert text == (
+        "right, 2 images: covering 1.000 PRI 1.000 VI 0.000"
+        " boundary_recall 1.000 boundary_precision 1.000 boundary_f 1.000"
+    )
+    done = run("evaluate", save("small.png", CELLS), "right/a.labels.tif", "truth/a.png")
+    assert (done.exit_code, len(done.stdout.splitlines())) == (1, 1)
+
+
+def test_all_cuts_gives_the_best_of_cutting_by_hand(run):
+    by_hand = {}
+    for name, best in (("coffee", 3), ("astronaut", 9)):
+        result = msseg.segment(sample(name, (96, 64)), regions=6)
+        result.save("out", name)
+        save(f"truth/{name}.png", np.roll(result.cut(best).labels, 1, axis=1).astype(np.uint8))
+        cuts = [save(f"{name}-{n}.npy", result.cut(n).labels) for n in range(1, 16)]
+        by_hand[name] = lines(run, *cuts, f"truth/{name}.png", "--boundaries")
+
+    astronaut, coffee, total = lines(run, "out", "truth", "--all-cuts", "--boundaries")
+    for line, cuts in zip((coffee, astronaut), by_hand.values(), strict=True):
+        for measure, best in (("covering", max), ("pri", max), ("vi", min)):
+            assert line[f"{measure}_ois"] == pytest.approx(best(cut[measure] for cut in cuts))
+        assert line["boundary_f_ois"] >= max(cut["boundary_f"] for cut in cuts)
+    assert total["vi_ois"] == pytest.approx((coffee["vi_ois"] + astronaut["vi_ois"]) / 2)
+
+    # A common level makes, in each image, the merges that lie below it.
+    heights = [load_segmentation(Path(f"out/{name}.json")).hierarchy.heights for name in by_hand]
+    common = [
+        np.mean([cuts[count]["pri"] for cuts, count in zip(by_hand.values(), left, strict=True)])
+        for level in np.concatenate(heights)
+        if max(left := [(each >= level).sum() for each in heights]) < 15
+    ]
+    assert total["pri_ods"] == pytest.approx(max(common)) and max(common) < total["pri_ois"]
+    files = sorted(Path("out").glob("*.labels.png"))
+    assert lines(run, *files, "truth", "--all-cuts", "--boundaries")[-1] == total
+
+
+def test_what_has_no_cuts_or_is_not_flat_is_refused(run):
+    run("segment", "scene.png", "-b", 20)
+    truth = save("truth.png", shapes()[1])
+    volume = save("volume.npy", np.stack([CELLS] * 5))
+    tifffile.imwrite("volume.tif", np.stack([CELLS] * 5))
+    for words, cause in (
+        (["msseg-out/scene.labels.tif", truth, "--all-cuts"], "has no hierarchy"),
+        ([truth, truth, "--all-cuts"], "NAME.json"),
+        (["volume.tif", volume, "--boundaries"], "flat images"),
+    ):
+        done = run("evaluate", *words)
+        (line,) = done.stderr.splitlines()
+        assert done.exit_code == 1 and words[0] in line and cause in line
+
+
+@pytest.mark.parametrize("options", [["-b", 20], ["--mean-size", 8]])
+def test_the_png_of_the_labels_is_scored_under_any_name_but_not_twice(run, options):
+    run("segment", save("a.png", sample("coffee", (96, 64))), *options)
+    truth = shutil.copy("msseg-out/a.labels.tif", "truth.tif")
+    for png in ("msseg-out/a.labels.png", shutil.copy("msseg-out/a.labels.png", "renamed.png")):
+        assert scores(run, png, truth)["vi"] == scores(run, truth, png)["vi"] == 0
+    save("truths/a.labels.png", shapes()[1])
+    assert scores(run, "msseg-out", "truths")["images"] == 1
+    Path("msseg-out/a.labels.tif").unlink()
+    assert scores(run, "msseg-out", "truths")["images"] == 1

@@ -4,18 +4,20 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scenes import SAMPLES, agreement, read_image, sample, shapes
+from scenes import SAMPLES, agreement, sample, shapes
 
 import msseg
 from msseg.image.colour_spaces import from_lab, to_lab
 from msseg.options.settings import Settings
+from msseg.pipeline.reading import read_whole
+from msseg.readers.source import Source
 from msseg.segmenters import segmenter_for
 
 
 def plan(image=None, **options):
     image = shapes()[0] if image is None else image
     asked = Settings(**options)
-    return segmenter_for(asked).plan(read_image(image), asked)
+    return segmenter_for(asked).plan(*read_whole(Source(image), asked))
 
 
 def lists(found):
@@ -63,7 +65,7 @@ def test_bandwidth_specs(spec, position, colour):
             "inf",
             "1e999",
             "10 20 30",
-            "q=5",
+            "-=5",
             "=5",
             "rgb=5%",
             "5%,6,7",

@@ -121,7 +121,7 @@ result.save("msseg-out", "scene")
     assert list(Path("msseg-out").glob(".*"))
     assert not Path("msseg-out/scene.json").exists()
     assert run("segment", "scene.png").exit_code == 0
-    assert len(list(Path("msseg-out").iterdir())) == 5
+    assert len(list(Path("msseg-out").iterdir())) == 7
 
 
 def test_a_worker_that_is_killed_costs_no_image(spawn):

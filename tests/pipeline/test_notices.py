@@ -56,3 +56,21 @@ def test_the_other_polarity_is_advised_only_if_it_finds_something():
     ramp = photographed(COLUMNS / 120, noise=1)
     told = [said(ramp, objects=polarity) for polarity in ("bright", "dark")]
     assert all("objects" in each for each in told) and not all("--objects" in each for each in told)
+
+
+@pytest.mark.parametrize(
+    ("bandwidths", "hint"),
+    [
+        ("10:30:9", "add -b xy=2.1%:6.2%:9"),
+        ("x=12 y=24,24.2,36 c=20", "add -b x=2.5% -b y=5%,5.04%,7.5%"),
+        ("10:30:9 xy=2.1%:6.2%:9", None),
+        ("xy=100", None),
+        ("c=20", None),
+    ],
+)
+def test_bandwidths_that_are_tiny_for_the_image_are_given_in_percent(bandwidths, hint):
+    long = np.tile(IMAGE[:2], 25)
+    notices = said(long, bandwidths=bandwidths)
+    assert notices.endswith(hint) if hint else notices == ""
+    assert said(long[:, :1000], bandwidths=bandwidths) == ""
+    assert said(long, bandwidths=bandwidths, pixel_size="1um") == ""

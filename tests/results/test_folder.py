@@ -83,7 +83,7 @@ def test_a_file_system_without_locks_keeps_no_lock_file(run, monkeypatch):
     msseg.segment("scene.png", bandwidths=20)  # so that nothing is left to compile
     monkeypatch.setattr(fcntl, "flock", failing(errno.ENOSYS))
     assert run("segment", "scene.png", "-b", 20).exit_code == 0
-    assert len(list(Path("msseg-out").iterdir())) == 5
+    assert len(list(Path("msseg-out").iterdir())) == 6
 
 
 @pytest.mark.parametrize("pattern", ["*", "*.json", "*.tif", "*.csv"])

@@ -16,15 +16,17 @@ from scenes import holed, sample, shapes
 
 import msseg
 
-FIVE = ["bandwidths.tif", "json", "labels.tif", "overview.png", "segmented.png"]
+USUAL = "bandwidths.png bandwidths.tif json labels.png labels.tif overview.png segmented.png"
 ALL_EXTRAS = "table,polygons,boundaries,hierarchy"
 FORMAT_1 = Path(__file__).parent.parent / "saved" / "format-1"
 
 
-def test_the_five_files(tmp_path):
+def test_the_usual_files(tmp_path):
     result = msseg.segment(shapes()[0], mask=holed())
     result.save(tmp_path, "a")
-    assert sorted(path.name for path in tmp_path.iterdir()) == [f"a.{suffix}" for suffix in FIVE]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        f"a.{suffix}" for suffix in USUAL.split()
+    ]
 
     labels = np.asarray(Image.open(tmp_path / "a.labels.tif"))
     assert labels.dtype.kind == "u"
@@ -37,7 +39,7 @@ def test_the_five_files(tmp_path):
         assert (bands.dtypes[0], bands.compression.name) == ("float32", "deflate")
         assert np.array_equal(np.moveaxis(bands.read(), 0, 2), result.bandwidths, equal_nan=True)
     record = json.loads((tmp_path / "a.json").read_text())
-    assert (record["format_version"], record["clusters"]) == (4, result.labels.max())
+    assert (record["format_version"], record["clusters"]) == (5, result.labels.max())
     assert record["settings"] == result.settings
 
 
@@ -72,7 +74,7 @@ def test_load_refuses_what_it_cannot_trust(tmp_path):
     tifffile.imwrite(path.with_suffix(".labels.tif"), np.ones((64, 96), np.uint16))
     for text, message in [
         (json.dumps(record), "labels.tif: has changed"),
-        (json.dumps(record | {"format_version": 5}), "format version 5.*upgrade msseg"),
+        (json.dumps(record | {"format_version": 6}), "format version 6.*upgrade msseg"),
         (json.dumps(record)[:99], "is not the NAME.json"),
         ("[]", "is not the NAME.json"),
     ]:
@@ -159,7 +161,7 @@ def test_boundaries_and_hierarchy_images(tmp_path):
 def test_every_output_of_an_awkward_shape(tmp_path, shape):
     image = np.random.default_rng(0).integers(256, size=shape)
     result = msseg.segment(image, bandwidths="x=2:4:3 y=3 c=20:40:3", domains="xyc1")
-    result.save(tmp_path, "a", ALL_EXTRAS)
-    assert len(list(tmp_path.iterdir())) == 9
+    result.save(tmp_path, "a", f"{ALL_EXTRAS},partitions")
+    assert len(list(tmp_path.iterdir())) == 14
     assert Image.open(tmp_path / "a.segmented.png").size == shape[1::-1]
     assert max(Image.open(tmp_path / "a.overview.png").size) < 2000

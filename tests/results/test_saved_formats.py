@@ -63,3 +63,10 @@ def test_a_result_saved_in_format_4_still_opens():
     assert np.array_equal(loaded.labels, np.array([1, 4, 3, 2])[truth])
     assert np.array_equal(loaded.image, image)
     assert loaded.cut(2).clusters == 2
+
+
+def test_a_result_saved_in_format_5_still_opens():
+    """The fixture is `shapes(noise=0)`, with bandwidths of 20 on the left and 30 on the right."""
+    loaded = msseg.load(SAVED / "format-5/given.json")
+    assert np.array_equal(loaded.image, shapes(noise=0)[0])
+    assert loaded.settings["bandwidths"][0, 47:49].tolist() == [[20] * 5, [30] * 5]

@@ -64,9 +64,8 @@ def test_streamed_files_equal_those_from_memory(options):
     found = msseg.segment("a.tif", **options)
     found.save("whole", "a", EXTRAS)
     path = msseg.segment_file("a.tif", "tiles", save=EXTRAS, **options)
-    assert sorted(each.name for each in Path("tiles").iterdir()) == sorted(
-        each.name for each in Path("whole").iterdir()
-    )
+    tiled, whole = ({each.name for each in Path(f).iterdir()} for f in ("tiles", "whole"))
+    assert tiled == whole - {"a.labels.png", "a.bandwidths.png"}
 
     def both(read, suffix):
         return [read(Path(folder, f"a.{suffix}")) for folder in ("tiles", "whole")]

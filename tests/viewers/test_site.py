@@ -240,7 +240,7 @@ def test_a_name_too_long_for_some_suffixes_is_shown(run):
     for path in sorted(PAGE.parent.glob("scene.*")):
         shutil.copy(path, path.with_name(path.name.replace("scene", name)))
     assert run("view", "--no-open").exit_code == 0
-    assert {each: len(card["files"]) for each, card in cards().items()} == {name: 5, "scene": 5}
+    assert {each: len(card["files"]) for each, card in cards().items()} == {name: 6, "scene": 6}
 
 
 def test_a_failure_goes_with_its_file(run):
