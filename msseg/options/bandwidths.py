@@ -227,10 +227,15 @@ def evenly_spaced(first: float, last: float, count: int) -> list[float]:
     return [*(first + (last - first) * step / (count - 1) for step in range(count - 1)), last]
 
 
+def is_even(values: Sequence[float]) -> bool:
+    """Tell whether several values are just those of a range, FROM:TO:COUNT."""
+    return len(values) > 1 and list(values) == evenly_spaced(values[0], values[-1], len(values))
+
+
 def spell(values: Sequence[float]) -> str:
     """Return the shortest spec that parses back to exactly these values."""
     texts = [repr(float(value)).removesuffix(".0") for value in values]
-    if len(values) > 1 and list(values) == evenly_spaced(values[0], values[-1], len(values)):
+    if is_even(values):
         return f"{texts[0]}:{texts[-1]}:{len(values)}"
     return ",".join(texts)
 

@@ -25,6 +25,7 @@ from msseg.options.bandwidths import (
     evenly_spaced,
     features_named,
     group_features,
+    is_even,
     parse_bandwidths,
     parse_domains,
     position_names,
@@ -193,7 +194,7 @@ def in_pixels(rule: Rule, shape: Shape) -> list[float]:
     """Return a rule's bandwidths, with percentages of the image's longer side worked out."""
     if not rule.relative:
         return rule.values
-    values = [value * max(shape[-2:]) / 100 for value in rule.values]
+    values = _divided(rule.values, 100 / max(shape[-2:]), digits=12)
     if values[0] < MIN_BANDWIDTH or values[-1] > MAX_BANDWIDTH:
         raise OptionError(f"bandwidths in percent come to {values[0]:g} to {values[-1]:g} pixels")
     return values
@@ -231,9 +232,13 @@ def _in_slices(values: list[float], image: InputImage) -> list[float]:
     if depth == 1 or not values:
         return values
     depth = min(max(depth, values[-1] / MAX_BANDWIDTH), values[0] / MIN_BANDWIDTH)
-    scaled = [float(f"{value / depth:.4g}") for value in values]
-    is_even = len(values) > 1 and values == evenly_spaced(values[0], values[-1], len(values))
-    return evenly_spaced(scaled[0], scaled[-1], len(values)) if is_even else scaled
+    return _divided(values, depth, digits=4)
+
+
+def _divided(values: list[float], divisor: float, digits: int) -> list[float]:
+    """Divide and round a list. An even one stays even, and so is as short to spell."""
+    scaled = [float(f"{value / divisor:.{digits}g}") for value in values]
+    return evenly_spaced(scaled[0], scaled[-1], len(values)) if is_even(values) else scaled
 
 
 def _group_into_domains(settings: Settings, colours: Candidates, is_grey: bool) -> list[list[int]]:

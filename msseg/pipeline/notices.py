@@ -9,7 +9,7 @@ from msseg.image.colour_spaces import Pixels
 from msseg.image.ranges import measure_stretch
 from msseg.image.samples import InputImage
 from msseg.method.solver import bandwidths_at
-from msseg.options.bandwidths import evenly_spaced, parse_bandwidths
+from msseg.options.bandwidths import is_even, parse_bandwidths
 from msseg.options.norms import range_norm
 from msseg.options.plan import REPORT_SIDE, Plan
 from msseg.options.settings import Settings
@@ -73,7 +73,7 @@ def _in_percent(pixels: list[float]) -> str:
         texts = [f"{100 * value / REPORT_SIDE:.{digits}g}%" for value in pixels]
         if len(set(texts)) == len(texts):
             break
-    if len(pixels) > 1 and pixels == evenly_spaced(pixels[0], pixels[-1], len(pixels)):
+    if is_even(pixels):
         return f"{texts[0]}:{texts[-1]}:{len(texts)}"
     return ",".join(texts)
 

@@ -16,6 +16,7 @@ from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation
 from msseg.method.selection import Domain
 from msseg.options.norms import choose_display
+from msseg.results.png import IndexedImage
 
 INK = (35, 35, 40)  # of text, and of pixels with no label
 MASKED = (232, 232, 232)
@@ -118,22 +119,22 @@ def label_colours(labels: np.ndarray) -> np.ndarray:
     return colours
 
 
-def draw_labels(result: Segmentation) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the pixels of NAME.labels.png, with a palette if they can be the labels themselves.
+def draw_labels(result: Segmentation) -> np.ndarray | IndexedImage:
+    """Return NAME.labels.png: a colour for each label, and black for 0.
 
-    Each label has a colour of its own, and 0 is black.
+    If a palette can hold them all, its indices are the labels.
     """
-    is_indexed = result.count <= _MAX_INDEXED_LABELS
-    if is_indexed:
-        colours = _label_palette(result.count + 1)
-    else:
-        places = np.arange(result.count + 1) * _CUBE_STEP % _CUBE_SIDE**3
-        levels = np.column_stack(np.unravel_index(places, (_CUBE_SIDE,) * 3))
-        colours = (levels + 256 - _CUBE_SIDE).astype(np.uint8)
+    count = result.count
+    if count <= _MAX_INDEXED_LABELS:
+        palette = _label_palette(count + 1)
+        palette[0] = 0
+        image = IndexedImage(result.labels.shape, palette)
+        image.indices[:] = result.labels
+        return image
+    places = np.arange(count + 1) * _CUBE_STEP % _CUBE_SIDE**3
+    colours = np.column_stack(np.unravel_index(places, (_CUBE_SIDE,) * 3)) + 256 - _CUBE_SIDE
     colours[0] = 0
-    if is_indexed:
-        return result.labels.astype(np.uint8), colours
-    return look_up(colours, result.labels), None
+    return look_up(colours.astype(np.uint8), result.labels)
 
 
 def with_mask(pixels: np.ndarray, used: np.ndarray) -> np.ndarray:

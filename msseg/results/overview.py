@@ -13,8 +13,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from msseg.image.calibration import slice_depth
 from msseg.image.display import Display
-from msseg.image.windows import Shape, Window, middle_slice
-from msseg.labels.maps import look_up
+from msseg.image.windows import Shape, Window, middle_slice, row_blocks
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation, flattened
 from msseg.options.settings import spell_count
@@ -35,6 +34,7 @@ from msseg.results.drawing import (
     with_faint_borders,
     with_mask,
 )
+from msseg.results.png import LONGEST_PNG, IndexedImage
 
 # Lengths on the page, in pixels.
 _PANEL_SIDE = 480  # the longer side of a flat image's panel
@@ -46,6 +46,9 @@ _LEGEND_HEIGHT = 38
 _SWATCH = 12  # the height of a colour in a legend
 _NUMBER_WIDTH = 34  # that one number of a legend needs
 _LEGIBLE_SIDE = 6  # of a typical label; smaller ones are shown in a detail
+
+_WIDTH_PER_ZOOM = 350  # of a map at full size, for lettering of the usual size
+_LARGEST_MAPS = 178_000_000  # pixels, of them all; Pillow refuses to open a little more
 
 _MAPS_PER_ROW = 5
 _MAX_KEYED_BANDS = 8
@@ -332,37 +335,68 @@ def _section_panels(section: Segmentation, display: Display, size: Size) -> list
 # Selection.
 
 
-def draw_bandwidth_maps(result: Segmentation) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indices and the palette of NAME.bandwidths.png: each map whole, with its key."""
-    shadings = [shadings[0] for shadings in domain_maps(result)]
-    height, width = result.labels.shape
-    column = max(width, _MIN_COLUMN)
-    # Lettering grows with the maps, so that it can be read when they are all on one screen.
-    zoom = max(column / _MIN_COLUMN * 0.85, 1)
-    gap, title, legend = (round(zoom * each) for each in (_GAP, _TITLE_HEIGHT, _LEGEND_HEIGHT))
-    large, small = (ImageFont.load_default(round(size * zoom)) for size in (16, 12))
-    across = min(len(shadings), _MAPS_PER_ROW)
-    pitch = title + legend + height + gap
-    shape = gap + math.ceil(len(shadings) / across) * pitch, gap + across * (column + gap)
-    canvas = np.zeros(shape, np.uint8)
+class _MapLayout(NamedTuple):
+    """How the bandwidth maps lie side by side. Lengths are in pixels."""
 
+    step: int  # that downsamples them
+    across: int  # how many are in a row
+    zoom: float  # of the lettering
+    gap: int
+    head: Size  # of a map's title and key
+    pitch: Size  # from one map to the next
+    shape: Shape  # of it all
+
+
+def lay_out_maps(shape: Shape, count: int, step: int = 1) -> _MapLayout:
+    """Lay so many maps out at full size, or as large as viewers open."""
+    height, width = (math.ceil(side / step) for side in shape)
+    # Lettering grows with the maps, so that it can be read when they are all on one screen.
+    zoom = max(min(width, 2 * height) / _WIDTH_PER_ZOOM, 1)
+    gap = round(zoom * _GAP)
+    head = max(width, _MIN_COLUMN), round(zoom * (_TITLE_HEIGHT + _LEGEND_HEIGHT))
+    pitch = head[0] + gap, head[1] + height + gap
+    across = min(count, _MAPS_PER_ROW, max((LONGEST_PNG - gap) // pitch[0], 1))
+    whole = gap + math.ceil(count / across) * pitch[1], gap + across * pitch[0]
+    if math.prod(whole) > _LARGEST_MAPS:
+        return lay_out_maps(shape, count, step + 1)
+    return _MapLayout(step, across, zoom, gap, head, pitch, whole)
+
+
+def draw_bandwidth_maps(result: Segmentation) -> IndexedImage:
+    """Return NAME.bandwidths.png: each map under its key."""
+    shadings = [shadings[0] for shadings in domain_maps(result)]
+    step, across, zoom, gap, head_size, pitch, shape = lay_out_maps(
+        result.labels.shape, len(shadings)
+    )
+    large, small = (ImageFont.load_default(round(size * zoom)) for size in (16, 12))
+    rows = result.modemap.rows[::step, ::step]
+    is_unlabelled = np.isnan(result.modemap.bandwidths[:, 0])
+    greys = sample_ramp((_PAPER, INK), _INK_INDEX + 1)
+    ramp = sample_ramp(BANDWIDTH_RAMP, 256 - _RAMP_START)
+    image = IndexedImage(shape, np.vstack([greys, MASKED, ramp]))
+
+    maps = []
     for place, shading in enumerate(shadings):
         indices = np.linspace(_RAMP_START, 255, len(shading.names)).round().astype(np.uint8)
-        head = Image.new("L", (column, title + legend))
+        head = Image.new("L", head_size)
         draw = ImageDraw.Draw(head)
         draw.text((0, 0), shading.title, _INK_INDEX, large)
-        key = 0, title, column
+        key = 0, zoom * _TITLE_HEIGHT, head.width
         _draw_legend(draw, indices.tolist(), shading.names, key, _INK_INDEX, small, zoom)
 
-        is_unlabelled = np.isnan(result.modemap.bandwidths[:, 0])
         index_of_row = np.where(is_unlabelled, np.uint8(_MASKED_INDEX), indices[shading.steps])
-        area = canvas[gap + place // across * pitch :, gap + place % across * (column + gap) :]
-        area[: head.height, :column] = np.asarray(head)
-        area[head.height : head.height + height, :width] = look_up(
-            index_of_row, result.modemap.rows
-        )
-    greys = sample_ramp((_PAPER, INK), _INK_INDEX + 1)
-    return canvas, np.vstack([greys, MASKED, sample_ramp(BANDWIDTH_RAMP, 256 - _RAMP_START)])
+        area = image.indices[gap + place // across * pitch[1] :, gap + place % across * pitch[0] :]
+        area[: head.height, : head.width] = np.asarray(head)
+        maps.append((area[head.height :][: len(rows), : rows.shape[1]], index_of_row))
+
+    # A large image has long runs of one mode. To repeat a value is far quicker than to look it up.
+    for block in row_blocks(rows):
+        flat = rows[block].ravel()
+        starts = np.flatnonzero(np.append(True, flat[1:] != flat[:-1]))
+        lengths, run_rows = np.diff(starts, append=len(flat)), flat[starts]
+        for area, index_of_row in maps:
+            area[block] = index_of_row[run_rows].repeat(lengths).reshape(-1, rows.shape[1])
+    return image
 
 
 def draw_partitions(result: Segmentation) -> np.ndarray:

@@ -17,7 +17,7 @@ import math
 import time
 import uuid
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ from msseg.labels.tiled import TiledSegmentation, as_arrays, assemble, from_arra
 from msseg.results import drawing, listings, overview, tables, tiffs
 from msseg.results.commit import EXTRA_SUFFIXES, LABELS_SIGNATURE, Place, commit
 from msseg.results.folder import Target, opened, sync
-from msseg.results.png import encode_png
+from msseg.results.png import LONGEST_PNG, encode_png
 from msseg.results.record import Record, file_hash, make_record
 from msseg.results.state import encode_state, pack, unpack
 from msseg.runtime.scheduler import Scheduler
@@ -38,7 +38,6 @@ from msseg.runtime.tile_store import Arrays, DiskTileStore, TileStore
 
 # A tiled result's PNGs are reduced past these limits, to about `_PREVIEW_SIDE` pixels a side.
 LARGEST_PNG = 80_000_000  # pixels; Pillow warns of a little more
-_LONGEST_PNG = 32_767  # browsers give up on a longer side
 _PREVIEW_SIDE = 4096
 
 Writer = Callable[[Target], None]
@@ -178,7 +177,7 @@ def _make_encoder(
         return _Encoder(result, extras, threads, store, [], middle, middle, style)
 
     segmented = boundaries = middle
-    if middle.size > LARGEST_PNG or max(middle.shape) > _LONGEST_PNG:
+    if middle.size > LARGEST_PNG or max(middle.shape) > LONGEST_PNG:
         segmented = middle_slice(shape, step=math.ceil(max(middle.shape) / _PREVIEW_SIDE))
         busiest = Window([*middle[:-2], *result.grid.window(result.busiest_tile)[-2:]])
         boundaries = busiest.centred((*middle.shape[:-2], _PREVIEW_SIDE, _PREVIEW_SIDE), shape)
@@ -187,16 +186,24 @@ def _make_encoder(
     return _Encoder(result, extras, Threads(), store, windows, segmented, boundaries, style)
 
 
-def _preview_notices(encoder: _Encoder) -> list[str]:
+def _preview_notices(encoder: _Encoder) -> Iterator[str]:
     """Say so if the PNGs do not show all the pixels."""
+    result = encoder.result
+    if _has_label_png(result) and (count := len(result.plan.selected())):
+        step = overview.lay_out_maps(result.grid.shape, count).step
+        if step > 1:
+            yield f"its bandwidths.png is reduced {step} times, so that viewers open it"
     step = encoder.segmented_window[-1].step
-    if step == 1:
-        return []
-    notice = f"its segmented.png is reduced {step} times, so that viewers open it"
-    if encoder.boundaries:
-        top, left = encoder.boundaries_window.corner[-2:]
-        notice += f"; boundaries.png is a detail at full size, from x {left}, y {top}"
-    return [notice]
+    if step > 1:
+        notice = f"its segmented.png is reduced {step} times, so that viewers open it"
+        if encoder.boundaries:
+            top, left = encoder.boundaries_window.corner[-2:]
+            notice += f"; boundaries.png is a detail at full size, from x {left}, y {top}"
+        yield notice
+
+
+def _has_label_png(result: TiledSegmentation) -> bool:
+    return not (result.is_tiled or result.plan.settings.along)
 
 
 def _write(writer: Writer, suffix: str, store: TileStore) -> tuple[bytes | Path, str]:
@@ -226,21 +233,22 @@ def _drawing_writers(
         with opened(target) as file:
             file.write(encode())
 
+    def encode_part(name: str, window: Window) -> bytes:
+        return encode_png(_paste(encoder, name, window))
+
     # The slowest come first, so that the threads finish together.
     whole = result.assembled
-    pngs = {"overview.png": lambda: encode_png(draw_overview())}
+    pngs: dict[str, Callable[[], bytes]] = {}
     if summary.trace:
         pngs["partitions.png"] = lambda: encode_png(overview.draw_partitions(whole()))
-    if not (result.is_tiled or result.plan.settings.along):
-        if result.plan.selected():
-            pngs["bandwidths.png"] = lambda: encode_png(*overview.draw_bandwidth_maps(whole()))
-        pngs["labels.png"] = lambda: encode_png(*drawing.draw_labels(whole()), LABELS_SIGNATURE)
-    pngs["segmented.png"] = lambda: encode_png(
-        _paste(encoder, "segmented", encoder.segmented_window)
-    )
+    if _has_label_png(result) and result.plan.selected():
+        pngs["bandwidths.png"] = lambda: encode_png(overview.draw_bandwidth_maps(whole()))
+    pngs["overview.png"] = lambda: encode_png(draw_overview())
+    pngs["segmented.png"] = lambda: encode_part("segmented", encoder.segmented_window)
+    if _has_label_png(result):
+        pngs["labels.png"] = lambda: encode_png(drawing.draw_labels(whole()), LABELS_SIGNATURE)
     if encoder.boundaries:
-        window = encoder.boundaries_window
-        pngs["boundaries.png"] = lambda: encode_png(_paste(encoder, "boundaries", window))
+        pngs["boundaries.png"] = lambda: encode_part("boundaries", encoder.boundaries_window)
     if "hierarchy" in encoder.extras:
         pngs["hierarchy.png"] = lambda: encode_png(drawing.draw_hierarchy(whole()))
     return {suffix: functools.partial(write_png, encode) for suffix, encode in pngs.items()}

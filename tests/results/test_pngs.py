@@ -11,6 +11,7 @@ from PIL import Image
 from scenes import holed, same_partition, sample
 
 import msseg
+from msseg.results import overview
 from msseg.results.png import encode_png
 
 
@@ -53,6 +54,14 @@ def test_each_selected_domain_has_its_map_at_full_size_under_its_key(tmp_path):
         expected = np.take(colours, np.searchsorted(values, result.bandwidths[mask][:, feature]))
         assert len(colours) == len(values) and np.array_equal(shown[mask], expected)
         assert not np.isin(shown[~mask], colours).any()
+
+
+def test_maps_that_no_viewer_would_open_are_reduced(tmp_path, monkeypatch):
+    monkeypatch.setattr(overview, "_LARGEST_MAPS", 200_000)
+    result = msseg.segment(sample("coffee", (96, 64)), bandwidths="10:30:3")
+    result.save(tmp_path, "a")
+    assert np.prod(Image.open(tmp_path / "a.bandwidths.png").size) <= 200_000
+    assert "bandwidths.png is reduced 2 times" in result.notices[0]
 
 
 def test_a_lost_png_is_written_again_and_another_persons_is_kept(run):
