@@ -41,21 +41,24 @@ class Trial(NamedTuple):
 
 
 class _ByDomain(dict):
-    """A dict whose keys are, or start with, domains' names. It also takes their other spellings."""
+    """A dict whose keys are, or start with, domains' names. Any of a domain's features finds it."""
 
     def __init__(self, result: Segmentation) -> None:
-        self._features, self._axes = result.plan.features, result.plan.axes
+        plan = result.plan
+        self._positions = plan.features[: plan.axes]
         self._band_names = [[name] for name in result.metadata.band_names]
+        self._features = {name: domain.features for name, domain in plan.selected_domains().items()}
 
     def __missing__(self, key: Any) -> Any:
+        if not self:
+            raise KeyError(f"{key!r}: this needs keep_partitions=True, and bandwidths to select")
         word, *scale = key if isinstance(key, tuple) else [key]
         with contextlib.suppress(OptionError, ValueError):
             names = split_names(with_band_numbers(str(word), self._band_names))
-            channels = len(self._features) - self._axes
-            features = features_named(names, self._features[: self._axes], channels)
-            name = "".join(self._features[feature] for feature in features)
-            if (own_key := (name, *scale) if scale else name) in self:
-                return self[own_key]
+            wanted = set(features_named(names, self._positions, len(self._band_names)))
+            for name, features in self._features.items():
+                if wanted.issubset(features) and (own := (name, *scale) if scale else name) in self:
+                    return self[own]
         raise KeyError(key)
 
 

@@ -64,11 +64,13 @@ class _Scored(NamedTuple):
 @click.option("--boundaries", is_flag=True, help="Add boundary recall, precision and F.")
 @click.option("--all-cuts", is_flag=True, help="Add a hierarchy's best scores: ODS and OIS.")
 @click.option("--objects", is_flag=True, help="Add the precision, recall and F1 of objects on 0.")
-@click.option("--ignore", metavar="VALUE|R,G,B", help="Leave out where the truth holds this.")
+@click.option(
+    "--ignore", metavar="VALUE|R,G,B", multiple=True, help="Leave out where the truth holds this."
+)
 @click.option(
     "--json", "as_json", is_flag=True, help="Print JSON lines; a folder's last is its total."
 )
-def evaluate(labels: tuple[Path, ...], truth: Path, ignore: str | None, **flags: bool) -> None:
+def evaluate(labels: tuple[Path, ...], truth: Path, ignore: tuple[str, ...], **flags: bool) -> None:
     """Score label maps against reference segmentations.
 
     Prints covering and the probabilistic Rand index (higher is better) and the variation of
@@ -105,9 +107,12 @@ def evaluate(labels: tuple[Path, ...], truth: Path, ignore: str | None, **flags:
     sys.exit(DONE if is_done else FAILED)
 
 
-def _parse_ignore(text: str | None) -> list[int]:
-    if text is None:
+def _parse_ignore(texts: tuple[str, ...]) -> list[int]:
+    if not texts:
         return []
+    text, *others = set(texts)
+    if others:
+        raise click.UsageError("--ignore takes one value or colour; give it once")
     if not re.fullmatch(r"-?\d{1,18}|\d{1,5}(, ?\d{1,5}){2}", text.strip()):
         raise click.UsageError(f"--ignore {text!r}: give a value such as 255, or a colour R,G,B")
     return [int(number) for number in text.split(",")]
@@ -162,7 +167,7 @@ def _score_pair(request: _Request, levels: np.ndarray | None, pair: Pair) -> _Sc
     for file in (path, pair.truth):
         if holds_no_labels(file):
             raise InputError(
-                f"{file}: is an output of msseg that holds no labels; give NAME.labels.tif"
+                f"{file}: is an output of msseg that holds no labels to score; give NAME.labels.tif"
             )
     labels = read_labels(path)
     truths = read_truth(pair.truth, labels.ndim == 3, request.ignore)

@@ -91,10 +91,6 @@ class Trace(NamedTuple):
         modemap = self.partitions[domain, scale]
         return relabel(modemap.rows, modemap.clusters)
 
-    def scale_counts(self) -> dict[str, int]:
-        """Return how many scales each domain has."""
-        return dict(self.partitions.keys())  # the last scale of each stays
-
 
 class Metadata(NamedTuple):
     """What the outputs repeat of the input image."""

@@ -35,7 +35,7 @@ class Solution(NamedTuple):
 
     choice: Choice
     partition: Partition
-    trials: dict[tuple[str, int], Partition]  # selection's partitions, by domain and scale from 1
+    trials: list[Partition]  # those that selection compared, in its order
 
 
 def solve(
@@ -54,7 +54,7 @@ def solve(
             f" {len(problem.points):,} points; high accuracy takes seconds"
         )
     engine, masses = _engine_and_masses(problem, method, threads)
-    trials = {}
+    trials = []
     done = 0
 
     def on_partition(domain: Domain, scale: int, of_sites: Partition) -> None:
@@ -65,7 +65,7 @@ def solve(
             mode_of_point = of_sites.mode_of_point.take(
                 engine.followed_sites(of_sites.mode_of_point)
             )
-            trials[name, scale + 1] = of_sites._replace(mode_of_point=mode_of_point)
+            trials.append(of_sites._replace(mode_of_point=mode_of_point))
         listener.report(Progress(done, total, name, scale + 1))
 
     if problem.given:

@@ -21,7 +21,7 @@ class StretchedBandwidths(np.ndarray):
     stretch: list | None
 
     @classmethod
-    def of(cls, values: np.ndarray, stretch: list) -> "StretchedBandwidths":
+    def of(cls, values: np.ndarray, stretch: list | None) -> "StretchedBandwidths":
         bandwidths = values.view(cls)
         bandwidths.stretch = stretch
         return bandwidths
@@ -34,6 +34,12 @@ class StretchedBandwidths(np.ndarray):
         if array.shape == self.shape and array.dtype.kind == "f" and not return_scalar:
             return super().__array_wrap__(array, context)
         return np.asarray(array)[()]
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        """Keep the stretch on a map that `np.where`, `np.dstack` and the like make of this one."""
+        made = super().__array_function__(function, types, args, kwargs)
+        is_map = type(made) is np.ndarray and made.ndim > 2 and made.dtype.kind == "f"
+        return self.of(made, self.stretch) if is_map else made
 
     def __reduce__(self) -> Any:
         return self.of, (np.asarray(self), self.stretch)

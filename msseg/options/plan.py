@@ -93,6 +93,11 @@ class Plan(NamedTuple):
         """Return the indices of the domains that have several scales to select from."""
         return [index for index, domain in enumerate(self.domains) if len(domain.scales) > 1]
 
+    def selected_domains(self) -> dict[str, Domain]:
+        """Return those domains by their names in the settings."""
+        names = self.settings.domains.split(",")
+        return {names[index]: self.domains[index] for index in self.selected()}
+
     def twins(self) -> list[int]:
         """Return for each feature the first feature that has the same bandwidth at every pixel."""
         keys = {}

@@ -410,8 +410,7 @@ def draw_partitions(result: Segmentation) -> np.ndarray:
     display = preview_display(result)
 
     rows: list[list[_Panel]] = []
-    for name, index in zip(trace.divergences, result.plan.selected(), strict=False):
-        domain = result.plan.domains[index]
+    for name, domain in result.plan.selected_domains().items():
         rows.append([])
         for scale in _scales_shown(len(domain.scales)):
             trial = result.trial(name, scale, window)

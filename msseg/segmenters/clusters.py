@@ -130,7 +130,7 @@ class Clusters(Segmenter):
 
         modemap = _map_modes(choice.bandwidths, leads, sample, pixels, threads, partition)
         if listener.trace and trials:
-            listener.trace(_trace(solution, modemap, sample, pixels, threads))
+            listener.trace(_trace(solution, plan, modemap, sample, pixels, threads))
         return modemap
 
     def label(self, clusters: Segmentation, threads: Threads) -> Segmentation:
@@ -272,7 +272,12 @@ def _typical(bandwidths: Bandwidths) -> np.ndarray:
 
 
 def _trace(
-    solution: Solution, modemap: ModeMap, sample: Sample, pixels: Pixels, threads: Threads
+    solution: Solution,
+    plan: Plan,
+    modemap: ModeMap,
+    sample: Sample,
+    pixels: Pixels,
+    threads: Threads,
 ) -> Trace:
     """Give each pixel the partitions and divergences of a point that has its bandwidths."""
     bandwidths = solution.choice.bandwidths
@@ -292,18 +297,19 @@ def _trace(
     def with_masked_row(rows: np.ndarray) -> np.ndarray:
         return np.insert(rows.astype(np.float32), 0, np.nan, axis=0)
 
+    domains = plan.selected_domains()
+    keys = [(name, 1 + b) for name, domain in domains.items() for b in range(len(domain.scales))]
     partitions = {}
-    for key, trial in solution.trials.items():
+    for key, trial in zip(keys, solution.trials, strict=True):
         modes = with_masked_row(trial.modes)
         clusters = np.insert(trial.cluster_of_mode + 1, 0, 0)
         unknown = np.full_like(modes, np.nan)
         partitions[key] = ModeMap(
             index_of(trial.mode_of_point), modes, unknown, modes[:, :0], clusters
         )
-    names = dict.fromkeys(name for name, _ in partitions)
     divergences = {
         name: Curves(with_masked_row(curves.divergences), index_of(curves.curve_of_point))
-        for name, curves in zip(names, solution.choice.curves(), strict=True)
+        for name, curves in zip(domains, solution.choice.curves(), strict=True)
     }
     return Trace(point_of_pixel, partitions, divergences)
 

@@ -87,7 +87,12 @@ def test_points_keep_their_clusters_and_lists_for_domains_keep_their_meaning():
 def test_bandwidths_on_a_stretch_act_as_a_plain_array():
     bandwidths = msseg.segment(IMAGE // 5).bandwidths
     assert type(bandwidths.max()) is np.float32 and type(bandwidths > 9) is np.ndarray
-    for derived in (2 * bandwidths, bandwidths.copy(), pickle.loads(pickle.dumps(bandwidths))):
+    for derived in (
+        2 * bandwidths.copy(),
+        np.where(bandwidths > 15, bandwidths, 15),
+        np.dstack([bandwidths[..., :2] / 2, bandwidths[..., 2:]]),
+        pickle.loads(pickle.dumps(bandwidths)),
+    ):
         assert msseg.segment(IMAGE // 5, bandwidths=derived).settings["stretch"][1] < 60
     assert msseg.segment(IMAGE // 5, bandwidths=np.array(bandwidths)).settings["stretch"] is None
 

@@ -80,6 +80,14 @@ def test_partitions_show_a_drawn_scene_and_outlive_a_cut_and_a_pickle():
     assert msseg.segment(image).divergences == {}
 
 
+def test_many_bands_are_one_domain_which_each_of_them_finds():
+    result = msseg.segment(
+        np.dstack([IMAGE] * 3), bandwidths="xy=8 c=20:60:4", keep_partitions=True
+    )
+    assert list(result.divergences) == ["c"] and ("c", 4) in result.partitions
+    assert result.partitions["c1c2c3c4c5c6", 2] is result.partitions["c9", 2]
+
+
 def test_the_saved_partitions_and_divergences(run):
     Image.fromarray(IMAGE).save("a.png")
     Image.fromarray(holed()).save("mask.png")

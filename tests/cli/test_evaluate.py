@@ -143,6 +143,7 @@ def test_a_colour_is_ignored(run, ignore, colour, palette):
     assert scores(run, "a.png", "truth.png")["covering"] < 0.9
     assert scores(run, "a.png", "truth.png", "--ignore", ignore)["covering"] == 1
     assert run("evaluate", "a.png", "truth.png", "--ignore", "1,2").exit_code == 2
+    assert run("evaluate", "a.png", "truth.png", "--ignore", 1, "--ignore", 2).exit_code == 2
 
 
 @pytest.mark.parametrize("name", ["truth.png", "truth.jpg"])
