@@ -51,8 +51,9 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# BSDS=folder also judges the report's claims.
 figures: $(VENV)/.figures
-	$(BIN)/python -m experiments.figures $(OPTIONS)
+	$(BIN)/python -m experiments.figures $(OPTIONS) $(if $(BSDS),--bsds "$$BSDS")
 
 illustrations: $(VENV)/.test
 	$(BIN)/python -m experiments.illustrations

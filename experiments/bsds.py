@@ -6,13 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from msseg.labels.evaluation import Score
+from msseg.labels.evaluation import Evaluation, Score, Truth, evaluate
 from msseg.readers.label_images import read_truth
 
 
 class Example(NamedTuple):
     image: np.ndarray
     references: list[np.ndarray]
+
+    @property
+    def truths(self) -> list[Truth]:
+        return [Truth(labels, np.ones(labels.shape, bool)) for labels in self.references]
 
 
 def read_split(root: Path, split: str, grey: bool = False) -> list[Example]:
@@ -30,6 +34,11 @@ def read_split(root: Path, split: str, grey: bool = False) -> list[Example]:
         )
         for path in paths
     ]
+
+
+def evaluate_labels(labels: np.ndarray, example: Example) -> Evaluation:
+    """Return the scores of a label map's regions and of its boundaries."""
+    return evaluate(labels, example.truths, boundaries=True)
 
 
 def merit(score: Score) -> float:

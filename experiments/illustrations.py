@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 import msseg
-from experiments import motion, stacks
+from experiments import drawn_scenes, motion, stacks
 from experiments.images import ROOT, SAMPLES, SCENE, agreement, read_folder, with_noise
 from experiments.plates import plate
 from msseg.results.drawing import label_colours
@@ -89,6 +89,7 @@ def four_uses() -> None:
 
 def main() -> None:
     images = read_folder(SAMPLES)
+    drawn_scenes.write_samples()
     four_uses()
     automatic_bandwidths(images["coffee.png"])
     selected_and_fixed(images["coffee.png"])

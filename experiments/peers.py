@@ -37,8 +37,8 @@ def default_job(image: np.ndarray, **options: Any) -> Any:
     return msseg.segment(image, **{"bandwidths": "10:30:9", **options})
 
 
-def high_accuracy(image: np.ndarray) -> Any:
-    return default_job(image, accuracy="high")
+def high_accuracy(image: np.ndarray, **options: Any) -> Any:
+    return default_job(image, accuracy="high", **options)
 
 
 def one_partition(image: np.ndarray) -> Any:

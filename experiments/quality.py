@@ -1,8 +1,9 @@
-"""Score msseg and two peers on BSDS500's val split, and rewrite the table in docs/quality.md."""
+"""Score msseg and two peers on BSDS500's val split, and rewrite the tables in docs/quality.md."""
 
 import argparse
 import functools
 import itertools
+import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from multiprocessing import get_context
@@ -14,16 +15,25 @@ from PIL import Image
 from skimage import segmentation
 
 import msseg
-from experiments.bsds import Example, merit, read_split
+from experiments.bsds import Example, evaluate_labels, merit, read_split
 from experiments.images import agreement, nudged, resized
 from experiments.tables import publish
-from msseg.labels.evaluation import Score, pool, score
+from msseg.labels.evaluation import (
+    Evaluation,
+    best_of_cuts,
+    common_levels,
+    evaluate_cuts,
+    pool_evaluations,
+)
+from msseg.labels.hierarchy import Hierarchy
+from msseg.results.loading import load_segmentation
 
 Method = Callable[..., list[np.ndarray]]  # from an image and options to one or more label maps
 
 Rows = Iterator[list[str]]
 
-HEADER = ["Method", "Covering ↑", "PRI ↑", "VI ↓"]
+HEADER = ["Method", "Covering ↑", "PRI ↑", "VI ↓", "Boundary F ↑"]
+MEASURES = ("covering", "pri", "vi", "boundary_f")
 STEP = 5  # the peers are tuned, and the slower measures taken, on every fifth image
 FELZENSZWALB_GRID = {"scale": [200, 400, 700], "sigma": [0.5, 0.9], "min_size": [700, 1500, 3000]}
 # Quickshift's window is slow to widen, so it reaches large regions on a reduced image.
@@ -71,24 +81,42 @@ def steadiness(example: Example) -> float:
     return agreement(regions(example.image)[0], regions(nudged(example.image))[0])
 
 
-def score_example(method: Method, options: dict[str, Any], example: Example) -> list[Score]:
-    return [score(labels, example.references) for labels in method(example.image, **options)]
+def score_example(method: Method, options: dict[str, Any], example: Example) -> list[Evaluation]:
+    return [evaluate_labels(labels, example) for labels in method(example.image, **options)]
 
 
 def evaluate(
     workers: Executor, examples: list[Example], method: Method, **options: Any
-) -> list[Score]:
+) -> list[Evaluation]:
     scores = workers.map(functools.partial(score_example, method, options), examples)
-    return [pool(column) for column in zip(*scores, strict=True)]
+    return [pool_evaluations(column) for column in zip(*scores, strict=True)]
 
 
 def tuned(workers: Executor, train: list[Example], method: Method, grid: dict) -> dict[str, Any]:
     choices = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    return max(choices, key=lambda options: merit(evaluate(workers, train, method, **options)[0]))
+    return max(
+        choices, key=lambda options: merit(evaluate(workers, train, method, **options)[0].score)
+    )
 
 
-def row(name: str, result: Score) -> list[str]:
-    return [name, *(f"{value:.3f}" for value in result[:3])]
+def row(name: str, result: Evaluation) -> list[str]:
+    return [name, *(f"{result.measures()[measure]:.3f}" for measure in MEASURES)]
+
+
+def hierarchy_of(example: Example) -> Hierarchy:
+    with tempfile.TemporaryDirectory() as folder:
+        record = msseg.segment(example.image, regions="auto", jobs=1).save(folder, "image")
+        return load_segmentation(record).hierarchy
+
+
+def all_cuts(workers: Executor, val: list[Example]) -> Rows:
+    hierarchies = list(workers.map(hierarchy_of, val))
+    levels = common_levels([hierarchy.heights for hierarchy in hierarchies])
+    arguments = itertools.repeat(levels), (example.truths for example in val)
+    with_boundaries = functools.partial(evaluate_cuts, boundaries=True)
+    best = best_of_cuts(list(workers.map(with_boundaries, hierarchies, *arguments)))
+    for kind, name in (("ods", "ODS: the best common level"), ("ois", "OIS: each image's best")):
+        yield [name, *(f"{best[f'{measure}_{kind}']:.3f}" for measure in MEASURES)]
 
 
 def against_peers(workers: Executor, train: list[Example], val: list[Example]) -> Rows:
@@ -122,6 +150,7 @@ def main() -> None:
     train, val = read_split(root, "train")[::STEP], read_split(root, "val")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as workers:
         publish("quality", HEADER, against_peers(workers, train, val), "quality.md")
+        publish("cuts", ["Cut", *HEADER[1:]], all_cuts(workers, val), "quality.md")
         publish("variants", HEADER, variants(workers, val[::STEP]), "quality.md")
         steady = under_noise(workers, val[::STEP])
         publish("steadiness", ["Mean", "Median", "Worst"], steady, "quality.md")
