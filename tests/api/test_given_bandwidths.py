@@ -63,6 +63,12 @@ def test_a_results_own_bandwidths_give_its_labels(image, first, both):
     assert np.array_equal(again.bandwidths, result.bandwidths, equal_nan=True)
 
 
+def test_those_of_an_even_list_give_the_very_same_modes():
+    image = sample("coffee", (240, 160))
+    result = msseg.segment(image, bandwidths="10:30:5")
+    assert np.array_equal(msseg.segment(image, bandwidths=result.bandwidths).modes, result.modes)
+
+
 def test_also_in_tiles_and_on_a_sample_of_the_pixels(monkeypatch):
     image = sample("coffee", (200, 130))
     with small_tiles():

@@ -85,6 +85,7 @@ class FastEngine:
     def partition(self, bandwidths: Bandwidths, estimator: str) -> Partition:
         if self._selects:
             seeds = self._point_seeds()
+            bandwidths = self._sites.in_own_order(bandwidths)
         else:  # to find witnesses would take as long as the climbs that they save
             order = self._cells.points_in(self._balloon_mixture(self._finest).tree.order)
             no_witnesses = np.empty((len(order), 0), np.int32)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msseg.method.engine import Bandwidths
 from msseg.method.fast.accuracy import (
     LEEWAY_EXPONENT,
     LEVEL_STRIDES,
@@ -23,7 +24,7 @@ from msseg.method.fast.accuracy import (
 )
 from msseg.method.fast.cells import Cells
 from msseg.method.fast.tree import compact_order, start_nearest_points
-from msseg.runtime.indexing import counting_sort, inverse_order
+from msseg.runtime.indexing import counting_sort, factorize, inverse_order
 from msseg.runtime.threads import Threads
 
 # 2**32 over the golden ratio. Its multiples spread evenly, and beat with no grid.
@@ -111,6 +112,16 @@ class Sites:
         first, second, third = (labels[nearest[:, n]] for n in range(3))
         followed = np.where((second == third) & (second != first), nearest[:, 1], nearest[:, 0])
         return self._to_points(np.arange(len(self._sites), dtype=np.int32), followed)
+
+    def in_own_order(self, bandwidths: Bandwidths) -> Bandwidths:
+        """Number the groups as they appear among the sites, as selection does.
+
+        The climbs depend slightly on that order, so equal bandwidths then give equal labels.
+        """
+        table, groups = bandwidths
+        listed = np.concatenate([groups.take(self._sites), np.arange(len(table))])
+        numbers, firsts = factorize(listed)
+        return Bandwidths(table[listed[firsts]], numbers[len(self._sites) :].take(groups))
 
     def point_seeds(self) -> Seeds:
         """Return all the points as seeds."""
