@@ -23,7 +23,7 @@ _MAX_LISTED_BANDS = 4
 # Bandwidths in pixels seem meant for a smaller image if this one is so many times the report's, and
 # they are under this share of its side and of the report's.
 _LARGE_IMAGE = 3
-_TINY_SHARE = 0.025
+_TINY_SHARE = 0.016  # just under what `--regions` chooses
 _MAX_SHARE_OF_REPORT_SIDE = 0.15
 
 

@@ -112,16 +112,21 @@ class Clusters(Segmenter):
     ) -> ModeMap:
         # Under wide bandwidths a sample of the pixels will do. All tiles take the same stride.
         grid = plan.tiling.grid
-        narrowest = self.xy_bandwidths(plan.settings, grid.shape)[0]
+        xy = self.xy_bandwidths(plan.settings, grid.shape)
         sample = subsample(
-            pixels, choose_stride(math.prod(grid.cell), narrowest, plan.settings.accuracy)
+            pixels, choose_stride(math.prod(grid.cell), xy[0], plan.settings.accuracy)
         )
 
         problem, method = _as_problem(sample, plan), plan.settings.method
         keeps_trials = listener.trace is not None
         if keeps_trials:
-            needed = len(problem.points) * count_trials(problem) * _BYTES_PER_KEPT_LABEL
-            check_available(needed, grid.shape, "that is for its partitions, so crop the image")
+            per_point = self.bytes_per_point(xy, plan.axes, len(problem.features))
+            needed = len(problem.points) * (
+                per_point + count_trials(problem) * _BYTES_PER_KEPT_LABEL
+            )
+            check_available(
+                needed, grid.shape, "partitions are kept without tiles, so crop the image"
+            )
         solution = solve(problem, method, threads, listener, keeps_trials)
         choice, partition, trials = solution
         leads = []
