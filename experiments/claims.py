@@ -39,7 +39,7 @@ RUNS: dict[str, dict[str, Any]] = {
 COMPARISONS = {
     "Iterative, joint": ("iterative", "joint"),
     "Balloon, sample-point": ("iterative", "sample-point"),
-    "x, y, r, g, b, reversed": ("forward", "backward"),
+    "Order xyrgb, bgryx": ("forward", "backward"),
 }
 TIMED_STEP = 5  # the time is taken on every fifth image
 RESAMPLES = 2000
