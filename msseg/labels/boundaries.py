@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.labels.maps import expand_labels
+from msseg.runtime.indexing import factorize
 from msseg.runtime.jit import compiled, inlined
 
 _MAX_DISTANCE = 0.0075  # of the image's diagonal
@@ -75,19 +76,26 @@ def true_boundaries(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def count_boundaries(
-    labels: np.ndarray, references: Sequence[np.ndarray], known: np.ndarray | None = None
+    labels: np.ndarray, references: Sequence[np.ndarray], known: np.ndarray
 ) -> BoundaryCounts:
     """Match a label map's boundaries with those of each reference, which are boolean maps.
 
-    A boundary that touches a pixel whose truth is not `known` counts only if it is matched.
+    A boundary that touches a pixel whose truth is not `known` can be matched, but is never wrong.
     """
     found = find_boundaries(labels)
+    is_known = np.all(_squares(known), axis=0)
     # With one reference only the number of matches counts, and that is much quicker to find.
-    prefers_near = len(references) > 1 or (known is not None and not known.all())
-    matched = np.array([match_pixels(found, true, prefers_near) for true in references])
-    precise = matched.any(axis=0)
-    counted = precise | (True if known is None else np.all(_squares(known), axis=0)[found])
-    counts = matched.sum(), sum(map(np.count_nonzero, references)), precise.sum(), counted.sum()
+    prefers_near = len(references) > 1
+
+    def match(pixels: np.ndarray) -> np.ndarray:
+        return np.array([match_pixels(pixels, true, prefers_near) for true in references])
+
+    matched = match(found)
+    precise = matched.any(axis=0).sum()
+    judged = found & is_known
+    matched_of_judged = matched if np.array_equal(judged, found) else match(judged)
+    wrong = np.count_nonzero(~matched_of_judged.any(axis=0))
+    counts = matched.sum(), sum(map(np.count_nonzero, references)), precise, precise + wrong
     return BoundaryCounts(*map(int, counts))
 
 
@@ -111,9 +119,10 @@ def thin(marks: np.ndarray) -> np.ndarray:
     offsets = _NEIGHBOURS @ (padded.shape[1], 1)
     tables = _removable()
     # A pixel is looked at again only if a neighbour has gone since the last pass of that kind.
-    changed = [np.flatnonzero(flat)] * 2
-    while len(pixels := np.union1d(*changed)):
+    changed = [np.empty(0, int), np.flatnonzero(flat)]
+    while len(pixels := np.concatenate(changed)):
         pixels = pixels[flat[pixels]]
+        pixels = pixels[factorize(pixels)[1]]  # each once
         neighbours = pixels[:, None] + offsets
         is_removed = tables[0][np.packbits(flat[neighbours], axis=1, bitorder="little")[:, 0]]
         flat[pixels[is_removed]] = False
