@@ -67,7 +67,7 @@ def test_another_command_clears_the_tiles_of_one_given_up(spawn, run):
     os.killpg(process.pid, signal.SIGKILL)
     wait_until(lambda: process.poll() is not None)
     assert run("segment", "large.tif", "-b", 40).exit_code == 0
-    assert len(list(Path("msseg-out").iterdir())) == 5
+    assert len(list(Path("msseg-out").iterdir())) == 6
 
 
 def test_one_bar_runs_to_the_end_with_the_time_left(spawn, monkeypatch):
