@@ -27,7 +27,7 @@ from msseg.image.windows import Window, middle_slice
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation, as_arrays, assemble, from_arrays
 from msseg.results import drawing, listings, overview, tables, tiffs
-from msseg.results.commit import EXTRA_SUFFIXES, LABELS_SIGNATURE, Place, commit
+from msseg.results.commit import EXTRA_SUFFIXES, LABELS_SIGNATURE, Place, commit, suffixes_for
 from msseg.results.folder import Target, opened, sync
 from msseg.results.png import LONGEST_PNG, encode_png
 from msseg.results.record import Record, file_hash, make_record
@@ -39,6 +39,7 @@ from msseg.runtime.tile_store import Arrays, DiskTileStore, TileStore
 # A tiled result's PNGs are reduced past these limits, to about `_PREVIEW_SIDE` pixels a side.
 LARGEST_PNG = 80_000_000  # pixels; Pillow warns of a little more
 _PREVIEW_SIDE = 4096
+_NO_PARTITIONS = "no partitions are saved, as none were compared; give a list, such as -b 10:30:9"
 
 Writer = Callable[[Target], None]
 
@@ -61,8 +62,6 @@ def save_result(
     scheduler.run(encoder.step, encoder.encode_tile, len(result.grid))
 
     summary = result.without_pixels()
-    if "partitions" in extras:  # whose maps are described by the trace
-        summary = dataclasses.replace(summary, trace=result.assembled().trace)
     writers = _drawing_writers(result, encoder, summary) | _map_writers(encoder, summary)
     writers |= _listing_writers(encoder, summary, scheduler)
     written = threads.map(lambda suffix: _write(writers[suffix], suffix, scheduler.store), writers)
@@ -72,6 +71,8 @@ def save_result(
     notices = [*result.notices, *_preview_notices(encoder)]
     notices += listings.notices_of_listings(summary, extras)
     notices += tiffs.notices_of_maps(summary, extras)
+    if "partitions" in extras and not encoder.trace_maps:
+        notices.append(_NO_PARTITIONS)
     summary = dataclasses.replace(summary, notices=tuple(dict.fromkeys(notices)))
     record = make_record(summary, digests, time.perf_counter() - started)
     if result.is_tiled:
@@ -93,6 +94,12 @@ class _Encoder(NamedTuple):
     segmented_window: Window  # what segmented.png shows
     boundaries_window: Window  # and boundaries.png
     boundaries: drawing.BoundaryStyle | None
+    trace_maps: dict[str, tiffs.Map]  # only a result of one tile has any
+
+    @property
+    def suffixes(self) -> list[str]:
+        """Those of the files that a finished result must have."""
+        return suffixes_for(self.result.plan.settings, list(self.extras), self.result.is_tiled)
 
     @property
     def step(self) -> str:
@@ -117,7 +124,7 @@ class _Encoder(NamedTuple):
         )
         arrays = self._draw(tile, window)
         grown = tables.with_grown(tile, window, result.read_labels)
-        for name, values in tiffs.maps_of(grown, self.extras).items():
+        for name, values in (tiffs.maps_of(grown, self.extras) | self.trace_maps).items():
             arrays |= tiffs.encode_map(name, values, result, self.threads)
         if listings.LISTINGS.intersection(self.extras):
             arrays |= self._trace(grown, window, index)
@@ -174,7 +181,8 @@ def _make_encoder(
     middle = middle_slice(shape)
     style = drawing.choose_boundary_style(result) if "boundaries" in extras else None
     if not result.is_tiled:
-        return _Encoder(result, extras, threads, store, [], middle, middle, style)
+        traced = tiffs.trace_maps(result.assembled()) if "partitions" in extras else {}
+        return _Encoder(result, extras, threads, store, [], middle, middle, style, traced)
 
     segmented = boundaries = middle
     if middle.size > LARGEST_PNG or max(middle.shape) > LONGEST_PNG:
@@ -183,14 +191,14 @@ def _make_encoder(
         boundaries = busiest.centred((*middle.shape[:-2], _PREVIEW_SIDE, _PREVIEW_SIDE), shape)
     windows = overview.overview_windows(result)
     result = dataclasses.replace(result, image=result.image and result.image.without_statistics())
-    return _Encoder(result, extras, Threads(), store, windows, segmented, boundaries, style)
+    return _Encoder(result, extras, Threads(), store, windows, segmented, boundaries, style, {})
 
 
 def _preview_notices(encoder: _Encoder) -> Iterator[str]:
     """Say so if the PNGs do not show all the pixels."""
     result = encoder.result
-    if _has_label_png(result) and (count := len(result.plan.selected())):
-        step = overview.lay_out_maps(result.grid.shape, count).step
+    if "bandwidths.png" in encoder.suffixes:
+        step = overview.lay_out_maps(result.grid.shape, len(result.plan.selected())).step
         if step > 1:
             yield f"its bandwidths.png is reduced {step} times, so that viewers open it"
     step = encoder.segmented_window[-1].step
@@ -200,10 +208,6 @@ def _preview_notices(encoder: _Encoder) -> Iterator[str]:
             top, left = encoder.boundaries_window.corner[-2:]
             notice += f"; boundaries.png is a detail at full size, from x {left}, y {top}"
         yield notice
-
-
-def _has_label_png(result: TiledSegmentation) -> bool:
-    return not (result.is_tiled or result.plan.settings.along)
 
 
 def _write(writer: Writer, suffix: str, store: TileStore) -> tuple[bytes | Path, str]:
@@ -239,13 +243,13 @@ def _drawing_writers(
     # The slowest come first, so that the threads finish together.
     whole = result.assembled
     pngs: dict[str, Callable[[], bytes]] = {}
-    if summary.trace:
+    if encoder.trace_maps:
         pngs["partitions.png"] = lambda: encode_png(overview.draw_partitions(whole()))
-    if _has_label_png(result) and result.plan.selected():
+    if "bandwidths.png" in encoder.suffixes:
         pngs["bandwidths.png"] = lambda: encode_png(overview.draw_bandwidth_maps(whole()))
     pngs["overview.png"] = lambda: encode_png(draw_overview())
     pngs["segmented.png"] = lambda: encode_part("segmented", encoder.segmented_window)
-    if _has_label_png(result):
+    if "labels.png" in encoder.suffixes:
         pngs["labels.png"] = lambda: encode_png(drawing.draw_labels(whole()), LABELS_SIGNATURE)
     if encoder.boundaries:
         pngs["boundaries.png"] = lambda: encode_part("boundaries", encoder.boundaries_window)
@@ -301,7 +305,7 @@ def _map_writers(encoder: _Encoder, summary: Segmentation) -> dict[str, Writer]:
                     for index, state in enumerate(states):
                         archive.writestr(zipfile.ZipInfo(str(index)), state)
 
-    maps = tiffs.maps_of(summary, encoder.extras)
+    maps = tiffs.maps_of(summary, encoder.extras) | encoder.trace_maps
     writers: dict[str, Writer] = {
         f"{name}.tif": functools.partial(write_map, name, values) for name, values in maps.items()
     }

@@ -21,7 +21,7 @@ import tifffile
 from msseg.image.georeference import GDAL_METADATA, GDAL_NODATA
 from msseg.image.windows import Grid, Mosaic, Shape, Window
 from msseg.labels.maps import look_up
-from msseg.labels.segmentation import Metadata, Segmentation, Trace
+from msseg.labels.segmentation import Metadata, Segmentation
 from msseg.labels.tiled import TiledSegmentation
 from msseg.results.commit import SIGNATURE
 from msseg.results.state import STATE_TAG
@@ -64,17 +64,36 @@ def maps_of(result: Segmentation, extras: Sequence[str]) -> dict[str, Map]:
         domains = plan.settings.domains.split(",")
         tags = _float_tags(result, domains)
         maps["confidence"] = Map(modemap.rows, result.confidence(), list(range(len(domains))), tags)
-    if "partitions" in extras and result.trace:
-        maps |= _trace_maps(result, result.trace)
     return maps
 
 
-def notices_of_maps(result: Segmentation, extras: Sequence[str]) -> Iterator[str]:
+def trace_maps(result: Segmentation) -> dict[str, Map]:
+    """Return the maps of a whole result's trace, if it has one: partitions and divergences."""
+    trace = result.trace
+    if trace is None:
+        return {}
+    bands = [f"{domain}, scale {scale}" for domain, scale in trace.partitions]
+    labels = [trace.labels(*key) for key in trace.partitions]
+    table = np.stack(labels, axis=1, dtype=_label_type(max(map(np.max, labels))), casting="unsafe")
+    tags = [_band_names_tag(bands), *_label_map(result).tags]
+    partitions = Map(trace.point_of_pixel, table, list(range(len(bands))), tags)
+
+    # Points that share their curves in all the domains share a row.
+    bands, rows = [], np.zeros(len(table), np.int32)
+    for domain, (curves, curve_of_point) in trace.divergences.items():
+        bands += [f"{domain}, scale {column + 2}" for column in range(curves.shape[1])]
+        rows, points = number_pairs(rows, curve_of_point)
+    table = np.hstack([curves[index[points]] for curves, index in trace.divergences.values()])
+    tags = _float_tags(result, bands)
+    divergences = Map(look_up(rows, trace.point_of_pixel), table, list(range(len(bands))), tags)
+    return {"partitions": partitions, "divergences": divergences}
+
+
+def notices_of_maps(result: Segmentation, extras: Sequence[str]) -> tuple[str, ...]:
     """Say so if a map that was asked for tells nothing."""
     if "confidence" in extras and not result.plan.selected():
-        yield "its bandwidths are fixed, so confidence.tif is 1 everywhere"
-    if "partitions" in extras and not result.trace:
-        yield "no partitions are saved, as none were compared; give a list, such as -b 10:30:9"
+        return ("its bandwidths are fixed, so confidence.tif is 1 everywhere",)
+    return ()
 
 
 def encode_map(
@@ -153,25 +172,6 @@ def _colour_map(result: Segmentation) -> Map:
         palette[0] = 0
     table = palette if palette.shape[1] == 1 else palette[:, None]
     return Map(result.palette_index, table, [0], [])
-
-
-def _trace_maps(result: Segmentation, trace: Trace) -> dict[str, Map]:
-    """Return the labels of each partition that selection compared, and the divergences."""
-    bands = [f"{domain}, scale {scale}" for domain, scale in trace.partitions]
-    labels = [trace.labels(*key) for key in trace.partitions]
-    table = np.stack(labels, axis=1, dtype=_label_type(max(map(np.max, labels))), casting="unsafe")
-    tags = [_band_names_tag(bands), *_label_map(result).tags]
-    partitions = Map(trace.point_of_pixel, table, list(range(len(bands))), tags)
-
-    # Points that share their curves in all the domains share a row.
-    bands, rows = [], np.zeros(len(table), np.int32)
-    for domain, (curves, curve_of_point) in trace.divergences.items():
-        bands += [f"{domain}, scale {column + 2}" for column in range(curves.shape[1])]
-        rows, points = number_pairs(rows, curve_of_point)
-    table = np.hstack([curves[index[points]] for curves, index in trace.divergences.values()])
-    tags = _float_tags(result, bands)
-    divergences = Map(look_up(rows, trace.point_of_pixel), table, list(range(len(bands))), tags)
-    return {"partitions": partitions, "divergences": divergences}
 
 
 def _label_type(count: int) -> np.dtype:
