@@ -51,6 +51,14 @@ def say(line: str, err: bool = False) -> None:
         abandon_stream(error, err)
 
 
+def only_value(context: click.Context, option: click.Parameter, values: tuple[Any, ...]) -> Any:
+    """Refuse an option that is given twice, of which click would drop the first in silence."""
+    if len(set(values)) > 1 and not context.resilient_parsing:
+        say(f"msseg: {option.opts[-1]} is given {len(values)} times; give it once", err=True)
+        sys.exit(MISUSED)
+    return values[0] if values else None
+
+
 def open_closed_streams() -> None:
     """Open the null device for each standard stream that is closed.
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
-from msseg.cli.console import DONE, FAILED, say
+from msseg.cli.console import DONE, FAILED, only_value, say
 from msseg.errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -65,12 +65,16 @@ class _Scored(NamedTuple):
 @click.option("--all-cuts", is_flag=True, help="Add a hierarchy's best scores: ODS and OIS.")
 @click.option("--objects", is_flag=True, help="Add the precision, recall and F1 of objects on 0.")
 @click.option(
-    "--ignore", metavar="VALUE|R,G,B", multiple=True, help="Leave out where the truth holds this."
+    "--ignore",
+    metavar="VALUE|R,G,B",
+    multiple=True,
+    callback=only_value,
+    help="Leave out where the truth holds this.",
 )
 @click.option(
     "--json", "as_json", is_flag=True, help="Print JSON lines; a folder's last is its total."
 )
-def evaluate(labels: tuple[Path, ...], truth: Path, ignore: tuple[str, ...], **flags: bool) -> None:
+def evaluate(labels: tuple[Path, ...], truth: Path, ignore: str | None, **flags: bool) -> None:
     """Score label maps against reference segmentations.
 
     Prints covering and the probabilistic Rand index (higher is better) and the variation of
@@ -107,12 +111,9 @@ def evaluate(labels: tuple[Path, ...], truth: Path, ignore: tuple[str, ...], **f
     sys.exit(DONE if is_done else FAILED)
 
 
-def _parse_ignore(texts: tuple[str, ...]) -> list[int]:
-    if not texts:
+def _parse_ignore(text: str | None) -> list[int]:
+    if text is None:
         return []
-    text, *others = set(texts)
-    if others:
-        raise click.UsageError("--ignore takes one value or colour; give it once")
     if not re.fullmatch(r"-?\d{1,18}|\d{1,5}(, ?\d{1,5}){2}", text.strip()):
         raise click.UsageError(f"--ignore {text!r}: give a value such as 255, or a colour R,G,B")
     return [int(number) for number in text.split(",")]

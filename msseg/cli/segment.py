@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from msseg.cli.console import MISUSED, Console, say
+from msseg.cli.console import MISUSED, Console, only_value, say
 from msseg.errors import OptionError
 from msseg.options.checks import EXTRAS, check_extras, check_jobs, check_whole, is_word
 from msseg.options.settings import INPUT, OPTIONS, Settings, command_help, flag
@@ -71,14 +71,6 @@ _input = functools.partial(_option, heading=INPUT)
 _output = functools.partial(_option, heading="Where it goes")
 
 
-def _only_value(context: click.Context, option: click.Parameter, values: tuple[Any, ...]) -> Any:
-    """Refuse an option that is given twice, of which click would drop the first in silence."""
-    if len(set(values)) > 1 and not context.resilient_parsing:
-        say(f"msseg: {option.opts[-1]} is given {len(values)} times; give it once", err=True)
-        sys.exit(MISUSED)
-    return values[0] if values else None
-
-
 def _settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Give a command a flag for each option that `options/settings.py` declares."""
     for name, option in reversed(OPTIONS.items()):
@@ -91,7 +83,7 @@ def _settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
             metavar=option.metavar,
             type=click.Choice(option.choices, case_sensitive=False) if option.choices else str,
             multiple=True,
-            callback=None if option.repeatable else _only_value,
+            callback=None if option.repeatable else only_value,
             default=None if option.default is None else [option.default],
             show_default=True,
             help=command_help(option) + (" Repeatable." if option.repeatable else ""),
@@ -108,7 +100,7 @@ def _settings_options(command: Callable[..., Any]) -> Callable[..., Any]:
     "--mask",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     multiple=True,
-    callback=_only_value,
+    callback=only_value,
     help="Use only the pixels where this image is not zero, or within these polygons.",
 )
 @_input("--together", is_flag=True, help="Measure ranges and automatic settings over all inputs.")
