@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from msseg.errors import InputError, OptionError
 from msseg.limits import MAX_BANDS
 from msseg.method.auto_range import derive_bandwidths
+from msseg.method.engine import Bandwidths
 from msseg.method.exact import estimate_density
 from msseg.method.given import grouped, on_ladders
 from msseg.method.selection import Domain
@@ -137,14 +138,10 @@ def cluster(
         choice, partition, _ = solve(problem, method, threads, listener)
 
     modes = partition.modes[partition.mode_of_point] * unit + centre
-    table = choice.bandwidths.table * unit
-    for features, scales in unscaled_domains:  # return the very numbers given, free of rounding
-        nearest = np.abs(table[:, features[:1]] - scales[:, 0]).argmin(axis=1)
-        table[:, features] = scales[nearest]
     weightless_last = np.argsort(weights == 0, stable=True)
     labels = np.empty(len(points), np.int32)
     labels[weightless_last] = factorize(partition.labels[weightless_last])[0]
-    used = table[choice.bandwidths.groups] if given is None else given
+    used = _as_listed(choice.bandwidths, unit, unscaled_domains) if given is None else given
     return Clustering(labels, modes, used, candidates, notices)
 
 
@@ -210,6 +207,15 @@ def check_weights(weights: Any, count: int) -> np.ndarray:
     if not values.any():
         raise InputError("sample_weight is zero for every row")
     return np.ones(count) * values
+
+
+def _as_listed(chosen: Bandwidths, unit: np.ndarray, domains: list[Domain]) -> np.ndarray:
+    """Return each point's bandwidths as the very numbers of the lists, free of rounding."""
+    table = chosen.table * unit
+    for features, scales in domains:
+        nearest = np.abs(table[:, features[:1]] - scales[:, 0]).argmin(axis=1)
+        table[:, features] = scales[nearest]
+    return table[chosen.groups]
 
 
 def _check_domains(domains: Any, columns: int) -> list[list[int]]:

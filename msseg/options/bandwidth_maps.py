@@ -8,7 +8,13 @@ from msseg.errors import OptionError
 from msseg.image.samples import InputImage
 from msseg.limits import MAX_BANDS
 from msseg.method.given import on_ladders
-from msseg.options.bandwidths import MAX_BANDWIDTH, MIN_BANDWIDTH, position_names, spell
+from msseg.options.bandwidths import (
+    MAX_BANDWIDTH,
+    MIN_BANDWIDTH,
+    channel_names,
+    position_names,
+    spell,
+)
 from msseg.options.settings import Settings
 
 
@@ -58,7 +64,7 @@ def settle_map(bandwidths: Any, settings: Settings) -> tuple[np.ndarray, Setting
         )
     positions = position_names(settings.along)
     values, ladders = on_ladders(_checked_values(bandwidths, len(positions)), settings.accuracy)
-    channels = [f"c{number}" for number in range(1, len(ladders) - len(positions) + 1)]
+    channels = channel_names(len(ladders) - len(positions), None)
     spec = " ".join(
         f"{name}={spell(np.unique(np.clip(ladder, MIN_BANDWIDTH, MAX_BANDWIDTH)).tolist())}"
         for name, ladder in zip(positions + channels, ladders, strict=True)
