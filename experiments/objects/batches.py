@@ -1,5 +1,6 @@
 """Cut, spoil and pack examples into the batches that the network is trained on."""
 
+import io
 import string
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
+from experiments.objects.backgrounds import few_levels
 from experiments.objects.drawing import log_uniform, waves
 from experiments.objects.examples import Example
 from msseg.segmenters.objects.inputs import INPUT_CHANNELS, Signal, downsample, fill_inputs
@@ -19,7 +21,7 @@ _LEAST_PIECE = 32  # the shortest side of a crop
 _SMALLEST = 1.3
 _LARGEST = 40
 _TOO_LARGE = 60
-TARGETS = "inside", "down", "across", "log radius", "weight"
+TARGETS = "inside", "down", "across", "log radius", "weight", "axis down", "axis across"
 
 
 class Pyramid:
@@ -38,9 +40,15 @@ class Pyramid:
 
 
 def draw_batch(
-    random: np.random.Generator, kinds: Sequence[Sequence[Pyramid]], shares: Sequence[float]
+    random: np.random.Generator,
+    kinds: Sequence[Sequence[Pyramid]],
+    shares: Sequence[float],
+    noises: Sequence[np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return inputs and targets. Images smaller than a sheet share one, so no time is wasted."""
+    """Return inputs and targets. Images smaller than a sheet share one, so no time is wasted.
+
+    `noises` are real cameras', each at least a sheet in size.
+    """
     inputs = np.zeros((COUNT, INPUT_CHANNELS, SIDE // 2, SIDE // 2), np.float32)
     targets = np.zeros((COUNT, len(TARGETS), SIDE, SIDE), np.float32)
     free = [(sheet, 0, 0, SIDE, SIDE) for sheet in range(COUNT)]
@@ -49,7 +57,8 @@ def draw_batch(
         if min(height, width) < _LEAST_PIECE:
             continue
         kind = kinds[random.choice(len(kinds), p=shares)]
-        seen, wanted = _piece(random, kind[random.integers(len(kind))], (height, width))
+        pyramid, noise = kind[random.integers(len(kind))], noises[random.integers(len(noises))]
+        seen, wanted = _piece(random, pyramid, (height, width), noise)
         bottom, right = top + wanted.shape[1], left + wanted.shape[2]
         inputs[sheet, :, top // 2 : bottom // 2, left // 2 : right // 2] = seen
         targets[sheet, :, top:bottom, left:right] = wanted
@@ -59,21 +68,21 @@ def draw_batch(
 
 
 def _piece(
-    random: np.random.Generator, pyramid: Pyramid, room: tuple[int, int]
+    random: np.random.Generator, pyramid: Pyramid, room: tuple[int, int], noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     zoom = _zoom(random, pyramid)
     plane, labels, used = _cut(random, pyramid, zoom, room)
     radii = pyramid.radii * zoom
     if not pyramid.has_dark_objects and random.random() < 0.1:
         plane, labels = 1 - plane, 0 * labels
-    plane = _spoilt(random, plane, pyramid.radius * zoom, pyramid.drawn)
+    plane = _spoilt(random, plane, pyramid.radius * zoom, pyramid.drawn, noise)
     if random.random() < 0.13:
         _letter(random, plane, labels)
     if random.random() < 0.06:  # a mask
         used &= waves(random, random.uniform(6, 30), used.shape) < random.uniform(0.3, 1.5)
     labels = labels * used * ((radii > _SMALLEST) & (radii < _TOO_LARGE))[labels]
     targets = _targets(labels)
-    targets[-1] *= used & ((radii[labels] < _LARGEST) | (labels == 0))
+    targets[4] *= used & ((radii[labels] < _LARGEST) | (labels == 0))
     inputs = np.zeros((plane.shape[0] // 2, plane.shape[1] // 2, INPUT_CHANNELS), np.float32)
     fill_inputs(Signal(*np.array([softly_clipped(plane) * used, used], np.float32)), inputs)
     return inputs.transpose(2, 0, 1), targets
@@ -120,7 +129,7 @@ def softly_clipped(plane: np.ndarray) -> np.ndarray:
 
 
 def _spoilt(
-    random: np.random.Generator, plane: np.ndarray, radius: float, drawn: bool
+    random: np.random.Generator, plane: np.ndarray, radius: float, drawn: bool, camera: np.ndarray
 ) -> np.ndarray:
     """Return the plane as another microscope might have seen it."""
     often, shape = 0.4 if drawn else 1, plane.shape
@@ -131,21 +140,33 @@ def _spoilt(
     if random.random() < 0.15 * often:
         grain = waves(random, random.uniform(0.6, max(radius / 5, 0.7)), shape)
         plane = plane * (1 + random.uniform(0.05, 0.25) * grain)
+    if random.random() < 0.1 * often and radius > 5:  # blotches, on the objects alone
+        low = np.quantile(plane[::4, ::4], 0.1)
+        blotches = np.exp(
+            random.uniform(0.3, 0.8) * waves(random, radius / random.uniform(3, 8), shape)
+        )
+        plane = plane + (plane - low - 0.1).clip(0) * (0.6 * blotches - 1)
+    if random.random() < 0.05:  # the halos of phase contrast, or of sharpening
+        halos = ndimage.gaussian_filter(plane, min(radius * random.uniform(0.3, 1), 12))
+        plane = plane + random.uniform(0.3, 0.9) * (0.4 - halos)
     if random.random() < 0.25:  # uneven light
         light = waves(random, random.uniform(20, 50), (SIDE, SIDE))[: shape[0], : shape[1]]
         plane = plane * np.exp(random.uniform(0, 0.35) * light) + random.normal(0, 0.15) * light
     if random.random() < 0.3 * often:
         noise = log_uniform(random, 0.01, np.clip(0.025 * radius, 0.02, 0.25))
-        plane = plane + noise * waves(random, random.choice([0, 0, 0.7]), shape)
+        is_real = random.random() < 0.5
+        grain = camera if is_real else waves(random, random.choice([0, 0, 0.7]), shape)
+        plane = plane + noise * grain[: shape[0], : shape[1]]
         plane = (plane + 2 * noise) / (1 + 3 * noise)
-    if random.random() < 0.05:  # a camera of few grey values
-        steps = random.uniform(6, 30)
-        plane = np.rint(plane * steps + random.random()) / steps
+    if random.random() < 0.1:
+        plane = few_levels(random, plane)
+    if random.random() < 0.04 and radius > 3:
+        plane = _compressed(plane, int(random.integers(30, 90)))
     if random.random() < 0.07:  # saturation
         plane = np.minimum(plane * random.uniform(1, 2), 1)
     # Something else in the image may have set its range, or its objects may be too few to.
     gain = log_uniform(
-        random, *([0.7, 1.3], [0.2, 1], [1, 3])[random.choice(3, p=[0.82, 0.14, 0.04])]
+        random, *([0.7, 1.3], [0.2, 1], [1, 3])[random.choice(3, p=[0.8, 0.13, 0.07])]
     )
     plane = gain * plane + random.normal(0, 0.03)
     if gain < 1 and random.random() < 0.5:
@@ -153,6 +174,14 @@ def _spoilt(
     if random.random() < 0.06:  # hot pixels
         plane[random.random(shape) < log_uniform(random, 2e-4, 4e-3)] = log_uniform(random, 1, 100)
     return plane
+
+
+def _compressed(plane: np.ndarray, quality: int) -> np.ndarray:
+    file = io.BytesIO()
+    Image.fromarray((160 * plane + 32).clip(0, 255).astype(np.uint8)).save(
+        file, "JPEG", quality=quality
+    )
+    return (np.array(Image.open(file), np.float32) - 32) / 160
 
 
 def _letter(random: np.random.Generator, plane: np.ndarray, labels: np.ndarray) -> None:
@@ -200,4 +229,10 @@ def _targets(labels: np.ndarray) -> np.ndarray:
     offsets = (centres.astype(np.float32).take(labels, 1) - places) / radii * inside
     # Small objects count as much in a score as large ones, so their pixels count for more.
     weights = ndimage.maximum_filter(np.where(inside, (12 / radii).clip(0.7, 2.5), 0.7), 5)
-    return np.stack([inside, *offsets, np.log(radii) * inside, weights], dtype=np.float32)
+    # The long axis, with a length that leaves of an error along it the width over the length.
+    turned = (offsets[1] + 1j * offsets[0]).ravel() ** 2
+    moment = np.bincount(flat, turned.real) + 1j * np.bincount(flat, turned.imag)
+    skew = np.abs(moment) / (np.bincount(flat, np.abs(turned)) + 1e-6)
+    axes = np.sqrt(1 - np.sqrt((1 - 0.99 * skew) / (1 + skew))) * np.exp(0.5j * np.angle(moment))
+    axes = np.array([axes.imag, axes.real], np.float32).take(labels, 1)
+    return np.stack([inside, *offsets, np.log(radii) * inside, weights, *axes], dtype=np.float32)

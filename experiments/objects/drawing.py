@@ -8,6 +8,8 @@ from experiments.objects.examples import Example, stretched
 from experiments.objects.shapes import MIXTURES, lay_out
 
 SIDE = 192
+_NUCLEI = ["disc"], ["oval"], ["oval", "blob"], ["oval", "blob"], ["oval", "blob", "lobed"]
+_CELLS = ["spindle"], ["star"], ["spindle", "star"], ["spindle", "star", "blob", "oval"]
 
 
 def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
@@ -45,6 +47,8 @@ def draw_field(random: np.random.Generator) -> Example:
     if random.random() < 0.2:  # cytoplasm, or light from out of focus
         glow = ndimage.gaussian_filter(plane, radius * random.uniform(0.3, 1.2))
         plane += random.uniform(0.1, 0.7) * glow * (1 + 0.2 * waves(random, radius / 3))
+    elif random.random() < 0.12 and cover < 0.3:
+        plane += dimmest * random.uniform(0.05, 0.35) * _cytoplasm(random, labels, radius)
     if random.random() < 0.45:
         plane += dimmest * random.uniform(0.02, 0.16) * mottle(random)
     if random.random() < 0.1:  # scratches and filaments
@@ -63,18 +67,73 @@ def draw_field(random: np.random.Generator) -> Example:
     return Example(stretched(plane), labels, has_dark_objects)
 
 
-def draw_background(random: np.random.Generator) -> Example:
-    """Draw a field with nothing in it."""
-    plane = waves(random, random.choice([0, 0, 0, 0.6, 1]))
-    if random.random() < 0.5:
-        plane += random.uniform(0, 1.6) * waves(random, log_uniform(random, 1.5, 24))
-    else:
-        plane += log_uniform(random, 0.2, 10) * mottle(random)
-    if random.random() < 0.3:
-        plane += log_uniform(random, 1, 30) * waves(random, random.uniform(25, 60))
-    if random.random() < 0.15:
-        plane += random.normal(0, 5) * lines(random, random.uniform(10, 40))
-    return Example(stretched(plane), np.zeros(plane.shape, np.int32))
+def draw_faint_bodies(random: np.random.Generator) -> Example:
+    """Draw cells or nuclei whose bodies are faint beside their own blotches or cores."""
+    radius, has_cores = log_uniform(random, 7, 32), random.random() < 0.45
+    mixtures = _CELLS if has_cores else _NUCLEI
+    cover = random.choice([0.05, 0.1, 0.2] if has_cores else [0.05, 0.15, 0.3, 0.5])
+    everywhere = np.ones((SIDE, SIDE), bool)
+    labels, depths = lay_out(
+        random, everywhere, mixtures[random.integers(len(mixtures))], radius, cover
+    )
+    count = labels.max() + 1
+
+    def of_each(low: float) -> np.ndarray:
+        return low ** random.random(count)[labels]
+
+    plane = 1 + random.choice([0, 0, 0.5, 2]) * (depths - 0.2)
+    if has_cores:
+        plane += log_uniform(random, 2, 20) * of_each(0.5) * _cores(random, labels, depths, radius)
+    if random.random() < (0.25 if has_cores else 0.85):
+        relief = waves(random, radius / log_uniform(random, 3, 14))
+        relief += random.choice([0, 0.6]) * waves(random, radius / 2)
+        blotches = (relief - random.uniform(-0.5, 1.8)).clip(0, random.choice([0.7, 4, 4]))
+        plane += (
+            log_uniform(random, 1, 5 if has_cores else 14)
+            * of_each(random.choice([1, 0.5, 0.05]))
+            * blotches
+        )
+    if random.random() < 0.6:
+        plane *= np.exp(
+            random.uniform(0, 0.45) * waves(random, radius / log_uniform(random, 2, 12))
+        )
+    if random.random() < 0.35:  # nucleoli or vacuoles
+        holes = waves(random, radius / random.uniform(4, 8)) > random.uniform(0.7, 1.6)
+        holes &= depths > random.uniform(0, 0.3)
+        plane *= 1 - random.uniform(0.5, 1) * ndimage.gaussian_filter(1.0 * holes, radius / 15)
+    dimmest = random.choice([1, 0.6, 0.3, 0.15])
+    plane *= (labels > 0) * of_each(dimmest)
+    if random.random() < 0.3:  # light from out of focus
+        plane += random.uniform(0.05, 0.3) * smoothed(plane, radius * random.uniform(0.2, 1))
+    if random.random() < 0.4:
+        plane += dimmest * random.uniform(0.02, 0.15) * mottle(random)
+    plane = ndimage.gaussian_filter(plane, random.uniform(0.3, max(radius / 12, 0.9)))
+    noise = dimmest**0.7 * log_uniform(random, 0.05, 0.045 * radius)
+    shot = np.sqrt(1 + plane.clip(0) * random.choice([0, 0.3, 1]))
+    plane += noise * shot * waves(random, random.choice([0, 0, 0, 0.6]))
+    return Example(stretched(plane), labels)
+
+
+def _cores(
+    random: np.random.Generator, labels: np.ndarray, depths: np.ndarray, radius: float
+) -> np.ndarray:
+    """Return a glow in each object's thickest part. Unlike a nucleus, it has no edge of its own."""
+    elsewhere = np.ones(labels.shape, bool)
+    thickness = ndimage.gaussian_filter(depths, radius / 5)
+    for place in ndimage.maximum_position(thickness, labels, np.unique(labels)[1:]):
+        elsewhere[place] = False
+    distances = ndimage.distance_transform_edt(elsewhere) / (
+        radius * log_uniform(random, 0.25, 1.1)
+    )
+    return np.exp(-(distances ** random.uniform(1.2, 2.6))) * depths ** random.uniform(0, 1)
+
+
+def _cytoplasm(random: np.random.Generator, labels: np.ndarray, radius: float) -> np.ndarray:
+    """Return ragged, drawn-out cells around the nuclei, which are not the objects."""
+    lengths = random.permutation([random.uniform(0.5, 1), random.uniform(0.8, 2.5)]) * radius
+    near = smoothed(1.0 * (labels > 0), lengths) * np.exp(0.4 * waves(random, radius / 1.5))
+    body = (log_uniform(random, 6, 60) * (near - random.uniform(0.04, 0.15))).clip(0, 1)
+    return body * (0.5 + near) * np.exp(random.uniform(0, 0.4) * waves(random, radius / 6))
 
 
 def _painted(

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from msseg.image.bands import Layers, plain_bands
 from msseg.image.samples import image_from_layers
-from msseg.segmenters.objects.inputs import object_stretch, plane_signal
+from msseg.segmenters.objects.inputs import Contrast, object_stretch, plane_signal
 
 _SLICE_DEPTH = 2.3  # of the stacks, in pixels
 
@@ -52,7 +52,7 @@ def stretched(image: np.ndarray, polarity: str = "bright") -> np.ndarray:
     bands = plain_bands(samples.shape[2])
     loaded = image_from_layers(Layers(samples, bands, ()), range(len(bands)), None)
     return plane_signal(
-        loaded.with_norm(object_stretch(loaded.statistics(), loaded.is_colour)), polarity
+        loaded.with_norm(object_stretch(loaded.statistics(), loaded.is_colour)), Contrast(polarity)
     ).weighted
 
 

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from experiments.objects.backgrounds import camera_noises, draw_background, real_background
+from experiments.objects.bacteria import draw_bacteria
 from experiments.objects.batches import Pyramid, draw_batch
-from experiments.objects.drawing import draw_background, draw_field
+from experiments.objects.drawing import draw_faint_bodies, draw_field
 from experiments.objects.examples import Example, examples_of, kind_of, read_split, stretched_stack
 from experiments.objects.model import Muon, UNet, VolumeUNet
 from experiments.objects.sections import draw_section, set_in_section
@@ -17,10 +19,19 @@ from experiments.objects.volume_batches import Piece, draw_pieces
 from msseg.segmenters.objects.network import VOLUME_WEIGHTS_FILE, WEIGHTS_FILE
 
 # How often each kind is shown.
-_OUTLINED = {"fluorescent": 0.18, "stained": 0.07, "particles": 0.33, "embryo": 0.08}
-_DRAWN = {"field": 0.19, "section": 0.07, "nuclei in a section": 0.05, "background": 0.03}
+_OUTLINED = {"fluorescent": 0.15, "stained": 0.06, "particles": 0.27, "embryo": 0.05}
+_DRAWN = {
+    "field": 0.12,
+    "faint bodies": 0.11,
+    "bacteria": 0.09,
+    "section": 0.06,
+    "nuclei in a section": 0.04,
+    "background": 0.025,
+    "real background": 0.025,
+}
 _STEPS = 21_000
 _VOLUME_STEPS = 5_000
+_LATER_PACE = 0.6  # of the learning rates, for weights that are trained already
 _WARM_UP = 100  # steps
 _CHECKPOINT = 500  # steps between checkpoints
 
@@ -37,11 +48,15 @@ class Batches(torch.utils.data.Dataset):
         self.seed, random = seed, np.random.default_rng(seed)
         self.kinds = [[Pyramid(each, False) for each in outlined[kind]] for kind in _OUTLINED]
         nuclei = 3 * outlined["stained"] + outlined["fluorescent"]
+        self.noises = list(camera_noises(outlined["fluorescent"] + outlined["stained"]))
         painters = (
             draw_field,
+            draw_faint_bodies,
+            draw_bacteria,
             draw_section,
             lambda random: set_in_section(random, nuclei[random.integers(len(nuclei))]),
             draw_background,
+            lambda random: real_background(random, self.noises[random.integers(len(self.noises))]),
         )
         for draw, share in zip(painters, _DRAWN.values(), strict=True):
             count = round(share * steps / 3) + 1
@@ -49,7 +64,7 @@ class Batches(torch.utils.data.Dataset):
 
     def __getitem__(self, step: int) -> tuple[np.ndarray, np.ndarray]:
         shares = [*_OUTLINED.values(), *_DRAWN.values()]
-        return draw_batch(np.random.default_rng([self.seed, step]), self.kinds, shares)
+        return draw_batch(np.random.default_rng([self.seed, step]), self.kinds, shares, self.noises)
 
 
 class VolumeBatches(torch.utils.data.Dataset):
@@ -75,6 +90,7 @@ def fit(
     steps: int,
     checkpoint: Path,
     weights: Path,
+    pace: float,
 ) -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
@@ -82,7 +98,8 @@ def fit(
     kernels = [each for each in network.parameters() if each.shape[2:] == (3, 3)]
     others = [each for each in network.parameters() if each.shape[2:] != (3, 3)]
     optimisers = Muon(kernels, 0.012, 0.03), torch.optim.AdamW(others, 0.004, weight_decay=0.01)
-    rates, parts, done = [each.defaults["lr"] for each in optimisers], [network, *optimisers], 0
+    rates = [pace * each.defaults["lr"] for each in optimisers]
+    parts, done = [network, *optimisers], 0
     if checkpoint.exists():
         done, *states = torch.load(checkpoint)
         for part, state in zip(parts, states, strict=True):
@@ -115,6 +132,7 @@ def main() -> None:
     parser.add_argument("--volumes", action="store_true", help="fit the 3-D network")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--weights", type=Path)
+    parser.add_argument("--start", type=Path, help="weights to go on from, and not from the seed")
     options = parser.parse_args()
     torch.manual_seed(options.seed)
     if options.volumes:
@@ -124,7 +142,10 @@ def main() -> None:
         network, steps, weights = UNet(), options.steps or _STEPS, WEIGHTS_FILE
         batches = Batches(options.folders, options.seed, steps)
     checkpoint = Path(f"fit-{weights.stem}-{options.seed}-{steps}.checkpoint")
-    fit(network, batches, steps, checkpoint, options.weights or weights)
+    if options.start:
+        network.start_from(np.load(options.start), torch.utils.data.default_convert(batches[0]))
+    pace = _LATER_PACE if options.start else 1
+    fit(network, batches, steps, checkpoint, options.weights or weights, pace)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The networks in PyTorch, with their targets and losses. `msseg` runs them without PyTorch."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -9,12 +9,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from msseg.segmenters.objects.inputs import INPUT_CHANNELS
-from msseg.segmenters.objects.network import OUTPUTS, VOLUME_INPUT_CHANNELS, VOLUME_OUTPUTS
+from msseg.segmenters.objects.network import DEPTHS, OUTPUTS, VOLUME_INPUT_CHANNELS, VOLUME_OUTPUTS
 
 WIDTHS = 32, 48, 64, 96  # channels at each level of the U-Net
-VOLUME_WIDTHS = 16, 32, 32
+VOLUME_WIDTHS = 16, 32, 64
 _USUAL_LOG_RADIUS = 2.3
 _TOLERANCE = 0.35  # radii, of an offset that is trusted
+_KERNEL_NORM = 1.3  # about where Muon and its weight decay hold each normalised filter
 
 
 def _layer(inputs: int, outputs: int) -> nn.Sequential:
@@ -25,9 +26,10 @@ def _layer(inputs: int, outputs: int) -> nn.Sequential:
 class UNet(nn.Module):
     def __init__(self) -> None:
         super().__init__()
+        steps = itertools.pairwise((INPUT_CHANNELS, *WIDTHS))
         self.down = nn.ModuleList(
-            nn.Sequential(_layer(before, width), _layer(width, width))
-            for before, width in itertools.pairwise((INPUT_CHANNELS, *WIDTHS))
+            nn.Sequential(_layer(before, width), *(_layer(width, width) for _ in range(depth - 1)))
+            for (before, width), depth in zip(steps, DEPTHS, strict=True)
         )
         self.up = nn.ModuleList(_layer(width, width) for width in reversed(WIDTHS))
         self.narrow = nn.ModuleList(
@@ -52,20 +54,48 @@ class UNet(nn.Module):
     def losses(self, batch: list[Tensor]) -> Tensor:
         inputs, targets = batch
         found = self(inputs.contiguous(memory_format=torch.channels_last))
-        squares = (found[:, 1:3] - targets[:, 1:3]).square().sum(1)
+        errors = found[:, 1:3] - targets[:, 1:3]
+        # An error along a long object counts by its length, as the pixel still lands inside it.
+        squares = errors.square().sum(1) - (errors * targets[:, 5:7]).sum(1).square()
         return _losses(found.unbind(1), targets.swapaxes(0, 1), squares)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the weights in the order of use, with the batch normalisation folded in."""
-        layers = [layer for pair in self.down for layer in pair]
-        layers += [layer for pair in zip(self.up, self.narrow, strict=True) for layer in pair]
         arrays = {}
-        for index, layer in enumerate(layers):
+        for index, layer in enumerate(self._layers()):
             if isinstance(layer, nn.Sequential):
                 layer = nn.utils.fuse_conv_bn_eval(layer[0], layer[1])
             arrays[f"kernel{index}"] = layer.weight.detach().contiguous().half().numpy()
             arrays[f"bias{index}"] = layer.bias.detach().numpy()
         return arrays
+
+    @torch.no_grad()
+    def start_from(self, arrays: Mapping[str, np.ndarray], batch: list[Tensor]) -> None:
+        """Take weights as `arrays` gives them, and unfold the normalisation on this batch."""
+        hooks = []
+        for index, layer in enumerate(self._layers()):
+            kernel, bias = (torch.tensor(arrays[f"{name}{index}"]) for name in ("kernel", "bias"))
+            if isinstance(layer, nn.Conv2d):
+                layer.load_state_dict({"weight": kernel, "bias": bias})
+                continue
+            gains = kernel.float().flatten(1).norm(dim=1).clamp(min=1e-4) / _KERNEL_NORM
+            layer[0].weight.copy_(kernel / gains[:, None, None, None])
+
+            def unfold(
+                norm: nn.Module, inputs: tuple, gains: Tensor = gains, bias: Tensor = bias
+            ) -> None:
+                variance, mean = torch.var_mean(inputs[0], (0, 2, 3))
+                norm.weight.copy_(gains * (variance + norm.eps).sqrt())
+                norm.bias.copy_(gains * mean + bias)
+
+            hooks.append(layer[1].register_forward_pre_hook(unfold))
+        self(batch[0])
+        for hook in hooks:
+            hook.remove()
+
+    def _layers(self) -> list[nn.Module]:
+        ups = zip(self.up, self.narrow, strict=True)
+        return [layer for group in (*self.down, *ups) for layer in group]
 
 
 class VolumeUNet(nn.Module):
@@ -116,6 +146,12 @@ class VolumeUNet(nn.Module):
             arrays[f"bias{index}"] = layer.bias.detach().numpy()
         return arrays
 
+    def start_from(self, arrays: Mapping[str, np.ndarray], batch: list[list[Tensor]]) -> None:
+        """Take weights as `arrays` gives them."""
+        for index, layer in enumerate(self.layers):
+            kernel, bias = (torch.tensor(arrays[f"{name}{index}"]) for name in ("kernel", "bias"))
+            layer.load_state_dict({"weight": kernel, "bias": bias})
+
 
 def _plain(inputs: int, outputs: int) -> nn.Conv2d:
     layer = nn.Conv2d(inputs, outputs, 3, padding=1)
@@ -139,7 +175,11 @@ def _losses(found: Sequence[Tensor], targets: Tensor, squares: Tensor) -> Tensor
     entropy = functional.binary_cross_entropy_with_logits
     with torch.no_grad():
         right = inside * torch.exp(squares.clamp(max=4) / (-2 * _TOLERANCE**2))
-        claimed = weights * torch.sigmoid(found[0])
+        # A speck that is invented costs as much as one that is missed.
+        probability = torch.sigmoid(found[0])
+        invented = (12 * torch.exp(-found[3])).clamp(max=2.5) * (2 * probability).clamp(max=1)
+        weights = torch.maximum(weights, invented * (1 - inside) * (weights > 0))
+        claimed = weights * probability
     radius = functional.smooth_l1_loss(found[3], targets[3], reduction="none", beta=0.1)
     return torch.stack(
         [

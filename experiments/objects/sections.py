@@ -7,7 +7,12 @@ from experiments.objects.drawing import SIDE, lines, log_uniform, mottle, waves,
 from experiments.objects.examples import Example, stretched
 from experiments.objects.shapes import lay_out
 
-_KINDS = ["oval", "blob"], ["oval", "oval", "blob", "spindle"], ["oval"]
+_KINDS = (
+    ["oval", "blob"],
+    ["oval", "oval", "blob", "spindle"],
+    ["oval"],
+    ["oval", "oval", "blob", "lobed"],
+)
 
 
 def draw_section(random: np.random.Generator) -> Example:
@@ -83,7 +88,8 @@ def _among_tissue(
     plane = nuclei + np.where(
         inside, 0.85 * ndimage.gaussian_filter(background, radius / 2), background
     )
-    saturation = random.uniform(0.1, 1.2)
+    # A heavy stain leaves the nuclei nearly black, and their cells not much lighter.
+    saturation = random.uniform(1.2, 3) if random.random() < 0.3 else random.uniform(0.1, 1.2)
     plane = ndimage.gaussian_filter(1 - np.exp(-saturation * plane), random.uniform(0.6, 1.6))
     plane += random.uniform(0.004, 0.025) * plane.max() * waves(random, 0.6)
     return Example(stretched(plane), labels)

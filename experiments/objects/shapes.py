@@ -11,7 +11,9 @@ _LENGTHS = {
     "grain": (1, 1.6),
     "box": (1, 2.5),
     "rod": (2, 8),
-    "spindle": (2.5, 7),
+    "spindle": (2.5, 8),
+    "lobed": (1, 1.5),
+    "star": (2.5, 6),
 }
 MIXTURES = (
     ["disc"],
@@ -25,6 +27,7 @@ MIXTURES = (
     ["rod"],
     ["spindle"],
     ["oval", "blob", "spindle"],
+    ["oval", "lobed"],
     list(_LENGTHS),
 )
 
@@ -97,6 +100,21 @@ def _shape(random: np.random.Generator, kind: str, places: np.ndarray, length: f
         return np.hypot(beyond_the_shaft, across) < 0.92
     if kind == "spindle":
         return np.abs(across) < 1 - (along / 1.2) ** 2
+    if kind == "lobed":  # a kidney, a horseshoe or a clover leaf
+        count = random.integers(3, 6)
+        turns = (np.arange(count) + random.normal(0, 0.1, count)) * random.uniform(0.7, 1.2)
+        lobes = random.uniform(0.45, 0.75) * np.exp(1j * (turns + random.uniform(0, 7)))
+        distances = np.abs((along + 1j * across)[..., None] - lobes)
+        return (distances < random.uniform(0.5, 0.7, count)).any(-1)
+    if kind == "star":  # a fibroblast, whose processes taper from its body
+        inside = np.abs(places.real / 1.3 + 1j * places.imag) < random.uniform(0.4, 0.7)
+        for turn in [*random.normal([0, np.pi], 0.3), *random.uniform(0, 7, random.integers(3))]:
+            arm = places * np.exp(1j * turn)
+            left = 1 - arm.real / (length * random.uniform(0.7, 1.45))
+            width = random.uniform(0.35, 0.7) * left.clip(0) ** random.uniform(0.4, 2) + 0.06
+            bend = random.normal(0, 0.08) * arm.real**2
+            inside |= (arm.real > 0) & (left > 0) & (np.abs(arm.imag - bend) < width)
+        return inside
     if kind == "box":
         return np.maximum(np.abs(along), np.abs(across)) < 0.89
     if kind == "grain":

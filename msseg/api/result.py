@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from msseg.errors import InputError, OptionError
+from msseg.image.windows import Window
 from msseg.labels.maps import look_up
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation
@@ -97,6 +98,17 @@ class Result:
     def labels(self) -> np.ndarray:
         """(H, W) int32: 1…K by first appearance in reading order; 0 if masked or background."""
         return self._segmentation.whole_labels()
+
+    @functools.cached_property
+    def grown(self) -> np.ndarray | None:
+        """(H, W) int32: the objects with their rings or cells. None without `grow` or `cells`."""
+        from msseg.results.tables import with_grown
+
+        result = self._segmentation
+        if result.plan.settings.grow and result.grown is None:
+            self._need_whole("grown")
+            result = with_grown(result, Window.of(self.labels.shape), self.labels.__getitem__)
+        return None if result.grown is None else result.grown.astype(np.int32)
 
     @property
     def clusters(self) -> int:

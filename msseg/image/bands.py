@@ -70,7 +70,7 @@ def are_colours(bands: Sequence[Band]) -> bool:
 
 def find_bands(wanted: Sequence[int | str], bands: Sequence[Band]) -> list[int]:
     """Return the position of each band, given its number from 1 or its name."""
-    positions = [_find_band(each, bands) for each in wanted]
+    positions = [find_band(each, bands, "--bands") for each in wanted]
     if len(set(positions)) < len(positions):
         raise InputError("--bands names one of its bands twice")
     return positions
@@ -85,7 +85,7 @@ def is_no_data(samples: np.ndarray, value: float) -> np.ndarray:
         return samples == value
 
 
-def _find_band(wanted: int | str, bands: Sequence[Band]) -> int:
+def find_band(wanted: int | str, bands: Sequence[Band], option: str) -> int:
     """Return a band's position. A name matches exactly, or in any case, or else as a colour."""
     if isinstance(wanted, int) and wanted <= len(bands):
         return wanted - 1
@@ -97,7 +97,7 @@ def _find_band(wanted: int | str, bands: Sequence[Band]) -> int:
     ):
         if len(matches) > 1:
             numbers = " and ".join(str(k + 1) for k in matches)
-            raise InputError(f"bands {numbers} are both called {text!r}; give --bands a number")
+            raise InputError(f"bands {numbers} are both called {text!r}; give {option} a number")
         if matches:
             return matches[0]
     names = [band.name or band.role for band in bands if band.name or band.role]

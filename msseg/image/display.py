@@ -34,6 +34,11 @@ class Display(NamedTuple):
         return np.rint(shown).astype(np.uint8)
 
 
+def in_grey(norm: Normalization) -> Display:
+    """Return the display of a single band."""
+    return Display(norm, first_three(1))
+
+
 def first_three(count: int) -> np.ndarray:
     """Return the mix that shows grey, red and cyan, or the first three bands as they are."""
     return np.eye(count)[:, _FIRST_THREE.get(count, [0, 1, 2])]

@@ -15,8 +15,8 @@ from msseg.image.gaps import count_gaps, spell_gaps
 from msseg.image.georeference import Georeference
 from msseg.image.normalization import Normalization, Range
 from msseg.image.ranges import default_range
-from msseg.image.statistics import Statistics, take_statistics
-from msseg.image.windows import Shape, row_blocks
+from msseg.image.statistics import Statistics, extremes_of, take_statistics
+from msseg.image.windows import Mosaic, Shape, row_blocks
 from msseg.limits import check_limits, spell_shape
 
 
@@ -38,6 +38,7 @@ class InputImage:
     georeference: Georeference | None = None
     pixel_size: PixelSize | None = None
     notices: tuple[str, ...] = ()  # lines for the user, without the file's name
+    is_cut_out: bool = False  # what is masked is transparent, and so may be a background
 
     @property
     def shape(self) -> Shape:
@@ -75,6 +76,25 @@ class InputImage:
         """Return it with other values to segment on, within the same extremes. The layers stay."""
         take = functools.partial(take_statistics, samples, self.mask, self.statistics().extremes)
         return replace(self, samples=samples, statistics=_LazyStatistics(take))
+
+    def with_bands(self, chosen: Sequence[int]) -> "InputImage":
+        """Return the same pixels with others of the layers in use, on their default range."""
+        samples: Any = self.layers.samples
+        places = list(chosen)
+        if set(chosen) <= set(self.chosen):  # whose colour profiles are applied already
+            samples, places = self.samples, [self.chosen.index(k) for k in chosen]
+        if isinstance(samples, Mosaic):
+            assert samples.bands is not None
+            samples = samples.with_bands([samples.bands[k] for k in places])
+        else:
+            samples = samples.take(places, -1).astype(samples.dtype.newbyteorder("="), copy=False)
+        taken = take_statistics(samples, self.mask, (-math.inf, math.inf))
+        taken = replace(taken, extremes=extremes_of(taken.patches))
+        norm = default_range(taken, [self.layers.bands[k] for k in chosen])
+        statistics = _LazyStatistics(_no_statistics, taken)
+        return replace(
+            self, samples=samples, norm=norm, chosen=tuple(chosen), statistics=statistics
+        )
 
     def part(self, window: tuple[Any, ...] | int) -> "InputImage":
         """Return a window or a slice of the bands in use. Its `layers` are still the whole's."""

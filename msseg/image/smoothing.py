@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msseg.image.samples import InputImage
-from msseg.image.windows import Window, middle_slice
+from msseg.image.windows import Window, as_volume, middle_slice
 from msseg.runtime.jit import compiled
 
 _BLUR_REACH = 2.5  # standard deviations
@@ -31,14 +31,38 @@ _MAX_RUN = 64  # pixels
 
 def blur(planes: np.ndarray, sigma: float) -> np.ndarray:
     """Return a float32 Gaussian blur of each of (planes, H, W), with mirrored borders."""
-    radius = int(np.ceil(_BLUR_REACH * sigma))
-    taps = np.exp(-((np.arange(-radius, radius + 1) / sigma) ** 2) / 2)
+    taps = _gaussian_taps(sigma)
+    radius = len(taps) // 2
     rows, columns = (np.pad(np.arange(side), radius, "symmetric") for side in planes.shape[1:])
     blurred = np.zeros(planes.shape, np.float32)
     line = np.empty(len(columns), np.float32)
-    taps = (taps / taps.sum()).astype(np.float32)
     _blur(np.ascontiguousarray(planes, np.float32), taps, rows, columns, line, blurred)
     return blurred
+
+
+def blur_where(
+    values: np.ndarray, used: np.ndarray | None, sigma: float, depth: float
+) -> np.ndarray:
+    """Blur a plane or a volume as if only the `used` pixels were there; far from them it gives 0.
+
+    A volume's slices are `depth` pixels apart. If that is infinite, each is blurred on its own.
+    """
+    if used is not None and not used.all():
+        sums, weights = (blur_where(each, None, sigma, depth) for each in (values * used, used))
+        return sums / weights.clip(1e-12)
+    blurred = blur(as_volume(values), sigma)
+    if values.ndim == 2 or not sigma / depth:
+        return blurred.reshape(values.shape)
+    taps = _gaussian_taps(sigma / depth)
+    slices = np.pad(np.arange(len(values)), len(taps) // 2, "symmetric")
+    around = np.lib.stride_tricks.sliding_window_view(slices, len(taps))
+    return np.array([np.einsum("z,zyx->yx", taps, blurred[each]) for each in around])
+
+
+def _gaussian_taps(sigma: float) -> np.ndarray:
+    radius = int(np.ceil(_BLUR_REACH * sigma))
+    taps = np.exp(-((np.arange(-radius, radius + 1) / sigma) ** 2) / 2)
+    return (taps / taps.sum()).astype(np.float32)
 
 
 @compiled

@@ -7,7 +7,7 @@ import numpy as np
 
 from msseg.image.samples import InputImage
 from msseg.image.windows import as_volume, row_blocks
-from msseg.runtime.indexing import factorize, find_root, flatten, number_pairs
+from msseg.runtime.indexing import count_pairs, factorize, find_root, flatten, number_pairs
 from msseg.runtime.jit import Int32Vector, compiled, inlined
 
 
@@ -85,6 +85,7 @@ def _add_levels(labels: np.ndarray, levels: np.ndarray, sums: np.ndarray) -> Non
 
 # The size limit rises by this factor a round. Mean colours are renewed in between.
 _LIMIT_GROWTH = 3
+_ENCLOSED_SHARE = 0.5  # of a fragment's border, which an object must hold to absorb it
 
 
 def connected_pieces(labels: np.ndarray) -> np.ndarray:
@@ -96,6 +97,43 @@ def connected_pieces(labels: np.ndarray) -> np.ndarray:
     parents = parents[:count]
     flatten(parents)
     return relabel(runs, parents)
+
+
+def keep_largest_pieces(labels: np.ndarray) -> np.ndarray:
+    """Keep only each label's largest connected piece."""
+    pieces = connected_pieces(labels)
+    label_of_piece = np.append(np.int32(0), labels.flat[first_pixels(pieces)])
+    largest_first = np.argsort(-np.bincount(pieces.ravel()), stable=True)
+    kept = largest_first[np.unique(label_of_piece[largest_first], return_index=True)[1]]
+    table = np.zeros_like(label_of_piece)
+    table[kept] = label_of_piece[kept]
+    return look_up(table, pieces)
+
+
+def fill_holes(labels: np.ndarray, is_object: np.ndarray) -> np.ndarray:
+    """Return the labels with each object's holes filled, and its enclosed fragments absorbed.
+
+    `is_object` tells of each label from 0 whether it is an object, or else a fragment.
+    """
+    pieces = connected_pieces(labels + 1)  # of the background too
+    label_of = np.zeros(pieces.max() + 1, np.int32)
+    label_of[pieces] = labels
+    areas = np.bincount(pieces.ravel())
+    is_object = is_object[label_of]
+
+    # Each two pieces that touch, in both orders, and the length of the border between them.
+    sides = pieces.ravel()[contacts(pieces)].T
+    pairs, lengths = count_pairs(sides.ravel(), sides[::-1].ravel())
+    inner, outer = pairs.T
+    perimeters = np.bincount(inner, lengths, len(label_of))
+    for axis in np.flatnonzero(np.array(pieces.shape) > 1):  # the image's edge counts too
+        perimeters += np.bincount(pieces.take([0, -1], axis).ravel(), minlength=len(label_of))
+
+    is_hole = lengths == perimeters[inner]
+    is_enclosed = np.where(label_of[inner], lengths > _ENCLOSED_SHARE * perimeters[inner], is_hole)
+    absorbed = is_enclosed & is_object[outer] & ~is_object[inner] & (areas[inner] < areas[outer])
+    label_of[inner[absorbed]] = label_of[outer[absorbed]]
+    return look_up(label_of, pieces)
 
 
 def contacts(labels: np.ndarray) -> np.ndarray:

@@ -43,20 +43,20 @@ class ModeMap(NamedTuple):
     # share their bandwidths and their mode. It has no columns unless it was measured.
     confidence: np.ndarray
     clusters: np.ndarray  # (rows,) int32
-    # (rows,) the chance that a row is no whole object. Only objects have it, and it is not saved.
-    doubtful: np.ndarray | None = None
+    # (rows,) float32: about the chance that a row is one whole object. Only objects have it.
+    scores: np.ndarray | None = None
 
     @classmethod
-    def without_clusters(
-        cls, rows: np.ndarray, modes: np.ndarray, bandwidths: np.ndarray, confidence: np.ndarray
-    ) -> "ModeMap":
-        """Return the mode map of a part of a result."""
-        return cls(rows, modes, bandwidths, confidence, np.zeros(len(modes), np.int32))
+    def without_clusters(cls, rows: np.ndarray, *tables: np.ndarray) -> "ModeMap":
+        """Return the mode map of a part of a result, given its `tables`."""
+        modes, bandwidths, confidence, *scores = tables
+        return cls(rows, modes, bandwidths, confidence, np.zeros(len(modes), np.int32), *scores)
 
     @property
-    def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def tables(self) -> list[np.ndarray]:
         """The tables that any part of a result keeps."""
-        return self.modes, self.bandwidths, self.confidence
+        tables = [self.modes, self.bandwidths, self.confidence, self.scores]
+        return [table for table in tables if table is not None]
 
     def in_range_units(self, pixels: Pixels, settings: Settings) -> "ModeMap":
         """Restate modes that were found on these pixels in levels of the range, and as bands."""
@@ -137,7 +137,8 @@ class Segmentation:
     # A window has labels of its own, and `numbers` gives what each is in the whole, ascending.
     numbers: np.ndarray | None = None
     part_of: Whole | None = None
-    grown: np.ndarray | None = None  # labels as in the whole, while a result with --grow is saved
+    # The cells of --cells, numbered as in the whole. Those of --grow alone are made when needed.
+    grown: np.ndarray | None = None
 
     @property
     def count(self) -> int:

@@ -19,6 +19,8 @@ from msseg.options.plan import Plan
 from msseg.runtime.indexing import narrowed
 from msseg.runtime.tile_store import Arrays
 
+_TABLE_NAMES = "modes", "bandwidths", "confidence", "scores"  # of a mode map, as they are stored
+
 
 @dataclass(frozen=True)
 class TiledSegmentation:
@@ -34,6 +36,7 @@ class TiledSegmentation:
     is_tiled: bool  # False for `of`; the grid of a tiled stack may have one cell too
     read_tile: Callable[[int], Segmentation]
     read_labels: Callable[[Window], np.ndarray]  # any window, numbered as in the whole
+    read_cells: Callable[[Window], np.ndarray] | None = None  # likewise, with --cells
     busiest_tile: int = 0  # the one where most labels start
     provenance: dict[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
@@ -51,6 +54,7 @@ class TiledSegmentation:
             is_tiled=False,
             read_tile=lambda index: result,
             read_labels=result.labels.__getitem__,
+            read_cells=None if result.grown is None else result.grown.__getitem__,
             provenance=result.provenance,
             seconds=result.seconds,
             notices=result.notices,
@@ -111,6 +115,7 @@ class Patchwork:
 def assemble(window: Window, parts: Iterable[tuple[Window, Segmentation]]) -> Segmentation:
     """Return a window of a result, without its image, from parts that cover it."""
     modes, labels = Patchwork(window.shape), Patchwork(window.shape)
+    grown = None
     for place, part in parts:
         shared = window.intersect(place)
         here, there = shared.relative_to(window), shared.relative_to(place)
@@ -118,6 +123,9 @@ def assemble(window: Window, parts: Iterable[tuple[Window, Segmentation]]) -> Se
         numbers = part.whole_numbers()
         sums = np.empty((len(numbers), 0)) if part.region_sums is None else part.region_sums
         labels.add(here, part.labels[there], (numbers, sums))
+        if part.grown is not None:
+            grown = np.zeros(window.shape, np.int64) if grown is None else grown
+            grown[here] = part.grown[there]
 
     # A label that lies in several parts has got a row from each.
     numbers, sums = labels.tables()
@@ -131,6 +139,7 @@ def assemble(window: Window, parts: Iterable[tuple[Window, Segmentation]]) -> Se
         region_sums=None if part.region_sums is None else sums[firsts],
         numbers=None if is_whole else numbers,
         part_of=None if is_whole else whole,
+        grown=grown,
         image=None,
         hierarchy=None,
         trace=None,
@@ -145,6 +154,7 @@ def flattened(part: Segmentation, axis: int = 0) -> Segmentation:
         part,
         modemap=part.modemap._replace(rows=part.modemap.rows[index]),
         labels=part.labels[index],
+        grown=None if part.grown is None else part.grown[index],
         image=part.image and part.image.part(index),
         numbers=part.whole_numbers(),
         part_of=whole._replace(shape=whole.shape[:axis] + whole.shape[axis + 1 :]),
@@ -155,26 +165,20 @@ def slice_of(stack: Segmentation, index: int) -> Segmentation:
     """Return one slice of a stack as a flat result, without its image."""
     shape = stack.labels.shape
     window = Window.of(shape, [slice(index, index + 1)])
-    flat = flattened(assemble(window, [(Window.of(shape), stack)]))
-    return dataclasses.replace(flat, grown=None if stack.grown is None else stack.grown[index])
+    return flattened(assemble(window, [(Window.of(shape), stack)]))
 
 
 def map_as_arrays(modemap: ModeMap) -> dict[str, np.ndarray]:
     """Return a mode map for storing, without its clusters, and with its rows in a small type."""
-    return {
-        "rows": narrowed(modemap.rows, len(modemap.modes)),
-        "modes": modemap.modes,
-        "bandwidths": modemap.bandwidths,
-        "confidence": modemap.confidence,
-    }
+    tables = dict(zip(_TABLE_NAMES, modemap.tables, strict=False))
+    return {"rows": narrowed(modemap.rows, len(modemap.modes))} | tables
 
 
 def map_from_arrays(arrays: Arrays) -> ModeMap:
-    """Undo `map_as_arrays`. Results of format 1 have no confidence."""
-    confidence = arrays.get("confidence", arrays["modes"][:, :0])
-    return ModeMap.without_clusters(
-        arrays["rows"], arrays["modes"], arrays["bandwidths"], confidence
-    )
+    """Undo `map_as_arrays`. Results of format 1 have no confidence, and up to 5 no scores."""
+    tables = {"confidence": arrays["modes"][:, :0], **arrays}
+    names = filter(tables.__contains__, _TABLE_NAMES)
+    return ModeMap.without_clusters(arrays["rows"], *map(tables.__getitem__, names))
 
 
 def as_arrays(part: Segmentation) -> Arrays:
@@ -184,6 +188,8 @@ def as_arrays(part: Segmentation) -> Arrays:
     arrays |= {"labels": narrowed(part.labels, len(numbers)), "numbers": numbers}
     if part.region_sums is not None:
         arrays["region_sums"] = part.region_sums
+    if part.grown is not None:
+        arrays["grown"] = narrowed(part.grown, part.count + 1)
     return arrays
 
 
@@ -195,5 +201,6 @@ def from_arrays(arrays: Arrays, like: Segmentation) -> Segmentation:
         labels=arrays["labels"].astype(np.int32),
         numbers=arrays["numbers"],
         region_sums=arrays.get("region_sums"),
+        grown=arrays.get("grown"),
         part_of=like.whole,
     )

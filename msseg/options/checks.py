@@ -99,6 +99,22 @@ def check_grow(value: Any) -> float | str:
     return check_length("grow", _without_pixels(value))
 
 
+def check_sensitivity(value: Any) -> float:
+    """Return a number from 0 to 1."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if 0 <= float(value) <= 1 and not isinstance(value, bool):
+            return float(value)
+    raise OptionError(f"sensitivity {value!r}: give a number from 0 to 1, such as 0.7")
+
+
+def check_cells(value: Any) -> int | str:
+    """Return one band, as its number from 1 or as its name."""
+    with contextlib.suppress(OptionError, ValueError):
+        (band,) = check_bands(value)
+        return band
+    raise OptionError(f"cells {value!r}: give one band, by its number from 1 or by its name")
+
+
 def check_frame(value: Any) -> int:
     """Return a frame's number, from 0."""
     if is_word(value, "all"):

@@ -11,7 +11,7 @@ import numpy as np
 from msseg.errors import OptionError
 from msseg.image.display import Display, composite
 from msseg.image.normalization import Normalization
-from msseg.image.ranges import eight_bit_top, measure_stretch, own_ranges
+from msseg.image.ranges import eight_bit_top, measure_stretch, own_ranges, widen_for_noise
 from msseg.image.samples import InputImage
 from msseg.image.statistics import Statistics
 from msseg.options.settings import Settings
@@ -88,6 +88,13 @@ def choose_display(settings: Settings, image: InputImage, faithful: bool) -> Dis
         if flat or (highs - lows).min() >= _MIN_VISIBLE_SHARE * 255:
             return on_range
     return on_range._replace(norm=stretch)
+
+
+def cell_band(image: InputImage, settings: Settings) -> InputImage:
+    """Return the band of `--cells` as an image, on a stretch of its own."""
+    band = image.with_bands([image.layers.numbers.index(settings.cells)])
+    ends = widen_for_noise(band.statistics().spreads[0].usual, 0)
+    return band.with_norm(Normalization((ends,), soft=True))
 
 
 def is_8_bit(image: InputImage) -> bool:

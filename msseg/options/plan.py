@@ -3,13 +3,15 @@
 import functools
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from msseg.errors import OptionError
-from msseg.image.calibration import slice_depth
+from msseg.image.calibration import PixelSize, slice_depth
 from msseg.image.colour_spaces import in_space
+from msseg.image.georeference import Georeference
+from msseg.image.ground import pixel_sides
 from msseg.image.monochrome import is_monochrome
 from msseg.image.ranges import measure_stretch
 from msseg.image.samples import InputImage
@@ -33,6 +35,7 @@ from msseg.options.bandwidths import (
 )
 from msseg.options.norms import settle_norms, working_norm
 from msseg.options.settings import Settings
+from msseg.options.sizes import length_in_pixels
 from msseg.options.tiling import Tiling
 
 REPORT_SIDE = 480  # the longer side of the images that the report's bandwidths suit
@@ -55,6 +58,7 @@ class Plan(NamedTuple):
     tiling: Tiling
     measures_confidence: bool = False
     given: np.ndarray | None = None  # (H, W, features) bandwidths, in place of selection
+    findings: Any = None  # what the segmenter settled from the whole image, beyond the settings
 
     @property
     def axes(self) -> int:
@@ -82,7 +86,9 @@ class Plan(NamedTuple):
     @property
     def background(self) -> int | None:
         """The grey in which to draw the pixels around objects; None if all pixels get labels."""
-        return {"bright": 0, "dark": 255}.get(self.settings.objects)
+        if not self.settings.objects:
+            return None
+        return {"dark": 255, "distinct": 128, "opaque": 255}.get(self.settings.objects, 0)
 
     @property
     def choosable_scales(self) -> slice:
@@ -203,6 +209,17 @@ def in_pixels(rule: Rule, shape: Shape) -> list[float]:
     if values[0] < MIN_BANDWIDTH or values[-1] > MAX_BANDWIDTH:
         raise OptionError(f"bandwidths in percent come to {values[0]:g} to {values[-1]:g} pixels")
     return values
+
+
+def growth_in_pixels(
+    settings: Settings, size: PixelSize | None, georeference: Georeference | None, shape: Shape
+) -> list[float]:
+    """Return how far `--grow` reaches along each axis; an empty list without it."""
+    if settings.grow is None:
+        return []
+    reaches = length_in_pixels("grow", settings.grow, pixel_sides(size, georeference, shape))
+    along = {None: [], "t": [0.0], "z": [reaches[1] / slice_depth(size)]}
+    return along[settings.along] + reaches
 
 
 def wants_pca(settings: Settings, bands: int) -> bool:

@@ -20,7 +20,7 @@ from msseg.options.bandwidths import AXES, parse_bandwidths, parse_domains
 from msseg.options.sizes import parse_size
 
 COLOR_SPACES = ("rgb", "lab", "pca")
-POLARITIES = ("bright", "dark")
+POLARITIES = ("bright", "dark", "distinct", "opaque")  # how objects stand out
 
 # Headings in the command's help.
 OUTPUT = "What you get"
@@ -84,17 +84,37 @@ class Options(TypedDict, total=False):
         Option(
             OUTPUT,
             "Merge into segments of this mean area, in pixels or such as 2ha. With `objects`: hint"
-            " at a typical one's.",
+            " at a typical one's; a small one finds spots.",
             "SIZE",
             checks.check_mean_size,
         ),
     ]
     objects: Annotated[
-        Literal["auto", "bright", "dark"] | None,
+        Literal["auto", "bright", "dark", "distinct", "opaque"] | None,
         Option(
             OUTPUT,
-            "Label the objects, with touching ones split, on a background of 0.",
+            "Label the objects, with touching ones split, on a background of 0. distinct ones"
+            " differ from it in colour; opaque ones lie on a transparent one.",
             choices=("auto", *POLARITIES),
+        ),
+    ]
+    sensitivity: Annotated[
+        float,
+        Option(
+            OUTPUT,
+            "From 0 to 1. Higher keeps objects of a lower score.",
+            "S",
+            checks.check_sensitivity,
+            default=0.5,
+        ),
+    ]
+    cells: Annotated[
+        int | str | None,
+        Option(
+            OUTPUT,
+            "Also grow each object to its whole cell, along this band of membranes or cytoplasm.",
+            "BAND",
+            checks.check_cells,
         ),
     ]
     grow: Annotated[
@@ -102,7 +122,7 @@ class Options(TypedDict, total=False):
         Option(
             OUTPUT,
             "Also grow each object by so many pixels, or by a length such as 3um; measure the"
-            " ring.",
+            " ring. With `cells`: no further than that.",
             "SIZE",
             checks.check_grow,
         ),
@@ -298,6 +318,11 @@ class Settings(SimpleNamespace):
         """Whether there are bandwidths to select among. `auto` counts only once it is settled."""
         return any(len(rule.values) > 1 for rule in parse_bandwidths(self.bandwidths))
 
+    @property
+    def grows(self) -> bool:
+        """Whether the objects are grown, by a distance or to their cells."""
+        return bool(self.grow or self.cells)
+
     def named_features(self) -> set[str]:
         """Return the features that the bandwidths and the domains name."""
         groups = [rule.names for rule in parse_bandwidths(self.bandwidths)]
@@ -351,8 +376,9 @@ class Settings(SimpleNamespace):
 
     def _check_objects(self) -> None:
         if self.objects is None:
-            if self.grow is not None:
-                raise OptionError("--grow is for objects; add --objects auto")
+            for name in ("sensitivity", "cells", "grow"):
+                if getattr(self, name) != OPTIONS[name].default:
+                    raise OptionError(f"{flag(name)} is for objects; add --objects auto")
             return
         if self.regions is not None:
             raise OptionError("--objects and --regions give different things; choose one")

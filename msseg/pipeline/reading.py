@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from msseg.errors import InputError
+from msseg.image.bands import Band, find_band
 from msseg.image.calibration import METRES
 from msseg.image.ground import pixel_sides
 from msseg.image.samples import InputImage, image_from_layers
@@ -76,12 +78,29 @@ def _settle_bands(image: InputImage, settings: Settings) -> tuple[InputImage, Se
     names = [(band.role, band.name) for band in image.bands]
     bandwidths, domains = resolve_bands(settings.bandwidths, settings.domains, names)
     settings = settings.replace(bandwidths=bandwidths, domains=domains)
+    if settings.cells is not None:
+        return _settle_cell_band(image, settings)
     if _has_idle_alpha(image, settings):
         kept = image_from_layers(image.layers, image.chosen[:-1], image.mask)
         image = dataclasses.replace(kept, pixel_size=image.pixel_size, notices=image.notices)
     elif settings.bands is None:
         return image, settings
     return image, settings.replace(bands=image.band_numbers)
+
+
+def _settle_cell_band(image: InputImage, settings: Settings) -> tuple[InputImage, Settings]:
+    """Give the band of `--cells` by number. By default, the objects are found in the others."""
+    layers = image.layers
+    by_number = dict(zip(layers.numbers, layers.bands, strict=True))
+    bands = [by_number.get(number + 1, Band()) for number in range(max(by_number))]
+    number = find_band(settings.cells, bands, "--cells") + 1
+    if number not in by_number:
+        raise InputError(f"its band {number} is transparency; give --cells another")
+    others = [k for k in image.chosen if layers.numbers[k] != number]
+    others = [k for k in others if layers.bands[k].role != "opaque"]
+    if settings.bands is None and others:
+        image = image.with_bands(others)
+    return image, settings.replace(bands=image.band_numbers, cells=number)
 
 
 def _has_idle_alpha(image: InputImage, settings: Settings) -> bool:

@@ -85,6 +85,10 @@ def segment_image(
         result, counts = label_tiles(run, scheduler, counts)
     else:
         result, counts = _label_one_tile(run, counts, *traces)
+    if settings.cells:
+        from msseg.pipeline.cells import with_cells
+
+        result = with_cells(result, scheduler)
     notices += [*result.notices, *run.segmenter.notices(image, run.plan.settings, counts)]
     return dataclasses.replace(result, notices=tuple(notices))
 

@@ -27,7 +27,7 @@ from msseg.runtime.threads import Threads
 from msseg.segmenters import segmenter_for
 
 # The options that each image of a series keeps for itself, since they depend on its file.
-_OWN_OPTIONS = ("frame", "bands", "mean_size", "min_size")
+_OWN_OPTIONS = ("frame", "bands", "cells", "mean_size", "min_size")
 
 
 class _Summary(NamedTuple):

@@ -145,7 +145,9 @@ def compose_modes(run: Run, window: Window) -> ModeMap:
         len(plan.selected()) if plan.measures_confidence else 0,
     )
     # An empty first piece gives the tables their row 0, even if every tile here is masked.
-    masked_rows = [np.full((1, width), np.nan, np.float32) for width in widths]
+    masked_rows: list[np.ndarray] = [np.full((1, width), np.nan, np.float32) for width in widths]
+    if plan.settings.objects:
+        masked_rows.append(np.full(1, np.nan, np.float32))  # the scores
     nowhere = Window.of((0,) * len(window))
     patchwork = Patchwork(window.shape)
     patchwork.add(nowhere, np.zeros(nowhere.shape, np.int32), masked_rows)
@@ -170,10 +172,10 @@ def _count(labels: np.ndarray, modemap: ModeMap, tile: Window) -> Counts:
     else:
         clusters = tile.holds(np.unravel_index(first_pixels(labels), labels.shape)).sum()
     rows = modemap.rows[tile]
-    if modemap.doubtful is None:
+    if modemap.scores is None:
         return Counts(int(clusters), int(np.count_nonzero(rows)), doubtful=0)
-    foreground = np.count_nonzero(rows > BACKGROUND)
-    return Counts(int(clusters), int(foreground), int(look_up(modemap.doubtful, rows).sum()))
+    scores = modemap.scores[rows[rows > BACKGROUND]]
+    return Counts(int(clusters), len(scores), int((1 - scores).sum()))
 
 
 def _for_neighbours(

@@ -110,4 +110,4 @@ def _with_palette(raster: Raster, image: Image.Image) -> Raster:
         table[transparency, 3] = 0
     if not table[:, 3].all():
         raster = raster.keeping((table[:, 3] > 0)[raster.samples[..., 0]])
-    return replace(raster, palette=table[:, :3])
+    return replace(raster, palette=table[:, :3], has_colour_key=not table[:, 3].all())

@@ -80,6 +80,7 @@ class Raster:
     georeference: Georeference | None = None
     pixel_size: PixelSize | None = None
     alphas: tuple[Alpha, ...] = ()
+    has_colour_key: bool = False  # some colour or entry of the palette is transparent
     # Of every stored band, alpha too. None if the format says nothing but "grey" or "colour".
     bands: tuple[Band, ...] | None = None
     is_lossy: bool = False  # its compression surely changed some values
@@ -114,7 +115,10 @@ class Raster:
     def without_colour(self, key: object) -> "Raster":
         """Return this raster with the pixels that equal `key` in every band masked."""
         # An array, since NumPy 2.0 and 2.1 can crash on a Python integer past the samples' range.
-        return self.keeping(np.asarray((self.samples != np.asarray(key)).any(axis=2)))
+        return replace(
+            self.keeping(np.asarray((self.samples != np.asarray(key)).any(axis=2))),
+            has_colour_key=True,
+        )
 
     def without_no_data(self, value: float) -> "Raster":
         """Return this raster with GDAL's no-data value left out."""

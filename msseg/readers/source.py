@@ -154,7 +154,15 @@ class Source(NamedTuple):
         elif size:
             size = size._replace(z=None)
         notices = tuple(dict.fromkeys([*part.notices, *image.notices]))
-        return replace(image, georeference=raster.georeference, pixel_size=size, notices=notices)
+        # On a map, transparency stands for no data.
+        has_other_gaps = self.mask is not None or self.nodata is not None or raster.georeference
+        return replace(
+            image,
+            georeference=raster.georeference,
+            pixel_size=size,
+            notices=notices,
+            is_cut_out=bool(raster.alphas or raster.has_colour_key) and not has_other_gaps,
+        )
 
     def _headers(self) -> list[Header]:
         headers = []

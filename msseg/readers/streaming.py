@@ -49,7 +49,11 @@ def store_image(image: InputImage, store: TileStore, check_room: RoomCheck) -> I
             store.put("read", index, _as_arrays(rows.layers, rows.chosen, rows.mask, []))
     stored = _stored_image(image.layers, image.chosen, grid, store)
     return replace(
-        stored, georeference=image.georeference, pixel_size=image.pixel_size, notices=image.notices
+        stored,
+        georeference=image.georeference,
+        pixel_size=image.pixel_size,
+        notices=image.notices,
+        is_cut_out=image.is_cut_out,
     )
 
 

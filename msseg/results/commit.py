@@ -112,7 +112,7 @@ def suffixes_for(settings: Settings, extras: list[str], is_tiled: bool) -> list[
     Those that depend on selection are among them only if the settings already show that.
     """
     suffixes = list(_ALWAYS_SAVED)
-    if settings.grow:
+    if settings.grows:
         suffixes.append("grown.tif")
     if settings.along:
         suffixes.append("segmented.tif")

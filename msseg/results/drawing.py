@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from msseg.errors import InputError
-from msseg.image.display import Display
+from msseg.image.display import Display, in_grey
 from msseg.image.samples import InputImage
 from msseg.image.windows import Window, middle_slice, row_blocks
 from msseg.labels.hierarchy import border_heights
@@ -15,7 +15,8 @@ from msseg.labels.maps import contacts, look_up, number_borders
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation
 from msseg.method.selection import Domain
-from msseg.options.norms import choose_display
+from msseg.options.norms import cell_band, choose_display
+from msseg.options.settings import Settings
 from msseg.results.png import IndexedImage
 
 INK = (35, 35, 40)  # of text, and of pixels with no label
@@ -41,6 +42,7 @@ _MAX_TITLE_FEATURES = 5
 _MAX_TITLE_NAME = 16  # characters of a band's own name
 
 _OUTLINE_COLOURS = np.array([(255, 240, 0), (0, 255, 255), (255, 0, 255)])  # the best first
+NUCLEUS_COLOUR = np.array((60, 150, 255))  # of an outline within that of a cell
 _CLASH_DISTANCE = 135  # in RGB; a nearer pixel hides an outline
 _TOLERATED_CLASHES = 0.02  # of the pixels
 _CLASH_SAMPLES = 64  # along the longer side
@@ -86,6 +88,7 @@ class Pen(NamedTuple):
 class BoundaryStyle(NamedTuple):
     """How NAME.boundaries.png is drawn, the same in every tile."""
 
+    image: InputImage  # that the outlines are drawn over
     display: Display
     pen: Pen
 
@@ -95,6 +98,14 @@ def preview_display(result: Segmentation) -> Display:
     if result.image is None:
         return result.display
     return choose_display(result.plan.settings, result.image, faithful=False)
+
+
+def outline_backdrop(image: InputImage, settings: Settings) -> tuple[InputImage, Display]:
+    """Return what outlines are drawn over, and how to show it: the input, or the cells' band."""
+    if not settings.cells:
+        return image, choose_display(settings, image, faithful=False)
+    band = cell_band(image, settings)
+    return band, in_grey(band.norm)
 
 
 def input_colours(image: InputImage, window: tuple, display: Display) -> np.ndarray:
@@ -199,21 +210,25 @@ def choose_boundary_style(result: TiledSegmentation) -> BoundaryStyle:
     if result.image is None:
         raise InputError("drawing boundaries needs the input image, which a loaded result lacks")
     shape = result.whole.shape
-    display = choose_display(result.plan.settings, result.image, faithful=False)
-    sample = input_colours(result.image, middle_slice(shape, _clash_step(shape[-2:])), display)
+    image, display = outline_backdrop(result.image, result.plan.settings)
+    sample = input_colours(image, middle_slice(shape, _clash_step(shape[-2:])), display)
     visible = max(shape) // _PIXELS_PER_OUTLINE_WIDTH
     bearable = int(result.whole.typical_side // _SIDE_PER_OUTLINE_WIDTH)
-    return BoundaryStyle(display, Pen(_outline_colour(sample), 1 + min(visible, bearable)))
+    pen = Pen(_outline_colour(sample), 1 + min(visible, bearable))
+    return BoundaryStyle(image.without_statistics(), display, pen)
 
 
 def draw_boundaries(result: TiledSegmentation, window: Window, style: BoundaryStyle) -> np.ndarray:
     """Return a window of the input, one slice thick, with the labels' outlines drawn over it."""
-    assert result.image is not None
     # A line can reach into the window from a border outside it.
     margin = np.array([0, style.pen.width, style.pen.width][-len(window) :])
     wider = window.grown(margin, result.whole.shape)
-    canvas = input_colours(result.image, wider, style.display)
-    style.pen.outline(as_plane(canvas, wider), as_plane(result.read_labels(wider), wider))
+    canvas = input_colours(style.image, wider, style.display)
+    plane, labels = as_plane(canvas, wider), as_plane(result.read_labels(wider), wider)
+    if result.read_cells:
+        style.pen._replace(colour=NUCLEUS_COLOUR).outline(plane, labels)
+        labels = as_plane(result.read_cells(wider), wider)
+    style.pen.outline(plane, labels)
     return canvas[window.relative_to(wider)]
 
 

@@ -168,6 +168,8 @@ def _measure_window(part: Segmentation, window: Window) -> dict[str, np.ndarray]
     if part.grown is not None:
         traces["rings"] = tables.measure_rings(part, layers, window)
     bandwidths = part.modemap.bandwidths[:, sorted(set(part.plan.twins()))]
+    if part.modemap.scores is not None:  # which are counted as a last bandwidth
+        bandwidths = np.column_stack([bandwidths, part.modemap.scores])
     traces["counted"] = count_bandwidths(part.labels, numbers, part.modemap.rows, bandwidths)
     return traces
 
@@ -243,5 +245,7 @@ def _columns(result: Segmentation, pooled: Arrays) -> tables.Columns:
         label, t = np.divmod(columns.pop("label"), result.whole.shape[0])
         columns = {"label": label, "t": t} | columns
     if "rings" in pooled:
-        columns |= tables.ring_columns(result, pooled["rings"])
+        columns |= tables.grown_columns(result, pooled["measures"], pooled["rings"])
+    if result.modemap.scores is not None:
+        columns["score"] = tables.as_text(pooled["medians"][-1])
     return columns

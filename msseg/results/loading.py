@@ -109,6 +109,7 @@ def _read_state(
         metadata,
         region_sums=state.region_sums,
         hierarchy=state.hierarchy,
+        grown=state.grown,
         provenance={
             key: record.get(key) for key in ("source", "mask", "bandwidth_map", "requested")
         },

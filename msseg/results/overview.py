@@ -21,12 +21,15 @@ from msseg.results.drawing import (
     BANDWIDTH_RAMP,
     INK,
     MASKED,
+    NUCLEUS_COLOUR,
+    Pen,
     Shading,
     choose_pen,
     domain_maps,
     domain_title,
     input_colours,
     label_colours,
+    outline_backdrop,
     preview_display,
     sample_ramp,
     segmented_colours,
@@ -89,7 +92,7 @@ def draw_overview(result: TiledSegmentation, parts: Sequence[Segmentation] = ())
     """Draw the overview. `parts` are the result in the `overview_windows`, if they are at hand."""
     parts = parts or [result.window(window) for window in overview_windows(result)]
     if result.plan.settings.along:
-        return _draw_stack(_choose_sections(result.grid.shape, result.plan.settings.along), parts)
+        return _draw_stack(result, parts)
     return _draw_flat(result, parts[0])
 
 
@@ -185,9 +188,14 @@ def _map_panel(result: Segmentation, shading: Shading, size: Size) -> _Panel:
     return _Panel(shading.title, _resized(colours, result.labels[window], size), shading)
 
 
-def _outlined(image: Image.Image, labels: np.ndarray) -> Image.Image:
-    canvas = np.array(image)
-    return Image.fromarray(choose_pen(canvas).outline_resized(canvas, labels))
+def _outlined(part: Segmentation, window: tuple, backdrop: Image.Image) -> Image.Image:
+    """Return a window's outlines over a panel: those of its labels, and of any cells."""
+    canvas, labels = np.array(backdrop), part.labels[window]
+    pen = choose_pen(canvas)
+    if part.grown is not None:
+        Pen(NUCLEUS_COLOUR).outline_resized(canvas, labels)
+        labels = part.grown[window].astype(np.int32)
+    return Image.fromarray(pen.outline_resized(canvas, labels))
 
 
 def _count_title(result: Segmentation) -> str:
@@ -239,22 +247,25 @@ def _top_panels(result: TiledSegmentation, shown: Segmentation, display: Display
 
     # Labels that would be too small to see are shown in a detail.
     detail, detail_window, note = shown, window, ""
+    (place,) = overview_windows(result)
     zoom = max(size) / max(result.whole.shape)
     if zoom < 0.5 and zoom * shown.typical_side < _LEGIBLE_SIDE:
         busiest = result.grid.window(result.busiest_tile)
-        detail = result.window(busiest.centred(size[::-1], result.grid.shape))
+        place = busiest.centred(size[::-1], result.grid.shape)
+        detail = result.window(place)
         detail_window, note = np.s_[:, :], ": a detail at full size"
     detail_used, detail_labels = detail.modemap.rows[detail_window], detail.labels[detail_window]
 
     panels = []
-    if shown.image and detail.image:
+    if shown.image and result.image:
         backdrop = _resized(input_colours(shown.image, window, display), used, size)
         panels.append(_Panel("Input", backdrop))
         if shown.region_sums is not None:
-            if note:
-                colours = input_colours(detail.image, detail_window, display)
+            if note or shown.grown is not None:
+                image, shown_as = outline_backdrop(result.image, result.plan.settings)
+                colours = input_colours(image.part(place), detail_window, shown_as)
                 backdrop = _resized(colours, detail_used, size)
-            panels.append(_Panel(f"Outlines{note}", _outlined(backdrop, detail_labels)))
+            panels.append(_Panel(f"Outlines{note}", _outlined(detail, detail_window, backdrop)))
     segmented = _resized(segmented_colours(shown, window, display), used, size)
     labels = _resized(label_colours(detail_labels), detail_used, size)
     return [*panels, _Panel("Segmented", segmented), _Panel(_count_title(shown) + note, labels)]
@@ -285,10 +296,12 @@ def _choose_sections(shape: Shape, along: str) -> list[_Section]:
     return sections
 
 
-def _draw_stack(sections: Sequence[_Section], parts: Sequence[Segmentation]) -> np.ndarray:
+def _draw_stack(result: TiledSegmentation, parts: Sequence[Segmentation]) -> np.ndarray:
     """Draw a row for each section, from the result in its window."""
-    first = parts[0]
+    first, settings = parts[0], result.plan.settings
+    sections = _choose_sections(result.grid.shape, settings.along)
     display = preview_display(first)
+    band = outline_backdrop(result.image, settings) if result.image and settings.cells else None
     lengths = np.array(first.whole.shape, float)
     lengths[0] *= slice_depth(first.metadata.pixel_size)
     longest = lengths[1:].max() if first.plan.settings.along == "t" else lengths.max()
@@ -296,7 +309,8 @@ def _draw_stack(sections: Sequence[_Section], parts: Sequence[Segmentation]) -> 
     for section, part in zip(sections, parts, strict=True):
         sides = np.delete(lengths, section.axis) * (_SECTION_SIDE / longest)
         height, width = sides.round().clip(1).astype(int)
-        rows.append(_section_panels(flattened(part, section.axis), display, (width, height)))
+        cells = band and input_colours(band[0], section.window, band[1]).squeeze(section.axis)
+        rows.append(_section_panels(flattened(part, section.axis), display, (width, height), cells))
 
     pitch = _SECTION_SIDE + _GAP
     row_heights = [_TITLE_HEIGHT + row[0].image.height + _GAP for row in rows]
@@ -316,15 +330,21 @@ def _draw_stack(sections: Sequence[_Section], parts: Sequence[Segmentation]) -> 
     return page.pixels()
 
 
-def _section_panels(section: Segmentation, display: Display, size: Size) -> list[_Panel]:
-    """Return the panels of one section: those of a flat image, and then its maps."""
+def _section_panels(
+    section: Segmentation, display: Display, size: Size, cells: np.ndarray | None
+) -> list[_Panel]:
+    """Return the panels of one section: those of a flat image, and then its maps.
+
+    With `--cells`, the outlines are drawn over the colours of that band, `cells`.
+    """
     everything, used = np.s_[:, :], section.modemap.rows
     panels = []
     if section.image:
         backdrop = _resized(input_colours(section.image, everything, display), used, size)
         panels.append(_Panel("Input", backdrop))
         if section.region_sums is not None:
-            panels.append(_Panel("Outlines", _outlined(backdrop, section.labels)))
+            backdrop = backdrop if cells is None else _resized(cells, used, size)
+            panels.append(_Panel("Outlines", _outlined(section, everything, backdrop)))
     segmented = _resized(segmented_colours(section, everything, display), used, size)
     labels = _resized(label_colours(section.whole_labels()), used, size)
     panels += [_Panel("Segmented", segmented), _Panel(_count_title(section), labels)]

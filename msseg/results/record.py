@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 Record = dict[str, Any]  # the content of NAME.json
 Request = dict[str, Any]  # the fields of a record that are known before its image is read
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # A longer JSON file is somebody else's.
 _MAX_RECORD_BYTES = 1 << 24
 # The hash of an input of this size is cached, so that a long series is not read for each frame.

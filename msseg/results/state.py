@@ -33,6 +33,7 @@ class State(NamedTuple):
     display: Display
     region_sums: np.ndarray | None
     hierarchy: Hierarchy | None
+    grown: np.ndarray | None
 
 
 def encode_state(result: Segmentation) -> bytes:
@@ -47,6 +48,8 @@ def encode_state(result: Segmentation) -> bytes:
     arrays["display_mix"] = result.display.mix
     if result.region_sums is not None:
         arrays["region_sums"] = result.region_sums
+    if result.grown is not None:
+        arrays["grown"] = narrowed(result.grown, result.count + 1)
     if result.hierarchy is not None:
         arrays |= result.hierarchy._asdict()
         arrays["leaves"] = narrowed(result.hierarchy.leaves, len(result.hierarchy.sums))
@@ -71,7 +74,9 @@ def decode_state(data: bytes, range_norm: Normalization) -> State:
     if "leaves" in arrays:
         hierarchy = Hierarchy(*(arrays[name] for name in Hierarchy._fields))
     modemap = map_from_arrays(arrays)._replace(clusters=arrays["clusters"])
-    return State(domains, modemap, display, arrays.get("region_sums"), hierarchy)
+    return State(
+        domains, modemap, display, arrays.get("region_sums"), hierarchy, arrays.get("grown")
+    )
 
 
 def pack(arrays: Mapping[str, Any]) -> bytes:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from msseg.image.bands import PRIMARIES, Band, Layers
-from msseg.image.calibration import METRES, slice_depth
-from msseg.image.ground import Ground, ground_of, pixel_sides
+from msseg.image.calibration import METRES
+from msseg.image.ground import Ground, ground_of
 from msseg.image.windows import Window
 from msseg.labels.maps import expand_labels
 from msseg.labels.measures import (
@@ -23,7 +23,7 @@ from msseg.labels.measures import (
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.shapes import outline_columns
 from msseg.options.bandwidths import channel_names
-from msseg.options.sizes import length_in_pixels
+from msseg.options.plan import growth_in_pixels
 from msseg.results.joined_table import csv_line
 
 Columns = dict[str, np.ndarray]
@@ -40,15 +40,15 @@ def table_columns(
     """Return the table's columns in their order, without those of the rings.
 
     `measures` has a row of `measure_labels` for each label. `medians` are the labels' bandwidths,
-    for each feature that is no earlier one's twin. `shapes` are from `measure_shapes`, and only
-    regions, segments and objects in a plane have them.
+    for each feature that is no earlier one's twin, and then any scores. `shapes` are from
+    `measure_shapes`, and only regions, segments and objects in a plane have them.
     """
     axes = measured_axes(result)
     geometry = shape_columns(measures, axes)
     columns = geometry | _band_columns(result, measures)
 
     twins = result.plan.twins()
-    bandwidths = dict(zip(sorted(set(twins)), map(_as_text, medians), strict=True))
+    bandwidths = dict(zip(sorted(set(twins)), map(as_text, medians), strict=False))
     for feature, twin in zip(result.plan.features, twins, strict=True):
         columns[f"bandwidth_{feature}"] = bandwidths[twin]
 
@@ -176,15 +176,10 @@ def with_grown(
     `read_labels` gives any window of the whole, since an object outside may grow into this one.
     """
     settings = part.plan.settings
-    if settings.grow is None:
+    if settings.grow is None or part.grown is not None:
         return part
     shape = part.whole.shape
-    _, pixel_size, georeference = part.metadata
-    radii = length_in_pixels("grow", settings.grow, pixel_sides(pixel_size, georeference, shape))
-    if settings.along == "z":
-        radii.insert(0, radii[1] / slice_depth(pixel_size))
-    elif settings.along == "t":
-        radii.insert(0, 0)
+    radii = growth_in_pixels(settings, *part.metadata[1:], shape)
     wider = window.grown(np.ceil(radii).astype(int), shape)
     labels = expand_labels(read_labels(wider), radii)[window.relative_to(wider)]
     return dataclasses.replace(part, grown=labels * (part.modemap.rows > 0))
@@ -206,14 +201,33 @@ def pool_rings(object_measures: np.ndarray, ring_measures: np.ndarray) -> np.nda
     return rings
 
 
-def ring_columns(result: Segmentation, rings: np.ndarray) -> Columns:
-    """Return the size and the bands' means of each object's ring, given `pool_rings`."""
+def grown_columns(result: Segmentation, objects: np.ndarray, rings: np.ndarray) -> Columns:
+    """Return the size and the bands' means of each object's ring, and of its cell if it has one.
+
+    `objects` are the objects' measures, and `rings` are from `pool_rings`.
+    """
+    columns = _size_and_means(result, rings)
+    columns = {f"ring_{name}": values for name, values in columns.items()}
+    if result.plan.settings.cells:
+        cells = pool_measures(np.concatenate([objects, rings[rings[:, 0] > 0]]))
+        axes = measured_axes(result)
+        geometry = shape_columns(cells, axes)
+        of_cells = _size_and_means(result, cells)
+        for name, values in in_units(result, geometry)[0].items():
+            if name.startswith(("area_", "volume_")):
+                of_cells[name] = values
+        of_cells["touches_edge"] = _touches_edge(geometry, axes, result.whole.shape)
+        columns |= {f"cell_{name}": values for name, values in of_cells.items()}
+    return columns
+
+
+def _size_and_means(result: Segmentation, measures: np.ndarray) -> Columns:
     with np.errstate(invalid="ignore"):  # an empty ring has no centroid
-        areas = shape_columns(rings)["area"]
-    columns = {"ring_volume" if "z" in measured_axes(result) else "ring_area": areas}
-    for name, values in _band_columns(result, rings).items():
+        areas = shape_columns(measures)["area"]
+    columns = {"volume" if "z" in measured_axes(result) else "area": areas}
+    for name, values in _band_columns(result, measures).items():
         if name.startswith("mean_"):
-            columns[f"ring_{name}"] = np.where(areas > 0, values, np.nan)
+            columns[name] = np.where(areas > 0, values, np.nan)
     return columns
 
 
@@ -225,7 +239,7 @@ def without_aliases(result: Segmentation, columns: Columns) -> Columns:
         f"{measure}_{name}"
         for names in all_names
         for name in names[:-1]
-        for measure in ("mean", "std", "ring_mean")
+        for measure in ("mean", "std", "ring_mean", "cell_mean")
     }
     return {name: values for name, values in columns.items() if name not in aliases}
 
@@ -296,7 +310,7 @@ def _touches_edge(geometry: Columns, axes: str, shape: tuple[int, ...]) -> np.nd
     return np.any(touches, axis=0).astype(np.int64)
 
 
-def _as_text(values: np.ndarray) -> np.ndarray:
+def as_text(values: np.ndarray) -> np.ndarray:
     """Spell float32 values with their shortest digits: 0.1, and not 0.10000000149011612."""
     distinct, inverse = np.unique(values, return_inverse=True)
     return np.array(list(map(str, distinct)), str)[inverse]

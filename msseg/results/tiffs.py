@@ -58,7 +58,7 @@ def maps_of(result: Segmentation, extras: Sequence[str]) -> dict[str, Map]:
     maps["bandwidths"] = Map(modemap.rows, modemap.bandwidths, plan.twins(), tags)
     if plan.settings.along:
         maps["segmented"] = _colour_map(result)
-    if plan.settings.grow:
+    if plan.settings.grows:
         maps["grown"] = _grown_map(result)
     if "confidence" in extras:
         domains = plan.settings.domains.split(",")

@@ -53,6 +53,9 @@ def read_layers(path: Any) -> list[Layer]:
         *_bandwidth_layers(result, path.stem),
         (result.labels, label_keywords, "labels"),
     ]
+    if result.grown is not None:
+        cell_keywords = label_keywords | {"name": f"{path.stem} cells", "opacity": 0.3}
+        layers.insert(-1, (result.grown, cell_keywords, "labels"))
     return [(data, keywords | _scale_keywords(result), kind) for data, keywords, kind in layers]
 
 

@@ -15,10 +15,11 @@ import numpy as np
 from PIL import Image
 
 from msseg.errors import MssegError
-from msseg.image.display import Display
+from msseg.image.display import Display, in_grey
 from msseg.image.windows import Shape, Window
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import slice_of
+from msseg.options.norms import cell_band
 from msseg.results import drawing
 from msseg.results.commit import Place
 from msseg.results.folder import with_relative_paths
@@ -68,6 +69,8 @@ def page_files(place: Place, record: Record, key: str, out: Path) -> Iterator[tu
         table = measure(result, loaded)
 
     display = drawing.preview_display(result)
+    if result.grown is not None:
+        result = _as_cells(result, result.grown)
     in_plane = Window(shown.relative_to(loaded)[-2:])
     common = {"size": shape[::-1], "step": step, "remarks": remarks, "hierarchy": None}
     if len(shape) == 2:
@@ -104,6 +107,15 @@ def _shown_window(shape: Shape) -> Window:
     return Window.of(shape, [np.s_[::stride] for stride in (*depth_steps, step, step)])
 
 
+def _as_cells(result: Segmentation, cells: np.ndarray) -> Segmentation:
+    """Return a result whose labels are its cells, and whose image is their band."""
+    numbers = result.whole_numbers()
+    # In a downsampled window, a cell may have lost its nucleus.
+    labels = np.searchsorted(numbers, cells * np.isin(cells, numbers)).astype(np.int32)
+    band = result.image and cell_band(result.image, result.plan.settings)
+    return dataclasses.replace(result, labels=labels, image=band)
+
+
 def _slice_with_image(stack: Segmentation, index: int) -> Segmentation:
     image = None if stack.image is None else stack.image.crop(index)
     return dataclasses.replace(slice_of(stack, index), image=image)
@@ -123,7 +135,8 @@ def _plane_files(
     segmented = drawing.with_mask(backdrop, mode_rows)
     files = {"segmented.png": encode_png(segmented)}
     if result.image is not None:
-        backdrop = drawing.input_colours(result.image, shown, display)
+        shown_as = display if result.grown is None else in_grey(result.image.norm)
+        backdrop = drawing.input_colours(result.image, shown, shown_as)
         files["input.jpg"] = _encode_jpeg(drawing.with_mask(backdrop, mode_rows), quality=95)
     pen = drawing.choose_pen(backdrop)
     # Clusters are speckled, so they start without outlines.

@@ -45,10 +45,10 @@ def cluster_foreground(
     seeds = destinations[first_pixels]
     masses = np.bincount(seed_of_pixel).astype(np.float32)
 
-    # 2. Give each seed the bandwidth that is nearest, by ratio, to what its mean radius asks for.
+    # 2. Give each seed the bandwidth that is nearest to what its mean radius asks for.
     per_radius = _BANDWIDTH_PER_RADIUS if volume_shape[0] == 1 else _VOLUME_BANDWIDTH_PER_RADIUS
     ideal = per_radius * np.bincount(seed_of_pixel, radii) / masses
-    chosen = bandwidths[np.searchsorted(np.sqrt(bandwidths[1:] * bandwidths[:-1]), ideal)]
+    chosen = nearest_bandwidths(bandwidths, ideal)
 
     # 3. Climb from each seed.
     index.ravel()[foreground] = -1
@@ -61,6 +61,11 @@ def cluster_foreground(
     clusters = np.zeros(shape, np.int32)
     clusters.ravel()[foreground] = parents[seed_of_pixel] + 1
     return clusters, np.pad(modes[:, -len(shape) :], [(1, 0), (0, 0)]), np.pad(chosen, (1, 0))
+
+
+def nearest_bandwidths(bandwidths: np.ndarray, ideal: np.ndarray) -> np.ndarray:
+    """Return the one of the sorted `bandwidths` that is nearest, by ratio, to each ideal one."""
+    return bandwidths[np.searchsorted(np.sqrt(bandwidths[1:] * bandwidths[:-1]), ideal)]
 
 
 @compiled

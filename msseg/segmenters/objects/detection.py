@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msseg.image.samples import InputImage
 from msseg.image.windows import Shape
-from msseg.labels.maps import connected_pieces, contacts, look_up
-from msseg.runtime.indexing import count_pairs, number_pairs
+from msseg.labels.maps import connected_pieces, fill_holes, keep_largest_pieces
+from msseg.runtime.indexing import number_pairs
 from msseg.runtime.jit import compiled, inlined
 from msseg.segmenters.objects.clustering import cluster_foreground
 from msseg.segmenters.objects.network import Prediction, is_thick_volume
 
-MIN_SCORE = 0.45  # a candidate that scores more is an object
+LIKELY = 0.5  # a candidate that scores this is more likely an object than not
+MIN_AREA = 5  # pixels
 
-_MIN_AREA = 5  # pixels
 _RADIUS_TOLERANCE = 0.5  # the standard deviation of the error in a predicted log radius
 _VOLUME_RADIUS_TOLERANCE = 0.2  # the 3-D network predicts sizes better
-_ENCLOSED_SHARE = 0.5  # of a fragment's border, which an object must hold to absorb it
 # The magnitudes that logits are clipped to before they are interpolated. A larger one would push
 # the outline towards the less certain side.
 _MIN_LOGIT = 0.1
@@ -28,7 +28,6 @@ class Candidates(NamedTuple):
     """Connected pieces of the foreground, which may be objects."""
 
     labels: np.ndarray
-    foreground_logit: np.ndarray
     # These have a row for each label from 0.
     modes: np.ndarray  # (z,) y, x
     bandwidths: np.ndarray
@@ -65,32 +64,24 @@ def find_candidates(
     thick = is_thick_volume(labels.shape, spacing)
     least = _VOLUME_RADIUS_TOLERANCE if thick else _RADIUS_TOLERANCE
     error = (measured - predicted) / np.exp(-predicted).clip(least, _RADIUS_TOLERANCE)
-    scores = trust * np.exp(-(error**2) / 2) * (areas >= _MIN_AREA)
+    scores = trust * np.exp(-(error**2) / 2) * (areas >= MIN_AREA)
     radii = np.exp(measured)
-    return Candidates(labels, logit, modes[cluster_of], chosen[cluster_of], radii, scores)
+    return Candidates(labels, modes[cluster_of], chosen[cluster_of], radii, scores)
 
 
-def fill_holes(candidates: Candidates) -> np.ndarray:
-    """Return the labels with each object's holes filled, and its enclosed fragments absorbed."""
-    pieces = connected_pieces(candidates.labels + 1)  # of the background too
-    label_of = np.zeros(pieces.max() + 1, np.int32)
-    label_of[pieces] = candidates.labels
-    areas = np.bincount(pieces.ravel())
-    is_object = candidates.scores[label_of] > MIN_SCORE
-
-    # Each two pieces that touch, in both orders, and the length of the border between them.
-    sides = pieces.ravel()[contacts(pieces)].T
-    pairs, lengths = count_pairs(sides.ravel(), sides[::-1].ravel())
-    inner, outer = pairs.T
-    perimeters = np.bincount(inner, lengths, len(label_of))
-    for axis in np.flatnonzero(np.array(pieces.shape) > 1):  # the image's edge counts too
-        perimeters += np.bincount(pieces.take([0, -1], axis).ravel(), minlength=len(label_of))
-
-    is_hole = lengths == perimeters[inner]
-    is_enclosed = np.where(label_of[inner], lengths > _ENCLOSED_SHARE * perimeters[inner], is_hole)
-    absorbed = is_enclosed & is_object[outer] & ~is_object[inner] & (areas[inner] < areas[outer])
-    label_of[inner[absorbed]] = label_of[outer[absorbed]]
-    return look_up(label_of, pieces)
+def at_full_size(
+    candidates: Candidates, foreground_logit: np.ndarray, steps: Shape, image: InputImage
+) -> Candidates:
+    """Fill the holes of candidates that were found on a downsampled image, and enlarge them."""
+    filled = fill_holes(candidates.labels, candidates.scores >= LIKELY)
+    labels = upsample_labels(filled, foreground_logit, steps, image.shape)
+    if image.mask is not None:
+        labels = labels * image.mask
+    if max(steps) > 1 or image.mask is not None:  # either can cut a fragment off
+        labels = keep_largest_pieces(labels)
+    modes = ((candidates.modes + 0.5) * steps - 0.5).clip(None, np.array(image.shape) - 1)
+    bandwidths, radii = steps[-1] * candidates.bandwidths, steps[-1] * candidates.radii
+    return Candidates(labels, modes, bandwidths, radii, candidates.scores)
 
 
 def upsample_labels(

@@ -13,16 +13,21 @@ from msseg.image.ranges import shared_range, widen_for_noise
 from msseg.image.samples import InputImage
 from msseg.image.statistics import Statistics
 from msseg.runtime.jit import compiled, inlined
+from msseg.segmenters.objects.background import Background
 
-INPUT_CHANNELS = 9  # see `fill_inputs`
+INPUT_CHANNELS = 13  # see `fill_inputs`
 
 # Of R, G and B. Nuclear stains absorb red light, which the counterstains of cytoplasm let through.
 _STAIN_WEIGHTS = np.array([0.8, 0.15, 0.05], np.float32)
+_MIN_RED_WIDTH = 0.25  # of the widest band's stretch
 _FLARE = 48  # levels that are added to keep the optical density of black finite
 _ROWS_PER_READ = 256
 _NEIGHBOURHOOD = (1, 2, 4, 8)  # the dilations of the blur that gives local statistics, in blocks
 _MIN_DEVIATION = 0.015  # of the signal's range; keeps the noise of flat areas from being amplified
 _MAX_CONTRAST = 6  # local standard deviations
+# These are shares of the signal's range too.
+_FLOOR_SOFTNESS = 0.025  # values this near the least of a neighbourhood count towards its floor
+_FAINT = 0.08  # a height above the floor that fills half of its channel
 
 
 class Signal(NamedTuple):
@@ -40,6 +45,27 @@ class Signal(NamedTuple):
         return Signal(self.weighted[z], self.coverage[z])
 
 
+class Contrast(NamedTuple):
+    """How the objects stand out, and so how the bands become a signal."""
+
+    polarity: str  # one of `POLARITIES`
+    background: Background | None = None  # which distinct objects differ from
+
+    def plane(self, image: InputImage) -> np.ndarray:
+        """Combine the bands into one plane on which the objects are bright, and the mask is 0."""
+        if self.polarity == "opaque":
+            plane = np.ones(image.shape, np.float32)
+        elif self.background is not None:
+            plane = self.background.distances(image.levels())
+        elif self.polarity == "dark" and image.is_colour:
+            plane = _optical_density(image)
+        else:
+            plane = np.einsum("yxk->yx", image.levels()) / (255 * len(image.chosen))
+            if self.polarity == "dark":
+                plane = 1 - plane
+        return plane if image.mask is None else plane * image.mask
+
+
 def object_stretch(statistics: Statistics, colour: bool) -> Normalization:
     """Return the stretch for objects. Unlike the usual one, it never takes them for clouds."""
     ranges = [spread.usual for spread in statistics.spreads]
@@ -48,23 +74,23 @@ def object_stretch(statistics: Statistics, colour: bool) -> Normalization:
     return Normalization(tuple(widen_for_noise(ends, 0) for ends in ranges), soft=True)
 
 
-def plane_signal(image: InputImage, polarity: str, factor: int = 1) -> Signal:
+def plane_signal(image: InputImage, contrast: Contrast, factor: int = 1) -> Signal:
     """Return the signal of a 2-D image, downsampled by `factor`, which is a power of two."""
     tops = range(0, image.shape[0], _ROWS_PER_READ)
     strips = [image.part(np.s_[top : top + _ROWS_PER_READ, :]) for top in tops]
-    weighted = np.concatenate([downsample(_merge_bands(s, polarity), factor) for s in strips])
-    if image.mask is None:
+    weighted = np.concatenate([downsample(contrast.plane(s), factor) for s in strips])
+    if image.mask is None or contrast.polarity == "opaque":  # the mask is then the background
         return Signal(weighted, np.ones_like(weighted))
     coverage = [downsample(np.asarray(strip.mask, np.float32), factor) for strip in strips]
     return Signal(weighted, np.concatenate(coverage))
 
 
-def volume_signal(image: InputImage, polarity: str, factor: int, z_factor: int) -> Signal:
+def volume_signal(image: InputImage, contrast: Contrast, factor: int, z_factor: int) -> Signal:
     """Return the signal of a volume, downsampled by `factor` in x and y and `z_factor` in z."""
     means = []
     for first in range(0, image.shape[0], z_factor):
         group = range(first, min(first + z_factor, image.shape[0]))
-        means.append(np.mean([plane_signal(image.part(z), polarity, factor) for z in group], 0))
+        means.append(np.mean([plane_signal(image.part(z), contrast, factor) for z in group], 0))
     return Signal(*np.stack(means, axis=1))
 
 
@@ -73,6 +99,8 @@ def fill_inputs(signal: Signal, out: np.ndarray) -> None:
 
     Channels 0–3 hold the signal of a block's four pixels, and 4–7 their local contrast, in which a
     dim object looks like a bright one. Channel 8 is the share of the block that is not masked.
+    Channels 9–12 hold the height above the local floor, compressed so that a faint body stands out
+    beside its own bright blotches.
     """
     blocks = [math.ceil(side / 2) for side in signal.weighted.shape]
     counts, sums, squares = np.zeros((3, *blocks), np.float32)
@@ -81,7 +109,11 @@ def fill_inputs(signal: Signal, out: np.ndarray) -> None:
     means = blur(sums, *_NEIGHBOURHOOD) / weights
     _sum_blocks(signal, means, counts, squares, True)
     variances = blur(squares, *_NEIGHBOURHOOD) / weights
-    _write_channels(signal, means, 1 / np.sqrt(variances + _MIN_DEVIATION**2), counts, out)
+    gains = 1 / np.sqrt(variances + _MIN_DEVIATION**2)
+    # A soft minimum. The clipping and the small constant keep it finite in float32.
+    lowness = counts * np.exp((sums / counts.clip(1)).clip(-0.5, 1.5) / -_FLOOR_SOFTNESS)
+    floors = -_FLOOR_SOFTNESS * np.log(blur(lowness, *_NEIGHBOURHOOD) / weights + 1e-30)
+    _write_channels(signal, means, gains, floors, counts, out)
 
 
 def blur(plane: np.ndarray, *dilations: int) -> np.ndarray:
@@ -106,17 +138,14 @@ def downsample(plane: np.ndarray, factor: int) -> np.ndarray:
     return plane
 
 
-def _merge_bands(image: InputImage, polarity: str) -> np.ndarray:
-    """Combine the bands into one plane on which the objects are bright, and the mask is 0."""
-    levels = image.levels()
-    if polarity == "dark" and image.is_colour:  # the optical density of a stain
-        densities = np.log((255 + _FLARE) / (levels.clip(-_FLARE / 2) + _FLARE))
-        plane = np.einsum("yxk,k->yx", densities, _STAIN_WEIGHTS / math.log(255 / _FLARE + 1))
-    else:
-        plane = np.einsum("yxk->yx", levels) / (255 * levels.shape[2])
-        if polarity == "dark":
-            plane = 1 - plane
-    return plane if image.mask is None else plane * image.mask
+def _optical_density(image: InputImage) -> np.ndarray:
+    """Return how much light a stain has taken from a colour image, from 0 to about 1."""
+    widths = image.norm.widths()
+    weights = _STAIN_WEIGHTS
+    if widths[0] < _MIN_RED_WIDTH * widths.max():  # yellow and red things take next to no red
+        weights = (widths / widths.sum()).astype(np.float32)
+    densities = np.log((255 + _FLARE) / (image.levels().clip(-_FLARE / 2) + _FLARE))
+    return np.einsum("yxk,k->yx", densities, weights / math.log(255 / _FLARE + 1))
 
 
 @compiled
@@ -143,7 +172,12 @@ def _sum_blocks(
 
 @compiled
 def _write_channels(
-    signal: Signal, means: np.ndarray, gains: np.ndarray, counts: np.ndarray, out: np.ndarray
+    signal: Signal,
+    means: np.ndarray,
+    gains: np.ndarray,
+    floors: np.ndarray,
+    counts: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Write the channels of `fill_inputs`. A gain is 1 over a block's local standard deviation."""
     for y in range(signal.weighted.shape[0]):
@@ -159,6 +193,8 @@ def _write_channels(
                 out[row, column, corner] = 3 * value - 1
                 out[row, column, corner + np.uint64(4)] = contrast
                 out[row, column, 8] = counts[row, column] / 4
+                height = value - floors[row, column]
+                out[row, column, corner + np.uint64(9)] = 4 * height / (abs(height) + _FAINT) - 2
 
 
 @compiled

@@ -27,7 +27,7 @@ from msseg.segmenters.objects.convolution import (
 from msseg.segmenters.objects.inputs import INPUT_CHANNELS, Signal, fill_inputs
 
 WEIGHTS_FILE = Path(__file__).with_name("network.npz")
-LEVELS = 4  # resolutions of the U-Net
+DEPTHS = 2, 2, 3, 3  # layers on the way down, at each resolution of the U-Net
 OUTPUTS = 5  # for each pixel: foreground logit, y and x offsets, log radius, trust logit
 
 VOLUME_WEIGHTS_FILE = Path(__file__).with_name("volumes.npz")
@@ -53,15 +53,15 @@ class Prediction(NamedTuple):
 def predict(signal: Signal, threads: Threads) -> Prediction:
     """Run the 2-D network on a plane."""
     layers = iter(load_layers(WEIGHTS_FILE))
-    features = _input_map(signal, LEVELS, INPUT_CHANNELS)
+    features = _input_map(signal, len(DEPTHS), INPUT_CHANNELS)
     skips = []
-    for level in range(LEVELS):
+    for level, depth in enumerate(DEPTHS):
         if level > 0:
             skips.append(features)
             features = max_pool(features)
-        features = conv3x3_relu(features, next(layers), threads)
-        features = conv3x3_relu(features, next(layers), threads)
-    for _ in range(LEVELS):
+        for _ in range(depth):
+            features = conv3x3_relu(features, next(layers), threads)
+    for _ in DEPTHS:
         features = conv1x1(conv3x3_relu(features, next(layers), threads), next(layers))
         if skips:
             add_upsampled(features.padded, skips[-1])

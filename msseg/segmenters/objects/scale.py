@@ -1,9 +1,10 @@
-"""Estimate whether an image's objects are bright or dark (their polarity), and how large.
+"""Estimate how an image's objects stand out (their polarity), and how large they are.
 
 A trial runs the network at one polarity and one downsampling factor. The trial that finds the most
 objects, with the best scores, decides.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,14 +14,23 @@ import numpy as np
 from msseg.image.samples import InputImage
 from msseg.image.windows import Window
 from msseg.runtime.threads import Threads
-from msseg.segmenters.objects.detection import Candidates, find_candidates
-from msseg.segmenters.objects.inputs import Signal, blur, plane_signal
+from msseg.segmenters.objects.background import Background, sample_pixels
+from msseg.segmenters.objects.cut_outs import opaque_pieces
+from msseg.segmenters.objects.detection import LIKELY, Candidates, find_candidates
+from msseg.segmenters.objects.inputs import Contrast, Signal, blur, plane_signal
 from msseg.segmenters.objects.network import predict
+from msseg.segmenters.objects.spots import find_spots
 
 # In pixels, from a spot to a large nucleus, in steps of about √2. Larger objects are downsampled.
 BANDWIDTHS = (1.5, 2, 3, 4, 6, 8, 12, 16, 24)
 DOWNSAMPLING_FACTORS = (1, 2, 4, 8, 16, 32)
 DISH_SHARE = 0.4  # of the image; an object this large may be a dish or a patch of light
+
+# Objects of a hinted radius up to the first, in pixels, are spots. Up to the second they are if
+# that finds so many times as many as the network, as it does for foci within nuclei.
+SPOT_RADIUS = 3
+MAX_SPOT_RADIUS = 8
+_SPOT_ADVANTAGE = 1.5
 
 # Choosing a factor. Radii are in downsampled pixels.
 _BEST_RADIUS = 10  # the network does best from this to twice this
@@ -45,6 +55,12 @@ _MAX_RADIUS_SHARE = 0.2  # of the image's side; a greater radius adds no weight
 _MIN_DISH_SCORE = 0.8  # a candidate as large as a dish weighs nothing unless it scores more
 _MAX_COUNT = 8  # up to this many objects corroborate each other
 
+# Objects are distinct if that signal has this much more evidence, and this many more objects. By
+# evidence alone it would win wherever it adds a halo or a shadow to each.
+_DISTINCT_ADVANTAGE = 1.15
+_MIN_NOVELTY = 0.5  # of its deviation; a signal that differs less from the best one is not tried
+_CONTENTS_PER_PIECE = 4  # opaque pieces that hold this many objects each are dishes or wells
+
 Trial = tuple[str, int]  # a polarity and a downsampling factor
 
 
@@ -55,24 +71,57 @@ class ScaleEstimate(NamedTuple):
     radius: float  # in full-size pixels, of the objects that the downsampling is to suit
     score: float  # the candidates' weighted mean
     weight: float  # of the evidence; the estimate with the most wins
+    objects: float = 0  # about how many are certain
+    are_spots: bool = False
 
 
 class ScaleSearch:
-    """Runs trials on one 2-D image, and keeps their candidates for reuse."""
+    """Runs trials on one 2-D image, and keeps what the network found for reuse.
 
-    def __init__(self, image: InputImage, threads: Threads) -> None:
+    `factor` and `radius` are what the settings tell of the objects' size, or else None and 0.
+    """
+
+    def __init__(
+        self,
+        image: InputImage,
+        background: Background,
+        factor: int | None,
+        radius: float,
+        threads: Threads,
+    ) -> None:
         self._image = image
+        self._background = background
+        self._factor = factor
+        self._radius = radius
         self._threads = threads
         is_large = math.prod(image.shape) > _MAX_WHOLE_PIXELS
         self._crop_centre = _busiest_pixel(image) if is_large else None
         self._signals: dict[Trial, Signal] = {}
-        self.candidates: dict[Trial, Candidates] = {}  # stays empty if the image is cropped
+        # The candidates and the foreground logit. It stays empty if the image is cropped.
+        self.found: dict[Trial, tuple[Candidates, np.ndarray]] = {}
 
-    def estimate(self, polarities: Sequence[str], factor: int | None) -> ScaleEstimate:
-        """Return the best estimate among these polarities, at `factor` if it is given.
+    def estimate(self, polarity: str) -> ScaleEstimate:
+        """Return the best estimate for a polarity, or for any if it is "auto"."""
+        if polarity == "opaque":
+            return self._estimate_opaque()
+        if polarity != "auto":
+            return self._best_of([polarity])
+        best = self._best_of(["bright", "dark"])
+        if self._is_worth_trying_distinct(best):
+            distinct = self._best_of(["distinct"])
+            has_more = distinct.objects > _DISTINCT_ADVANTAGE * best.objects
+            if has_more and distinct.weight > _DISTINCT_ADVANTAGE * best.weight:
+                best = distinct
+        if self._image.is_cut_out and self._image.mask is not None:
+            opaque = self._estimate_opaque()
+            is_dish = math.pi * opaque.radius**2 > DISH_SHARE * math.prod(self._image.shape)
+            if best.objects < (opaque.objects * _CONTENTS_PER_PIECE if not is_dish else 1e-9):
+                best = opaque
+        return best
 
-        Otherwise the cheap, coarse trials come first, and finer ones follow until one is clear.
-        """
+    def _best_of(self, polarities: Sequence[str]) -> ScaleEstimate:
+        """Run the cheap, coarse trials first, and finer ones until one is clear."""
+        factor = self._factor
         coarse = [f for f in _COARSE_FACTORS if min(self._image.shape) >= _MIN_SIDE * f]
         best = ScaleEstimate(polarities[0], 0, 0, 0)
         for trial_factor in [factor] if factor else coarse:
@@ -93,22 +142,60 @@ class ScaleSearch:
                 break
         return best
 
+    def _is_worth_trying_distinct(self, best: ScaleEstimate) -> bool:
+        """Tell whether there is a plain background, from which other things than these differ."""
+        if not self._background.is_plain:
+            return False
+        pixels = sample_pixels(self._image)[:, None]
+        sample = dataclasses.replace(self._image, samples=pixels, mask=None)
+        distinct, tried = (
+            self._contrast(each).plane(sample) for each in ("distinct", best.polarity)
+        )
+        return bool((distinct - tried).std() > _MIN_NOVELTY * distinct.std())
+
+    def _estimate_opaque(self) -> ScaleEstimate:
+        step = math.ceil(math.sqrt(math.prod(self._image.shape) / _MAX_WHOLE_PIXELS))
+        opaque = Contrast("opaque").plane(self._image.part(np.s_[::step, ::step])) > 0
+        pieces = opaque_pieces(opaque, np.array(BANDWIDTHS))
+        return _estimate_from(pieces, "opaque", step, math.prod(self._image.shape), share=1)
+
     def _run_trial(self, polarity: str, factor: int) -> ScaleEstimate:
-        signal = self._signal(polarity, factor)
-        candidates = find_candidates(predict(signal, self._threads), np.array(BANDWIDTHS))
-        if not self._crop_centre:
-            self.candidates[polarity, factor] = candidates
+        signal, bandwidths = self._signal(polarity, factor), np.array(BANDWIDTHS)
+        are_spots = 0 < self._radius <= SPOT_RADIUS
+        if not are_spots:
+            prediction = predict(signal, self._threads)
+            candidates = find_candidates(prediction, bandwidths)
+            if not self._crop_centre:
+                self.found[polarity, factor] = candidates, prediction.foreground_logit.copy()
+        if 0 < self._radius <= MAX_SPOT_RADIUS:
+            spots = find_spots(signal, self._radius / factor, bandwidths)
+            are_spots = are_spots or (
+                self._count_of_size(spots, factor)
+                > _SPOT_ADVANTAGE * self._count_of_size(candidates, factor)
+            )
+            candidates = spots if are_spots else candidates
         area = math.prod(self._image.shape)
         share = min(signal.weighted.size * factor**2 / area, 1)
-        return _estimate_from(candidates, polarity, factor, area, share)
+        estimate = _estimate_from(candidates, polarity, factor, area, share)
+        return estimate._replace(are_spots=are_spots)
+
+    def _count_of_size(self, candidates: Candidates, factor: int) -> int:
+        """Count the likely objects that are from half to twice as wide as the hint says."""
+        ratios = factor * candidates.radii / self._radius
+        return int(np.sum((candidates.scores >= LIKELY) & (ratios > 0.5) & (ratios < 2)))
+
+    def _contrast(self, polarity: str) -> Contrast:
+        return Contrast(polarity, self._background if polarity == "distinct" else None)
 
     def _signal(self, polarity: str, factor: int) -> Signal:
         """Return the signal for a trial: of a crop, or else from a cached pyramid."""
         if self._crop_centre:
-            return _crop_signal(self._image, self._crop_centre, polarity, factor)
+            return _crop_signal(self._image, self._crop_centre, self._contrast(polarity), factor)
         if (polarity, factor) not in self._signals:
             if factor == 1:
-                self._signals[polarity, factor] = plane_signal(self._image, polarity)
+                self._signals[polarity, factor] = plane_signal(
+                    self._image, self._contrast(polarity)
+                )
             else:
                 self._signals[polarity, factor] = self._signal(polarity, factor // 2).halved()
         return self._signals[polarity, factor]
@@ -160,7 +247,10 @@ def _estimate_from(
         # A few doubtful candidates turn up in any mottled background.
         if score > _CLEAR_SCORE or effective_count == _MAX_COUNT:
             weight = total / share * math.sqrt(effective_count)
-            return ScaleEstimate(polarity, _typical_radius(radii, certainty), score, weight)
+            objects = float(certainty.sum()) / (1 - _SCORE_FLOOR) ** _SCORE_POWER / share
+            return ScaleEstimate(
+                polarity, _typical_radius(radii, certainty), score, weight, objects
+            )
     return ScaleEstimate(polarity, 0, 0, 0)
 
 
@@ -171,18 +261,18 @@ def _typical_radius(radii: np.ndarray, certainty: np.ndarray) -> float:
     return float(np.clip(small * _BEST_RADIUS / _SMALL_RADIUS, typical / _MAX_OVERSIZE, typical))
 
 
-def _crop_signal(image: InputImage, centre: Window, polarity: str, factor: int) -> Signal:
+def _crop_signal(image: InputImage, centre: Window, contrast: Contrast, factor: int) -> Signal:
     """Return the signal around `centre`. To read less, only the last halving averages pixels."""
     step = max(factor // 2, 1)
     window = centre.centred((_CROP_SIDE * factor,) * 2, image.shape)
     crop = image.part(Window(slice(side.start, side.stop, step) for side in window))
-    return plane_signal(crop, polarity, factor // step)
+    return plane_signal(crop, contrast, factor // step)
 
 
 def _busiest_pixel(image: InputImage) -> Window:
     """Return the pixel around which the image has the most detail."""
     step = math.ceil(max(image.shape) / _CROP_SIDE)
-    plane, coverage = plane_signal(image.part(np.s_[::step, ::step]), "bright")
+    plane, coverage = plane_signal(image.part(np.s_[::step, ::step]), Contrast("bright"))
     # The small constant makes a flat area win over a masked one.
     detail = blur((np.abs(plane - blur(plane, 2, 4)) + 0.004) * coverage, 1, 2, 4, 8)
     row, column = (int(index) * step for index in np.unravel_index(detail.argmax(), detail.shape))

@@ -2,39 +2,37 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from msseg.errors import OptionError
 from msseg.image.calibration import slice_depth
 from msseg.image.colour_spaces import Pixels
-from msseg.image.ground import pixel_sides
 from msseg.image.samples import InputImage
 from msseg.image.windows import Shape
-from msseg.labels.maps import connected_pieces, first_pixels, look_up
+from msseg.labels.maps import look_up
 from msseg.labels.segmentation import BACKGROUND, UNCLEAR, ModeMap, Segmentation
 from msseg.method.selection import Domain
 from msseg.options.bandwidths import parse_bandwidths, position_names, spell
 from msseg.options.norms import settle_norms, working_norm
-from msseg.options.plan import Plan, in_pixels
-from msseg.options.settings import POLARITIES, Settings
-from msseg.options.sizes import length_in_pixels
+from msseg.options.plan import Plan, growth_in_pixels, in_pixels
+from msseg.options.settings import Settings
 from msseg.options.tiling import Margins, Requirements, Tiling
 from msseg.runtime.progress import Listener
 from msseg.runtime.threads import Threads
 from msseg.segmenters.base import Counts, Segmenter
-from msseg.segmenters.objects.detection import (
-    MIN_SCORE,
-    Candidates,
-    fill_holes,
-    find_candidates,
-    upsample_labels,
-)
-from msseg.segmenters.objects.inputs import object_stretch, plane_signal, volume_signal
+from msseg.segmenters.objects.background import measure_background
+from msseg.segmenters.objects.cut_outs import opaque_pieces, split_clumps
+from msseg.segmenters.objects.detection import LIKELY, Candidates, at_full_size, find_candidates
+from msseg.segmenters.objects.inputs import Contrast, object_stretch, plane_signal, volume_signal
 from msseg.segmenters.objects.network import MAX_SPACING, predict, predict_volume
 from msseg.segmenters.objects.scale import (
     BANDWIDTHS,
     DISH_SHARE,
     DOWNSAMPLING_FACTORS,
+    MAX_SPOT_RADIUS,
+    SPOT_RADIUS,
     ScaleEstimate,
     ScaleSearch,
     Trial,
@@ -42,15 +40,18 @@ from msseg.segmenters.objects.scale import (
     downsampling_for,
     highest_contrast_slices,
 )
+from msseg.segmenters.objects.spots import find_spots, radius_of
 from msseg.segmenters.objects.tracking import MAX_GAP, measure_frame, track
 
 _FIRST_OBJECT = UNCLEAR + 1  # its row of a mode map
 _MAX_DOUBTFUL_SHARE = 0.35  # of the foreground; more gets a notice
+_SCORE_DIGITS = 3
 _HINT_TOLERANCE = 5  # an object this many times wider or narrower than --mean-size is left out
 
 # Peak memory as measured.
 _BYTES_PER_PIXEL = 40
 _BYTES_PER_DOWNSAMPLED_PIXEL = {None: 100, "z": 40, "t": 0}  # by the axis of --along
+_BYTES_PER_PIXEL_OF_CELLS = {None: 90, "z": 90, "t": 0}
 
 # A tile's margins, in downsampled pixels. The margin holds an object's far end, and all that the
 # network sees there.
@@ -62,18 +63,27 @@ _VOLUME_MARGIN = 48
 _MAX_MARGIN = 2048  # in full-size pixels, unless the minimum is more
 
 
+class _Findings(NamedTuple):
+    """What all the tiles and frames of an image share, beyond its settings."""
+
+    contrast: Contrast
+    are_spots: bool
+
+
 class Objects(Segmenter):
     """Labels each object that the network finds. In a time-lapse, a label is a track."""
 
     def __init__(self) -> None:
         # What `survey` found in the whole image, so that `find_modes` need not find it again.
-        self._surveyed: dict[Trial, Candidates] = {}
+        self._surveyed: dict[Trial, tuple[Candidates, np.ndarray]] = {}
 
     def requirements(
         self, settings: Settings, shape: Shape, bands: int, depth: float = 1.0
     ) -> Requirements:
         factor = _known_downsampling(settings, shape, depth) or 1
         per_pixel = _BYTES_PER_PIXEL + _BYTES_PER_DOWNSAMPLED_PIXEL[settings.along] / factor**2
+        if settings.cells:
+            per_pixel = max(per_pixel, _BYTES_PER_PIXEL_OF_CELLS[settings.along])
         return Requirements(
             shape,
             bands,
@@ -81,33 +91,40 @@ class Objects(Segmenter):
             margins=_margins(settings.along, factor, depth),
             bytes_per_pixel=lambda pixels: per_pixel,
             mode_features=0,
-            step_costs={"climb": 10, "merge": 0.5, "cut": 0.5},
+            step_costs={"climb": 10, "merge": 0.5, "cut": 0.5}
+            | ({"cells": 10} if settings.cells else {}),
         )
 
     def survey(self, image: InputImage, settings: Settings, threads: Threads) -> ScaleEstimate:
         """Estimate the objects' polarity and size, as far as the settings leave those open."""
+        if settings.objects == "opaque" and image.mask is None:
+            raise OptionError("--objects opaque needs an image with transparency, or a --mask")
         depth = slice_depth(image.pixel_size)
         factor = _known_downsampling(settings, image.shape, depth)
         hinted_radius = _hinted_radius(settings, depth)
-        polarities = POLARITIES if settings.objects == "auto" else [settings.objects]
-        if factor and len(polarities) == 1:
-            return ScaleEstimate(polarities[0], hinted_radius, score=1, weight=1)
+        if (
+            factor
+            and settings.objects != "auto"
+            and not SPOT_RADIUS < hinted_radius <= MAX_SPOT_RADIUS
+        ):
+            return ScaleEstimate(settings.objects, hinted_radius, score=1, weight=1)
 
-        stretched = settle_norms(settings, image, object_stretch)
-        image = image.with_norm(working_norm(stretched, len(image.bands)))
+        image = _stretched(image, settle_norms(settings, image, object_stretch))
+        background = measure_background(image)
         planes = highest_contrast_slices(image) if settings.along else [image]
-        searches = [ScaleSearch(plane, threads) for plane in planes]
-        estimate = combine_estimates([search.estimate(polarities, factor) for search in searches])
+        searches = [
+            ScaleSearch(each, background, factor, hinted_radius, threads) for each in planes
+        ]
+        estimate = combine_estimates([search.estimate(settings.objects) for search in searches])
         if not settings.along and not _given_bandwidths(settings, image.shape):
-            self._surveyed = searches[0].candidates
+            self._surveyed = searches[0].found
         return estimate._replace(radius=hinted_radius or estimate.radius)
 
     def plan(
         self, image: InputImage, settings: Settings, surveys: Sequence[ScaleEstimate] = ()
     ) -> Plan:
-        if settings.grow:  # so that a length which cannot be used is refused before the work
-            sides = pixel_sides(image.pixel_size, image.georeference, image.shape)
-            length_in_pixels("grow", settings.grow, sides)
+        # A length that cannot be used is refused before the work.
+        growth_in_pixels(settings, image.pixel_size, image.georeference, image.shape)
         estimate = combine_estimates(surveys)
         automatic = [downsampling_for(estimate.radius) * float(each) for each in BANDWIDTHS]
         bandwidths = np.array(_given_bandwidths(settings, image.shape) or automatic)
@@ -121,7 +138,12 @@ class Objects(Segmenter):
         along = {"z": bandwidths / slice_depth(image.pixel_size), "t": np.ones_like(bandwidths)}
         scales = np.column_stack([along.get(name, bandwidths) for name in names])
         domain = Domain(list(range(len(names))), scales)
-        return Plan(settings, names, [domain], Tiling.one_tile(image.shape))
+        is_distinct = estimate.polarity == "distinct"
+        background = measure_background(_stretched(image, settings)) if is_distinct else None
+        are_small = 0 < _hinted_radius(settings, slice_depth(image.pixel_size)) <= SPOT_RADIUS
+        are_spots = (are_small or estimate.are_spots) and estimate.polarity != "opaque"
+        findings = _Findings(Contrast(estimate.polarity, background), are_spots)
+        return Plan(settings, names, [domain], Tiling.one_tile(image.shape), findings=findings)
 
     def find_modes(
         self, pixels: Pixels, plan: Plan, threads: Threads, listener: Listener
@@ -134,7 +156,7 @@ class Objects(Segmenter):
         frames, measures = [], []
         for t in range(image.shape[0]):
             frame = self._detect(image.part(t), plan, threads)
-            brightness = plane_signal(image.part(t), settings.objects).weighted
+            brightness = plane_signal(image.part(t), plan.findings.contrast).weighted
             frames.append(frame)
             measures.append(measure_frame(look_up(frame.clusters, frame.rows), brightness))
             listener.report_share(t + 1, image.shape[0])
@@ -153,11 +175,13 @@ class Objects(Segmenter):
             )
             is_better = best.polarity != polarity and best.score > 0
             other = f"--objects {best.polarity}, " if is_better else ""
-            return f"try {other}a --mean-size, other --bands, or --regions auto"
+            return f"try {other}a --mean-size, --sensitivity 0.7, other --bands, or --regions auto"
 
         if not counts.labels:
             if settings.min_size:
                 yield f"has no {polarity} objects of {settings.min_size} pixels or more"
+            elif settings.sensitivity < 1 - LIKELY:
+                yield f"has no {polarity} objects that score {1 - settings.sensitivity:g} or more"
             elif any(spread.has_contrast for spread in image.statistics().spreads):
                 yield f"has no {polarity} objects, though it has contrast; {remedy()}"
             else:
@@ -173,28 +197,49 @@ class Objects(Segmenter):
     def _detect(self, image: InputImage, plan: Plan, threads: Threads) -> ModeMap:
         """Find the objects of a flat image or of a volume."""
         settings, bandwidths = plan.settings, plan.domains[0].scales[:, 0]
-        polarity, factor = settings.objects, _downsampling_under(bandwidths.tolist())
+        contrast, are_spots = plan.findings
+        if are_spots:
+            depth = slice_depth(image.pixel_size)
+            is_volume = settings.along == "z"
+            signal = (
+                volume_signal(image, contrast, 1, 1) if is_volume else plane_signal(image, contrast)
+            )
+            candidates = find_spots(signal, _hinted_radius(settings, depth), bandwidths, depth)
+        else:
+            candidates = self._run_network(image, contrast, bandwidths, threads)
+        if contrast.polarity == "opaque":
+            opaque = np.ones(image.shape, bool) if image.mask is None else image.mask
+            candidates = split_clumps(opaque_pieces(opaque, bandwidths), candidates)
+        return _as_mode_map(candidates, image, settings)
+
+    def _run_network(
+        self, image: InputImage, contrast: Contrast, bandwidths: np.ndarray, threads: Threads
+    ) -> Candidates:
+        """Return the candidates that the network finds, at full size."""
+        factor = _downsampling_under(bandwidths.tolist())
         steps: Shape = factor, factor
-        if settings.along == "z":
+        if surveyed := self._surveyed.get((contrast.polarity, factor)):
+            return at_full_size(*surveyed, steps, image)
+        spacing = 1.0
+        if len(image.shape) == 3:
             depth = slice_depth(image.pixel_size)
             z_step = max(round(factor / depth), 1)
             steps = z_step, factor, factor
             spacing = min(depth * z_step / factor, MAX_SPACING)
             fields = predict_volume(
-                volume_signal(image, polarity, factor, z_step), spacing, threads
+                volume_signal(image, contrast, factor, z_step), spacing, threads
             )
-            candidates = find_candidates(fields, bandwidths / factor, spacing)
-            del fields  # which is large
-        elif (polarity, factor) in self._surveyed:
-            candidates = self._surveyed[polarity, factor]
         else:
-            fields = predict(plane_signal(image, polarity, factor), threads)
-            candidates = find_candidates(fields, bandwidths / factor)
-        filled = fill_holes(candidates)
-        labels = upsample_labels(filled, candidates.foreground_logit, steps, image.shape)
-        if max(steps) > 1:
-            labels = _keep_largest_pieces(labels if image.mask is None else labels * image.mask)
-        return _as_mode_map(candidates, labels, steps, image, settings)
+            fields = predict(plane_signal(image, contrast, factor), threads)
+        candidates = find_candidates(fields, bandwidths / factor, spacing)
+        logit = fields.foreground_logit
+        del fields  # which is large
+        return at_full_size(candidates, logit, steps, image)
+
+
+def _stretched(image: InputImage, settings: Settings) -> InputImage:
+    """Return the image on the norm that objects are found in, given settled norms."""
+    return image.with_norm(working_norm(settings, len(image.bands)))
 
 
 def _margins(along: str | None, factor: int, depth: float) -> Margins:
@@ -220,10 +265,7 @@ def _given_bandwidths(settings: Settings, shape: Shape) -> list[float]:
 
 def _hinted_radius(settings: Settings, depth: float) -> float:
     """Return the radius in pixels of a disc or a ball of the `--mean-size`; 0 without that."""
-    size = settings.mean_size or 0
-    if settings.along == "z":
-        return math.cbrt(0.75 * size * depth / math.pi)
-    return math.sqrt(size / math.pi)
+    return float(radius_of(settings.mean_size or 0, 3 if settings.along == "z" else 2, depth))
 
 
 def _known_downsampling(settings: Settings, shape: Shape, depth: float) -> int | None:
@@ -239,21 +281,10 @@ def _downsampling_under(bandwidths: Sequence[float]) -> int:
     return max(factor for factor in DOWNSAMPLING_FACTORS if factor <= max(ratio, 1))
 
 
-def _keep_largest_pieces(labels: np.ndarray) -> np.ndarray:
-    """Keep only each object's largest piece. Upsampling, or a mask, can cut a fragment off."""
-    pieces = connected_pieces(labels)
-    label_of_piece = np.append(np.int32(0), labels.flat[first_pixels(pieces)])
-    largest_first = np.argsort(-np.bincount(pieces.ravel()), stable=True)
-    kept = largest_first[np.unique(label_of_piece[largest_first], return_index=True)[1]]
-    table = np.zeros_like(label_of_piece)
-    table[kept] = label_of_piece[kept]
-    return look_up(table, pieces)
-
-
-def _as_mode_map(
-    candidates: Candidates, labels: np.ndarray, steps: Shape, image: InputImage, settings: Settings
-) -> ModeMap:
-    """Give each object a row. One of an unwanted size is background, an unlikely one unclear."""
+def _as_mode_map(candidates: Candidates, image: InputImage, settings: Settings) -> ModeMap:
+    """Give each object a row. What is left out is unclear if it is unlikely, or else background."""
+    labels = candidates.labels
+    scores = candidates.scores.round(_SCORE_DIGITS)  # so that the table shows why each was kept
     areas = np.bincount(labels.ravel(), minlength=len(candidates.scores))
     wanted = areas >= (settings.min_size or 1)
     if settings.mean_size:
@@ -262,15 +293,13 @@ def _as_mode_map(
             areas < settings.mean_size * tolerance
         )
     wanted[0] = False
-    kept = wanted & (candidates.scores > MIN_SCORE)
-    row_of_label = np.where(kept, UNCLEAR + kept.cumsum(), np.where(wanted, UNCLEAR, BACKGROUND))
-    rows = look_up(row_of_label.astype(np.int32), labels)
+    kept = wanted & (scores >= round(1 - settings.sensitivity, 9)) & (scores > 0)
+    left_out = np.where(wanted & (scores < LIKELY), UNCLEAR, BACKGROUND)
+    rows = look_up(np.where(kept, UNCLEAR + kept.cumsum(), left_out).astype(np.int32), labels)
 
-    # From downsampled pixels to full-size ones, with x first.
-    modes = (candidates.modes[kept, ::-1] + 0.5) * steps[::-1] - 0.5
-    modes = modes.clip(None, np.array(labels.shape[::-1]) - 1)
+    modes = candidates.modes[kept, ::-1]  # x comes first
     voxel = [1, 1, slice_depth(image.pixel_size)][: labels.ndim]
-    bandwidths = steps[-1] * candidates.bandwidths[kept, None] / voxel
+    bandwidths = candidates.bandwidths[kept, None] / voxel
     no_object = np.full((_FIRST_OBJECT, labels.ndim), np.nan)
     return ModeMap(
         rows=rows if image.mask is None else rows * image.mask,
@@ -278,7 +307,7 @@ def _as_mode_map(
         bandwidths=np.concatenate([no_object, bandwidths], dtype=np.float32),
         confidence=np.empty((_FIRST_OBJECT + len(modes), 0), np.float32),
         clusters=np.arange(-UNCLEAR, len(modes) + 1, dtype=np.int32).clip(0),
-        doubtful=np.append(np.arange(_FIRST_OBJECT) == UNCLEAR, 1 - candidates.scores[kept]),
+        scores=np.pad(scores[kept], (_FIRST_OBJECT, 0)).astype(np.float32),
     )
 
 
@@ -295,7 +324,7 @@ def _join_frames(frames: Sequence[ModeMap], tracks: Iterator[np.ndarray]) -> Mod
     tables = []
     earlier_objects = 0
     for t, (frame, track_of_object) in enumerate(zip(frames, tracks, strict=True)):
-        assert frame.doubtful is not None
+        assert frame.scores is not None
         rows[t] = frame.rows + earlier_objects * (frame.rows >= _FIRST_OBJECT)
         earlier_objects += len(track_of_object)
         of_frame = (
@@ -303,7 +332,7 @@ def _join_frames(frames: Sequence[ModeMap], tracks: Iterator[np.ndarray]) -> Mod
             with_time(frame.bandwidths, 1),
             frame.confidence,
             np.pad(track_of_object, (_FIRST_OBJECT, 0)).astype(np.int32),
-            frame.doubtful,
+            frame.scores,
         )
         first_row = _FIRST_OBJECT if t else 0  # all frames share the rows before the objects'
         tables.append([table[first_row:] for table in of_frame])

@@ -8,6 +8,7 @@ the borders that follow no edge, and leaves sharp corners as they are.
 import numpy as np
 
 from msseg.labels.maps import connected_pieces, contacts
+from msseg.labels.watershed import WALL, watershed
 from msseg.runtime.jit import compiled
 from msseg.segmenters.regions.evidence import FINE, Evidence
 
@@ -30,15 +31,10 @@ def grow_leaves(clusters: np.ndarray, evidence: Evidence) -> np.ndarray:
     cores = connected_pieces(clusters * is_solid(clusters))
     cores *= (np.bincount(cores.ravel()) >= _MIN_CORE)[cores]
 
-    # -1 marks what must not be flooded: the mask, and a frame that saves testing for the border.
-    labels = np.pad(np.where(clusters > 0, cores, -1), 1, constant_values=-1)
     relief = evidence.edges[..., FINE]
     heights = np.sqrt(relief / max(relief.max(), 1e-6)) * (_HEIGHTS - 1)
-    heights = np.pad(heights.astype(np.int32), 1).ravel()
-    queues = np.full((2, _HEIGHTS), -1, np.int32)
-    _flood(labels.ravel(), labels.shape[1], heights, queues, np.empty(labels.size, np.int32))
     # An island without a core is still 0, and becomes a leaf too.
-    leaves = np.ascontiguousarray(labels[1:-1, 1:-1]) + np.int32(1)
+    leaves = watershed(np.where(clusters > 0, cores, WALL), heights)[0] + np.int32(1)
     tally = np.zeros(leaves.max() + 1, np.float32)
     for _ in range(_ROUNDINGS):
         _round_off(leaves.copy(), evidence.lab, tally, leaves)
@@ -94,32 +90,6 @@ def _mark_strays(
             row = sums[np.uint32(leaves[y, x])]
             if leaves[y, x] and gaps[y, x] > max(_STRAY_GAP, _STRAY_RATIO * row[1] / row[0]):
                 strays[y, x] = leaves[y, x]
-
-
-@compiled
-def _flood(
-    labels: np.ndarray, width: int, heights: np.ndarray, queues: np.ndarray, following: np.ndarray
-) -> None:
-    """Spread labels over the zeros, lowest first. Each height has a first-in, first-out queue."""
-    heads, tails = queues[0], queues[1]
-    for at in range(len(labels)):
-        if labels[at] > 0:  # cores go first, whatever their height
-            following[at], heads[0] = heads[0], at
-            if following[at] < 0:
-                tails[0] = at
-    for level in range(len(heads)):
-        at = heads[level]
-        while at >= 0:
-            for near in (at - 1, at + 1, at - width, at + width):
-                if labels[near] == 0:
-                    labels[near], following[near] = labels[at], -1
-                    height = max(heights[near], level)
-                    if heads[height] < 0:
-                        heads[height] = near
-                    else:
-                        following[tails[height]] = near
-                    tails[height] = near
-            at = following[at]
 
 
 @compiled
