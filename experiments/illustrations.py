@@ -2,12 +2,13 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
 
 import msseg
-from experiments import drawn_scenes, motion, stacks
+from experiments import drawn_cells, drawn_scenes, motion, stacks
 from experiments.images import ROOT, SAMPLES, SCENE, agreement, read_folder, with_noise
 from experiments.plates import plate
 from msseg.results.drawing import label_colours
@@ -87,9 +88,20 @@ def four_uses() -> None:
         small.save(IMAGES / f"use-{name}.jpg", quality=88, subsampling=0)
 
 
+def outlined_plate(folder: str, name: str, **options: Any) -> None:
+    paths = sorted((SAMPLES / folder).glob("*.tif"))
+    fields = [msseg.segment(path, objects="auto", **options) for path in paths]
+    outlined = [np.asarray(saved_image(field, "boundaries")) for field in fields]
+    row = np.hstack(
+        [np.pad(each, ((0, 0), (2, 2), (0, 0)), constant_values=255) for each in outlined]
+    )
+    Image.fromarray(row).save(IMAGES / name, quality=90, subsampling=0)
+
+
 def main() -> None:
     images = read_folder(SAMPLES)
     drawn_scenes.write_samples()
+    drawn_cells.write_plate(SAMPLES / "cells")
     four_uses()
     automatic_bandwidths(images["coffee.png"])
     selected_and_fixed(images["coffee.png"])
@@ -103,12 +115,8 @@ def main() -> None:
     scene = msseg.segment(SCENE, bands="3,2,1", mean_size=200)
     both = [np.asarray(saved_image(scene, kind)) for kind in ("boundaries", "segmented")]
     Image.fromarray(np.hstack(both)).save(IMAGES / "scene.jpg", quality=90, subsampling=0)
-    fields = [msseg.segment(path, objects="auto") for path in sorted(SAMPLES.glob("nuclei/*.tif"))]
-    outlined = [np.asarray(saved_image(field, "boundaries")) for field in fields]
-    row = np.hstack(
-        [np.pad(each, ((0, 0), (2, 2), (0, 0)), constant_values=255) for each in outlined]
-    )
-    Image.fromarray(row).save(IMAGES / "objects.jpg", quality=90, subsampling=0)
+    outlined_plate("nuclei", "objects.jpg")
+    outlined_plate("cells", "cells.jpg", cells="membrane")
     stacks.illustrate()
     volume = msseg.segment(SAMPLES / "stack/drawn-nuclei.tif", along="z", objects="auto")
     saved_image(volume, "overview").save(IMAGES / "volume.jpg", quality=85, subsampling=0)

@@ -38,7 +38,9 @@ def draw_bacteria(random: np.random.Generator) -> Example:
     plane += log_uniform(random, 0.004, 0.04) * waves(random, radius * random.uniform(0.3, 1))
     if random.random() < 0.5:
         plane += _dust(random)
-    plane = ndimage.gaussian_filter(plane, max(radius * random.uniform(0.1, 0.48), 0.4))
+    plane = ndimage.gaussian_filter(plane, max(radius * random.uniform(0.12, 0.58), 0.4))
+    if random.random() < 0.4:  # what is dark can get no darker than black
+        plane = -np.expm1(-random.uniform(0.3, 1.3) * plane)
     plane += log_uniform(random, 0.004, 0.025 * radius) * waves(random, random.choice([0, 0, 0.6]))
     if not is_hollow and random.random() < 0.12:  # halos and gaps are not objects
         return Example(stretched(-plane), 0 * labels, True)
@@ -66,7 +68,7 @@ def _colonies(random: np.random.Generator, side: float) -> np.ndarray:
     )
     ends = longest * np.exp(random.normal(0, variety, founders))
     rods[:, 3] = (rods[:, 3] * ends / 2 - 1).clip(0)
-    contact = random.uniform(1.85, 2.4)
+    contact = random.uniform(1.8, 2.3)
     _push(rods, contact, 5 * _PUSHES)
     while len(rods) < count:
         rods[:, 3] = (rods[:, 3] + 1) * _GROWTH - 1

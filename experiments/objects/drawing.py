@@ -76,12 +76,16 @@ def draw_faint_bodies(random: np.random.Generator) -> Example:
     labels, depths = lay_out(
         random, everywhere, mixtures[random.integers(len(mixtures))], radius, cover
     )
+    if has_cores and random.random() < 0.5:  # ragged edges
+        shifts = [radius * random.uniform(0.04, 0.15) * waves(random, radius / 4) for _ in "yx"]
+        places = tuple(np.rint(np.indices(labels.shape) + shifts).clip(0, SIDE - 1).astype(int))
+        labels, depths = labels[places], depths[places]
     count = labels.max() + 1
 
     def of_each(low: float) -> np.ndarray:
         return low ** random.random(count)[labels]
 
-    plane = 1 + random.choice([0, 0, 0.5, 2]) * (depths - 0.2)
+    plane = 1 + random.choice([0, 0, 0.5, 2, 3.5]) * (depths - 0.2)
     if has_cores:
         plane += log_uniform(random, 2, 20) * of_each(0.5) * _cores(random, labels, depths, radius)
     if random.random() < (0.25 if has_cores else 0.85):
@@ -117,7 +121,7 @@ def draw_faint_bodies(random: np.random.Generator) -> Example:
 def _cores(
     random: np.random.Generator, labels: np.ndarray, depths: np.ndarray, radius: float
 ) -> np.ndarray:
-    """Return a glow in each object's thickest part. Unlike a nucleus, it has no edge of its own."""
+    """Return a glow in each object's thickest part. Unlike a nucleus, it fades without an edge."""
     elsewhere = np.ones(labels.shape, bool)
     thickness = ndimage.gaussian_filter(depths, radius / 5)
     for place in ndimage.maximum_position(thickness, labels, np.unique(labels)[1:]):
@@ -125,7 +129,12 @@ def _cores(
     distances = ndimage.distance_transform_edt(elsewhere) / (
         radius * log_uniform(random, 0.25, 1.1)
     )
-    return np.exp(-(distances ** random.uniform(1.2, 2.6))) * depths ** random.uniform(0, 1)
+    glow = np.exp(-(distances ** random.uniform(1.2, 2.6))) * depths ** random.uniform(0, 1)
+    if random.random() < 0.35:  # in which the nucleus shows a little
+        glow *= 1 + random.uniform(-0.3, 0.8) * (distances < random.uniform(0.4, 0.7)) * (
+            depths > 0.3
+        )
+    return glow
 
 
 def _cytoplasm(random: np.random.Generator, labels: np.ndarray, radius: float) -> np.ndarray:

@@ -14,8 +14,12 @@ def draw_volume(random: np.random.Generator, shape: tuple) -> tuple[np.ndarray, 
     if random.random() < 0.5:  # most images are reduced to these sizes
         radius = random.uniform(6, 18)
     depth = min(random.choice([1, log_uniform(random, 0.7, 6)], p=[0.2, 0.8]), radius)
-    steps = np.array([depth, 1, 1])
-    labels, outward = _lay_out(random, shape, steps, radius)
+    tall = random.choice([1, 1, log_uniform(random, 0.55, 1.8)])
+    if random.random() < 0.25:  # the flat nuclei of cells on glass, in thin slices
+        radius, depth = random.uniform(9, 24), log_uniform(random, 0.7, 2.5)
+        tall = log_uniform(random, 0.2, 0.55)
+    tall, steps = max(tall, depth / radius), np.array([depth, 1, 1])
+    labels, outward = _lay_out(random, shape, steps, radius, tall)
     dimmest = random.choice([0.8, 0.5, 0.5, 0.3, 0.12])
     values = np.append(0, dimmest ** random.random(labels.max())).astype(np.float32)[labels]
     values *= random.choice(
@@ -32,7 +36,11 @@ def draw_volume(random: np.random.Generator, shape: tuple) -> tuple[np.ndarray, 
     blur = min(random.uniform(0.4, 1.5), radius / 4)
     along = min(blur * random.uniform(0, 3.5), radius / 3)
     values = ndimage.gaussian_filter(values, np.array([along, blur, blur]) / steps)
-    if is_defocused := random.random() < 0.55:
+    if random.random() < 0.4:  # a confocal microscope smears along z, with long tails
+        length = tall * radius * random.uniform(0.1, 0.45) / depth
+        tails = np.exp(-np.abs(np.arange(-3 * np.ceil(length), 3 * np.ceil(length) + 1)) / length)
+        values = ndimage.convolve1d(values, tails / tails.sum(), 0)
+    if is_defocused := random.random() < 0.5:
         values = _defocused(random, values, depth, radius)
     elif random.random() < 0.5:  # scattered light
         glow = smoothed(values, radius * random.uniform(0.3, 0.8) * np.array([2, 1, 1]) / steps)
@@ -65,7 +73,7 @@ def _defocused(
     spread = away * log_uniform(random, 0.18, 1) * np.exp(random.normal(0, 0.25) * np.sign(away))
     squares = np.float32(fft.fftfreq(height)[:, None] ** 2 + fft.rfftfreq(width) ** 2)
     transfer = np.exp(np.float32(-2 * np.pi**2 * spread**2) * squares)
-    if random.random() < 0.38:
+    if random.random() < 0.3:
         transfer /= 1 + (away / (radius * log_uniform(random, 0.05, 0.5))) ** 2
     spectrum = fft.rfftn(values, (2 * count, height, width)) * fft.fft(transfer, axis=0)
     seen = fft.irfftn(spectrum, (2 * count, height, width))[:count]
@@ -73,18 +81,17 @@ def _defocused(
 
 
 def _lay_out(
-    random: np.random.Generator, shape: tuple, steps: np.ndarray, radius: float
+    random: np.random.Generator, shape: tuple, steps: np.ndarray, radius: float, tall: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the labels of dented ellipsoids, and how far out in its own each voxel lies."""
+    """Return the labels of dented ellipsoids, and how far out in its own each voxel lies.
+
+    They are about `tall` times as deep as they are wide.
+    """
     labels, outward = np.zeros(shape, np.int32), np.ones(shape, np.float32)
     dents = 1 + random.uniform(0, 0.12) * waves(random, radius / 2 / steps, shape)
-    room, cover = shape * steps + radius, random.choice([0.01, 0.05, 0.2, 0.5, 1, 2])
+    room, cover = shape * steps + radius, random.choice([0.02, 0.08, 0.2, 0.2, 0.5, 1, 2])
     variety, oblong = random.choice([0.1, 0.2, 0.4]), random.choice([0.03, 0.15, 0.15, 0.3, 0.5])
-    tall, nearest = (
-        random.choice([1, log_uniform(random, 0.25, 1), log_uniform(random, 0.55, 1.8)]),
-        random.uniform(0.8, 1.05),
-    )
-    tall = max(tall, steps[0] / radius)
+    nearest = random.uniform(0.8, 1.05)
     squash = np.array([1 / tall, 1, 1])
     centres, radii = np.empty((0, 3)), np.empty(0)
     for _ in range(min(4 + int(cover * room.prod() / (4 * tall * radius**3)), 400)):

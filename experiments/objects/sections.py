@@ -20,13 +20,18 @@ def draw_section(random: np.random.Generator) -> Example:
     solid = _solid(random, radius)
     allowed = ndimage.gaussian_filter(solid, radius / 2) > 0.2
     kinds = _KINDS[random.integers(len(_KINDS))]
-    labels, depths = lay_out(random, allowed, kinds, radius, random.uniform(0.05, 0.45))
+    labels, depths = lay_out(random, allowed, kinds, radius, random.uniform(0.08, 0.6))
     count = labels.max() + 1
     # Open chromatin leaves a nucleus little darker than its cell, but for its rim and nucleoli.
     openness = (random.uniform(-0.6, 0.7) + random.normal(0, 0.3, count)).clip(0, 1)[labels]
     inner = within_rim(labels, random.uniform(1, 2.5))
-    nuclei = random.uniform(0.45, 1.1, count)[labels] * (1 - 0.8 * openness * inner)
+    palest = random.choice([0.3, 0.45, 0.6])
+    nuclei = random.uniform(palest, 1.1, count)[labels] * (1 - 0.8 * openness * inner)
     nuclei += random.uniform(0.04, 0.18) * waves(random, random.uniform(0.7, 2.5))
+    if random.random() < 0.4:  # coarse clumps of chromatin
+        nuclei *= np.exp(random.uniform(0.1, 0.4) * waves(random, radius / random.uniform(3, 6)))
+    if random.random() < 0.5:  # a round nucleus thins out towards its edge
+        nuclei *= (depths * radius / random.uniform(1, 3)).clip(0, 1) ** 0.5
     nuclei += 0.6 * openness * (waves(random, radius / 6) * depths > 1)
     return _among_tissue(random, nuclei * (labels > 0), labels, radius, solid)
 
@@ -83,7 +88,7 @@ def _among_tissue(
         + random.uniform(0, 0.4) * waves(random, 2 * radius)
     )
     background = (
-        log_uniform(random, 0.1, 0.5) * thickness * (np.maximum(solid, cytoplasm) + cytoplasm)
+        log_uniform(random, 0.12, 0.6) * thickness * (np.maximum(solid, cytoplasm) + cytoplasm)
     )
     plane = nuclei + np.where(
         inside, 0.85 * ndimage.gaussian_filter(background, radius / 2), background

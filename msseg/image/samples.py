@@ -89,6 +89,8 @@ class InputImage:
         else:
             samples = samples.take(places, -1).astype(samples.dtype.newbyteorder("="), copy=False)
         taken = take_statistics(samples, self.mask, (-math.inf, math.inf))
+        if not np.isfinite(taken.patches).any():
+            raise InputError(f"has no data in band {self.layers.numbers[chosen[0]]}")
         taken = replace(taken, extremes=extremes_of(taken.patches))
         norm = default_range(taken, [self.layers.bands[k] for k in chosen])
         statistics = _LazyStatistics(_no_statistics, taken)

@@ -70,3 +70,11 @@ def test_a_result_saved_in_format_5_still_opens():
     loaded = msseg.load(SAVED / "format-5/given.json")
     assert np.array_equal(loaded.image, shapes(noise=0)[0])
     assert loaded.settings["bandwidths"][0, 47:49].tolist() == [[20] * 5, [30] * 5]
+
+
+def test_cells_saved_in_format_6_still_open():
+    """The fixture is two `discs` of radius 8 within ones of 20, in two bands, saved with cells=2."""
+    loaded = msseg.load(SAVED / "format-6/cells.json")
+    for found, radius in ((loaded.labels, 8), (loaded.grown, 20)):
+        assert (found == discs([(26, 25), (38, 70)], radius, (64, 96))).mean() > 0.95
+    assert loaded.table()["score"].min() > 0.5

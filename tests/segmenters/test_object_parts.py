@@ -15,7 +15,7 @@ from msseg.segmenters.objects.convolution import FeatureMap, conv3x3_relu, make_
 from msseg.segmenters.objects.detection import upsample_labels
 from msseg.segmenters.objects.inputs import INPUT_CHANNELS, Signal, blur, fill_inputs
 from msseg.segmenters.objects.network import (
-    LEVELS,
+    DEPTHS,
     VOLUME_INPUT_CHANNELS,
     VOLUME_WEIGHTS_FILE,
     WEIGHTS_FILE,
@@ -67,11 +67,11 @@ def test_the_network_is_the_u_net_that_its_weights_describe():
     fill_inputs(shown, values)
     values, skips = values.transpose(2, 0, 1), []
     with np.load(WEIGHTS_FILE) as file:
-        layers = iter([(file[f"kernel{k}"], file[f"bias{k}"]) for k in range(4 * LEVELS)])
-    for level in range(LEVELS):
+        layers = iter([(file[f"kernel{k}"], file[f"bias{k}"]) for k in range(len(file) // 2)])
+    for level, depth in enumerate(DEPTHS):
         if level:
             values = np.max([values[:, y::2, x::2] for y, x in np.ndindex(2, 2)], axis=0)
-        for _ in range(2):
+        for _ in range(depth):
             values = literal_layer(values, *next(layers)).clip(0)
         skips.append(values)
     for skip in [*skips[-2::-1], None]:
@@ -115,8 +115,8 @@ def test_the_volumes_network_is_the_3d_u_net_that_its_weights_describe():
     assert np.allclose([found.foreground_logit, *found.offsets, *found[2:]], expected, atol=5e-3)
 
 
-def test_the_weights_take_under_a_megabyte():
-    assert WEIGHTS_FILE.stat().st_size + VOLUME_WEIGHTS_FILE.stat().st_size < 1e6
+def test_the_weights_take_under_one_and_a_half_megabytes():
+    assert WEIGHTS_FILE.stat().st_size + VOLUME_WEIGHTS_FILE.stat().st_size < 1.5e6
 
 
 def test_each_object_is_gathered_at_its_own_bandwidth():

@@ -86,6 +86,52 @@ def test_rods_side_by_side(seed):
     assert object_f1(objects(image).labels, truth) >= 0.9
 
 
+@pytest.mark.parametrize("radius", [2.5, 5, 10])
+def test_dark_rods_are_the_objects_and_not_their_halos(radius):
+    random, truth = np.random.default_rng(0), np.zeros((int(50 * radius),) * 2, int)
+    y, x = np.indices(truth.shape) / radius
+    for label, (row, column) in enumerate(np.ndindex(4, 4), 1):
+        places = (x - 10 - 10 * column + 1j * (y - 10 - 10 * row)) * np.exp(
+            1j * random.uniform(0, 3)
+        )
+        truth[np.hypot((abs(places.real) - 2.5).clip(0), places.imag) < 1] = label
+    halos, rods = (ndimage.gaussian_filter(1.0 * (truth > 0), k * radius) for k in (2, 0.3))
+    found = objects(photographed(0.7 + 0.9 * halos - 0.7 * rods, 3))
+    assert found.settings["objects"] == "dark" and object_f1(found.labels, truth) >= 0.95
+
+
+@pytest.mark.parametrize("length", [2.5, 5])
+def test_a_faint_body_is_outlined_with_its_bright_blotches(length):
+    truth = scattered_discs(9, 12, radii=(16, 24))
+    blotches = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=truth.shape), length)
+    light = (truth > 0) * (0.08 + 0.4 * (blotches / blotches.std() - 0.5).clip(0))
+    assert object_f1(objects(photographed(light, 3)).labels, truth, 0.7) >= 0.9
+
+
+def test_the_flecks_of_a_camera_with_few_levels_are_no_objects():
+    truth = scattered_discs(10, 6, radii=(9, 13))
+    flecks = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=truth.shape), 1.2)
+    image = np.rint(25 * (truth > 0) + 18.7 + 0.7 * ACROSS + 0.2 * flecks / flecks.std())
+    assert object_f1(objects(image.astype(np.uint8)).labels, truth) == 1
+
+
+def test_sensitivity_chooses_by_score_and_moves_no_outline():
+    results = {each: objects(nuclei(), sensitivity=each) for each in (0.2, 0.5, 1)}
+    every, scores = results[1].labels, np.append(0, results[1].table()["score"])
+    assert scores[1:].min() > 0 and scores.max() <= 1
+    assert len({found.clusters for found in results.values()}) == len(results)
+    for sensitivity, found in results.items():
+        kept = np.flatnonzero((scores > 0) & (scores >= round(1 - sensitivity, 3)))
+        assert np.array_equal(np.append(0, kept)[found.labels], every * np.isin(every, kept))
+        assert np.array_equal(found.table()["score"], scores[kept])
+
+
+@pytest.mark.parametrize("sensitivity", [-0.1, 1.5, "50%", float("nan"), True])
+def test_a_sensitivity_outside_0_to_1_is_refused(sensitivity):
+    with pytest.raises(msseg.OptionError, match="from 0 to 1"):
+        objects(sample("tissue"), sensitivity=sensitivity)
+
+
 def test_a_crowd_of_spheres_that_fills_the_field():
     centres = [(21 * row, 24 * column + 12 * (row % 2)) for row, column in np.ndindex(11, 11)]
     truth = discs(centres, 12, (200, 240))

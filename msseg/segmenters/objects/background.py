@@ -14,7 +14,8 @@ _STARTS = 40  # of them, among which mean shift starts at the one with the most 
 _BANDWIDTH = 0.1  # of the greatest distance
 _ITERATIONS = 8
 _LIGHTNESS = 0.5  # its weight beside hue, since shadows and uneven light change it too
-_MIN_PLAIN_SHARE = 0.35  # of the pixels, that lie within a bandwidth of a plain background
+_SATURATION_COST = 0.6  # of a pure colour's votes
+_MIN_PLAIN_SHARE = 0.2  # of the pixels, that lie within a bandwidth of a plain background
 
 
 class Background(NamedTuple):
@@ -36,7 +37,8 @@ class Background(NamedTuple):
 
 def measure_background(image: InputImage) -> Background:
     """Return the highest mode of an image's colours."""
-    levels = image.norm.levels(sample_pixels(image))
+    pixels = sample_pixels(image)
+    levels = image.norm.levels(pixels)
     ends = image.norm.levels(np.array([each.usual for each in image.statistics().spreads]).T)
     # Red, green and blue get their balance back, if each was stretched on its own.
     widths = image.norm.widths() if image.is_colour else np.ones(len(image.bands))
@@ -47,9 +49,15 @@ def measure_background(image: InputImage) -> Background:
         return Background(centre, balance / np.float32(farthest), image.is_colour)
 
     background = around(np.median(levels, axis=0))
-    starts = levels[:: 1 + len(levels) // _STARTS]
-    is_near = background._replace(levels=starts[:, None]).distances(levels) < _BANDWIDTH
-    neighbours = is_near[is_near.sum(axis=1).argmax()]
+    starts = np.s_[:: 1 + len(levels) // _STARTS]
+    is_near = background._replace(levels=levels[starts, None]).distances(levels) < _BANDWIDTH
+    votes = is_near.mean(axis=1)
+    if image.is_colour:  # in a crowd, the objects may be commoner than the paper under them
+        saturations = np.ptp(pixels[starts], axis=1) / np.abs(pixels[starts]).max(axis=1).clip(
+            1e-30
+        )
+        votes *= 1 - _SATURATION_COST * saturations.clip(0, 1)
+    neighbours = is_near[votes.argmax()]
     for _ in range(_ITERATIONS):
         background = background._replace(levels=levels[neighbours].mean(axis=0))
         neighbours = background.distances(levels) < _BANDWIDTH

@@ -16,12 +16,13 @@ from msseg.labels.maps import connected_pieces, contacts, expand_labels, fill_ho
 from msseg.labels.watershed import WALL, watershed
 
 # Lengths in a typical nucleus's radii.
-_REACH = {2: 10, 3: 4}  # of a cell beyond its nucleus, by the number of axes
+_REACH = {2: 10, 3: 5}  # of a cell beyond its nucleus, by the number of axes
 _SURROUNDINGS = 0.8  # the deviation of the blur that ridges and seams stand out of
 _GLOW = 0.2  # what a nucleus adds to the band, or takes from it, ends this far outside it
 _NEAR = 0.7  # the cytoplasm up to here tells how bright a cell is
 _CORE = 0.3  # a nucleus may overlap its membrane by this much
 _BRIDGE = 0.6  # a gap in a membrane may be about twice this wide
+_OPEN_GROUND = 1.5  # nearly all within this is out of every cell's reach
 _USUAL_CELL = 3  # the membranes are measured up to here
 
 _SMOOTHING = 0.5  # pixels, times the root of that radius, since larger images show finer detail
@@ -35,6 +36,7 @@ _MEMBRANE_QUANTILE = 0.97  # of the ridges' heights, which stands for a membrane
 _MEMBRANE_RATIO = 1.5  # membranes are this much brighter, and steeper, than what they enclose
 _TEXTURE_QUANTILE = 0.9
 _BRIDGE_WEIGHT = 2
+_OPEN_SHARE = 0.9
 # These two are shares of a membrane's height.
 _MEMBRANE_SLOPE = 0.03  # the relief rises by this with each radius from the nuclei
 _MIN_PASS = 0.25  # a place that is closed off by ridges this high is outside the cell
@@ -193,9 +195,12 @@ def _within_membranes(
     is_core = field.distances(field.nuclei == 0, inset) > inset
     has_core = np.bincount(field.nuclei[is_core], minlength=field.nuclei.max() + 1) > 0
     markers = np.where(is_core | ~has_core[field.nuclei], field.nuclei, 0)
-    markers[distances > reach] = _BACKGROUND
+    is_far = distances > reach
+    # Open ground is background, but the far corner of a large cell is not.
+    is_open = blur_where(is_far, None, _OPEN_GROUND * stain.radius, field.depth) > _OPEN_SHARE
+    markers[is_open & is_far] = _BACKGROUND
     markers[~field.used] = WALL
-    return _flood(markers, relief, _MEMBRANE_SLOPE / stain.radius * distances, _MIN_PASS)
+    return _flood(markers, relief, _MEMBRANE_SLOPE / stain.radius * distances, _MIN_PASS) * ~is_far
 
 
 def _flood(

@@ -8,8 +8,8 @@ from msseg.segmenters.objects.clustering import nearest_bandwidths
 from msseg.segmenters.objects.detection import MIN_AREA, Candidates
 
 # A piece is split only if objects with more than this score cover this share of it.
-_SURE_SCORE = 0.7
-_MIN_COVERED = 0.85
+_SURE_SCORE = 0.66
+_MIN_COVERED = 0.7
 
 
 def opaque_pieces(opaque: np.ndarray, bandwidths: np.ndarray) -> Candidates:

@@ -41,6 +41,7 @@ _MAX_OVERSIZE = 1.5  # for their sake, typical objects may be this many times la
 _COARSE_FACTORS = (4, 16)  # these suffice, since the network spans over two octaves of size
 _MIN_SIDE = 12  # downsampled pixels, of an image that is worth a coarse trial
 _CLEAR_SCORE = 0.6  # a mean score above which no more trials are needed
+_CLEAR_OBJECTS = 1.0
 _MAX_WHOLE_PIXELS = 1_600_000  # a larger image is judged by a crop
 _CROP_SIDE = 512  # downsampled pixels
 _SLICES_TRIED = 4  # of a stack
@@ -58,7 +59,11 @@ _MAX_COUNT = 8  # up to this many objects corroborate each other
 # Objects are distinct if that signal has this much more evidence, and this many more objects. By
 # evidence alone it would win wherever it adds a halo or a shadow to each.
 _DISTINCT_ADVANTAGE = 1.15
-_MIN_NOVELTY = 0.5  # of its deviation; a signal that differs less from the best one is not tried
+_SCORE_SLACK = 0.05  # they must score about as well too, which the gaps in a tissue do not
+# It is tried only if the best signal hardly shows some of what differs from the background.
+_THING_DISTANCE = 0.3
+_MIN_CONTRAST = 0.08
+_MIN_UNSEEN_SHARE = 0.12
 _CONTENTS_PER_PIECE = 4  # opaque pieces that hold this many objects each are dishes or wells
 
 Trial = tuple[str, int]  # a polarity and a downsampling factor
@@ -110,7 +115,8 @@ class ScaleSearch:
         if self._is_worth_trying_distinct(best):
             distinct = self._best_of(["distinct"])
             has_more = distinct.objects > _DISTINCT_ADVANTAGE * best.objects
-            if has_more and distinct.weight > _DISTINCT_ADVANTAGE * best.weight:
+            is_as_clear = distinct.score > best.score - _SCORE_SLACK
+            if has_more and is_as_clear and distinct.weight > _DISTINCT_ADVANTAGE * best.weight:
                 best = distinct
         if self._image.is_cut_out and self._image.mask is not None:
             opaque = self._estimate_opaque()
@@ -136,9 +142,9 @@ class ScaleSearch:
             for polarity in likelier_first:
                 estimate = self._run_trial(polarity, trial_factor)
                 best = max(best, estimate, key=_weight)
-                if best is estimate and best.score > _CLEAR_SCORE:
+                if best is estimate and _is_clear(best):
                     break
-            if best.score > _CLEAR_SCORE:
+            if _is_clear(best):
                 break
         return best
 
@@ -151,7 +157,9 @@ class ScaleSearch:
         distinct, tried = (
             self._contrast(each).plane(sample) for each in ("distinct", best.polarity)
         )
-        return bool((distinct - tried).std() > _MIN_NOVELTY * distinct.std())
+        things, plain = distinct > _THING_DISTANCE, distinct <= np.median(distinct)
+        is_unseen = things & (tried - tried[plain].mean() < _MIN_CONTRAST)
+        return bool(is_unseen.sum() > _MIN_UNSEEN_SHARE * things.sum())
 
     def _estimate_opaque(self) -> ScaleEstimate:
         step = math.ceil(math.sqrt(math.prod(self._image.shape) / _MAX_WHOLE_PIXELS))
@@ -226,6 +234,11 @@ def combine_estimates(estimates: Sequence[ScaleEstimate]) -> ScaleEstimate:
     by_radius = max(groups, key=lambda group: sum(map(_weight, group)))
     cumulative = np.cumsum([estimate.weight for estimate in by_radius])
     return by_radius[np.searchsorted(cumulative, cumulative[-1] / 2)]
+
+
+def _is_clear(estimate: ScaleEstimate) -> bool:
+    """Tell whether no more trials are needed. One object may be a speck, or a whole colony."""
+    return estimate.score > _CLEAR_SCORE and estimate.objects > _CLEAR_OBJECTS
 
 
 def _weight(estimate: ScaleEstimate) -> float:

@@ -61,8 +61,8 @@ def find_spots(
     # 1. Take off the background. An edge or a fibre goes on in some direction; a spot does not.
     reach = _LINE_REACH * radius + 1
     heights, prominences = _top_hats(smooth, reach)
-    # The top of a broad hill rises four times as much over twice the distance, and a spot no more.
-    prominences -= np.minimum((_top_hats(smooth, 2 * reach)[1] - prominences) / 3, prominences)
+    # A broad hill rises three or four times as much over twice the distance; a spot no more.
+    prominences -= np.minimum((_top_hats(smooth, 2 * reach)[1] - prominences) / 2, prominences)
 
     # 2. Let each pixel climb to its mode.
     bandwidth = float(nearest_bandwidths(bandwidths, np.array(radius)))
@@ -73,6 +73,10 @@ def find_spots(
 
     # 3. Score the modes.
     noise = _noise(values, smooth, used, radius, sigma, depth).ravel()[peaks]
+    sigmas = np.array([sigma / depth, sigma, sigma][-values.ndim :])
+    places = np.column_stack(np.unravel_index(peaks, values.shape))
+    insets = np.minimum(places + 0.5, np.array(values.shape) - places - 0.5)
+    noise *= np.sqrt(1 + np.exp(-((insets / sigmas) ** 2))).prod(axis=1)  # a border mirrors it
     odds = (prominences.ravel()[peaks] / noise / _EVEN_ODDS).astype(float) ** _STEEPNESS
     scores = odds / (1 + odds)
     peaks, scores = peaks[scores > _MIN_SCORE], scores[scores > _MIN_SCORE]
