@@ -72,12 +72,13 @@ fit: $(VENV)/.bench
 nuclei: $(VENV)/.bench
 	$(BIN)/python -m experiments.objects.score $${NUCLEI:?give NUCLEI=folders}
 
+# START=1 goes on from the present weights.
 # The allocator would hand its large buffers back after each step, which costs a fifth of the time.
 fit-objects: export MALLOC_MMAP_THRESHOLD_ = 1000000000
 fit-objects: export MALLOC_TRIM_THRESHOLD_ = 4000000000
 fit-objects: $(VENV)/.fit
-	$(BIN)/python -m experiments.objects.fit $${NUCLEI:?give NUCLEI=folders}
-	$(BIN)/python -m experiments.objects.fit $$NUCLEI --volumes
+	$(BIN)/python -m experiments.objects.fit $${NUCLEI:?give NUCLEI=folders} $(if $(START),--start msseg/segmenters/objects/network.npz)
+	$(BIN)/python -m experiments.objects.fit $$NUCLEI --volumes $(if $(START),--start msseg/segmenters/objects/volumes.npz)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -27,7 +27,7 @@ def draw_background(random: np.random.Generator) -> Example:
 
 
 def camera_noises(examples: Iterable[Example]) -> Iterator[np.ndarray]:
-    """Yield each image's largest empty square, mirrored to a field's size, with a deviation of 1."""
+    """Yield each image's largest empty square, mirrored to a field's size and standardised."""
     for plane, labels, _ in examples:
         room = ndimage.distance_transform_cdt(np.pad(labels == 0, 1))[1:-1, 1:-1]
         half = min(room.max() - _CLEARANCE, SIDE // 2)

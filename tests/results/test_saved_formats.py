@@ -73,7 +73,7 @@ def test_a_result_saved_in_format_5_still_opens():
 
 
 def test_cells_saved_in_format_6_still_open():
-    """The fixture is two `discs` of radius 8 within ones of 20, in two bands, saved with cells=2."""
+    """The fixture is two `discs` of radius 8 within ones of 20, in two bands, with cells=2."""
     loaded = msseg.load(SAVED / "format-6/cells.json")
     for found, radius in ((loaded.labels, 8), (loaded.grown, 20)):
         assert (found == discs([(26, 25), (38, 70)], radius, (64, 96))).mean() > 0.95

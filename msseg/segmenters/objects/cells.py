@@ -23,6 +23,7 @@ _NEAR = 0.7  # the cytoplasm up to here tells how bright a cell is
 _CORE = 0.3  # a nucleus may overlap its membrane by this much
 _BRIDGE = 0.6  # a gap in a membrane may be about twice this wide
 _OPEN_GROUND = 1.5  # nearly all within this is out of every cell's reach
+_PATCH = 1.5  # how far what lies under a nucleus, such as its Golgi apparatus, may spread
 _USUAL_CELL = 3  # the membranes are measured up to here
 
 _SMOOTHING = 0.5  # pixels, times the root of that radius, since larger images show finer detail
@@ -189,6 +190,10 @@ def _within_membranes(
     relief += _BRIDGE_WEIGHT * blur_where(
         relief.clip(0, 1), None, _BRIDGE * stain.radius, field.depth
     )
+
+    # A nucleus on a bright patch would start late, and lose its cell to a neighbour.
+    patches = blur_where(relief, field.nuclei > 0, stain.radius, field.depth)
+    relief -= patches * np.exp(-((distances / (_PATCH * stain.radius)) ** 2))
 
     # A nucleus that is too thin to have a core is a marker as it is.
     inset = _CORE * stain.radius

@@ -35,8 +35,9 @@ _ROUGHNESS = 0.53  # the mean gap between a pixel and its blur by `_MIN_SMOOTHIN
 # How much higher those peaks are, by Cornish and Fisher's expansion, for each share of the pixels
 # past a half that lie below the mean, and for each share of the noise that smoothing leaves.
 _TAIL_PER_SHARE = 20
+_DARK_NOISE = 0.3  # the darkest place is taken to have the shot noise of this much signal
 _MIN_NOISE = 0.002  # of the signal's range
-_EVEN_ODDS = 5.5  # deviations of the noise, at which a spot scores 0.5
+_EVEN_ODDS = 6  # deviations of the noise, at which a spot scores 0.5
 _STEEPNESS = 3  # the odds rise with this power of a spot's height
 _MIN_SCORE = 0.15
 _MAX_WIDTH = 2  # times that of the hint, and a pixel; what is wider is no spot
@@ -61,6 +62,7 @@ def find_spots(
     # 1. Take off the background. An edge or a fibre goes on in some direction; a spot does not.
     reach = _LINE_REACH * radius + 1
     heights, prominences = _top_hats(smooth, reach)
+    background = smooth - prominences
     # A broad hill rises three or four times as much over twice the distance; a spot no more.
     prominences -= np.minimum((_top_hats(smooth, 2 * reach)[1] - prominences) / 2, prominences)
 
@@ -72,7 +74,7 @@ def find_spots(
     peaks = np.flatnonzero((modes == np.arange(len(modes), dtype=np.int32)) & used.ravel())
 
     # 3. Score the modes.
-    noise = _noise(values, smooth, used, radius, sigma, depth).ravel()[peaks]
+    noise = _noise(values, smooth, background, used, radius, sigma, depth).ravel()[peaks]
     sigmas = np.array([sigma / depth, sigma, sigma][-values.ndim :])
     places = np.column_stack(np.unravel_index(peaks, values.shape))
     insets = np.minimum(places + 0.5, np.array(values.shape) - places - 0.5)
@@ -128,6 +130,7 @@ def _top_hats(smooth: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]
 def _noise(
     values: np.ndarray,
     smooth: np.ndarray,
+    background: np.ndarray,
     used: np.ndarray,
     radius: float,
     sigma: float,
@@ -149,7 +152,13 @@ def _noise(
     roughness = blur_where(np.abs(gaps), where, window, math.inf) * (gain / _ROUGHNESS)
     below = blur_where(gaps <= 0, where, window, math.inf)
     skew = 1 + _TAIL_PER_SHARE * gain * (below - 0.5).clip(0)
-    return (skew * np.maximum(texture, roughness)).clip(_MIN_NOISE)
+    # There is more shot noise on a fibre, or in a small nucleus, than around it.
+    beneath, around_it = (
+        each.clip(0) + _DARK_NOISE
+        for each in (background, blur_where(smooth, where, window, math.inf))
+    )
+    shot = np.sqrt(beneath / around_it).clip(1)
+    return (shot * skew * np.maximum(texture, roughness)).clip(_MIN_NOISE)
 
 
 @compiled
