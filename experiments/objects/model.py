@@ -175,9 +175,9 @@ def _losses(found: Sequence[Tensor], targets: Tensor, squares: Tensor) -> Tensor
     entropy = functional.binary_cross_entropy_with_logits
     with torch.no_grad():
         right = inside * torch.exp(squares.clamp(max=4) / (-2 * _TOLERANCE**2))
-        # A speck that is invented costs as much as one that is missed.
+        # Small objects weigh more, so specks that are invented must too.
         probability = torch.sigmoid(found[0])
-        invented = (12 * torch.exp(-found[3])).clamp(max=2.5) * (2 * probability).clamp(max=1)
+        invented = (4.5 * torch.exp(-found[3])).clamp(max=1.5) * (2 * probability).clamp(max=1)
         weights = torch.maximum(weights, invented * (1 - inside) * (weights > 0))
         claimed = weights * probability
     radius = functional.smooth_l1_loss(found[3], targets[3], reduction="none", beta=0.1)

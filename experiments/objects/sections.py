@@ -11,16 +11,17 @@ _KINDS = (
     ["oval", "blob"],
     ["oval", "oval", "blob", "spindle"],
     ["oval"],
+    ["oval", "spindle"],
     ["oval", "oval", "blob", "lobed"],
 )
 
 
 def draw_section(random: np.random.Generator) -> Example:
-    radius = log_uniform(random, 5, 16)
+    radius = log_uniform(random, 3.3, 16)
     solid = _solid(random, radius)
     allowed = ndimage.gaussian_filter(solid, radius / 2) > 0.2
     kinds = _KINDS[random.integers(len(_KINDS))]
-    labels, depths = lay_out(random, allowed, kinds, radius, random.uniform(0.08, 0.6))
+    labels, depths = lay_out(random, allowed, kinds, radius, log_uniform(random, 0.06, 0.65))
     count = labels.max() + 1
     # Open chromatin leaves a nucleus little darker than its cell, but for its rim and nucleoli.
     openness = (random.uniform(-0.6, 0.7) + random.normal(0, 0.3, count)).clip(0, 1)[labels]
@@ -88,11 +89,19 @@ def _among_tissue(
         + random.uniform(0, 0.4) * waves(random, 2 * radius)
     )
     background = (
-        log_uniform(random, 0.12, 0.6) * thickness * (np.maximum(solid, cytoplasm) + cytoplasm)
+        log_uniform(random, 0.1, 0.52) * thickness * (np.maximum(solid, cytoplasm) + cytoplasm)
     )
     plane = nuclei + np.where(
         inside, 0.85 * ndimage.gaussian_filter(background, radius / 2), background
     )
+    if random.random() < 0.2:  # a gland that an antibody has stained darker than any nucleus
+        gland = (log_uniform(random, 3, 20) * (waves(random, 30) - random.uniform(0.3, 1.2))).clip(
+            0, 1
+        )
+        plane += (
+            random.uniform(0.8, 2) * gland * np.exp(0.25 * _fibres(random) + 0.15 * mottle(random))
+        )
+        labels = labels * (gland < 0.5)
     # A heavy stain leaves the nuclei nearly black, and their cells not much lighter.
     saturation = random.uniform(1.2, 3) if random.random() < 0.3 else random.uniform(0.1, 1.2)
     plane = ndimage.gaussian_filter(1 - np.exp(-saturation * plane), random.uniform(0.6, 1.6))

@@ -35,7 +35,7 @@ def with_cells(result: TiledSegmentation, scheduler: Scheduler) -> TiledSegmenta
     if result.whole.labels and stain is None:
         notice = (
             f"band {result.plan.settings.cells} shows neither membranes nor cytoplasm around the"
-            " objects, so their cells are no larger; give --cells another band"
+            " objects, so their cells are no larger; check --cells and --bands"
         )
         result = dataclasses.replace(result, notices=(*result.notices, notice))
 

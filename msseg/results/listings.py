@@ -160,13 +160,14 @@ def _measure_window(part: Segmentation, window: Window) -> dict[str, np.ndarray]
         areas = ground.areas(Window(window[-2:]), shape[-2:])
         areas = np.broadcast_to(areas, window.shape).ravel()
         measures[:, GROUND_AREA] = np.bincount(part.labels.ravel(), areas, len(numbers))[1:]
+    beside_mask = np.zeros(window.shape, bool)
     if part.plan.has_regions and image.mask is not None:
         beside_mask = _beside_mask(image.mask.__getitem__, window, shape)
         measures[:, AT_MASK] = np.bincount(part.labels[beside_mask], minlength=len(numbers))[1:]
 
     traces = {"measures": measures}
     if part.grown is not None:
-        traces["rings"] = tables.measure_rings(part, layers, window)
+        traces["rings"] = tables.measure_rings(part, layers, window, beside_mask)
     bandwidths = part.modemap.bandwidths[:, sorted(set(part.plan.twins()))]
     if part.modemap.scores is not None:  # which are counted as a last bandwidth
         bandwidths = np.column_stack([bandwidths, part.modemap.scores])

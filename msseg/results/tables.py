@@ -185,12 +185,17 @@ def with_grown(
     return dataclasses.replace(part, grown=labels * (part.modemap.rows > 0))
 
 
-def measure_rings(part: Segmentation, layers: Layers, window: Window) -> np.ndarray:
+def measure_rings(
+    part: Segmentation, layers: Layers, window: Window, beside_mask: np.ndarray
+) -> np.ndarray:
     """Return `measure_labels` of the rings in a window: the pixels that objects grew into."""
     assert part.grown is not None
     rings = np.where(part.labels > 0, 0, part.grown)
     numbers = np.union1d(0, rings[rings > 0])
-    return measure_labels(np.searchsorted(numbers, rings).astype(np.int32), numbers, layers, window)
+    rings = np.searchsorted(numbers, rings).astype(np.int32)
+    measures = measure_labels(rings, numbers, layers, window)
+    measures[:, AT_MASK] = np.bincount(rings[beside_mask], minlength=len(numbers))[1:]
+    return measures
 
 
 def pool_rings(object_measures: np.ndarray, ring_measures: np.ndarray) -> np.ndarray:
@@ -217,6 +222,7 @@ def grown_columns(result: Segmentation, objects: np.ndarray, rings: np.ndarray) 
             if name.startswith(("area_", "volume_")):
                 of_cells[name] = values
         of_cells["touches_edge"] = _touches_edge(geometry, axes, result.whole.shape)
+        of_cells["touches_mask"] = (cells[:, AT_MASK] > 0).astype(np.int64)
         columns |= {f"cell_{name}": values for name, values in of_cells.items()}
     return columns
 

@@ -155,7 +155,7 @@ def test_every_column(seed, crs, sides, turn, order, masked):
         outline = measure.find_contours(np.pad(inside, 1))[0]
         length = np.linalg.norm(steps @ np.diff(outline, axis=0).T[::-1], axis=0).sum()
         assert 0.85 < table["perimeter_m"][row] / length < 1
-    others = {"eccentricity", "orientation", "perimeter_m", "perimeter_deg"}
+    others = {"eccentricity", "orientation", "perimeter_m", "perimeter_deg", "score"}
     assert table.keys() - exact.keys() - near.keys() <= others
 
 

@@ -46,6 +46,22 @@ def test_a_cell_without_a_nucleus_joins_no_other(stain):
     assert (cells(image).grown[lost] > 0).mean() < 0.15
 
 
+@STAINS
+def test_an_unstained_cell_stays_as_its_nucleus(stain):
+    truth = lay_out_cells(2, (260, 364), 0.25)
+    unstained = truth.cells == 1
+    found = cells(stained(truth._replace(cells=truth.cells * ~unstained), stain))
+    assert object_f1(found.grown, np.where(unstained, truth.nuclei, truth.cells), 0.7) == 1
+
+
+def test_a_cell_that_the_mask_cuts_is_flagged():
+    mask = np.indices(SHAPE)[1] < 112
+    found = cells(stained(COLONY, "membranes"), mask=mask)
+    table = found.table()
+    assert np.array_equal(table["cell_touches_mask"], np.isin(table["label"], found.grown[:, 111]))
+    assert table["cell_touches_mask"].sum() > table["touches_mask"].sum()
+
+
 def test_nuclei_that_show_in_the_membranes_band_are_no_barrier():
     image = stained(COLONY, "membranes")
     image[..., 1] += image[..., 0]
@@ -142,10 +158,10 @@ def test_cells_in_a_time_lapse_keep_to_their_frames():
     assert table["cell_area"].tolist() == areas
 
 
-@pytest.mark.parametrize("noise", [0, 30])
-def test_a_band_that_shows_nothing_grows_nothing_and_says_so(noise):
+@pytest.mark.parametrize(("noise", "nuclei"), [(0, 0), (30, 0), (5, 1)])
+def test_a_band_that_shows_nothing_grows_nothing_and_says_so(noise, nuclei):
     image = stained(COLONY, "membranes")
-    image[..., 1] = np.random.default_rng(0).normal(500, noise, SHAPE)
+    image[..., 1] = np.random.default_rng(0).normal(500, noise, SHAPE) + nuclei * image[..., 0]
     found = cells(image)
     assert np.array_equal(found.grown, found.labels) and "band 2 shows neither" in found.notices[0]
 

@@ -90,5 +90,5 @@ def test_the_pieces_of_a_mask_are_no_objects_unless_asked_for():
     image = painted((128,), [(128,)])
     assert objects(image, mask=TRUTH).clusters == 0
     assert object_f1(objects(image, mask=TRUTH, objects="opaque").labels, TRUTH) >= 0.95
-    with pytest.raises(msseg.OptionError, match="transparency"):
+    with pytest.raises(msseg.InputError, match="no transparent"):
         objects(image, objects="opaque")

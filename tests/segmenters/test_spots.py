@@ -46,6 +46,7 @@ def test_foci_within_nuclei(radius, polarity):
     image = image if polarity == "bright" else 2000 - image
     found = spots(image, np.pi * radius**2)
     assert found.settings["objects"] == polarity and object_f1(found.labels, truth) == 1
+    assert not found.notices
     assert np.array_equal(msseg.segment(image, **found.settings).labels, found.labels)
 
 

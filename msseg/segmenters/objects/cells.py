@@ -38,6 +38,8 @@ _MEMBRANE_RATIO = 1.5  # membranes are this much brighter, and steeper, than wha
 _TEXTURE_QUANTILE = 0.9
 _BRIDGE_WEIGHT = 2
 _OPEN_SHARE = 0.9
+_ENCLOSED_SHARE = 0.75
+_SPILLED_SIZE = 2.5  # typical cells
 # These two are shares of a membrane's height.
 _MEMBRANE_SLOPE = 0.03  # the relief rises by this with each radius from the nuclei
 _MIN_PASS = 0.25  # a place that is closed off by ridges this high is outside the cell
@@ -49,6 +51,9 @@ _EDGE_SHARE = 0.3  # of a cell's brightness above the background, at which it en
 _BACKGROUND_SHARE = 0.1  # of the pixels, among which one is looked for
 _MIN_CONTRAST = 3  # deviations of the background
 _MAX_BACKGROUND_TEXTURE = 0.05  # of the cytoplasm's contrast
+_NUCLEAR_RATIO = (
+    2  # a band whose nuclei stand out this many times more than all else shows only them
+)
 _NOISE_SPAN = 8  # deviations; a band that spans less shows nothing
 
 
@@ -60,6 +65,7 @@ class Stain(NamedTuple):
     membrane: float  # the height of one; 0 for a stain of the cytoplasm
     background: float
     floor: float  # what is dimmer is no cytoplasm
+    cell_size: float = math.inf  # in pixels, of a typical one that membranes enclose
 
     def reach(self, axes: int) -> float:
         """Return how many pixels a cell can extend beyond its nucleus."""
@@ -120,7 +126,8 @@ def measure_stain(field: Field, noise: float) -> Stain | None:
         texture = np.quantile(ridges[inside], _TEXTURE_QUANTILE) if inside.any() else 0
         is_bright = np.median(smooth[is_border]) - black > _MEMBRANE_RATIO * (cytoplasm - black)
         if is_bright and np.median(ridges[is_border]) > _MEMBRANE_RATIO * texture:
-            return stain
+            sizes = np.bincount(cells.ravel())[_is_enclosed(cells, ridges / height)]
+            return stain._replace(cell_size=np.median(sizes)) if len(sizes) else stain
 
     # A background is dark and smooth. It lies far from the nuclei, or else in gaps between cells,
     # which must then all be brighter.
@@ -136,6 +143,9 @@ def measure_stain(field: Field, noise: float) -> Stain | None:
         if is_smooth and least - middle > max(middle - black, contrast / 2):
             floor = middle + min(_MIN_CONTRAST * max(middle - lower, noise), contrast / 2)
             return stain._replace(membrane=0, background=middle, floor=floor)
+    has_open_ground = np.mean(distances[outside] > reach) > _BACKGROUND_SHARE
+    if has_open_ground or excess > _NUCLEAR_RATIO * (white - black):
+        return None
     # The cells fill the field, so the darkest place in it is not quite unstained.
     background = black - _EDGE_SHARE * (cytoplasm - black)
     return stain._replace(membrane=0, background=background, floor=background)
@@ -185,10 +195,10 @@ def _ridges(field: Field, distances: np.ndarray, stain: Stain) -> np.ndarray:
 def _within_membranes(
     field: Field, distances: np.ndarray, reach: float, stain: Stain
 ) -> np.ndarray:
-    relief = _ridges(field, distances, stain) / stain.membrane
+    ridges = _ridges(field, distances, stain) / stain.membrane
     # A wide blur of the membranes bridges their gaps.
-    relief += _BRIDGE_WEIGHT * blur_where(
-        relief.clip(0, 1), None, _BRIDGE * stain.radius, field.depth
+    relief = ridges + _BRIDGE_WEIGHT * blur_where(
+        ridges.clip(0, 1), None, _BRIDGE * stain.radius, field.depth
     )
 
     # A nucleus on a bright patch would start late, and lose its cell to a neighbour.
@@ -205,7 +215,18 @@ def _within_membranes(
     is_open = blur_where(is_far, None, _OPEN_GROUND * stain.radius, field.depth) > _OPEN_SHARE
     markers[is_open & is_far] = _BACKGROUND
     markers[~field.used] = WALL
-    return _flood(markers, relief, _MEMBRANE_SLOPE / stain.radius * distances, _MIN_PASS) * ~is_far
+    cells = _flood(markers, relief, _MEMBRANE_SLOPE / stain.radius * distances, _MIN_PASS) * ~is_far
+
+    # An unstained cell has spilled into the ground around it, so nothing is known of its extent.
+    is_large = np.bincount(cells.ravel()) > _SPILLED_SIZE * stain.cell_size
+    return cells * (_is_enclosed(cells, ridges) | ~is_large)[cells]
+
+
+def _is_enclosed(cells: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+    """Tell for each cell from 0 whether most of its border lies on membranes."""
+    sides = contacts(cells + 1).ravel()
+    shares = _means(ridges.ravel()[sides] > _MIN_PASS, cells.ravel()[sides], cells.max() + 1)
+    return shares > _ENCLOSED_SHARE
 
 
 def _flood(

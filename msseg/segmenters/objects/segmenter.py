@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.errors import OptionError
+from msseg.errors import InputError
 from msseg.image.calibration import slice_depth
 from msseg.image.colour_spaces import Pixels
 from msseg.image.samples import InputImage
@@ -98,7 +98,7 @@ class Objects(Segmenter):
     def survey(self, image: InputImage, settings: Settings, threads: Threads) -> ScaleEstimate:
         """Estimate the objects' polarity and size, as far as the settings leave those open."""
         if settings.objects == "opaque" and image.mask is None:
-            raise OptionError("--objects opaque needs an image with transparency, or a --mask")
+            raise InputError("has no transparent or masked pixel, which --objects opaque needs")
         depth = slice_depth(image.pixel_size)
         factor = _known_downsampling(settings, image.shape, depth)
         hinted_radius = _hinted_radius(settings, depth)
@@ -175,7 +175,10 @@ class Objects(Segmenter):
             )
             is_better = best.polarity != polarity and best.score > 0
             other = f"--objects {best.polarity}, " if is_better else ""
-            return f"try {other}a --mean-size, --sensitivity 0.7, other --bands, or --regions auto"
+            size = "another" if settings.mean_size else "a"
+            return (
+                f"try {other}{size} --mean-size or --sensitivity, other --bands, or --regions auto"
+            )
 
         if not counts.labels:
             if settings.min_size:
@@ -186,6 +189,8 @@ class Objects(Segmenter):
                 yield f"has no {polarity} objects, though it has contrast; {remedy()}"
             else:
                 yield "has no objects: it looks like an empty field"
+        elif 0 < _hinted_radius(settings, slice_depth(image.pixel_size)) <= MAX_SPOT_RADIUS:
+            return  # the many faint peaks that spots leave out are noise, and no sign of a mistake
         elif counts.doubtful > _MAX_DOUBTFUL_SHARE * counts.pixels:
             yield (
                 f"much of what is {polarity} does not look like separate objects, so check the"

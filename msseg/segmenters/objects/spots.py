@@ -30,7 +30,7 @@ _MIN_RADIUS_OVER_HOT_PIXELS = 1.2  # pixels; smaller spots cannot be told from t
 _DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
 
 # What white noise of deviation 1 gives, as measured.
-_PIT_DEPTH = 0.76  # the root mean square depth of its pits, once it is smoothed to that deviation
+_PIT_DEPTH = 0.5  # the mean depth of its pits, once it is smoothed to that deviation
 _ROUGHNESS = 0.53  # the mean gap between a pixel and its blur by `_MIN_SMOOTHING`
 # How much higher those peaks are, by Cornish and Fisher's expansion, for each share of the pixels
 # past a half that lie below the mean, and for each share of the noise that smoothing leaves.
@@ -81,7 +81,8 @@ def find_spots(
     noise *= np.sqrt(1 + np.exp(-((insets / sigmas) ** 2))).prod(axis=1)  # a border mirrors it
     odds = (prominences.ravel()[peaks] / noise / _EVEN_ODDS).astype(float) ** _STEEPNESS
     scores = odds / (1 + odds)
-    peaks, scores = peaks[scores > _MIN_SCORE], scores[scores > _MIN_SCORE]
+    is_kept = scores > _MIN_SCORE
+    peaks, scores = peaks[is_kept], scores[is_kept]
 
     # 4. Outline them.
     label_of_mode = np.zeros(len(modes), np.int32)
@@ -90,12 +91,15 @@ def find_spots(
     labels = keep_largest_pieces((label_of_mode[modes] * is_inside).reshape(used.shape) * used)
     areas = np.bincount(labels.ravel(), minlength=len(peaks) + 1)
     radii = radius_of(areas.clip(1), labels.ndim, depth)
+    # A slope that rises to the border looks like a peak there, but it is wider than half a spot.
+    is_at_border = np.append(False, (insets[is_kept, -2:] < 1).any(axis=1))
+    widest = np.where(is_at_border, radius + 0.5, _MAX_WIDTH * radius + 1)
     return Candidates(
         labels,
         np.column_stack(np.unravel_index(np.append(0, peaks), labels.shape)),
         np.full(len(areas), bandwidth),
         radii,
-        np.append(0, scores) * (radii < _MAX_WIDTH * radius + 1),
+        np.append(0, scores) * (radii < widest),
     )
 
 
@@ -144,7 +148,7 @@ def _noise(
     """
     window, where = max(_SURROUNDINGS * radius, _MIN_SURROUNDINGS), None if used.all() else used
     pits = _top_hats(-smooth, _LINE_REACH * radius + 1)[1]
-    texture = np.sqrt(blur_where(pits**2, where, window, math.inf)) / _PIT_DEPTH
+    texture = blur_where(pits, where, window, math.inf) / _PIT_DEPTH
     gaps = values - blur_where(values, None, _MIN_SMOOTHING, math.inf)
     impulse = np.zeros([min(side, 2 * math.ceil(3 * sigma) + 1) for side in values.shape])
     impulse[tuple(side // 2 for side in impulse.shape)] = 1
