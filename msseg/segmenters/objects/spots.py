@@ -30,7 +30,7 @@ _MIN_RADIUS_OVER_HOT_PIXELS = 1.2  # pixels; smaller spots cannot be told from t
 _DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
 
 # What white noise of deviation 1 gives, as measured.
-_PIT_DEPTH = 0.5  # the mean depth of its pits, once it is smoothed to that deviation
+_PIT_DEPTH = 0.44  # the mean depth of its pits, once smoothed to that deviation; for some sizes 0.5
 _ROUGHNESS = 0.53  # the mean gap between a pixel and its blur by `_MIN_SMOOTHING`
 # How much higher those peaks are, by Cornish and Fisher's expansion, for each share of the pixels
 # past a half that lie below the mean, and for each share of the noise that smoothing leaves.
