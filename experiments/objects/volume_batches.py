@@ -21,7 +21,7 @@ Piece = tuple[np.ndarray, np.ndarray, np.ndarray]  # inputs, the slices' odds, a
 
 def draw_pieces(random: np.random.Generator, stacks: Sequence[Example]) -> list[Piece]:
     """Return a part of an outlined stack, and a drawn one. Crowded stacks have more to teach."""
-    counts = np.sqrt([each.labels.max() for each in stacks])
+    counts = np.array([each.labels.max() for each in stacks]) ** 0.7
     stack = stacks[random.choice(len(stacks), p=counts / counts.sum())]
     shapes = [tuple(each) for each in random.choice([*_SHAPES], 2, p=[*_SHAPES.values()])]
     volumes = _cut(random, stack, shapes[0]), draw_volume(random, shapes[1])
@@ -51,6 +51,8 @@ def _cut(
     labels = np.array([Image.fromarray(stack.labels[z] + 1).transform(*how) for z in slices]) - 1
     if random.random() < 0.3:
         values = np.sign(values) * np.abs(values) ** log_uniform(random, 0.75, 1.3)
+    if random.random() < 0.35:  # some nuclei are dimmer than others
+        values = values * np.exp(random.uniform(0.1, 0.5) * waves(random, (4, 9, 9), values.shape))
     if random.random() < 0.4:  # fewer photons
         noise = log_uniform(random, 0.015, 0.12)
         spread = noise * np.sqrt(values.clip(0) + random.uniform(0.05, 1))
