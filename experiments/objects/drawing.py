@@ -32,6 +32,15 @@ def waves(
     return (values - values.mean()) / (values.std() + 1e-9)
 
 
+def warped(
+    random: np.random.Generator, length: float, shift: float, *maps: np.ndarray
+) -> list[np.ndarray]:
+    """Move the pixels of a field's maps by about `shift`, in waves of this `length`."""
+    shifts = [shift * waves(random, length) for _ in "yx"]
+    places = tuple(np.rint(np.indices((SIDE, SIDE)) + shifts).clip(0, SIDE - 1).astype(int))
+    return [each[places] for each in maps]
+
+
 def draw_field(random: np.random.Generator) -> Example:
     """Draw cells, particles or colonies, bright on some background."""
     radius, allowed = log_uniform(random, 2.5, 28), np.ones((SIDE, SIDE), bool)
@@ -77,9 +86,9 @@ def draw_faint_bodies(random: np.random.Generator) -> Example:
         random, everywhere, mixtures[random.integers(len(mixtures))], radius, cover
     )
     if has_cores and random.random() < 0.5:  # ragged edges
-        shifts = [radius * random.uniform(0.04, 0.15) * waves(random, radius / 4) for _ in "yx"]
-        places = tuple(np.rint(np.indices(labels.shape) + shifts).clip(0, SIDE - 1).astype(int))
-        labels, depths = labels[places], depths[places]
+        labels, depths = warped(
+            random, radius / 4, radius * random.uniform(0.04, 0.15), labels, depths
+        )
     count = labels.max() + 1
 
     def of_each(low: float) -> np.ndarray:

@@ -19,19 +19,19 @@ from experiments.objects.volume_batches import Piece, draw_pieces
 from msseg.segmenters.objects.network import VOLUME_WEIGHTS_FILE, WEIGHTS_FILE
 
 # How often each kind is shown.
-_OUTLINED = {"fluorescent": 0.13, "stained": 0.08, "particles": 0.25, "embryo": 0.05}
+_OUTLINED = {"fluorescent": 0.12, "stained": 0.08, "particles": 0.23, "embryo": 0.04}
 _DRAWN = {
     "field": 0.11,
     "faint bodies": 0.1,
     "bacteria": 0.09,
-    "section": 0.1,
-    "nuclei in a section": 0.05,
+    "section": 0.15,
+    "nuclei in a section": 0.04,
     "background": 0.02,
     "real background": 0.02,
 }
 _STEPS = 21_000
 _VOLUME_STEPS = 5_000
-_LATER_PACE = 0.6  # of the learning rates, for weights that are trained already
+_LATER_PACE = 0.4  # of the learning rates, for weights that are trained already
 _WARM_UP = 100  # steps
 _CHECKPOINT = 500  # steps between checkpoints
 

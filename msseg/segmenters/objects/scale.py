@@ -40,8 +40,8 @@ _MAX_OVERSIZE = 1.5  # for their sake, typical objects may be this many times la
 # Choosing the trials.
 _COARSE_FACTORS = (4, 16)  # these suffice, since the network spans over two octaves of size
 _MIN_SIDE = 12  # downsampled pixels, of an image that is worth a coarse trial
-_CLEAR_SCORE = 0.6  # a mean score above which no more trials are needed
-_CLEAR_OBJECTS = 1.0
+_CLEAR_SCORE = 0.7  # a mean score above which no more trials are needed
+_CLEAR_OBJECTS = 1  # if more than this many are certain, since one may be a whole colony
 _MAX_WHOLE_PIXELS = 1_600_000  # a larger image is judged by a crop
 _CROP_SIDE = 512  # downsampled pixels
 _SLICES_TRIED = 4  # of a stack
@@ -49,7 +49,7 @@ _CONTRAST_SAMPLES = 64  # along each axis of a stack, to choose those slices by
 
 # A candidate weighs (score − floor) ** score power × radius ** radius power. By area, a dish would
 # outweigh its colonies; by count, specks would outweigh a few large particles.
-_SCORE_FLOOR = 0.35
+_SCORE_FLOOR = 0.4
 _SCORE_POWER = 2.5
 _RADIUS_POWER = 1.25
 _MAX_RADIUS_SHARE = 0.2  # of the image's side; a greater radius adds no weight
@@ -59,6 +59,7 @@ _MAX_COUNT = 8  # up to this many objects corroborate each other
 # Objects are distinct if that signal has this much more evidence, and this many more objects. By
 # evidence alone it would win wherever it adds a halo or a shadow to each.
 _DISTINCT_ADVANTAGE = 1.15
+_MIN_COVERED = 0.5  # they must be what stands out, and not the dust beside it
 _SCORE_SLACK = 0.05  # they must score about as well too, which the gaps in a tissue do not
 # It is tried only if the best signal hardly shows some of what differs from the background.
 _THING_DISTANCE = 0.3
@@ -78,6 +79,7 @@ class ScaleEstimate(NamedTuple):
     weight: float  # of the evidence; the estimate with the most wins
     objects: float = 0  # about how many are certain
     are_spots: bool = False
+    covered: float = 0  # the share of the strong signal that lies in likely objects
 
 
 class ScaleSearch:
@@ -115,7 +117,9 @@ class ScaleSearch:
         if self._is_worth_trying_distinct(best):
             distinct = self._best_of(["distinct"])
             has_more = distinct.objects > _DISTINCT_ADVANTAGE * best.objects
-            is_as_clear = distinct.score > best.score - _SCORE_SLACK
+            is_as_clear = (
+                distinct.score > best.score - _SCORE_SLACK and distinct.covered > _MIN_COVERED
+            )
             if has_more and is_as_clear and distinct.weight > _DISTINCT_ADVANTAGE * best.weight:
                 best = distinct
         if self._image.is_cut_out and self._image.mask is not None:
@@ -136,15 +140,17 @@ class ScaleSearch:
         if factor:
             return best
 
+        # Unless the coarse trials point one way, a few specks of dust must not end the search.
+        enough = _CLEAR_OBJECTS if best.weight else _MAX_COUNT
         fine = [1] if downsampling_for(best.radius) == 1 else [2, 1]
         likelier_first = sorted(polarities, key=lambda polarity: polarity != best.polarity)
         for trial_factor in fine:
             for polarity in likelier_first:
                 estimate = self._run_trial(polarity, trial_factor)
                 best = max(best, estimate, key=_weight)
-                if best is estimate and _is_clear(best):
+                if best is estimate and best.score > _CLEAR_SCORE and best.objects > enough:
                     break
-            if _is_clear(best):
+            if best.score > _CLEAR_SCORE and best.objects > _CLEAR_OBJECTS:
                 break
         return best
 
@@ -185,7 +191,9 @@ class ScaleSearch:
         area = math.prod(self._image.shape)
         share = min(signal.weighted.size * factor**2 / area, 1)
         estimate = _estimate_from(candidates, polarity, factor, area, share)
-        return estimate._replace(are_spots=are_spots)
+        strong = candidates.labels[signal.weighted > _THING_DISTANCE]
+        covered = np.count_nonzero(candidates.scores[strong] >= LIKELY) / max(len(strong), 1)
+        return estimate._replace(are_spots=are_spots, covered=float(covered))
 
     def _count_of_size(self, candidates: Candidates, factor: int) -> int:
         """Count the likely objects that are from half to twice as wide as the hint says."""
@@ -234,11 +242,6 @@ def combine_estimates(estimates: Sequence[ScaleEstimate]) -> ScaleEstimate:
     by_radius = max(groups, key=lambda group: sum(map(_weight, group)))
     cumulative = np.cumsum([estimate.weight for estimate in by_radius])
     return by_radius[np.searchsorted(cumulative, cumulative[-1] / 2)]
-
-
-def _is_clear(estimate: ScaleEstimate) -> bool:
-    """Tell whether no more trials are needed. One object may be a speck, or a whole colony."""
-    return estimate.score > _CLEAR_SCORE and estimate.objects > _CLEAR_OBJECTS
 
 
 def _weight(estimate: ScaleEstimate) -> float:
