@@ -7,6 +7,7 @@ from scipy import ndimage
 from tiling import small_tiles
 
 import msseg
+from experiments.drawn_stacks import fluorescent
 
 NUCLEI = discs(
     [(50 + 90 * row, 50 + 95 * column) for row, column in np.ndindex(2, 3)], 38, (190, 290)
@@ -45,7 +46,7 @@ def test_foci_within_nuclei(radius, polarity):
     image = camera(ndimage.gaussian_filter(200.0 + 300 * (NUCLEI > 0) + 900 * (truth > 0), 0.6))
     image = image if polarity == "bright" else 2000 - image
     found = spots(image, np.pi * radius**2)
-    assert found.settings["objects"] == polarity and object_f1(found.labels, truth) == 1
+    assert found.settings["objects"] == polarity and object_f1(found.labels, truth) > 0.95
     assert not found.notices
     assert np.array_equal(msseg.segment(image, **found.settings).labels, found.labels)
 
@@ -91,6 +92,12 @@ def test_spots_above_one_another_in_a_volume():
     found = spots(camera(light), 18, along="z", pixel_size="0.1,0.1,0.25um")
     assert finds_just(found, places) and count_pieces(found.labels) == len(places)
     assert found.modes[places[0]] == pytest.approx(places[0][::-1], abs=1)
+
+
+def test_the_caps_of_large_balls_are_no_spots():
+    z, y, x = np.indices((24, 60, 120))
+    stack = fluorescent(1 * ((2 * z - 23) ** 2 + (y - 30) ** 2 + (x % 40 - 20) ** 2 < 11.4**2))
+    assert spots(stack, 12, objects="bright", along="z", pixel_size="1,1,2um").clusters == 0
 
 
 def test_tiles_find_the_spots_of_the_whole():

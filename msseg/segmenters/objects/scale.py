@@ -26,11 +26,15 @@ BANDWIDTHS = (1.5, 2, 3, 4, 6, 8, 12, 16, 24)
 DOWNSAMPLING_FACTORS = (1, 2, 4, 8, 16, 32)
 DISH_SHARE = 0.4  # of the image; an object this large may be a dish or a patch of light
 
+# Objects that hold less than this share of the strong signal may be the dust beside the subject.
+_MIN_COVERED = 0.5
+_STRONG_SIGNAL = 0.3
+
 # Objects of a hinted radius up to the first, in pixels, are spots. Up to the second they are if
-# that finds so many times as many as the network, as it does for foci within nuclei.
+# spots hold this much more of the strong signal than the network's objects, as foci in nuclei do.
 SPOT_RADIUS = 3
 MAX_SPOT_RADIUS = 8
-_SPOT_ADVANTAGE = 1.5
+_SPOT_ADVANTAGE = 1.2
 
 # Choosing a factor. Radii are in downsampled pixels.
 _BEST_RADIUS = 10  # the network does best from this to twice this
@@ -59,10 +63,8 @@ _MAX_COUNT = 8  # up to this many objects corroborate each other
 # Objects are distinct if that signal has this much more evidence, and this many more objects. By
 # evidence alone it would win wherever it adds a halo or a shadow to each.
 _DISTINCT_ADVANTAGE = 1.15
-_MIN_COVERED = 0.5  # they must be what stands out, and not the dust beside it
 _SCORE_SLACK = 0.05  # they must score about as well too, which the gaps in a tissue do not
 # It is tried only if the best signal hardly shows some of what differs from the background.
-_THING_DISTANCE = 0.3
 _MIN_CONTRAST = 0.08
 _MIN_UNSEEN_SHARE = 0.12
 _CONTENTS_PER_PIECE = 4  # opaque pieces that hold this many objects each are dishes or wells
@@ -163,7 +165,7 @@ class ScaleSearch:
         distinct, tried = (
             self._contrast(each).plane(sample) for each in ("distinct", best.polarity)
         )
-        things, plain = distinct > _THING_DISTANCE, distinct <= np.median(distinct)
+        things, plain = distinct > _STRONG_SIGNAL, distinct <= np.median(distinct)
         is_unseen = things & (tried - tried[plain].mean() < _MIN_CONTRAST)
         return bool(is_unseen.sum() > _MIN_UNSEEN_SHARE * things.sum())
 
@@ -181,24 +183,28 @@ class ScaleSearch:
             candidates = find_candidates(prediction, bandwidths)
             if not self._crop_centre:
                 self.found[polarity, factor] = candidates, prediction.foreground_logit.copy()
-        if 0 < self._radius <= MAX_SPOT_RADIUS:
+        if are_spots:
+            candidates = find_spots(signal, self._radius / factor, bandwidths)
+        elif 0 < self._radius <= MAX_SPOT_RADIUS:
             spots = find_spots(signal, self._radius / factor, bandwidths)
-            are_spots = are_spots or (
-                self._count_of_size(spots, factor)
-                > _SPOT_ADVANTAGE * self._count_of_size(candidates, factor)
-            )
+            # Only in the network's foreground, since it knows lettering and scale bars.
+            strong = (signal.weighted > _STRONG_SIGNAL) & (candidates.labels > 0)
+            fitting = self._fit_the_hint(candidates, factor)
+            by_spots = self._fit_the_hint(spots, factor)[spots.labels[strong]].sum()
+            by_network = fitting[candidates.labels[strong]].sum()
+            are_spots = bool(by_spots > _SPOT_ADVANTAGE * by_network or not fitting.any())
             candidates = spots if are_spots else candidates
         area = math.prod(self._image.shape)
         share = min(signal.weighted.size * factor**2 / area, 1)
         estimate = _estimate_from(candidates, polarity, factor, area, share)
-        strong = candidates.labels[signal.weighted > _THING_DISTANCE]
-        covered = np.count_nonzero(candidates.scores[strong] >= LIKELY) / max(len(strong), 1)
-        return estimate._replace(are_spots=are_spots, covered=float(covered))
+        scores = candidates.scores[candidates.labels[signal.weighted > _STRONG_SIGNAL]]
+        covered = float(np.sum(scores >= LIKELY) / max(len(scores), 1))
+        return estimate._replace(are_spots=are_spots, covered=covered)
 
-    def _count_of_size(self, candidates: Candidates, factor: int) -> int:
-        """Count the likely objects that are from half to twice as wide as the hint says."""
+    def _fit_the_hint(self, candidates: Candidates, factor: int) -> np.ndarray:
+        """Tell which are likely, and from half to twice as wide as the hint says."""
         ratios = factor * candidates.radii / self._radius
-        return int(np.sum((candidates.scores >= LIKELY) & (ratios > 0.5) & (ratios < 2)))
+        return (candidates.scores >= LIKELY) & (ratios > 0.5) & (ratios < 2)
 
     def _contrast(self, polarity: str) -> Contrast:
         return Contrast(polarity, self._background if polarity == "distinct" else None)

@@ -27,6 +27,9 @@ _SURROUNDINGS = 4  # the deviation of the window in which noise is measured
 _MIN_SMOOTHING = 0.7  # pixels
 _MIN_SURROUNDINGS = 8  # pixels
 _MIN_RADIUS_OVER_HOT_PIXELS = 1.2  # pixels; smaller spots cannot be told from those
+# A microscope draws a spot out along z, so the line is longer there, and need not pass all of it.
+_AXIAL_REACH = 1.1
+_AXIAL_ALLOWANCE = 2
 _DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
 
 # What white noise of deviation 1 gives, as measured.
@@ -65,6 +68,10 @@ def find_spots(
     background = smooth - prominences
     # A broad hill rises three or four times as much over twice the distance; a spot no more.
     prominences -= np.minimum((_top_hats(smooth, 2 * reach)[1] - prominences) / 2, prominences)
+    half = math.ceil(_AXIAL_REACH * reach / depth)
+    if values.ndim == 3 and len(values) > 2 * half:  # nor is the cap of a larger ball a spot
+        axial = smooth - opening(smooth, (1, 0, 0), half)
+        np.minimum(prominences, _AXIAL_ALLOWANCE * axial, out=prominences)
 
     # 2. Let each pixel climb to its mode.
     bandwidth = float(nearest_bandwidths(bandwidths, np.array(radius)))
