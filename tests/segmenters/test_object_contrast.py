@@ -84,6 +84,7 @@ def test_a_dish_that_is_cut_out_still_shows_its_colonies():
     dish = discs([(130, 150)], 128, TRUTH.shape)
     found = objects(cut_out(painted((220,) * 3, [(60,) * 3]), dish))
     assert found.settings["objects"] == "dark" and object_f1(found.labels, TRUTH * dish) > 0.9
+    assert objects(cut_out(painted((220,) * 3, [(220,) * 3]), dish)).clusters == 0
 
 
 def test_the_pieces_of_a_mask_are_no_objects_unless_asked_for():

@@ -112,7 +112,7 @@ class ScaleSearch:
     def estimate(self, polarity: str) -> ScaleEstimate:
         """Return the best estimate for a polarity, or for any if it is "auto"."""
         if polarity == "opaque":
-            return self._estimate_opaque()
+            return self._estimate_opaque(largest_share=1)
         if polarity != "auto":
             return self._best_of([polarity])
         best = self._best_of(["bright", "dark"])
@@ -125,9 +125,8 @@ class ScaleSearch:
             if has_more and is_as_clear and distinct.weight > _DISTINCT_ADVANTAGE * best.weight:
                 best = distinct
         if self._image.is_cut_out and self._image.mask is not None:
-            opaque = self._estimate_opaque()
-            is_dish = math.pi * opaque.radius**2 > DISH_SHARE * math.prod(self._image.shape)
-            if best.objects < (opaque.objects * _CONTENTS_PER_PIECE if not is_dish else 1e-9):
+            opaque = self._estimate_opaque(largest_share=DISH_SHARE)
+            if best.objects < _CONTENTS_PER_PIECE * opaque.objects:
                 best = opaque
         return best
 
@@ -169,23 +168,26 @@ class ScaleSearch:
         is_unseen = things & (tried - tried[plain].mean() < _MIN_CONTRAST)
         return bool(is_unseen.sum() > _MIN_UNSEEN_SHARE * things.sum())
 
-    def _estimate_opaque(self) -> ScaleEstimate:
+    def _estimate_opaque(self, largest_share: float) -> ScaleEstimate:
+        """Weigh the opaque pieces, unless one takes more of the image, as a dish's floor would."""
         step = math.ceil(math.sqrt(math.prod(self._image.shape) / _MAX_WHOLE_PIXELS))
         opaque = Contrast("opaque").plane(self._image.part(np.s_[::step, ::step])) > 0
         pieces = opaque_pieces(opaque, np.array(BANDWIDTHS))
+        if np.pi * pieces.radii.max() ** 2 > largest_share * opaque.size:
+            return ScaleEstimate("opaque", 0, 0, 0)
         return _estimate_from(pieces, "opaque", step, math.prod(self._image.shape), share=1)
 
     def _run_trial(self, polarity: str, factor: int) -> ScaleEstimate:
         signal, bandwidths = self._signal(polarity, factor), np.array(BANDWIDTHS)
         are_spots = 0 < self._radius <= SPOT_RADIUS
-        if not are_spots:
+        if are_spots:
+            candidates = find_spots(signal, self._radius / factor, bandwidths)
+        else:
             prediction = predict(signal, self._threads)
             candidates = find_candidates(prediction, bandwidths)
             if not self._crop_centre:
                 self.found[polarity, factor] = candidates, prediction.foreground_logit.copy()
-        if are_spots:
-            candidates = find_spots(signal, self._radius / factor, bandwidths)
-        elif 0 < self._radius <= MAX_SPOT_RADIUS:
+        if SPOT_RADIUS < self._radius <= MAX_SPOT_RADIUS:
             spots = find_spots(signal, self._radius / factor, bandwidths)
             # Only in the network's foreground, since it knows lettering and scale bars.
             strong = (signal.weighted > _STRONG_SIGNAL) & (candidates.labels > 0)
