@@ -16,7 +16,7 @@ from msseg.segmenters.objects.network import Prediction, is_thick_volume
 LIKELY = 0.5  # a candidate that scores this is more likely an object than not
 MIN_AREA = 5  # pixels
 
-_CALIBRATION = 0.85  # a power that brings the best cut on the training images to `LIKELY`
+_VOLUME_CALIBRATION = 0.85  # a power that brings the best cut on the training stacks to `LIKELY`
 _RADIUS_TOLERANCE = 0.5  # the standard deviation of the error in a predicted log radius
 _VOLUME_RADIUS_TOLERANCE = 0.3  # the 3-D network predicts sizes better
 # The magnitudes that logits are clipped to before they are interpolated. A larger one would push
@@ -65,7 +65,9 @@ def find_candidates(
     thick = is_thick_volume(labels.shape, spacing)
     least = _VOLUME_RADIUS_TOLERANCE if thick else _RADIUS_TOLERANCE
     error = (measured - predicted) / np.exp(-predicted).clip(least, _RADIUS_TOLERANCE)
-    scores = (trust * np.exp(-(error**2) / 2)) ** _CALIBRATION * (areas >= MIN_AREA)
+    scores = trust * np.exp(-(error**2) / 2) * (areas >= MIN_AREA)
+    if thick:
+        scores **= _VOLUME_CALIBRATION
     radii = np.exp(measured)
     return Candidates(labels, modes[cluster_of], chosen[cluster_of], radii, scores)
 

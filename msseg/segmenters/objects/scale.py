@@ -44,7 +44,7 @@ _MAX_OVERSIZE = 1.5  # for their sake, typical objects may be this many times la
 # Choosing the trials.
 _COARSE_FACTORS = (4, 16)  # these suffice, since the network spans over two octaves of size
 _MIN_SIDE = 12  # downsampled pixels, of an image that is worth a coarse trial
-_CLEAR_SCORE = 0.7  # a mean score above which no more trials are needed
+_CLEAR_SCORE = 0.65  # a mean score above which no more trials are needed
 _CLEAR_OBJECTS = 1  # if more than this many are certain, since one may be a whole colony
 _MAX_WHOLE_PIXELS = 1_600_000  # a larger image is judged by a crop
 _CROP_SIDE = 512  # downsampled pixels
@@ -53,7 +53,7 @@ _CONTRAST_SAMPLES = 64  # along each axis of a stack, to choose those slices by
 
 # A candidate weighs (score − floor) ** score power × radius ** radius power. By area, a dish would
 # outweigh its colonies; by count, specks would outweigh a few large particles.
-_SCORE_FLOOR = 0.4
+_SCORE_FLOOR = 0.35
 _SCORE_POWER = 2.5
 _RADIUS_POWER = 1.25
 _MAX_RADIUS_SHARE = 0.2  # of the image's side; a greater radius adds no weight
