@@ -76,7 +76,7 @@ def _piece(
     if not pyramid.has_dark_objects and random.random() < 0.1:
         plane, labels = 1 - plane, 0 * labels
     plane = _spoilt(random, plane, pyramid.radius * zoom, pyramid.drawn, noise)
-    if random.random() < 0.13:
+    if random.random() < 0.1:
         _letter(random, plane, labels)
     if random.random() < 0.06:  # a mask
         used &= waves(random, random.uniform(6, 30), used.shape) < random.uniform(0.3, 1.5)

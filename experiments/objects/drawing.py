@@ -76,6 +76,17 @@ def draw_field(random: np.random.Generator) -> Example:
     return Example(stretched(plane), labels, has_dark_objects)
 
 
+def draw_crisp_field(random: np.random.Generator) -> Example:
+    """Draw plain shapes of two sizes. The small ones must not be taken for lettering."""
+    labels = np.zeros((SIDE, SIDE), np.int32)
+    kinds = MIXTURES[random.integers(4)]
+    for radius, cover in ((log_uniform(random, 5, 25), 0.2), (random.uniform(2.5, 7), 0.02)):
+        added, _ = lay_out(random, labels == 0, kinds, radius, cover * random.uniform(0.1, 1.5))
+        labels = np.where(added > 0, added + labels.max(), labels)
+    plane = ndimage.gaussian_filter(1.0 * (labels > 0), random.choice([0, 0, 0.5, 0.8]))
+    return Example(stretched(plane + random.choice([0, 0.03, 0.15]) * waves(random, 0)), labels)
+
+
 def draw_faint_bodies(random: np.random.Generator) -> Example:
     """Draw cells or nuclei whose bodies are faint beside their own blotches or cores."""
     radius, has_cores = log_uniform(random, 7, 32), random.random() < 0.45

@@ -11,7 +11,7 @@ import torch
 from experiments.objects.backgrounds import camera_noises, draw_background, real_background
 from experiments.objects.bacteria import draw_bacteria
 from experiments.objects.batches import Pyramid, draw_batch
-from experiments.objects.drawing import draw_faint_bodies, draw_field
+from experiments.objects.drawing import draw_crisp_field, draw_faint_bodies, draw_field
 from experiments.objects.examples import Example, examples_of, kind_of, read_split, stretched_stack
 from experiments.objects.model import Muon, UNet, VolumeUNet
 from experiments.objects.sections import draw_section, set_in_section
@@ -19,9 +19,10 @@ from experiments.objects.volume_batches import Piece, draw_pieces
 from msseg.segmenters.objects.network import VOLUME_WEIGHTS_FILE, WEIGHTS_FILE
 
 # How often each kind is shown.
-_OUTLINED = {"fluorescent": 0.12, "stained": 0.08, "particles": 0.23, "embryo": 0.04}
+_OUTLINED = {"fluorescent": 0.11, "stained": 0.08, "particles": 0.22, "embryo": 0.03}
 _DRAWN = {
-    "field": 0.11,
+    "field": 0.1,
+    "crisp field": 0.04,
     "faint bodies": 0.1,
     "bacteria": 0.09,
     "section": 0.15,
@@ -51,6 +52,7 @@ class Batches(torch.utils.data.Dataset):
         self.noises = list(camera_noises(outlined["fluorescent"] + outlined["stained"]))
         painters = (
             draw_field,
+            draw_crisp_field,
             draw_faint_bodies,
             draw_bacteria,
             draw_section,

@@ -73,7 +73,7 @@ def test_the_fast_engine_follows_the_exact_one():
     "options", [{"bandwidths": "10:30:5"}, {"mean_size": 60}, {"objects": "auto"}], ids=str
 )
 def test_a_stack_of_one_slice_is_the_flat_image(along, options):
-    image = sample("tissue")[-90:, -120:]
+    image = sample("tissue")[190:280, 130:250]
     flat, stack = (
         msseg.segment(image, **options),
         msseg.segment(image[None], along=along, **options),

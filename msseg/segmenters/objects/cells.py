@@ -224,6 +224,7 @@ def _within_membranes(
 
 def _is_enclosed(cells: np.ndarray, ridges: np.ndarray) -> np.ndarray:
     """Tell for each cell from 0 whether most of its border lies on membranes."""
+    cells, ridges = np.pad(cells, 1), np.pad(ridges, 1)  # the edge of the field is none
     sides = contacts(cells + 1).ravel()
     shares = _means(ridges.ravel()[sides] > _MIN_PASS, cells.ravel()[sides], cells.max() + 1)
     return shares > _ENCLOSED_SHARE

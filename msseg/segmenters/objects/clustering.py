@@ -11,7 +11,7 @@ from msseg.runtime.indexing import around, factorize, flatten
 from msseg.runtime.jit import compiled, inlined
 from msseg.segmenters.objects.network import Prediction
 
-_BANDWIDTH_PER_RADIUS = 0.6
+_BANDWIDTH_PER_RADIUS = 0.5
 _VOLUME_BANDWIDTH_PER_RADIUS = 0.9  # the radius is that of a section, so less than the object's
 _LOG_RADIUS_RANGE = (0.0, 4.2)  # somewhat wider than the network was trained on
 _PARTIAL_MOVES = 3  # along the predicted offsets, before one whole move
