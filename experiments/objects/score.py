@@ -74,7 +74,7 @@ def score_notices(cases: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
         found = msseg.segment(image, objects="auto")
         f1 = match_objects(found.labels, truth).f1
         if not _POOR <= f1 <= _GOOD:
-            (poor if f1 < _POOR else good).append(any("--objects" in n for n in found.notices))
+            (poor if f1 < _POOR else good).append(any("--regions auto" in n for n in found.notices))
     rows = [[f"Under {_POOR}", len(poor), sum(poor)], [f"Over {_GOOD}", len(good), sum(good)]]
     publish("doubts", ["F1", "Images", "With a notice"], rows, "objects.md")
 

@@ -45,7 +45,6 @@ _MAX_OVERSIZE = 1.5  # for their sake, typical objects may be this many times la
 _COARSE_FACTORS = (4, 16)  # these suffice, since the network spans over two octaves of size
 _MIN_SIDE = 12  # downsampled pixels, of an image that is worth a coarse trial
 _CLEAR_SCORE = 0.65  # a mean score above which no more trials are needed
-_CLEAR_OBJECTS = 1  # if more than this many are certain, since one may be a whole colony
 _MAX_WHOLE_PIXELS = 1_600_000  # a larger image is judged by a crop
 _CROP_SIDE = 512  # downsampled pixels
 _SLICES_TRIED = 4  # of a stack
@@ -117,7 +116,14 @@ class ScaleSearch:
             return self._best_of([polarity])
         best = self._best_of(["bright", "dark"])
         if self._is_worth_trying_distinct(best):
-            distinct = self._best_of(["distinct"])
+            # Objects of the other polarity are taken to be about as large as those just found.
+            factor = self._factor or downsampling_for(best.radius)
+            is_size_known = best.score > _CLEAR_SCORE
+            distinct = (
+                self._run_trial("distinct", factor)
+                if is_size_known
+                else self._best_of(["distinct"])
+            )
             has_more = distinct.objects > _DISTINCT_ADVANTAGE * best.objects
             is_as_clear = (
                 distinct.score > best.score - _SCORE_SLACK and distinct.covered > _MIN_COVERED
@@ -142,7 +148,7 @@ class ScaleSearch:
             return best
 
         # Unless the coarse trials point one way, a few specks of dust must not end the search.
-        enough = _CLEAR_OBJECTS if best.weight else _MAX_COUNT
+        enough = 0 if best.weight else _MAX_COUNT
         fine = [1] if downsampling_for(best.radius) == 1 else [2, 1]
         likelier_first = sorted(polarities, key=lambda polarity: polarity != best.polarity)
         for trial_factor in fine:
@@ -151,7 +157,7 @@ class ScaleSearch:
                 best = max(best, estimate, key=_weight)
                 if best is estimate and best.score > _CLEAR_SCORE and best.objects > enough:
                     break
-            if best.score > _CLEAR_SCORE and best.objects > _CLEAR_OBJECTS:
+            if best.score > _CLEAR_SCORE:
                 break
         return best
 

@@ -76,6 +76,7 @@ class Objects(Segmenter):
     def __init__(self) -> None:
         # What `survey` found in the whole image, so that `find_modes` need not find it again.
         self._surveyed: dict[Trial, tuple[Candidates, np.ndarray]] = {}
+        self._tried_all_polarities = False
 
     def requirements(
         self, settings: Settings, shape: Shape, bands: int, depth: float = 1.0
@@ -116,6 +117,7 @@ class Objects(Segmenter):
             ScaleSearch(each, background, factor, hinted_radius, threads) for each in planes
         ]
         estimate = combine_estimates([search.estimate(settings.objects) for search in searches])
+        self._tried_all_polarities = settings.objects == "auto"
         if not settings.along and not _given_bandwidths(settings, image.shape):
             self._surveyed = searches[0].found
         return estimate._replace(radius=hinted_radius or estimate.radius)
@@ -170,11 +172,12 @@ class Objects(Segmenter):
 
         def remedy() -> str:
             # The other polarity is advised only if it does better, lest each advise the other.
-            best = self.survey(
-                image, settings.replace(objects="auto", bandwidths="auto"), Threads()
-            )
-            is_better = best.polarity != polarity and best.score > 0
-            other = f"--objects {best.polarity}, " if is_better else ""
+            other = ""
+            if not self._tried_all_polarities:
+                automatic = settings.replace(objects="auto", bandwidths="auto")
+                best = self.survey(image, automatic, Threads())
+                if best.polarity != polarity and best.score > 0:
+                    other = f"--objects {best.polarity}, "
             size = "another" if settings.mean_size else "a"
             return (
                 f"try {other}{size} --mean-size or --sensitivity, other --bands, or --regions auto"
