@@ -144,6 +144,11 @@ def test_cells_in_a_volume(stain, tmp_path):
     assert np.array_equal(tifffile.imread(tmp_path / "a.grown.tif"), found.grown)
 
 
+def test_membranes_in_a_stack_that_is_thinner_than_its_cells():
+    found = cells(stained(COLONY, "membranes")[None].repeat(3, 0), along="z", pixel_size="1um")
+    assert object_f1(found.grown[1], COLONY.cells, 0.8) == 1
+
+
 def test_cells_in_a_time_lapse_keep_to_their_frames():
     truth = np.array(
         [np.roll(np.pad(COLONY, [(0, 0), (0, 0), (4, 14)]), 5 * t, 2) for t in range(3)]

@@ -38,7 +38,8 @@ _MEMBRANE_RATIO = 1.5  # membranes are this much brighter, and steeper, than wha
 _TEXTURE_QUANTILE = 0.9
 _BRIDGE_WEIGHT = 2
 _OPEN_SHARE = 0.9
-_ENCLOSED_SHARE = 0.75
+_ENCLOSED_SHARE = 0.75  # of a cell's border
+_MIN_MEMBRANE_SHARE = 0.35  # of some cell's border; less may be fibres that happen to cross
 _SPILLED_SIZE = 2.5  # typical cells
 # These two are shares of a membrane's height.
 _MEMBRANE_SLOPE = 0.03  # the relief rises by this with each radius from the nuclei
@@ -125,8 +126,10 @@ def measure_stain(field: Field, noise: float) -> Stain | None:
     if is_border.any():
         texture = np.quantile(ridges[inside], _TEXTURE_QUANTILE) if inside.any() else 0
         is_bright = np.median(smooth[is_border]) - black > _MEMBRANE_RATIO * (cytoplasm - black)
-        if is_bright and np.median(ridges[is_border]) > _MEMBRANE_RATIO * texture:
-            sizes = np.bincount(cells.ravel())[_is_enclosed(cells, ridges / height)]
+        is_steep = np.median(ridges[is_border]) > _MEMBRANE_RATIO * texture
+        shares = _membrane_shares(cells, ridges / height)
+        if is_bright and is_steep and (shares > _MIN_MEMBRANE_SHARE).any():
+            sizes = np.bincount(cells.ravel())[shares > _ENCLOSED_SHARE]
             return stain._replace(cell_size=np.median(sizes)) if len(sizes) else stain
 
     # A background is dark and smooth. It lies far from the nuclei, or else in gaps between cells,
@@ -219,15 +222,17 @@ def _within_membranes(
 
     # An unstained cell has spilled into the ground around it, so nothing is known of its extent.
     is_large = np.bincount(cells.ravel()) > _SPILLED_SIZE * stain.cell_size
-    return cells * (_is_enclosed(cells, ridges) | ~is_large)[cells]
+    return cells * ((_membrane_shares(cells, ridges) > _ENCLOSED_SHARE) | ~is_large)[cells]
 
 
-def _is_enclosed(cells: np.ndarray, ridges: np.ndarray) -> np.ndarray:
-    """Tell for each cell from 0 whether most of its border lies on membranes."""
-    cells, ridges = np.pad(cells, 1), np.pad(ridges, 1)  # the edge of the field is none
-    sides = contacts(cells + 1).ravel()
-    shares = _means(ridges.ravel()[sides] > _MIN_PASS, cells.ravel()[sides], cells.max() + 1)
-    return shares > _ENCLOSED_SHARE
+def _membrane_shares(cells: np.ndarray, ridges: np.ndarray) -> np.ndarray:
+    """Return for each cell from 0 the share of its border that lies on membranes."""
+    # The edge of the field is none. A stack may be thinner than a cell, so its ends do not count.
+    padding = [(0, 0), (1, 1), (1, 1)][-cells.ndim :]
+    cells, ridges = np.pad(cells, padding), np.pad(ridges, padding)
+    sides = contacts(cells + 1)
+    on_membrane = ridges.ravel()[sides].min(axis=1) > _MIN_PASS
+    return _means(on_membrane.repeat(2), cells.ravel()[sides.ravel()], cells.max() + 1)
 
 
 def _flood(
