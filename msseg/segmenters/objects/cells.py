@@ -52,9 +52,8 @@ _EDGE_SHARE = 0.3  # of a cell's brightness above the background, at which it en
 _BACKGROUND_SHARE = 0.1  # of the pixels, among which one is looked for
 _MIN_CONTRAST = 3  # deviations of the background
 _MAX_BACKGROUND_TEXTURE = 0.05  # of the cytoplasm's contrast
-_NUCLEAR_RATIO = (
-    2  # a band whose nuclei stand out this many times more than all else shows only them
-)
+# A band whose nuclei stand out this many times more than all else shows only them.
+_NUCLEAR_RATIO = 2
 _NOISE_SPAN = 8  # deviations; a band that spans less shows nothing
 
 
@@ -102,7 +101,7 @@ def measure_stain(field: Field, noise: float) -> Stain | None:
     reach = stain.reach(field.band.ndim)
     distances = field.distances(field.nuclei > 0, reach)
     outside = field.used & (distances > _glow(radius))
-    near = outside & (distances <= _glow(radius) + _NEAR * radius)
+    near = outside & (distances <= _near(radius))
     if not near.any():
         return None
     smooth = field.blurred(outside, _smoothing(radius))
@@ -187,6 +186,10 @@ def _glow(radius: float) -> float:
     return max(_GLOW * radius, 1.5)
 
 
+def _near(radius: float) -> float:
+    return _glow(radius) + _NEAR * radius
+
+
 def _ridges(field: Field, distances: np.ndarray, stain: Stain) -> np.ndarray:
     """Return how far the band stands above its surroundings, as if the nuclei were not there."""
     outside = distances > _glow(stain.radius)
@@ -263,7 +266,7 @@ def _within_cytoplasm(
     cells = _flood(markers, seams, _CYTOPLASM_SLOPE / radius * distances, _MIN_SEAM)
 
     # Cells differ in brightness, so each has a threshold of its own.
-    near = outside & (distances <= _glow(radius) + _NEAR * radius)
+    near = outside & (distances <= _near(radius))
     brightness = _means(smooth, cells * near, count)
     thresholds = (_EDGE_SHARE * brightness).clip(stain.floor - stain.background)
     is_stained = brightness > thresholds

@@ -103,7 +103,7 @@ def find_spots(
     widest = np.where(is_at_border, radius + 0.5, _MAX_WIDTH * radius + 1)
     return Candidates(
         labels,
-        np.column_stack(np.unravel_index(np.append(0, peaks), labels.shape)),
+        np.pad(places[is_kept], [(1, 0), (0, 0)]),
         np.full(len(areas), bandwidth),
         radii,
         np.append(0, scores) * (radii < widest),
@@ -153,20 +153,20 @@ def _noise(
     background that is clipped at 0 has no pits, and is measured by its roughness. Where photons
     are few, most pixels lie below their neighbours' mean, and peaks by chance are higher.
     """
-    window, where = max(_SURROUNDINGS * radius, _MIN_SURROUNDINGS), None if used.all() else used
+    window = max(_SURROUNDINGS * radius, _MIN_SURROUNDINGS)
     pits = _top_hats(-smooth, _LINE_REACH * radius + 1)[1]
-    texture = blur_where(pits, where, window, math.inf) / _PIT_DEPTH
+    texture = blur_where(pits, used, window, math.inf) / _PIT_DEPTH
     gaps = values - blur_where(values, None, _MIN_SMOOTHING, math.inf)
     impulse = np.zeros([min(side, 2 * math.ceil(3 * sigma) + 1) for side in values.shape])
     impulse[tuple(side // 2 for side in impulse.shape)] = 1
     gain = np.linalg.norm(blur_where(impulse, None, sigma, depth))
-    roughness = blur_where(np.abs(gaps), where, window, math.inf) * (gain / _ROUGHNESS)
-    below = blur_where(gaps <= 0, where, window, math.inf)
+    roughness = blur_where(np.abs(gaps), used, window, math.inf) * (gain / _ROUGHNESS)
+    below = blur_where(gaps <= 0, used, window, math.inf)
     skew = 1 + _TAIL_PER_SHARE * gain * (below - 0.5).clip(0)
     # There is more shot noise on a fibre, or in a small nucleus, than around it.
     beneath, around_it = (
         each.clip(0) + _DARK_NOISE
-        for each in (background, blur_where(smooth, where, window, math.inf))
+        for each in (background, blur_where(smooth, used, window, math.inf))
     )
     shot = np.sqrt(beneath / around_it).clip(1)
     return (shot * skew * np.maximum(texture, roughness)).clip(_MIN_NOISE)
