@@ -35,8 +35,10 @@ def fluorescent(truth: np.ndarray, seed: int = 0) -> np.ndarray:
     return np.array([random.poisson(10 + plane).clip(0, 255).astype(np.uint8) for plane in planes])
 
 
-def wandering_cells(seed: int, frames: int = 20, side: int = 200, speed: float = 3) -> np.ndarray:
-    """Return labels of cells that move, bump, divide, enter and leave. Daughters get new ones."""
+def wandering_cells(
+    seed: int, frames: int = 20, side: int = 200, speed: float = 3
+) -> tuple[np.ndarray, dict[int, int]]:
+    """Return labels of cells that move, bump, divide, enter and leave; and their parents."""
     random, (y, x) = np.random.default_rng(seed), np.indices((side, side))
 
     def scatter(count: int) -> np.ndarray:
@@ -46,6 +48,7 @@ def wandering_cells(seed: int, frames: int = 20, side: int = 200, speed: float =
     places = random.uniform(-30, side + 30, (count, 2)) @ [1, 1j]
     radii, velocities = random.uniform(7, 11, count), speed * scatter(count) / 1.25
     labels, truth = np.arange(1, count + 1), np.zeros((frames, side, side), np.int32)
+    parents = {}
     for frame in truth:
         for _ in range(10):  # cells push each other apart
             gaps = places[:, None] - places
@@ -56,27 +59,47 @@ def wandering_cells(seed: int, frames: int = 20, side: int = 200, speed: float =
         velocities = 0.8 * velocities + 0.48 * speed * scatter(len(radii))
         places, radii = places + velocities, np.minimum(radii * 1.01, 11)
         for k in np.flatnonzero((random.random(len(radii)) < 0.02) & (radii > 8.5)):
+            parents |= dict.fromkeys((labels.max() + 1, labels.max() + 2), labels[k])
             radii[k], labels[k] = 0.75 * radii[k], labels.max() + 1
             apart = radii[k] * np.exp(2j * np.pi * random.random())
             places, radii = np.append(places, places[k] + apart), np.append(radii, radii[k])
             velocities = np.append(velocities, velocities[k])
             labels, places[k] = np.append(labels, labels.max() + 1), places[k] - apart
-    return truth
+    return truth, parents
 
 
 def kept_labels(found: np.ndarray, truth: np.ndarray) -> tuple[int, int]:
-    """Return in how many of the true cells' steps the label is kept, and how many there are.
+    """Return in how many of the true cells' steps the label is kept, and how many there are."""
+    frames = _labels_of_cells(found, truth)
+    steps = [
+        a[cell] == b[cell] != 0 for a, b in itertools.pairwise(frames) for cell in a.keys() & b
+    ]
+    return sum(steps), len(steps)
 
-    A cell counts while at least 30 of its pixels are in the image.
+
+def right_parents(
+    found: np.ndarray, table: dict[str, np.ndarray], truth: np.ndarray, parents: dict[int, int]
+) -> tuple[int, int, int]:
+    """Return how many daughters have the right parent, how many have any, and how many are true.
+
+    A true daughter counts if she and her sister are seen in the frame after their mother's last.
     """
-    frames = [
+    given = {a: b for a, b in zip(table["label"], table["parent"], strict=True) if b}
+    true = [
+        (after[cell], before[parents[cell]])
+        for before, after in itertools.pairwise(_labels_of_cells(found, truth))
+        for cell in after
+        if parents.get(cell) in before and sum(parents.get(c) == parents[cell] for c in after) == 2
+    ]
+    return len(given.items() & true), len(given), len(true)
+
+
+def _labels_of_cells(found: np.ndarray, truth: np.ndarray) -> list[dict[int, int]]:
+    """Return each frame's commonest label on each true cell that has 30 pixels in the image."""
+    return [
         {
             cell: np.bincount(ours[theirs == cell]).argmax()
             for cell in np.flatnonzero(np.bincount(theirs.ravel()) >= 30)[1:]
         }
         for ours, theirs in zip(found, truth, strict=True)
     ]
-    steps = [
-        a[cell] == b[cell] != 0 for a, b in itertools.pairwise(frames) for cell in a.keys() & b
-    ]
-    return sum(steps), len(steps)

@@ -12,7 +12,7 @@ from msseg.version import __version__
 
 if TYPE_CHECKING:
     from msseg.api.estimator import AdaptiveMeanShift as AdaptiveMeanShift
-    from msseg.api.images import load, segment, segment_file
+    from msseg.api.images import load, measure, segment, segment_file
     from msseg.api.points import Clustering, cluster, density
     from msseg.api.result import Result
     from msseg.runtime.progress import Progress
@@ -26,6 +26,7 @@ _HOMES = {
     "cluster": "api.points",
     "density": "api.points",
     "load": "api.images",
+    "measure": "api.images",
     "segment": "api.images",
     "segment_file": "api.images",
 }
@@ -43,6 +44,7 @@ __all__ = [
     "cluster",
     "density",
     "load",
+    "measure",
     "segment",
     "segment_file",
 ]

@@ -63,9 +63,10 @@ def write_czi(path, blocks=None, compression=6):
         f'<Distance Id="{axis}"><Value>{VOXEL[axis.lower()]}e-6</Value></Distance>'
         for axis in "XYZ"
     )
+    times = "<T><Positions><Interval><Increment>2.5</Increment></Interval></Positions></T>"
     text = (
         f"<ImageDocument><Metadata><Information><Image><Dimensions><Channels>{channels}</Channels>"
-        f"</Dimensions></Image></Information><Scaling><Items>{sides}</Items></Scaling></Metadata>"
+        f"{times}</Dimensions></Image></Information><Scaling><Items>{sides}</Items></Scaling></Metadata>"
         "</ImageDocument>"
     ).encode()
     notes = segment(b"ZISRAWMETADATA", struct.pack("<i252x", len(text)) + text)
@@ -80,7 +81,11 @@ def write_zarr(path, values=VALUES, axes="tzcyx", version=3, group="", **options
     options.setdefault("chunks", tuple(16 if axis in "yx" else 1 for axis in axes))
     options |= {"shape": values, "dtype": "u1"} if isinstance(values, tuple) else {"data": values}
     root.create_array("0", **options)
-    known = {"t": {"type": "time"}, "c": {"type": "channel"}, "z": {"unit": "nanometer"}}
+    known = {
+        "t": {"type": "time", "unit": "minute"},
+        "c": {"type": "channel"},
+        "z": {"unit": "nanometer"},
+    }
     listed = [{"name": axis, **known.get(axis, {"unit": "micrometer"})} for axis in axes]
     scale = [{"type": "scale", "scale": [(VOXEL | {"z": 2000}).get(axis, 1) for axis in axes]}]
     notes = {
@@ -107,7 +112,8 @@ def write_lif(path, images=((VALUES, "tzcyx"),), unit="m", padding=0, version=2)
             elif axis == "s":
                 channels = [("Gray", 3 - n, n * step) for n in range(3)]
             else:
-                length = (count - 1) * VOXEL.get(axis, 0.01) * (1e-6 if unit == "m" else 1)
+                scale = 1e-6 if unit == "m" and axis != "t" else 1
+                length = (count - 1) * VOXEL.get(axis, 0.01) * scale
                 dimensions += (
                     f'<DimensionDescription DimID="{" xyztw    m".index(axis)}" Origin="5e-7"'
                     f' NumberOfElements="{count}" Unit="{"s" if axis == "t" else unit}"'

@@ -12,7 +12,7 @@ from skimage.filters import threshold_otsu
 from skimage.segmentation import watershed
 
 import msseg
-from experiments.drawn_stacks import fluorescent, kept_labels, wandering_cells
+from experiments.drawn_stacks import fluorescent, kept_labels, right_parents, wandering_cells
 from experiments.objects.examples import kind_of, read_split
 from experiments.tables import publish
 from experiments.timing import timed
@@ -86,11 +86,15 @@ def score_stacks(cases: list[tuple[str, np.ndarray, np.ndarray]]) -> None:
     ]
     rows = [[f"{len(scores)} stacks of mouse embryos", f"F1 {np.mean(scores):.3f}"]]
     for speed in (3, 9):
-        time_lapses = (wandering_cells(seed, speed=speed) for seed in range(100, 110))
-        counts = [kept_labels(objects(fluorescent(each), along="t"), each) for each in time_lapses]
-        kept, steps = np.sum(counts, axis=0)
+        links, divisions = [], []
+        for truth, parents in (wandering_cells(seed, speed=speed) for seed in range(100, 110)):
+            found = msseg.segment(fluorescent(truth), along="t", objects="auto")
+            links.append(kept_labels(found.labels, truth))
+            divisions.append(right_parents(found.labels, found.table(), truth, parents))
+        (kept, steps), (right, given, true) = np.sum(links, axis=0), np.sum(divisions, axis=0)
         name = f"10 drawn time-lapses, whose cells move some {speed} pixels a frame"
-        rows.append([name, f"{kept / steps:.1%} of {steps:,} labels kept"])
+        lineage = f"F1 {2 * right / (given + true):.2f} for the parents of {true} daughters"
+        rows.append([name, f"{kept / steps:.1%} of {steps:,} labels kept; {lineage}"])
     publish("stacks", ["`--objects auto` on", "Score"], rows, "stacks.md")
 
 

@@ -1,4 +1,4 @@
-"""`msseg.segment`, `msseg.segment_file` and `msseg.load`."""
+"""`msseg.segment`, `msseg.segment_file`, `msseg.load` and `msseg.measure`."""
 
 import dataclasses
 import functools
@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, Union, Unpack, get_type_hints
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, Union, Unpack, get_type_hints
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +30,7 @@ from msseg.readers.xarrays import as_one_array
 from msseg.results.record import describe_request
 from msseg.runtime.progress import Listener, Progress
 from msseg.runtime.scheduler import on_executor
-from msseg.runtime.threads import Threads
+from msseg.runtime.threads import Threads, allowed_cores
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -180,6 +180,43 @@ def load(path: FilePath, window: tuple[slice, ...] | None = None) -> Result:
             f"window {window!r}: give a slice for each axis, such as np.s_[:1000, 500:1500]"
         )
     return Result(load_segmentation(Path(path), window))
+
+
+def measure(
+    labels: ImageLike,
+    image: ImageLike,
+    *,
+    within: ImageLike | None = None,
+    along: Literal["z", "t"] | None = None,
+    frame: int | None = None,
+    nodata: float | None = None,
+    pixel_size: str | None = None,
+    channel_axis: int | None = None,
+    jobs: int | None = None,
+) -> dict[str, np.ndarray]:
+    """Return the table of any label map on an image, as columns that `pandas.DataFrame` takes.
+
+    Args:
+        labels: A path or an array of whole numbers, in which 0 is the background. They keep their
+            numbers. With three axes it is a volume, unless `along` or a file says "t".
+        image: As for `msseg.segment`, and of the same size.
+        within: Another label map. The column "within" gets its label that holds most of each one.
+
+    The other arguments are those of `msseg.segment`.
+
+    >>> table = measure([[0, 7, 7, 9]], [[1, 2, 4, 8]])
+    >>> table["label"].tolist(), table["mean_c1"].tolist()
+    ([7, 9], [3.0, 8.0])
+    """
+    from msseg.pipeline.measuring import measured
+    from msseg.results.listings import joined_columns
+
+    asked = Settings(
+        along=along, frame=frame, nodata=nodata, pixel_size=pixel_size, channel_axis=channel_axis
+    )
+    inputs = _rereadable(labels), _rereadable(image), _rereadable(within)
+    with measured(*inputs, asked, check_jobs(jobs) or allowed_cores()) as table:
+        return joined_columns(table.layout, table.batches)
 
 
 def _settings_for(function: str, options: Options) -> Settings:

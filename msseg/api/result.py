@@ -17,7 +17,7 @@ from msseg.errors import InputError, OptionError
 from msseg.image.windows import Window
 from msseg.labels.maps import look_up
 from msseg.labels.segmentation import Segmentation
-from msseg.labels.tiled import TiledSegmentation
+from msseg.labels.tiled import TiledSegmentation, with_grown
 from msseg.limits import spell_shape
 from msseg.options.bandwidth_maps import StretchedBandwidths
 from msseg.options.bandwidths import features_named, split_names, with_band_numbers
@@ -102,8 +102,6 @@ class Result:
     @functools.cached_property
     def grown(self) -> np.ndarray | None:
         """(H, W) int32: the objects with their rings or cells. None without `grow` or `cells`."""
-        from msseg.results.tables import with_grown
-
         result = self._segmentation
         if result.plan.settings.grow and result.grown is None:
             self._need_whole("grown")

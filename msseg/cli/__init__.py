@@ -1,4 +1,4 @@
-"""The `msseg` command, which hands over to `segment`, `view` or `evaluate`."""
+"""The `msseg` command, which hands over to `segment`, `view`, `measure` or `evaluate`."""
 
 import os
 import shlex
@@ -14,6 +14,7 @@ from msseg.cli.console import (
     stdout_failed,
 )
 from msseg.cli.evaluate import evaluate
+from msseg.cli.measure import measure
 from msseg.cli.segment import segment
 from msseg.cli.view import view
 from msseg.errors import printable
@@ -73,4 +74,5 @@ def main() -> None:
 
 main.add_command(segment)
 main.add_command(view)
+main.add_command(measure)
 main.add_command(evaluate)

@@ -1,8 +1,10 @@
-"""The size of a pixel, on the slide or on the map. Light to import."""
+"""The size of a pixel, on the slide or on the map, and the time between frames. Light to import."""
 
+import contextlib
 import math
 import re
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 # The length of each unit in metres.
 METRES = {
@@ -30,6 +32,16 @@ _SPELLINGS = {
     "m": r"met(er|re)s?",
     "km": r"kilomet(er|re)s?",
     "": r"pixels?|px|reference frame",
+}
+# The length of each unit of time in seconds, by its spellings.
+_SECONDS = {
+    r"ns|nanoseconds?": 1e-9,
+    r"(µ|μ|\\u00b5|\\u03bc|u)s(ec)?|microseconds?": 1e-6,
+    r"ms(ec)?|milliseconds?": 1e-3,
+    r"s|sec(ond)?s?": 1,
+    r"m|min(ute)?s?": 60,
+    r"h|hrs?|hours?": 3600,
+    r"d|days?": 86_400,
 }
 _NUMBER_AND_UNIT = re.compile(r"([\d.]+(?:[eE][-+]?\d+)?)\s*(\D*)")
 
@@ -62,6 +74,22 @@ def with_depth(size: PixelSize | None, z: float, unit: str) -> PixelSize | None:
 def slice_depth(size: PixelSize | None) -> float:
     """Return the spacing of slices in pixel widths. Unknown voxels are taken for cubes."""
     return size.z / size.x if size and size.z else 1.0
+
+
+def in_seconds(time: Any, unit: str) -> float | None:
+    """Return a file's frame interval in seconds, or None if it is missing or invalid."""
+    for pattern, length in _SECONDS.items():
+        with contextlib.suppress(TypeError, ValueError):
+            if re.fullmatch(pattern, unit.strip().lower()) and 0 < float(time) < math.inf:
+                return float(f"{float(time) * length:.12g}")
+    return None
+
+
+def even_step(times: Sequence[float]) -> float | None:
+    """Return the step between some frames' times, unless one is over a quarter of a step off."""
+    step = (times[-1] - times[0]) / (len(times) - 1) if len(times) > 1 else 0
+    is_even = all(abs(time - times[0] - k * step) < step / 4 for k, time in enumerate(times))
+    return step if is_even else None
 
 
 def spell_unit(unit: str) -> str:

@@ -37,6 +37,7 @@ class InputImage:
     statistics: Callable[[], Statistics]  # taken when first asked for
     georeference: Georeference | None = None
     pixel_size: PixelSize | None = None
+    frame_interval: float | None = None  # of a time-lapse, in seconds
     notices: tuple[str, ...] = ()  # lines for the user, without the file's name
     is_cut_out: bool = False  # what is masked is transparent, and so may be a background
 
@@ -63,6 +64,11 @@ class InputImage:
     def band_numbers(self) -> list[int]:
         """The number from 1 that each band in use has in the file."""
         return [self.layers.numbers[k] for k in self.chosen]
+
+    def described_as(self, other: "InputImage") -> "InputImage":
+        """Return these samples with all that another image's file says besides its own."""
+        names = "georeference", "pixel_size", "frame_interval", "notices", "is_cut_out"
+        return replace(self, **{name: getattr(other, name) for name in names})
 
     def without_statistics(self) -> "InputImage":
         """Return the image for work on a tile, to which its statistics would be slow to send."""

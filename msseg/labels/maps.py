@@ -20,6 +20,21 @@ def relabel(index: np.ndarray, table: np.ndarray) -> np.ndarray:
     return labels
 
 
+def compact_labels(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return labels numbered from 1 without gaps, and the ascending numbers they had, from 0."""
+    values, lengths = find_runs(labels)
+    numbers = np.union1d(0, values)
+    ranks = np.searchsorted(numbers, values).astype(np.int32)
+    return ranks.repeat(lengths).reshape(labels.shape), numbers
+
+
+def find_runs(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the label and the length of each run, in reading order. Runs are far fewer."""
+    flat = labels.ravel()
+    starts = np.flatnonzero(np.append(flat.size > 0, flat[1:] != flat[:-1]))
+    return flat[starts], np.diff(starts, append=len(flat))
+
+
 def first_pixels(labels: np.ndarray) -> np.ndarray:
     """Return the flat position where each label from 1 appears, if they are in reading order."""
     places = np.empty(int(labels.max(initial=0)), np.int64)

@@ -14,8 +14,13 @@ _LOWS = 2  # the least x, y and z
 _HIGHS = 5  # the greatest
 _SUMS = 8  # of x, y and z
 GROUND_AREA = 11
-AT_MASK = 12  # the pixels beside a masked one
-_BANDS = 13  # each band then has a count, a sum, and a sum of squares about its mean
+_BANDS = 12  # from here on, each band has these:
+_COUNT = 0
+_SUM = 1
+_SQUARES = 2  # summed, about its mean
+_LEAST = 3
+_GREATEST = 4
+_PER_BAND = 5
 
 
 def measure_labels(
@@ -23,18 +28,19 @@ def measure_labels(
 ) -> np.ndarray:
     """Return a row for each label from 1 of a window; `numbers` has what each is in the whole.
 
-    A band may lack data within a label, and is measured where it has some. `GROUND_AREA` and
-    `AT_MASK` are left for the caller to fill with sums over the label's pixels.
+    A band may lack data within a label, and is measured where it has some. `GROUND_AREA` is left
+    for the caller to fill with a sum over the label's pixels.
     """
     bands = layers.samples.shape[-1]  # none, for a loaded result whose input is gone
-    rows = np.zeros((len(numbers), _BANDS + 3 * bands))
+    rows = np.zeros((len(numbers), _BANDS + _PER_BAND * bands))
     rows[:, _LABEL] = numbers
-    rows[:, _LOWS:_HIGHS] = np.inf
+    rows[:, _LOWS:_HIGHS] = _of_bands(rows, _LEAST)[:] = np.inf
+    _of_bands(rows, _GREATEST)[:] = -np.inf
     _add_positions(as_volume(labels), (0, *at.corner.tolist())[-3:], rows)
     for about_means in (False, True):
         for block in row_blocks(layers.samples):
             block_labels = labels[block].ravel()
-            values = _values_with_nan(layers, block).reshape(len(block_labels), bands)
+            values = values_with_nan(layers, block).reshape(len(block_labels), bands)
             _add_values(block_labels, values, about_means, rows)
     return rows[1:]
 
@@ -49,10 +55,12 @@ def pool_measures(rows: np.ndarray) -> np.ndarray:
         pooled = np.add.reduceat(rows, starts)
         # The squares were about each part's own mean, and must be about the pooled one.
         gaps = np.nan_to_num(_means(rows) - _means(pooled).repeat(parts, axis=0))
-        pooled[:, _BANDS + 2 :: 3] += np.add.reduceat(rows[:, _BANDS::3] * gaps**2, starts)
+        _of_bands(pooled, _SQUARES)[:] += np.add.reduceat(_of_bands(rows, _COUNT) * gaps**2, starts)
     pooled[:, _LABEL] = labels
     pooled[:, _LOWS:_HIGHS] = np.minimum.reduceat(rows[:, _LOWS:_HIGHS], starts)
     pooled[:, _HIGHS:_SUMS] = np.maximum.reduceat(rows[:, _HIGHS:_SUMS], starts)
+    _of_bands(pooled, _LEAST)[:] = np.minimum.reduceat(_of_bands(rows, _LEAST), starts)
+    _of_bands(pooled, _GREATEST)[:] = np.maximum.reduceat(_of_bands(rows, _GREATEST), starts)
     return pooled
 
 
@@ -66,10 +74,14 @@ def shape_columns(rows: np.ndarray, axes: str = "xy") -> dict[str, np.ndarray]:
     return columns | {f"centroid_{axis}": centroids[k] for k, axis in enumerate(axes)}
 
 
-def channel_moments(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (bands, labels) means and deviations (divisor n), in the input's own units."""
+def band_statistics(rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the (bands, labels) mean, std (divisor n), min, max and sum; NaN without data."""
+    counts = _of_bands(rows, _COUNT)
     with np.errstate(invalid="ignore"):
-        return _means(rows).T, np.sqrt(rows[:, _BANDS + 2 :: 3] / rows[:, _BANDS::3]).T
+        statistics = {"mean": _means(rows), "std": np.sqrt(_of_bands(rows, _SQUARES) / counts)}
+    for name, column in (("min", _LEAST), ("max", _GREATEST), ("sum", _SUM)):
+        statistics[name] = np.where(counts, _of_bands(rows, column), np.nan)
+    return {name: values.T for name, values in statistics.items()}
 
 
 def count_bandwidths(
@@ -102,7 +114,7 @@ def median_bandwidths(counted: np.ndarray) -> np.ndarray:
     return np.array(medians)
 
 
-def _values_with_nan(layers: Layers, block: slice) -> np.ndarray:
+def values_with_nan(layers: Layers, block: slice) -> np.ndarray:
     """Return some rows of all the bands as float64, with NaN for no data."""
     samples = layers.samples[block]
     with np.errstate(invalid="ignore"):
@@ -115,8 +127,12 @@ def _values_with_nan(layers: Layers, block: slice) -> np.ndarray:
     return values
 
 
+def _of_bands(rows: np.ndarray, column: int) -> np.ndarray:
+    return rows[:, _BANDS + column :: _PER_BAND]
+
+
 def _means(rows: np.ndarray) -> np.ndarray:
-    return rows[:, _BANDS + 1 :: 3] / rows[:, _BANDS::3]
+    return _of_bands(rows, _SUM) / _of_bands(rows, _COUNT)
 
 
 @compiled
@@ -137,16 +153,18 @@ def _add_positions(labels: np.ndarray, corner: tuple[int, int, int], rows: np.nd
 def _add_values(
     labels: np.ndarray, values: np.ndarray, about_means: bool, rows: np.ndarray
 ) -> None:
-    """Add to each band's count and sum, or in a second pass to its squares `about_means`."""
+    """Add to each band's count, sum and extremes; or in a second pass to its squares."""
     for i in range(len(labels)):
         row = rows[np.uint32(labels[i])]
         for k in range(values.shape[1]):
             value = values[i, k]
-            at = _BANDS + 3 * k
+            at = _BANDS + _PER_BAND * k
             if not np.isfinite(value):
                 continue
             if about_means:
-                row[at + 2] += (value - row[at + 1] / row[at]) ** 2
+                row[at + _SQUARES] += (value - row[at + _SUM] / row[at + _COUNT]) ** 2
             else:
-                row[at] += 1
-                row[at + 1] += value
+                row[at + _COUNT] += 1
+                row[at + _SUM] += value
+                row[at + _LEAST] = min(row[at + _LEAST], value)
+                row[at + _GREATEST] = max(row[at + _GREATEST], value)

@@ -98,10 +98,12 @@ class Metadata(NamedTuple):
     band_names: list[str]  # of the bands in use; empty where the file has none
     pixel_size: PixelSize | None
     georeference: Georeference | None
+    frame_interval: float | None  # of a time-lapse, in seconds
 
     @classmethod
     def of(cls, image: InputImage) -> "Metadata":
-        return cls([band.name for band in image.bands], image.pixel_size, image.georeference)
+        names = [band.name for band in image.bands]
+        return cls(names, image.pixel_size, image.georeference, image.frame_interval)
 
 
 class Whole(NamedTuple):

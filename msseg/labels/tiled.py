@@ -13,9 +13,9 @@ import numpy as np
 
 from msseg.image.samples import InputImage
 from msseg.image.windows import Grid, Shape, Window
-from msseg.labels.maps import look_up
+from msseg.labels.maps import expand_labels, look_up
 from msseg.labels.segmentation import ModeMap, Segmentation, Whole
-from msseg.options.plan import Plan
+from msseg.options.plan import Plan, growth_in_pixels
 from msseg.runtime.indexing import narrowed
 from msseg.runtime.tile_store import Arrays
 
@@ -144,6 +144,23 @@ def assemble(window: Window, parts: Iterable[tuple[Window, Segmentation]]) -> Se
         hierarchy=None,
         trace=None,
     )
+
+
+def with_grown(
+    part: Segmentation, window: Window, read_labels: Callable[[Window], np.ndarray]
+) -> Segmentation:
+    """Return a window of a result with its objects grown into the background, as `--grow` asks.
+
+    `read_labels` gives any window of the whole, since an object outside may grow into this one.
+    """
+    settings = part.plan.settings
+    if settings.grow is None or part.grown is not None:
+        return part
+    shape = part.whole.shape
+    radii = growth_in_pixels(settings, part.metadata.pixel_size, part.metadata.georeference, shape)
+    wider = window.grown(np.ceil(radii).astype(int), shape)
+    labels = expand_labels(read_labels(wider), radii)[window.relative_to(wider)]
+    return dataclasses.replace(part, grown=labels * (part.modemap.rows > 0))
 
 
 def flattened(part: Segmentation, axis: int = 0) -> Segmentation:

@@ -76,7 +76,7 @@ class Plan(NamedTuple):
     @property
     def has_connected_labels(self) -> bool:
         """Whether each label is one piece. A tracked object may move clear of where it was."""
-        return self.has_regions and not (self.settings.objects and self.settings.along == "t")
+        return self.has_regions and not self.settings.has_tracks
 
     @property
     def keeps_modes(self) -> bool:

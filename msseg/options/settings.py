@@ -323,6 +323,11 @@ class Settings(SimpleNamespace):
         """Whether the objects are grown, by a distance or to their cells."""
         return bool(self.grow or self.cells)
 
+    @property
+    def has_tracks(self) -> bool:
+        """Whether each label is an object that is followed through a time-lapse."""
+        return bool(self.objects) and self.along == "t"
+
     def named_features(self) -> set[str]:
         """Return the features that the bandwidths and the domains name."""
         groups = [rule.names for rule in parse_bandwidths(self.bandwidths)]
@@ -428,6 +433,8 @@ def spell_count(count: int, settings: Mapping[str, Any]) -> str:
     plural = segmenter_name(settings)
     if plural == "clusters" and settings.get("min_size"):
         plural = "regions"
+    elif plural == "objects" and settings.get("along") == "t":
+        plural = "tracks"
     return f"{count} {plural.removesuffix('s') if count == 1 else plural}"
 
 

@@ -106,7 +106,7 @@ def choose_tiling(requirements: Requirements) -> Tiling:
 
     def cost(tiling: Tiling) -> float:
         """Large tiles spend least on margins, but are penalised once they take too much memory."""
-        pixels = tiling.largest_window
+        pixels = max(tiling.largest_window, size.side**2)  # a smaller tile is mostly overhead
         return len(tiling.grid) * pixels * max(pixels / affordable, 1) ** 4
 
     sides = [size.side * sixteenths // 16 for sixteenths in _SIXTEENTHS]

@@ -20,8 +20,8 @@ from msseg.pipeline.workers import (
     failed_with,
 )
 from msseg.readers.paths import IMAGE_SUFFIXES
-from msseg.results.commit import EXTRA_SUFFIXES
-from msseg.results.joined_table import Part, was_joined, write_joined_table
+from msseg.results.commit import EXTRA_SUFFIXES, Place
+from msseg.results.table_files import Part, was_joined, write_joined_table
 from msseg.runtime.threads import Threads
 
 _JOINED_TABLE = "table.csv"  # holds the rows of all the inputs, under --together
@@ -106,11 +106,22 @@ def join_tables(batch: Batch, done: list[Job], segmented: list[Job], notice: Not
     `done` are the jobs that have a result, and `segmented` those of them whose result is new.
     """
     tables = {}
+    links: dict[Place, dict[str, list]] = {}
     if done and "table" in batch.extras and (batch.all_frames or batch.together):
+        if batch.all_frames and batch.settings.objects and batch.settings.along == "z":
+            from msseg.pipeline.series import link_volumes  # NumPy
+
+            for _, series in _split_into_series(done, together=False):
+                links |= link_volumes(series, batch.force, notice)
         for _, series in _split_into_series(done, batch.together):
             path = batch.out / _JOINED_TABLE if batch.together else _frames_table(series[0])
             tables[path] = [
-                Part(job.path, job.settings.frame or 0, job.place.path(EXTRA_SUFFIXES["table"]))
+                Part(
+                    job.path,
+                    job.settings.frame or 0,
+                    job.place.path(EXTRA_SUFFIXES["table"]),
+                    links.get(job.place, {}),
+                )
                 for job in series
             ]
     affected = {_frames_table(job) for job in segmented if job.frame is not None}

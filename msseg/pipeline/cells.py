@@ -9,6 +9,7 @@ import numpy as np
 from msseg.image.calibration import slice_depth
 from msseg.image.samples import InputImage
 from msseg.image.windows import Mosaic, Window
+from msseg.labels.maps import compact_labels
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation
 from msseg.options.norms import cell_band
@@ -67,14 +68,13 @@ def _sample_window(result: TiledSegmentation) -> Window:
 def _field(result: TiledSegmentation, band: InputImage, window: Window) -> tuple[Field, np.ndarray]:
     """Return a window, or its only frame, and the number in the whole of each of its labels."""
     settings, part = result.plan.settings, band.part(window)
-    labels = result.read_labels(window)
-    numbers = np.union1d(0, labels[labels > 0])
+    labels, numbers = compact_labels(result.read_labels(window))
     values = part.levels()[..., 0] / 255
     # What stains nuclei dark stains their cells dark too. In one band, they are holes in them.
     if settings.objects == "dark" and settings.bands != [settings.cells]:
         values = 1 - values
     used = np.ones(part.shape, bool) if part.mask is None else part.mask
-    maps = np.searchsorted(numbers, labels).astype(np.int32), np.nan_to_num(values), used
+    maps = labels, np.nan_to_num(values), used
     if settings.along == "t":
         maps = maps[0][0], maps[1][0], maps[2][0]
     return Field(*maps, slice_depth(band.pixel_size)), numbers

@@ -81,8 +81,7 @@ def _settle_bands(image: InputImage, settings: Settings) -> tuple[InputImage, Se
     if settings.cells is not None:
         return _settle_cell_band(image, settings)
     if _has_idle_alpha(image, settings):
-        kept = image_from_layers(image.layers, image.chosen[:-1], image.mask)
-        image = dataclasses.replace(kept, pixel_size=image.pixel_size, notices=image.notices)
+        image = image_from_layers(image.layers, image.chosen[:-1], image.mask).described_as(image)
     elif settings.bands is None:
         return image, settings
     return image, settings.replace(bands=image.band_numbers)

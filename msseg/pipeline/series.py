@@ -14,15 +14,24 @@ from msseg.image.normalization import Normalization
 from msseg.image.ranges import MIN_SHARED, default_range
 from msseg.image.samples import InputImage
 from msseg.image.statistics import pool_statistics
+from msseg.image.windows import Window
+from msseg.labels.segmentation import Metadata
 from msseg.limits import MAX_FRAMES
 from msseg.options.norms import is_8_bit
 from msseg.options.settings import Settings, spell_choices
 from msseg.pipeline.execution import read_for_statistics
 from msseg.pipeline.job import Job
 from msseg.pipeline.workers import Notify
+from msseg.readers.formats import read_header
 from msseg.readers.paths import Snapshot, is_zarr
-from msseg.readers.stacks import source_for
+from msseg.readers.source import Source
+from msseg.readers.stacks import Stack, source_for
+from msseg.results.commit import EXTRA_SUFFIXES, TRACKS, Place
+from msseg.results.loading import read_table
 from msseg.results.record import describe_request
+from msseg.results.table_files import commit_table
+from msseg.results.tables import encode_header, encode_rows
+from msseg.results.tracks import Lineage
 from msseg.runtime.threads import Threads
 from msseg.segmenters import segmenter_for
 
@@ -120,6 +129,52 @@ def on_shared_ranges(jobs: Sequence[Job], threads: Threads) -> list[Job]:
                 job = jobs[position]
                 settled[position] = job._replace(settings=job.settings.replace(range=shared))
     return settled
+
+
+def link_volumes(jobs: Sequence[Job], force: bool, notice: Notify) -> dict[Place, dict[str, list]]:
+    """Track the objects of one file's finished volumes, if those are times, and write their tracks.
+
+    Returns the columns that each volume's table gains. Each position of the stage has own tracks.
+    """
+    first = jobs[0]
+    places = None if len(first.paths) > 1 else read_header(first.path, 0).places
+    if places is None or not {"z", "t"}.issubset(places.axes):
+        return {}
+    time_lapses: dict[tuple, dict[int, Job]] = defaultdict(dict)
+    for job in jobs:
+        series, place = places.find(places.stacks("z")[0][job.frame or 0][0])
+        elsewhere = (item for item in place.items() if item[0] != "t")
+        time_lapses[series, *elsewhere][place.get("t", 0)] = job
+
+    links: dict[Place, dict[str, list]] = {}
+    track_tables = []
+    count = 0
+    for by_time in time_lapses.values():
+        job = next(iter(by_time.values()))
+        stack = Stack.of(Source.of(job.input, None, job.settings), "z")
+        part = stack.read_part(Window(np.s_[:1, :1, :1]))
+        raster = part.reference
+        metadata = Metadata([], stack.calibration(part), raster.georeference, raster.frame_interval)
+        tables = [read_table(job.place.path(EXTRA_SUFFIXES["table"])) for job in by_time.values()]
+        rows = [len(table["label"]) for table in tables]
+        joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        lineage = Lineage.of(joined, np.repeat([*by_time], rows), part.footprint.shape, metadata)
+        lineage = lineage.numbered_after(count)
+        count = lineage.tracks.max(initial=count)
+        track_tables.append(lineage.track_columns())
+        for name, values in lineage.row_columns().items():
+            for job, own in zip(by_time.values(), np.split(values, np.cumsum(rows)), strict=False):
+                links.setdefault(job.place, {})[name] = own.tolist()
+
+    names = dict.fromkeys(name for table in track_tables for name in table)
+    tracks = {
+        name: np.concatenate([each.get(name, each["track"] * np.nan) for each in track_tables])
+        for name in names
+    }
+    path = first.place.of_series().path(TRACKS)
+    commit_table(path, [encode_header(tracks), encode_rows(tracks)], force)
+    notice(f"{count} {'track' if count == 1 else 'tracks'} -> {path}")
+    return links
 
 
 def _kind(image: InputImage) -> tuple:

@@ -8,7 +8,7 @@
    and a single pixel must not join two large ones. So two regions are matched only if they share
    most of the smaller one's pixels in the strip.
 4. Number the stitched labels in reading order.
-5. For sizes that no overlap could hold, go on merging on one graph of all the labels.
+5. For tracks, and sizes that no overlap could hold, go on merging on one graph of all the labels.
 """
 
 import dataclasses
@@ -206,7 +206,7 @@ def _measure_nodes(
     if merger.finishes_on_graph:
         border_of_contact, sides = number_borders(touching)
         arrays["borders"] = np.column_stack([sides, np.bincount(border_of_contact)])
-        arrays["node_sums"] = merger.node_sums(nodes, image)
+        arrays["node_sums"] = merger.node_sums(nodes, image, tile)
     return arrays
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.image.bands import COLOURS, Band
-from msseg.image.calibration import PixelSize
+from msseg.image.calibration import PixelSize, in_seconds
 from msseg.image.windows import Window
 from msseg.readers.hyperstacks import (
     Hyperstack,
@@ -83,7 +83,8 @@ def _find_scenes(directory: bytes, metadata: bytes) -> tuple[list["_Scene"], Pla
     bands = {k: _band(channel, depth) for k, channel in enumerate(channels)}
     metres = (notes.findtext(f".//Scaling/Items/Distance[@Id='{axis}']/Value") for axis in "XYZ")
     size = in_microns(*(1e6 * float(side or 0) for side in metres))
-    scenes = [_Scene(by_scene[number], bands, size) for number in sorted(by_scene)]
+    interval = in_seconds(notes.findtext(".//Dimensions/T/Positions/Interval/Increment"), "s")
+    scenes = [_Scene(by_scene[number], bands, size, interval) for number in sorted(by_scene)]
     return scenes, Places(scene.series for scene in scenes)
 
 
@@ -122,7 +123,11 @@ class _Scene:
     """The blocks of a scene, by frame. What no block covers has no data."""
 
     def __init__(
-        self, blocks: list[_Block], bands: dict[int, Band], size: PixelSize | None
+        self,
+        blocks: list[_Block],
+        bands: dict[int, Band],
+        size: PixelSize | None,
+        interval: float | None,
     ) -> None:
         axes = dict.fromkeys(axis for block in blocks for axis in block.start)
         indices: dict[str, Sequence[int]] = {}
@@ -152,7 +157,7 @@ class _Scene:
         self.series = grid._replace(frames=max(self.tiles) + 1)
         boxes = [box for tiles in self.tiles.values() for _, box, _ in tiles]
         self.shape = tuple(max(box[k].stop for box in boxes) for k in range(2))
-        self.size, self.block = size, blocks[0].shape
+        self.size, self.interval, self.block = size, interval, blocks[0].shape
         self.dtype = np.result_type(*{_PIXELS[block.pixel_type][0] for block in blocks})
         # Channels with gaps of their own need a no-data value, which no sample may equal.
         self.no_data = None
@@ -174,7 +179,7 @@ class _Scene:
             return values if self.no_data else np.ma.array(values, mask=gaps)
 
         def finish(raster: Raster) -> Raster:
-            return replace(raster, no_data=self.no_data)
+            return replace(raster, no_data=self.no_data, frame_interval=self.interval)
 
         sizes = self.series.sizes
         return Hyperstack(sizes, self.shape, self.bands, read, self.size, self.block, finish)

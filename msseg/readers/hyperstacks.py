@@ -30,6 +30,7 @@ class Hyperstack(NamedTuple):
     pixel_size: PixelSize | None = None
     block: Shape | None = None
     finish: Callable[[Raster], Raster] = replace  # adds what else is known
+    frame_interval: float | None = None  # in seconds
 
 
 def open_series(
@@ -50,7 +51,10 @@ def open_series(
         def decode(window: Window | None = None) -> Raster:
             values = stack.read(place, window or Window.of(stack.shape))
             raster = Raster(np.asarray(values), unmasked_pixels(values), bands=tuple(stack.bands))
-            return stack.finish(replace(raster, pixel_size=stack.pixel_size))
+            raster = replace(
+                raster, pixel_size=stack.pixel_size, frame_interval=stack.frame_interval
+            )
+            return stack.finish(raster)
 
         return Header(
             stack.shape, len(stack.bands), decode, frame, count, stack.block, places, header

@@ -14,7 +14,7 @@ import numpy as np
 
 from msseg.errors import InputError
 from msseg.image.bands import COLOURS, PRIMARIES, Band
-from msseg.image.calibration import METRES, spell_unit
+from msseg.image.calibration import METRES, in_seconds, spell_unit
 from msseg.image.windows import Window
 from msseg.limits import check_limits
 from msseg.readers.hyperstacks import (
@@ -40,7 +40,7 @@ _TINTS_WITH_PRIMARY = (
 
 
 class _Axis(NamedTuple):
-    """One of an image's dimensions. Lengths are in µm, and 0 if its unit is no length."""
+    """One of an image's dimensions. Lengths are in µm and times in seconds; others are 0."""
 
     stride: int  # in bytes
     size: int
@@ -86,7 +86,9 @@ def _find_images(text: bytes) -> tuple[list[_Image], Places, str | None]:
                 axes[f"{name} {len(axes)}" if name in axes else name] = axis
         sweeps = [axes.pop(name) for name in [*axes] if name in ("emission", "excitation")]
         if len(axes) > 1 and element.find("Data/SingleMoleculeDetection") is None:
-            # A scan of one line has z or t in the place of y.
+            # A scan of one line has z or t in the place of y. A time is then no length.
+            if "t" in axes and not {"x", "y"} <= axes.keys():
+                axes["t"] = axes["t"]._replace(spacing=0)
             across, down = (axes.pop(name if name in axes else [*axes][-1]) for name in "xy")
             channels = notes.findall("Channels/ChannelDescription")
             channels.sort(key=lambda channel: int(channel.attrib["BytesInc"]))
@@ -102,6 +104,8 @@ def _axis(notes: Element) -> tuple[str, _Axis]:
     """Return a dimension with its name."""
     number, size = notes.attrib["DimID"], int(notes.attrib["NumberOfElements"])
     unit = 1e6 * METRES.get(spell_unit(notes.get("Unit", "")), 0)
+    if _AXES.get(number) == "t":
+        unit = in_seconds(1, notes.get("Unit", "")) or 0
     origin, length = (unit * float(notes.get(key, 0)) for key in ("Origin", "Length"))
     axis = _Axis(int(notes.attrib["BytesInc"]), size, origin, length / max(size - 1, 1))
     return _AXES.get(number, number), axis
@@ -144,7 +148,10 @@ def _series(blocks: dict[str, memoryview], image: _Image) -> Hyperstack:
 
     depth = image.further["z"].spacing if "z" in image.further else None
     size = in_microns(across.spacing, down.spacing, depth) if down.spacing else None
-    return Hyperstack(image.sizes, shape, bands, read, size, (1, across.size))
+    interval = in_seconds(image.further["t"].spacing, "s") if "t" in image.further else None
+    return Hyperstack(
+        image.sizes, shape, bands, read, size, (1, across.size), frame_interval=interval
+    )
 
 
 def _list_bands(image: _Image) -> list[tuple[int, np.dtype, Band]]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from msseg.image.bands import COLOURS, Band
-from msseg.image.calibration import PixelSize
+from msseg.image.calibration import PixelSize, in_seconds
 from msseg.image.windows import Window
 from msseg.limits import check_limits
 from msseg.readers.hyperstacks import Hyperstack, in_microns, named_band, need_reader, open_series
@@ -52,7 +52,7 @@ def open_file(file: Any, frame: int | None) -> Iterator[Header]:
         maximum = 2**nd2.attributes.bitsPerComponentSignificant - 1
         bands = [band._replace(maximum=maximum) for band in bands]
         size = _voxel_size(channels[0].volume, nd2.experiment) if channels else None
-        stack = Hyperstack(series.sizes, shape, bands, read, size, finish=finish)
+        stack = Hyperstack(series.sizes, shape, bands, read, size, None, finish, _interval(nd2))
         yield open_series([stack], frame, Places([series]))
 
 
@@ -67,6 +67,17 @@ def _prepare(reader: Any) -> Collection[int]:
     for plane in (planes.get("sPlaneNew") or planes.get("sPlane", {})).values():
         plane["pFluorescentProbe"] = plane.get("pFluorescentProbe") or {"m_sName": ""}
     return recorded
+
+
+def _interval(nd2: Any) -> float | None:
+    """Return the seconds between time points, unless the experiment has phases that differ."""
+    for loop in nd2.experiment:
+        if loop.type in ("TimeLoop", "NETimeLoop"):
+            phases = getattr(loop.parameters, "periods", [loop.parameters])
+            # What was asked for is 0 if the camera was to run as fast as it can.
+            periods = {phase.periodMs or phase.periodDiff.avg for phase in phases}
+            return in_seconds(periods.pop(), "ms") if len(periods) == 1 else None
+    return None
 
 
 def _voxel_size(volume: Any, loops: list[Any]) -> PixelSize | None:

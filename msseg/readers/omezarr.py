@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.image.calibration import PixelSize, pixel_size, with_depth
+from msseg.image.calibration import PixelSize, in_seconds, pixel_size, with_depth
 from msseg.image.windows import Window
 from msseg.limits import check_limits
 from msseg.readers.hyperstacks import Hyperstack, named_band, need_reader, open_series
@@ -129,7 +129,8 @@ def _as_series(image: _Image) -> Hyperstack:
         for each in (channels if len(channels) == count else [{}] * count)
     ]
     shape, block = (sizes["y"], sizes["x"]), (chunks["y"], chunks["x"])
-    return Hyperstack(image.sizes, shape, bands, read, _voxel_size(image), block)
+    size, interval = _calibration(image)
+    return Hyperstack(image.sizes, shape, bands, read, size, block, frame_interval=interval)
 
 
 def _colour(channel: Notes) -> str:
@@ -138,21 +139,22 @@ def _colour(channel: Notes) -> str:
     return match[0] if match else "000000"
 
 
-def _voxel_size(image: _Image) -> PixelSize | None:
-    """Return the product of the scales of a pyramid and of its first level."""
+def _calibration(image: _Image) -> tuple[PixelSize | None, float | None]:
+    """Return the voxel's size and the frame interval, from the scales of the first level."""
     pyramid = image.notes["multiscales"][0]
     steps = pyramid["datasets"][0].get("coordinateTransformations") or []
     if "coordinateSystems" not in pyramid:  # or else they lead on to systems with other units
         steps = steps + (pyramid.get("coordinateTransformations") or [])
     scales = [*_scales(steps)]
     if not scales or any(len(scale) != len(image.axes) for scale in scales):
-        return None
+        return None, None
     sides = dict(
         zip(image.axes, np.abs(np.prod(scales, axis=0, dtype=float)).tolist(), strict=True)
     )
     units = {name: axis.get("unit") or "" for name, axis in image.axes.items()}
     size = pixel_size(sides["x"], sides["y"], units["x"], units["y"])
-    return with_depth(size, sides["z"], units["z"]) if "z" in sides else size
+    size = with_depth(size, sides["z"], units["z"]) if "z" in sides else size
+    return size, in_seconds(sides.get("t"), units.get("t", ""))
 
 
 def _scales(steps: Iterable[Notes]) -> Iterator[list[float]]:

@@ -91,9 +91,11 @@ class Places:
         return cls(series)
 
     def find(self, frame: int) -> tuple[int, Place]:
-        """Return the number of a frame's series, and its place in the grid of that."""
+        """Return the number of a frame's series, and its place in that."""
         number, frame = _locate(self.starts, frame)
         series = self.series[number]
+        if series.listed:
+            return number, series.listed[frame]
         return number, {axis: frame // series.step(axis) % n for axis, n in series.sizes.items()}
 
     def choose_axis(self, along: str) -> str | None:

@@ -79,6 +79,7 @@ class Raster:
     orientation: int = 1
     georeference: Georeference | None = None
     pixel_size: PixelSize | None = None
+    frame_interval: float | None = None  # in seconds
     alphas: tuple[Alpha, ...] = ()
     has_colour_key: bool = False  # some colour or entry of the palette is transparent
     # Of every stored band, alpha too. None if the format says nothing but "grey" or "colour".

@@ -142,24 +142,26 @@ class Source(NamedTuple):
             layers, chosen, used = choose_layers(rasters, self.bands, self.nodata, notices, stems)
         return Part(layers, chosen, used, rasters, notices)
 
+    def calibration(self, part: Part) -> PixelSize | None:
+        """Return the size of an upright pixel: the one that was given, or else the file's."""
+        size = part.reference.pixel_size
+        if self.pixel_size:
+            sides, unit = parse_pixel_size(self.pixel_size)
+            return PixelSize(sides[0], sides[1] if len(sides) > 1 else sides[0], unit)
+        if size and swaps_axes(part.reference.orientation):
+            return PixelSize(size.y, size.x, size.unit)
+        return size and size._replace(z=None)
+
     def with_metadata(self, image: InputImage, part: Part) -> InputImage:
         """Give an image the georeference, the pixel size and the notices of a part of it."""
         raster = part.reference
-        size = raster.pixel_size
-        if self.pixel_size:
-            sides, unit = parse_pixel_size(self.pixel_size)
-            size = PixelSize(sides[0], sides[1] if len(sides) > 1 else sides[0], unit)
-        elif size and swaps_axes(raster.orientation):
-            size = PixelSize(size.y, size.x, size.unit)
-        elif size:
-            size = size._replace(z=None)
         notices = tuple(dict.fromkeys([*part.notices, *image.notices]))
         # On a map, transparency stands for no data.
         has_other_gaps = self.mask is not None or self.nodata is not None or raster.georeference
         return replace(
             image,
             georeference=raster.georeference,
-            pixel_size=size,
+            pixel_size=self.calibration(part),
             notices=notices,
             is_cut_out=bool(raster.alphas or raster.has_colour_key) and not has_other_gaps,
         )

@@ -116,27 +116,27 @@ class Stack(NamedTuple):
 
     def with_metadata(self, image: InputImage, part: Part) -> InputImage:
         """Give a stack the georeference, the voxel size and the notices of a part of it."""
+        size = self.calibration(part)
         image = self.flat.with_metadata(image, part)
         notices = list(self.slices.notices)
         if self.masks and image.mask is None:
             notices.append(MASK_KEEPS_ALL)
-        size = image.pixel_size
-        if size and self.along == "z":
-            size = self._voxel_size(size, part.rasters[0].pixel_size, notices)
-        return replace(image, pixel_size=size, notices=(*notices, *image.notices))
+        interval = part.reference.frame_interval if self.along == "t" else None
+        notices += image.notices
+        return replace(image, pixel_size=size, frame_interval=interval, notices=tuple(notices))
 
-    def _voxel_size(
-        self, size: PixelSize, stored: PixelSize | None, notices: list[str]
-    ) -> PixelSize | None:
+    def calibration(self, part: Part) -> PixelSize | None:
         """Add the slices' spacing: `--pixel-size`'s third side, the file's, or else a lone side."""
+        size, stored = self.flat.calibration(part), part.reference.pixel_size
+        if size is None or self.along == "t":
+            return size
         sides = parse_pixel_size(self.flat.pixel_size)[0] if self.flat.pixel_size else []
         if len(sides) == 3:
             return size._replace(z=sides[2])
         if stored and stored.z:
             if sides:
-                notices.append(
-                    f"its slices stay {stored.z:g} {stored.unit} apart, as the file says"
-                )
+                apart = f"{stored.z:g} {stored.unit} apart"
+                part.notices.append(f"its slices stay {apart}, as the file says")
             return with_depth(size, stored.z, stored.unit)
         return size._replace(z=sides[0]) if len(sides) == 1 else size
 

@@ -5,6 +5,7 @@ the file is decoded once, and stored uncompressed.
 """
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -21,7 +22,7 @@ from msseg.image.samples import (
     make_image,
     select_samples,
 )
-from msseg.image.windows import Grid, Mosaic, Window
+from msseg.image.windows import Grid, Mosaic, Shape, Window
 from msseg.readers.failures import as_input_error
 from msseg.readers.masks import MASK_KEEPS_ALL, Mask, open_mask
 from msseg.readers.resampling import FIRST_PIXEL
@@ -40,27 +41,19 @@ RoomCheck = Callable[[int], None]
 
 def store_image(image: InputImage, store: TileStore, check_room: RoomCheck) -> InputImage:
     """Move an image from memory into a store, and return one that reads from there."""
-    _, width, bands = image.layers.samples.shape
     check_room(_bytes_a_pixel(image.layers))
-    grid = Grid(image.shape, (max(_PART_SAMPLES // (width * bands), 1), width))
+    grid = grid_of_runs(image.shape, len(image.layers.bands))
     for index in range(len(grid)):
         if not store.holds("read", index):
             rows = image.crop(grid.window(index))
             store.put("read", index, _as_arrays(rows.layers, rows.chosen, rows.mask, []))
-    stored = _stored_image(image.layers, image.chosen, grid, store)
-    return replace(
-        stored,
-        georeference=image.georeference,
-        pixel_size=image.pixel_size,
-        notices=image.notices,
-        is_cut_out=image.is_cut_out,
-    )
+    return _stored_image(image.layers, image.chosen, grid, store).described_as(image)
 
 
 def stream_image(source: Source, scheduler: Scheduler, check_room: RoomCheck) -> InputImage:
     """Read a source that has windows into the scheduler's store."""
     first = source.read_part(FIRST_PIXEL)
-    grid = _grid_of_parts([raster.blocks for raster in first.rasters], len(first.layers.bands))
+    grid = grid_of_parts([raster.blocks for raster in first.rasters], len(first.layers.bands))
     check_room(_bytes_a_pixel(first.layers))
     with as_input_error(source.files[0]):
         mask = _stream_mask(source, first, scheduler)
@@ -77,10 +70,8 @@ def stream_image(source: Source, scheduler: Scheduler, check_room: RoomCheck) ->
 def stream_stack(stack: Stack, scheduler: Scheduler, check_room: RoomCheck) -> InputImage:
     """Read a volume or a time-lapse into the scheduler's store, in runs of whole slices."""
     first = stack.read_part(Window(np.s_[:1, :, :]))
-    plane = first.layers.samples[0]
     check_room(_bytes_a_pixel(first.layers))
-    shape = len(stack.slices.planes), *plane.shape[:2]
-    grid = Grid(shape, (max(_PART_SAMPLES // plane.size, 1), *shape[1:]))
+    grid = grid_of_runs((len(stack.slices.planes), *first.footprint.shape), len(first.layers.bands))
     scheduler.run("read", functools.partial(_read_part, stack, None, grid), len(grid))
     first.notices.extend(_common_notices(grid, scheduler.store))
     with as_input_error(stack.files[0]):
@@ -101,7 +92,7 @@ def store_samples(
 def read_downsampled(source: Source, window: Window) -> InputImage:
     """Read a downsampled image: a window with a step. The source must have windows."""
     layers, chosen, _, rasters, _ = source.read_part(FIRST_PIXEL)
-    grid = _grid_of_parts([raster.blocks for raster in rasters], len(layers.bands))
+    grid = grid_of_parts([raster.blocks for raster in rasters], len(layers.bands))
     used = np.ones(window.shape, bool)
     samples = np.empty((*window.shape, len(layers.bands)), layers.samples.dtype)
     for box in map(grid.window, grid.touching(window)):
@@ -118,7 +109,12 @@ def _bytes_a_pixel(layers: Layers) -> int:
     return copies * len(layers.bands) * layers.samples.itemsize
 
 
-def _grid_of_parts(blocks: Sequence[Grid | None], bands: int) -> Grid:
+def grid_of_runs(shape: Shape, bands: int) -> Grid:
+    """Group an image's rows, or a stack's slices, into parts of about `_PART_SAMPLES` samples."""
+    return Grid(shape, (max(_PART_SAMPLES // (math.prod(shape[1:]) * bands), 1), *shape[1:]))
+
+
+def grid_of_parts(blocks: Sequence[Grid | None], bands: int) -> Grid:
     """Group the blocks that files are stored in into parts of about `_PART_SAMPLES` samples."""
     grids = [grid for grid in blocks if grid]
     shape = grids[0].shape
@@ -136,7 +132,7 @@ def _stream_mask(source: Source, first: Part, scheduler: Scheduler) -> Mosaic | 
     mask = open_mask(source.mask, first.footprint, by_window=True)
     first.notices.extend(mask.notices)
     if mask.blocks:
-        grid = _grid_of_parts([mask.blocks], _MASK_BANDS)
+        grid = grid_of_parts([mask.blocks], _MASK_BANDS)
         scheduler.run("mask", functools.partial(_read_mask_part, mask, grid), len(grid))
     else:
         grid = Grid(first.footprint.shape, first.footprint.shape)

@@ -13,7 +13,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT, TIFF, TiffFile
 
 from msseg.errors import InputError
 from msseg.image.bands import COLOURS, PRIMARIES, Band, tidy_name
-from msseg.image.calibration import PixelSize, pixel_size, with_depth
+from msseg.image.calibration import PixelSize, even_step, in_seconds, pixel_size, with_depth
 from msseg.image.georeference import GDAL_METADATA, GDAL_NODATA, Georeference
 from msseg.image.windows import Window
 from msseg.readers.failures import captured_logs
@@ -132,6 +132,7 @@ def _read_raster(frame: Frame, window: Window | None) -> Raster:
         orientation=int(orientation) if georeference is None else 1,
         georeference=georeference,
         pixel_size=georeference.pixel_size if georeference else read_pixel_size(frame),
+        frame_interval=_frame_interval(frame),
         bands=describe_bands(frame),
         no_data=_no_data(page),
     )
@@ -230,6 +231,26 @@ def read_pixel_size(frame: Frame) -> PixelSize | None:
             side = float(microns[1]) * first.imagewidth / frame.page.imagewidth
             return pixel_size(side, side, "um")
     return None
+
+
+def _frame_interval(frame: Frame) -> float | None:
+    """Return the seconds between frames that OME or ImageJ notes."""
+    with suppress(*_BROKEN):
+        if (pixels := _ome_pixels(frame)) is not None:
+            return _ome_interval(pixels)
+        notes = frame.page.parent.imagej_metadata or {}
+        return in_seconds(notes.get("finterval"), str(notes.get("tunit", "s")))
+    return None
+
+
+@functools.lru_cache(1)  # each frame asks, and their number is that of the planes
+def _ome_interval(pixels: Any) -> float | None:
+    """Return OME's time increment, or else the step between its planes' times, if they have one."""
+    if stated := in_seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")):
+        return stated
+    planes = pixels.findall("{*}Plane[@DeltaT][@TheZ='0'][@TheC='0']")
+    times = sorted(float(plane.attrib["DeltaT"]) for plane in planes)
+    return in_seconds(even_step(times), planes[0].get("DeltaTUnit", "s"))
 
 
 def _ome_pixel_size(pixels: Any) -> PixelSize | None:

@@ -11,7 +11,7 @@ import numpy as np
 from msseg.errors import InputError
 from msseg.extras import NEEDS_GEO, installed
 from msseg.image.bands import PRIMARIES, Band, plain_bands
-from msseg.image.calibration import METRES, PixelSize, pixel_size, with_depth
+from msseg.image.calibration import METRES, PixelSize, even_step, in_seconds, pixel_size, with_depth
 from msseg.image.samples import with_band_axis
 from msseg.image.windows import Window
 from msseg.readers.gdal import with_georeference
@@ -92,7 +92,7 @@ def open_labelled(image: Any, frame: int | None) -> Header:
     bands = _bands(image, band_dims, int(np.prod(band_counts)))
     finish = functools.partial(_with_metadata, image, dims)
     stack = Hyperstack(sizes, (height, width), bands, read, _voxel_size(image, dims), finish=finish)
-    return open_series([stack], frame)
+    return open_series([stack._replace(frame_interval=_interval(image, dims.get("t")))], frame)
 
 
 def _axis(dim: Any) -> str:
@@ -167,6 +167,16 @@ def _step(image: Any, dim: Any) -> float | None:
     step = (float(values[-1]) - float(values[0])) / (len(values) - 1)
     grid = float(values[0]) + step * np.arange(len(values))
     return step if np.abs(values - grid).max() < _GRID_TOLERANCE * abs(step) else None
+
+
+def _interval(image: Any, dim: Any) -> float | None:
+    """Return the seconds between frames, if their times are evenly spaced and have a unit."""
+    if dim not in image.coords or image[dim].dtype.kind not in "iufmM":
+        return None
+    times, unit = image[dim].values, str(image[dim].attrs.get("units", ""))
+    if times.dtype.kind in "mM":
+        times, unit = (times - times[0]) / np.timedelta64(1, "s"), "s"
+    return in_seconds(even_step(times.tolist()), unit)
 
 
 def _voxel_size(image: Any, dims: dict[str, Any]) -> PixelSize | None:

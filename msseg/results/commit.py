@@ -52,9 +52,10 @@ EXTRA_SUFFIXES = {
     "partitions": "partitions.png",
 }
 _PARTITION_MAPS = ("partitions.tif", "divergences.tif")  # which go with partitions.png
-_WHERE_THEY_APPLY = ("labels.png", "bandwidths.png", "grown.tif", "segmented.tif")
+TRACKS = "tracks.csv"  # which goes with the table
+_WHERE_THEY_APPLY = ("labels.png", "bandwidths.png", "grown.tif", "segmented.tif", TRACKS)
 SUFFIXES = (*_ALWAYS_SAVED, *_WHERE_THEY_APPLY, *EXTRA_SUFFIXES.values(), *_PARTITION_MAPS)
-_LABEL_MAPS = ("labels.tif", "labels.png", "grown.tif")
+LABEL_MAPS = ("labels.tif", "labels.png", "grown.tif")
 # These leave data in bandwidths.tif, which a run that only adds another file must not drop.
 _EXTRAS_WITH_STATE = ("hierarchy", "confidence")
 # Stands between an image's name and the number of one of its frames.
@@ -66,8 +67,13 @@ SIGNATURE = "written by msseg"
 # Its PNG of the labels has this, and so is known from its drawings under any name.
 LABELS_SIGNATURE = f"labels {SIGNATURE}"
 _SIGNATURE_WITHIN_BYTES = 1 << 20
-# How the table of an image, a volume and a time-lapse starts, in every release.
-_TABLE_STARTS = (b"label,area,x_min,y_min,", b"label,volume,x_min,y_min,", b"label,t,area,x_min,")
+# How the table of an image, a volume, a time-lapse and its tracks starts, in every release.
+_TABLE_STARTS = (
+    b"label,area,x_min,y_min,",
+    b"label,volume,x_min,y_min,",
+    b"label,t,area,x_min,",
+    b"track,parent,first_frame,",
+)
 # SQLite keeps a GeoPackage's latest changes in files with these endings.
 _JOURNALS = ("-wal", "-journal")
 # What other programs keep beside a file, and would go on showing in place of a new one's content.
@@ -118,6 +124,8 @@ def suffixes_for(settings: Settings, extras: list[str], is_tiled: bool) -> list[
         suffixes.append("segmented.tif")
     elif not is_tiled:
         suffixes += ["labels.png", "bandwidths.png"] if settings.has_lists else ["labels.png"]
+    if "table" in extras and settings.has_tracks:
+        suffixes.append(TRACKS)
     if "partitions" in extras and settings.has_lists:
         suffixes += [EXTRA_SUFFIXES["partitions"], *_PARTITION_MAPS]
     return suffixes + [EXTRA_SUFFIXES[extra] for extra in extras if extra != "partitions"]
@@ -130,7 +138,7 @@ def saved_extras(record: Record) -> list[str]:
 
 def holds_no_labels(path: Path) -> bool:
     """Tell whether a file is one of msseg's drawings or other maps, even under a new name."""
-    others = [f".{suffix}" for suffix in SUFFIXES if suffix not in _LABEL_MAPS]
+    others = [f".{suffix}" for suffix in SUFFIXES if suffix not in LABEL_MAPS]
     is_suspect = path.name.endswith(tuple(others)) or path.suffix == ".png"
     return is_suspect and _is_ours(path) and LABELS_SIGNATURE.encode() not in _first_bytes(path)
 
@@ -199,7 +207,8 @@ def check_free(place: Place, request: Request, suffixes: list[str], force: bool)
         digest = old["files"].get(suffix) if old else None
         if digest:
             if _was_edited(path, digest):
-                refuse(path, "was edited after msseg wrote it")
+                hint = " (msseg measure gives its table)" if suffix in LABEL_MAPS else ""
+                refuse(path, f"was edited after msseg wrote it{hint}")
         elif not _is_ours(path):
             refuse(path, "exists and is not msseg's")
         elif old:  # it was edited, and so outlived its own result

@@ -11,7 +11,7 @@ from msseg.image.display import Display, in_grey
 from msseg.image.samples import InputImage
 from msseg.image.windows import Window, middle_slice, row_blocks
 from msseg.labels.hierarchy import border_heights
-from msseg.labels.maps import contacts, look_up, number_borders
+from msseg.labels.maps import compact_labels, contacts, look_up, number_borders
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation
 from msseg.method.selection import Domain
@@ -142,10 +142,23 @@ def draw_labels(result: Segmentation) -> np.ndarray | IndexedImage:
         image = IndexedImage(result.labels.shape, palette)
         image.indices[:] = result.labels
         return image
-    places = np.arange(count + 1) * _CUBE_STEP % _CUBE_SIDE**3
-    colours = np.column_stack(np.unravel_index(places, (_CUBE_SIDE,) * 3)) + 256 - _CUBE_SIDE
-    colours[0] = 0
-    return look_up(colours.astype(np.uint8), result.labels)
+    return look_up(_cube_palette(count + 1), result.labels)
+
+
+def labels_of_colours(colours: np.ndarray) -> np.ndarray:
+    """Undo `draw_labels`, given each pixel's colour as 65536 R + 256 G + B.
+
+    Colours that were painted in get the next numbers. Another program's picture is left as it is.
+    """
+    ranks, used = compact_labels(colours)
+    count = _MAX_INDEXED_LABELS + 2 * len(used)  # labels may have been erased
+    for palette in (_label_palette(_MAX_INDEXED_LABELS + 1), _cube_palette(count)):
+        label_of = {colour: label for label, colour in enumerate(palette @ [65536, 256, 1])}
+        numbers = np.array([0, *(label_of.get(colour, 0) for colour in used[1:])])
+        is_new = (numbers == 0) & (used > 0)
+        if 2 * is_new.sum() < len(used) - 1:
+            return look_up(np.where(is_new, numbers.max() + is_new.cumsum(), numbers), ranks)
+    return colours
 
 
 def with_mask(pixels: np.ndarray, used: np.ndarray) -> np.ndarray:
@@ -253,6 +266,13 @@ def _label_palette(count: int) -> np.ndarray:
         for label in range(count)
     ]
     return (255 * np.array(colours)).astype(np.uint8)
+
+
+def _cube_palette(count: int) -> np.ndarray:
+    places = np.arange(count) * _CUBE_STEP % _CUBE_SIDE**3
+    colours = np.column_stack(np.unravel_index(places, (_CUBE_SIDE,) * 3)) + 256 - _CUBE_SIDE
+    colours[0] = 0
+    return colours.astype(np.uint8)
 
 
 def _clash_step(shape: tuple[int, ...]) -> int:

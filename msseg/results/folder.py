@@ -11,7 +11,7 @@ import os
 import re
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -151,7 +151,7 @@ def tidy(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(contents: Mapping[Path, bytes | Path]) -> Iterator[None]:
+def replacing(contents: Mapping[Path, bytes | Iterable[bytes] | Path]) -> Iterator[None]:
     """Write hidden partial files on entry, and on exit rename them to their paths, in order.
 
     Content that is a path is a synced file on the same disk, which is moved. After an error, no
@@ -162,9 +162,13 @@ def replacing(contents: Mapping[Path, bytes | Path]) -> Iterator[None]:
         for path, content in contents.items():
             if isinstance(content, Path):
                 content.replace(partials[path])
-            else:
+                continue
+            if isinstance(content, bytes):
                 partials[path].write_bytes(content)
-                sync(partials[path])
+            else:
+                with partials[path].open("wb") as file:
+                    file.writelines(content)
+            sync(partials[path])
         yield
         for path, partial in partials.items():
             partial.replace(path)

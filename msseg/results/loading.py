@@ -54,6 +54,11 @@ def saved_table(path: Path) -> dict[str, np.ndarray] | None:
     table = Place(path.parent, path.stem).path(suffix)
     if not table.is_file() or file_hash(table) != read_record(path)["files"].get(suffix):
         return None
+    return read_table(table)
+
+
+def read_table(table: Path) -> dict[str, np.ndarray]:
+    """Return the columns of a table that msseg wrote."""
     columns = {}
     with table.open(newline="", encoding="utf-8") as file:
         for name, *cells in zip(*csv.reader(file), strict=True):
@@ -66,8 +71,12 @@ def _check_unchanged(record: Record, place: Place) -> None:
     for suffix in ("labels.tif", "bandwidths.tif"):
         with as_input_error(place.path(suffix)):
             if file_hash(place.path(suffix)) != record["files"].get(suffix):
-                name = place.record_path.name
-                raise InputError(f"has changed since {name} was written; segment again")
+                remedy = "segment again"
+                if suffix == "labels.tif":
+                    remedy = f"to measure corrected labels, use msseg measure; or else {remedy}"
+                raise InputError(
+                    f"has changed since {place.record_path.name} was written; {remedy}"
+                )
 
 
 def _read_maps(record: Record, place: Place) -> Segmentation:
@@ -123,6 +132,7 @@ def _read_metadata(record: Record, page: tifffile.TiffPage) -> Metadata:
     """Return what a result kept of its input. Format 1 has no band names and no pixel size."""
     georeference = Georeference.of_page(page, record.get("crs"))
     names = record.get("band_names", [""] * (len(record["features"]) - 2))
-    if size := record.get("pixel_size"):
-        return Metadata(names, PixelSize(**size), georeference)
-    return Metadata(names, georeference.pixel_size if georeference else None, georeference)
+    size = georeference.pixel_size if georeference else None
+    if record.get("pixel_size"):
+        size = PixelSize(**record["pixel_size"])
+    return Metadata(names, size, georeference, record.get("frame_interval"))

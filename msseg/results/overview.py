@@ -14,6 +14,7 @@ from PIL import Image, ImageDraw, ImageFont
 from msseg.image.calibration import slice_depth
 from msseg.image.display import Display
 from msseg.image.windows import Shape, Window, middle_slice, row_blocks
+from msseg.labels.maps import find_runs
 from msseg.labels.segmentation import Segmentation
 from msseg.labels.tiled import TiledSegmentation, flattened
 from msseg.options.settings import spell_count
@@ -411,9 +412,7 @@ def draw_bandwidth_maps(result: Segmentation) -> IndexedImage:
 
     # A large image has long runs of one mode. To repeat a value is far quicker than to look it up.
     for block in row_blocks(rows):
-        flat = rows[block].ravel()
-        starts = np.flatnonzero(np.append(True, flat[1:] != flat[:-1]))
-        lengths, run_rows = np.diff(starts, append=len(flat)), flat[starts]
+        run_rows, lengths = find_runs(rows[block])
         for area, index_of_row in maps:
             area[block] = index_of_row[run_rows].repeat(lengths).reshape(-1, rows.shape[1])
     return image

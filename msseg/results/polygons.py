@@ -253,7 +253,7 @@ def _path_for_pyogrio(target: Path | io.BytesIO) -> Iterator[str | io.BytesIO]:
 
 
 def _for_sqlite(columns: Columns) -> Columns:
-    """Return columns as numbers, under names that differ by more than case, as SQLite needs."""
+    """Return columns under names that differ by more than case, as SQLite needs."""
     renamed = {}
     taken = set()
     for name, values in columns.items():
@@ -261,5 +261,5 @@ def _for_sqlite(columns: Columns) -> Columns:
         while name.lower() in taken:
             name += "_"
         taken.add(name.lower())
-        renamed[name] = values.astype(float) if values.dtype.kind == "U" else values
+        renamed[name] = values
     return renamed

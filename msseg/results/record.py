@@ -75,7 +75,7 @@ def describe_request(source: Any, mask: Any, settings: Settings, bandwidths: Any
 
 def make_record(result: Segmentation, digests: dict[str, str], saving_seconds: float) -> Record:
     """Return a result's record. `digests` are the SHA-256 of its files, by suffix."""
-    band_names, size, georeference = result.metadata
+    band_names, size, georeference, frame_interval = result.metadata
     pixel_size = None
     if size:
         pixel_size = {key: value for key, value in size._asdict().items() if value}
@@ -88,6 +88,7 @@ def make_record(result: Segmentation, digests: dict[str, str], saving_seconds: f
         "features": result.plan.features,
         "band_names": band_names,
         "pixel_size": pixel_size,
+        "frame_interval": frame_interval,
         "crs": georeference.wkt if georeference else None,
         "clusters": result.count,
         "notices": result.notices,

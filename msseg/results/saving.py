@@ -2,13 +2,12 @@
 
 1. Each tile is encoded on its own: its parts of the maps and the drawings, and its labels' sums and
    outlines (`listings.trace`).
-2. Each batch of labels gets its rows of the table and its polygons (`listings.list_labels`).
+2. Each batch of labels gets its rows of the table and its polygons (`listings.list_batches`).
 3. Those parts are joined into files.
 
 So a large result is never in memory at once. A small one is one tile and one batch.
 """
 
-import bisect
 import dataclasses
 import functools
 import hashlib
@@ -25,13 +24,21 @@ import numpy as np
 
 from msseg.image.windows import Window, middle_slice
 from msseg.labels.segmentation import Segmentation
-from msseg.labels.tiled import TiledSegmentation, as_arrays, assemble, from_arrays
-from msseg.results import drawing, listings, overview, tables, tiffs
-from msseg.results.commit import EXTRA_SUFFIXES, LABELS_SIGNATURE, Place, commit, suffixes_for
+from msseg.labels.tiled import TiledSegmentation, as_arrays, assemble, from_arrays, with_grown
+from msseg.results import drawing, listings, overview, tiffs
+from msseg.results.commit import (
+    EXTRA_SUFFIXES,
+    LABELS_SIGNATURE,
+    TRACKS,
+    Place,
+    commit,
+    suffixes_for,
+)
 from msseg.results.folder import Target, opened, sync
 from msseg.results.png import LONGEST_PNG, encode_png
 from msseg.results.record import Record, file_hash, make_record
 from msseg.results.state import encode_state, pack, unpack
+from msseg.results.tables import Layout
 from msseg.runtime.scheduler import Scheduler
 from msseg.runtime.threads import Threads
 from msseg.runtime.tile_store import Arrays, DiskTileStore, TileStore
@@ -63,13 +70,14 @@ def save_result(
 
     summary = result.without_pixels()
     writers = _drawing_writers(result, encoder, summary) | _map_writers(encoder, summary)
-    writers |= _listing_writers(encoder, summary, scheduler)
+    layout = Layout.of(dataclasses.replace(summary, image=encoder.result.image))
+    writers |= _listing_writers(encoder, layout, scheduler)
     written = threads.map(lambda suffix: _write(writers[suffix], suffix, scheduler.store), writers)
     files = {suffix: content for suffix, (content, _) in zip(writers, written, strict=True)}
     digests = {suffix: digest for suffix, (_, digest) in zip(writers, written, strict=True)}
 
     notices = [*result.notices, *_preview_notices(encoder)]
-    notices += listings.notices_of_listings(summary, extras)
+    notices += listings.notices_of_listings(layout, extras)
     notices += tiffs.notices_of_maps(summary, extras)
     if "partitions" in extras and not encoder.trace_maps:
         notices.append(_NO_PARTITIONS)
@@ -84,7 +92,7 @@ def save_result(
 
 
 class _Encoder(NamedTuple):
-    """Takes steps 1 and 2. For a tiled result it is pickled, and runs in other processes."""
+    """Takes step 1. For a tiled result it is pickled, and runs in other processes."""
 
     result: TiledSegmentation
     extras: Sequence[str]
@@ -106,11 +114,6 @@ class _Encoder(NamedTuple):
         """The name under which the tiles are stored. Other outputs need other parts."""
         return ".".join(["encode", *self.extras])
 
-    @property
-    def batch_length(self) -> int:
-        """How many labels are listed at once: about a tile's worth."""
-        return math.ceil(max(self.result.whole.labels, 1) / len(self.result.grid))
-
     def encoded(self, index: int) -> Arrays:
         """Return what `encode_tile` gave."""
         return self.store.get(self.step, index)
@@ -123,31 +126,14 @@ class _Encoder(NamedTuple):
             lambda: pack(as_arrays(tile)) if result.is_tiled else encode_state(tile)
         )
         arrays = self._draw(tile, window)
-        grown = tables.with_grown(tile, window, result.read_labels)
+        grown = with_grown(tile, window, result.read_labels)
         for name, values in (tiffs.maps_of(grown, self.extras) | self.trace_maps).items():
             arrays |= tiffs.encode_map(name, values, result, self.threads)
         if listings.LISTINGS.intersection(self.extras):
-            arrays |= self._trace(grown, window, index)
+            grown = dataclasses.replace(grown, image=result.image)
+            readers = result.read_labels, result.read_cells
+            arrays |= listings.trace_result(grown, window, *readers, self.extras)
         return arrays | {"state": np.frombuffer(state(), np.uint8)}
-
-    def list_batch(self, summary: Segmentation, batch: int, tiles: Sequence[int]) -> Arrays:
-        """Encode the rows of one batch of labels, from the traces of the `tiles` that hold them."""
-        rows_a_label = listings.rows_a_label(self.result.plan, self.result.whole.shape)
-        first = (1 + batch * self.batch_length) * rows_a_label
-        end = first + self.batch_length * rows_a_label
-        parts: dict[str, list[np.ndarray]] = {}
-        for arrays in map(self.encoded, tiles):
-            for name in filter(arrays.__contains__, listings.TRACES):
-                trace = arrays[name]
-                # NumPy's own search would first copy, and so read, the whole column.
-                labels = listings.labels_of(trace)
-                rows = trace[bisect.bisect_left(labels, first) : bisect.bisect_left(labels, end)]
-                # A view would hold its file open, and a batch can span thousands of tiles.
-                parts.setdefault(name, []).append(rows.copy() if len(tiles) > 1 else rows)
-        traces = {
-            name: np.concatenate(rows) if len(rows) > 1 else rows[0] for name, rows in parts.items()
-        }
-        return listings.list_labels(summary, traces, self.extras)
 
     def _draw(self, tile: Segmentation, window: Window) -> dict[str, np.ndarray]:
         """Return a tile's parts of the overview, the segmented image and the boundaries."""
@@ -160,16 +146,6 @@ class _Encoder(NamedTuple):
             arrays["segmented"] = tile.render(part.relative_to(window))
         if self.boundaries and (part := self.boundaries_window.intersect(window)).size:
             arrays["boundaries"] = drawing.draw_boundaries(self.result, part, self.boundaries)
-        return arrays
-
-    def _trace(self, tile: Segmentation, window: Window, index: int) -> dict[str, np.ndarray]:
-        """Return the traces of a tile's labels, and the "batches" that those belong to."""
-        labels = tile.whole_numbers() if tile.grown is None else np.union1d(0, tile.grown)
-        arrays = {"batches": np.flatnonzero(np.bincount((labels[1:] - 1) // self.batch_length))}
-        # With no label at all, the first tile's empty traces give the files their columns.
-        if len(labels) > 1 or (index == 0 and self.result.whole.labels == 0):
-            tile = dataclasses.replace(tile, image=self.result.image)
-            arrays |= listings.trace(tile, window, self.result.read_labels, self.extras)
         return arrays
 
 
@@ -312,29 +288,17 @@ def _map_writers(encoder: _Encoder, summary: Segmentation) -> dict[str, Writer]:
     return writers | {"bandwidths.tif": functools.partial(write_bandwidths, maps["bandwidths"])}
 
 
-def _listing_writers(
-    encoder: _Encoder, summary: Segmentation, scheduler: Scheduler
-) -> dict[str, Writer]:
+def _listing_writers(encoder: _Encoder, layout: Layout, scheduler: Scheduler) -> dict[str, Writer]:
     """List all the batches of labels, and return a writer for each file that they go into."""
     extras = [extra for extra in encoder.extras if extra in listings.LISTINGS]
     if not extras:
         return {}
-    result = encoder.result
-    batch_count = math.ceil(result.whole.labels / encoder.batch_length)
-    tiles_by_batch: list[list[int]] = [[] for _ in range(batch_count)] or [[0]]
-    for index in range(len(result.grid)):
-        for batch in encoder.encoded(index)["batches"].tolist():
-            tiles_by_batch[batch].append(index)
-
-    summary = dataclasses.replace(summary, image=result.image)
-    step = f"list.{encoder.step}"
-    works = [
-        functools.partial(encoder.list_batch, summary, batch, tiles)
-        for batch, tiles in enumerate(tiles_by_batch)
-    ]
-    scheduler.run_each(step, works)
-    batches = [scheduler.store.get(step, batch) for batch in range(len(works))]
+    tiles = len(encoder.result.grid)
+    batches = listings.list_batches(layout, extras, scheduler, encoder.step, tiles)
+    suffixes = [EXTRA_SUFFIXES[extra] for extra in extras]
+    if TRACKS in encoder.suffixes:
+        suffixes.append(TRACKS)
     return {
-        EXTRA_SUFFIXES[extra]: functools.partial(listings.write_listing, extra, summary, batches)
-        for extra in extras
+        suffix: functools.partial(listings.write_listing, suffix, layout, batches)
+        for suffix in suffixes
     }

@@ -1,30 +1,22 @@
-"""The columns of NAME.table.csv: each label's position, values, bandwidths, shape and real size."""
+"""The columns of a table: each label's position, values, bandwidths, shape and real size."""
 
 import csv
-import dataclasses
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from msseg.image.bands import PRIMARIES, Band, Layers
+from msseg.image.bands import PRIMARIES, Band
 from msseg.image.calibration import METRES
 from msseg.image.ground import Ground, ground_of
-from msseg.image.windows import Window
-from msseg.labels.maps import expand_labels
-from msseg.labels.measures import (
-    AT_MASK,
-    GROUND_AREA,
-    channel_moments,
-    measure_labels,
-    pool_measures,
-    shape_columns,
-)
-from msseg.labels.segmentation import Segmentation
+from msseg.image.windows import Shape
+from msseg.labels.measures import GROUND_AREA, band_statistics, pool_measures, shape_columns
+from msseg.labels.segmentation import Metadata, Segmentation
 from msseg.labels.shapes import outline_columns
 from msseg.options.bandwidths import channel_names
-from msseg.options.plan import growth_in_pixels
-from msseg.results.joined_table import csv_line
+from msseg.results.table_files import csv_line
+from msseg.runtime.tile_store import Arrays
 
 Columns = dict[str, np.ndarray]
 
@@ -34,42 +26,114 @@ _LENGTHS = ("perimeter", "equivalent_diameter", "axis_major_length", "axis_minor
 _RATIOS = ("eccentricity", "orientation", "circularity")
 
 
-def table_columns(
-    result: Segmentation, measures: np.ndarray, medians: np.ndarray, shapes: np.ndarray | None
-) -> Columns:
-    """Return the table's columns in their order, without those of the rings.
+class Layout(NamedTuple):
+    """All that a table's columns depend on, besides what is measured of its labels."""
 
-    `measures` has a row of `measure_labels` for each label. `medians` are the labels' bandwidths,
-    for each feature that is no earlier one's twin, and then any scores. `shapes` are from
-    `measure_shapes`, and only regions, segments and objects in a plane have them.
-    """
-    axes = measured_axes(result)
-    geometry = shape_columns(measures, axes)
-    columns = geometry | _band_columns(result, measures)
+    shape: Shape
+    along: str | None
+    metadata: Metadata
+    bands: Sequence[Band]  # all of the image's
+    chosen: Sequence[int]  # those in use
+    is_ordered: bool  # the user gave their order
+    has_shapes: bool  # False for the report's clusters, which are scattered
+    has_tracks: bool
+    has_extremes: bool = False  # each band's least and greatest value, and its sum
+    has_cells: bool = False
+    medians: Mapping[str, int] = {}  # the columns that are medians, with the row of each
 
-    twins = result.plan.twins()
-    bandwidths = dict(zip(sorted(set(twins)), map(as_text, medians), strict=False))
-    for feature, twin in zip(result.plan.features, twins, strict=True):
-        columns[f"bandwidth_{feature}"] = bandwidths[twin]
+    @classmethod
+    def of(cls, result: Segmentation) -> "Layout":
+        """Return the layout of a result's table. Without its image, that has no bands."""
+        plan, settings, image = result.plan, result.plan.settings, result.image
+        distinct = sorted(set(plan.twins()))
+        medians = {
+            f"bandwidth_{feature}": distinct.index(twin)
+            for feature, twin in zip(plan.features, plan.twins(), strict=True)
+        }
+        if result.modemap.scores is not None:
+            medians["score"] = len(distinct)
+        return cls(
+            result.whole.shape,
+            settings.along,
+            result.metadata,
+            image.layers.bands if image else (),
+            image.chosen if image else (),
+            is_ordered=bool(settings.bands),
+            has_shapes=plan.has_regions,
+            has_tracks=settings.has_tracks,
+            has_cells=bool(settings.cells),
+            medians=medians,
+        )
 
-    real_sizes, true_ratios = in_units(result, geometry, measures[:, GROUND_AREA], shapes)
+    @property
+    def axes(self) -> str:
+        """Those that labels are measured along. A time-lapse is measured frame by frame."""
+        return "xyz" if self.along == "z" else "xy"
+
+    @property
+    def has_outlines(self) -> bool:
+        """Whether the table describes the labels' outlines, as with a perimeter."""
+        return self.has_shapes and self.along != "z"
+
+    def ground(self) -> tuple[Ground | None, str]:
+        """Return the ground under a map that stretches it, or None; and a notice, or ""."""
+        size = self.metadata.pixel_size
+        if size is None:
+            return None, ""
+        return ground_of(self.metadata.georeference, size.unit, self.shape[-2:])
+
+    def aliases(self) -> set[str]:
+        """Return the columns that repeat another, as mean_c2 does mean_DAPI."""
+        return {
+            f"{measure}_{name}"
+            for names in band_names(self.bands, self.chosen, self.is_ordered)
+            for name in names[:-1]
+            for measure in ("mean", "std", "ring_mean", "cell_mean")
+        }
+
+
+def table_columns(layout: Layout, batch: Arrays) -> Columns:
+    """Return the columns of some labels in their order, given `listings.list_batches`."""
+    measures = batch["measures"]
+    geometry = shape_columns(measures, layout.axes)
+    columns = geometry | _band_columns(layout, measures)
+    texts = [_as_text(values) for values in batch.get("medians", ())]
+    medians = {name: texts[row] for name, row in layout.medians.items()}
+    score = medians.pop("score", None)
+    columns |= medians
+
+    shapes = batch.get("forms")
+    real_sizes, true_ratios = in_units(layout, geometry, measures[:, GROUND_AREA], shapes)
     if shapes is not None:
         columns |= outline_columns(shapes, geometry) | true_ratios
     columns |= real_sizes
-    if result.plan.has_regions:
-        columns["touches_edge"] = _touches_edge(geometry, axes, result.whole.shape)
-        columns["touches_mask"] = (measures[:, AT_MASK] > 0).astype(np.int64)
+    if layout.has_shapes:
+        columns |= _contacts(layout, geometry, batch["at_mask"])
+    if "rings" in batch:
+        columns |= _grown_columns(layout, batch)
+    if score is not None:
+        columns["score"] = score
+    if layout.along == "t":
+        label, t = np.divmod(columns.pop("label"), layout.shape[0])
+        columns = {"label": label, "t": t} | columns
+        if interval := layout.metadata.frame_interval:
+            columns["time_s"] = times_of(t, interval)
+    if "within" in batch:
+        columns["within"] = batch["within"]
     return columns
 
 
-def measured_axes(result: Segmentation) -> str:
-    """Return the axes that labels are measured along. A time-lapse is measured frame by frame."""
-    return "xyz" if result.plan.settings.along == "z" else "xy"
+def times_of(frames: np.ndarray, interval: float) -> np.ndarray:
+    """Return seconds from the first frame: 0.3, and not 0.30000000000000004."""
+    return (frames * float(interval)).round(9)
 
 
-def has_outlines(result: Segmentation) -> bool:
-    """Tell whether the table describes the labels' outlines, as with a perimeter."""
-    return result.plan.has_regions and result.plan.settings.along != "z"
+def as_numbers(columns: Columns) -> Columns:
+    """Return columns without those that were spelt for a file."""
+    return {
+        name: column.astype(float) if column.dtype.kind == "U" else column
+        for name, column in columns.items()
+    }
 
 
 def encode_header(columns: Columns) -> bytes:
@@ -119,16 +183,8 @@ def band_names(
     return all_names
 
 
-def ground_under(result: Segmentation) -> tuple[Ground | None, str]:
-    """Return the ground under a map that stretches it, or None; and a notice, or ""."""
-    _, pixel_size, georeference = result.metadata
-    if pixel_size is None:
-        return None, ""
-    return ground_of(georeference, pixel_size.unit, result.whole.shape[-2:])
-
-
 def in_units(
-    result: Segmentation,
+    layout: Layout,
     geometry: Columns,
     ground_areas: np.ndarray | None = None,
     shapes: np.ndarray | None = None,
@@ -138,7 +194,7 @@ def in_units(
     `geometry` is from `shape_columns`. `ground_areas` are the labels' areas in m², for a map that
     stretches the ground; without them, each area takes the scale at its centroid.
     """
-    _, pixel_size, georeference = result.metadata
+    pixel_size, georeference = layout.metadata.pixel_size, layout.metadata.georeference
     if pixel_size is None:
         return {}, {}
     x, y = geometry["centroid_x"], geometry["centroid_y"]
@@ -152,14 +208,14 @@ def in_units(
     }
     ratios: Columns = {}
     steps = np.array([[a, b], [d, e]], float)
-    for unit, (areas, metric) in _scales_by_unit(result, geometry, steps, ground_areas).items():
+    for unit, (areas, metric) in _scales_by_unit(layout, geometry, steps, ground_areas).items():
         if "area" in geometry:
             columns[f"area_{unit}2"] = areas
         elif pixel_size.z and unit == pixel_size.unit:
             volumes = areas * pixel_size.z
             columns[f"centroid_z_{unit}"] = geometry["centroid_z"] * pixel_size.z
             columns[f"volume_{unit}3"] = volumes
-            if result.plan.has_regions:
+            if layout.has_shapes:
                 columns[f"equivalent_diameter_{unit}"] = np.cbrt(6 * volumes / np.pi)
         if shapes is not None:
             outlines = outline_columns(shapes, geometry, metric)
@@ -168,122 +224,65 @@ def in_units(
     return columns, ratios
 
 
-def with_grown(
-    part: Segmentation, window: Window, read_labels: Callable[[Window], np.ndarray]
-) -> Segmentation:
-    """Return a window of a result with its objects grown into the background, as `--grow` asks.
-
-    `read_labels` gives any window of the whole, since an object outside may grow into this one.
-    """
-    settings = part.plan.settings
-    if settings.grow is None or part.grown is not None:
-        return part
-    shape = part.whole.shape
-    radii = growth_in_pixels(settings, *part.metadata[1:], shape)
-    wider = window.grown(np.ceil(radii).astype(int), shape)
-    labels = expand_labels(read_labels(wider), radii)[window.relative_to(wider)]
-    return dataclasses.replace(part, grown=labels * (part.modemap.rows > 0))
-
-
-def measure_rings(
-    part: Segmentation, layers: Layers, window: Window, beside_mask: np.ndarray
-) -> np.ndarray:
-    """Return `measure_labels` of the rings in a window: the pixels that objects grew into."""
-    assert part.grown is not None
-    rings = np.where(part.labels > 0, 0, part.grown)
-    numbers = np.union1d(0, rings[rings > 0])
-    rings = np.searchsorted(numbers, rings).astype(np.int32)
-    measures = measure_labels(rings, numbers, layers, window)
-    measures[:, AT_MASK] = np.bincount(rings[beside_mask], minlength=len(numbers))[1:]
-    return measures
-
-
-def pool_rings(object_measures: np.ndarray, ring_measures: np.ndarray) -> np.ndarray:
-    """Pool the windows' `measure_rings` into a row for each object; zeros if it has no ring."""
-    pooled = pool_measures(ring_measures)
-    rings = np.zeros_like(object_measures)
-    rings[np.searchsorted(object_measures[:, 0], pooled[:, 0])] = pooled
-    return rings
-
-
-def grown_columns(result: Segmentation, objects: np.ndarray, rings: np.ndarray) -> Columns:
-    """Return the size and the bands' means of each object's ring, and of its cell if it has one.
-
-    `objects` are the objects' measures, and `rings` are from `pool_rings`.
-    """
-    columns = _size_and_means(result, rings)
-    columns = {f"ring_{name}": values for name, values in columns.items()}
-    if result.plan.settings.cells:
-        cells = pool_measures(np.concatenate([objects, rings[rings[:, 0] > 0]]))
-        axes = measured_axes(result)
-        geometry = shape_columns(cells, axes)
-        of_cells = _size_and_means(result, cells)
-        for name, values in in_units(result, geometry)[0].items():
+def _grown_columns(layout: Layout, batch: Arrays) -> Columns:
+    """Return the size and the bands' means of each object's ring, and of its cell if it has one."""
+    objects = batch["measures"]
+    rings = np.zeros_like(objects)  # an object that is hemmed in has none
+    rings[np.searchsorted(objects[:, 0], batch["rings"][:, 0])] = batch["rings"]
+    columns = {f"ring_{name}": values for name, values in _size_and_means(layout, rings).items()}
+    if layout.has_cells:
+        cells = pool_measures(np.concatenate([objects, batch["rings"]]))
+        geometry = shape_columns(cells, layout.axes)
+        of_cells = _size_and_means(layout, cells)
+        for name, values in in_units(layout, geometry)[0].items():
             if name.startswith(("area_", "volume_")):
                 of_cells[name] = values
-        of_cells["touches_edge"] = _touches_edge(geometry, axes, result.whole.shape)
-        of_cells["touches_mask"] = (cells[:, AT_MASK] > 0).astype(np.int64)
+        of_cells |= _contacts(layout, geometry, batch["cells_at_mask"])
         columns |= {f"cell_{name}": values for name, values in of_cells.items()}
     return columns
 
 
-def _size_and_means(result: Segmentation, measures: np.ndarray) -> Columns:
+def _size_and_means(layout: Layout, measures: np.ndarray) -> Columns:
     with np.errstate(invalid="ignore"):  # an empty ring has no centroid
         areas = shape_columns(measures)["area"]
-    columns = {"volume" if "z" in measured_axes(result) else "area": areas}
-    for name, values in _band_columns(result, measures).items():
-        if name.startswith("mean_"):
-            columns[name] = np.where(areas > 0, values, np.nan)
-    return columns
+    means = {k: v for k, v in _band_columns(layout, measures).items() if k.startswith("mean_")}
+    return {"volume" if layout.along == "z" else "area": areas} | means
 
 
-def without_aliases(result: Segmentation, columns: Columns) -> Columns:
-    """Return the columns with only the last of each band's names, such as DAPI and not c2."""
-    image = result.need_image("the table")
-    all_names = band_names(image.layers.bands, image.chosen, bool(result.plan.settings.bands))
-    aliases = {
-        f"{measure}_{name}"
-        for names in all_names
-        for name in names[:-1]
-        for measure in ("mean", "std", "ring_mean", "cell_mean")
-    }
-    return {name: values for name, values in columns.items() if name not in aliases}
-
-
-def _band_columns(result: Segmentation, measures: np.ndarray) -> Columns:
-    """Return each band's mean and standard deviation, as stored and then after any scaling."""
-    image = result.need_image("the table")
-    bands = image.layers.bands
-    means, deviations = channel_moments(measures)
-    for index in image.chosen:
-        band = bands[index]
+def _band_columns(layout: Layout, measures: np.ndarray) -> Columns:
+    """Return the statistics of each band, as stored and then after any scaling."""
+    statistics = band_statistics(measures)
+    has_data = ~np.isnan(statistics["mean"])
+    for index in layout.chosen:
+        band = layout.bands[index]
         if band.role in PRIMARIES and band.no_data in (0, 255):
             # Pure red holds nothing but 0 in green. That is a value, and not a lack of one.
-            empty = np.isnan(means[index])
-            means[index, empty] = band.no_data
-            deviations[index, empty] = 0
+            is_pure = ~has_data[index] & has_data.any(axis=0)
+            for name in ("mean", "min", "max", "std"):
+                statistics[name][index, is_pure] = 0 if name == "std" else band.no_data
 
     columns = {}
-    all_names = band_names(bands, image.chosen, bool(result.plan.settings.bands))
-    for names, mean, deviation in zip(all_names, means, deviations, strict=True):
+    all_names = band_names(layout.bands, layout.chosen, layout.is_ordered)
+    for index, names in enumerate(all_names):
         for name in names:
-            columns[f"mean_{name}"] = mean
-            columns[f"std_{name}"] = deviation
-    for band, names, mean, deviation in zip(bands, all_names, means, deviations, strict=True):
+            for measure in statistics if layout.has_extremes else ("mean", "std"):
+                columns[f"{measure}_{name}"] = statistics[measure][index]
+    for index, (band, names) in enumerate(zip(layout.bands, all_names, strict=True)):
         if (band.scale, band.offset) != (1, 0):
+            mean, deviation = statistics["mean"][index], statistics["std"][index]
             columns.setdefault(f"mean_{names[-1]}_scaled", mean * band.scale + band.offset)
             columns.setdefault(f"std_{names[-1]}_scaled", deviation * abs(band.scale))
     return columns
 
 
 def _scales_by_unit(
-    result: Segmentation, geometry: Columns, steps: np.ndarray, ground_areas: np.ndarray | None
+    layout: Layout, geometry: Columns, steps: np.ndarray, ground_areas: np.ndarray | None
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Return the labels' areas and the metric, in the file's unit and, on a map, in metres.
 
     The columns of `steps` are a pixel's steps across and down. A metric holds their dot products.
     """
-    _, pixel_size, georeference = result.metadata
+    pixel_size, georeference = layout.metadata.pixel_size, layout.metadata.georeference
     assert pixel_size is not None
     pixels = geometry["volume" if "volume" in geometry else "area"]
     areas = pixels * abs(steps[0, 0] * steps[1, 1] - steps[0, 1] * steps[1, 0])
@@ -291,12 +290,12 @@ def _scales_by_unit(
     scales = {pixel_size.unit: (areas, metric)}
 
     metres_per_unit = METRES.get(pixel_size.unit)
-    ground, _ = ground_under(result)
+    ground, _ = layout.ground()
     if ground and ground.to_degrees is None:  # a length on this map could pass for a true one
         return {} if metres_per_unit else scales
     if ground:
         metric = np.eye(2)  # the true one is costly, and often not needed
-        if ground_areas is None or has_outlines(result):
+        if ground_areas is None or layout.has_outlines:
             metric = ground.metric(geometry["centroid_x"], geometry["centroid_y"])
         if ground_areas is None:
             ground_areas = pixels * np.sqrt(np.linalg.det(metric))
@@ -308,15 +307,24 @@ def _scales_by_unit(
     return scales
 
 
-def _touches_edge(geometry: Columns, axes: str, shape: tuple[int, ...]) -> np.ndarray:
+def _contacts(layout: Layout, geometry: Columns, at_mask: np.ndarray) -> Columns:
+    """Return whether each label touches the image's edge, and whether it is among `at_mask`."""
+    return {
+        "touches_edge": touches_edge(geometry, layout.axes, layout.shape).astype(np.int64),
+        "touches_mask": np.isin(geometry["label"], at_mask).astype(np.int64),
+    }
+
+
+def touches_edge(geometry: Columns, axes: str, shape: Shape) -> np.ndarray:
+    """Tell which labels' boxes reach an end of one of these axes."""
     touches = [
         (geometry[f"{axis}_min"] == 0) | (geometry[f"{axis}_max"] == side - 1)
         for axis, side in zip(axes, shape[::-1], strict=False)
     ]
-    return np.any(touches, axis=0).astype(np.int64)
+    return np.asarray(np.any(touches, axis=0))
 
 
-def as_text(values: np.ndarray) -> np.ndarray:
+def _as_text(values: np.ndarray) -> np.ndarray:
     """Spell float32 values with their shortest digits: 0.1, and not 0.10000000149011612."""
     distinct, inverse = np.unique(values, return_inverse=True)
     return np.array(list(map(str, distinct)), str)[inverse]

@@ -20,7 +20,7 @@ import tifffile
 
 from msseg.image.georeference import GDAL_METADATA, GDAL_NODATA
 from msseg.image.windows import Grid, Mosaic, Shape, Window
-from msseg.labels.maps import look_up
+from msseg.labels.maps import compact_labels, look_up
 from msseg.labels.segmentation import Metadata, Segmentation
 from msseg.labels.tiled import TiledSegmentation
 from msseg.results.commit import SIGNATURE
@@ -160,9 +160,9 @@ def _grown_map(result: Segmentation) -> Map:
     labels = _label_map(result)
     if result.grown is None:  # this window only describes the file
         return labels
-    numbers, rows = np.unique(result.grown, return_inverse=True)
+    rows, numbers = compact_labels(result.grown)
     table = numbers.astype(labels.table.dtype)[:, None]
-    return labels._replace(rows=rows.reshape(result.grown.shape), table=table)
+    return labels._replace(rows=rows, table=table)
 
 
 def _colour_map(result: Segmentation) -> Map:
@@ -398,4 +398,6 @@ def _hyperstack_notes(metadata: Metadata, along: str, depth: int, bands: int) ->
         notes["unit"] = metadata.pixel_size.unit
         if along == "z":  # ImageJ would take voxels of unknown depth for 1 unit deep, not for cubes
             notes["spacing"] = metadata.pixel_size.z or metadata.pixel_size.x
+    if along == "t" and metadata.frame_interval:
+        notes["finterval"] = metadata.frame_interval
     return "".join(f"{key}={value}\n" for key, value in notes.items())

@@ -32,8 +32,8 @@ class TileMerger:
 
     Each tile is merged with an overlap, as far as it may have to go (`merge`). One level at which
     to stop is then settled for all the tiles (`stopping_level`), and each is cut there (`cut`).
-    Sizes that no overlap could hold are finished on one graph of the whole image, whose nodes are
-    the tiles' labels (`node_sums` and `merge_nodes`).
+    What no overlap could hold, such as large sizes and tracks, is finished on one graph of the
+    whole image, whose nodes are the tiles' labels (`node_sums` and `merge_nodes`).
     """
 
     min_size: int | None = None  # a region that a seam leaves smaller joins a neighbour
@@ -56,7 +56,7 @@ class TileMerger:
         """Return the labels of a tile and its overlap at that level."""
         return merged_tile["labels"]
 
-    def node_sums(self, nodes: np.ndarray, image: InputImage) -> np.ndarray:
+    def node_sums(self, nodes: np.ndarray, image: InputImage, tile: Window) -> np.ndarray:
         """Return a row for each node of a tile: what merging compares, as sums over its pixels."""
         raise NotImplementedError
 

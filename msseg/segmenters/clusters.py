@@ -209,7 +209,7 @@ class MinSizeMerger(TileMerger):
     ) -> Arrays:
         return {"labels": absorb_small(clusters, image.part(window), self.min_size or 1)}
 
-    def node_sums(self, nodes: np.ndarray, image: InputImage) -> np.ndarray:
+    def node_sums(self, nodes: np.ndarray, image: InputImage, tile: Window) -> np.ndarray:
         return level_sums(nodes, image)
 
     def merge_nodes(self, sums: np.ndarray, borders: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from msseg.errors import InputError
 from msseg.image.bands import Layers
 from msseg.image.samples import InputImage, image_from_layers, intersect_masks
 from msseg.image.windows import Window
-from msseg.labels.measures import channel_moments, measure_labels, shape_columns
+from msseg.labels.measures import band_statistics, measure_labels, shape_columns
 from msseg.labels.segmentation import Segmentation
 from msseg.options.tiling import check_decoding_memory
 from msseg.readers.failures import as_input_error
@@ -21,7 +21,7 @@ from msseg.readers.stacks import Stack, source_for
 from msseg.readers.streaming import read_downsampled
 from msseg.results.commit import EXTRA_SUFFIXES, Place
 from msseg.results.record import Record, file_hash, unchanged_input
-from msseg.results.tables import Columns, band_names, in_units, measured_axes
+from msseg.results.tables import Columns, Layout, band_names, in_units
 
 _MAX_VALUES = 8_000_000  # measurements of one result; a browser would be slow to load more
 _MAX_BANDS = 16  # whose means and deviations are computed when there is no table
@@ -67,13 +67,14 @@ def read_measurements(place: Place, record: Record, result: Segmentation) -> Col
     except (OSError, KeyError):
         return None
     columns = zip(names, np.loadtxt(lines, delimiter=",", ndmin=2).T, strict=True)
-    aliases = _band_aliases(result)
+    aliases = Layout.of(result).aliases()
     return {name: column for name, column in columns if name not in aliases}
 
 
 def measure(result: Segmentation, window: Window) -> Columns:
     """Measure the labels of a result that covers `window`. A downsampled one gives estimates."""
-    labels, axes = result.labels, measured_axes(result)
+    layout = Layout.of(result)
+    labels, axes = result.labels, layout.axes
     count = int(labels.max())
     if result.image is None:
         layers = Layers(np.empty((*labels.shape, 0), np.uint8), (), (), ())
@@ -87,20 +88,13 @@ def measure(result: Segmentation, window: Window) -> Columns:
             columns[name] *= span.step
     if result.region_sums is not None and result.plan.settings.along != "t":
         columns[size_name] = result.region_sums[1:, 0].astype(np.int64)  # which is exact
-    columns |= in_units(result, columns)[0]
+    columns |= in_units(layout, columns)[0]
 
     spare_columns = max(_MAX_VALUES // max(count, 1) - len(columns), 0)
-    moments = list(zip(band_names(layers.bands), *channel_moments(sums), strict=True))
+    statistics = band_statistics(sums)
+    moments = list(
+        zip(band_names(layers.bands), statistics["mean"], statistics["std"], strict=True)
+    )
     for names, means, deviations in moments[: min(spare_columns // 2, _MAX_BANDS)]:
         columns |= {f"mean_{names[-1]}": means, f"std_{names[-1]}": deviations}
     return columns | {"label": result.whole_numbers()[1:]}
-
-
-def _band_aliases(result: Segmentation) -> set[str]:
-    """Return the columns that repeat another, as mean_c2 does mean_DAPI."""
-    image = result.image
-    if image is None:
-        return set()
-    all_names = band_names(image.layers.bands, image.chosen, bool(result.plan.settings.bands))
-    aliases = [name for names in all_names for name in names[:-1]]
-    return {f"{kind}_{name}" for kind in ("mean", "std", "ring_mean") for name in aliases}

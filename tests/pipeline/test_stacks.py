@@ -12,21 +12,18 @@ from scenes import (
     count_pieces,
     discs,
     object_f1,
-    photographed,
     same_partition,
     sample,
     shapes,
 )
 from scipy import ndimage
-from scipy.optimize import linear_sum_assignment
 from skimage import measure
 from tiling import small_tiles
 
 import msseg
-from experiments.drawn_stacks import balls, fluorescent, kept_labels, wandering_cells
+from experiments.drawn_stacks import balls, fluorescent, wandering_cells
 from msseg.labels.maps import connected_pieces, contacts
 from msseg.runtime.threads import Threads
-from msseg.segmenters.objects.tracking import Detections, assign, track
 from msseg.segmenters.segments.narrow import climb_pixels
 
 seeds = st.integers(0, 2**32 - 1)
@@ -172,46 +169,6 @@ def test_large_balls_are_found_in_a_downsampled_volume():
     assert object_f1(found.labels, truth, 0.75) == 1
 
 
-@given(seeds, st.integers(0, 7), st.integers(0, 7))
-def test_the_assignment_is_the_cheapest(seed, rows, columns):
-    costs = np.random.default_rng(seed).uniform(0, 8, (rows, columns))
-    matches = assign([[(k, cost) for k, cost in enumerate(row) if cost < 5] for row in costs], 5)
-    padded = np.hstack([costs, np.full((rows, rows), 5)])
-    assert len(set(matches[matches >= 0])) == (matches >= 0).sum()
-    assert padded[range(rows), matches].sum() == pytest.approx(
-        padded[linear_sum_assignment(padded)].sum()
-    )
-
-
-@pytest.mark.parametrize("seed", [0, 1])
-def test_wandering_cells_keep_their_labels(seed):
-    truth = wandering_cells(seed, 12)
-    found = msseg.segment(fluorescent(truth), along="t", objects="auto")
-    kept, steps = kept_labels(found.labels, truth)
-    assert steps > 200 and kept >= 0.97 * steps
-
-
-@pytest.mark.parametrize(
-    ("radii", "values", "expected"),
-    [([8, 10], [1, 1], [1, 2]), ([9, 9], [0.5, 1], [1, 2]), ([9, 9], [1, 1], [2, 1])],
-)
-def test_size_or_brightness_tells_apart_two_cells_that_pass_each_other(radii, values, expected):
-    """By their places alone, each is taken for the other."""
-    looks = np.array(radii, float), np.log(values), np.zeros(2, bool)
-    frames = [Detections(np.array(places), *looks) for places in ([0, 20], [11 + 9j, 9 - 9j])]
-    assert [labels.tolist() for labels in track(frames)] == [[1, 2], expected]
-
-
-def test_daughters_get_new_labels_and_a_missed_frame_does_not():
-    frames = [discs([(40, 40 + 3 * t)], 12, (80, 160)) for t in range(3)]
-    frames += [2 * discs([(40 - gap, 49), (40 + gap, 49)], 9, (80, 160)) for gap in (10, 13, 16)]
-    truth = np.array([np.where(each > 1, each // 2 + 1, each) for each in frames])
-    for t in (0, 1, 3, 4, 5):
-        truth[t] += 4 * discs([(15 + 10 * t, 120)], 6, (80, 160))
-    found = msseg.segment(photographed(truth > 0), along="t", objects="auto")
-    assert found.clusters == 4 and object_f1(found.labels, truth, 0.8) == 1
-
-
 @pytest.mark.parametrize(
     ("along", "options", "least"),
     [
@@ -223,7 +180,7 @@ def test_daughters_get_new_labels_and_a_missed_frame_does_not():
     ids=str,
 )
 def test_tiles_leave_no_seams(along, options, least):
-    truth = balls(3, (24, 70, 80), 3, 20) if along == "z" else wandering_cells(2, 16, 80)
+    truth = balls(3, (24, 70, 80), 3, 20) if along == "z" else wandering_cells(2, 16, 80)[0]
     image = fluorescent(truth)
     whole = msseg.segment(image, along=along, **options).labels
     with small_tiles(cell=(8, 48, 48)):

@@ -95,7 +95,7 @@ def test_a_volumes_files_and_table(workdir, cell):
     "options", [{"objects": "auto", "grow": 2}, {"mean_size": 900}, {"bandwidths": 6}], ids=str
 )
 def test_a_time_lapses_table_has_a_row_for_each_label_in_each_frame(workdir, cell, options):
-    time_lapse = fluorescent(wandering_cells(0, 7, 70))
+    time_lapse = fluorescent(wandering_cells(0, 7, 70)[0])
     tifffile.imwrite("a.tif", time_lapse, metadata={"unit": "um", "axes": "TYX"}, **CALIBRATED)
     with tiles(cell):
         msseg.segment_file("a.tif", "out", save="table", along="t", **options)

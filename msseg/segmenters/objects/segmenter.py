@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from msseg.errors import InputError
 from msseg.image.calibration import slice_depth
 from msseg.image.colour_spaces import Pixels
 from msseg.image.samples import InputImage
-from msseg.image.windows import Shape
+from msseg.image.windows import Shape, Window
 from msseg.labels.maps import look_up
 from msseg.labels.segmentation import BACKGROUND, UNCLEAR, ModeMap, Segmentation
+from msseg.labels.tracking import Detections, track
 from msseg.method.selection import Domain
 from msseg.options.bandwidths import parse_bandwidths, position_names, spell
 from msseg.options.norms import settle_norms, working_norm
@@ -21,7 +23,7 @@ from msseg.options.settings import Settings
 from msseg.options.tiling import Margins, Requirements, Tiling
 from msseg.runtime.progress import Listener
 from msseg.runtime.threads import Threads
-from msseg.segmenters.base import Counts, Segmenter
+from msseg.segmenters.base import Counts, Segmenter, TileMerger
 from msseg.segmenters.objects.background import measure_background
 from msseg.segmenters.objects.cut_outs import opaque_pieces, split_clumps
 from msseg.segmenters.objects.detection import LIKELY, Candidates, at_full_size, find_candidates
@@ -41,12 +43,12 @@ from msseg.segmenters.objects.scale import (
     highest_contrast_slices,
 )
 from msseg.segmenters.objects.spots import find_spots, radius_of
-from msseg.segmenters.objects.tracking import MAX_GAP, measure_frame, track
 
 _FIRST_OBJECT = UNCLEAR + 1  # its row of a mode map
 _MAX_DOUBTFUL_SHARE = 0.35  # of the foreground; more gets a notice
 _SCORE_DIGITS = 3
 _HINT_TOLERANCE = 5  # an object this many times wider or narrower than --mean-size is left out
+_MIN_BRIGHTNESS = 0.01  # of the signal's range
 
 # Peak memory as measured.
 _BYTES_PER_PIXEL = 40
@@ -155,17 +157,23 @@ class Objects(Segmenter):
             modemap = self._detect(image, plan, threads)
             listener.report_share(1, 1)
             return modemap
-        frames, measures = [], []
+        frames = []
         for t in range(image.shape[0]):
-            frame = self._detect(image.part(t), plan, threads)
-            brightness = plane_signal(image.part(t), plan.findings.contrast).weighted
-            frames.append(frame)
-            measures.append(measure_frame(look_up(frame.clusters, frame.rows), brightness))
+            frames.append(self._detect(image.part(t), plan, threads))
             listener.report_share(t + 1, image.shape[0])
-        return _join_frames(frames, track(measures))
+        return _join_frames(frames)
 
     def label(self, clusters: Segmentation, threads: Threads) -> Segmentation:
-        return clusters.with_regions(clusters.labels)
+        labels, image = clusters.labels, clusters.need_image("tracking")
+        tracker = self.tile_merger(image, clusters.plan)
+        if tracker.finishes_on_graph:
+            sums = tracker.node_sums(labels, image, Window.of(image.shape))
+            labels = look_up(tracker.merge_nodes(sums, np.empty((0, 3), int)), labels)
+        return clusters.with_regions(labels)
+
+    def tile_merger(self, image: InputImage, plan: Plan) -> TileMerger:
+        tracker = _Tracker(image.shape, plan.findings.contrast)
+        return tracker if plan.settings.has_tracks else TileMerger()
 
     def notices(self, image: InputImage, settings: Settings, counts: Counts) -> Iterator[str]:
         polarity = settings.objects
@@ -245,6 +253,34 @@ class Objects(Segmenter):
         return at_full_size(candidates, logit, steps, image)
 
 
+@dataclass
+class _Tracker(TileMerger):
+    """Joins the objects of all the frames into tracks, at once, so that tiles change no link."""
+
+    shape: Shape  # of the whole time-lapse
+    contrast: Contrast
+    finishes_on_graph = True
+
+    def node_sums(self, nodes: np.ndarray, image: InputImage, tile: Window) -> np.ndarray:
+        """Return the objects' areas, and their sums of t, x, y, signal and pixels at the edge."""
+        sums = np.zeros((nodes.max() + 1, 6))
+        for k, frame in enumerate(nodes):
+            inside = np.nonzero(frame)
+            y, x = inside + tile.corner[1:, None]
+            signal = plane_signal(image.part(k), self.contrast).weighted[inside]
+            at_edge = np.isin(y, [0, self.shape[1] - 1]) | np.isin(x, [0, self.shape[2] - 1])
+            for column, values in enumerate([1, tile.corner[0] + k, x, y, signal, at_edge]):
+                np.add.at(sums[:, column], frame[inside], np.asarray(values, float))
+        return sums
+
+    def merge_nodes(self, sums: np.ndarray, borders: np.ndarray) -> np.ndarray:
+        areas = sums[1:, 0]
+        t, x, y, signal, at_edge = sums[1:, 1:].T / areas
+        brightness = np.log(signal.clip(_MIN_BRIGHTNESS))
+        objects = Detections(t.astype(int), np.column_stack([x, y]), areas, at_edge > 0, brightness)
+        return np.append(np.int32(0), track(objects))
+
+
 def _stretched(image: InputImage, settings: Settings) -> InputImage:
     """Return the image on the norm that objects are found in, given settled norms."""
     return image.with_norm(working_norm(settings, len(image.bands)))
@@ -260,9 +296,8 @@ def _margins(along: str | None, factor: int, depth: float) -> Margins:
     margin = min(_MARGIN * factor, max(_MAX_MARGIN, _MIN_MARGIN * factor))
     reach = min(_REACH * factor, margin // 2)
     margins, reaches = np.array([margin, margin]), np.array([reach, reach])
-    if along == "t":  # a track must be seen on both sides of its longest gap
-        frames = MAX_GAP + 1
-        margins, reaches = np.append(2 * frames, margins), np.append(frames, reaches)
+    if along == "t":  # each frame is segmented on its own
+        margins, reaches = np.append(0, margins), np.append(0, reaches)
     return Margins(margins, reaches, reaches)
 
 
@@ -319,11 +354,8 @@ def _as_mode_map(candidates: Candidates, image: InputImage, settings: Settings) 
     )
 
 
-def _join_frames(frames: Sequence[ModeMap], tracks: Iterator[np.ndarray]) -> ModeMap:
-    """Return a time-lapse's mode map, with a row for each object of each frame.
-
-    `tracks` gives the track of each object, frame by frame. It becomes the row's cluster.
-    """
+def _join_frames(frames: Sequence[ModeMap]) -> ModeMap:
+    """Return a time-lapse's mode map, with a row and a cluster for each object of each frame."""
 
     def with_time(table: np.ndarray, value: int) -> np.ndarray:
         return np.insert(table, 2, np.where(np.isnan(table[:, 0]), np.nan, value), axis=1)
@@ -331,17 +363,17 @@ def _join_frames(frames: Sequence[ModeMap], tracks: Iterator[np.ndarray]) -> Mod
     rows = np.empty((len(frames), *frames[0].rows.shape), np.int32)
     tables = []
     earlier_objects = 0
-    for t, (frame, track_of_object) in enumerate(zip(frames, tracks, strict=True)):
+    for t, frame in enumerate(frames):
         assert frame.scores is not None
         rows[t] = frame.rows + earlier_objects * (frame.rows >= _FIRST_OBJECT)
-        earlier_objects += len(track_of_object)
         of_frame = (
             with_time(frame.modes, t),
             with_time(frame.bandwidths, 1),
             frame.confidence,
-            np.pad(track_of_object, (_FIRST_OBJECT, 0)).astype(np.int32),
+            np.where(frame.clusters, frame.clusters + earlier_objects, 0),
             frame.scores,
         )
+        earlier_objects += len(frame.modes) - _FIRST_OBJECT
         first_row = _FIRST_OBJECT if t else 0  # all frames share the rows before the objects'
         tables.append([table[first_row:] for table in of_frame])
     return ModeMap(rows, *map(np.concatenate, zip(*tables, strict=True)))

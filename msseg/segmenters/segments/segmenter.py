@@ -129,7 +129,7 @@ class SegmentMerger(MinSizeMerger):
     ) -> tuple[np.ndarray, Merges]:
         """Return the areas of connected pieces, numbered in reading order, and all their merges."""
         neighbours = threads.start(lambda: pieces.ravel()[contacts(pieces)])
-        sums = self.node_sums(pieces, image)
+        sums = self.node_sums(pieces, image, Window.of(pieces.shape))
         return sums[:, AREA].copy(), merge_segments(sums, neighbours(), min_size or 1)
 
     def merge(
@@ -175,7 +175,7 @@ class SegmentMerger(MinSizeMerger):
         made = np.searchsorted(merged_tile["levels"], level, "right")
         return look_up(apply_merges(pieces.max() + 1, merged_tile["pairs"][:made]), pieces)
 
-    def node_sums(self, nodes: np.ndarray, image: InputImage) -> np.ndarray:
+    def node_sums(self, nodes: np.ndarray, image: InputImage, tile: Window) -> np.ndarray:
         return sum_spectra(nodes, image.with_norm(self._norm), self._spectra)
 
     def merge_nodes(self, sums: np.ndarray, borders: np.ndarray) -> np.ndarray:

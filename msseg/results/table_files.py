@@ -1,16 +1,19 @@
-"""One table of many results, with `file` and `frame` columns. Light to import."""
+"""Tables that belong to no one result: those that join many, and those of `msseg measure`.
+
+A hidden file of checksums beside each tells whether it is as msseg left it. Light to import.
+"""
 
 import csv
 import hashlib
 import io
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from msseg.errors import OutputError
-from msseg.results.folder import commit_file, relative_path
+from msseg.results.folder import relative_path, replace_file, replacing, writing_to
 from msseg.results.record import file_hash
 
 # A spreadsheet may run a cell that starts with one of these as a formula.
@@ -23,26 +26,34 @@ class Part(NamedTuple):
     file: Path
     frame: int
     table: Path
+    further: Mapping[str, Sequence[object]] = {}  # columns to add
+
+
+def commit_table(path: Path, content: Iterable[bytes], force: bool) -> None:
+    """Write a table. Unless `force` is set, it replaces only an unedited one of msseg's."""
+    digest = hashlib.sha256()
+
+    def hashed() -> Iterator[bytes]:
+        for chunk in content:
+            digest.update(chunk)
+            yield chunk
+
+    with writing_to(path.parent), replacing({path: hashed()}):
+        old, new = _digest_of(path), digest.hexdigest()
+        if old and not force and old not in (new, *_our_digests(path)):
+            raise OutputError(f"{path} was edited or is not msseg's; move it, or pass --force")
+        # Both digests, so that the table is known as ours even after a crash before it is renamed.
+        replace_file(_checksums_path(path), f"{new} {old}\n".encode())
 
 
 def write_joined_table(path: Path, parts: Sequence[Part], force: bool) -> None:
-    """Join the results' tables into one file.
-
-    Unless `force` is set, a file is replaced only if it is as msseg left it, which a hidden file of
-    checksums beside it tells, and only if no image would lose its rows.
-    """
-    checksums = _checksums_path(path)
+    """Join the results' tables into one. Without `force`, no image may lose its rows by that."""
     try:
         data = _join(parts, path.parent)
-        new_digest = hashlib.sha256(data).hexdigest()
-        ours = checksums.read_text("ascii", "replace").split() if checksums.exists() else []
-        has_content = os.path.exists(path) and os.path.getsize(path) > 0
-        old_digest = file_hash(path) if has_content else new_digest
-        lost = _images_in(path) - _images_of(parts) if has_content and old_digest in ours else None
+        is_ours = _digest_of(path) in _our_digests(path)
+        lost = _images_in(path) - _images_of(parts) if is_ours else None
     except (OSError, UnicodeError, csv.Error) as error:
         raise OutputError(f"cannot join the tables into {path}: {error}") from None
-    if not force and old_digest not in (new_digest, *ours):
-        raise OutputError(f"{path} was edited or is not msseg's; move it, or pass --force")
     if lost and not force:
         name, frame = next(iter(lost))
         more = f" and {lost.total() - 1} more" if lost.total() > 1 else ""
@@ -50,9 +61,7 @@ def write_joined_table(path: Path, parts: Sequence[Part], force: bool) -> None:
             f"{path} stays as it was, since it would lose the rows of {name}, frame {frame}{more};"
             " move it, or pass --force"
         )
-    # Both digests, so that the table is known as ours even after a crash between these two lines.
-    commit_file(checksums, f"{new_digest} {old_digest}\n".encode())
-    commit_file(path, data)
+    commit_table(path, [data], force)
 
 
 def was_joined(path: Path) -> bool:
@@ -70,6 +79,16 @@ def csv_line(cells: Iterable[object]) -> str:
 
 def _checksums_path(path: Path) -> Path:
     return path.with_name(f".{path.name}.sha256")
+
+
+def _our_digests(path: Path) -> list[str]:
+    checksums = _checksums_path(path)
+    return checksums.read_text("ascii", "replace").split() if checksums.exists() else []
+
+
+def _digest_of(path: Path) -> str:
+    """Return a file's SHA-256, or nothing if it has no content to lose."""
+    return file_hash(path) if os.path.exists(path) and os.path.getsize(path) else ""
 
 
 def _images_in(table: Path) -> Counter[tuple[str, str]]:
@@ -93,14 +112,15 @@ def _join(parts: Sequence[Part], folder: Path) -> bytes:
     columns = dict.fromkeys(["file", "frame"])
     for part in parts:
         with part.table.open(newline="", encoding="utf-8") as file:
-            columns |= dict.fromkeys(next(csv.reader(file)))
+            columns |= dict.fromkeys([*next(csv.reader(file)), *part.further])
     lines = [csv_line(columns)]
     for part in parts:
         name = relative_path(part.file, folder) if part.file.is_absolute() else str(part.file)
         if name.startswith(_FORMULA_STARTS):
             name = f"./{name}"  # plain text, and still the same path
         with part.table.open(newline="", encoding="utf-8") as file:
-            for row in csv.DictReader(file):
+            for number, row in enumerate(csv.DictReader(file)):
                 cells = {"file": name, "frame": part.frame} | row
+                cells |= {column: values[number] for column, values in part.further.items()}
                 lines.append(csv_line(cells.get(column, "") for column in columns))
     return _as_utf8("".join(lines))
