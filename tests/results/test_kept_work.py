@@ -134,6 +134,7 @@ def test_tiles_outlast_interruptions_and_a_lack_of_memory_without_litter(workdir
 
 
 def test_runs_that_wait_for_one_name_take_turns(workdir):
+    OUT.mkdir()  # or the last run to leave would remove it, if that one had made it
     inside, most = [], []
 
     def work():
