@@ -58,17 +58,42 @@ def stained(truth: Cells, stain: str, noise: float = 0.06, seed: int = 0) -> np.
     return (500 + 1000 * values).clip(0).astype(np.uint16)
 
 
+def spots_in(cells: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Return a 16-bit band of spots, of which cell n holds n % 5."""
+    random, spots = np.random.default_rng(seed), np.zeros(cells.shape)
+    for cell in range(1, cells.max() + 1):
+        free = ndimage.binary_erosion(cells == cell, iterations=6)
+        for _ in range(cell % 5):
+            place = random.choice(np.argwhere(free))
+            spots[*place] = 1
+            free &= np.hypot(*(np.indices(cells.shape).T - place).T) > 10
+    glow = 0.1 * (cells > 0) + 14 * ndimage.gaussian_filter(spots, 1.5)
+    return (500 + 1000 * (glow + random.normal(0, 0.04, cells.shape))).astype(np.uint16)
+
+
+def write_foci(folder: Path) -> None:
+    """Write a field of cells that has spots in a third band."""
+    truth = lay_out_cells(2, (156, 208))
+    bands = np.dstack([stained(truth, "membranes"), spots_in(truth.cells)])
+    _write_field(folder / "drawn-foci.tif", bands)
+
+
 def write_plate(folder: Path) -> None:
-    """Write two fields as ImageJ files, with the bands' names and a pixel size."""
-    folder.mkdir(exist_ok=True)
-    metadata = {"axes": "CYX", "unit": "um", "Labels": ["DAPI", "membrane"]}
+    """Write two fields of nuclei and membranes."""
     for seed, (well, share) in enumerate({"A1": 1, "A2": 0.6}.items()):
         bands = stained(lay_out_cells(seed, (208, 260), share), "membranes", seed=seed)
-        tifffile.imwrite(
-            folder / f"drawn-{well}.tif",
-            np.moveaxis(bands // 8, -1, 0).astype(np.uint8),
-            imagej=True,
-            resolution=(2, 2),
-            metadata=metadata,
-            compression="zlib",
-        )
+        _write_field(folder / f"drawn-{well}.tif", bands)
+
+
+def _write_field(path: Path, bands: np.ndarray) -> None:
+    """Write an ImageJ file, with the bands' names and a pixel size."""
+    path.parent.mkdir(exist_ok=True)
+    names = ["DAPI", "membrane", "foci"][: bands.shape[-1]]
+    tifffile.imwrite(
+        path,
+        np.moveaxis(bands // 8, -1, 0).astype(np.uint8),
+        imagej=True,
+        resolution=(2, 2),
+        metadata={"axes": "CYX", "unit": "um", "Labels": names},
+        compression="zlib",
+    )

@@ -102,6 +102,7 @@ def main() -> None:
     images = read_folder(SAMPLES)
     drawn_scenes.write_samples()
     drawn_cells.write_plate(SAMPLES / "cells")
+    drawn_cells.write_foci(SAMPLES / "foci")
     four_uses()
     automatic_bandwidths(images["coffee.png"])
     selected_and_fixed(images["coffee.png"])

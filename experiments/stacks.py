@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 import msseg
-from experiments.drawn_stacks import balls, fluorescent
+from experiments.drawn_stacks import balls, fluorescent, wandering_cells
 from experiments.images import ROOT, SAMPLES, agreement, scene_mosaic
 from experiments.large import watch
 from experiments.timing import interleaved
@@ -101,5 +101,15 @@ def illustrate() -> None:
             rows[-1].append((f"{title}\nagreement {scores[spec]:.2f}", shown))
     plate(ROOT / "docs/images/along.png", "Bandwidths in z, which runs from left to right", rows)
 
+    write_samples()
+
+
+def write_samples() -> None:
     sample, drawn = SAMPLES / "stack/drawn-nuclei.tif", fluorescent(balls(4, (24, 96, 96), 2, 22))
     tifffile.imwrite(sample, drawn, metadata=_VOXEL, compression="zlib", **_CALIBRATED)
+    (sample := SAMPLES / "time-lapse/drawn-cells.tif").parent.mkdir(exist_ok=True)
+    drawn, notes = (
+        fluorescent(wandering_cells(0, 12, 128)[0]),
+        {"axes": "TYX", "unit": "um", "finterval": 600},
+    )
+    tifffile.imwrite(sample, drawn, metadata=notes, compression="zlib", **_CALIBRATED)

@@ -11,6 +11,11 @@ def printable(line: str) -> str:
     return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), line)
 
 
+def counted(count: int, noun: str) -> str:
+    """Spell a count for a message, as in "1 region" or "12 regions"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 class MssegError(Exception):
     """Base of every error that msseg raises on purpose."""
 

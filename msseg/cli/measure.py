@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from msseg.cli.console import DONE, FAILED, MISUSED, abandon_stream, only_value, say
-from msseg.errors import InputError, MssegError, OptionError, OutputError, printable
+from msseg.errors import InputError, MssegError, OptionError, OutputError, counted, printable
 from msseg.options.bandwidths import AXES
 from msseg.options.checks import check_jobs
 from msseg.options.settings import OPTIONS, Settings
@@ -80,7 +80,7 @@ def measure(
             else:
                 commit_table(Path(out), content, force)
                 rows = sum(len(batch["measures"]) for batch in table.batches)
-                say(printable(f"{labels}: {rows} {'row' if rows == 1 else 'rows'} -> {out}"))
+                say(printable(f"{labels}: {counted(rows, 'row')} -> {out}"))
     except MssegError as error:
         say(f"msseg: {error}", err=True)
         sys.exit(MISUSED if isinstance(error, OptionError) else FAILED)

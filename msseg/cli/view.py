@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from msseg.cli.console import DONE, FAILED, say
-from msseg.errors import MssegError, printable
+from msseg.errors import MssegError, counted, printable
 
 
 @click.command()
@@ -37,7 +37,7 @@ def view(out: Path, no_open: bool) -> None:
         say(f"msseg: {message}", err=True)
     with_notices = sum(bool(card["notices"]) for card in cards)
     failed = sum("loadError" in card or "segmentError" in card for card in cards)
-    images = "1 image" if len(cards) == 1 else f"{len(cards)} images"
+    images = counted(len(cards), "image")
     say(printable(f"{images}, {with_notices} with notices, {failed} failed -> {out / PAGE}"))
     if not no_open and not webbrowser.open((out / PAGE).resolve().as_uri()):
         say("msseg: found no browser; open that file in one", err=True)

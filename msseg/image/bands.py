@@ -1,4 +1,4 @@
-"""What a file says of its bands, and the choice among them."""
+"""What a file says of its bands, the choice among them, and where they lack data."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from msseg.errors import InputError
+from msseg.image.windows import row_blocks
 
 if TYPE_CHECKING:
     from msseg.image.profiles import Profile
@@ -43,6 +44,17 @@ class Layers(NamedTuple):
     fills: tuple[float, ...] = ()  # values that stand for no data in every band
     # The samples are as stored, for measuring. They are seen and segmented through these.
     profiles: tuple["Profile", ...] = ()
+
+    def with_nan(self, samples: np.ndarray) -> np.ndarray:
+        """Return some pixels of all these bands as float64, with NaN for no data."""
+        with np.errstate(invalid="ignore"):
+            values = samples.astype(np.float64, order="C")
+        for fill in self.fills:
+            values[is_no_data(samples, fill)] = np.nan
+        for k, band in enumerate(self.bands):
+            if band.no_data is not None:
+                values[is_no_data(samples[..., k], band.no_data), k] = np.nan
+        return values
 
     def in_srgb(self) -> np.ndarray:
         """Return the samples with their colour profiles applied."""
@@ -105,3 +117,47 @@ def find_band(wanted: int | str, bands: Sequence[Band], option: str) -> int:
     if 0 < len(names) <= _MAX_NAMES_LISTED:
         choice += f", or by name: {', '.join(names)}"
     raise InputError(f"has no band {wanted!r}; {choice}")
+
+
+# Count the pixels that are left out because only some of their bands lack data.
+#
+# Clouds on each date of a stack add up, until little of the scene is left. Windows' counts add.
+
+# The counts are of all the pixels, of those that some bands cost, and then of those by band.
+_PIXELS = 0
+_LOST = 1
+_BANDS = 2
+
+_MIN_SHARE = 0.05  # of the image; less is the ragged edge that a scene's bands always have
+_MAX_NAMED = 3
+
+
+def count_gaps(layers: Layers, chosen: Sequence[int], used: np.ndarray | None) -> np.ndarray:
+    """Count what the chosen bands' gaps cost an image or a window, whose `used` pixels remain."""
+    counts = np.zeros(_BANDS + len(chosen), np.int64)
+    counts[_PIXELS] = np.prod(layers.samples.shape[:-1])
+    if used is None or len(chosen) == 1:
+        return counts
+    for rows in row_blocks(layers.samples):
+        missing = np.isnan(layers.with_nan(layers.samples[rows][~used[rows]])[:, chosen])
+        missing = missing[missing.any(axis=1) & ~missing.all(axis=1)]
+        counts[_LOST] += len(missing)
+        counts[_BANDS:] += missing.sum(axis=0)
+    return counts
+
+
+def spell_gaps(counts: np.ndarray, layers: Layers, chosen: Sequence[int]) -> str | None:
+    """Say how much the gaps cost and which bands cost most, unless that is little."""
+    shares = counts / counts[_PIXELS]
+    if shares[_LOST] < _MIN_SHARE:
+        return None
+    costs = []
+    for column in np.argsort(-counts[_BANDS:], stable=True)[:_MAX_NAMED]:
+        band = chosen[column]
+        if counts[_BANDS + column]:
+            name = layers.bands[band].name or f"band {layers.numbers[band]}"
+            costs.append(f"{name} ({shares[_BANDS + column]:.0%})")
+    return (
+        f"{shares[_LOST]:.0%} of it is left out, where only some bands have data; the largest gaps"
+        f" are in {', '.join(costs)}, and --bands can do without those"
+    )

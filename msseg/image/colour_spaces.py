@@ -142,9 +142,13 @@ def from_lab(lab: np.ndarray) -> np.ndarray:
     """Return the levels of (n, 1) or (n, 3) Lab rows."""
     channels = lab.shape[1]
     f = lab @ np.linalg.inv(_F_TO_LAB).T[:channels] + _F_OF_BLACK
-    xyz = np.where(f > _KNEE, f**3, (f - _F_OF_BLACK) * 3 * _KNEE**2)
-    linear = (xyz @ np.linalg.inv(_RGB_TO_WHITE_XYZ).T)[:, :channels]
+    linear = (inverse_f(f) @ np.linalg.inv(_RGB_TO_WHITE_XYZ).T)[:, :channels]
     return 255 * srgb_curve(linear)
+
+
+def inverse_f(f: np.ndarray) -> np.ndarray:
+    """Undo CIELAB's f, which gives X, Y or Z as a share of white's."""
+    return np.where(f > _KNEE, f**3, (f - _F_OF_BLACK) * 3 * _KNEE**2)
 
 
 def srgb_curve(linear: np.ndarray) -> np.ndarray:

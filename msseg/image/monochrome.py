@@ -1,4 +1,4 @@
-"""Recognize a grey or toned picture that was saved in three bands."""
+"""Recognize a grey or toned image that was saved in three bands."""
 
 import dataclasses
 
@@ -25,7 +25,7 @@ def is_monochrome(image: InputImage) -> bool:
 
 
 def coloured_share(image: InputImage) -> float:
-    """Return how much of a colour image is marks on a grey or toned picture; 1 if it is none."""
+    """Return how much of a colour image is marks on a grey or toned image; 1 if it is none."""
     patches = image.statistics().patches
     if np.array_equal(patches[:2], patches[1:], equal_nan=True):
         return 0

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from msseg.errors import InputError
-from msseg.image.bands import Band, Layers, are_colours
+from msseg.image.bands import Band, Layers, are_colours, count_gaps, spell_gaps
 from msseg.image.calibration import PixelSize
-from msseg.image.gaps import count_gaps, spell_gaps
 from msseg.image.georeference import Georeference
 from msseg.image.normalization import Normalization, Range
 from msseg.image.ranges import default_range

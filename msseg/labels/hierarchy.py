@@ -42,10 +42,15 @@ def border_heights(pairs: np.ndarray, heights: np.ndarray, sides: np.ndarray) ->
 
 def apply_merges(count: int, pairs: np.ndarray) -> np.ndarray:
     """Return the region of each of `count` leaves after these merges; leaf 0 stays region 0."""
+    return factorize(roots_after(count, pairs))[0]
+
+
+def roots_after(count: int, pairs: np.ndarray) -> np.ndarray:
+    """Return for each of `count` leaves the one that names its region after these merges."""
     parents = np.arange(count, dtype=np.int32)
     parents[pairs[:, 1]] = pairs[:, 0]
     flatten(parents)
-    return factorize(parents)[0]
+    return parents
 
 
 # Between a mean size and a number of segments.

@@ -1,8 +1,10 @@
 """Measure each label of a segmentation, in a form that adds up over windows."""
 
+from typing import Any
+
 import numpy as np
 
-from msseg.image.bands import Layers, is_no_data
+from msseg.image.bands import Layers
 from msseg.image.windows import Window, as_volume, row_blocks
 from msseg.runtime.indexing import count_pairs
 from msseg.runtime.jit import compiled
@@ -40,7 +42,7 @@ def measure_labels(
     for about_means in (False, True):
         for block in row_blocks(layers.samples):
             block_labels = labels[block].ravel()
-            values = values_with_nan(layers, block).reshape(len(block_labels), bands)
+            values = layers.with_nan(layers.samples[block]).reshape(len(block_labels), bands)
             _add_values(block_labels, values, about_means, rows)
     return rows[1:]
 
@@ -84,6 +86,11 @@ def band_statistics(rows: np.ndarray) -> dict[str, np.ndarray]:
     return {name: values.T for name, values in statistics.items()}
 
 
+def radius_of(size: Any, axes: int) -> Any:
+    """Return the radius of a disc of this area, or with three axes of a ball of this volume."""
+    return np.cbrt(0.75 * size / np.pi) if axes == 3 else np.sqrt(size / np.pi)
+
+
 def count_bandwidths(
     labels: np.ndarray, numbers: np.ndarray, rows: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
@@ -112,19 +119,6 @@ def median_bandwidths(counted: np.ndarray) -> np.ndarray:
         places = np.searchsorted(np.cumsum(counts[order]), middles, side="right")
         medians.append(widths[order][places].mean(axis=0))
     return np.array(medians)
-
-
-def values_with_nan(layers: Layers, block: slice) -> np.ndarray:
-    """Return some rows of all the bands as float64, with NaN for no data."""
-    samples = layers.samples[block]
-    with np.errstate(invalid="ignore"):
-        values = samples.astype(np.float64, order="C")
-    for fill in layers.fills:
-        values[is_no_data(samples, fill)] = np.nan
-    for k, band in enumerate(layers.bands):
-        if band.no_data is not None:
-            values[is_no_data(samples[..., k], band.no_data), k] = np.nan
-    return values
 
 
 def _of_bands(rows: np.ndarray, column: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.errors import InputError, OptionError
+from msseg.errors import InputError, OptionError, counted
 from msseg.image.calibration import PixelSize
 from msseg.image.colour_spaces import Pixels, from_lab, to_lab
 from msseg.image.display import Display
@@ -269,5 +269,4 @@ def _explain_count(count: int, asked: int, islands: np.ndarray) -> str:
         cause = f"there are no more; for that many, use --mean-size {mean_size_for(islands, asked)}"
     else:
         cause = "the mask keeps them apart"
-    noun = "region" if count == 1 else "regions"
-    return f"gives {count} {noun}, not {asked}: {cause}"
+    return f"gives {counted(count, 'region')}, not {asked}: {cause}"

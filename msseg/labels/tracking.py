@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msseg.labels.measures import radius_of
+
 MAX_GAP = 5  # frames in a row in which an object may be missed
 _MAX_EARLY_GAP = 2  # the same, unless it was seen in more frames than that
 
@@ -31,6 +33,7 @@ _BRIGHTNESS_TOLERANCE = 0.3
 # A shift of the whole field.
 _VOTERS = 128  # objects that are compared with every track
 _VOTE_WIDTH = 0.4  # radii
+_PEAK_SPREAD = 5  # cells of twice that width
 _PEAKS = 8  # of the votes, that are climbed
 _MIN_SUPPORT = 0.25  # the share of the voters, beyond the first two, that must agree
 _MIN_GAIN = 1.5  # times the support for no shift
@@ -61,8 +64,7 @@ class Detections(NamedTuple):
     @property
     def radii(self) -> np.ndarray:
         """Those of discs or balls of the same sizes."""
-        is_volume = self.centres.shape[1] == 3
-        return np.cbrt(self.sizes * 3 / (4 * np.pi)) if is_volume else np.sqrt(self.sizes / np.pi)
+        return radius_of(self.sizes, self.centres.shape[1])
 
     def by_frame(self) -> list[np.ndarray]:
         """Return the objects of each frame, from 0."""
@@ -193,23 +195,25 @@ def _field_shift(expected: np.ndarray, centres: np.ndarray, radii: np.ndarray) -
     if count < 3:
         return best_shift
     width = _VOTE_WIDTH * np.median(radii)
-    votes = voters[:, None] - expected
 
     def support(shift: np.ndarray) -> tuple[float, np.ndarray]:
         """Return how many voters agree with a shift, and the mean of their votes."""
-        squares = ((votes - shift) ** 2).sum(axis=2)
-        weights = np.exp(-squares.min(axis=1) / (2 * width**2)) + 1e-12
-        nearest = votes[np.arange(len(votes)), squares.argmin(axis=1)]
-        return weights.sum(), np.average(nearest, axis=0, weights=weights)
+        voter, near = _near_pairs(voters - shift, np.full(len(voters), 3 * width), expected)
+        gaps = voters[voter] - shift - expected[near]
+        weights, agreement = np.exp(-((_lengths(gaps) / width) ** 2) / 2), np.zeros(len(voters))
+        np.maximum.at(agreement, voter, weights)
+        return agreement.sum(), shift + weights @ gaps / (weights.sum() or 1)
 
     most = max(_MIN_GAIN * support(best_shift)[0], 2 + _MIN_SUPPORT * count)
     if most >= count:
         return best_shift
-    cells = (votes // (2 * width)).reshape(-1, len(best_shift)) @ [1, 2**17, 2**34][
-        : len(best_shift)
-    ]
-    _, firsts, counts = np.unique(cells, return_index=True, return_counts=True)
-    for shift in votes.reshape(len(cells), -1)[firsts[np.argsort(-counts, stable=True)[:_PEAKS]]]:
+    votes = (voters[:, None] - expected).reshape(-1, len(best_shift))
+    cells = np.floor(votes / (2 * width)) @ [1, 2**17, 2**34][: len(best_shift)]
+    fullest, counts = np.unique(cells, return_counts=True)
+    order = np.argsort(-counts, stable=True)[:_PEAKS]
+    # The votes that agree may be spread over a few cells, but not over many.
+    for cell in fullest[order[counts[order] > most / _PEAK_SPREAD]]:
+        shift = votes[cells == cell].mean(axis=0)
         for _ in range(3):
             agreeing, shift = support(shift)
         if agreeing > most:
@@ -284,25 +288,52 @@ def _divisions(
 
     Given the links' costs, the first daughter may be the object that goes on with her track.
     """
-    frames, _, sizes, at_edge, _ = objects
-    centres = _without_jumps(objects, previous)
+    objects = objects._replace(centres=_without_jumps(objects, previous))
     following = np.full(len(previous), -1)
     following[previous[previous >= 0]] = np.flatnonzero(previous >= 0)
     # A nucleus shrinks before it divides, so a mother is judged by the largest of her last three.
-    before = np.where(previous < 0, np.arange(len(previous)), previous)
-    largest = np.maximum.reduce([sizes, sizes[before], sizes[before[before]]])
-    radii = objects._replace(sizes=largest).radii
+    sizes, before = objects.sizes, np.where(previous < 0, np.arange(len(previous)), previous)
+    mothers = objects._replace(
+        sizes=np.maximum.reduce([sizes, sizes[before], sizes[before[before]]])
+    )
 
-    # 1. List each mother with any two daughters nearby, of which one at least has no good link.
     may_start = previous < 0 if link_costs is None else link_costs > _DIVISION_COST / 2
+    triples = _possible_divisions(mothers, following, may_start, may_go_on=link_costs is not None)
+    _, first, second = triples
+    costs = _division_costs(objects, mothers, previous, triples)
+    is_likely = costs < _MAX_COST
+    if link_costs is not None:
+        is_likely &= costs + _DIVISION_COST < link_costs[first] + link_costs[second]
+        has_left = objects.at_edge | (objects.frames == objects.frames.max(initial=0))
+        last = np.array([first, second])
+        for _ in range(_MIN_LIFE - 1):
+            is_likely &= ((following[last] >= 0) | has_left[last]).all(axis=0)
+            last = np.where(following[last] < 0, last, following[last])
+
+    # The likeliest go first. An object has one mother, and a mother two daughters.
+    divisions = []
+    taken: set[int] = set()
+    for triple in triples.T[is_likely][np.argsort(costs[is_likely], stable=True)].tolist():
+        roles = {-1 - triple[0], *triple[1:]}  # a daughter's first object may be a mother too
+        if taken.isdisjoint(roles):
+            taken |= roles
+            divisions.append(triple)
+    return divisions
+
+
+def _possible_divisions(
+    objects: Detections, following: np.ndarray, may_start: np.ndarray, may_go_on: bool
+) -> np.ndarray:
+    """Return (3, n) mothers and two objects near each, of which the last `may_start` a track."""
+    frames, centres, reaches = objects.frames, objects.centres, _SEARCH * objects.radii
     starts_near = defaultdict(list)
     mothers = np.empty(0, int)
     for t, rows in enumerate(objects.by_frame()):
-        is_free = following[mothers] < 0
-        goes_on = (frames[following[mothers]] >= t - 1) & (link_costs is not None)
-        mothers = mothers[np.where(is_free, frames[mothers] >= t - 1 - MAX_GAP, goes_on)]
+        goes_on = (frames[following[mothers]] >= t - 1) & may_go_on
+        is_recent = frames[mothers] >= t - 1 - MAX_GAP
+        mothers = mothers[np.where(following[mothers] < 0, is_recent, goes_on)]
         starts = rows[may_start[rows]]
-        near, found = _near_pairs(centres[mothers], _SEARCH * radii[mothers], centres[starts])
+        near, found = _near_pairs(centres[mothers], reaches[mothers], centres[starts])
         for mother, start in zip(mothers[near].tolist(), starts[found].tolist(), strict=True):
             starts_near[mother].append(start)
         mothers = np.append(mothers, rows)
@@ -312,44 +343,31 @@ def _divisions(
             listed += [(mother, *pair) for pair in itertools.combinations(near_starts, 2)]
         else:
             listed += [(mother, following[mother], start) for start in near_starts]
-    mother, first, second = triples = np.array(listed, int).reshape(-1, 3).T
+    _, first, second = triples = np.array(listed, int).reshape(-1, 3).T
+    # One daughter may be missed in her first frame.
+    return triples[:, (first != second) & (abs(frames[first] - frames[second]) <= 1)]
 
-    # 2. Daughters are alike, lie on both sides of their mother, and together are about her size.
-    delays = frames[[first, second]] - frames[mother]
-    moves = (centres[first] + centres[second]) / 2 - centres[mother]
+
+def _division_costs(
+    objects: Detections, mothers: Detections, previous: np.ndarray, triples: np.ndarray
+) -> np.ndarray:
+    """Daughters are alike, lie on both sides of their mother, and together are about her size."""
+    frames, centres, sizes, at_edge, _ = objects
+    mother, daughters, radii = triples[0], triples[1:], mothers.radii[triples[0]]
+    delays = frames[daughters] - frames[mother]
+    costs = _GAP_COST * (delays.max(axis=0) - 1 + np.ptp(delays, axis=0))
+    costs += _EDGE_COST * at_edge[daughters[1]] * (1 + at_edge[triples].all(axis=0))
+
+    moves = centres[daughters].mean(axis=0) - centres[mother]
     velocities = _steps(centres, previous) / _steps(frames, previous).clip(1)[:, None]
     errors = np.minimum(_lengths(moves), _lengths(moves - velocities[mother] * delays[0, :, None]))
-    costs = (errors / radii[mother] / _MIDPOINT_TOLERANCE) ** 2
-    separations = _lengths(centres[first] - centres[second]) / 2 / radii[mother]
+    costs += (errors / radii / _MIDPOINT_TOLERANCE) ** 2
+    separations = _lengths(centres[daughters[0]] - centres[daughters[1]]) / 2 / radii
     costs += (separations - _FREE_SEPARATION).clip(0) ** 2
+
     # What the edge cuts is larger than it looks.
-    pair = sizes[[first, second]]
-    pair = np.where(at_edge[[first, second]], pair.max(axis=0), pair)
+    pair = np.where(at_edge[daughters], sizes[daughters].max(axis=0), sizes[daughters])
     costs += (np.log(pair[0] / pair[1]) / _SISTER_TOLERANCE) ** 2
     total = pair.sum(axis=0)
-    expected = total.clip(_FREE_GROWTH[0] * sizes[mother], _FREE_GROWTH[1] * largest[mother])
-    costs += (np.log(total / expected) / _MASS_TOLERANCE) ** 2
-    lag = abs(delays[0] - delays[1])
-    costs += _GAP_COST * (delays.max(axis=0) - 1 + lag)
-    costs += _EDGE_COST * at_edge[second] * (1 + at_edge[triples].all(axis=0))
-
-    is_likely = (costs < _MAX_COST) & (lag <= 1) & (first != second)
-    if link_costs is not None:
-        last = np.arange(len(previous))
-        for _ in range(_MIN_LIFE - 1):
-            is_short = (
-                (following[last] < 0) & ~at_edge[last] & (frames[last] < frames.max(initial=0))
-            )
-            is_likely &= ~(is_short[first] | is_short[second])
-            last = np.where(following[last] < 0, last, following[last])
-        is_likely &= costs + _DIVISION_COST < link_costs[first] + link_costs[second]
-
-    # 3. Take the likeliest first. An object has one mother, and a mother two daughters.
-    divisions = []
-    taken: set[int] = set()
-    for triple in triples.T[is_likely][np.argsort(costs[is_likely], stable=True)].tolist():
-        roles = {-1 - triple[0], *triple[1:]}  # a daughter's first object may be a mother too
-        if taken.isdisjoint(roles):
-            taken |= roles
-            divisions.append(triple)
-    return divisions
+    expected = total.clip(_FREE_GROWTH[0] * sizes[mother], _FREE_GROWTH[1] * mothers.sizes[mother])
+    return costs + (np.log(total / expected) / _MASS_TOLERANCE) ** 2

@@ -33,9 +33,9 @@ from msseg.options.bandwidths import (
     position_names,
     spell,
 )
+from msseg.options.checks import length_in_pixels
 from msseg.options.norms import settle_norms, working_norm
 from msseg.options.settings import Settings
-from msseg.options.sizes import length_in_pixels
 from msseg.options.tiling import Tiling
 
 REPORT_SIDE = 480  # the longer side of the images that the report's bandwidths suit
@@ -157,7 +157,7 @@ def make_plan(settings: Settings, auto: AutoBandwidths, image: InputImage) -> Pl
     positions = position_names(settings.along)
     axes = len(positions)
     candidates = _given_candidates(settings, image)
-    # The three bands of a grey picture are one feature, for which msseg selects once.
+    # The three bands of a grey image are one feature, for which msseg selects once.
     is_selected = auto.scales > 1 and not (settings.domains or any(candidates[axes:]))
     groups = _group_into_domains(settings, candidates[axes:], is_selected and is_monochrome(image))
     color_space = _choose_color_space(settings, auto, image, candidates[axes:], groups)

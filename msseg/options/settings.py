@@ -12,12 +12,12 @@ from dataclasses import asdict, fields
 from types import SimpleNamespace
 from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypedDict, get_type_hints
 
-from msseg.errors import OptionError
+from msseg.errors import OptionError, counted
 from msseg.method import variants
 from msseg.method.variants import Method, check_choice
 from msseg.options import checks
 from msseg.options.bandwidths import AXES, parse_bandwidths, parse_domains
-from msseg.options.sizes import parse_size
+from msseg.options.checks import parse_size
 
 COLOR_SPACES = ("rgb", "lab", "pca")
 POLARITIES = ("bright", "dark", "distinct", "opaque")  # how objects stand out
@@ -435,7 +435,7 @@ def spell_count(count: int, settings: Mapping[str, Any]) -> str:
         plural = "regions"
     elif plural == "objects" and settings.get("along") == "t":
         plural = "tracks"
-    return f"{count} {plural.removesuffix('s') if count == 1 else plural}"
+    return counted(count, plural.removesuffix("s"))
 
 
 def spell_options(settings: Mapping[str, Any]) -> list[str]:

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+from msseg.errors import counted
 from msseg.options.settings import Settings
 from msseg.pipeline.discovery import find_images, mark_clashes, stacked
 from msseg.pipeline.job import Job, Outcome, reuse_finished
@@ -131,8 +132,7 @@ def join_tables(batch: Batch, done: list[Job], segmented: list[Job], notice: Not
         notice(f"{path}: is from an earlier run, and does not hold this run's rows")
     for path, parts in tables.items():
         write_joined_table(path, parts, batch.force)
-        noun = "table" if len(parts) == 1 else "tables"
-        notice(f"joined {len(parts)} {noun} -> {path}")
+        notice(f"joined {counted(len(parts), 'table')} -> {path}")
 
 
 def _try_reuse_all(jobs: Sequence[Job], cores: int) -> Generator[Outcome | None]:

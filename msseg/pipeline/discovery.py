@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path, PurePath
 
+from msseg.errors import counted
 from msseg.extras import installed
 from msseg.pipeline.job import Job
 from msseg.pipeline.workers import Notify
@@ -108,10 +109,9 @@ def _walk(
     if unknown:
         first_by_suffix = {path.suffix.lower(): path.name for path in reversed(unknown)}
         examples = ", ".join(sorted(first_by_suffix.values())[:_MAX_EXAMPLES])
-        noun = "file" if len(unknown) == 1 else "files"
         notice(
-            f"{folder}: passed over {len(unknown)} {noun} without a known image's extension,"
-            f" such as {examples}; name one to try it"
+            f"{folder}: passed over {counted(len(unknown), 'file')} without a known image's"
+            f" extension, such as {examples}; name one to try it"
         )
     if not images and not errors:
         return [(folder, "holds no files with an image's extension, other than msseg's own")]

@@ -14,7 +14,7 @@ from msseg.errors import InputError
 from msseg.image.bands import Layers
 from msseg.image.samples import intersect_masks
 from msseg.image.windows import Grid, Window
-from msseg.labels.measures import shape_columns, values_with_nan
+from msseg.labels.measures import shape_columns
 from msseg.labels.segmentation import Metadata
 from msseg.limits import affordable, spell_shape
 from msseg.options.settings import Settings
@@ -60,7 +60,9 @@ def measured(
     """Yield the table of a label map. That of a large one waits in a temporary folder."""
     image_files = image if is_stack(image) else [image]
     settings, mask, is_settled = _as_it_was_segmented(labels, image_files, asked)
-    settings = settings.replace(along=settings.along or _choose_axis(labels, image_files[0]))
+    notices: list[str] = []
+    along = settings.along or _choose_axis(labels, image_files[0], notices)
+    settings = settings.replace(along=along)
     reader = _ImageReader(image, mask, settings, needs_frame=not is_settled)
     label_map = _open_on(labels, "the labels", reader, settings)
     other_map = None if within is None else _open_on(within, "within", reader, settings)
@@ -89,7 +91,7 @@ def measured(
         scheduler = Scheduler(store, workers)
         scheduler.run("trace", trace_window, len(grid))
         batches = listings.list_batches(layout, extras, scheduler, "trace", len(grid))
-        notices = [*reader.first.notices, *listings.notices_of_listings(layout, ["table"])]
+        notices += [*reader.first.notices, *listings.notices_of_listings(layout, ["table"])]
         yield Table(layout, batches, list(dict.fromkeys(notices)))
 
 
@@ -203,7 +205,7 @@ def _as_it_was_segmented(
     return asked, None, False
 
 
-def _choose_axis(labels: Any, image: Any) -> str | None:
+def _choose_axis(labels: Any, image: Any, notices: list[str]) -> str | None:
     """Return the axis that a label map's frames lie along, as the files name it; None if flat."""
 
     def named_axes(source: Any) -> set[str] | None:
@@ -216,7 +218,11 @@ def _choose_axis(labels: Any, image: Any) -> str | None:
     if (own := named_axes(labels)) is None:
         return None
     # ImageJ often calls a time-lapse's frames slices, but never a volume's slices frames.
-    return "t" if {"t"} in (own, named_axes(image)) else "z"
+    if {"t"} in (own, theirs := named_axes(image)):
+        return "t"
+    if not (own or theirs):
+        notices.append("its frames are taken for a volume's slices; for times, give --along t")
+    return "z"
 
 
 def _open_on(labels: Any, role: str, image: _ImageReader, settings: Settings) -> LabelMap:
@@ -268,7 +274,7 @@ def _with_gaps(part: Part) -> Layers:
     """
     if part.used is None:
         return part.layers
-    values = values_with_nan(part.layers, slice(None))
+    values = part.layers.with_nan(part.layers.samples)
     used_by_file: list[np.ndarray | None] = [part.used]
     if len(part.rasters) > 1:
         used_by_file = [choose_layers([raster], None, None, [])[2] for raster in part.rasters]

@@ -15,8 +15,8 @@ from msseg.image.samples import InputImage, image_from_layers
 from msseg.image.smoothing import coarseness, smooth_coarse_bands
 from msseg.image.windows import Window
 from msseg.options.bandwidths import resolve_bands
+from msseg.options.checks import size_in_pixels
 from msseg.options.settings import Settings
-from msseg.options.sizes import size_in_pixels
 from msseg.options.tiling import check_decoding_memory, check_memory
 from msseg.readers.failures import as_input_error
 from msseg.readers.source import Source

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msseg.errors import MssegError
+from msseg.errors import MssegError, counted
 from msseg.image.normalization import Normalization
 from msseg.image.ranges import MIN_SHARED, default_range
 from msseg.image.samples import InputImage
@@ -173,7 +173,7 @@ def link_volumes(jobs: Sequence[Job], force: bool, notice: Notify) -> dict[Place
     }
     path = first.place.of_series().path(TRACKS)
     commit_table(path, [encode_header(tracks), encode_rows(tracks)], force)
-    notice(f"{count} {'track' if count == 1 else 'tracks'} -> {path}")
+    notice(f"{counted(count, 'track')} -> {path}")
     return links
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from msseg.image.bands import Band, Layers
-from msseg.image.colour_spaces import srgb_curve
+from msseg.image.colour_spaces import inverse_f, srgb_curve
 from msseg.image.samples import image_from_layers, intersect_masks
 from msseg.image.windows import row_blocks
 from msseg.readers.raster import DamageError, Raster
@@ -147,6 +147,4 @@ def _lab_to_rgb(stored: np.ndarray, signed: bool) -> np.ndarray:
             lab[..., 1:] = lab[..., 1:] / 256 ** (size - 1) - 128
     y = (lab[..., 0] + 16) / 116
     roots = np.stack([y + lab[..., 1] / 500, y, y - lab[..., 2] / 200], axis=-1)
-    xyz = np.where(roots > 6 / 29, roots**3, (roots - 4 / 29) * (108 / 841)) * _D50
-    linear = np.einsum("ij,...j->...i", _XYZ_TO_RGB, xyz).clip(0, 1)
-    return srgb_curve(linear)
+    return srgb_curve(np.einsum("ij,...j->...i", _XYZ_TO_RGB, inverse_f(roots) * _D50).clip(0, 1))

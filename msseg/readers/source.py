@@ -21,10 +21,9 @@ from msseg.image.samples import InputImage, image_from_layers, intersect_masks
 from msseg.image.windows import Window
 from msseg.limits import spell_shape
 from msseg.options.settings import Settings
-from msseg.readers.alpha import with_alpha_as_data
 from msseg.readers.failures import as_input_error
 from msseg.readers.formats import decode, has_windows, read_header, whole_array
-from msseg.readers.layering import choose_layers
+from msseg.readers.layering import choose_layers, with_alpha_as_data
 from msseg.readers.masks import MASK_KEEPS_ALL, open_mask
 from msseg.readers.paths import is_stack
 from msseg.readers.raster import Header, Raster, swaps_axes

@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from msseg.image.bands import Layers
-from msseg.image.gaps import count_gaps
+from msseg.image.bands import Layers, count_gaps
 from msseg.image.samples import (
     InputImage,
     image_from_layers,

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 from msseg.errors import InputError, OptionError, OutputError, printable
 from msseg.options.settings import Settings
+from msseg.readers.sidecars import first_bytes
 from msseg.results.folder import (
     FolderError,
     explained_writing,
@@ -140,7 +141,8 @@ def holds_no_labels(path: Path) -> bool:
     """Tell whether a file is one of msseg's drawings or other maps, even under a new name."""
     others = [f".{suffix}" for suffix in SUFFIXES if suffix not in LABEL_MAPS]
     is_suspect = path.name.endswith(tuple(others)) or path.suffix == ".png"
-    return is_suspect and _is_ours(path) and LABELS_SIGNATURE.encode() not in _first_bytes(path)
+    start = first_bytes(str(path), _SIGNATURE_WITHIN_BYTES) if is_suspect else b""
+    return is_suspect and _is_ours(path) and LABELS_SIGNATURE.encode() not in start
 
 
 def extras_to_write(asked: list[str], request: Request, old: Record | None) -> list[str]:
@@ -350,14 +352,8 @@ def _is_blank(path: Path) -> bool:
 
 def _is_ours(path: Path) -> bool:
     """Tell from a file's start whether msseg wrote it."""
-    start = _first_bytes(path)
+    start = first_bytes(str(path), _SIGNATURE_WITHIN_BYTES)
     return SIGNATURE.encode() in start or start.startswith(_TABLE_STARTS)
-
-
-def _first_bytes(path: Path) -> bytes:
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return file.read(_SIGNATURE_WITHIN_BYTES)
-    return b""
 
 
 def _scratch_root(place: Place) -> Path:

@@ -148,7 +148,7 @@ def draw_labels(result: Segmentation) -> np.ndarray | IndexedImage:
 def labels_of_colours(colours: np.ndarray) -> np.ndarray:
     """Undo `draw_labels`, given each pixel's colour as 65536 R + 256 G + B.
 
-    Colours that were painted in get the next numbers. Another program's picture is left as it is.
+    Colours that were painted in get the next numbers. Another program's image is left as it is.
     """
     ranks, used = compact_labels(colours)
     count = _MAX_INDEXED_LABELS + 2 * len(used)  # labels may have been erased

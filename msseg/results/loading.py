@@ -1,5 +1,6 @@
 """Read a saved result back, in any format that a release has written."""
 
+import contextlib
 import csv
 import zipfile
 from pathlib import Path
@@ -50,11 +51,16 @@ def load_segmentation(path: Path, index: tuple[slice, ...] | None = None) -> Seg
 
 def saved_table(path: Path) -> dict[str, np.ndarray] | None:
     """Return the table of the result at `path`, if it was saved and has not been edited."""
-    suffix = EXTRA_SUFFIXES["table"]
-    table = Place(path.parent, path.stem).path(suffix)
-    if not table.is_file() or file_hash(table) != read_record(path)["files"].get(suffix):
-        return None
-    return read_table(table)
+    table = unedited_table(Place(path.parent, path.stem), read_record(path))
+    return read_table(table) if table else None
+
+
+def unedited_table(place: Place, record: Record) -> Path | None:
+    """Return the path of a result's table, unless that is gone or was edited."""
+    table = place.path(suffix := EXTRA_SUFFIXES["table"])
+    with contextlib.suppress(OSError):
+        return table if file_hash(table) == record["files"].get(suffix) else None
+    return None
 
 
 def read_table(table: Path) -> dict[str, np.ndarray]:

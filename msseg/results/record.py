@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 Record = dict[str, Any]  # the content of NAME.json
 Request = dict[str, Any]  # the fields of a record that are known before its image is read
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # A longer JSON file is somebody else's.
 _MAX_RECORD_BYTES = 1 << 24
 # The hash of an input of this size is cached, so that a long series is not read for each frame.
@@ -303,14 +303,16 @@ def _input_hash(path: str | os.PathLike[str]) -> str:
         return path.sha256
     if is_zarr(path):
         files = sorted(zarr_files(path))
-        return _cached_folder_hash(os.fsdecode(path), tuple(files), hash(tuple(map(_stamp, files))))
+        return _cached_folder_hash(
+            os.fsdecode(path), tuple(files), hash(tuple(map(file_stamp, files)))
+        )
     if os.path.getsize(path) < _CACHE_HASH_FROM_BYTES:
         return file_hash(path)
-    return _cached_file_hash(os.path.realpath(path), _stamp(path))
+    return _cached_file_hash(os.path.realpath(path), file_stamp(path))
 
 
-def _stamp(path: str | os.PathLike[str]) -> tuple[int, int, int]:
-    """Return what changes with a file's content, as a key for the caches of hashes."""
+def file_stamp(path: str | os.PathLike[str]) -> tuple[int, int, int]:
+    """Return what changes with a file's content, as a key for a cache."""
     status = os.stat(path)
     return status.st_size, status.st_ctime_ns, status.st_mtime_ns
 

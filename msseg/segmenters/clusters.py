@@ -320,7 +320,7 @@ def _trace(
 
 
 def _colour_factor(image: InputImage, color_space: str, factors: np.ndarray) -> float:
-    """Allow for noise, and for a grey picture in three bands, where each step counts thrice."""
+    """Allow for noise, and for a grey image in three bands, where each step counts thrice."""
     is_tripled = color_space != "lab" and is_monochrome(image)
     return _noise_factor(image) * (math.sqrt(3) if is_tripled else 1)
 

@@ -19,8 +19,9 @@ from msseg.options.tiling import check_decoding_memory
 from msseg.readers.failures import as_input_error
 from msseg.readers.stacks import Stack, source_for
 from msseg.readers.streaming import read_downsampled
-from msseg.results.commit import EXTRA_SUFFIXES, Place
-from msseg.results.record import Record, file_hash, unchanged_input
+from msseg.results.commit import Place
+from msseg.results.loading import unedited_table
+from msseg.results.record import Record, unchanged_input
 from msseg.results.tables import Columns, Layout, band_names, in_units
 
 _MAX_VALUES = 8_000_000  # measurements of one result; a browser would be slow to load more
@@ -53,19 +54,15 @@ def read_input(record: Record, result: Segmentation, window: Window) -> InputIma
 
 def read_measurements(place: Place, record: Record, result: Segmentation) -> Columns | None:
     """Read the rows of the result's labels from its table, unless that is gone, edited or huge."""
-    suffix = EXTRA_SUFFIXES["table"]
     labels = set(result.whole_numbers()[1:].tolist())
-    try:
-        if not labels or record["files"][suffix] != file_hash(place.path(suffix)):
-            return None
-        with place.path(suffix).open(newline="", encoding="utf-8") as file:
-            names = next(csv.reader(file))
-            wanted = (line for line in file if int(line.partition(",")[0]) in labels)
-            lines = list(itertools.islice(wanted, _MAX_VALUES // len(names)))
-            if next(wanted, None):
-                return None
-    except (OSError, KeyError):
+    if not labels or not (table := unedited_table(place, record)):
         return None
+    with table.open(newline="", encoding="utf-8") as file:
+        names = next(csv.reader(file))
+        wanted = (line for line in file if int(line.partition(",")[0]) in labels)
+        lines = list(itertools.islice(wanted, _MAX_VALUES // len(names)))
+        if next(wanted, None):
+            return None
     columns = zip(names, np.loadtxt(lines, delimiter=",", ndmin=2).T, strict=True)
     aliases = Layout.of(result).aliases()
     return {name: column for name, column in columns if name not in aliases}

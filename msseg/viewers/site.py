@@ -25,7 +25,14 @@ from msseg.results.folder import (
     with_relative_paths,
     writing_to,
 )
-from msseg.results.record import NewerFormatError, Record, files_read, input_paths, read_record
+from msseg.results.record import (
+    NewerFormatError,
+    Record,
+    file_stamp,
+    files_read,
+    input_paths,
+    read_record,
+)
 from msseg.runtime.threads import Threads
 from msseg.version import __version__
 
@@ -168,7 +175,8 @@ def _prepare_assets(place: Place, record: Record, out: Path, environment: tuple)
     """Write a result's files unless they exist. Return their key, a hash of all they depend on."""
     assets = out / _ASSETS
     paths = [*map(Path, files_read(record)), *map(place.path, SUFFIXES)]
-    state = [environment, os.path.realpath(place.record_path), record, *map(_size_and_time, paths)]
+    stamps = [os.path.exists(path) and file_stamp(path) for path in paths]
+    state = [environment, os.path.realpath(place.record_path), record, stamps]
     key = hashlib.sha256(json.dumps(state).encode()).hexdigest()[:_KEY_DIGITS]
     if not (assets / f"{key}.js").exists():
         from msseg.viewers.page_data import page_files  # slow to import, and often not needed
@@ -177,11 +185,3 @@ def _prepare_assets(place: Place, record: Record, out: Path, environment: tuple)
             with explained_writing(assets):
                 replace_file(assets / f"{key}.{suffix}", content)
     return key
-
-
-def _size_and_time(path: Path) -> tuple[int, int] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_size, status.st_mtime_ns

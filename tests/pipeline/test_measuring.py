@@ -19,6 +19,7 @@ from skimage.measure import regionprops
 from tiling import scene, small_tiles
 
 import msseg
+from experiments.drawn_cells import lay_out_cells
 from experiments.drawn_stacks import fluorescent, wandering_cells
 from msseg.readers import label_images, streaming
 
@@ -220,3 +221,13 @@ def test_a_table_replaces_its_own_file_until_that_is_edited(run):
     Path("new/a.csv").write_text(Path("new/a.csv").read_text() + "notes")
     assert run(*words).exit_code == 1 and Path("new/a.csv").read_text().endswith("notes")
     assert run(*words, "--force").exit_code == 0 and len(Path("new/a.csv").read_text().split()) == 3
+
+
+def test_the_recipe_counts_the_spots_that_were_drawn_in_each_cell(workdir):
+    image = SAMPLES / "foci/drawn-foci.tif"
+    msseg.segment_file(image, "cells", objects="auto", bands="DAPI", cells="membrane")
+    msseg.segment_file(image, "spots", objects="bright", bands="foci", mean_size=12)
+    spots = msseg.measure("spots/drawn-foci.labels.tif", image, within="cells/drawn-foci.grown.tif")
+    truth = lay_out_cells(2, (156, 208)).cells
+    drawn = msseg.measure("cells/drawn-foci.grown.tif", image, within=truth)["within"] % 5
+    assert np.bincount(spots["within"], minlength=13).tolist() == [0, *drawn]

@@ -39,7 +39,7 @@ def test_the_usual_files(tmp_path):
         assert (bands.dtypes[0], bands.compression.name) == ("float32", "deflate")
         assert np.array_equal(np.moveaxis(bands.read(), 0, 2), result.bandwidths, equal_nan=True)
     record = json.loads((tmp_path / "a.json").read_text())
-    assert (record["format_version"], record["clusters"]) == (6, result.labels.max())
+    assert (record["format_version"], record["clusters"]) == (7, result.labels.max())
     assert record["settings"] == result.settings
 
 
@@ -74,7 +74,7 @@ def test_load_refuses_what_it_cannot_trust(tmp_path):
     tifffile.imwrite(path.with_suffix(".labels.tif"), np.ones((64, 96), np.uint16))
     for text, message in [
         (json.dumps(record), "labels.tif: has changed"),
-        (json.dumps(record | {"format_version": 7}), "format version 7.*upgrade msseg"),
+        (json.dumps(record | {"format_version": 8}), "format version 8.*upgrade msseg"),
         (json.dumps(record)[:99], "is not the NAME.json"),
         ("[]", "is not the NAME.json"),
     ]:

@@ -1,5 +1,7 @@
 """Results that a release saved still load. Never rewrite a fixture in tests/saved."""
 
+import json
+
 import numpy as np
 import pytest
 from scenes import ROOT, discs, holed, same_partition, shapes
@@ -78,3 +80,12 @@ def test_cells_saved_in_format_6_still_open():
     for found, radius in ((loaded.labels, 8), (loaded.grown, 20)):
         assert (found == discs([(26, 25), (38, 70)], radius, (64, 96))).mean() > 0.95
     assert loaded.table()["score"].min() > 0.5
+
+
+def test_tracks_saved_in_format_7_still_open(tmp_path):
+    """The fixture is a disc that moves 4 pixels in each of three frames, a minute apart."""
+    loaded = msseg.load(SAVED / "format-7/track.json")
+    truth = [discs([(20, 20 + 4 * t)], 9, (40, 48)) for t in range(3)]
+    assert (loaded.labels == truth).mean() > 0.98
+    assert loaded.table()["time_s"].tolist() == [0, 60, 120]
+    assert json.loads(loaded.save(tmp_path, "a").read_text())["frame_interval"] == 60

@@ -7,10 +7,9 @@
    radius. Its layers are in `convolution`.
 4. `clustering` groups the pixels by balloon mean shift, at bandwidths that suit their radii.
 5. `detection` scores each group by how well it agrees with the prediction.
-6. In a time-lapse, `tracking` links the objects from frame to frame.
+6. In a time-lapse, `labels.tracking` links the objects from frame to frame.
 7. With `--cells`, `cells` grows them along a second band.
 
-`spots` takes the place of steps 3 to 5 for the very small, and `cut_outs` overrules them on a
-transparent background. Steps 2 to 7 are local, so a tile with a margin finds the same objects as
-the whole image.
+`spots` takes the place of steps 3 to 5 for the very small. Steps 2 to 5 and 7 are local, so a tile
+with a margin finds the same objects as the whole image.
 """

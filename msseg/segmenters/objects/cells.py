@@ -119,17 +119,9 @@ def measure_stain(field: Field, noise: float) -> Stain | None:
     excess = field.band[field.nuclei > 0].mean() - cytoplasm
     stain = stain._replace(shows_nuclei=bool(excess > _MIN_PASS * height), membrane=height)
     cells = _within_membranes(field, distances, reach, stain)
-    is_border = np.zeros(cells.shape, bool)
-    is_border.ravel()[contacts((cells + 1) * field.used)] = True
-    inside = around & (cells > 0) & (field.distances(is_border, radius) > 2 * _smoothing(radius))
-    if is_border.any():
-        texture = np.quantile(ridges[inside], _TEXTURE_QUANTILE) if inside.any() else 0
-        is_bright = np.median(smooth[is_border]) - black > _MEMBRANE_RATIO * (cytoplasm - black)
-        is_steep = np.median(ridges[is_border]) > _MEMBRANE_RATIO * texture
-        shares = _membrane_shares(cells, ridges / height)
-        if is_bright and is_steep and (shares > _MIN_MEMBRANE_SHARE).any():
-            sizes = np.bincount(cells.ravel())[shares > _ENCLOSED_SHARE]
-            return stain._replace(cell_size=np.median(sizes)) if len(sizes) else stain
+    enclosed = _enclosed_sizes(field, cells, ridges / height, smooth - black, near, around, radius)
+    if enclosed is not None:
+        return stain._replace(cell_size=np.median(enclosed)) if len(enclosed) else stain
 
     # A background is dark and smooth. It lies far from the nuclei, or else in gaps between cells,
     # which must then all be brighter.
@@ -151,6 +143,33 @@ def measure_stain(field: Field, noise: float) -> Stain | None:
     # The cells fill the field, so the darkest place in it is not quite unstained.
     background = black - _EDGE_SHARE * (cytoplasm - black)
     return stain._replace(membrane=0, background=background, floor=background)
+
+
+def _enclosed_sizes(
+    field: Field,
+    cells: np.ndarray,
+    ridges: np.ndarray,
+    brightness: np.ndarray,
+    near: np.ndarray,
+    around: np.ndarray,
+    radius: float,
+) -> np.ndarray | None:
+    """Return the sizes of the cells that membranes enclose; None if their borders are no membranes.
+
+    `near` and `around` are a narrow and a wide zone about the nuclei.
+    """
+    is_border = np.zeros(cells.shape, bool)
+    is_border.ravel()[contacts((cells + 1) * field.used)] = True
+    if not is_border.any():
+        return None
+    inside = around & (cells > 0) & (field.distances(is_border, radius) > 2 * _smoothing(radius))
+    texture = np.quantile(ridges[inside], _TEXTURE_QUANTILE) if inside.any() else 0
+    is_bright = np.median(brightness[is_border]) > _MEMBRANE_RATIO * np.median(brightness[near])
+    is_steep = np.median(ridges[is_border]) > _MEMBRANE_RATIO * texture
+    shares = _membrane_shares(cells, ridges)
+    if not (is_bright and is_steep and (shares > _MIN_MEMBRANE_SHARE).any()):
+        return None
+    return np.bincount(cells.ravel())[shares > _ENCLOSED_SHARE]
 
 
 def grow_cells(field: Field, stain: Stain, reach: float) -> np.ndarray:

@@ -15,8 +15,7 @@ from msseg.image.samples import InputImage
 from msseg.image.windows import Window
 from msseg.runtime.threads import Threads
 from msseg.segmenters.objects.background import Background, sample_pixels
-from msseg.segmenters.objects.cut_outs import opaque_pieces
-from msseg.segmenters.objects.detection import LIKELY, Candidates, find_candidates
+from msseg.segmenters.objects.detection import LIKELY, Candidates, find_candidates, opaque_pieces
 from msseg.segmenters.objects.inputs import Contrast, Signal, blur, plane_signal
 from msseg.segmenters.objects.network import predict
 from msseg.segmenters.objects.spots import find_spots

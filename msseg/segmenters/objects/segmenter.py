@@ -13,6 +13,7 @@ from msseg.image.colour_spaces import Pixels
 from msseg.image.samples import InputImage
 from msseg.image.windows import Shape, Window
 from msseg.labels.maps import look_up
+from msseg.labels.measures import radius_of
 from msseg.labels.segmentation import BACKGROUND, UNCLEAR, ModeMap, Segmentation
 from msseg.labels.tracking import Detections, track
 from msseg.method.selection import Domain
@@ -25,8 +26,14 @@ from msseg.runtime.progress import Listener
 from msseg.runtime.threads import Threads
 from msseg.segmenters.base import Counts, Segmenter, TileMerger
 from msseg.segmenters.objects.background import measure_background
-from msseg.segmenters.objects.cut_outs import opaque_pieces, split_clumps
-from msseg.segmenters.objects.detection import LIKELY, Candidates, at_full_size, find_candidates
+from msseg.segmenters.objects.detection import (
+    LIKELY,
+    Candidates,
+    at_full_size,
+    find_candidates,
+    opaque_pieces,
+    split_clumps,
+)
 from msseg.segmenters.objects.inputs import Contrast, object_stretch, plane_signal, volume_signal
 from msseg.segmenters.objects.network import MAX_SPACING, predict, predict_volume
 from msseg.segmenters.objects.scale import (
@@ -42,7 +49,7 @@ from msseg.segmenters.objects.scale import (
     downsampling_for,
     highest_contrast_slices,
 )
-from msseg.segmenters.objects.spots import find_spots, radius_of
+from msseg.segmenters.objects.spots import find_spots
 
 _FIRST_OBJECT = UNCLEAR + 1  # its row of a mode map
 _MAX_DOUBTFUL_SHARE = 0.35  # of the foreground; more gets a notice
@@ -308,7 +315,8 @@ def _given_bandwidths(settings: Settings, shape: Shape) -> list[float]:
 
 def _hinted_radius(settings: Settings, depth: float) -> float:
     """Return the radius in pixels of a disc or a ball of the `--mean-size`; 0 without that."""
-    return float(radius_of(settings.mean_size or 0, 3 if settings.along == "z" else 2, depth))
+    size = settings.mean_size or 0
+    return float(radius_of(size * depth, 3) if settings.along == "z" else radius_of(size, 2))
 
 
 def _known_downsampling(settings: Settings, shape: Shape, depth: float) -> int | None:

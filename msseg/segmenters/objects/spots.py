@@ -5,7 +5,6 @@ cell or in a nucleus. Each is scored by how far it stands out of the noise and t
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from msseg.image.morphology import erode, opening
 from msseg.image.smoothing import blur_where
 from msseg.image.windows import as_volume
 from msseg.labels.maps import keep_largest_pieces
+from msseg.labels.measures import radius_of
 from msseg.runtime.indexing import around, flatten
 from msseg.runtime.jit import compiled, inlined
 from msseg.segmenters.objects.clustering import nearest_bandwidths
@@ -97,7 +97,7 @@ def find_spots(
     is_inside = 2 * heights.ravel() >= heights.ravel()[modes]
     labels = keep_largest_pieces((label_of_mode[modes] * is_inside).reshape(used.shape) * used)
     areas = np.bincount(labels.ravel(), minlength=len(peaks) + 1)
-    radii = radius_of(areas.clip(1), labels.ndim, depth)
+    radii = radius_of(areas.clip(1) * (depth if labels.ndim == 3 else 1), labels.ndim)
     # A slope that rises to the border looks like a peak there, but it is wider than half a spot.
     is_at_border = np.append(False, (insets[is_kept, -2:] < 1).any(axis=1))
     widest = np.where(is_at_border, radius + 0.5, _MAX_WIDTH * radius + 1)
@@ -108,11 +108,6 @@ def find_spots(
         radii,
         np.append(0, scores) * (radii < widest),
     )
-
-
-def radius_of(size: Any, axes: int, depth: float) -> Any:
-    """Return the radius in pixels of a disc of so many pixels, or of a ball of so many voxels."""
-    return np.cbrt(0.75 * size * depth / np.pi) if axes == 3 else np.sqrt(size / np.pi)
 
 
 def _steps(ndim: int) -> list[tuple[int, ...]]:

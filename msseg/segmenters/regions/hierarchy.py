@@ -31,7 +31,7 @@ _MIN_LEAF = 10  # pixels of the evidence; smaller fragments are absorbed
 _MAX_PIXELS_FOR_VOTERS = 1_000_000  # of evidence; with more, finer detail is wanted than theirs
 _EDGE_COLOUR = 14.0  # levels; how far a pixel's colour may be from a coarse sample that it follows
 _MAX_OUTLIER = 0.25  # of the range; a pixel counts as lying at most this far past the usual values
-_MAX_MARKS = 0.1  # a grey picture with no larger share of colour is merged as a grey one
+_MAX_MARKS = 0.1  # a grey image with no larger share of colour is merged as a grey one
 _CHROMA_GAIN = 2.5  # three bands then spread about as far as a and b do
 # The share of the leaves' variance that "auto" must keep: more, the less likely a photograph.
 _MIN_KEPT_OF_COLOUR = 0.005

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msseg.runtime.indexing import flatten, number_pairs
+from msseg.labels.hierarchy import roots_after
+from msseg.runtime.indexing import number_pairs
 from msseg.runtime.jit import called, compiled, inlined
 from msseg.runtime.threads import Threads
 from msseg.segmenters.regions.cost import MEASURES, Weights, cost, measure, with_floors
@@ -220,9 +221,7 @@ def merge_by_vote(
     rest = first.rest
     if not len(rest.pairs):
         return first.pairs, np.maximum.accumulate(first.costs)
-    roots = np.arange(len(graph.regions), dtype=np.int32)
-    roots[first.pairs[:, 1]] = first.pairs[:, 0]
-    flatten(roots)
+    roots = roots_after(len(graph.regions), first.pairs)
     regions, touching = np.unique(rest.pairs, return_inverse=True)
     partitions = [(rest, regions)]
     partitions += [(voter.graph, _main_regions(voter, roots)[regions]) for voter in voters]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from msseg.errors import counted
 from msseg.image.colour_spaces import Pixels, grain
 from msseg.image.samples import InputImage
 from msseg.image.sampling import subsample
@@ -112,8 +113,7 @@ class Segments(Clusters):
             cause = "no more differ"
         else:
             cause = "no more differ; try smaller --bandwidths"
-        noun = "segment" if counts.labels == 1 else "segments"
-        yield f"gives {counts.labels} {noun}, not {wanted}: {cause}"
+        yield f"gives {counted(counts.labels, 'segment')}, not {wanted}: {cause}"
 
 
 class SegmentMerger(MinSizeMerger):
