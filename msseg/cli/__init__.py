@@ -69,6 +69,7 @@ def main() -> None:
     A satellite or aerial scene  msseg segment scene.tif --mean-size 200
     Cells or grains              msseg segment plate/ --objects auto
     Then look at the results     msseg view msseg-out
+    Measure any label map        msseg measure labels.tif img.tif
     """
 
 
