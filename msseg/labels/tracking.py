@@ -29,6 +29,8 @@ _GROWTH_COST = 2.0  # times the squared change in log radius
 # larger ones cost no more, so they forbid no link.
 _SIZE_TOLERANCE = 0.15
 _BRIGHTNESS_TOLERANCE = 0.3
+_EDGE_TRUST = 0.3  # the weight of a change in size, where the edge cuts an object
+_MAX_CUT = 0.75  # radii by which the centre of such an object may be outside the image
 
 # A shift of the whole field.
 _VOTERS = 128  # objects that are compared with every track
@@ -43,9 +45,10 @@ _JUMP_SPREADS = 3  # a jump is this many times longer than the objects' own step
 _MIDPOINT_TOLERANCE = 0.6  # of the mother's radius
 _FREE_SEPARATION = 1.5  # likewise, from the midpoint to a daughter; each further one costs 1
 _SISTER_TOLERANCE = 0.4  # in the logarithm of the daughters' ratio of sizes
-_FREE_GROWTH = 0.5, 1.15  # the daughters' size together, over their mother's
-_MASS_TOLERANCE = 0.25  # in its logarithm, beyond those
-_EDGE_COST = 3.0  # an object at the edge may have come in; twice that if all three are there
+_FREE_GROWTH = 0.33, 1.15  # the daughters' size together, over their mother's; chromatin condenses
+_MASS_TOLERANCE = 0.18  # in its logarithm, beyond those
+_EDGE_COST = 2.0  # an object at the edge may have come in
+_DELAY_COST = 2.0  # for each frame in which a daughter is missed
 _DIVISION_COST = 9.5  # besides those; it must cost less than the two links that it cuts
 _MIN_LIFE = 3  # frames of a daughter; a piece that soon joins its object again is none
 
@@ -65,6 +68,24 @@ class Detections(NamedTuple):
     def radii(self) -> np.ndarray:
         """Those of discs or balls of the same sizes."""
         return radius_of(self.sizes, self.centres.shape[1])
+
+    def completed(self, shape: tuple[int, ...]) -> "Detections":
+        """Return them with each that a plane's edge cuts as the whole disc that it would be."""
+        if self.centres.shape[1] != 2:
+            return self
+        # A unit disc at each offset inside an edge: the area in view, and that area's centroid.
+        offsets = np.linspace(-_MAX_CUT, 1, 200)
+        half_chords = np.sqrt(1 - offsets**2)
+        areas = np.arccos(-offsets) + offsets * half_chords
+        shifts = 2 / 3 * half_chords**3 / areas
+
+        gaps = np.hstack([self.centres + 0.5, np.array(shape[::-1]) - 0.5 - self.centres])
+        seen = np.where(self.at_edge, gaps.min(axis=1) / np.sqrt(self.sizes), np.inf)
+        known = (offsets + shifts) / np.sqrt(areas)
+        radii = np.sqrt(self.sizes / np.interp(seen, known, areas))
+        outward = np.array([[-1, 0], [0, -1], [1, 0], [0, 1]])[gaps.argmin(axis=1)]
+        moves = outward * (radii * np.interp(seen, known, shifts))[:, None]
+        return self._replace(centres=self.centres + moves, sizes=np.pi * radii**2)
 
     def by_frame(self) -> list[np.ndarray]:
         """Return the objects of each frame, from 0."""
@@ -164,8 +185,8 @@ def _link(objects: Detections) -> tuple[np.ndarray, np.ndarray]:
         if_straight = _lengths(moves - expected_moves[columns]) ** 2
         if_turned = (if_straight + 3 * _lengths(moves) ** 2) / 4
         costs = np.minimum(if_straight, if_turned) / np.maximum(radii[old], radii[now]) ** 2
-        # The size of an object that the edge cuts says nothing.
-        growth = np.log(radii[old] / radii[now]) ** 2 * ~(at_edge[old] | at_edge[now])
+        growth = np.log(radii[old] / radii[now]) ** 2
+        growth[at_edge[old] | at_edge[now]] *= _EDGE_TRUST
         costs += _GROWTH_COST * growth + np.minimum(growth / _SIZE_TOLERANCE**2, 1)
         costs += np.minimum(((brightness[old] - brightness[now]) / _BRIGHTNESS_TOLERANCE) ** 2, 1)
         costs += _GAP_COST * (ages[columns] - 1)
@@ -355,8 +376,8 @@ def _division_costs(
     frames, centres, sizes, at_edge, _ = objects
     mother, daughters, radii = triples[0], triples[1:], mothers.radii[triples[0]]
     delays = frames[daughters] - frames[mother]
-    costs = _GAP_COST * (delays.max(axis=0) - 1 + np.ptp(delays, axis=0))
-    costs += _EDGE_COST * at_edge[daughters[1]] * (1 + at_edge[triples].all(axis=0))
+    costs = _DELAY_COST * (delays.max(axis=0) - 1 + np.ptp(delays, axis=0))
+    costs += _EDGE_COST * at_edge[daughters[1]]
 
     moves = centres[daughters].mean(axis=0) - centres[mother]
     velocities = _steps(centres, previous) / _steps(frames, previous).clip(1)[:, None]
@@ -365,8 +386,7 @@ def _division_costs(
     separations = _lengths(centres[daughters[0]] - centres[daughters[1]]) / 2 / radii
     costs += (separations - _FREE_SEPARATION).clip(0) ** 2
 
-    # What the edge cuts is larger than it looks.
-    pair = np.where(at_edge[daughters], sizes[daughters].max(axis=0), sizes[daughters])
+    pair = sizes[daughters]
     costs += (np.log(pair[0] / pair[1]) / _SISTER_TOLERANCE) ** 2
     total = pair.sum(axis=0)
     expected = total.clip(_FREE_GROWTH[0] * sizes[mother], _FREE_GROWTH[1] * mothers.sizes[mother])

@@ -37,8 +37,9 @@ class Lineage(NamedTuple):
             centres, sizes = [*centres, table["centroid_z"] * depth], table["volume"] * depth
         at_edge = touches_edge(table, "xy", shape)  # in a thin volume, all touch its ends in z
         objects = Detections(frames, np.column_stack(centres), sizes, at_edge, np.zeros(len(sizes)))
-        tracks = track(objects) if tracks is None else tracks
-        return cls(objects, tracks, find_parents(objects, tracks), shape, metadata)
+        whole = objects.completed(shape)
+        tracks = track(whole) if tracks is None else tracks
+        return cls(objects, tracks, find_parents(whole, tracks), shape, metadata)
 
     def numbered_after(self, count: int) -> "Lineage":
         """Return it with its tracks numbered on from so many others."""

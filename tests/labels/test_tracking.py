@@ -45,6 +45,18 @@ def test_the_assignment_is_the_cheapest(seed, rows, columns):
     )
 
 
+@given(st.floats(-0.6, 2), st.integers(0, 3))
+def test_a_disc_that_an_edge_cuts_is_completed(offset, turns):
+    y, x = np.indices((200, 200))
+    seen = np.rot90(np.hypot(x + 0.5 - 30 * offset, y - 99.5) < 30, turns)
+    y, x = np.nonzero(seen)
+    cut = detections([(x.mean(), y.mean(), np.sqrt(len(x) / np.pi))])
+    whole = cut._replace(at_edge=np.array([offset < 1])).completed(seen.shape)
+    centre = 99.5 + (30 * offset - 100) * np.array([[1, 0], [0, -1], [-1, 0], [0, 1]][turns])
+    assert whole.centres[0] == pytest.approx(centre, abs=2)
+    assert whole.radii[0] == pytest.approx(30, abs=2)
+
+
 def test_wandering_cells_keep_their_labels_and_daughters_name_their_parents():
     divisions = []
     for seed in range(3):

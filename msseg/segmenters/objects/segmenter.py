@@ -285,7 +285,7 @@ class _Tracker(TileMerger):
         t, x, y, signal, at_edge = sums[1:, 1:].T / areas
         brightness = np.log(signal.clip(_MIN_BRIGHTNESS))
         objects = Detections(t.astype(int), np.column_stack([x, y]), areas, at_edge > 0, brightness)
-        return np.append(np.int32(0), track(objects))
+        return np.append(np.int32(0), track(objects.completed(self.shape[1:])))
 
 
 def _stretched(image: InputImage, settings: Settings) -> InputImage:
