@@ -20,6 +20,7 @@ Examples:
   msseg measure spots/a.labels.tif a.tif --within cells/a.grown.tif -o spots.csv
 """
 
+_OTHER_FORMATS = (".xls", ".xlsx", ".ods", ".tsv", ".parquet", ".json", ".gpkg")
 _PATH = click.Path(path_type=Path, readable=False)
 _ONCE: dict[str, Any] = {"multiple": True, "callback": only_value}
 
@@ -45,7 +46,7 @@ _ONCE: dict[str, Any] = {"multiple": True, "callback": only_value}
 @click.option("--nodata", metavar="VALUE", **_ONCE, help="Leave this value out of every band.")
 @click.option("--pixel-size", metavar="SIZE", **_ONCE, help=OPTIONS["pixel_size"].help)
 @click.option("-j", "--jobs", metavar="N", help="Cores to use.  [default: all allowed]")
-@click.option("--force", is_flag=True, help="Overwrite a file that was edited or is not msseg's.")
+@click.option("--force", is_flag=True, help="Overwrite a file that was edited or made another way.")
 def measure(
     labels: Path,
     images: tuple[Path, ...],
@@ -103,6 +104,8 @@ def _image_files(given: tuple[Path, ...]) -> list[Path]:
 def _check_target(out: Path, inputs: list[Path]) -> None:
     if os.path.exists(out) and not out.is_file():
         raise OptionError(f"--out {out}: is no regular file; give a name such as table.csv")
+    if out.suffix.lower() in _OTHER_FORMATS:
+        raise OptionError(f"--out {out}: the table is CSV; give a name such as table.csv")
     if out.is_file() and any(os.path.exists(path) and out.samefile(path) for path in inputs):
         raise OutputError(f"{out} is an input, and is never overwritten; choose another --out")
 

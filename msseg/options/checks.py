@@ -117,7 +117,7 @@ def check_cells(value: Any) -> int | str:
 def check_frame(value: Any) -> int:
     """Return a frame's number, from 0."""
     if is_word(value, "all"):
-        raise OptionError("frame 'all' is for the command; here, give one frame at a time")
+        raise OptionError("frame 'all' is for `msseg segment`; here, give one frame at a time")
     return check_whole("frame", value, 0, "0")
 
 

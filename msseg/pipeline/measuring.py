@@ -59,6 +59,9 @@ def measured(
 ) -> Iterator[Table]:
     """Yield the table of a label map. That of a large one waits in a temporary folder."""
     image_files = image if is_stack(image) else [image]
+    if is_path(labels) and not _is_named_as_labels(labels):
+        for file in filter(_is_named_as_labels, image_files):
+            raise InputError(f"{file}: is a label map, and not an image; the labels come first")
     settings, mask, is_settled = _as_it_was_segmented(labels, image_files, asked)
     notices: list[str] = []
     along = settings.along or _choose_axis(labels, image_files[0], notices)
@@ -180,6 +183,10 @@ class _ImageReader:
     @functools.cached_property
     def _whole(self) -> tuple[Layers, np.ndarray | None]:
         return _with_gaps(self.first), self.first.used
+
+
+def _is_named_as_labels(source: Any) -> bool:
+    return is_path(source) and os.fsdecode(source).endswith(tuple(f".{end}" for end in LABEL_MAPS))
 
 
 def _as_it_was_segmented(

@@ -41,7 +41,7 @@ def commit_table(path: Path, content: Iterable[bytes], force: bool) -> None:
     with writing_to(path.parent), replacing({path: hashed()}):
         old, new = _digest_of(path), digest.hexdigest()
         if old and not force and old not in (new, *_our_digests(path)):
-            raise OutputError(f"{path} was edited or is not msseg's; move it, or pass --force")
+            raise OutputError(f"{path} was edited or made another way; move it, or pass --force")
         # Both digests, so that the table is known as ours even after a crash before it is renamed.
         replace_file(_checksums_path(path), f"{new} {old}\n".encode())
 

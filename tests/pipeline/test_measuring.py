@@ -189,15 +189,16 @@ def test_no_labels_give_a_header(run):
         ("huge.tif a.tif", "huge.tif: holds labels past the limit"),
         ("noise.tif noise.tif", "noise.tif: is no label map"),
         ("scene.segmented.png scene.png", "scene.segmented.png: is an output of msseg"),
+        ("a.tif a.labels.tif", "a.labels.tif: is a label map, and not an image"),
         ("gone.tif a.tif", "gone.tif: no such file"),
         ("a.tif gone.tif", "gone.tif: no such file"),
         ("a.tif a.tif -o a.tif --force", "a.tif is an input"),
-        ("a.tif a.tif -o notes.csv", "notes.csv was edited or is not msseg's"),
+        ("a.tif a.tif -o notes.csv", "notes.csv was edited or made another way"),
     ],
 )
 def test_what_cannot_be_measured_gets_one_line(run, words, cause):
     labels = discs([(15, 20)], 9, (30, 40)).astype(np.uint8)
-    write_map("a.tif", labels)
+    shutil.copy(write_map("a.tif", labels), "a.labels.tif")
     write_map("moved.tif", labels, NORTH_UP * rasterio.Affine.translation(3, 0))
     noise = np.random.default_rng(0).integers(3000, size=(200, 200), dtype=np.uint16)
     others = {"small": labels[::2, ::2], "floats": labels / 2, "huge": labels * np.int64(2**40)}
@@ -215,6 +216,7 @@ def test_what_cannot_be_measured_gets_one_line(run, words, cause):
 def test_a_table_replaces_its_own_file_until_that_is_edited(run):
     shutil.copy(write_map("one.tif", np.ones((4, 4), np.uint8)), "a.tif")
     words = "measure", "a.tif", "one.tif", "-o", "new/a.csv"
+    assert "the table is CSV" in run(*words[:-1], "a.xlsx").stderr and not Path("a.xlsx").exists()
     assert run(*words).stdout == "a.tif: 1 row -> new/a.csv\n"
     write_map("a.tif", np.eye(4, dtype=np.uint8) + 1)
     assert "2 rows" in run(*words).stdout

@@ -312,6 +312,8 @@ def test_every_saved_format_opens_without_its_input(visit):
         assert "The input is not shown" in page.inner_text("#remarks")
         labels = result.labels
         plane, size = (labels, "area") if labels.ndim == 2 else (labels[len(labels) // 2], "volume")
+        if result.settings["along"] == "t":
+            labels, size = plane, "area"
         if result.settings["cells"]:
             labels, plane, size = result.grown, result.grown, "cell_area"
         for x, y in some_pixels(plane.shape):
