@@ -179,10 +179,10 @@ class _Scene:
             return values if self.no_data else np.ma.array(values, mask=gaps)
 
         def finish(raster: Raster) -> Raster:
-            return replace(raster, no_data=self.no_data, frame_interval=self.interval)
+            return replace(raster, no_data=self.no_data)
 
-        sizes = self.series.sizes
-        return Hyperstack(sizes, self.shape, self.bands, read, self.size, self.block, finish)
+        stack = Hyperstack(self.series.sizes, self.shape, self.bands, read, self.size, self.block)
+        return stack._replace(finish=finish, frame_interval=self.interval)
 
 
 def _decode(file: BinaryIO, block: _Block) -> np.ndarray:

@@ -141,8 +141,9 @@ def holds_no_labels(path: Path) -> bool:
     """Tell whether a file is one of msseg's drawings or other maps, even under a new name."""
     others = [f".{suffix}" for suffix in SUFFIXES if suffix not in LABEL_MAPS]
     is_suspect = path.name.endswith(tuple(others)) or path.suffix == ".png"
-    start = first_bytes(str(path), _SIGNATURE_WITHIN_BYTES) if is_suspect else b""
-    return is_suspect and _is_ours(path) and LABELS_SIGNATURE.encode() not in start
+    if not (is_suspect and _is_ours(path)):
+        return False
+    return LABELS_SIGNATURE.encode() not in first_bytes(str(path), _SIGNATURE_WITHIN_BYTES)
 
 
 def extras_to_write(asked: list[str], request: Request, old: Record | None) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from msseg.image.samples import InputImage
 from msseg.image.windows import Shape
 from msseg.labels.maps import connected_pieces, fill_holes, keep_largest_pieces
+from msseg.labels.measures import radius_of
 from msseg.labels.watershed import WALL, watershed
 from msseg.runtime.indexing import number_pairs
 from msseg.runtime.jit import compiled, inlined
@@ -184,7 +185,7 @@ def opaque_pieces(opaque: np.ndarray, bandwidths: np.ndarray) -> Candidates:
     owners = labels[places]
     areas = np.bincount(owners, minlength=1)
     centres = np.column_stack([np.bincount(owners, each, 1) / areas.clip(1) for each in places])
-    radii = np.sqrt(areas.clip(1) / np.pi)
+    radii = radius_of(areas.clip(1), 2)
     scores = 1.0 * (areas >= MIN_AREA)
     return Candidates(labels, centres, nearest_bandwidths(bandwidths, radii / 2), radii, scores)
 
